@@ -1,0 +1,1 @@
+"""The econometrics of mortgage prepayment and default."""

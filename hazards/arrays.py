@@ -1,0 +1,30 @@
+"""Array types, and the decorator for compiled kernels."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(**options: Any) -> Callable[[Function], Function]:
+    """Compile with numba. Kernels release the GIL, so threads run them on all cores.
+
+    The machine code is cached on disk wherever numba finds a folder that it can write to.
+    """
+    import numba
+
+    def compile_function(function: Function) -> Any:
+        settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
+        try:
+            return numba.njit(cache=True, **settings)(function)
+        except RuntimeError:  # no writable cache folder
+            return numba.njit(**settings)(function)
+
+    return compile_function

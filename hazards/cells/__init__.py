@@ -1,0 +1,1 @@
+"""Nonparametric hazards by cell, and the sample that they are mapped to."""

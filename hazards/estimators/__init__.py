@@ -1,0 +1,1 @@
+"""Estimators, and the formulas and results that they share."""

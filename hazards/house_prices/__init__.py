@@ -1,0 +1,1 @@
+"""House price indexes from repeat sales, and the dispersion of houses around them."""

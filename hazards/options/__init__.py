@@ -1,0 +1,1 @@
+"""The borrower's option to prepay: annuities, POPTION and Tian's lattice."""

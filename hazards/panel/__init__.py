@@ -1,0 +1,1 @@
+"""The quarterly loan panel: who is at risk when, and with which covariates."""

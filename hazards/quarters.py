@@ -1,0 +1,31 @@
+"""Calendar quarters as whole numbers (4 * year + quarter - 1), so that ages are differences."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hazards.arrays import IntArray
+
+
+def month_of(dates: ArrayLike) -> IntArray:
+    """The number of each date's calendar month: 12 * year + month - 1."""
+    return np.asarray(dates).astype("datetime64[M]").astype(np.int64) + 12 * 1970
+
+
+def quarter_of(dates: ArrayLike) -> IntArray:
+    """The number of each date's calendar quarter.
+
+    >>> quarter_label(quarter_of(["2010-04-01"])[0])
+    '2010Q2'
+    """
+    return month_of(dates) // 3
+
+
+def quarter_label(quarter: int) -> str:
+    """A quarter's number written as in `2010Q1`."""
+    return f"{quarter // 4}Q{quarter % 4 + 1}"
+
+
+def quarter_number(label: str) -> int:
+    """The inverse of `quarter_label`."""
+    year, quarter = label.split("Q")
+    return 4 * int(year) + int(quarter) - 1

@@ -1,0 +1,1 @@
+"""Simulated loans, markets and house sales with known coefficients."""

@@ -1,0 +1,1 @@
+"""How stages run: order, storage, workers and progress."""
