@@ -40,6 +40,5 @@ def is_outlier(pairs: Pairs) -> BoolArray:
         residuals = fit.residuals[informative]
         deviation = median_abs_deviation(residuals, scale="normal")
         if deviation > ROUNDING:
-            distance = np.abs(residuals - np.median(residuals))
-            outlier[informative] = distance > ROBUST_DEVIATIONS * deviation
+            outlier[informative] = np.abs(residuals) > ROBUST_DEVIATIONS * deviation
     return outlier

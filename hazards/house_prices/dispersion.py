@@ -9,7 +9,7 @@ from hazards.arrays import FloatArray
 from hazards.errors import InputError
 
 FIVE_YEARS = 20
-# Bounds on the five-year standard deviation. Cleaned sales give 0.13 in Seattle and 0.24 in
+# Bounds on the five-year standard deviation. Cleaned sales give 0.13 in Seattle and 0.22 in
 # Charlottesville; the raw deeds give just over 0.30, and 0.87.
 LEAST_PLAUSIBLE = 0.03
 MOST_PLAUSIBLE = 0.30
