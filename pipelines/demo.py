@@ -1,0 +1,94 @@
+"""Laying out the demo study: simulated loans, market series and sales, and its study file."""
+
+import hashlib
+import json
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+from filelock import FileLock
+from pyarrow import csv
+
+import hazards
+from hazards.simulation import simulate
+from pipelines.running.files import replacing
+
+DEMO_SIZE = 200_000
+LOANS_PER_FILE = 1_000_000
+STUDY = Path(__file__).with_suffix(".toml")
+SIMULATOR = (
+    "simulation/*.py",
+    "house_prices/dispersion.py",
+    "options/annuities.py",
+    "quarters.py",
+)
+
+
+def write_demo(folder: Path, size: int = DEMO_SIZE, seed: int = 1) -> Path:
+    """Write the demo's inputs and study file into a folder, and return the study file's path.
+
+    Nothing is written when the folder holds this size and seed from this simulator already, so
+    edits to its study file last until one of the three changes.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    study, stamp = folder / STUDY.name, folder / ".simulated.json"
+    recipe = {"format": 1, "size": size, "seed": seed, "simulator": _simulator_hash()}
+
+    def description() -> str:
+        files = sorted([*folder.glob("*.csv"), *folder.glob("loans/*.csv")])
+        sizes = {file.relative_to(folder).as_posix(): file.stat().st_size for file in files}
+        return json.dumps({**recipe, "bytes": sizes}, indent=1)
+
+    with FileLock(folder / ".simulated.lock"):
+        if study.exists() and stamp.exists() and stamp.read_bytes() == description().encode():
+            return study
+        _write_inputs(folder, size, seed, stamp)
+        text = re.sub(r"(?m)^seed = \d+", f"seed = {seed}", STUDY.read_text(encoding="utf-8"))
+        for path, content in ((study, text), (stamp, description())):
+            with replacing(path) as temporary:
+                temporary.write_bytes(content.encode())
+    return study
+
+
+def _write_inputs(folder: Path, size: int, seed: int, stamp: Path) -> None:
+    simulation = simulate(min(size, LOANS_PER_FILE), seed)
+    stamp.unlink(missing_ok=True)  # from here until it is written again, the files are a mixture
+    tables = {
+        "rates": simulation.rates,
+        "sales": simulation.sales,
+        "true_house_prices": simulation.house_prices,
+        "true_coefficients": simulation.coefficients,
+        **simulation.series,
+    }
+    for name, table in tables.items():
+        _write_csv(table, folder / f"{name}.csv")
+
+    (folder / "loans").mkdir(exist_ok=True)
+    for earlier in folder.glob("loans/simulated-*.csv"):
+        earlier.unlink()
+    for number, start in enumerate(range(0, size, LOANS_PER_FILE), 1):
+        if start:
+            del simulation  # one chunk in memory at a time
+            simulation = simulate(min(size - start, LOANS_PER_FILE), seed, start=start)
+        _write_csv(simulation.loans, folder / "loans" / f"simulated-{number:04d}.csv")
+
+
+def _write_csv(frame: pd.DataFrame, path: Path) -> None:
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    days = [
+        column.with_type(pa.date32()) if pa.types.is_timestamp(column.type) else column
+        for column in table.schema
+    ]
+    with replacing(path) as temporary:
+        csv.write_csv(table.cast(pa.schema(days)), temporary)
+
+
+def _simulator_hash() -> str:
+    library = Path(hazards.__file__).parent
+    sources = [source for pattern in SIMULATOR for source in sorted(library.glob(pattern))]
+    digest = hashlib.sha256(f"{version('numpy')} {version('statsmodels')}".encode())
+    for source in (*sources, Path(__file__), STUDY):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
