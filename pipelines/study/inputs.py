@@ -2,22 +2,58 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from pipelines.study.section import Section, StudyPath
 
 
-class Loans(Section):
+class TableFile(Section):
+    """The keys that settle what a file's own content leaves open."""
+
+    encoding: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            if name is not None:
+                "a".encode(name)
+        except (LookupError, ValueError):
+            raise ValueError('give the name of a text encoding, such as "cp1252"') from None
+        return name
+
+
+class LoanUnits(Section):
+    note_rate: Literal["percent", "decimal"] | None = None
+    ltv: Literal["percent", "decimal"] | None = None
+    term_months: Literal["months", "years"] | None = None
+
+
+class Statuses(Section):
+    """The file's own words or codes for each way that a loan's record ends."""
+
+    prepaid: list[str | int] = Field(default_factory=list)
+    defaulted: list[str | int] = Field(default_factory=list)
+    censored: list[str | int] = Field(default_factory=list)
+
+
+class Loans(TableFile):
     path: StudyPath
     format: Literal["table"] = "table"
     columns: dict[str, str] = Field(default_factory=dict)
+    units: LoanUnits = Field(default_factory=LoanUnits)
+    statuses: Statuses = Field(default_factory=Statuses)
+    types: dict[str, Literal["number", "text"]] = Field(default_factory=dict)
     where: str | None = None
     invalid: Literal["stop", "drop"] = "stop"
     censor_at: str | None = Field(None, pattern=r"^\d{4}Q[1-4]$")
     partition_size: int = Field(20_000, ge=1)
 
 
-class SeriesFile(Section):
+class SeriesFile(TableFile):
     """The keys that every market series has."""
 
     by: str | None = None
@@ -32,7 +68,7 @@ class Series(SeriesFile):
 
 
 class Rate(Series):
-    pass
+    units: Literal["percent", "decimal"] | None = None
 
 
 class Variance(Section):

@@ -1,0 +1,241 @@
+"""One batch of a loan file, parsed under its plan and checked row by row."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hazards.arrays import BoolArray, FloatArray
+from hazards.errors import InputError
+from hazards.options.annuities import implied_term
+from pipelines.readers.loan_columns import AMOUNTS, DATES, FIELDS, SOURCES
+from pipelines.readers.loan_survey import FRACTIONS, LONGEST_TERM_YEARS
+from pipelines.readers.tables.table import Batch
+from pipelines.readers.values.cells import MISSING, Cells, among, quoted, tidy
+from pipelines.readers.values.dates import DATE_ADVICE, YEAR, Dates, read_dates
+from pipelines.readers.values.fractions import LTV, as_decimals
+from pipelines.readers.values.numbers import Numbers, read_numbers
+from pipelines.readers.values.states import as_state
+from pipelines.study.inputs import Loans
+
+STATUSES = ("prepaid", "defaulted", "censored")
+LONGEST_TERM = 12 * LONGEST_TERM_YEARS
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Invalid rows of one kind."""
+
+    reason: str
+    rows: BoolArray
+    cause: Callable[[int], str]
+    """What is wrong with one of the rows."""
+    advice: str = ""
+
+
+class LoanRows:
+    """`table` has a row for every row of the batch; `faults` and `reasons` say which are unfit."""
+
+    def __init__(self, batch: Batch, plan: dict[str, Any], spec: Loans) -> None:
+        self.plan, self.spec, self.size = plan, spec, len(batch.lines)
+        raw = {name: batch.columns[position] for name, position in plan["positions"].items()}
+        ids = tidy(raw.pop("loan_id"))
+        self.cells = {name: Cells.of(column) for name, column in raw.items()}
+        self.faults: list[Fault] = []
+        columns = {
+            "loan_id": pc.if_else(among(ids, MISSING), None, ids),
+            "status": self._status(),
+            **self._dates(),
+        }
+        further = {name: self._further(name, kind) for name, kind in plan["kinds"]}
+        note_rate = self._fraction("note_rate")
+        numbers = {
+            "note_rate": note_rate,
+            "ltv": self._ltv(),
+            "term_months": self._term(note_rate),
+        }
+        columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}
+        self.table = pa.table({name: columns[name] for name in FIELDS} | further)
+
+    def reasons(self) -> pa.Array:
+        """Why each row is left out: its first fault, else its first missing field, else null."""
+        found = [(fault.reason, fault.rows) for fault in self.faults]
+        found += [
+            (f"no {name}", self.table[name].is_null().to_numpy())
+            for name in FIELDS
+            if name != "first_observed" and self.table[name].null_count
+        ]
+        codes = np.full(self.size, len(found))
+        for code, (_, rows) in reversed(list(enumerate(found))):
+            codes[rows] = code
+        return pa.array([*(reason for reason, _ in found), None], pa.string()).take(codes)
+
+    def _flag(self, reason: str, rows: BoolArray, cause: str, advice: str = "") -> None:
+        """Record a fault. In `cause`, `{name}` stands for a field's name and the row's text."""
+
+        def describe(row: int) -> str:
+            def shown(match: re.Match[str]) -> str:
+                if match[1] not in self.cells:
+                    return match[0]
+                text = self.cells[match[1]].text(row)
+                plain = re.fullmatch(r"[\d$%.,/Q-]{1,30}", text)
+                return f"{match[1]} {text if plain else quoted(text)}"
+
+            return re.sub(r"\{([^{}]+)\}", shown, cause)
+
+        if rows.any():
+            self.faults.append(Fault(reason, rows, describe, advice))
+
+    def _status(self) -> pa.Array:
+        cells, meanings = self.cells["status"], status_meanings(self.spec)
+        known = [meanings.get(_status_key(text)) for text in cells.texts.to_pylist()]
+        unknown = np.array([status is None for status in known]) & ~among(cells.texts, MISSING)
+        self._flag(
+            "unknown status",
+            unknown[cells.codes],
+            "{status} is not prepaid, defaulted or censored",
+            'say what yours mean, as in loans.statuses.prepaid = ["paid off"]',
+        )
+        return pa.array(known, pa.string()).take(cells.codes)
+
+    def _date(self, name: str) -> Dates:
+        dates = read_dates(self.cells[name], self.plan["day_first"])
+        order = "day" if self.plan["day_first"] else "month"
+        self._flag(
+            f"unreadable {name}",
+            dates.unreadable | (dates.span == YEAR),
+            f"{{{name}}} is not a date {DATE_ADVICE}, nor one with the {order} first",
+        )
+        return dates
+
+    def _dates(self) -> dict[str, pa.Array]:
+        origination, end = self._date("origination_date"), self._date("end_date")
+        self._flag(
+            "end_date before origination_date",
+            end.last < origination.start,
+            "{end_date} is before {origination_date}",
+        )
+        # An end in 2006-02 does not precede an origination on 2006-02-15: it moves up to that day.
+        ended = np.maximum(end.start, origination.start)
+        entered = np.full(self.size, np.datetime64("NaT", "D"))
+        if "first_observed" in self.cells:
+            first = self._date("first_observed")
+            self._flag(
+                "first_observed before origination_date",
+                first.last < origination.start,
+                "{first_observed} is before {origination_date}",
+            )
+            self._flag(
+                "first_observed after end_date",
+                first.start > end.last,
+                "{first_observed} is after {end_date}",
+            )
+            entered = np.maximum(first.start, origination.start)
+            ended = np.where(entered > ended, entered, ended)
+        return {
+            name: pa.array(days, pa.date32(), from_pandas=True)
+            for name, days in zip(DATES, (origination.start, ended, entered), strict=True)
+        }
+
+    def _numbers(self, name: str, advice: str = "") -> Numbers:
+        if name not in self.cells:
+            nowhere = np.zeros(self.size, dtype=bool)
+            return Numbers(np.full(self.size, np.nan), nowhere, nowhere)
+        numbers = read_numbers(self.cells[name], self.plan["decimal"])
+        mark = "point" if self.plan["decimal"] == "." else "comma"
+        cause = f"{{{name}}} is not a number with a decimal {mark}"
+        self._flag(f"unreadable {name}", numbers.unreadable, cause, advice)
+        return numbers
+
+    def _further(self, name: str, kind: str) -> pa.Array:
+        if kind == "number":
+            advice = "" if name in AMOUNTS else f'set loans.types.{name} = "text"'
+            return pa.array(self._numbers(name, advice).values, from_pandas=True)
+        if name not in self.cells:
+            return pa.nulls(self.size, pa.string())
+        return self.cells[name].labels(as_state if kind == "state" else None)
+
+    def _fraction(self, name: str) -> FloatArray:
+        numbers, fraction = self._numbers(name), FRACTIONS[name]
+        if name not in self.cells:
+            return numbers.values
+        units = self.plan["units"][name]
+        strays = np.zeros(self.size, dtype=bool)
+        if getattr(self.spec.units, name) is None:
+            strays = fraction.strays(numbers, units)
+            looks, rest = (
+                ("a decimal", "percent") if units == "percent" else ("percent", "decimals")
+            )
+            self._flag(
+                f"{name} in other units",
+                strays,
+                f"{{{name}}} looks like {looks}, but the column is in {rest}",
+                f'set loans.units.{name} = "{units}" if they are right',
+            )
+        decimals = as_decimals(numbers, units)
+        impossible = fraction.impossible(decimals) & ~strays
+        self._flag(f"impossible {name}", impossible, f"{{{name}}} is not {fraction.bounds}")
+        return decimals
+
+    def _sources(self, name: str, wanting: BoolArray) -> list[FloatArray] | None:
+        """The two amounts behind a field, NaN on the rows that do not need them."""
+        if not wanting.any() or any(source not in self.cells for source in SOURCES[name]):
+            return None
+        amounts = []
+        for source in SOURCES[name]:
+            values = read_numbers(self.cells[source], self.plan["decimal"]).values
+            values = np.where(wanting, values, np.nan)
+            self._flag(f"impossible {source}", values <= 0, f"{{{source}}} is not above 0")
+            amounts.append(np.where(values > 0, values, np.nan))
+        return amounts
+
+    def _ltv(self) -> FloatArray:
+        ltv = self._fraction("ltv")
+        if sources := self._sources("ltv", np.isnan(ltv)):
+            with np.errstate(over="ignore"):
+                derived = np.round(sources[0] / sources[1], 12)
+            cause = f"{{amount}} over {{purchase_price}} is not {LTV.bounds}"
+            self._flag("impossible amount or purchase_price", LTV.impossible(derived), cause)
+            ltv = np.where(np.isnan(ltv), derived, ltv)
+        return ltv
+
+    def _term(self, note_rate: FloatArray) -> FloatArray:
+        scale = 12 if self.spec.units.term_months == "years" else 1
+        term = np.round(self._numbers("term_months").values * scale)
+        bounds = f"a term of 1 to {LONGEST_TERM} months"
+        impossible = (term < 1) | (term > LONGEST_TERM)
+        self._flag("impossible term_months", impossible, f"{{term_months}} is not {bounds}")
+        if sources := self._sources("term_months", np.isnan(term)):
+            derived = np.round(implied_term(sources[0], sources[1], note_rate))
+            given = ~np.isnan(sources[0]) & ~np.isnan(sources[1]) & ~np.isnan(note_rate)
+            self._flag(
+                "payment does not repay amount",
+                given & ~((derived >= 1) & (derived <= LONGEST_TERM)),
+                f"a monthly {{payment}} does not repay {{amount}} at {{note_rate}} in {bounds}",
+            )
+            term = np.where(np.isnan(term), derived, term)
+        return term
+
+
+def status_meanings(spec: Loans) -> dict[str, str]:
+    """Our status for each word or code that a file may use."""
+    stated: dict[str, str] = {}
+    for status in STATUSES:
+        for word in getattr(spec.statuses, status):
+            if stated.setdefault(key := _status_key(str(word)), status) != status:
+                raise InputError(
+                    f"loans.statuses lists {quoted(str(word))} under both {stated[key]} and "
+                    f"{status}. Keep one."
+                )
+    return {status: status for status in STATUSES} | stated
+
+
+def _status_key(text: str) -> str:
+    """Case and spacing do not count, and the code 01 is 1 and 1.0 too."""
+    if code := re.fullmatch(r"(-?\d{1,9})(\.0+)?", text):
+        return str(int(code[1]))
+    return " ".join(text.casefold().replace("_", " ").split())

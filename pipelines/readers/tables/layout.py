@@ -1,0 +1,81 @@
+"""Where the table lies among a file's titles and footnotes."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from pipelines.readers.names import name_key
+from pipelines.readers.values.cells import PADDING, counted, quoted
+
+TOP_ROWS = 60
+"""How far down the header is looked for."""
+
+_DATUM = re.compile(r"[-+$]?\d[\d.,:/ Qq%-]*")
+_REMARK = re.compile(r"(?i)```|[*#\u2020]+ |\*+[a-z]|(sources?|notes?|footnotes?) ?:")
+_TOTAL = re.compile(r"(?i)(grand )?totals?:?")
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    top: int
+    """The number of rows above the table."""
+    first_row: int
+    """The number of rows above its data."""
+    matches: int
+    """How many of the expected headings it has."""
+
+
+def filled(row: Sequence[str]) -> list[str]:
+    return [text for cell in row if (text := cell.strip(PADDING))]
+
+
+def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> Header:
+    """The row with most of the expected headings, or else the first row of the usual width."""
+    keys = {name_key(name) for name in expected}
+
+    def merit(number: int) -> tuple[int, bool, int]:
+        cells = filled(rows[number])
+        matches = len(keys & {name_key(cell) for cell in cells}) if len(cells) > 1 else 0
+        return matches, not any(map(_DATUM.fullmatch, cells)), len(cells)
+
+    top = max(range(len(rows)), key=merit)
+    matches, wordy, _ = merit(top)
+    if matches < 2 and not (matches and wordy):
+        width = Counter(len(filled(row)) for row in rows if filled(row)).most_common(1)[0][0]
+        top = next(number for number, row in enumerate(rows) if len(filled(row)) >= width)
+        matches, wordy, _ = merit(top)
+        if not wordy and not matches:
+            return Header([""] * len(rows[top]), top, top, 0)
+    return Header([cell.strip(PADDING) for cell in rows[top]], top, top + 1, matches)
+
+
+def count_footer(last_rows: Sequence[Sequence[str]], first_row: Sequence[str]) -> int:
+    """How many of a file's last rows are blank, footnotes or one row of totals.
+
+    A short row that could be data cut off is not a footnote.
+    """
+    data_is_prose = bool(first_row) and " " in first_row[0].strip()
+    totals = 0
+    for count, row in enumerate(reversed(last_rows)):
+        cells = filled(row)
+        if not cells:
+            continue
+        sparse = len(cells) == 1 or 2 * len(cells) <= len(first_row)
+        prose = len(re.findall(r"[^\W\d]{2,}\S*(?: |$)", cells[0])) >= 3 and not data_is_prose
+        if _TOTAL.fullmatch(cells[0]):
+            totals += 1
+            if totals > 1:  # rows of an area or a group named Total
+                return count - 1
+        elif not (_REMARK.match(cells[0]) or (prose and sparse and row[0].strip())):
+            return count
+    return len(last_rows)
+
+
+def skipped_note(file: str, rows: Sequence[Sequence[str]], where: str) -> list[str]:
+    """A note on the rows left out `where`, if any has content."""
+    texts = [" ".join(cells) for row in rows if (cells := filled(row))]
+    if not texts:
+        return []
+    return [f"{file}: skipped {counted(len(texts), 'row')} {where} the table: {quoted(texts[0])}."]

@@ -1,0 +1,53 @@
+"""Open any table, telling its format from its first bytes."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from hazards.errors import InputError
+from pipelines.readers.tables.delimited import open_delimited
+from pipelines.readers.tables.parquet import open_parquet
+from pipelines.readers.tables.table import Batch, Table
+from pipelines.readers.tables.workbooks import open_workbook
+from pipelines.study.inputs import TableFile
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf")
+
+
+def open_table(path: Path, spec: TableFile, key: str, expected: Collection[str]) -> Table:
+    """The table in a file.
+
+    `key` names the study's section in messages. `expected` holds headings that the table may
+    have, by which its header is told from the titles above it.
+    """
+    try:
+        with path.open("rb") as stream:
+            start = stream.read(256)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Check the path in [{key}]."
+        ) from None
+    if start.startswith(b"PAR1"):
+        return open_parquet(path, spec)
+    if start.startswith(_WORKBOOKS):
+        return open_workbook(path, spec, key, expected)
+    if start.startswith(_COMPRESSED):
+        raise InputError(f"{path.name} is compressed. Unpack it, and name the table in [{key}].")
+    if start.lstrip().lower().startswith((b"<!doctype", b"<html", b"version https://git-lfs")):
+        raise InputError(
+            f"{path.name} is a web page or a pointer, not the data. Download the table again."
+        )
+    return open_delimited(path, spec, key, expected)
+
+
+def whole(table: Table, positions: Collection[int]) -> Batch:
+    """All rows of some columns, in the order given."""
+    parts = [([batch.columns[i] for i in positions], batch.lines) for batch in table.batches()]
+    if not parts:
+        raise InputError(f"{table.path.name} has a header and no rows. Export it again.")
+    columns = zip(*(columns for columns, _ in parts), strict=True)
+    lines = np.concatenate([lines for _, lines in parts])
+    return Batch([pa.concat_arrays(list(pieces)) for pieces in columns], lines)

@@ -1,0 +1,90 @@
+"""One sheet of a workbook. A sheet is read whole, and holds about a million rows at most."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from python_calamine import CalamineError, CalamineWorkbook
+
+from hazards.errors import InputError, listing, suggestion
+from pipelines.readers.tables.layout import (
+    TOP_ROWS,
+    count_footer,
+    filled,
+    find_header,
+    skipped_note,
+)
+from pipelines.readers.tables.table import Batch, Table
+from pipelines.study.inputs import TableFile
+
+_BATCH_ROWS = 50_000
+
+
+def open_workbook(path: Path, spec: TableFile, key: str, expected: Collection[str]) -> Table:
+    decimal = spec.decimal or "."
+    try:
+        with path.open("rb") as stream:
+            book = CalamineWorkbook.from_filelike(stream)
+        sheet = _choose_sheet(book, path.name, spec.sheet, key, expected)
+        cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+    except CalamineError as error:
+        raise InputError(
+            f"{path.name} cannot be read as a workbook ({error}). If it is an archive, unpack it; "
+            "if it is cut short or has a password, save or download it again."
+        ) from None
+
+    def texts(start: int, stop: int) -> list[list[str]]:
+        return [[_text(cell, decimal) for cell in row] for row in cells[start:stop]]
+
+    top = texts(0, TOP_ROWS)
+    if not any(map(filled, top)):
+        raise InputError(f"{path.name}: the sheet {sheet} is empty. Set {key}.sheet to another.")
+    header = find_header(top, expected)
+    first_row = next((row for row in top[header.first_row :] if filled(row)), [])
+    tail = texts(max(header.first_row, len(cells) - 5000), len(cells))
+    footer = count_footer(tail, first_row)
+    end = len(cells) - footer
+
+    def batches() -> Iterator[Batch]:
+        for start in range(header.first_row, end, _BATCH_ROWS):
+            rows = texts(start, min(start + _BATCH_ROWS, end))
+            kept = [number for number, row in enumerate(rows) if "".join(row).strip()]
+            if kept:
+                columns = zip(*(rows[number] for number in kept), strict=True)
+                yield Batch([pa.array(column) for column in columns], np.array(kept) + start + 1)
+
+    notes = [f"{path.name}: read the sheet {sheet}."] if len(book.sheet_names) > 1 else []
+    notes += skipped_note(path.name, top[: header.top], "above")
+    notes += skipped_note(path.name, tail[len(tail) - footer :], "below")
+    return Table(path, header.names, batches, notes=notes)
+
+
+def _choose_sheet(
+    book: CalamineWorkbook, file: str, stated: str | None, key: str, expected: Collection[str]
+) -> str:
+    names = book.sheet_names
+    if stated is not None and stated not in names:
+        raise InputError(f"{file} has no sheet {stated} ({key}.sheet). {suggestion(stated, names)}")
+    if stated is not None or len(names) == 1:
+        return stated or names[0]
+    matches = {}
+    for name in names:
+        top = book.get_sheet_by_name(name).to_python(nrows=TOP_ROWS)
+        rows = [[_text(cell, ".") for cell in row] for row in top]
+        if any(map(filled, rows)):
+            matches[name] = find_header(rows, expected).matches
+    best = max(matches.values(), default=0)
+    likely = [name for name, count in matches.items() if 2 * count >= best]
+    if len(likely) > 1:
+        raise InputError(
+            f"{file} has several sheets that could be the table: {listing(likely)}. "
+            f"Set {key}.sheet to one of them."
+        )
+    return likely[0] if likely else names[0]
+
+
+def _text(cell: object, decimal: str) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(cell).replace(".", decimal)
+    return str(cell).lower() if isinstance(cell, bool) else str(cell)

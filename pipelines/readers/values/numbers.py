@@ -1,0 +1,124 @@
+"""Numbers as people write them: `6.5`, `6,5`, `80%`, `$180,000`, `1 234,5`."""
+
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.errors import InputError
+from pipelines.readers.values.cells import NO_VALUE, Cells, among, matching, quoted
+
+_CURRENCY = r"(?:US\$|USD|[$€£])"
+_TWO_WAYS = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*$"
+
+
+@dataclass(frozen=True)
+class Numbers:
+    values: FloatArray
+    """As written, so `80%` is 80. NaN where missing or unreadable."""
+    percent: BoolArray
+    unreadable: BoolArray
+
+    def take(self, codes: IntArray) -> "Numbers":
+        return Numbers(self.values[codes], self.percent[codes], self.unreadable[codes])
+
+
+def read_numbers(cells: Cells, decimal: str) -> Numbers:
+    """One number a row."""
+    return parse_numbers(cells.texts, decimal).take(cells.codes)
+
+
+def parse_numbers(texts: pa.Array, decimal: str) -> Numbers:
+    """One number a text, under the given decimal mark. Infinity is not a number.
+
+    >>> parse_numbers(pa.array(["$180,000", "80%", "6,5", "inf"]), ".").values.tolist()
+    [180000.0, 80.0, nan, nan]
+    """
+    missing = among(texts, NO_VALUE)
+    percent = np.zeros(len(texts), dtype=bool)
+    values = _plain(pc.if_else(missing, None, texts)) if decimal == "." else None
+    if values is None:
+        values, percent = _dressed(texts, decimal)
+    values = np.where(np.isfinite(values), values, np.nan)
+    return Numbers(values, percent, np.isnan(values) & ~missing)
+
+
+def _plain(texts: pa.Array) -> FloatArray | None:
+    try:
+        texts[:16].cast(pa.float64())  # a failing cast is slow, so fail on a few
+        return texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _dressed(texts: pa.Array, decimal: str) -> tuple[FloatArray, BoolArray]:
+    if pc.all(pc.string_is_ascii(texts)).as_py() is False:
+        texts = pa.array([_plain_characters(text) for text in texts.to_pylist()])
+    mark, thousands = (r"\.", "[, ']") if decimal == "." else (",", "[. ']")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{thousands}\d{{3}})+)"
+    digits = rf"(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
+    lead = rf"(?:[+-]?(?:{_CURRENCY} ?)?|{_CURRENCY} ?-)"
+    valid = matching(texts, rf"^{lead}{digits}(?: ?(?:%|{_CURRENCY}))?$")
+    bare = pc.replace_substring_regex(texts.filter(valid), rf"{thousands}|%|{_CURRENCY}", "")
+    values = np.full(len(texts), np.nan)
+    values[valid] = pc.replace_substring(bare, ",", ".").cast(pa.float64()).to_numpy()
+    return values, valid & pc.ends_with(texts, "%").to_numpy(zero_copy_only=False)
+
+
+def _plain_characters(text: str) -> str:
+    if any(unicodedata.category(letter) == "No" for letter in text):
+        return text  # a raised footnote mark or a fraction must not turn into a digit
+    return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
+
+
+def both_readings(texts: pa.Array) -> dict[str, Numbers]:
+    """The texts under each decimal mark."""
+    point = parse_numbers(texts, ".")
+    marked = matching(texts, "[.,\uff0c\uff0e]")
+    values = np.where(marked, np.nan, point.values)
+    percent, unreadable = (
+        point.percent.copy(),
+        point.unreadable | (marked & ~np.isnan(point.values)),
+    )
+    if marked.any():
+        again = marked & (point.unreadable | matching(texts, _TWO_WAYS))
+        comma = _dressed(texts.filter(again), ",")
+        values[again], percent[again] = np.where(np.isfinite(comma[0]), comma[0], np.nan), comma[1]
+        unreadable[again] = np.isnan(values[again])
+    return {".": point, ",": Numbers(values, percent, unreadable)}
+
+
+def mark_evidence(cells: Cells, readings: dict[str, Numbers]) -> dict[str, Any]:
+    """How many rows need each decimal mark, and a text that reads differently under the two."""
+    point, comma = ~np.isnan(readings["."].values), ~np.isnan(readings[","].values)
+    either = np.flatnonzero(point & comma & (readings["."].values != readings[","].values))
+    return {
+        ".": int(cells.counts[point & ~comma].sum()),
+        ",": int(cells.counts[comma & ~point].sum()),
+        "either": cells.texts[int(either[0])].as_py() if len(either) else None,
+    }
+
+
+def decide_mark(
+    evidence: Iterable[dict[str, Any]], delimiter: str | None, file: str, key: str
+) -> str:
+    """A file's decimal mark: the one that most of its numbers need.
+
+    Where none tells, a point is taken unless the file's delimiter leaves room for doubt.
+    """
+    columns = list(evidence)
+    point, comma = (sum(column[mark] for column in columns) for mark in ".,")
+    if point or comma:
+        return "." if point >= comma else ","
+    for text in filter(None, (column["either"] for column in columns)):
+        if delimiter == ";" or ("," in text and delimiter not in (",", None) and "$" not in text):
+            raise InputError(
+                f"{file}: {quoted(text)} may have a decimal mark or a thousands mark, and no "
+                f'other number tells which. Set {key}.decimal = "." or ",".'
+            )
+    return "."
