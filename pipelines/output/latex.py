@@ -1,0 +1,185 @@
+"""Tables as LaTeX floats that need only booktabs and graphicx, and that fit the page.
+
+A wide table is cut between its column groups and a long one between its rows. A piece that is
+still too large is scaled down.
+"""
+
+import math
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from pipelines.output.latex_escaping import CHARACTER_COMMAND, escaped, printed_length
+from pipelines.output.table import Number, Row, Span, Table, placed
+
+_MOST_COLUMNS = 8
+_MOST_ROWS = 44
+_LONGEST_LABEL = 32
+_LONGEST_HEADING = 24
+_NOTE_LINE = 80  # characters
+_MOST_NOTE_LINES = 20
+
+# Box 2 holds the caption, box 4 the notes and box 6 the tabular, which gets the room left over.
+_FIT_TO_PAGE = r"""\ifdim\wd6>\linewidth\sbox6{\resizebox{\linewidth}{!}{\usebox6}}\fi
+\edef\hazardsroom{\the\dimexpr\textheight-\ht2-\dp2-\ht4-\dp4-2\baselineskip\relax}
+\ifdim\hazardsroom<.2\textheight\def\hazardsroom{.2\textheight}\fi
+\ifdim\dimexpr\ht6+\dp6\relax>\hazardsroom\sbox6{\resizebox*{!}{\hazardsroom}{\usebox6}}\fi
+\usebox2\par\smallskip\usebox6\par\smallskip\usebox4"""
+
+Item = TypeVar("Item")
+
+
+def as_latex(table: Table, name: str) -> str:
+    """The table, with the label `tab:name`."""
+    pieces = [piece for panel in _panels(table) for piece in _pages(panel)]
+    first_notes, *more_notes = _note_pages(table.notes)
+    contents: list[tuple[str, Sequence[str]]] = [(_tabular(piece), ()) for piece in pieces[:-1]]
+    contents += [(_tabular(pieces[-1]), first_notes), *(("", rest) for rest in more_notes)]
+
+    label = re.sub(r"[^A-Za-z0-9_.-]", lambda match: f"-{ord(match[0]):x}", name)
+    caption = rf"\caption{{{escaped(table.title)}}}\label{{tab:{label}}}"
+    numbering = ""
+    if table.number:
+        numbering = rf"\renewcommand{{\thetable}}{{{escaped(table.number)}}}"
+        numbering += r"\def\theHtable{\thetable}"
+        caption += r"\addtocounter{table}{-1}"
+    floats = []
+    for tabular, notes in contents:
+        floats.append(_float(numbering + caption, tabular, notes))
+        caption = r"\centering\tablename~\thetable{} (continued)"
+    text = "\n".join(floats)
+    if r"\hazardschar" in text:
+        # The list of tables is typeset before the command is defined, so it gets the code points.
+        short = re.sub(r"\\hazardschar\{.\}", "", escaped(table.title))
+        text = CHARACTER_COMMAND + "\n" + text.replace(r"\caption{", rf"\caption[{{{short}}}]{{", 1)
+    return "% Needs \\usepackage{booktabs,graphicx}\n" + text
+
+
+def _float(caption: str, tabular: str, notes: Sequence[str]) -> str:
+    paragraphs = "".join(escaped(note) + "\\par\n" for note in notes)
+    return (
+        "\\begin{table}[htbp]\n\\centering\n"
+        f"\\sbox2{{\\parbox[b]{{\\linewidth}}{{{caption}}}}}\n"
+        f"\\sbox6{{\\small\\setlength{{\\tabcolsep}}{{4pt}}%\n{tabular}}}\n"
+        f"\\sbox4{{\\parbox[t]{{\\linewidth}}{{\\footnotesize\\raggedright\n{paragraphs}}}}}\n"
+        f"{_FIT_TO_PAGE}\n\\end{{table}}\n"
+    )
+
+
+def _packed(items: Sequence[Item], sizes: Sequence[int], most: int) -> list[list[Item]]:
+    """The items in order, in runs of about equal size that exceed `most` only by one alone."""
+    even = sum(sizes) / max(1, math.ceil(sum(sizes) / most))
+    runs: list[list[Item]] = [[]]
+    filled = 0
+    for item, size in zip(items, sizes, strict=True):
+        if filled and (filled >= even or filled + size > most):
+            runs.append([])
+            filled = 0
+        runs[-1].append(item)
+        filled += size
+    return runs
+
+
+def _note_pages(notes: Sequence[str]) -> list[list[str]]:
+    """The notes in runs of at most about half a page, as a float cannot break."""
+    paragraphs = []
+    for note in notes:
+        longest = _MOST_NOTE_LINES * _NOTE_LINE * len(note) // max(1, printed_length(note))
+        paragraphs += textwrap.wrap(note, max(1, longest), break_on_hyphens=False)
+    lines = [math.ceil(printed_length(paragraph) / _NOTE_LINE) for paragraph in paragraphs]
+    return _packed(paragraphs, lines, _MOST_NOTE_LINES)
+
+
+def _panels(table: Table) -> list[Table]:
+    """The table cut where no cell spans the cut, with the row labels repeated."""
+    starts = [{first for first, _, _ in placed(row)} for row in table.rows]
+    cuts = sorted(set.intersection(*starts) - {0})
+    if not cuts:
+        return [table]
+    groups = [range(a, b) for a, b in zip(cuts, [*cuts[1:], table.width], strict=True)]
+
+    def within(rows: tuple[Row, ...], run: list[range]) -> tuple[Row, ...]:
+        kept = {*range(cuts[0]), *range(run[0].start, run[-1].stop)}
+        return tuple(
+            tuple(cell for cell, at in zip(row, placed(row), strict=True) if at[0] in kept)
+            for row in rows
+        )
+
+    return [
+        replace(
+            table,
+            header=within(table.header, run),
+            body=within(table.body, run),
+            footer=within(table.footer, run),
+        )
+        for run in _packed(groups, [len(group) for group in groups], _MOST_COLUMNS)
+    ]
+
+
+def _pages(table: Table) -> list[Table]:
+    """The table cut before labelled rows, with the header repeated and the footer last."""
+    blocks: list[list[Row]] = []
+    for row in table.body:
+        if not blocks or row[0] != "" or not table.beneath:
+            blocks.append([])
+        blocks[-1].append(row)
+    sizes = [len(block) for block in blocks]
+    if sizes:
+        sizes[-1] += len(table.footer)
+    pages = [
+        replace(table, body=tuple(row for block in run for row in block), footer=())
+        for run in _packed(blocks, sizes, _MOST_ROWS)
+    ]
+    return [*pages[:-1], replace(pages[-1], footer=table.footer)]
+
+
+def _tabular(table: Table) -> str:
+    hanging = any(
+        isinstance(cell, Number) and cell.parentheses for row in table.body for cell in row
+    )
+    lines = [rf"\begin{{tabular}}{{l{'r' * (table.width - 1)}}}", r"\toprule"]
+    for position, row in enumerate(table.header, start=1):
+        lines.append(_line(row, _LONGEST_HEADING, hanging=False))
+        if position < len(table.header):
+            lines += [
+                rf"\cmidrule(lr){{{first + 1}-{first + columns}}}"
+                for first, columns, content in placed(row)
+                if content != ""
+            ]
+    for rows in (table.body, table.footer):
+        if rows:
+            lines += [r"\midrule", *(_line(row, _LONGEST_LABEL, hanging) for row in rows)]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def _line(row: Row, longest: int, hanging: bool) -> str:
+    """One row. With `hanging`, numbers leave room for a parenthesis, so that digits line up."""
+    cells = []
+    for cell, (first, columns, content) in zip(row, placed(row), strict=True):
+        if isinstance(content, Number):
+            text = _number(content)
+            if hanging and not content.parentheses and columns == 1:
+                text += r"\phantom{)}"
+        else:
+            text = _wrapped(content, longest, "c" if first else "l")
+        cells.append(
+            rf"\multicolumn{{{columns}}}{{c}}{{{text}}}" if isinstance(cell, Span) else text
+        )
+    return " & ".join(cells) + r" \\"
+
+
+def _wrapped(text: str, longest: int, alignment: str) -> str:
+    lines = [escaped(line) for line in textwrap.wrap(text, longest, break_on_hyphens=False)]
+    if len(lines) > 1:
+        stacked = r" \\ ".join(lines)
+        return rf"\begin{{tabular}}[b]{{@{{}}{alignment}@{{}}}}{stacked}\end{{tabular}}"
+    # booktabs' rules take a leading parenthesis for an option.
+    return "".join("{}" + line if line.startswith("(") else line for line in lines)
+
+
+def _number(number: Number) -> str:
+    text = str(number).replace("%", r"\%").replace("inf", r"$\infty$")
+    text = re.sub(r"^(\(?)-", r"\1$-$", text)
+    return re.sub(r"e([-+]\d+)", lambda match: rf"${{\times}}10^{{{int(match[1])}}}$", text)

@@ -1,0 +1,187 @@
+"""Regression tables in the layout of Deng, Quigley and Van Order (1996), Table 1."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import pandas as pd
+
+from hazards.errors import InputError
+from pipelines.output.table import Cell, Number, Row, Span, Table
+from pipelines.output.term_labels import factors, term_label
+
+# Equations come in this order, and any others after them under their own names.
+EQUATIONS = {"prepay": "Prepayment", "default": "Default"}
+ESTIMATORS = {"spe": "SPE", "mle": "MLE"}
+
+# The footer, in order: label, and digits (None for the table's). A fit's `KEY` spans its model,
+# and its `KEY_EQUATION` goes under that equation. Statistics that are not here are not shown.
+STATISTICS: dict[str, tuple[str, int | None]] = {
+    "residual_variance": ("Var. of residual", None),
+    "residual_covariance": ("Cov. of residuals", None),
+    "r_squared": ("R²", None),
+    "rows": ("Observations", 0),
+    "loans": ("Loans", 0),
+    "cells": ("Cells", 0),
+    "prepayments": ("Prepayments", 0),
+    "defaults": ("Defaults", 0),
+}
+
+_BENEATH = {"t": "absolute t-ratio", "se": "standard error"}
+_T_DIGITS = 2
+
+
+class Fit(Protocol):
+    """What a regression table needs from an estimator's result."""
+
+    @property
+    def estimator(self) -> str: ...
+
+    @property
+    def covariance(self) -> str:
+        """Words that follow "standard errors are", such as "clustered by cell"."""
+
+    @property
+    def statistics(self) -> Mapping[str, float]: ...
+
+    @property
+    def warnings(self) -> Sequence[str]: ...
+
+    def tidy(self) -> pd.DataFrame:
+        """Columns `equation`, `term`, `estimate` and `std_error`."""
+
+
+@dataclass(frozen=True)
+class _Column:
+    """One equation of one model: the estimate and standard error of each term."""
+
+    equation: str
+    terms: dict[str, tuple[float, float]]
+
+
+def regression_table(
+    fits: Sequence[tuple[str, Fit]],
+    *,
+    title: str,
+    labels: Mapping[str, str],
+    digits: int = 3,
+    statistic: Literal["t", "se"] = "t",
+    notes: Sequence[str] = (),
+) -> Table:
+    """Each fit under its heading, its equations side by side, the statistic beneath each estimate.
+
+    As in the papers, t-ratios have no sign. `labels` renames whole terms or single factors.
+    """
+    if not fits:
+        raise InputError(f"The table {title!r} has no models. Give it at least one.")
+    if statistic not in _BENEATH:
+        raise InputError(
+            f'The table {title!r} asks for the statistic {statistic!r}. Use "t" or "se".'
+        )
+    if digits < 0:
+        raise InputError(f"The table {title!r} asks for {digits} digits. Use 0 or more.")
+
+    spellings: dict[str, str] = {}
+    models = [(heading, fit, _columns(heading, fit, spellings)) for heading, fit in fits]
+    columns = [column for _, _, own in models for column in own]
+    terms = _merged_order(columns)
+
+    body: list[Row] = []
+    for term, label in zip(terms, _distinct_labels(terms, labels), strict=True):
+        pairs = [_pair(column.terms.get(term), digits, statistic) for column in columns]
+        body += zip((label, ""), *pairs, strict=True)
+
+    headings = (Span(heading, len(own)) for heading, _, own in models)
+    equations = (
+        EQUATIONS.get(c.equation, c.equation.replace("_", " ").capitalize()) for c in columns
+    )
+    estimators = (
+        Span(ESTIMATORS.get(fit.estimator, fit.estimator), len(own)) for _, fit, own in models
+    )
+    footer = _statistic_rows([(fit.statistics, own) for _, fit, own in models], digits)
+    warnings = (f"{heading}: {warning}" for heading, fit in fits for warning in fit.warnings)
+    return Table(
+        title,
+        header=(("", *headings), ("", *equations)),
+        body=tuple(body),
+        footer=(*footer, ("Estimator", *estimators)),
+        notes=(_method_note(fits, statistic), *notes, *warnings),
+        beneath=_BENEATH[statistic],
+    )
+
+
+def _columns(heading: str, fit: Fit, spellings: dict[str, str]) -> list[_Column]:
+    """The fit's equations. `spellings` gathers terms, so that a:b and b:a share a row."""
+    found: dict[str, dict[str, tuple[float, float]]] = {}
+    for row in fit.tidy().itertuples():
+        term = spellings.setdefault(repr(sorted(factors(row.term), key=repr)), row.term)
+        terms = found.setdefault(row.equation, {})
+        if term in terms:
+            raise ValueError(f"{heading} has two estimates of {term} in {row.equation}.")
+        terms[term] = (float(row.estimate), float(row.std_error))
+    # An equation that has only its baseline still has statistics to show.
+    stated = {name for name in EQUATIONS for key in STATISTICS if f"{key}_{name}" in fit.statistics}
+    order = [name for name in dict.fromkeys([*EQUATIONS, *found]) if name in stated | found.keys()]
+    return [_Column(name, found.get(name, {})) for name in order] or [_Column("", {})]
+
+
+def _merged_order(columns: Sequence[_Column]) -> list[str]:
+    """Every term once. A new one goes before the next known term of its own equation."""
+    merged: list[str] = []
+    for column in columns:
+        position = len(merged)
+        for term in reversed(column.terms):
+            if term in merged:
+                position = merged.index(term)
+            else:
+                merged.insert(position, term)
+    return merged
+
+
+def _distinct_labels(terms: Sequence[str], labels: Mapping[str, str]) -> list[str]:
+    """The labels, with the term added where two rows would otherwise read alike."""
+    plain = [term_label(term, labels).strip() or term for term in terms]
+    uses = Counter(plain)
+    return [
+        label if uses[label] == 1 or term in labels else f"{label} ({term})"
+        for term, label in zip(terms, plain, strict=True)
+    ]
+
+
+def _pair(result: tuple[float, float] | None, digits: int, statistic: str) -> tuple[Cell, Cell]:
+    if result is None:
+        return "", ""
+    estimate, std_error = result
+    if statistic == "se":
+        return Number(estimate, digits), Number(std_error, digits, parentheses=True)
+    ratio = abs(estimate) / std_error if std_error > 0 else math.nan
+    return Number(estimate, digits), Number(ratio, _T_DIGITS, parentheses=True)
+
+
+def _statistic_rows(
+    models: Sequence[tuple[Mapping[str, float], Sequence[_Column]]], digits: int
+) -> Iterator[Row]:
+    for key, (label, own_digits) in STATISTICS.items():
+        places = digits if own_digits is None else own_digits
+        cells: list[Cell] = []
+        for statistics, columns in models:
+            values = [statistics.get(f"{key}_{column.equation}") for column in columns]
+            if key in statistics and all(value is None for value in values):
+                cells.append(Span(Number(statistics[key], places), len(columns)))
+            else:
+                cells += ["" if value is None else Number(value, places) for value in values]
+        if any(cell != "" for cell in cells):
+            yield (label, *cells)
+
+
+def _method_note(fits: Sequence[tuple[str, Fit]], statistic: str) -> str:
+    headings: dict[str, list[str]] = {}
+    for heading, fit in fits:
+        headings.setdefault(fit.covariance, []).append(heading)
+    kinds = "; ".join(
+        f"{covariance} in {', '.join(names)}" if len(headings) > 1 else covariance
+        for covariance, names in headings.items()
+    )
+    return f"Beneath each estimate is its {_BENEATH[statistic]}. Standard errors are {kinds}."

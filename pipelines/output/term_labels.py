@@ -1,0 +1,92 @@
+"""Names for people from a formula's column names, in the style of the Deng papers."""
+
+import re
+from collections.abc import Mapping
+
+TIMES = " \u00d7 "
+
+# The papers' income dummies are known by these names alone.
+_NAMED_LEVELS = {"INCLL", "INCL", "INCH", "INCHH"}
+_BASES = {"bs": "spline", "cr": "spline", "cs": "spline", "cc": "spline", "poly": "polynomial"}
+_QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
+_STRUCTURE = re.compile(_QUOTED + r"|[()\[:,]")
+_LEVEL_END = re.compile(r"\](?=:|$)")
+_CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
+_VARIABLE = re.compile(_QUOTED + r"|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=[^=])")
+
+
+def term_label(term: str, labels: Mapping[str, str]) -> str:
+    """The term's label. `labels` may name the term, a factor, a variable or an income group.
+
+    >>> term_label("pneq:income_group[INCLL]", {}).split(TIMES)
+    ['PNEQ', 'INCLL']
+    >>> term_label("C(purpose)[T.refinance]", {"purpose": "Loan purpose"})
+    'Loan purpose: refinance'
+    >>> term_label("bs(poption, df=4)[2]", {})
+    'POPTION, spline 2'
+    """
+    if term in labels:
+        return labels[term]
+    return TIMES.join(_factor_label(*factor, labels) for factor in factors(term))
+
+
+def factors(term: str) -> list[tuple[str, str | None]]:
+    """Each factor's expression and level. A level is the user's text, so it need not balance.
+
+    >>> factors("ltv_group[T.(0.8, 0.9]]:pneq")
+    [('ltv_group', 'T.(0.8, 0.9]'), ('pneq', None)]
+    """
+    stop = _first_outside_parentheses(term, "[:")
+    expression, level, rest = term[:stop], None, term[stop:]
+    if rest.startswith("["):
+        end = _LEVEL_END.search(rest)
+        if end is None:
+            return [(term, None)]
+        level, rest = rest[1 : end.start()], rest[end.end() :]
+    return [(expression, level), *(factors(rest[1:]) if rest else [])]
+
+
+def _first_outside_parentheses(text: str, marks: str) -> int:
+    depth = 0
+    for match in _STRUCTURE.finditer(text):
+        depth += (match[0] == "(") - (match[0] == ")")
+        if depth == 0 and match[0] in set(marks):
+            return match.start()
+    return len(text)
+
+
+def _factor_label(expression: str, level: str | None, labels: Mapping[str, str]) -> str:
+    if level is None:
+        return _expression_label(expression, labels)
+
+    function, variable = "", expression
+    call = _CALL.fullmatch(expression)
+    if call and call[1] in {"C", *_BASES}:
+        function, variable = call[1], call[2][: _first_outside_parentheses(call[2], ",")]
+    value = level.removeprefix("T.")
+    for written in (expression, variable):
+        for key in (f"{written}[{level}]", f"{written}[{value}]"):
+            if key in labels:
+                return labels[key]
+    if value in _NAMED_LEVELS and not {expression, variable} & labels.keys():
+        return labels.get(value, value)
+    name = labels.get(expression, _expression_label(variable, labels))
+    return f"{name}, {_BASES[function]} {value}" if function in _BASES else f"{name}: {value}"
+
+
+def _expression_label(expression: str, labels: Mapping[str, str]) -> str:
+    def variable_label(match: re.Match[str]) -> str:
+        name = match[0].strip("`")
+        return name if name.startswith(("'", '"')) else labels.get(name, _capitals(name))
+
+    if expression in labels:
+        return labels[expression]
+    if expression == "Intercept":
+        return expression
+    if expression.startswith("I(") and expression.endswith(")"):
+        expression = expression[1:]
+    return _VARIABLE.sub(variable_label, re.sub(r"\bnp\.", "", expression))
+
+
+def _capitals(name: str) -> str:
+    return name.upper() if name.isascii() else name  # a capital Greek letter is another symbol
