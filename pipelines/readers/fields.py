@@ -8,16 +8,16 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from hazards.arrays import BoolArray
-from hazards.errors import InputError, suggestion
+from hazards.errors import InputError, listing, suggestion
 from pipelines.readers.tables.opening import whole
 from pipelines.readers.tables.table import Table
 from pipelines.readers.values.cells import MISSING, Cells, among, quoted
 from pipelines.readers.values.dates import (
-    DATE_ADVICE,
     Dates,
     decide_order,
     order_evidence,
     read_dates,
+    why_no_date,
 )
 from pipelines.readers.values.numbers import (
     Numbers,
@@ -26,7 +26,7 @@ from pipelines.readers.values.numbers import (
     mark_evidence,
     read_numbers,
 )
-from pipelines.readers.values.states import as_state, holds_states
+from pipelines.readers.values.states import as_state, holds_states, postal_code
 from pipelines.study.inputs import SeriesFile, TableFile
 
 
@@ -101,8 +101,7 @@ class Fields:
         day_first, notes = decide_order(evidence, self.spec.day_first, self.file, self.key)
         self.table.notes += notes
         dates = read_dates(cells, day_first)
-        order = "day" if day_first else "month"
-        cause = f"is not a date {DATE_ADVICE}, nor one with the {order} first"
+        cause = why_no_date(cells.text(np.argmax(dates.unreadable)), day_first)
         self.refuse(dates.unreadable, "date", cause, "Correct or remove them.")
         return dates
 
@@ -114,7 +113,12 @@ class Fields:
     def areas(self, by: str) -> NDArray[np.object_]:
         """Areas as the loans have them: states by postal code, and 10180.0 as 10180."""
         texts = self.cells["area"].texts
-        if holds_states(by, texts.filter(~among(texts, MISSING)).to_pylist()):
+        names = texts.filter(~among(texts, MISSING)).to_pylist()
+        if holds_states(by, names):
+            if others := [quoted(name) for name in names if not postal_code(name)]:
+                self.table.warnings.append(
+                    f"{self.file}: some areas are not states: {listing(others)}."
+                )
             self.table.notes.append(f"{self.file}: the areas are US states.")
             return self.labels("area", as_state)
         return self.labels("area", lambda text: re.sub(r"^(\d+)\.0+$", r"\1", text))

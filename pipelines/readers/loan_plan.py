@@ -1,5 +1,6 @@
 """From the surveys of a study's loan files to a plan for reading each."""
 
+from difflib import get_close_matches
 from typing import Any
 
 from hazards.errors import InputError, listing, suggestion
@@ -75,6 +76,16 @@ def _plan(survey: Json, kinds: dict[str, str], spec: Loans) -> Json:
             f"{file}: no end_date on {counted(survey['open_ended'], 'loan')}. Leaving out loans "
             "that are still active biases every hazard upward: give them the last date observed."
         )
+    if all(any(dates[order] for dates in survey["dates"].values()) for order in ("day", "month")):
+        plan["warnings"].append(
+            f"{file}: some dates have the day first and some the month, so those such as "
+            "3/4/2006 may be misread. Write them all one way."
+        )
+    if "first_observed" not in plan["positions"]:
+        plan["warnings"] += [
+            f"{file}: {name} is a covariate. If it dates late entry, name it first_observed."
+            for name in get_close_matches("first_observed", columns, cutoff=0.75)
+        ]
     _describe_columns(plan, survey, kinds, spec)
     return plan
 

@@ -1,7 +1,6 @@
 """One batch of a loan file, parsed under its plan and checked row by row."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,7 @@ from pipelines.readers.loan_columns import AMOUNTS, DATES, FIELDS, SOURCES
 from pipelines.readers.loan_survey import FRACTIONS, LONGEST_TERM_YEARS
 from pipelines.readers.tables.table import Batch
 from pipelines.readers.values.cells import MISSING, Cells, among, quoted, tidy
-from pipelines.readers.values.dates import DATE_ADVICE, YEAR, Dates, read_dates
+from pipelines.readers.values.dates import YEAR, Dates, read_dates, why_no_date
 from pipelines.readers.values.fractions import LTV, as_decimals
 from pipelines.readers.values.numbers import Numbers, read_numbers
 from pipelines.readers.values.states import as_state
@@ -32,8 +31,8 @@ class Fault:
 
     reason: str
     rows: BoolArray
-    cause: Callable[[int], str]
-    """What is wrong with one of the rows."""
+    cause: str
+    """What is wrong with the first of the rows."""
     advice: str = ""
 
 
@@ -77,18 +76,15 @@ class LoanRows:
     def _flag(self, reason: str, rows: BoolArray, cause: str, advice: str = "") -> None:
         """Record a fault. In `cause`, `{name}` stands for a field's name and the row's text."""
 
-        def describe(row: int) -> str:
-            def shown(match: re.Match[str]) -> str:
-                if match[1] not in self.cells:
-                    return match[0]
-                text = self.cells[match[1]].text(row)
-                plain = re.fullmatch(r"[\d$%.,/Q-]{1,30}", text)
-                return f"{match[1]} {text if plain else quoted(text)}"
-
-            return re.sub(r"\{([^{}]+)\}", shown, cause)
+        def shown(match: re.Match[str]) -> str:
+            if match[1] not in self.cells:
+                return match[0]
+            text = self.cells[match[1]].text(np.argmax(rows))
+            plain = re.fullmatch(r"\d[\d%./Q-]{0,30}", text)
+            return f"{match[1]} {text if plain else quoted(text)}"
 
         if rows.any():
-            self.faults.append(Fault(reason, rows, describe, advice))
+            self.faults.append(Fault(reason, rows, re.sub(r"\{([^{}]+)\}", shown, cause), advice))
 
     def _status(self) -> pa.Array:
         cells, meanings = self.cells["status"], status_meanings(self.spec)
@@ -104,12 +100,9 @@ class LoanRows:
 
     def _date(self, name: str) -> Dates:
         dates = read_dates(self.cells[name], self.plan["day_first"])
-        order = "day" if self.plan["day_first"] else "month"
-        self._flag(
-            f"unreadable {name}",
-            dates.unreadable | (dates.span == YEAR),
-            f"{{{name}}} is not a date {DATE_ADVICE}, nor one with the {order} first",
-        )
+        unreadable = dates.unreadable | (dates.span == YEAR)
+        why = why_no_date(self.cells[name].text(np.argmax(unreadable)), self.plan["day_first"])
+        self._flag(f"unreadable {name}", unreadable, f"{{{name}}} {why}")
         return dates
 
     def _dates(self) -> dict[str, pa.Array]:

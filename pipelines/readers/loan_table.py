@@ -74,4 +74,4 @@ def _refusal(table: Table, batch: Batch, rows: LoanRows, rest: Iterator[Batch]) 
     remedy = (
         f'Correct them,{advice} or set loans.invalid = "drop" to list them in the ledger and go on.'
     )
-    return table.refusal(int(batch.lines[row]), first.cause(row), count, remedy)
+    return table.refusal(int(batch.lines[row]), first.cause, count, remedy)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazards.arrays import FloatArray
 from hazards.errors import InputError, listing
+from hazards.quarters import month_of
 from pipelines.readers.fields import Fields
 from pipelines.readers.files import find_files
 from pipelines.readers.series_layouts import expected_headings, series_fields
@@ -58,6 +59,14 @@ def read_series(
         "names a longer or shorter period than the other dates",
         "Keep one frequency in the file.",
     )
+    if span == MONTH:
+        years, months_seen = np.divmod(month_of(dates.start[present]), 12)
+        fields.refuse(
+            present & (set(months_seen.tolist()) == {0, 1, 2, 3} and years.min() < years.max()),
+            "date",
+            "may be a quarter, since no month comes after the fourth",
+            "Write quarters as 2006Q1, or months as 2006-01-01.",
+        )
     values, scale = _values(fields, numbers, spec, role)
     if errors:
         fields.refuse(errors[0].values < 0, "std_error", "is negative", "Correct them.")

@@ -33,6 +33,11 @@ def series_fields(table: Table, spec: SeriesFile, role: str, key: str) -> Fields
     for layout in _PUBLISHERS:
         if not stated and (fields := layout(table, spec, role, key)):
             return fields
+    if not any(table.names):
+        raise InputError(
+            f"{table.path.name} has no header, and is not FHFA's file of postal code, year, "
+            "quarter and index. Add a first row that names the columns: area, date, value."
+        )
     return _tidy(table, spec, role, key, stated)
 
 
@@ -52,6 +57,8 @@ def _bls_states(table: Table, spec: SeriesFile, role: str, key: str) -> Fields |
             f"{file} looks like the BLS table of states, but its eleventh column is not the "
             "unemployment rate. Download it again, or save it as area, date and value."
         )
+    if not data.any():
+        raise InputError(f"{file} has a header and no rows. Download it again.")
     fields.keep(data > 0)
     # Los Angeles County is 037 and New York city 51000. A spreadsheet turns 037 into North
     # Carolina's 37, so the names decide.
@@ -122,6 +129,9 @@ def _tidy(table: Table, spec: SeriesFile, role: str, key: str, positions: dict[s
         for position, name in enumerate(table.names)
         if name and position not in positions.values() and name_key(name) not in (*_AREAS, *_DATES)
     ]
+    if name_key(table.names[0]) == "observationdate" and len(table.names) > 1:
+        # FRED writes its series' names in capitals, unlike a column that a person adds.
+        spare = [i for i in spare if table.names[i].isupper()] or spare
     if "value" not in positions:
         if len(spare) != 1:
             raise no_column(table, "value", key)

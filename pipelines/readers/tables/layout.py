@@ -62,13 +62,14 @@ def count_footer(last_rows: Sequence[Sequence[str]], first_row: Sequence[str]) -
         cells = filled(row)
         if not cells:
             continue
-        sparse = len(cells) == 1 or 2 * len(cells) <= len(first_row)
+        sparse = len(cells) == 1 or len(cells) <= min(3, len(first_row) // 2)
         prose = len(re.findall(r"[^\W\d]{2,}\S*(?: |$)", cells[0])) >= 3 and not data_is_prose
+        remark = _REMARK.match(cells[0]) and (sparse or len(row) != len(first_row))
         if _TOTAL.fullmatch(cells[0]):
             totals += 1
             if totals > 1:  # rows of an area or a group named Total
                 return count - 1
-        elif not (_REMARK.match(cells[0]) or (prose and sparse and row[0].strip())):
+        elif not (remark or (prose and sparse and row[0].strip())):
             return count
     return len(last_rows)
 

@@ -27,7 +27,8 @@ def open_workbook(path: Path, spec: TableFile, key: str, expected: Collection[st
         with path.open("rb") as stream:
             book = CalamineWorkbook.from_filelike(stream)
         sheet = _choose_sheet(book, path.name, spec.sheet, key, expected)
-        cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+        used = book.get_sheet_by_name(sheet)
+        cells, above = used.to_python(), (used.start or (0, 0))[0]
     except CalamineError as error:
         raise InputError(
             f"{path.name} cannot be read as a workbook ({error}). If it is an archive, unpack it; "
@@ -52,7 +53,9 @@ def open_workbook(path: Path, spec: TableFile, key: str, expected: Collection[st
             kept = [number for number, row in enumerate(rows) if "".join(row).strip()]
             if kept:
                 columns = zip(*(rows[number] for number in kept), strict=True)
-                yield Batch([pa.array(column) for column in columns], np.array(kept) + start + 1)
+                yield Batch(
+                    [pa.array(column) for column in columns], np.array(kept) + above + start + 1
+                )
 
     notes = [f"{path.name}: read the sheet {sheet}."] if len(book.sheet_names) > 1 else []
     notes += skipped_note(path.name, top[: header.top], "above")

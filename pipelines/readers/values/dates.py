@@ -19,8 +19,6 @@ from pipelines.readers.values.cells import NO_VALUE, Cells, among, quoted
 DAY, MONTH, QUARTER, YEAR = 0, 1, 3, 12
 """The span that a date names, in months."""
 
-DATE_ADVICE = "such as 2006-02-15, 2006-02 or 2006Q1"
-
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
@@ -83,6 +81,16 @@ def read_dates(cells: Cells, day_first: bool) -> Dates:
     start = table[:, 0].astype("datetime64[D]")
     unreadable = np.isnat(start) & ~among(days.texts, NO_VALUE)
     return Dates(start[days.codes], table[days.codes, 1], unreadable[days.codes])
+
+
+def why_no_date(text: str, day_first: bool) -> str:
+    """The words that follow an unreadable date in a message."""
+    if re.fullmatch(r"\d{5}([.,]\d+)?", text):
+        # Excel, Stata and SAS count from different days.
+        return "looks like a count of days, whose start is unknown: save the column as dates"
+    if parse_date(text, not day_first) != parse_date(text, day_first):
+        return f"is not a date with the {'day' if day_first else 'month'} first"
+    return "is not a day, month or quarter such as 2006-02-15, 2006-02 or 2006Q1"
 
 
 def _without_time(cells: Cells) -> Cells:

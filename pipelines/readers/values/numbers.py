@@ -113,6 +113,11 @@ def decide_mark(
     """
     columns = list(evidence)
     point, comma = (sum(column[mark] for column in columns) for mark in ".,")
+    if comma > point and delimiter is None:
+        # The file's typed numbers have been written out with a point by now.
+        raise InputError(
+            f'{file} holds numbers as text with a decimal comma. Set {key}.decimal = ",".'
+        )
     if point or comma:
         return "." if point >= comma else ","
     for text in filter(None, (column["either"] for column in columns)):
