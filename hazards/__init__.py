@@ -1,1 +1,39 @@
-"""The econometrics of mortgage prepayment and default."""
+"""The econometrics of mortgage prepayment and default.
+
+The names below are the public library. Each is imported on first use, so that the command line
+starts without the numerical stack.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hazards.errors import InputError as InputError
+    from hazards.estimators.results import Fit as Fit
+    from hazards.estimators.spe import fit_spe as fit_spe
+    from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
+    from hazards.options.annuities import poption as poption
+    from hazards.options.lattice import TianLattice as TianLattice
+    from hazards.simulation.portfolio import simulate as simulate
+
+_MODULES = {
+    "Fit": "estimators.results",
+    "InputError": "errors",
+    "TianLattice": "options.lattice",
+    "fit_spe": "estimators.spe",
+    "poption": "options.annuities",
+    "repeat_sales_index": "house_prices.repeat_sales",
+    "simulate": "simulation.portfolio",
+}
+
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'hazards' has no attribute {name!r}")
+    return getattr(import_module(f"hazards.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

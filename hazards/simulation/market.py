@@ -32,7 +32,7 @@ MARKET_STREAM, SALES_STREAM, LOAN_STREAM = range(3)
 
 
 @dataclass(frozen=True)
-class Market:
+class SimulatedMarket:
     """Each series as areas by `QUARTERS`. Annual series repeat their value through the year."""
 
     seed: int
@@ -49,7 +49,7 @@ def generator(seed: int, *stream: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
 
 
-def simulate_market(seed: int) -> Market:
+def simulate_market(seed: int) -> SimulatedMarket:
     """Draw every series, rounded as a publisher would, so that a CSV file holds it exactly."""
     rng = generator(seed, MARKET_STREAM)
     national = _national_paths()
@@ -76,7 +76,7 @@ def simulate_market(seed: int) -> Market:
     sizes = rng.lognormal(0, 0.4, len(METROS))
 
     start_of_year = (QUARTERS - FIRST_QUARTER) // 4 * 4
-    return Market(
+    return SimulatedMarket(
         seed=seed,
         metro_shares=sizes / sizes.sum(),
         rate=rate.round(4),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hazards.arrays import FloatArray, IntArray
-from hazards.simulation.market import FIRST_QUARTER, METROS, REGION_OF_METRO, Market
+from hazards.simulation.market import FIRST_QUARTER, METROS, REGION_OF_METRO, SimulatedMarket
 
 TERM_MONTHS = 360
 
@@ -43,7 +43,7 @@ class Originations:
     income: FloatArray
 
 
-def originate(market: Market, size: int, rng: np.random.Generator) -> Originations:
+def originate(market: SimulatedMarket, size: int, rng: np.random.Generator) -> Originations:
     """Draw independent loans, priced near their region's rate in their quarter."""
 
     def rows(counts: np.ndarray) -> IntArray:

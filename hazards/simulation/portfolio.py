@@ -11,6 +11,11 @@ import pandas as pd
 from hazards.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.house_prices.dispersion import Dispersion
+from hazards.options.lattice import TianLattice
+from hazards.panel.building import build_panel
+from hazards.panel.groups import Grouping
+from hazards.panel.market import Market
+from hazards.panel.series import QuarterlySeries
 from hazards.simulation.market import (
     DISPERSION,
     DISTRICT_OF_METRO,
@@ -19,7 +24,7 @@ from hazards.simulation.market import (
     METROS,
     REGION_OF_METRO,
     REGIONS,
-    Market,
+    SimulatedMarket,
     first_day,
     generator,
     simulate_market,
@@ -50,12 +55,34 @@ class Simulation:
     dispersion: Dispersion
     coefficients: pd.DataFrame
     baselines: pd.DataFrame
-    _market: Market = field(compare=False)
+    _market: SimulatedMarket = field(compare=False)
 
     @cached_property
     def sales(self) -> pd.DataFrame:
         """House sales as house_id, date, price, area and deed. They are drawn on first use."""
         return simulate_sales(self._market)
+
+    @cached_property
+    def market(self) -> Market:
+        """The true market, with the 1995 paper's lattice."""
+        quarterly = QuarterlySeries.from_observations
+        house_prices = quarterly(self.house_prices, by="metro")
+        return Market(
+            rate=quarterly(self.rates, by="region"),
+            house_prices=house_prices,
+            dispersion=dict.fromkeys(house_prices.areas, self.dispersion),
+            lattice=TianLattice(mean=0.10, reversion=0.08, volatility=0.04),
+            series={
+                "unemploy": quarterly(self.series["unemploy"], by="district"),
+                "divorce": quarterly(self.series["divorce"], by="district", annual=True),
+                "median_income": quarterly(self.series["median_income"], by="metro", annual=True),
+            },
+        )
+
+    def panel(self) -> pd.DataFrame:
+        """The loans' quarterly panel on the true market, with `ltv_group` cut at 0.8 and 0.9."""
+        groups = {"ltv_group": Grouping("ltv", (0.8, 0.9))}
+        return build_panel(self.loans, self.market, groups).rows
 
     def __repr__(self) -> str:
         return f"<Simulation of {len(self.loans):,} loans, seed {self._market.seed}>"
@@ -142,7 +169,9 @@ def _checked_types(types: Sequence[tuple[float, float, float]] | None) -> FloatA
     return table
 
 
-def _block(market: Market, block: int, late_entry: float, types: FloatArray) -> pd.DataFrame:
+def _block(
+    market: SimulatedMarket, block: int, late_entry: float, types: FloatArray
+) -> pd.DataFrame:
     rng = generator(market.seed, LOAN_STREAM, block)
     batches: list[pd.DataFrame] = []
     while sum(map(len, batches)) < BLOCK:
@@ -151,7 +180,7 @@ def _block(market: Market, block: int, late_entry: float, types: FloatArray) -> 
 
 
 def _observed_loans(
-    market: Market, late_entry: float, types: FloatArray, rng: np.random.Generator
+    market: SimulatedMarket, late_entry: float, types: FloatArray, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Those of a block of new loans that last beyond the quarter in which they are first seen."""
     loans = originate(market, BLOCK, rng)

@@ -8,7 +8,7 @@ from hazards.simulation.market import (
     METROS,
     QUARTERS,
     SALES_STREAM,
-    Market,
+    SimulatedMarket,
     first_day,
     generator,
 )
@@ -19,7 +19,7 @@ RENOVATION_GAIN = 0.25  # in the log price of a house that is resold within a ye
 SHARE_WITH_EACH_FAULT = 0.005
 
 
-def simulate_sales(market: Market) -> pd.DataFrame:
+def simulate_sales(market: SimulatedMarket) -> pd.DataFrame:
     """Sales from 1975 as house_id, date, price, area and deed, in order of house and date."""
     rng = generator(market.seed, SALES_STREAM)
     return pd.concat(
@@ -27,7 +27,7 @@ def simulate_sales(market: Market) -> pd.DataFrame:
     )
 
 
-def _metro_sales(market: Market, metro: int, rng: np.random.Generator) -> pd.DataFrame:
+def _metro_sales(market: SimulatedMarket, metro: int, rng: np.random.Generator) -> pd.DataFrame:
     shape = (HOUSES_PER_METRO, len(QUARTERS))
     house, when = np.nonzero(rng.random(shape) < 1 / QUARTERS_BETWEEN_SALES)
     size = len(house)

@@ -15,7 +15,7 @@ from hazards.simulation.market import (
     FIRST_QUARTER,
     LAST_QUARTER,
     REGION_OF_METRO,
-    Market,
+    SimulatedMarket,
 )
 from hazards.simulation.originations import LOANS_BY_YEAR, TERM_MONTHS, Originations
 
@@ -35,7 +35,7 @@ BASELINES = {
 
 
 def terminate(
-    loans: Originations, log_scales: FloatArray, market: Market, rng: np.random.Generator
+    loans: Originations, log_scales: FloatArray, market: SimulatedMarket, rng: np.random.Generator
 ) -> tuple[IntArray, IntArray]:
     """Each loan's age at exit, and its event: 0 censored, 1 prepaid, 2 defaulted.
 
@@ -66,7 +66,7 @@ def terminate(
 
 
 def _covariates(
-    loans: Originations, alive: IntArray, age: int, market: Market
+    loans: Originations, alive: IntArray, age: int, market: SimulatedMarket
 ) -> dict[str, FloatArray]:
     term = TERM_MONTHS // 3
     metro, note_rate, ltv = loans.metro[alive], loans.note_rate[alive], loans.ltv[alive]

@@ -1,0 +1,79 @@
+"""When each loan is at risk, in calendar quarters since its origination."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import BoolArray, IntArray
+from hazards.errors import InputError, listing
+from hazards.quarters import quarter_of
+
+CAUSES = ("prepay", "default")
+"""The competing risks. A cause's event code is its position plus one."""
+
+STATUSES = ("censored", "prepaid", "defaulted")
+"""How a loan ends. A status's event code is its position."""
+
+
+@dataclass(frozen=True)
+class RiskWindows:
+    """For each loan, the ages `entry_age < age <= exit_age` and what ends them."""
+
+    origination: IntArray
+    term: IntArray
+    entry_age: IntArray
+    exit_age: IntArray
+    event: IntArray
+
+    @classmethod
+    def of(cls, loans: pd.DataFrame) -> Self:
+        """Apply the conventions on late entry, early exit and maturity to a loan table."""
+        origination = quarter_of(loans["origination_date"])
+        term = np.ceil(loans["term_months"].to_numpy(dtype=float) / 3).astype(np.int64)
+        event = pd.Index(STATUSES).get_indexer(loans["status"].astype(object))
+        if np.any(event < 0):
+            unknown = listing(loans["status"][event < 0].unique())
+            raise InputError(f"Unknown status {unknown}. Use {listing(STATUSES)}.")
+        entry_age = np.zeros(len(loans), dtype=np.int64)
+        if "first_observed" in loans:
+            seen = loans["first_observed"].fillna(loans["origination_date"])
+            entry_age = np.maximum(quarter_of(seen) - origination, 0)
+        exit_age = np.maximum(quarter_of(loans["end_date"]) - origination, 1)
+        exit_age[quarter_of(loans["end_date"]) < origination + entry_age] = 0
+        matured = exit_age >= term
+        return cls(
+            origination=origination,
+            term=term,
+            entry_age=entry_age,
+            exit_age=np.where(matured, term - 1, exit_age),
+            event=np.where(matured, 0, event),
+        )
+
+    @property
+    def rows(self) -> IntArray:
+        """How many panel rows each loan has."""
+        return np.maximum(self.exit_age - self.entry_age, 0)
+
+    @property
+    def first_quarter(self) -> IntArray:
+        return self.origination + self.entry_age + 1
+
+    @property
+    def last_quarter(self) -> IntArray:
+        return self.origination + self.exit_age
+
+    def select(self, keep: BoolArray) -> Self:
+        return type(self)(**{name: values[keep] for name, values in vars(self).items()})
+
+    def span(self) -> tuple[int, int, int] | None:
+        """The first origination, and the first and last quarter at risk, of loans with rows."""
+        used = self.select(self.rows > 0)
+        if len(used.term) == 0:
+            return None
+        return (
+            int(used.origination.min()),
+            int(used.first_quarter.min()),
+            int(used.last_quarter.max()),
+        )

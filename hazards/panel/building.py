@@ -1,0 +1,150 @@
+"""From a loan table and a market to one row per loan and quarter at risk."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import IntArray
+from hazards.errors import InputError, suggestion
+from hazards.panel.ages import RiskWindows
+from hazards.panel.covariates import OPTION_COVARIATES, option_covariates
+from hazards.panel.groups import Grouping
+from hazards.panel.market import Market
+from hazards.panel.origination import loan_covariates
+from hazards.quarters import quarter_label
+
+COMPUTED_COLUMNS = ("age", "event", "quarter", "year", "vintage", *OPTION_COVARIATES)
+"""Names that the panel keeps for itself."""
+
+NO_INDEX = "no house price index for its area"
+INDEX_GAP = "no house price index for part of its life"
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The rows of a set of loans, and an account of what was left out, filled or lacking.
+
+    `left_out` has `loan_id` and `reason`. `filled` counts, for each series, the loans that use a
+    value that was not observed. `unmatched` counts, for each series and area, the loans that lack
+    a value.
+    """
+
+    rows: pd.DataFrame
+    left_out: pd.DataFrame
+    filled: dict[str, int] = field(default_factory=dict)
+    unmatched: dict[str, dict[str, int]] = field(default_factory=dict)
+
+
+def build_panel(
+    loans: pd.DataFrame, market: Market, groups: Mapping[str, Grouping] | None = None
+) -> Panel:
+    """Expand complete, valid loans into loan-quarters with every covariate."""
+    windows = RiskWindows.of(loans)
+    if span := windows.span():
+        market.check_covers(*span)
+    house_rows = market.house_prices.locate(loans)
+    reasons = _reasons_to_leave_out(windows, market, house_rows)
+    keep = reasons == ""
+    left_out = pd.DataFrame({"loan_id": loans["loan_id"][~keep], "reason": reasons[~keep]})
+    filled, unmatched = _match_series(loans, windows, market, reasons)
+    if not keep.any():
+        return Panel(pd.DataFrame(), left_out, filled, unmatched)
+
+    loans, windows = loans[keep], windows.select(keep)
+    fixed = loan_covariates(loans, market)
+    varying = _calendar(windows) | option_covariates(loans, windows, market, house_rows[keep])
+    first, last = int(windows.first_quarter.min()), int(windows.last_quarter.max())
+    for name, series in market.series.items():
+        _check_free(name, "market.series", fixed, varying)
+        grid = series.window(first, last)
+        rows = np.repeat(series.locate(loans) % len(grid) * grid.shape[1], windows.rows)
+        varying[name] = grid.ravel().take(rows + varying["quarter"].codes)
+    for name, grouping in (groups or {}).items():
+        _add_group(name, grouping, fixed, varying)
+    repeated = {name: _repeat(values, windows.rows) for name, values in fixed.items()}
+    columns = {"loan_id": repeated.pop("loan_id"), **varying, **repeated}
+    return Panel(pd.DataFrame(columns, copy=False), left_out, filled, unmatched)
+
+
+def _reasons_to_leave_out(windows: RiskWindows, market: Market, house_rows: IntArray) -> np.ndarray:
+    gaps = market.house_prices.count_gaps
+    missing = gaps(house_rows, windows.origination, windows.origination) + gaps(
+        house_rows, windows.first_quarter, windows.last_quarter
+    )
+    reasons = np.full(len(house_rows), "", dtype=object)
+    reasons[missing > 0] = INDEX_GAP
+    reasons[house_rows < 0] = NO_INDEX
+    reasons[windows.rows == 0] = "ends in the quarter in which it was first observed"
+    reasons[windows.entry_age >= windows.term - 1] = "matures before its first quarter at risk"
+    return reasons
+
+
+def _match_series(
+    loans: pd.DataFrame, windows: RiskWindows, market: Market, reasons: np.ndarray
+) -> tuple[dict[str, int], dict[str, dict[str, int]]]:
+    filled, unmatched = {}, {}
+    for key, series in market.named_series().items():
+        life = (series.locate(loans), windows.first_quarter, windows.last_quarter)
+        uses_filled = series.count_filled(*life) > 0
+        if series is market.house_prices:
+            uses_filled |= series.count_filled(life[0], *[windows.origination] * 2) > 0
+            lacking = (reasons == NO_INDEX) | (reasons == INDEX_GAP)
+        else:
+            lacking = (reasons == "") & (series.count_gaps(*life) > 0)
+        filled[key] = int(np.sum(uses_filled & (reasons == "")))
+        areas = loans[series.by][lacking] if series.by else pd.Series(["all areas"] * lacking.sum())
+        counts = areas.astype(str).mask(areas.isna(), "no area").value_counts()
+        unmatched[key] = {str(area).removesuffix(".0"): int(n) for area, n in counts.items()}
+    return filled, unmatched
+
+
+def _calendar(windows: RiskWindows) -> dict[str, Any]:
+    rows = windows.rows
+    ends = np.cumsum(rows)
+    position = np.arange(ends[-1], dtype=np.int32)
+    age = (position - np.repeat((ends - windows.exit_age - 1).astype(np.int32), rows)).astype("i2")
+    quarter = age + np.repeat(windows.origination.astype(np.int16), rows)
+    event = np.zeros(len(age), dtype=np.int8)
+    event[ends - 1] = windows.event
+    first, last = int(windows.first_quarter.min()), int(windows.last_quarter.max())
+    labels = [quarter_label(number) for number in range(first, last + 1)]
+    return {
+        "age": age,
+        "event": event,
+        "quarter": pd.Categorical.from_codes(quarter - first, labels, validate=False),
+        "year": quarter // 4,
+    }
+
+
+def _add_group(name: str, grouping: Grouping, fixed: pd.DataFrame, varying: dict[str, Any]) -> None:
+    if name != "income_group":  # a study may cut its own
+        _check_free(name, "groups", fixed, varying)
+    holder = fixed if grouping.of in fixed else varying
+    if grouping.of not in holder:
+        raise InputError(
+            f"groups.{name} is cut from {grouping.of}, which the panel does not have. "
+            f"{suggestion(grouping.of, [*fixed, *varying])}"
+        )
+    if not pd.api.types.is_numeric_dtype(holder[grouping.of]):
+        raise InputError(f"groups.{name} is cut from {grouping.of}, which is text. Name a number.")
+    holder[name] = grouping.cut(holder[grouping.of])
+
+
+def _check_free(name: str, section: str, fixed: pd.DataFrame, varying: dict[str, Any]) -> None:
+    if name in fixed or name in varying:
+        raise InputError(f"{section}.{name}: the panel already has a column {name}. Rename one.")
+
+
+def _repeat(values: pd.Series, times: IntArray) -> np.ndarray | pd.Categorical:
+    if pd.api.types.is_numeric_dtype(values):
+        return np.repeat(values.to_numpy(), times)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = values.array
+    else:
+        levels = pd.Categorical(values)
+    return pd.Categorical.from_codes(
+        np.repeat(levels.codes, times), dtype=levels.dtype, validate=False
+    )

@@ -1,0 +1,62 @@
+"""Everything outside the loan table that the covariates depend on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hazards.arrays import FloatArray
+from hazards.errors import InputError
+from hazards.house_prices.dispersion import Dispersion
+from hazards.options.lattice import TianLattice
+from hazards.panel.series import QuarterlySeries
+from hazards.quarters import quarter_label
+
+MEDIAN_INCOME = "median_income"
+"""The series, or loan column, against which a borrower's `income` is measured."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Market:
+    """Mortgage rates, house prices with their dispersion by area, and any further series."""
+
+    rate: QuarterlySeries
+    house_prices: QuarterlySeries
+    dispersion: Mapping[str, Dispersion]
+    lattice: TianLattice | None = None
+    series: Mapping[str, QuarterlySeries] = field(default_factory=dict)
+
+    def named_series(self) -> dict[str, QuarterlySeries]:
+        """Every series under its key in a study file."""
+        further = {f"market.series.{name}": series for name, series in self.series.items()}
+        return {"market.rate": self.rate, "market.house_prices": self.house_prices, **further}
+
+    def variances(self, most_age: int) -> FloatArray:
+        """The variance of a house's log price around its index, by area and age."""
+        ages = np.arange(most_age + 1)
+        return np.array([self.dispersion[area].variance(ages) for area in self.house_prices.areas])
+
+    def check_covers(self, first_origination: int, first_quarter: int, last_quarter: int) -> None:
+        """Refuse a series that starts after the loans or ends before them.
+
+        Leaving out the loans that outlive a series would select them by their outcome.
+        """
+        for key, series in self.named_series().items():
+            start = first_origination if series is self.house_prices else first_quarter
+            if series.first_quarter <= start and series.last_quarter >= last_quarter:
+                continue
+            if series.first_quarter > start:
+                year = series.first_quarter // 4 + (series.first_quarter % 4 > 0)
+                remedy = f'keep later loans with loans.where = "vintage >= {year}"'
+            else:
+                remedy = (
+                    f'stop following the loans with loans.censor_at = "'
+                    f'{quarter_label(series.last_quarter)}", or hold its last value with '
+                    f"{key}.extend"
+                )
+            raise InputError(
+                f"{key} does not cover the loans: it runs from "
+                f"{quarter_label(series.first_quarter)} to {quarter_label(series.last_quarter)}, "
+                f"and they need {quarter_label(start)} to {quarter_label(last_quarter)}.\n"
+                f"Use a longer series, or {remedy}."
+            )

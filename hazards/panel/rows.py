@@ -1,0 +1,113 @@
+"""Working with a panel's rows, which lie loan after loan and age after age."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import FloatArray, IntArray, kernel
+from hazards.errors import InputError, suggestion
+
+
+def require_columns(names: Iterable[str], available: Iterable[str], wanted_by: str) -> None:
+    """Refuse a name that is not a column, and suggest the nearest."""
+    known = list(available)
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"{wanted_by} names {name}, which is no column. {suggestion(name, known)}"
+            )
+
+
+def in_loan_order(panel: pd.DataFrame) -> pd.DataFrame:
+    """A user's panel, checked, with each loan's rows together and in the order of age."""
+    require_columns(("loan_id", "age", "event"), panel.columns, "A panel")
+    if panel.empty:
+        raise InputError("The panel has no rows.")
+    age, event = _whole_numbers(panel, "age", 30_000), _whole_numbers(panel, "event", 2)
+    starts = loan_starts(panel["loan_id"])
+    ids = panel["loan_id"].iloc[starts[:-1]]
+    if ids.isna().any():
+        raise InputError("Some rows of the panel have no loan_id. Give every row one.")
+    if not ids.is_unique or _first_out_of_order(starts, age, event) >= 0:
+        order = np.lexsort((age, pd.factorize(panel["loan_id"])[0]))
+        panel, age, event = panel.iloc[order], age[order], event[order]
+        row = _first_out_of_order(loan_starts(panel["loan_id"]), age, event)
+        if row >= 0:
+            raise InputError(
+                f"Loan {panel['loan_id'].iloc[row]} has two rows at age {age[row]}, or a row "
+                "after its event. Give each loan one row per age, with any event on the last."
+            )
+    return panel
+
+
+def loan_starts(loan_ids: pd.Series) -> IntArray:
+    """The first row of each loan, and then the number of rows."""
+    ids = loan_ids.cat.codes if isinstance(loan_ids.dtype, pd.CategoricalDtype) else loan_ids
+    values = ids.to_numpy() if isinstance(ids.dtype, np.dtype) else pd.factorize(ids)[0]
+    if len(values) == 0:
+        return np.zeros(1, dtype=np.int64)
+    return np.concatenate([[0], np.flatnonzero(values[1:] != values[:-1]) + 1, [len(values)]])
+
+
+def last_rows(panel: pd.DataFrame) -> pd.DataFrame:
+    """Each loan's last row, with its id as text."""
+    rows = panel.iloc[loan_starts(panel["loan_id"])[1:] - 1]
+    return rows.assign(loan_id=rows["loan_id"].astype(object).astype(str))
+
+
+def complete_loans(
+    panel: pd.DataFrame, columns: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The loans that have every column on every row, and the others counted by what they lack."""
+    gaps = {name: gap for name in columns if (gap := panel[name].isna().to_numpy()).any()}
+    if not gaps:
+        return panel, {}
+    starts = loan_starts(panel["loan_id"])
+    keep = np.ones(len(starts) - 1, dtype=bool)
+    left_out = {}
+    for name, gap in gaps.items():
+        lacking = np.logical_or.reduceat(gap, starts[:-1]) & keep
+        keep &= ~lacking
+        if lacking.any():
+            left_out[f"lacks {name}"] = int(lacking.sum())
+    return panel[np.repeat(keep, np.diff(starts))], left_out
+
+
+def loan_draws(loan_ids: pd.Series, seed: int, purpose: str) -> FloatArray:
+    """A uniform draw for each loan that depends only on its id, the seed and the purpose."""
+    key = np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)
+    ids = np.asarray(loan_ids.astype(object).astype(str), dtype=object)
+    hashes = pd.util.hash_array(ids, hash_key=f"{int(key[0]):016x}", categorize=False)
+    return (hashes >> np.uint64(11)) / 2.0**53
+
+
+def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Rows of several partitions. Ordered categories keep their order; others become text."""
+    plain = []
+    for frame in [frame for frame in frames if len(frame)] or frames[:1]:
+        unordered = [
+            name
+            for name, dtype in frame.dtypes.items()
+            if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
+        ]
+        plain.append(frame.astype(dict.fromkeys(unordered, object)))
+    return pd.concat(plain, ignore_index=True)
+
+
+def _whole_numbers(panel: pd.DataFrame, column: str, most: int) -> IntArray:
+    values = panel[column].to_numpy()
+    whole = values.dtype.kind in "iub" or (values.dtype.kind == "f" and not np.any(values % 1))
+    if not whole or values.min() < 0 or values.max() > most:
+        raise InputError(f"The panel's {column} must be a whole number from 0 to {most:,}.")
+    return values.astype(np.int16)
+
+
+@kernel()
+def _first_out_of_order(starts: IntArray, age: IntArray, event: IntArray) -> int:
+    for loan in range(len(starts) - 1):
+        for row in range(starts[loan] + 1, starts[loan + 1]):
+            if age[row] <= age[row - 1] or event[row - 1] != 0:
+                return row
+    return -1

@@ -1,0 +1,154 @@
+"""Market series by area and calendar quarter, and how loans find theirs."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.errors import InputError, suggestion
+from hazards.quarters import quarter_label, quarter_number, quarter_of
+
+
+def area_key(area: object) -> str:
+    """An area's name without the differences that files introduce: case, spaces, zeros.
+
+    >>> area_key(" 01440"), area_key(1440.0), area_key("North  East")
+    ('1440', '1440', 'north east')
+    """
+    text = " ".join(str(area).split()).casefold()
+    number = re.fullmatch(r"0*(\d+)(\.0*)?", text)
+    return number[1] if number else text
+
+
+@dataclass(frozen=True)
+class QuarterlySeries:
+    """One row of `values` per area and one column per quarter; NaN where there is no value.
+
+    `by` names the loans' column that holds the area. Without it there is one row for all loans.
+    `filled` marks the values that were not observed.
+    """
+
+    areas: tuple[str, ...]
+    first_quarter: int
+    values: FloatArray
+    filled: BoolArray
+    by: str | None = None
+
+    @classmethod
+    def from_observations(
+        cls, observations: pd.DataFrame, *, by: str | None = None, annual: bool = False
+    ) -> Self:
+        """Average `area, date, value` rows by quarter. Annual values hold for their year."""
+        frame = pd.DataFrame(
+            {
+                "area": observations.get("area", ""),
+                "quarter": quarter_of(observations["date"]),
+                "value": observations["value"],
+            }
+        )
+        if annual:
+            year = frame["quarter"] // 4
+            frame = pd.concat(frame.assign(quarter=4 * year + k) for k in range(4))
+        ordered = frame.sort_values(["area", "quarter", "value"])
+        return cls._from_grid(ordered.groupby(["area", "quarter"], as_index=False).mean(), by)
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, *, by: str | None = None) -> Self:
+        """The inverse of `to_frame`."""
+        numbers = {label: quarter_number(label) for label in frame["quarter"].unique()}
+        return cls._from_grid(frame.assign(quarter=frame["quarter"].map(numbers)), by)
+
+    @classmethod
+    def _from_grid(cls, frame: pd.DataFrame, by: str | None) -> Self:
+        frame = frame[frame["value"].notna()]
+        if frame.empty:
+            raise InputError("The series has no values.")
+        row, areas = pd.factorize(frame["area"], sort=True)
+        if len({area_key(area) for area in areas}) < len(areas):
+            keys = pd.Series(areas.map(area_key))
+            twins = " and ".join(map(repr, areas[keys == keys[keys.duplicated()].iloc[0]]))
+            raise InputError(f"The areas {twins} are the same area spelt twice. Use one spelling.")
+        first = int(frame["quarter"].min())
+        column = frame["quarter"].to_numpy() - first
+        values = np.full((len(areas), column.max() + 1), np.nan)
+        values[row, column] = frame["value"]
+        filled = np.zeros(values.shape, dtype=bool)
+        filled[row, column] = frame.get("filled", False)
+        return cls(tuple(map(str, areas)), first, values, filled, by)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The known values as rows of `area, quarter, value, filled`."""
+        row, column = np.nonzero(np.isfinite(self.values))
+        labels = [quarter_label(self.first_quarter + k) for k in range(self.values.shape[1])]
+        return pd.DataFrame(
+            {
+                "area": np.array(self.areas, dtype=object)[row],
+                "quarter": np.array(labels, dtype=object)[column],
+                "value": self.values[row, column],
+                "filled": self.filled[row, column],
+            }
+        )
+
+    @property
+    def last_quarter(self) -> int:
+        return self.first_quarter + self.values.shape[1] - 1
+
+    def lagged(self, quarters: int) -> Self:
+        """The series as seen `quarters` later."""
+        return replace(self, first_quarter=self.first_quarter + quarters)
+
+    def with_gaps_filled(self, *, max_gap: int, extend: int = 0) -> Self:
+        """Interpolate gaps of up to `max_gap` quarters, and hold last values for `extend` more."""
+        values = np.pad(self.values, ((0, 0), (0, extend)), constant_values=np.nan)
+        observed = np.isfinite(values) & ~np.pad(self.filled, ((0, 0), (0, extend)))
+        for row in values:
+            known = np.flatnonzero(np.isfinite(row))
+            for gap in np.flatnonzero((np.diff(known) > 1) & (np.diff(known) <= max_gap + 1)):
+                start, end = known[gap], known[gap + 1]
+                row[start : end + 1] = np.linspace(row[start], row[end], end - start + 1)
+            row[known[-1] + 1 : known[-1] + 1 + extend] = row[known[-1]]
+        return replace(self, values=values, filled=np.isfinite(values) & ~observed)
+
+    def locate(self, loans: pd.DataFrame) -> IntArray:
+        """Each loan's row of `values`, or -1 where its area is missing or has no series."""
+        if self.by is None:
+            return np.zeros(len(loans), dtype=np.int64)
+        if self.by not in loans:
+            raise InputError(
+                f'by = "{self.by}" names no column of the loans. {suggestion(self.by, loans)}'
+            )
+        codes, names = pd.factorize(loans[self.by])
+        rows = {area_key(area): row for row, area in enumerate(self.areas)}
+        return np.array([*(rows.get(area_key(name), -1) for name in names), -1])[codes]
+
+    def window(self, first: int, last: int) -> FloatArray:
+        """The values of quarters `first` to `last`, with a last row of NaN for row -1."""
+        return self._cut(self.values, first, last, np.nan)
+
+    def count_gaps(self, rows: IntArray, first: IntArray, last: IntArray) -> IntArray:
+        """For each loan, the quarters from `first` to `last` that have no value."""
+        return self._count(np.isnan(self.values), True, rows, first, last)
+
+    def count_filled(self, rows: IntArray, first: IntArray, last: IntArray) -> IntArray:
+        """For each loan, the quarters from `first` to `last` whose value was not observed."""
+        return self._count(self.filled, False, rows, first, last)
+
+    def _count(
+        self, marks: BoolArray, outside: bool, rows: IntArray, first: IntArray, last: IntArray
+    ) -> IntArray:
+        if len(rows) == 0:
+            return np.zeros(0, dtype=np.int64)
+        start, end = int(first.min()) - 1, int(np.maximum(first, last).max())
+        running = np.cumsum(self._cut(marks, start, end, outside), axis=1)
+        return running[rows, np.maximum(last, first - 1) - start] - running[rows, first - 1 - start]
+
+    def _cut(self, grid: np.ndarray, first: int, last: int, outside: float) -> np.ndarray:
+        cut = np.full((len(self.areas) + 1, last - first + 1), outside, dtype=grid.dtype)
+        start, end = max(first, self.first_quarter), min(last, self.last_quarter) + 1
+        if start < end:
+            source = slice(start - self.first_quarter, end - self.first_quarter)
+            cut[:-1, start - first : end - first] = grid[:, source]
+        return cut
