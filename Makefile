@@ -1,0 +1,34 @@
+# Thin over the `hazards` command. Without STUDY, a target works on the simulated demo.
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+STAGES := loans market index panel cells sample estimate tables
+OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS))
+
+.PHONY: run demo test help $(STAGES)
+
+run: $(READY) ## Run the demo, or your own study with STUDY=my.toml (the default target)
+	$(BIN)/hazards $(if $(STUDY),run "$(STUDY)",demo) $(OPTIONS)
+
+demo: $(READY) ## Run the demo on simulated loans; SIZE= and SEED= change it
+	$(BIN)/hazards demo $(if $(SIZE),--size $(SIZE)) $(if $(SEED),--seed $(SEED)) $(OPTIONS)
+
+$(STAGES): $(READY)
+	$(BIN)/hazards $(if $(STUDY),$@ "$(STUDY)",demo --stage $@) $(OPTIONS)
+
+test: $(READY) ## Run ruff, mypy and pytest
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
+	@printf '  make %-12s %s\n' STAGE 'Run one stage and what it needs: $(STAGES)'
+	@printf '\nOUT=folder holds data/ and reports/. THREADS=n limits the cores.\n'
+
+$(READY): requirements.txt pyproject.toml
+	"$(PYTHON)" -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check -r requirements.txt -e .
+	touch $@

@@ -1,0 +1,118 @@
+"""The `hazards` command. It imports the numerical stack only once there is work to do."""
+
+import os
+import sys
+from collections.abc import Callable
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hazards.errors import InputError
+from pipelines.running.console import Console
+from pipelines.running.plan import STAGES
+
+BAD_INPUT = 2
+
+app = typer.Typer(
+    help="Estimate when mortgages prepay and when they default.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")]
+Out = Annotated[Path, typer.Option(help="The folder that holds data/ and reports/.")]
+Threads = Annotated[int | None, typer.Option(min=1, help="Threads to use. Default: every core.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"mortgage-hazards {metadata.version('mortgage-hazards')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")
+    ] = False,
+) -> None:
+    """Options that come before the command."""
+
+
+@app.command()
+def run(study: StudyFile, out: Out = Path(), threads: Threads = None) -> None:
+    """Run every stage of a study whose inputs have changed."""
+    _run(study, None, out, threads)
+
+
+@app.command()
+def demo(
+    size: Annotated[int | None, typer.Option(min=1, help="How many loans to simulate.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The simulation's seed.")] = 1,
+    stage: Annotated[str | None, typer.Option(help="Stop after this stage.")] = None,
+    out: Out = Path(),
+    threads: Threads = None,
+) -> None:
+    """Simulate loans with known coefficients, and run the papers' models on them."""
+    from pipelines.demo import DEMO_SIZE, write_demo
+
+    if stage is not None and stage not in STAGES:
+        raise InputError(f"--stage {stage} is no stage. Choose from: {', '.join(STAGES)}.")
+    Console().say(f"demo      {size or DEMO_SIZE:,} simulated loans, seed {seed}")
+    study = write_demo(out / "data" / "demo" / "inputs", size or DEMO_SIZE, seed)
+    _run(study, stage, out, threads)
+
+
+@app.command()
+def init(
+    study: Annotated[Path, typer.Argument(help="The file to write.")] = Path("study.toml"),
+) -> None:
+    """Write a commented study file to start from."""
+    if study.exists():
+        raise InputError(f"{study} already exists. Name another file.")
+    study.parent.mkdir(parents=True, exist_ok=True)
+    study.write_bytes(resources.files("pipelines.study").joinpath("template.toml").read_bytes())
+    Console().say(f"Wrote {study}. Point it at your files, then: hazards run {study}")
+
+
+def _stage_command(stage: str) -> Callable[..., None]:
+    def command(study: StudyFile, out: Out = Path(), threads: Threads = None) -> None:
+        _run(study, stage, out, threads)
+
+    return command
+
+
+for _name, _stage in STAGES.items():
+    app.command(_name, help=_stage.purpose)(_stage_command(_name))
+
+
+def _run(study: Path, stage: str | None, out: Path, threads: int | None) -> None:
+    from hazards.workers import Workers
+    from pipelines.running.runner import run_study, store_for
+
+    console = Console()
+    outputs = run_study(study, stage, out, Workers(threads), console)
+    if "tables" in outputs:
+        console.say("\n" + outputs["tables"].summary["first_table"])
+    console.say(f"Results are in {store_for(study, out).reports}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. Bad input, or a disk that cannot be written, ends with one message."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the partitions use the cores
+    try:
+        app(arguments, prog_name="hazards")
+    except InputError as error:
+        Console().fail(str(error))
+        sys.exit(BAD_INPUT)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        Console().fail(
+            f"{place}{error.strerror or error}.\nCheck the folder's free space and permissions, "
+            "or write elsewhere with --out. Finished work is kept."
+        )
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,71 @@
+"""Writing a file so that it appears whole or not at all, and telling whether one has changed."""
+
+import hashlib
+import json
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from hazards.errors import InputError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` if the block ends without an error."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
+
+
+def read_json(path: Path) -> Any:
+    """A JSON file's content, or None when the file is absent or is not JSON."""
+    with suppress(FileNotFoundError, NotADirectoryError, ValueError):
+        return json.loads(path.read_text(encoding="utf-8"))
+    return None
+
+
+def hash_file(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def hash_json(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+class InputHashes:
+    """Hashes of input files, remembered for as long as the file system shows no change."""
+
+    _SETTLED_NS = 2_000_000_000  # a file written more recently could change within one clock tick
+
+    def __init__(self, memory: Path) -> None:
+        self._memory = memory
+        self._known: dict[str, list[Any]] = read_json(memory) or {}
+
+    def __call__(self, path: Path) -> str:
+        try:
+            status = path.stat()
+            stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+            name = hash_json(os.fspath(path.resolve()))
+            if self._known.get(name, [])[:-1] == stamp:
+                return str(self._known[name][-1])
+            digest = hash_file(path)
+        except OSError as error:
+            raise InputError(f"{path} cannot be read ({error.strerror}). Check it.") from error
+        if time.time_ns() - status.st_ctime_ns > self._SETTLED_NS:
+            self._known[name] = [*stamp, digest]
+            write_json(self._memory, self._known)
+        return digest

@@ -1,0 +1,107 @@
+"""The stages: what each needs before it, and which keys of the study it reads.
+
+A stage's code is `pipelines.stages.NAME.build`. It is imported only when the stage has to run.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from hazards.errors import InputError
+from pipelines.study.whole import Study
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`requires` must be in the study; `reads` may be. A change to either reruns the stage."""
+
+    purpose: str
+    needs: Callable[[Study], tuple[str, ...]] = lambda study: ()
+    requires: tuple[str, ...] = ()
+    reads: tuple[str, ...] = ()
+
+
+def _estimate_needs(study: Study) -> tuple[str, ...]:
+    return ("panel", "sample")
+
+
+def _tables_needs(study: Study) -> tuple[str, ...]:
+    return ("cells", "sample", "estimate")
+
+
+STAGES = {
+    "loans": Stage("Read and check the loans.", requires=("loans",)),
+    "market": Stage(
+        "Read mortgage rates and other series, by quarter.",
+        reads=("market.rate", "market.series", "lattice"),
+    ),
+    "index": Stage(
+        "Estimate the repeat-sales index, or read a published one.",
+        requires=("market.house_prices",),
+    ),
+    "panel": Stage(
+        "Build the loan-quarters and their covariates.",
+        needs=lambda study: ("loans", "market", "index"),
+        requires=("market.rate",),
+        reads=("groups",),
+    ),
+    "cells": Stage(
+        "Count Kaplan-Meier hazards by cell and age.",
+        needs=lambda study: ("panel",),
+        reads=("cells",),
+    ),
+    "sample": Stage(
+        "Draw the loans to which cell hazards are mapped.",
+        needs=lambda study: ("panel", "cells"),
+        requires=("cells",),
+        reads=("sample", "seed"),
+    ),
+    "estimate": Stage(
+        "Fit the models.", needs=_estimate_needs, requires=("models",), reads=("seed",)
+    ),
+    "tables": Stage(
+        "Write the tables and figures.",
+        needs=_tables_needs,
+        reads=("tables", "labels", "model_labels", "title", "simulated"),
+    ),
+}
+
+
+def value_of(study: Study, key: str) -> Any:
+    return reduce(getattr, key.split("."), study)
+
+
+def stages_for(study: Study, targets: list[str]) -> list[str]:
+    """The targets and all that they need, in running order, once the study is known to suffice."""
+    wanted = set(targets)
+    for name in reversed(STAGES):
+        if name in wanted:
+            wanted.update(STAGES[name].needs(study))
+    order = [name for name in STAGES if name in wanted]
+    for name in order:
+        for key in STAGES[name].requires:
+            if not value_of(study, key):
+                section = f"{key}.NAME" if key == "models" else key
+                raise InputError(
+                    f"The {name} stage needs a [{section}] section in the study. Add one; "
+                    "`hazards init` writes an example."
+                )
+    return order
+
+
+def default_targets(study: Study) -> list[str]:
+    """What `hazards run` makes: as much as the study has sections for."""
+    market = study.market
+    if study.models:
+        return ["tables"]
+    if study.cells:
+        return ["sample"]
+    if study.loans and market.rate and market.house_prices:
+        return ["panel"]
+    given = {
+        "loans": study.loans,
+        "market": market.rate or market.series,
+        "index": market.house_prices,
+    }
+    return [name for name, section in given.items() if section] or ["loans"]

@@ -1,0 +1,126 @@
+"""Where a study's stage outputs live, and how a new one takes the place of the old."""
+
+import shutil
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hazards.errors import InputError
+from pipelines.running.files import read_json, write_json
+from pipelines.running.parts import FORMAT_VERSION, RECORDS, Files
+
+MANIFEST = "_manifest.json"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """A finished stage, as its manifest describes it."""
+
+    folder: Path
+    key: str
+    digest: str
+    upstream: dict[str, str]
+    inputs: dict[str, str]
+    seed: int
+    versions: dict[str, str]
+    files: Files
+    summary: dict[str, Any]
+    ledger: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def hash_of(self, name: str) -> str:
+        return str(self.files[name]["sha256"])
+
+
+@dataclass(frozen=True)
+class Store:
+    """The folders `data/NAME` and `reports/NAME` of one study."""
+
+    data: Path
+    reports: Path
+
+    def staging(self, stage: str) -> Path:
+        return self.data / "_staging" / stage
+
+    def finished(self, stage: str) -> Output | None:
+        """The stage's last finished output, or None if it has none that can be read."""
+        path = self.data / stage / MANIFEST
+        manifest = read_json(path)
+        if not isinstance(manifest, dict):
+            return None
+        version = manifest.pop("format_version", None)
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}.\nUpgrade mortgage-hazards, or write elsewhere with --out."
+            )
+        with suppress(TypeError):
+            return Output(folder=path.parent, **manifest)
+        return None
+
+    def check_ours(self, stage: str) -> None:
+        """Refuse to take over a folder that holds someone else's files."""
+        folder = self.data / stage
+        ours = (folder / MANIFEST).exists() or (folder / RECORDS).exists()
+        if folder.exists() and not ours and (folder.is_file() or any(folder.iterdir())):
+            raise InputError(
+                f"{folder} is where the {stage} stage writes, but it holds other files.\n"
+                "Move them, or write elsewhere with --out."
+            )
+
+    def commit(self, stage: str, output: Output, records: set[str]) -> None:
+        """Put the staging folder in the place of the finished one, by two renames."""
+        staging, retired = self.staging(stage), self._retired(stage)
+        for path in sorted(staging.rglob("*"), reverse=True):
+            name = path.relative_to(staging).as_posix()
+            if path.is_dir():
+                with suppress(OSError):
+                    path.rmdir()
+            elif name not in output.files and name not in records:
+                path.unlink()
+        (staging / RECORDS).mkdir(exist_ok=True)
+        manifest = {name: value for name, value in asdict(output).items() if name != "folder"}
+        write_json(staging / MANIFEST, {"format_version": FORMAT_VERSION, **manifest})
+        self.clear_retired(stage)
+        if output.folder.exists():
+            output.folder.rename(retired)
+        staging.rename(output.folder)
+        self.clear_retired(stage)
+
+    def clear_retired(self, stage: str) -> None:
+        """Delete a replaced output. Files that someone else put there move to its successor."""
+        retired, folder = self._retired(stage), self.data / stage
+        if not retired.exists():
+            return
+        if not folder.exists():  # stopped between the two renames
+            retired.rename(folder)
+            return
+        remove_ours(retired)
+        for path in [path for path in retired.rglob("*") if not path.is_dir()]:
+            target = folder / path.relative_to(retired)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if not target.exists():
+                path.rename(target)
+        shutil.rmtree(retired, ignore_errors=True)
+
+    def _retired(self, stage: str) -> Path:
+        return self.data / "_staging" / f"{stage}.retired"
+
+
+def remove_ours(folder: Path) -> None:
+    """Delete the files that a stage folder's records list, and the folders that this empties."""
+    for record in [*(folder / RECORDS).glob("*.json"), folder / MANIFEST]:
+        saved = read_json(record)
+        for name in saved.get("files", {}) if isinstance(saved, dict) else ():
+            if (folder / name).resolve().is_relative_to(folder.resolve()):
+                (folder / name).unlink(missing_ok=True)
+        record.unlink(missing_ok=True)
+    remove_empty_folders(folder)
+
+
+def remove_empty_folders(top: Path) -> None:
+    for path in [*sorted(top.rglob("*"), reverse=True), top]:
+        with suppress(OSError):
+            path.rmdir()

@@ -1,0 +1,89 @@
+"""The index stage: house prices by area and quarter, estimated from sales or read as published."""
+
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazards.house_prices.dispersion import Dispersion
+from hazards.house_prices.repeat_sales import repeat_sales_index
+from hazards.panel.series import QuarterlySeries
+from hazards.quarters import quarter_label, quarter_of
+from pipelines.output.files import write_frame
+from pipelines.readers.sales import read_sales
+from pipelines.readers.series import read_series
+from pipelines.running.build import Build
+from pipelines.running.parts import REPORTS
+from pipelines.stages.market import by_quarter, completed, store_series
+from pipelines.study.inputs import HousePrices
+
+KEY = "market.house_prices"
+INDEX_FILE = "house_price_index.csv"
+
+
+def build(build: Build) -> dict[str, Any]:
+    spec = build.study.market.house_prices
+    assert spec is not None
+    summary = build.write("index", partial(_published if spec.path else _estimated, spec))
+    build.notes += summary["notes"]
+    build.warnings += summary["warnings"]
+    return dict(summary)
+
+
+def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
+    sales = read_sales(spec)
+    estimate = repeat_sales_index(sales.frame, clean=spec.clean)
+    values = estimate.index[["area", "quarter", "index"]].rename(columns={"index": "value"})
+    series = completed(QuarterlySeries.from_frame(values, by=spec.by), spec)
+    summary = store_series(series, KEY, folder / "index.parquet")
+
+    unread = [("", reason, count, "sales") for reason, count in sales.left_out.items()]
+    used = [(area, "used", count, "pairs") for area, count in estimate.pairs.items()]
+    account = pd.DataFrame(
+        [*unread, *estimate.counts.itertuples(index=False), *used], columns=estimate.counts.columns
+    )
+    dispersion = [
+        {"area": area, **asdict(spread), "five_year_deviation": spread.five_year_deviation}
+        for area, spread in estimate.dispersion.items()
+    ]
+    write_frame(estimate.index, folder / REPORTS / INDEX_FILE)
+    write_frame(account, folder / REPORTS / "sales_ledger.csv")
+    write_frame(pd.DataFrame(dispersion), folder / REPORTS / "house_price_dispersion.csv")
+    totals = account.groupby(["reason", "unit"], sort=False)["count"].sum()
+    counted = "; ".join(f"{n:,} {unit}: {reason}" for (reason, unit), n in totals.items())
+    return summary | {
+        "headline": f"{len(estimate.pairs)} areas from {sum(estimate.pairs.values()):,} pairs",
+        "dispersion": {area: asdict(spread) for area, spread in estimate.dispersion.items()},
+        "notes": [*sales.notes, f"Sales: {counted}.", *summary["notes"]],
+        "warnings": [*sales.warnings, *estimate.warnings],
+    }
+
+
+def _published(spec: HousePrices, folder: Path) -> dict[str, Any]:
+    assert spec.path is not None and spec.variance is not None
+    observations = read_series(spec, spec.path, "house_prices", KEY)
+    series = by_quarter(observations, spec)
+    summary = store_series(series, KEY, folder / "index.parquet")
+    spread = Dispersion(**spec.variance.model_dump())
+
+    table = series.lagged(-spec.lag).to_frame().rename(columns={"value": "index"})
+    table["std_error"] = np.nan
+    if observations.frequency == "quarterly":  # the error of a mean of several values is unknown
+        given = observations.frame
+        errors = given["std_error"].groupby(
+            [given["area"], list(map(quarter_label, quarter_of(given["date"])))]
+        )
+        table["std_error"] = (
+            errors.first().reindex(zip(table["area"], table["quarter"], strict=True)).to_numpy()
+        )
+    table["status"] = np.where(table.pop("filled"), "filled", "published")
+    write_frame(table, folder / REPORTS / INDEX_FILE)
+    return summary | {
+        "headline": f"{len(series.areas)} areas, as published",
+        "dispersion": dict.fromkeys(series.areas, asdict(spread)),
+        "notes": [*observations.notes, *summary["notes"]],
+        "warnings": [*observations.warnings, *filter(None, [spread.warning()])],
+    }

@@ -1,0 +1,127 @@
+"""Which loans a study uses, for how long, and under which column names."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hazards.cells.sampling import HAZARD_COLUMNS
+from hazards.errors import InputError
+from hazards.estimators.expressions import columns_in
+from hazards.panel.building import COMPUTED_COLUMNS
+from hazards.panel.rows import require_columns
+from hazards.quarters import quarter_number, quarter_of
+from pipelines.running.build import Build
+from pipelines.stages.parquet import read_parquet
+from pipelines.study.inputs import Loans
+
+LINE = "_line"
+"""The column that holds each loan's line in its input file."""
+
+_TAKEN = (*COMPUTED_COLUMNS, "cell", *HAZARD_COLUMNS)
+
+
+def renamed_columns(loans: pa.Table) -> tuple[pa.Table, list[str]]:
+    """Keep a loan column whose name the panel uses, such as `age`, as `loan_age`, and say so."""
+    names, warnings = list(loans.column_names), []
+    for position, name in enumerate(loans.column_names):
+        if name in _TAKEN:
+            while names[position] in loans.column_names:
+                names[position] = f"loan_{names[position]}"
+            warnings.append(
+                f"The panel computes its own {name}, so the loans' column of that name is called "
+                f"{names[position]}. Choose another name in loans.columns to silence this."
+            )
+    return loans.rename_columns(names), warnings
+
+
+def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:
+    """The loans that `where` and `censor_at` leave, and the others' ids with the reason."""
+    reasons = np.full(len(loans), "", dtype=object)
+    if spec.censor_at:
+        last = quarter_number(spec.censor_at)
+        seen = pc.coalesce(loans["first_observed"], loans["origination_date"])
+        reasons[quarter_of(seen) >= last] = "first observed too late for loans.censor_at"
+        outlives = pa.array(quarter_of(loans["end_date"]) > last)
+        final_month = pa.scalar(pd.Period(spec.censor_at).asfreq("M").start_time.date())
+        for name, value in (("end_date", final_month), ("status", "censored")):
+            column = pc.if_else(outlives, value, loans[name])
+            loans = loans.set_column(loans.column_names.index(name), name, column)
+    if spec.where:
+        reasons[~_satisfies(loans, spec.where)] = "excluded by loans.where"
+    keep = reasons == ""
+    left_out = {
+        "loan_id": loans["loan_id"].filter(~keep),
+        "reason": pa.array(reasons[~keep], pa.string()),
+    }
+    return loans.filter(keep), pa.table(left_out)
+
+
+def check_unique_ids(build: Build, partitions: list[dict[str, Any]]) -> None:
+    """Refuse an id that occurs twice, in any files. Only the ids' hashes are held in memory."""
+    read = partial(_ids, build.parts.staging)
+    hashes = np.empty(sum(p["loans"] + sum(p["left_out"].values()) for p in partitions), np.uint64)
+    filled = 0
+    for found in build.map(partial(_id_hashes, build.parts.staging), partitions):
+        hashes[filled : filled + len(found)] = found
+        filled += len(found)
+    hashes = hashes[:filled]
+    hashes.sort()
+    repeated = hashes[1:][hashes[1:] == hashes[:-1]]
+    if len(repeated) == 0:
+        return
+    suspects = pd.concat(ids[np.isin(_hash(ids), repeated[:1000])] for ids in map(read, partitions))
+    twice = suspects[suspects["loan_id"].duplicated(keep=False)]
+    if len(twice):
+        rows = twice[twice["loan_id"] == twice["loan_id"].iloc[0]].head(2)
+        places = [
+            source + ("" if pd.isna(line) else f", line {int(line)}")
+            for source, line in zip(rows["source"], rows[LINE], strict=True)
+        ]
+        raise InputError(
+            f"{places[1]}: duplicate loan_id {rows['loan_id'].iloc[0]}, also in {places[0]} "
+            f"({len(repeated):,} such rows).\nGive each loan one row and an id of its own."
+        )
+
+
+def _satisfies(loans: pa.Table, where: str) -> np.ndarray:
+    names = columns_in(where)
+    own = [name for name in loans.column_names if name != LINE]
+    require_columns(names, [*own, "vintage"], "loans.where")
+    frame = loans.select([name for name in own if name in names or name == "origination_date"])
+    rows = frame.to_pandas(date_as_object=False)
+    rows["vintage"] = rows["origination_date"].dt.year
+    try:
+        result = rows.eval(where.strip(), engine="python", local_dict={}, global_dict={})
+    except (TypeError, ValueError, NotImplementedError, SyntaxError) as error:
+        raise InputError(
+            f"loans.where cannot be evaluated ({error}). Compare numbers with numbers, and text "
+            "or dates with quoted text."
+        ) from error
+    if not isinstance(result, pd.Series) or result.dtype != bool:
+        raise InputError('loans.where must be true or false for each loan, as in "ltv <= 0.95".')
+    return result.to_numpy()
+
+
+def _ids(folder: Path, partition: dict[str, Any]) -> pd.DataFrame:
+    name, frames = f"{partition['name']}.parquet", []
+    if partition["loans"]:
+        frames.append(read_parquet(folder / name, ["loan_id", LINE]))
+    if partition["left_out"]:
+        frames.append(
+            read_parquet(folder / "_left_out" / name, ["loan_id"]).assign(**{LINE: np.nan})
+        )
+    ids = pd.concat(frames) if frames else pd.DataFrame(columns=["loan_id", LINE])
+    return ids[ids["loan_id"].fillna("") != ""].assign(source=partition["source"])
+
+
+def _id_hashes(folder: Path, partition: dict[str, Any]) -> np.ndarray:
+    return _hash(_ids(folder, partition))
+
+
+def _hash(ids: pd.DataFrame) -> np.ndarray:
+    return pd.util.hash_array(ids["loan_id"].to_numpy(dtype=object), categorize=False)

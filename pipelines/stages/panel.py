@@ -1,0 +1,139 @@
+"""The panel stage: each partition of loans becomes a partition of loan-quarters."""
+
+from collections import Counter
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hazards.errors import InputError, listing
+from hazards.house_prices.dispersion import Dispersion
+from hazards.options.lattice import TianLattice
+from hazards.panel.building import INDEX_GAP, NO_INDEX, build_panel
+from hazards.panel.groups import Grouping
+from hazards.panel.market import Market
+from pipelines.running.build import Build
+from pipelines.running.parts import Part, Parts
+from pipelines.running.store import Output
+from pipelines.stages.loan_selection import LINE
+from pipelines.stages.market import load_series
+from pipelines.stages.parquet import read_parquet, write_parquet
+
+
+def build(build: Build) -> dict[str, Any]:
+    loans, series, index = (build.upstream[name] for name in ("loans", "market", "index"))
+    market = load_market(series, index)
+    if loans.summary["span"]:
+        market.check_covers(*loans.summary["span"])
+    groups = {name: Grouping(**group.model_dump()) for name, group in build.study.groups.items()}
+    shared = [series.digest, index.digest, build.settings["groups"]]
+    sources = [
+        (loans.folder / f"{name}.parquet", [loans.hash_of(f"{name}.parquet"), shared])
+        for name in loans.summary["partitions"]
+    ]
+    expand = partial(_expand, build.parts, market, groups)
+    partitions = [build.keep(part) for part in build.map(expand, sources)]
+    for partition in partitions:
+        build.ledger.update(partition["left_out"])
+    totals = {
+        name: sum(partition[name] for partition in partitions)
+        for name in ("loans", "rows", "prepayments", "defaults")
+    }
+    _report_matches(build, market, partitions, totals["loans"])
+    if totals["rows"] == 0:
+        raise InputError(
+            f"The panel has no rows. Every loan is left out: {listing(build.ledger)}. "
+            "Check the loans' dates."
+        )
+    filled = [partition for partition in partitions if partition["rows"]]
+    no_lattice = series.summary["no_lattice"]
+    return {
+        "headline": "{rows:,} rows of {loans:,} loans, with {prepayments:,} prepayments and "
+        "{defaults:,} defaults".format(**totals),
+        **totals,
+        "partitions": [partition["file"] for partition in filled],
+        "columns": filled[0]["columns"],
+        "unavailable": {"latpoption": no_lattice} if no_lattice else {},
+        "groups": build.settings["groups"],
+    }
+
+
+def load_market(series: Output, index: Output) -> Market:
+    """The market as the market and index stages left it."""
+    lattice = series.summary["lattice"]
+    return Market(
+        rate=load_series(series.folder, series.summary["rate"]),
+        house_prices=load_series(index.folder, index.summary),
+        dispersion={area: Dispersion(**abc) for area, abc in index.summary["dispersion"].items()},
+        lattice=TianLattice(**lattice) if lattice else None,
+        series={
+            name: load_series(series.folder, summary)
+            for name, summary in series.summary["series"].items()
+        },
+    )
+
+
+def _expand(
+    parts: Parts, market: Market, groups: Mapping[str, Grouping], source: tuple[Path, Any]
+) -> Part:
+    path, inputs = source
+
+    def write(folder: Path) -> dict[str, Any]:
+        loans = read_parquet(path).drop(columns=LINE)
+        panel = build_panel(loans, market, groups)
+        events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
+        if len(panel.rows):
+            write_parquet(panel.rows, folder / path.name)
+        if len(panel.left_out):
+            write_parquet(panel.left_out, folder / "_left_out" / path.name)
+        return {
+            "file": path.name,
+            "columns": list(panel.rows.columns),
+            "loans": len(loans) - len(panel.left_out),
+            "rows": len(panel.rows),
+            "prepayments": int(events[1]),
+            "defaults": int(events[2]),
+            "left_out": Counter(panel.left_out["reason"]),
+            "filled": panel.filled,
+            "unmatched": panel.unmatched,
+        }
+
+    return parts.make(path.stem, inputs, write)
+
+
+def _report_matches(
+    build: Build, market: Market, partitions: list[dict[str, Any]], loans: int
+) -> None:
+    """Say how many loans each series serves, and warn of those that it does not."""
+    for key, series in market.named_series().items():
+        lacking: Counter[str] = sum((Counter(p["unmatched"][key]) for p in partitions), Counter())
+        is_index = series is market.house_prices
+        offered = loans + (build.ledger[NO_INDEX] + build.ledger[INDEX_GAP] if is_index else 0)
+        ranked = sorted(lacking.items(), key=lambda item: (-item[1], item[0]))
+        areas = listing(f"{area} ({n:,})" for area, n in ranked)
+        if lacking and lacking.total() == offered:
+            raise InputError(
+                f"{key} does not cover the loans: none has a value in every quarter of its life. "
+                f"The loans are in {areas}; the series has {listing(series.areas)}.\n"
+                f"Check {key}.by and the areas' names, or raise {key}.max_gap."
+            )
+        if lacking:
+            fate = "dropped" if is_index else "left out of the models that use it"
+            build.warnings.append(
+                f"{key} lacks values for {lacking.total():,} of {offered:,} loans, in {areas}. "
+                f"They are {fate}."
+            )
+        if filled := sum(partition["filled"][key] for partition in partitions):
+            build.warnings.append(
+                f"{key}: {filled:,} loans use a value that was interpolated or carried forward "
+                "(see max_gap and extend)."
+            )
+        if offered:
+            build.notes.append(f"{key} matches {1 - lacking.total() / offered:.2%} of the loans.")
+    if build.ledger[INDEX_GAP]:
+        build.warnings.append(
+            f"{build.ledger[INDEX_GAP]:,} loans are dropped for a gap in their area's index in "
+            "their life. Long-lived loans meet gaps more often, so the hazards may be overstated."
+        )

@@ -1,0 +1,39 @@
+"""The sample stage: the seeded draw of loans, each with its last row and its cell's hazards."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hazards.cells.sampling import Sample, Size, combine_samples, draw_sample
+from pipelines.running.build import Build
+from pipelines.stages.parquet import read_last_rows, read_parquet, write_parquet
+
+SAMPLE_FILE = "sample.parquet"
+
+
+def build(build: Build) -> dict[str, Any]:
+    summary = build.write("sample", partial(_write, build))
+    build.ledger.update(summary["left_out"])
+    size = build.study.sample.size
+    if size != "all" and summary["loans"] < size:
+        build.warnings.append(
+            f"sample.size is {size:,}, but only {summary['loans']:,} loans end in a cell with both "
+            "a prepayment and a default. All of those are used."
+        )
+    return dict(summary)
+
+
+def _write(build: Build, folder: Path) -> dict[str, Any]:
+    panel, cells, study = build.upstream["panel"], build.upstream["cells"], build.study
+    hazards = cells.folder / "cell_hazards.parquet"
+    draw = partial(_draw, hazards, cells.summary["by"], study.sample.size, study.seed)
+    paths = [panel.folder / name for name in panel.summary["partitions"]]
+    sample = combine_samples(build.map(draw, paths), study.sample.size)
+    write_parquet(sample.rows, folder / SAMPLE_FILE)
+    loans = len(sample.rows)
+    return {"headline": f"{loans:,} loans", "loans": loans, "left_out": sample.left_out}
+
+
+def _draw(hazards: Path, by: Sequence[str], size: Size, seed: int, path: Path) -> Sample:
+    return draw_sample(read_last_rows(path), read_parquet(hazards), by, size, seed)

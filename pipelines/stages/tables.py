@@ -1,0 +1,89 @@
+"""The tables stage: regression tables, the 1996 paper's appendix, and figures."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pipelines.output.appendix import appendix_tables
+from pipelines.output.files import write_table
+from pipelines.output.plain_text import as_text
+from pipelines.output.regression import regression_table
+from pipelines.running.build import Build
+from pipelines.running.parts import REPORTS
+from pipelines.stages.cells import LTV_GROUP
+from pipelines.stages.estimate import load_fit
+from pipelines.stages.parquet import read_parquet
+from pipelines.stages.sample import SAMPLE_FILE
+from pipelines.study.analysis import Table
+from pipelines.study.whole import Study
+
+TABLES, FIGURES = Path(REPORTS, "tables"), Path(REPORTS, "figures")
+SIMULATED = "The loans and markets are simulated."
+_MODELS_PER_TABLE = 4
+
+
+def build(build: Build) -> dict[str, Any]:
+    notes = [SIMULATED] if build.study.simulated else []
+    cells, sample = build.upstream["cells"], build.upstream["sample"]
+    first_table = build.write("regressions", partial(_write_regressions, build, notes))
+    build.write("appendix", partial(_write_appendix, sample.folder, notes), [sample.digest, notes])
+    build.write("figures", partial(_write_figures, cells.folder, notes), [cells.digest, notes])
+    files = [Path(name) for part in build.kept for name in part.files]
+    tables, figures = (len({f.stem for f in files if f.parent == at}) for at in (TABLES, FIGURES))
+    return {"headline": f"{tables} tables and {figures} figures", "first_table": first_table}
+
+
+def table_layouts(study: Study) -> dict[str, Table]:
+    """The study's tables or, if it sets none, all of its models a few to a table."""
+    if study.tables:
+        return study.tables
+    names = list(study.models)
+    sets = [names[k : k + _MODELS_PER_TABLE] for k in range(0, len(names), _MODELS_PER_TABLE)]
+    return {
+        "estimates" + (f"_{number + 1}" if number else ""): Table(models=tuple(models))
+        for number, models in enumerate(sets)
+    }
+
+
+def _write_regressions(build: Build, notes: list[str], folder: Path) -> str:
+    study, texts = build.study, []
+    for name, layout in table_layouts(study).items():
+        fits = [
+            (study.model_labels[model], load_fit(build.upstream["estimate"].folder, model))
+            for model in layout.models
+        ]
+        table = regression_table(
+            fits,
+            title=layout.title or study.title or "Estimates of prepayment and default",
+            labels=study.labels | layout.labels,
+            digits=layout.digits,
+            statistic=layout.statistic,
+            notes=notes,
+        )
+        write_table(table, folder / TABLES, name)
+        texts.append(as_text(table))
+    return texts[0]
+
+
+def _write_appendix(sample: Path, notes: list[str], folder: Path) -> None:
+    for name, table in appendix_tables(read_parquet(sample / SAMPLE_FILE), notes).items():
+        write_table(table, folder / TABLES, name)
+
+
+def _write_figures(cells: Path, notes: list[str], folder: Path) -> None:
+    # Imported here, since matplotlib is slow to load and most reruns draw nothing.
+    from pipelines.output.figure_style import save_figure
+    from pipelines.output.figures import hazard_figure, incidence_figure, survival_figure
+
+    hazards, survival, incidence = (
+        read_parquet(cells / f"{name}_by_ltv.parquet")
+        for name in ("hazards", "survival", "incidence")
+    )
+    note = " ".join(notes)
+    for name, figure in {
+        "prepayment_rates_by_ltv": hazard_figure(hazards, LTV_GROUP, "prepay", note),
+        "default_rates_by_ltv": hazard_figure(hazards, LTV_GROUP, "default", note),
+        "survival_by_ltv": survival_figure(survival, LTV_GROUP, note),
+        "incidence_by_ltv": incidence_figure(incidence, LTV_GROUP, note),
+    }.items():
+        save_figure(figure, folder / FIGURES, name)

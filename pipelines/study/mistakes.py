@@ -1,0 +1,73 @@
+"""One plain message for what is wrong in a study file."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from hazards.errors import suggestion
+
+
+def explain(error: ValidationError, root: type[BaseModel]) -> str:
+    """The first mistake, with its key and remedy. A misspelt key goes before what it caused."""
+    mistakes = sorted(error.errors(), key=lambda mistake: mistake["type"] != "extra_forbidden")
+    mistake = mistakes[0]
+    key, section = _follow(root, mistake["loc"])
+    kind, context = mistake["type"], mistake.get("ctx", {})
+    if kind == "extra_forbidden":
+        known = section.model_fields
+        return f"unknown key {key}. {suggestion(str(mistake['loc'][-1]), known)}"
+    if kind == "missing":
+        return f"{key} is missing. Add it."
+    if kind == "union_tag_not_found":
+        return f'{key}.estimator is missing. Add it, as in estimator = "spe".'
+    if kind == "union_tag_invalid":
+        offered = context["expected_tags"].replace("'", "").split(", ")
+        return f'{key}.estimator is "{context["tag"]}". {suggestion(context["tag"], offered)}'
+    if kind == "value_error":
+        cause = str(context["error"])
+        return (f"{key}: " if key else "") + cause + ("" if cause[-1] in ".?" else ".")
+    wanted = dict.fromkeys(
+        other["msg"].removeprefix("Input should be ").replace("tuple", "list")
+        for other in mistakes
+        if _follow(root, other["loc"])[0] == key
+    )
+    verb = "Make it" if mistake["msg"].startswith("Input should be") else "Correct it:"
+    return f"{key} is {mistake['input']!r}. {verb} {', or '.join(wanted)}."
+
+
+def _follow(root: type[BaseModel], location: Sequence[Any]) -> tuple[str, type[BaseModel]]:
+    """The dotted key of a location, and the section that holds its last part."""
+    keys: list[str] = []
+    section: type[BaseModel] = root
+    here: Any = root
+    for part in location:
+        options = list(_alternatives(here))
+        sections = [
+            kind for kind in options if isinstance(kind, type) and issubclass(kind, BaseModel)
+        ]
+        tables = [kind for kind in options if get_origin(kind) is dict]
+        tagged = [kind for kind in sections if part in _tags(kind)]
+        if tagged:
+            here = tagged[0]
+        elif sections:
+            section = sections[0]
+            here = section.model_fields[part].annotation if part in section.model_fields else None
+            keys.append(str(part))
+        elif tables:
+            here = get_args(tables[0])[1]
+            keys.append(str(part))
+    return ".".join(keys), section
+
+
+def _alternatives(annotation: Any) -> Iterator[Any]:
+    if get_origin(annotation) in (None, dict, list, tuple):
+        yield annotation
+    else:
+        for argument in get_args(annotation):
+            yield from _alternatives(argument)
+
+
+def _tags(section: type[BaseModel]) -> tuple[Any, ...]:
+    field = section.model_fields.get("estimator")
+    return get_args(field.annotation) if field else ()

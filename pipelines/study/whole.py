@@ -1,0 +1,85 @@
+"""A whole study, read from its TOML file."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from hazards.errors import InputError, suggestion
+from pipelines.study.analysis import Cells, Group, Lattice, Model, Sample, Table
+from pipelines.study.inputs import Loans, Market
+from pipelines.study.mistakes import explain
+from pipelines.study.section import Section
+
+
+class Study(Section):
+    seed: int = Field(0, ge=0)
+    title: str | None = None
+    simulated: bool = False
+    loans: Loans | None = None
+    market: Market = Market()
+    lattice: Lattice | None = None
+    groups: dict[str, Group] = Field(default_factory=dict)
+    cells: Cells | None = None
+    sample: Sample = Sample()
+    models: dict[str, Model] = Field(default_factory=dict)
+    tables: dict[str, Table] = Field(default_factory=dict)
+    labels: dict[str, str] = Field(default_factory=dict)
+
+    @property
+    def model_labels(self) -> dict[str, str]:
+        """The heading of each model in tables."""
+        return {name: model.label or name for name, model in self.models.items()}
+
+    @model_validator(mode="after")
+    def _names_can_be_used(self) -> Self:
+        for section, names in (("groups", self.groups), ("market.series", self.market.series)):
+            for name in names:
+                if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
+                    raise ValueError(
+                        f"{section}.{name} becomes a term in formulas: start its name with a "
+                        "letter, and use only letters, digits and _"
+                    )
+        for section, files in (("models", self.models), ("tables", self.tables)):
+            for name in files:
+                if not re.fullmatch(r"[^\W_][\w .+-]{0,99}", name):
+                    raise ValueError(
+                        f"{section}.{name} names a file: use letters, digits, _ and -, and put "
+                        "any other text in its label or title"
+                    )
+            if len({name.casefold() for name in files}) < len(files):
+                raise ValueError(f"two names in [{section}] differ only in case: rename one")
+        for name, table in self.tables.items():
+            for model in table.models:
+                if model not in self.models:
+                    raise ValueError(
+                        f"tables.{name}.models names {model}, which is no model. "
+                        f"{suggestion(model, self.models)}"
+                    )
+        return self
+
+
+def load_study(path: Path) -> Study:
+    """Read and check a study file. Paths inside it are relative to the file."""
+    try:
+        raw = path.read_bytes()
+        marked_wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+        content = tomllib.loads(raw.decode("utf-16" if marked_wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read the study file ({error.strerror}). "
+            "Check the path, or write one with `hazards init`."
+        ) from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text. Save the study file as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}.\nText needs quotes, and a path with "
+            "backslashes needs single quotes."
+        ) from error
+    try:
+        return Study.model_validate(content, context={"folder": path.parent})
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error, Study)}") from error
