@@ -1,6 +1,5 @@
 """The `hazards` command. It imports the numerical stack only once there is work to do."""
 
-import os
 import sys
 from collections.abc import Callable
 from importlib import metadata, resources
@@ -12,6 +11,7 @@ import typer
 from hazards.errors import InputError
 from pipelines.running.console import Console
 from pipelines.running.plan import STAGES
+from pipelines.running.process import tune_process
 
 BAD_INPUT = 2
 
@@ -103,7 +103,7 @@ def _run(study: Path, stage: str | None, out: Path, threads: int | None) -> None
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input, or a disk that cannot be written, ends with one message."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the partitions use the cores
+    tune_process()
     try:
         app(arguments, prog_name="hazards")
     except InputError as error:

@@ -12,6 +12,7 @@ from hazards.panel.rows import last_rows, loan_draws, stack
 
 Size = int | Literal["all"]
 
+HAZARD_COLUMNS = ("prepay_hazard", "default_hazard")
 ZERO_CELL = "its cell has a zero hazard of prepayment or default"
 NOT_DRAWN = "not drawn"
 _DRAW = "_draw"
@@ -68,9 +69,6 @@ def combine_samples(parts: Iterable[Sample], size: Size) -> Sample:
     return Sample(rows, {reason: n for reason, n in sorted(sample.left_out.items()) if n})
 
 
-HAZARD_COLUMNS = ("prepay_hazard", "default_hazard")
-
-
 def cell_numbers(rows: pd.DataFrame, cells: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
     """Each row's position in a table of cells, or -1."""
     keys = list(dict.fromkeys([*by, "age"]))
@@ -81,5 +79,5 @@ def _keep_lowest(sample: Sample, size: Size) -> Sample:
     if size == "all" or len(sample.rows) <= size:
         return sample
     not_drawn = sample.left_out.get(NOT_DRAWN, 0) + len(sample.rows) - size
-    rows = sample.rows.sort_values([_DRAW, "loan_id"]).head(size)
+    rows = sample.rows.iloc[np.argpartition(sample.rows[_DRAW].to_numpy(), size)[:size]]
     return Sample(rows, {**sample.left_out, NOT_DRAWN: not_drawn})

@@ -150,10 +150,11 @@ def _backward_pass(
         values[row, 0] = 0.0
         for done in range(steps):
             payment = 1.0 if done % per_quarter == 0 else 0.0
-            for node in range(done + 1, nodes - done - 1):
-                now[node] = up[node] * (later[node + 1] + payment) + down[node] * (
-                    later[node - 1] + payment
-                )
+            first, end = done + 1, nodes - done - 1
+            rise, fall, target = up[first:end], down[first:end], now[first:end]
+            above, below = later[first + 1 : end + 1], later[first - 1 : end - 1]
+            for k in range(end - first):
+                target[k] = rise[k] * (above[k] + payment) + fall[k] * (below[k] + payment)
             later, now = now, later
             if (done + 1) % per_quarter == 0:
                 values[row, (done + 1) // per_quarter] = later[steps + 1]

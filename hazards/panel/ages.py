@@ -32,7 +32,7 @@ class RiskWindows:
         """Apply the conventions on late entry, early exit and maturity to a loan table."""
         origination = quarter_of(loans["origination_date"])
         term = np.ceil(loans["term_months"].to_numpy(dtype=float) / 3).astype(np.int64)
-        event = pd.Index(STATUSES).get_indexer(loans["status"].astype(object))
+        event = pd.Index(STATUSES).get_indexer(loans["status"])
         if np.any(event < 0):
             unknown = listing(loans["status"][event < 0].unique())
             raise InputError(f"Unknown status {unknown}. Use {listing(STATUSES)}.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import IntArray
+from hazards.arrays import IntArray, kernel
 from hazards.errors import InputError, suggestion
 from hazards.panel.ages import RiskWindows
 from hazards.panel.covariates import OPTION_COVARIATES, option_covariates
@@ -48,7 +48,9 @@ def build_panel(
     house_rows = market.house_prices.locate(loans)
     reasons = _reasons_to_leave_out(windows, market, house_rows)
     keep = reasons == ""
-    left_out = pd.DataFrame({"loan_id": loans["loan_id"][~keep], "reason": reasons[~keep]})
+    left_out = pd.DataFrame(
+        {"loan_id": loans["loan_id"][~keep].astype(object), "reason": reasons[~keep]}
+    )
     filled, unmatched = _match_series(loans, windows, market, reasons)
     if not keep.any():
         return Panel(pd.DataFrame(), left_out, filled, unmatched)
@@ -60,8 +62,8 @@ def build_panel(
     for name, series in market.series.items():
         _check_free(name, "market.series", fixed, varying)
         grid = series.window(first, last)
-        rows = np.repeat(series.locate(loans) % len(grid) * grid.shape[1], windows.rows)
-        varying[name] = grid.ravel().take(rows + varying["quarter"].codes)
+        starts = series.locate(loans) % len(grid) * grid.shape[1] + windows.first_quarter - first
+        varying[name] = _runs(grid.ravel(), starts, windows.rows, 1)
     for name, grouping in (groups or {}).items():
         _add_group(name, grouping, fixed, varying)
     repeated = {name: _repeat(values, windows.rows) for name, values in fixed.items()}
@@ -102,11 +104,10 @@ def _match_series(
 
 
 def _calendar(windows: RiskWindows) -> dict[str, Any]:
-    rows = windows.rows
-    ends = np.cumsum(rows)
-    position = np.arange(ends[-1], dtype=np.int32)
-    age = (position - np.repeat((ends - windows.exit_age - 1).astype(np.int32), rows)).astype("i2")
-    quarter = age + np.repeat(windows.origination.astype(np.int16), rows)
+    ends = np.cumsum(windows.rows)
+    numbers = np.arange(windows.last_quarter.max() + 1, dtype=np.int16)
+    age = _runs(numbers, windows.entry_age + 1, windows.rows, 1)
+    quarter = _runs(numbers, windows.first_quarter, windows.rows, 1)
     event = np.zeros(len(age), dtype=np.int8)
     event[ends - 1] = windows.event
     first, last = int(windows.first_quarter.min()), int(windows.last_quarter.max())
@@ -138,13 +139,35 @@ def _check_free(name: str, section: str, fixed: pd.DataFrame, varying: dict[str,
         raise InputError(f"{section}.{name}: the panel already has a column {name}. Rename one.")
 
 
-def _repeat(values: pd.Series, times: IntArray) -> np.ndarray | pd.Categorical:
+def _repeat(values: pd.Series, rows: IntArray) -> np.ndarray | pd.Categorical:
+    """A loan's value on each of its rows. Text becomes categories, sorted except for the ids."""
+    loans = np.arange(len(rows))
     if pd.api.types.is_numeric_dtype(values):
-        return np.repeat(values.to_numpy(), times)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        levels = values.array
-    else:
-        levels = pd.Categorical(values)
-    return pd.Categorical.from_codes(
-        np.repeat(levels.codes, times), dtype=levels.dtype, validate=False
-    )
+        return _runs(np.array(values), loans, rows, 0)
+    levels = values.astype("category").array
+    if not levels.ordered and values.name != "loan_id":
+        levels = levels.reorder_categories(levels.categories.sort_values())
+    codes, dtype = np.array(levels.codes), levels.dtype
+    return pd.Categorical.from_codes(_runs(codes, loans, rows, 0), dtype=dtype, validate=False)
+
+
+def _runs(source: np.ndarray, starts: IntArray, lengths: IntArray, step: int) -> np.ndarray:
+    """For each loan, a run of `source` from its start (`step` 1), or that value repeated (0)."""
+    out = np.empty(lengths.sum(), dtype=source.dtype)  # NumPy asks for huge pages; numba does not
+    _fill_runs(source, starts, lengths, step, out)
+    return out
+
+
+@kernel()
+def _fill_runs(
+    source: np.ndarray, starts: IntArray, lengths: IntArray, step: int, out: np.ndarray
+) -> None:
+    row = 0
+    for loan, length in enumerate(lengths):
+        run, values = out[row : row + length], source[starts[loan] :]
+        if step == 0:
+            run[:] = values[0]
+        else:
+            for k in range(length):
+                run[k] = values[k]
+        row += length

@@ -4,16 +4,20 @@ Deng, Quigley and Van Order (1996), eqs 3.1-3.6, and Deng (1995) for LATPOPTION 
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from hazards.arrays import FloatArray, IntArray, kernel
 from hazards.options.annuities import annuity
+from hazards.options.lattice import TianLattice
 from hazards.panel.ages import RiskWindows
 from hazards.panel.market import Market
+from hazards.panel.normal import log_normal_cdf
 
 OPTION_COVARIATES = ("market_rate", "poption", "latpoption", "cltv", "eqr", "pneq", "logpneq")
+_LEAST_DEVIATION = 1e-12  # with no dispersion, PNEQ is 0 or 1
 
 
 def option_covariates(
@@ -25,16 +29,16 @@ def option_covariates(
     """
     first, last = int(windows.origination.min()), int(windows.last_quarter.max())
     longest = int(windows.term.max())
-    grid = market.rate.window(first, last)
-    rates, rate_ids = np.unique(grid, return_inverse=True)
+    rates = np.unique(np.append(market.rate.values, np.nan))
+    rate_ids = np.searchsorted(rates, market.rate.window(first, last))
     flat = annuity(rates[:, None], np.arange(longest + 1))
-    stochastic = market.lattice.annuities(rates, longest) if market.lattice else flat * np.nan
+    stochastic = _lattice_table(market.lattice, rates.tobytes(), longest)
     out = np.empty((len(OPTION_COVARIATES), int(windows.rows.sum())))
     _fill(
         (windows.origination - first, windows.term, windows.entry_age, windows.exit_age),
         np.array(loans["note_rate"], dtype=float),
         np.array(loans["ltv"], dtype=float),
-        (market.rate.locate(loans), rate_ids.reshape(grid.shape), rates, flat, stochastic),
+        (market.rate.locate(loans), rate_ids, rates, flat, stochastic),
         (house_rows, market.house_prices.window(first, last), np.sqrt(market.variances(longest))),
         out,
     )
@@ -44,16 +48,13 @@ def option_covariates(
     return columns
 
 
-@kernel()
-def negative_equity(log_cltv: float, deviation: float) -> tuple[float, float]:
-    """The probability that a house is worth less than its loan, and its logarithm."""
-    z = log_cltv / deviation if log_cltv != 0 else 0.0
-    probability = 0.5 * math.erfc(-z / math.sqrt(2))
-    if z > -35:
-        return probability, math.log(probability)
-    t = 1 / (z * z)  # the asymptotic series, where the probability itself underflows
-    tail = 1 - t * (1 - 3 * t * (1 - 5 * t * (1 - 7 * t)))
-    return probability, -z * z / 2 - math.log(-z * math.sqrt(2 * math.pi)) + math.log(tail)
+@lru_cache(maxsize=4)
+def _lattice_table(lattice: TianLattice | None, rates: bytes, longest: int) -> FloatArray:
+    """The same for every partition, so it is kept."""
+    values = np.frombuffer(rates)
+    if lattice is None:
+        return np.full((len(values), longest + 1), np.nan)
+    return lattice.annuities(values, longest)
 
 
 @kernel()
@@ -86,12 +87,26 @@ def _fill(
         for age in range(entry_ages[loan] + 1, exit_ages[loan] + 1):
             rate, left = rate_ids[rate_rows[loan], start + age], term - age
             cltv = scale * balances[left] / index[house, start + age]
-            pneq, log_pneq = negative_equity(math.log(cltv), deviations[house, age])
             out[0, row] = rates[rate]
             out[1, row] = 1 - balances[left] / flat[rate, left]
             out[2, row] = 1 - balances[left] / stochastic[rate, left]
             out[3, row] = cltv
             out[4, row] = 1 - cltv
-            out[5, row] = pneq
-            out[6, row] = 0.01 * log_pneq
+            out[6, row] = deviations[house, age]
             row += 1
+    fill_negative_equity(out[3], out[5], out[6])
+
+
+@kernel()
+def fill_negative_equity(cltvs: FloatArray, pneqs: FloatArray, log_pneqs: FloatArray) -> None:
+    """Set PNEQ and LOGPNEQ. On entry `log_pneqs` holds the houses' standard deviations.
+
+    In three short loops the processor overlaps the work of neighbouring rows.
+    """
+    for row in range(len(cltvs)):
+        log_pneqs[row] = math.log(cltvs[row]) / max(log_pneqs[row], _LEAST_DEVIATION)
+    for row in range(len(cltvs)):
+        log_pneqs[row] = log_normal_cdf(log_pneqs[row])
+    for row in range(len(cltvs)):
+        pneqs[row] = math.exp(log_pneqs[row])
+        log_pneqs[row] *= 0.01

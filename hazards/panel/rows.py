@@ -54,7 +54,7 @@ def loan_starts(loan_ids: pd.Series) -> IntArray:
 def last_rows(panel: pd.DataFrame) -> pd.DataFrame:
     """Each loan's last row, with its id as text."""
     rows = panel.iloc[loan_starts(panel["loan_id"])[1:] - 1]
-    return rows.assign(loan_id=rows["loan_id"].astype(object).astype(str))
+    return rows.assign(loan_id=_as_text(rows["loan_id"]))
 
 
 def complete_loans(
@@ -78,8 +78,9 @@ def complete_loans(
 def loan_draws(loan_ids: pd.Series, seed: int, purpose: str) -> FloatArray:
     """A uniform draw for each loan that depends only on its id, the seed and the purpose."""
     key = np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)
-    ids = np.asarray(loan_ids.astype(object).astype(str), dtype=object)
-    hashes = pd.util.hash_array(ids, hash_key=f"{int(key[0]):016x}", categorize=False)
+    hashes = pd.util.hash_array(
+        _as_text(loan_ids), hash_key=f"{int(key[0]):016x}", categorize=False
+    )
     return (hashes >> np.uint64(11)) / 2.0**53
 
 
@@ -94,6 +95,11 @@ def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
         ]
         plain.append(frame.astype(dict.fromkeys(unordered, object)))
     return pd.concat(plain, ignore_index=True)
+
+
+def _as_text(loan_ids: pd.Series) -> np.ndarray:
+    ids = loan_ids.to_numpy(dtype=object)
+    return ids if pd.api.types.infer_dtype(ids) == "string" else ids.astype(str).astype(object)
 
 
 def _whole_numbers(panel: pd.DataFrame, column: str, most: int) -> IntArray:

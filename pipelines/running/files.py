@@ -10,6 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import xxhash
+
 from hazards.errors import InputError
 
 
@@ -40,6 +42,15 @@ def read_json(path: Path) -> Any:
 def hash_file(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def checksum(path: Path) -> str:
+    """A quick hash for our own outputs, which are large. Inputs get SHA-256."""
+    with path.open("rb") as stream:
+        hasher = xxhash.xxh3_128()
+        while block := stream.read(1 << 18):
+            hasher.update(block)
+    return hasher.hexdigest()
 
 
 def hash_json(content: Any) -> str:

@@ -9,14 +9,14 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-from pipelines.running.files import hash_file, hash_json, read_json, replacing, write_json
+from pipelines.running.files import checksum, hash_json, read_json, replacing, write_json
 
 FORMAT_VERSION = 1
 RECORDS = "_parts"
 REPORTS = "_reports"
 
 Files = dict[str, dict[str, Any]]
-"""Relative path -> its size, time of writing and SHA-256."""
+"""Relative path -> its size, time of writing and checksum."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Part:
 
     @property
     def digest(self) -> str:
-        return hash_json([[name, file["sha256"]] for name, file in sorted(self.files.items())])
+        return hash_json([[name, file["checksum"]] for name, file in sorted(self.files.items())])
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Parts:
             files[name] = {
                 "bytes": status.st_size,
                 "written": status.st_mtime_ns,
-                "sha256": hash_file(path),
+                "checksum": checksum(path),
             }
             (self.staging / name).parent.mkdir(parents=True, exist_ok=True)
             path.replace(self.staging / name)
@@ -102,7 +102,7 @@ def first_damaged(folder: Path, files: Files) -> Path | None:
         path = folder / name
         if not path.is_file() or (status := path.stat()).st_size != file["bytes"]:
             return path
-        if status.st_mtime_ns != file["written"] and hash_file(path) != file["sha256"]:
+        if status.st_mtime_ns != file["written"] and checksum(path) != file["checksum"]:
             return path
     return None
 

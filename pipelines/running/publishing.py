@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Mapping
 
 from pipelines.running.console import Console
-from pipelines.running.files import hash_file, read_json, replacing, write_json
+from pipelines.running.files import checksum, read_json, replacing, write_json
 from pipelines.running.parts import REPORTS
 from pipelines.running.plan import STAGES
 from pipelines.running.store import Output, Store
@@ -33,7 +33,7 @@ def publish(store: Store, outputs: Mapping[str, Output], whole: bool, console: C
     write_json(store.data / PUBLISHED, {**earlier, **hashes})
     for name, (source, digest) in files.items():
         target = store.reports / name
-        if not target.is_file() or hash_file(target) != digest:
+        if not target.is_file() or checksum(target) != digest:
             with replacing(target) as temporary:
                 shutil.copyfile(source, temporary)
     _write_ledger(store, current)
@@ -46,7 +46,7 @@ def publish(store: Store, outputs: Mapping[str, Output], whole: bool, console: C
 def remove_published(store: Store, files: Mapping[str, str]) -> int:
     """Delete published files that are still as they were written, and count them."""
     paths = {store.reports / name: digest for name, digest in files.items()}
-    ours = [path for path, digest in paths.items() if path.is_file() and hash_file(path) == digest]
+    ours = [path for path, digest in paths.items() if path.is_file() and checksum(path) == digest]
     for path in ours:
         path.unlink()
     return len(ours)

@@ -31,7 +31,7 @@ class Output:
     warnings: list[str] = field(default_factory=list)
 
     def hash_of(self, name: str) -> str:
-        return str(self.files[name]["sha256"])
+        return str(self.files[name]["checksum"])
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,16 @@ from hazards.options.lattice import TianLattice
 from hazards.panel.building import INDEX_GAP, NO_INDEX, build_panel
 from hazards.panel.groups import Grouping
 from hazards.panel.market import Market
+from hazards.panel.rows import loan_starts
 from pipelines.running.build import Build
 from pipelines.running.parts import Part, Parts
 from pipelines.running.store import Output
 from pipelines.stages.loan_selection import LINE
 from pipelines.stages.market import load_series
-from pipelines.stages.parquet import read_parquet, write_parquet
+from pipelines.stages.parquet import as_arrow, read_parquet, write_parquet
+
+LAST_ROWS = "_last_rows"
+"""The folder with each loan's last row alone, for the stages that need no other."""
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -81,11 +85,16 @@ def _expand(
     path, inputs = source
 
     def write(folder: Path) -> dict[str, Any]:
-        loans = read_parquet(path).drop(columns=LINE)
+        loans = read_parquet(path, categories=True).drop(columns=LINE)
         panel = build_panel(loans, market, groups)
         events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
         if len(panel.rows):
-            write_parquet(panel.rows, folder / path.name)
+            rows = as_arrow(panel.rows)
+            write_parquet(rows, folder / path.name)
+            write_parquet(
+                rows.take(loan_starts(panel.rows["loan_id"])[1:] - 1),
+                folder / LAST_ROWS / path.name,
+            )
         if len(panel.left_out):
             write_parquet(panel.left_out, folder / "_left_out" / path.name)
         return {

@@ -1,7 +1,6 @@
 """The Parquet files that stages hand over."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,61 +9,64 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
-from hazards.panel.rows import loan_starts
 from pipelines.running.parts import FORMAT_VERSION
+
+_INCOMPRESSIBLE = ("poption", "latpoption", "cltv", "eqr", "pneq", "logpneq")
+_PAGE_ROWS = 65_536
+
+
+def as_arrow(frame: pd.DataFrame) -> pa.Table:
+    """One schema for every partition, whatever categories each happens to hold."""
+    arrays = {name: _to_arrow(values) for name, values in frame.items()}
+    # Missing numbers stay NaN, which is quicker to write and to read than a null.
+    fields = [pa.field(name, a.type, not _is_number(a.type)) for name, a in arrays.items()]
+    return pa.table(arrays, pa.schema(fields))
 
 
 def write_parquet(rows: pd.DataFrame | pa.Table, path: Path) -> None:
-    """Write with one schema for every partition, whatever categories each happens to hold."""
     if isinstance(rows, pd.DataFrame):
-        rows = pa.table({name: _to_arrow(values) for name, values in rows.items()})
+        rows = as_arrow(rows)
     path.parent.mkdir(parents=True, exist_ok=True)
     pq.write_table(
         rows.replace_schema_metadata({"format_version": str(FORMAT_VERSION)}),
         path,
         use_dictionary=[field.name for field in rows.schema if not _is_number(field.type)],
-        compression="lz4",
+        compression={
+            name: "none" if name in _INCOMPRESSIBLE else "lz4" for name in rows.column_names
+        },
         write_statistics=False,
-        write_batch_size=16_384,
+        write_batch_size=_PAGE_ROWS,
+        max_rows_per_page=_PAGE_ROWS,
         row_group_size=max(len(rows), 1),
     )
 
 
-def read_parquet(path: Path, columns: Sequence[str] | None = None) -> pd.DataFrame:
-    """A stage file as a frame. Workers read one partition each, so this uses one thread."""
-    with _opened(path) as file:
-        return _to_pandas(file.read(None if columns is None else list(columns), use_threads=False))
+def read_parquet(
+    path: Path, columns: Sequence[str] | None = None, *, categories: bool = False
+) -> pd.DataFrame:
+    """A stage file as a frame. Workers read one partition each, so this uses one thread.
 
-
-def read_last_rows(path: Path) -> pd.DataFrame:
-    """Each loan's last row of a panel partition, without holding all the columns at once."""
-    last = loan_starts(read_parquet(path, ["loan_id"])["loan_id"])[1:] - 1
-    with _opened(path) as file:
-        names = file.schema_arrow.names
-        columns = [file.read([name], use_threads=False)[name].take(last) for name in names]
-    return _to_pandas(pa.table(columns, names))
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[pq.ParquetFile]:
+    With `categories`, text columns become categorical.
+    """
     try:
         with pq.ParquetFile(path) as file:
-            yield file
+            table = file.read(None if columns is None else list(columns), use_threads=False)
     except (pa.ArrowInvalid, OSError) as error:
         raise InputError(f"{path} is damaged ({error}). Delete it and run again.") from error
-
-
-def _to_pandas(table: pa.Table) -> pd.DataFrame:
-    return table.to_pandas(date_as_object=False, split_blocks=True, use_threads=False)
+    return table.to_pandas(
+        strings_to_categorical=categories,
+        date_as_object=False,
+        split_blocks=True,
+        use_threads=False,
+    )
 
 
 def _to_arrow(values: pd.Series) -> pa.Array:
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes = values.array.codes.astype(np.int32)
-        missing = codes < 0
+        missing = values.array.codes < 0
         return pa.DictionaryArray.from_arrays(
-            pa.array(codes, mask=missing if missing.any() else None),
-            pa.array(values.cat.categories.astype(str), pa.string()),
+            pa.array(values.array.codes.astype(np.int32), mask=missing if missing.any() else None),
+            pa.array(values.cat.categories.to_numpy()).cast(pa.string()),
             ordered=values.cat.ordered,
             safe=False,
         )

@@ -7,7 +7,8 @@ from typing import Any
 
 from hazards.cells.sampling import Sample, Size, combine_samples, draw_sample
 from pipelines.running.build import Build
-from pipelines.stages.parquet import read_last_rows, read_parquet, write_parquet
+from pipelines.stages.panel import LAST_ROWS
+from pipelines.stages.parquet import read_parquet, write_parquet
 
 SAMPLE_FILE = "sample.parquet"
 
@@ -28,7 +29,7 @@ def _write(build: Build, folder: Path) -> dict[str, Any]:
     panel, cells, study = build.upstream["panel"], build.upstream["cells"], build.study
     hazards = cells.folder / "cell_hazards.parquet"
     draw = partial(_draw, hazards, cells.summary["by"], study.sample.size, study.seed)
-    paths = [panel.folder / name for name in panel.summary["partitions"]]
+    paths = [panel.folder / LAST_ROWS / name for name in panel.summary["partitions"]]
     sample = combine_samples(build.map(draw, paths), study.sample.size)
     write_parquet(sample.rows, folder / SAMPLE_FILE)
     loans = len(sample.rows)
@@ -36,4 +37,4 @@ def _write(build: Build, folder: Path) -> dict[str, Any]:
 
 
 def _draw(hazards: Path, by: Sequence[str], size: Size, seed: int, path: Path) -> Sample:
-    return draw_sample(read_last_rows(path), read_parquet(hazards), by, size, seed)
+    return draw_sample(read_parquet(path), read_parquet(hazards), by, size, seed)

@@ -10,9 +10,9 @@ from scipy import special
 from hazards import InputError, TianLattice
 from hazards.house_prices.dispersion import Dispersion
 from hazards.panel.building import build_panel
-from hazards.panel.covariates import negative_equity
 from hazards.panel.groups import Grouping
 from hazards.panel.market import Market
+from hazards.panel.normal import log_normal_cdf
 from hazards.panel.series import QuarterlySeries
 
 
@@ -136,9 +136,10 @@ def test_every_row_against_plain_formulas(simulation, panel):
         np.testing.assert_allclose(rows[name], values, rtol=1e-9, atol=1e-13, err_msg=name)
 
 
-@pytest.mark.parametrize("z", [-300, -40, -35.01, -34.9, -5, 0, 3])
-def test_log_pneq_survives_underflow(z):
-    assert negative_equity(z * 0.01, 0.01)[1] == pytest.approx(special.log_ndtr(z), rel=1e-12)
+def test_log_pneq_agrees_with_scipy_and_survives_underflow():
+    z = np.concatenate([np.linspace(-45, 12, 20_001), [-300, -36, np.nextafter(9, 0), 9]])
+    found = [log_normal_cdf(value) for value in z]
+    np.testing.assert_allclose(found, special.log_ndtr(z), rtol=1e-13, atol=1e-15)
 
 
 def test_income_groups_put_a_break_in_the_lower_group():

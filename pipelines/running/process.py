@@ -1,0 +1,20 @@
+"""Settings for a process that does nothing but run stages. The library never applies them."""
+
+import ctypes
+import gc
+import os
+import platform
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_MIB = 2**20
+
+
+def tune_process() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the partitions use the cores
+    gc.set_threshold(100_000)  # imports make many objects and no garbage
+    if platform.libc_ver()[0] == "glibc":
+        # Keep one partition's memory for the next, instead of faulting it in again.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * _MIB)
+        mallopt(_M_TOP_PAD, 128 * _MIB)
+        mallopt(_M_TRIM_THRESHOLD, 256 * _MIB)
