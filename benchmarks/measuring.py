@@ -63,9 +63,8 @@ def heading(title: str) -> None:
         ]
         cpu = names[0].split(": ")[1] if names else cpu
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
-    print(
-        f"\n{title}\n{cpu}, {available_cores()} cores, {memory:.0f} GiB, Python {platform.python_version()}"
-    )
+    machine = f"{cpu}, {available_cores()} cores, {memory:.0f} GiB"
+    print(f"\n{title}\n{machine}, Python {platform.python_version()}")
 
 
 def target(

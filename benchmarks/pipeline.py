@@ -7,7 +7,6 @@ The pandas version needs about 12 GiB at the full size.
 
 import shutil
 import sys
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -77,11 +76,6 @@ def pandas_panel(data: Path, path: Path) -> None:
     panel.to_parquet(path)
 
 
-def stage_seconds(output: str, stage: str) -> float:
-    line = next(line for line in output.splitlines() if line.startswith(stage))
-    return float(line.rsplit("(", 1)[1].split()[0])
-
-
 def main(size: int) -> None:
     heading(f"The demo study on {size:,} simulated loans")
     with TemporaryDirectory() as scratch:
@@ -105,20 +99,16 @@ def main(size: int) -> None:
             )
             np.testing.assert_allclose(*both, rtol=1e-8, atol=1e-12, err_msg=column)
 
-    panel = stage_seconds(ours.output, "panel")
-    print(
-        f"Panel stage: {panel:.1f} s, {ours.gib:.2f} GiB. pandas: {float(peer.output):.1f} s, {peer.gib:.1f} GiB."
-    )
+    print(f"hazards panel: {ours.seconds:.1f} s, {ours.gib:.2f} GiB, start-up included.")
+    print(f"Plain pandas: {peer.seconds:.1f} s, {peer.gib:.2f} GiB, start-up included.")
     print(f"Whole run: {first.seconds:.1f} s. Rerun after a formula edit: {rerun.seconds:.1f} s.")
-    target("Panel speed over pandas", float(peer.output) / panel, least=5)
+    target("Panel speed over pandas", peer.seconds / ours.seconds, least=5)
     target("Peak memory of the whole run, GiB", first.gib, most=2)
     target("Rerun time over first run", rerun.seconds / first.seconds, most=0.2)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--pandas"]:
-        started = time.perf_counter()
         pandas_panel(Path(sys.argv[2]), Path(sys.argv[3]))
-        print(time.perf_counter() - started)
     else:
         main(int(sys.argv[1]) if sys.argv[1:] else 780_443)
