@@ -78,7 +78,7 @@ class Design:
     @classmethod
     def learn(cls, formula: str, rows: pd.DataFrame) -> Self:
         """Fix what the formula takes from the data, on rows that have no missing value."""
-        if cls._is_plain(formula, rows):
+        if cls.is_plain(formula, rows):
             return cls(formula, tuple(str(term) for term in _terms(formula)), {}, {})
         frame = _as_formulaic_reads(rows[formula_columns(formula)])
         spec = _materialize(ModelSpec(formula=_parse(formula)), frame, formula).model_spec
@@ -106,7 +106,7 @@ class Design:
 
     def arrays(self, rows: pd.DataFrame) -> list[FloatArray]:
         """One array for each term."""
-        if not self.levels and self._is_plain(self.formula, rows):
+        if not self.levels and self.is_plain(self.formula, rows):
             arrays = [
                 reduce(np.multiply, (rows[f.expr].to_numpy(dtype=float) for f in term.factors))
                 for term in _terms(self.formula)
@@ -148,7 +148,7 @@ class Design:
         return np.asarray(_materialize(spec, frame, self.formula), dtype=float)[:, 1:]
 
     @staticmethod
-    def _is_plain(formula: str, rows: pd.DataFrame) -> bool:
+    def is_plain(formula: str, rows: pd.DataFrame) -> bool:
         """Whether every term is a numeric column or a product of them."""
         return all(
             factor.eval_method is Factor.EvalMethod.LOOKUP

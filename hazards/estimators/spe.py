@@ -37,7 +37,7 @@ def fit_spe(
     Errors are clustered by cell unless `covariance` is `"unadjusted"`.
     """
     by = [cells] if isinstance(cells, str) else list(cells)
-    panel = in_loan_order(panel)
+    panel = in_loan_order(panel)[0]
     require_columns(by, panel.columns, "cells")
     hazards = cell_hazards(count_cells(panel, by))
     sample = combine_samples([draw_sample(panel, hazards, by, size, seed)], size)

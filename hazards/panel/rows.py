@@ -20,8 +20,8 @@ def require_columns(names: Iterable[str], available: Iterable[str], wanted_by: s
             )
 
 
-def in_loan_order(panel: pd.DataFrame) -> pd.DataFrame:
-    """A user's panel, checked, with each loan's rows together and in the order of age."""
+def in_loan_order(panel: pd.DataFrame) -> tuple[pd.DataFrame, IntArray]:
+    """A user's panel, checked, with each loan's rows together by age; and its `loan_starts`."""
     require_columns(("loan_id", "age", "event"), panel.columns, "A panel")
     if panel.empty:
         raise InputError("The panel has no rows.")
@@ -33,13 +33,14 @@ def in_loan_order(panel: pd.DataFrame) -> pd.DataFrame:
     if not ids.is_unique or _first_out_of_order(starts, age, event) >= 0:
         order = np.lexsort((age, pd.factorize(panel["loan_id"])[0]))
         panel, age, event = panel.iloc[order], age[order], event[order]
-        row = _first_out_of_order(loan_starts(panel["loan_id"]), age, event)
+        starts = loan_starts(panel["loan_id"])
+        row = _first_out_of_order(starts, age, event)
         if row >= 0:
             raise InputError(
                 f"Loan {panel['loan_id'].iloc[row]} has two rows at age {age[row]}, or a row "
                 "after its event. Give each loan one row per age, with any event on the last."
             )
-    return panel
+    return panel, starts
 
 
 def loan_starts(loan_ids: pd.Series) -> IntArray:

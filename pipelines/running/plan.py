@@ -22,12 +22,17 @@ class Stage:
     reads: tuple[str, ...] = ()
 
 
+def _sample_if_used(study: Study) -> tuple[str, ...]:
+    used = any(model.estimator == "spe" for model in study.models.values())
+    return ("cells", "sample") if used else ()
+
+
 def _estimate_needs(study: Study) -> tuple[str, ...]:
-    return ("panel", "sample")
+    return ("panel", *_sample_if_used(study))
 
 
 def _tables_needs(study: Study) -> tuple[str, ...]:
-    return ("cells", "sample", "estimate")
+    return ("cells", *_sample_if_used(study), "estimate")
 
 
 STAGES = {
@@ -58,7 +63,7 @@ STAGES = {
         reads=("sample", "seed"),
     ),
     "estimate": Stage(
-        "Fit the models.", needs=_estimate_needs, requires=("models",), reads=("seed",)
+        "Fit the models.", needs=_estimate_needs, requires=("models",), reads=("seed", "sample")
     ),
     "tables": Stage(
         "Write the tables and figures.",

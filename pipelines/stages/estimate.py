@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,13 @@ import pandas as pd
 from hazards.errors import InputError
 from hazards.estimators.design import check_formulas, formula_columns
 from hazards.estimators.results import Fit
-from hazards.estimators.spe import fit_sample
 from hazards.panel.origination import NEEDS
 from pipelines.output.files import write_frame
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
-from pipelines.stages.parquet import read_parquet
-from pipelines.stages.sample import SAMPLE_FILE
-from pipelines.study.analysis import Model
+from pipelines.stages.stored_panel import stored_panel
+from pipelines.study.models import Model
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -29,7 +28,9 @@ def build(build: Build) -> dict[str, Any]:
         with _naming(name):
             _check_terms(model, build.upstream["panel"])
     for name in build.console.track(models, len(models), "estimate"):
-        inputs = [build.settings["models"][name], build.upstream["sample"].digest]
+        inputs = [build.settings["models"][name], build.study.seed, build.upstream["panel"].digest]
+        if models[name].estimator == "spe":
+            inputs += [build.upstream["sample"].digest, build.study.sample.size]
         with _naming(name):
             build.write(f"model-{name}", partial(_fit, build, name), inputs)
 
@@ -57,7 +58,7 @@ def _naming(model: str) -> Iterator[None]:
 
 
 def _check_terms(model: Model, panel: Output) -> None:
-    formulas = {"prepay": model.prepay, "default": model.default}
+    formulas = model.formulas
     for column in formula_columns(*formulas.values()):
         if column in panel.summary["columns"]:
             continue
@@ -68,10 +69,8 @@ def _check_terms(model: Model, panel: Output) -> None:
 
 def _fit(build: Build, name: str, folder: Path) -> None:
     model = build.study.models[name]
-    sample = read_parquet(build.upstream["sample"].folder / SAMPLE_FILE)
-    fit = fit_sample(
-        sample, prepay=model.prepay, default=model.default, covariance=model.covariance
-    )
+    estimator = import_module(f"pipelines.stages.models.{model.estimator}")
+    fit = estimator.fit(build, model, stored_panel(build))
     saved = json.dumps(fit.to_dict(), allow_nan=False)
     (folder / f"{name}.json").write_text(saved, encoding="utf-8")
 

@@ -24,9 +24,12 @@ _MODELS_PER_TABLE = 4
 
 def build(build: Build) -> dict[str, Any]:
     notes = [SIMULATED] if build.study.simulated else []
-    cells, sample = build.upstream["cells"], build.upstream["sample"]
+    cells, sample = build.upstream["cells"], build.upstream.get("sample")
     first_table = build.write("regressions", partial(_write_regressions, build, notes))
-    build.write("appendix", partial(_write_appendix, sample.folder, notes), [sample.digest, notes])
+    if sample:
+        build.write(
+            "appendix", partial(_write_appendix, sample.folder, notes), [sample.digest, notes]
+        )
     build.write("figures", partial(_write_figures, cells.folder, notes), [cells.digest, notes])
     files = [Path(name) for part in build.kept for name in part.files]
     tables, figures = (len({f.stem for f in files if f.parent == at}) for at in (TABLES, FIGURES))

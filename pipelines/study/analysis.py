@@ -1,6 +1,6 @@
 """The sections of a study that say what to compute and show."""
 
-from typing import Annotated, Literal
+from typing import Literal
 
 from pydantic import Field, PositiveInt
 
@@ -25,25 +25,6 @@ class Cells(Section):
 
 class Sample(Section):
     size: PositiveInt | Literal["all"] = "all"
-
-
-class Labelled(Section):
-    """A model. Its label is for tables only, so changing it refits nothing."""
-
-    label: str | None = Field(default=None, exclude=True)
-
-
-class HazardModel(Labelled):
-    prepay: str
-    default: str
-
-
-class Spe(HazardModel):
-    estimator: Literal["spe"]
-    covariance: Literal["clustered", "unadjusted"] = "clustered"
-
-
-Model = Annotated[Spe, Field(discriminator="estimator")]
 
 
 class Table(Section):

@@ -8,9 +8,10 @@ from typing import Self
 from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
-from pipelines.study.analysis import Cells, Group, Lattice, Model, Sample, Table
+from pipelines.study.analysis import Cells, Group, Lattice, Sample, Table
 from pipelines.study.inputs import Loans, Market
 from pipelines.study.mistakes import explain
+from pipelines.study.models import Model
 from pipelines.study.section import Section
 
 

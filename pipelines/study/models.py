@@ -1,0 +1,55 @@
+"""The `[models.NAME]` sections of a study."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveInt
+
+from pipelines.study.section import Section
+
+Share = Annotated[float, Field(gt=0, lt=1)]
+Quarter = Annotated[str, Field(pattern=r"^\d{4}Q[1-4]$")]
+
+
+class Labelled(Section):
+    """A model. Its label is for tables only, so changing it refits nothing."""
+
+    label: str | None = Field(default=None, exclude=True)
+
+
+class HazardModel(Labelled):
+    """`holdout` is a share of the loans, or the first quarter that is held out."""
+
+    prepay: str
+    default: str
+    holdout: Share | Quarter | None = None
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        return {"prepay": self.prepay, "default": self.default}
+
+
+class Spe(HazardModel):
+    estimator: Literal["spe"]
+    covariance: Literal["clustered", "unadjusted", "bootstrap"] = "clustered"
+    replications: int = Field(default=200, ge=2)
+    regression: Literal["loans", "cell_means"] = "loans"
+    cells: tuple[str, ...] | None = None
+    choose_cells: tuple[tuple[str, ...], ...] | None = Field(default=None, min_length=2)
+
+
+class Mle(HazardModel):
+    estimator: Literal["mle"]
+    covariance: Literal["unadjusted", "robust", "clustered"] | None = None
+    cluster: str | None = None
+    weights: str | None = None
+    mass_points: int = Field(default=1, ge=1, le=10)
+    restarts: PositiveInt = 4
+
+
+class Cox(HazardModel):
+    estimator: Literal["cox"]
+    covariance: Literal["unadjusted"] = "unadjusted"
+    max_rows: PositiveInt = 1_000_000
+
+
+Model = Annotated[Spe | Mle | Cox, Field(discriminator="estimator")]
