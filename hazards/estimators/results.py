@@ -24,6 +24,7 @@ class Fit:
     and `joint_cov` is their covariance. Those of kind `coefficient` are the covariates'.
     `ages` gives the row of `parameters` that holds each equation's effect at each age.
     `details` holds an estimator's further tables. `left_out` counts loans by reason.
+    `notes` say how the fit was made; `warnings` say why it may mislead.
     """
 
     estimator: str
@@ -36,6 +37,7 @@ class Fit:
     details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     left_out: Mapping[str, int] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     @property
     def params(self) -> pd.Series:
@@ -75,13 +77,14 @@ class Fit:
         return table
 
     def summary(self) -> str:
-        """The coefficients, statistics and warnings as text."""
+        """The coefficients, statistics, notes and warnings as text."""
         table = self.tidy().drop(columns="model")
         lines = [
             f"Estimator: {self.estimator}. Standard errors: {self.covariance}.",
             table.to_string(index=False, float_format="{:.5g}".format),
             *(f"{name}: {value:,.9g}" for name, value in self.statistics.items()),
             *(f"Left out: {loans:,} loans ({reason})" for reason, loans in self.left_out.items()),
+            *(f"Note: {note}" for note in self.notes),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
         return "\n".join(lines)
@@ -103,6 +106,7 @@ class Fit:
             "details": {name: _frame_to_dict(frame) for name, frame in self.details.items()},
             "left_out": dict(self.left_out),
             "warnings": list(self.warnings),
+            "notes": list(self.notes),
         }
 
     @classmethod
@@ -127,6 +131,7 @@ class Fit:
             details={name: _frame_from_dict(frame) for name, frame in saved["details"].items()},
             left_out=saved["left_out"],
             warnings=tuple(saved["warnings"]),
+            notes=tuple(saved.get("notes", ())),
         )
 
     @property
