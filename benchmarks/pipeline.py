@@ -45,6 +45,7 @@ def pandas_panel(data: Path, path: Path) -> None:
     payment = loans["amount"] * monthly / (1 - (1 + monthly) ** -loans["term_months"])
     loans = loans.drop(columns="first_observed").assign(
         vintage=(start // 4).astype("int16"),
+        sato=loans["note_rate"] - look_up(market.rate, loans, start),
         income_ratio=loans["income"] / look_up(market.series["median_income"], loans, start),
         payment_to_income=12 * payment / loans["income"],
         income_group=lambda f: pd.cut(
@@ -63,6 +64,9 @@ def pandas_panel(data: Path, path: Path) -> None:
     panel["market_rate"] = look_up(market.rate, panel, quarter)
     balance = annuity(panel["note_rate"], term - age)
     panel["poption"] = 1 - balance / annuity(panel["market_rate"], term - age)
+    in_the_money = panel["poption"].clip(lower=0)
+    panel["burnout"] = in_the_money.groupby(loan).cumsum() - in_the_money
+    panel["season"] = pd.Categorical.from_codes(quarter % 4, ["Q1", "Q2", "Q3", "Q4"])
     codes, rates = pd.factorize(panel["market_rate"])
     panel["latpoption"] = 1 - balance / market.lattice.annuities(rates, 120)[codes, term - age]
     prices = market.house_prices
@@ -93,7 +97,7 @@ def main(size: int) -> None:
         shutil.rmtree(data / "panel")
         ours = run_hazards("panel", study, "--out", out)
         peer = run(sys.executable, __file__, "--pandas", data, out / "peer.parquet")
-        for column in ("event", "poption", "latpoption", "pneq", "logpneq", "divorce"):
+        for column in ("event", "poption", "latpoption", "pneq", "logpneq", "burnout", "divorce"):
             both = (
                 pd.read_parquet(p, columns=[column]) for p in (data / "panel", out / "peer.parquet")
             )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hazards.errors import InputError as InputError
+    from hazards.estimators.mle import fit_mle as fit_mle
     from hazards.estimators.results import Fit as Fit
     from hazards.estimators.spe import fit_spe as fit_spe
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
@@ -20,6 +21,7 @@ _MODULES = {
     "Fit": "estimators.results",
     "InputError": "errors",
     "TianLattice": "options.lattice",
+    "fit_mle": "estimators.mle",
     "fit_spe": "estimators.spe",
     "poption": "options.annuities",
     "repeat_sales_index": "house_prices.repeat_sales",

@@ -14,7 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
-from hazards.arrays import FloatArray
+from hazards.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
 from hazards.estimators.expressions import columns_in
 from hazards.panel.rows import require_columns
@@ -125,13 +125,24 @@ class Design:
         """The terms side by side: one row per row, one column per term."""
         return np.array(self.arrays(rows)).reshape(len(self.terms), len(rows)).T
 
+    def accepts(self, rows: pd.DataFrame) -> BoolArray:
+        """Which rows have only known categories, and lie within the splines' bounds."""
+        frame, known = _as_formulaic_reads(rows[self.columns]), np.ones(len(rows), dtype=bool)
+        for factor, levels in self.levels.items():
+            known &= _first_argument(factor, frame).isin(levels).to_numpy()
+        for call, state in self.transforms.items():
+            if call.startswith("bs(") and "extrapolation" not in call:
+                bounds = state["lower_bound"], state["upper_bound"]
+                known &= _first_argument(call, frame).between(*bounds).to_numpy()
+        return known
+
     def _through_formulaic(self, rows: pd.DataFrame) -> FloatArray:
         frame = _as_formulaic_reads(rows[self.columns])
         for name in {factor.expr for factor in _factors(self.formula)} - set(self.levels):
             if name in frame and not pd.api.types.is_numeric_dtype(frame[name]):
                 raise InputError(f"{name} is text here, but a number in the fitted model.")
         for factor, known in self.levels.items():
-            unknown = set(pd.unique(_category_source(factor, frame))) - set(known)
+            unknown = set(pd.unique(_first_argument(factor, frame))) - set(known)
             if unknown:
                 raise InputError(
                     f"{factor} takes the value {listing(sorted(map(str, unknown)))}, which the "
@@ -203,12 +214,12 @@ def _materialize(spec: ModelSpec, frame: pd.DataFrame, formula: str) -> Any:
         raise InputError(f"Cannot evaluate the formula `{formula}`: {cause}") from error
 
 
-def _category_source(factor: str, frame: pd.DataFrame) -> pd.Series:
-    """The values behind a categorical factor: a column, or the first argument of `C()`."""
+def _first_argument(factor: str, frame: pd.DataFrame) -> pd.Series:
+    """The values behind a factor: a column, or the first argument of `C()` or `bs()`."""
     if factor in frame:
         return frame[factor]
     node = ast.parse(factor, mode="eval").body
-    if isinstance(node, ast.Call) and ast.unparse(node.func) == "C":
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "bs"):
         node = node.args[0]
     scope = {"__builtins__": {}, **TRANSFORMS, **_ARITHMETIC, **dict(frame.items())}
     return pd.Series(eval(ast.unparse(node), scope))  # formula_columns has checked its grammar

@@ -1,6 +1,6 @@
 """When each loan is at risk, in calendar quarters since its origination."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -66,6 +66,11 @@ class RiskWindows:
 
     def select(self, keep: BoolArray) -> Self:
         return type(self)(**{name: values[keep] for name, values in vars(self).items()})
+
+    def before_entry(self) -> Self:
+        """The ages that passed before each loan was observed."""
+        zeros = np.zeros_like(self.entry_age)
+        return replace(self, entry_age=zeros, exit_age=self.entry_age, event=zeros)
 
     def span(self) -> tuple[int, int, int] | None:
         """The first origination, and the first and last quarter at risk, of loans with rows."""

@@ -16,7 +16,16 @@ from hazards.panel.market import Market
 from hazards.panel.origination import loan_covariates
 from hazards.quarters import quarter_label
 
-COMPUTED_COLUMNS = ("age", "event", "quarter", "year", "vintage", *OPTION_COVARIATES)
+COMPUTED_COLUMNS = (
+    "age",
+    "event",
+    "quarter",
+    "year",
+    "season",
+    "vintage",
+    "sato",
+    *OPTION_COVARIATES,
+)
 """Names that the panel keeps for itself."""
 
 NO_INDEX = "no house price index for its area"
@@ -29,13 +38,14 @@ class Panel:
 
     `left_out` has `loan_id` and `reason`. `filled` counts, for each series, the loans that use a
     value that was not observed. `unmatched` counts, for each series and area, the loans that lack
-    a value.
+    a value. `before_entry` has the late entrants' earlier quarters, which are not at risk.
     """
 
     rows: pd.DataFrame
     left_out: pd.DataFrame
     filled: dict[str, int] = field(default_factory=dict)
     unmatched: dict[str, dict[str, int]] = field(default_factory=dict)
+    before_entry: pd.DataFrame | None = None
 
 
 def build_panel(
@@ -55,9 +65,20 @@ def build_panel(
     if not keep.any():
         return Panel(pd.DataFrame(), left_out, filled, unmatched)
 
-    loans, windows = loans[keep], windows.select(keep)
+    rows = expand(loans[keep], windows.select(keep), market, groups)
+    late = keep & (windows.entry_age > 0)
+    if not late.any():
+        return Panel(rows, left_out, filled, unmatched)
+    before_entry = expand(loans[late], windows.select(late).before_entry(), market, groups)
+    return Panel(rows, left_out, filled, unmatched, before_entry)
+
+
+def expand(
+    loans: pd.DataFrame, windows: RiskWindows, market: Market, groups: Mapping[str, Grouping] | None
+) -> pd.DataFrame:
+    """The rows of loans that each have at least one, and an area with a house price index."""
     fixed = loan_covariates(loans, market)
-    varying = _calendar(windows) | option_covariates(loans, windows, market, house_rows[keep])
+    varying = _calendar(windows) | option_covariates(loans, windows, market)
     first, last = int(windows.first_quarter.min()), int(windows.last_quarter.max())
     for name, series in market.series.items():
         _check_free(name, "market.series", fixed, varying)
@@ -68,7 +89,7 @@ def build_panel(
         _add_group(name, grouping, fixed, varying)
     repeated = {name: _repeat(values, windows.rows) for name, values in fixed.items()}
     columns = {"loan_id": repeated.pop("loan_id"), **varying, **repeated}
-    return Panel(pd.DataFrame(columns, copy=False), left_out, filled, unmatched)
+    return pd.DataFrame(columns, copy=False)
 
 
 def _reasons_to_leave_out(windows: RiskWindows, market: Market, house_rows: IntArray) -> np.ndarray:
@@ -116,7 +137,8 @@ def _calendar(windows: RiskWindows) -> dict[str, Any]:
         "age": age,
         "event": event,
         "quarter": pd.Categorical.from_codes(quarter - first, labels, validate=False),
-        "year": quarter // 4,
+        "year": quarter >> 2,
+        "season": pd.Categorical.from_codes(quarter & 3, ["Q1", "Q2", "Q3", "Q4"], validate=False),
     }
 
 

@@ -16,17 +16,24 @@ from hazards.panel.ages import RiskWindows
 from hazards.panel.market import Market
 from hazards.panel.normal import log_normal_cdf
 
-OPTION_COVARIATES = ("market_rate", "poption", "latpoption", "cltv", "eqr", "pneq", "logpneq")
+OPTION_COVARIATES = (
+    "market_rate",
+    "poption",
+    "latpoption",
+    "cltv",
+    "eqr",
+    "pneq",
+    "logpneq",
+    "burnout",
+)
 _LEAST_DEVIATION = 1e-12  # with no dispersion, PNEQ is 0 or 1
 
 
 def option_covariates(
-    loans: pd.DataFrame, windows: RiskWindows, market: Market, house_rows: IntArray
+    loans: pd.DataFrame, windows: RiskWindows, market: Market
 ) -> dict[str, FloatArray]:
-    """One array per covariate, loan after loan and age after age.
-
-    `house_rows` is each loan's row of the house price index.
-    """
+    """One array per covariate, loan after loan and age after age."""
+    house_rows = market.house_prices.locate(loans)
     first, last = int(windows.origination.min()), int(windows.last_quarter.max())
     longest = int(windows.term.max())
     rates = np.unique(np.append(market.rate.values, np.nan))
@@ -84,15 +91,21 @@ def _fill(
         start, term, house = originations[loan], terms[loan], house_rows[loan]
         fill_annuities(note_rates[loan], balances[: term + 1])
         scale = ltvs[loan] * index[house, start] / balances[term]
-        for age in range(entry_ages[loan] + 1, exit_ages[loan] + 1):
+        burnout = 0.0
+        for age in range(1, exit_ages[loan] + 1):
             rate, left = rate_ids[rate_rows[loan], start + age], term - age
+            poption, passed_up = 1 - balances[left] / flat[rate, left], burnout
+            burnout += 0.0 if poption < 0 else poption  # a missing rate makes it missing
+            if age <= entry_ages[loan]:
+                continue
             cltv = scale * balances[left] / index[house, start + age]
             out[0, row] = rates[rate]
-            out[1, row] = 1 - balances[left] / flat[rate, left]
+            out[1, row] = poption
             out[2, row] = 1 - balances[left] / stochastic[rate, left]
             out[3, row] = cltv
             out[4, row] = 1 - cltv
             out[6, row] = deviations[house, age]
+            out[7, row] = passed_up
             row += 1
     fill_negative_equity(out[3], out[5], out[6])
 

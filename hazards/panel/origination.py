@@ -30,6 +30,7 @@ def loan_covariates(loans: pd.DataFrame, market: Market) -> pd.DataFrame:
     """
     fixed = loans.drop(columns=list(_LIFE_HISTORY), errors="ignore")
     fixed["vintage"] = (quarter_of(loans["origination_date"]) // 4).astype(np.int16)
+    fixed["sato"] = loans["note_rate"] - at_origination(market.rate, loans)
     if "income" in loans:
         income = _positive(loans, "income")
         if "income_ratio" not in loans and MEDIAN_INCOME in loans:

@@ -79,10 +79,16 @@ class Simulation:
             },
         )
 
-    def panel(self) -> pd.DataFrame:
-        """The loans' quarterly panel on the true market, with `ltv_group` cut at 0.8 and 0.9."""
+    def panel(self, *, before_entry: bool = False) -> pd.DataFrame:
+        """The loans' quarterly panel on the true market, with `ltv_group` cut at 0.8 and 0.9.
+
+        With `before_entry`, it holds instead the quarters before late entrants were observed.
+        """
         groups = {"ltv_group": Grouping("ltv", (0.8, 0.9))}
-        return build_panel(self.loans, self.market, groups).rows
+        panel = build_panel(self.loans, self.market, groups)
+        if not before_entry:
+            return panel.rows
+        return panel.rows[:0] if panel.before_entry is None else panel.before_entry
 
     def __repr__(self) -> str:
         return f"<Simulation of {len(self.loans):,} loans, seed {self._market.seed}>"

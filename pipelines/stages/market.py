@@ -73,6 +73,7 @@ def _write_series(
     observations = read_series(spec, spec.path, role, key)
     summary = store_series(by_quarter(observations, spec), key, folder / name)
     return summary | {
+        "lags": spec.lags,
         "notes": [*observations.notes, *summary["notes"]],
         "warnings": list(observations.warnings),
     }

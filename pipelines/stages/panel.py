@@ -21,6 +21,7 @@ from pipelines.running.store import Output
 from pipelines.stages.loan_selection import LINE
 from pipelines.stages.market import load_series
 from pipelines.stages.parquet import as_arrow, read_parquet, write_parquet
+from pipelines.stages.stored_panel import BEFORE_ENTRY
 
 LAST_ROWS = "_last_rows"
 """The folder with each loan's last row alone, for the stages that need no other."""
@@ -67,15 +68,17 @@ def build(build: Build) -> dict[str, Any]:
 def load_market(series: Output, index: Output) -> Market:
     """The market as the market and index stages left it."""
     lattice = series.summary["lattice"]
+    rate = load_series(series.folder, series.summary["rate"])
+    further = {f"market_rate_lag{k}": rate.lagged(k) for k in series.summary["rate"]["lags"]}
+    for name, summary in series.summary["series"].items():
+        further[name] = load_series(series.folder, summary)
+        further |= {f"{name}_lag{k}": further[name].lagged(k) for k in summary["lags"]}
     return Market(
-        rate=load_series(series.folder, series.summary["rate"]),
+        rate=rate,
         house_prices=load_series(index.folder, index.summary),
         dispersion={area: Dispersion(**abc) for area, abc in index.summary["dispersion"].items()},
         lattice=TianLattice(**lattice) if lattice else None,
-        series={
-            name: load_series(series.folder, summary)
-            for name, summary in series.summary["series"].items()
-        },
+        series=further,
     )
 
 
@@ -95,6 +98,8 @@ def _expand(
                 rows.take(loan_starts(panel.rows["loan_id"])[1:] - 1),
                 folder / LAST_ROWS / path.name,
             )
+        if panel.before_entry is not None:
+            write_parquet(panel.before_entry, folder / BEFORE_ENTRY / path.name)
         if len(panel.left_out):
             write_parquet(panel.left_out, folder / "_left_out" / path.name)
         return {

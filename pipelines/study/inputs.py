@@ -1,6 +1,6 @@
 """The sections of a study that name its input files: `[loans]` and `[market]`."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -65,6 +65,7 @@ class SeriesFile(TableFile):
 
 class Series(SeriesFile):
     path: StudyPath
+    lags: tuple[Annotated[int, Field(ge=1, le=200)], ...] = ()
 
 
 class Rate(Series):

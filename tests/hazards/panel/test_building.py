@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from hazards import InputError, TianLattice
+from hazards import InputError, TianLattice, poption
 from hazards.house_prices.dispersion import Dispersion
 from hazards.panel.building import build_panel
 from hazards.panel.groups import Grouping
@@ -140,6 +140,16 @@ def test_log_pneq_agrees_with_scipy_and_survives_underflow():
     z = np.concatenate([np.linspace(-45, 12, 20_001), [-300, -36, np.nextafter(9, 0), 9]])
     found = [log_normal_cdf(value) for value in z]
     np.testing.assert_allclose(found, special.log_ndtr(z), rtol=1e-13, atol=1e-15)
+
+
+def test_burnout_counts_the_quarters_before_entry_too():
+    market = replace(MARKET, rate=series({"": [0.11, 0.08, 0.15, 0.10, 0.09]}))
+    panel = build_panel(loans({"first_observed": "2000-07"}), market)
+    first, third = poption(0.12, 0.08, 119), poption(0.12, 0.10, 117)
+    assert panel.rows["burnout"].tolist() == pytest.approx([first, first + third])
+    assert panel.rows["sato"].tolist() == pytest.approx([0.01, 0.01])
+    assert panel.rows["season"].tolist() == ["Q4", "Q1"]
+    assert panel.before_entry[["age", "event"]].to_numpy().tolist() == [[1, 0], [2, 0]]
 
 
 def test_income_groups_put_a_break_in_the_lower_group():

@@ -1,0 +1,86 @@
+"""Do the estimators recover known coefficients? Each replication draws a new market and new loans.
+
+usage: python benchmarks/monte_carlo.py [REPLICATIONS] [plain|late|types|spe ...]
+"""
+
+import sys
+
+import pandas as pd
+from measuring import heading, target
+
+import hazards
+
+TRUE = {
+    "prepay": "poption + pneq + ltv + unemploy + divorce",
+    "default": "pneq + ltv + unemploy + divorce",
+}
+TYPES = [(0.7, 0.0, 0.0), (0.3, 2.0, 0.7)]
+CELLS = [
+    ["metro", "income_group", "ltv_group"],
+    ["vintage", "ltv_group"],
+    ["vintage", "metro"],
+]
+
+
+def record(fit: hazards.Fit, truth: pd.Series) -> pd.DataFrame:
+    table = fit.parameters.assign(std_error=fit.joint_cov.diagonal() ** 0.5)
+    table = table.set_index(["equation", "term"]).loc[truth.index]
+    return table[["estimate", "std_error"]].assign(truth=truth)
+
+
+def summarise(records: list[pd.DataFrame]) -> pd.DataFrame:
+    draws = pd.concat(records)
+    draws["covered"] = (draws["estimate"] - draws["truth"]).abs() < 1.959964 * draws["std_error"]
+    table = draws.groupby(level=[0, 1], sort=False).mean()
+    table["bias_in_errors"] = (table["estimate"] - table["truth"]) / table["std_error"]
+    print(table.round(3).to_string())
+    return table
+
+
+def truth_of(simulation) -> pd.Series:
+    return simulation.coefficients.set_index(["equation", "term"])["value"]
+
+
+def likelihood(replications: int, loans: int, late_entry: float, types: list | None) -> None:
+    heading(f"Likelihood: {replications} x {loans:,} loans, late entry {late_entry}, types {types}")
+    records = []
+    for seed in range(replications):
+        simulation = hazards.simulate(loans, seed, late_entry=late_entry, types=types)
+        truth, options = truth_of(simulation), {}
+        if types:
+            truth["", "type 2"], truth["prepay", "type 2"], truth["default", "type 2"] = types[1]
+            earlier = simulation.panel(before_entry=True)
+            options = {"mass_points": 2, "restarts": 1, "seed": seed, "before_entry": earlier}
+        try:
+            records.append(record(hazards.fit_mle(simulation.panel(), **TRUE, **options), truth))
+        except hazards.InputError as error:
+            print(f"Seed {seed} has no estimate: {error}")
+    table = summarise(records)
+    target("Largest bias, in standard errors", table["bias_in_errors"].abs().max(), most=0.25)
+    target("Lowest coverage", table["covered"].min(), least=0.92)
+    target("Highest coverage", table["covered"].max(), most=0.98)
+
+
+def spe(replications: int, loans: int) -> None:
+    records = {", ".join(cells): [] for cells in CELLS}
+    for seed in range(replications):
+        simulation = hazards.simulate(loans, seed)
+        panel = simulation.panel()
+        for cells, own in zip(CELLS, records.values(), strict=True):
+            fit = hazards.fit_spe(panel, **TRUE, cells=cells, size=11_866, seed=seed)
+            own.append(record(fit, truth_of(simulation)))
+    for cells, own in records.items():
+        heading(f"SPE with cells by {cells}: {replications} x {loans:,} loans")
+        summarise(own)
+
+
+if __name__ == "__main__":
+    count = int(sys.argv[1]) if sys.argv[1:] else 400
+    parts = {
+        "plain": lambda: likelihood(count, 10_000, 0.0, None),
+        "late": lambda: likelihood(count, 10_000, 0.4, None),
+        "types": lambda: likelihood(count // 2, 10_000, 0.4, TYPES),
+        "spe": lambda: spe(count // 2, 30_000),
+    }
+    for name in sys.argv[2:] or parts:
+        parts[name]()
