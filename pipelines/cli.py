@@ -79,6 +79,25 @@ def init(
     Console().say(f"Wrote {study}. Point it at your files, then: hazards run {study}")
 
 
+@app.command()
+def predict(
+    study: StudyFile,
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A model of the study.")],
+    loans: Annotated[Path, typer.Argument(metavar="NEW_LOANS", help="A file, folder or glob.")],
+    to: Annotated[
+        Path | None,
+        typer.Option(help="A .csv or .parquet file. Default: predictions_MODEL.csv in reports."),
+    ] = None,
+    out: Out = Path(),
+    threads: Threads = None,
+) -> None:
+    """Write new loans' quarterly probabilities of prepayment and default."""
+    from hazards.workers import Workers
+    from pipelines.predict import predict_loans
+
+    predict_loans(study, model, loans, to, out, Workers(threads), Console())
+
+
 def _stage_command(stage: str) -> Callable[..., None]:
     def command(study: StudyFile, out: Out = Path(), threads: Threads = None) -> None:
         _run(study, stage, out, threads)

@@ -10,6 +10,7 @@ from scipy import special
 
 from hazards.arrays import FloatArray
 from hazards.errors import InputError
+from hazards.estimators import hypotheses, prediction
 from hazards.estimators.design import Design
 
 FORMAT_VERSION = 1
@@ -66,6 +67,37 @@ class Fit:
         ]
         return pd.DataFrame(rows, columns=["equation", "age", "log_hazard", "std_error"])
 
+    @property
+    def types(self) -> pd.DataFrame:
+        """The borrower types' shares and locations with their errors. Empty if there are none."""
+        chosen = self.parameters["kind"].isin(["share", "location"]).to_numpy()
+        errors = np.sqrt(np.diag(self.joint_cov)[chosen])
+        return self.parameters[chosen].assign(std_error=errors).reset_index(drop=True)
+
+    def predict(
+        self, panel: pd.DataFrame, before_entry: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
+        """Each row's probabilities, `prepay` and `default`, given the loan's survival so far.
+
+        The result has the panel's index, and NaN where a covariate is missing. Borrower types are
+        weighed by a loan's earlier rows, so they need `loan_id`. `before_entry` holds the rows
+        before a late entrant's first; without them its first row's covariates stand in.
+        """
+        return prediction.predict(self, panel, before_entry)
+
+    def wald_test(
+        self, terms: str | Sequence[str], equation: str | None = None
+    ) -> hypotheses.ChiSquareTest:
+        """Test that the terms are all zero, in one equation or in every one that has them.
+
+        The name of a category or a spline stands for all of its columns.
+        """
+        return hypotheses.wald_test(self, terms, equation)
+
+    def likelihood_ratio_test(self, restricted: "Fit") -> hypotheses.ChiSquareTest:
+        """Test this fit against one on the same rows that lacks some of its terms."""
+        return hypotheses.likelihood_ratio_test(self, restricted)
+
     def tidy(self, model: str | None = None) -> pd.DataFrame:
         """One row per coefficient, with its t-ratio, p-value and 95% interval."""
         table = pd.concat([self.params, self.std_errors], axis=1).reset_index()
@@ -79,9 +111,10 @@ class Fit:
     def summary(self) -> str:
         """The coefficients, statistics, notes and warnings as text."""
         table = self.tidy().drop(columns="model")
+        frames = [table, self.types] if len(self.types) else [table]
         lines = [
             f"Estimator: {self.estimator}. Standard errors: {self.covariance}.",
-            table.to_string(index=False, float_format="{:.5g}".format),
+            *(frame.to_string(index=False, float_format="{:.5g}".format) for frame in frames),
             *(f"{name}: {value:,.9g}" for name, value in self.statistics.items()),
             *(f"Left out: {loans:,} loans ({reason})" for reason, loans in self.left_out.items()),
             *(f"Note: {note}" for note in self.notes),
@@ -112,6 +145,8 @@ class Fit:
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
         """The inverse of `to_dict`."""
+        if not isinstance(saved, Mapping) or not {"format_version", "parameters"} <= saved.keys():
+            raise InputError("This is no saved fit. Pass what `Fit.to_dict` returned.")
         if saved["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"This fit has format version {saved['format_version']}, and this release reads "

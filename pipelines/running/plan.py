@@ -23,7 +23,11 @@ class Stage:
 
 
 def _sample_if_used(study: Study) -> tuple[str, ...]:
-    used = any(model.estimator == "spe" for model in study.models.values())
+    used = any(
+        model.estimator == "spe"
+        and (study.cells or (model.cells, model.choose_cells) == (None, None))
+        for model in study.models.values()
+    )
     return ("cells", "sample") if used else ()
 
 
@@ -65,10 +69,15 @@ STAGES = {
     "estimate": Stage(
         "Fit the models.", needs=_estimate_needs, requires=("models",), reads=("seed", "sample")
     ),
+    "validate": Stage(
+        "Compare the models' predictions with what happened.",
+        needs=lambda study: ("panel", "estimate"),
+        reads=("models", "seed", "model_labels", "simulated"),
+    ),
     "tables": Stage(
         "Write the tables and figures.",
         needs=_tables_needs,
-        reads=("tables", "labels", "model_labels", "title", "simulated"),
+        reads=("tables", "tests", "labels", "model_labels", "title", "simulated"),
     ),
 }
 
@@ -95,11 +104,17 @@ def stages_for(study: Study, targets: list[str]) -> list[str]:
     return order
 
 
+def validated_models(study: Study) -> list[str]:
+    """The models that `hazards run` validates: all but SPE models without a hold-out."""
+    models = study.models.items()
+    return [name for name, model in models if model.estimator != "spe" or model.holdout]
+
+
 def default_targets(study: Study) -> list[str]:
     """What `hazards run` makes: as much as the study has sections for."""
     market = study.market
     if study.models:
-        return ["tables"]
+        return ["validate", "tables"] if validated_models(study) else ["tables"]
     if study.cells:
         return ["sample"]
     if study.loans and market.rate and market.house_prices:

@@ -1,8 +1,10 @@
 """The estimate stage: each model is fitted and saved apart from the others."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -10,10 +12,12 @@ from typing import Any
 
 import pandas as pd
 
+from hazards.cells.sampling import NOT_DRAWN, ZERO_CELL
 from hazards.errors import InputError
 from hazards.estimators.design import check_formulas, formula_columns
 from hazards.estimators.results import Fit
 from hazards.panel.origination import NEEDS
+from hazards.validation.holdout import HELD_OUT, Holdout
 from pipelines.output.files import write_frame
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
@@ -21,26 +25,27 @@ from pipelines.running.store import Output
 from pipelines.stages.stored_panel import stored_panel
 from pipelines.study.models import Model
 
+# Loans that a model leaves out by design. They are in the ledger, and need no warning.
+_BY_DESIGN = (HELD_OUT, NOT_DRAWN, ZERO_CELL)
+
 
 def build(build: Build) -> dict[str, Any]:
     models = build.study.models
     for name, model in models.items():
-        with _naming(name):
-            _check_terms(model, build.upstream["panel"])
+        with naming(f"models.{name}"):
+            check_terms(model, build.upstream["panel"])
     for name in build.console.track(models, len(models), "estimate"):
         inputs = [build.settings["models"][name], build.study.seed, build.upstream["panel"].digest]
         if models[name].estimator == "spe":
-            inputs += [build.upstream["sample"].digest, build.study.sample.size]
-        with _naming(name):
+            drawn = [build.upstream[s].digest for s in ("cells", "sample") if s in build.upstream]
+            inputs += [drawn, build.study.sample.size]
+        with naming(f"models.{name}"):
             build.write(f"model-{name}", partial(_fit, build, name), inputs)
 
     fits = {name: load_fit(build.parts.staging, name) for name in models}
     for name, fit in fits.items():
         build.ledger.update({f"model {name}: {why}": n for why, n in fit.left_out.items()})
-        build.warnings += [f"Model {name}: {warning}" for warning in fit.warnings]
-        build.warnings += [
-            f"Model {name} leaves out {n:,} loans: each {why}." for why, n in fit.left_out.items()
-        ]
+    build.warnings += _warnings(fits)
     build.write("estimates", partial(_write_estimates, fits))
     return {"headline": f"{len(fits)} models", "models": list(fits)}
 
@@ -49,15 +54,20 @@ def load_fit(folder: Path, name: str) -> Fit:
     return Fit.from_dict(json.loads((folder / f"{name}.json").read_text(encoding="utf-8")))
 
 
+def holdout_of(model: Model, seed: int) -> Holdout | None:
+    return None if model.holdout is None else Holdout(model.holdout, seed)
+
+
 @contextmanager
-def _naming(model: str) -> Iterator[None]:
+def naming(place: str) -> Iterator[None]:
+    """Say where any bad input lies."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"models.{model}: {error}") from error
+        raise InputError(f"{place}: {error}") from error
 
 
-def _check_terms(model: Model, panel: Output) -> None:
+def check_terms(model: Model, panel: Output) -> None:
     formulas = model.formulas
     for column in formula_columns(*formulas.values()):
         if column in panel.summary["columns"]:
@@ -70,9 +80,30 @@ def _check_terms(model: Model, panel: Output) -> None:
 def _fit(build: Build, name: str, folder: Path) -> None:
     model = build.study.models[name]
     estimator = import_module(f"pipelines.stages.models.{model.estimator}")
-    fit = estimator.fit(build, model, stored_panel(build))
+    if holdout := holdout_of(model, build.study.seed):
+        training, loans, note = holdout.split(stored_panel(build))
+        fit = estimator.fit(build, model, training)
+        held = {HELD_OUT: loans} if loans else {}
+        fit = replace(fit, left_out={**held, **fit.left_out}, notes=(note, *fit.notes))
+    else:
+        fit = estimator.fit(build, model, stored_panel(build))
     saved = json.dumps(fit.to_dict(), allow_nan=False)
     (folder / f"{name}.json").write_text(saved, encoding="utf-8")
+
+
+def _warnings(fits: dict[str, Fit]) -> list[str]:
+    """Each warning once, with the models that give it."""
+    givers = defaultdict(list)
+    for name, fit in fits.items():
+        for warning in fit.warnings:
+            givers[": ", ": ", warning].append(name)
+        for why, loans in fit.left_out.items():
+            if not why.startswith(_BY_DESIGN):
+                givers[" leaves ", " leave ", f"out {loans:,} loans: each {why}."].append(name)
+    return [
+        f"Models {', '.join(names)}{many}{text}" if names[1:] else f"Model {names[0]}{one}{text}"
+        for (one, many, text), names in givers.items()
+    ]
 
 
 def _write_estimates(fits: dict[str, Fit], folder: Path) -> None:
@@ -85,3 +116,11 @@ def _write_estimates(fits: dict[str, Fit], folder: Path) -> None:
         pd.DataFrame(statistics, columns=["model", "statistic", "value"]),
         folder / REPORTS / "statistics.csv",
     )
+    details: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
+    for name, fit in fits.items():
+        for subject, frame in {"types": fit.types, **fit.details}.items():
+            if len(frame):
+                details[subject][name] = frame
+    for subject, frames in details.items():
+        stacked = pd.concat(frames, names=["model"]).reset_index("model")
+        write_frame(stacked, folder / REPORTS / f"{subject}.csv")

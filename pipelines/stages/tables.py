@@ -12,8 +12,10 @@ from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
 from pipelines.stages.cells import LTV_GROUP
 from pipelines.stages.estimate import load_fit
+from pipelines.stages.hypotheses import write_tests
 from pipelines.stages.parquet import read_parquet
 from pipelines.stages.sample import SAMPLE_FILE
+from pipelines.stages.truth import read_truth
 from pipelines.study.analysis import Table
 from pipelines.study.whole import Study
 
@@ -26,6 +28,8 @@ def build(build: Build) -> dict[str, Any]:
     notes = [SIMULATED] if build.study.simulated else []
     cells, sample = build.upstream["cells"], build.upstream.get("sample")
     first_table = build.write("regressions", partial(_write_regressions, build, notes))
+    if build.study.tests:
+        build.write("tests", partial(write_tests, build, notes))
     if sample:
         build.write(
             "appendix", partial(_write_appendix, sample.folder, notes), [sample.digest, notes]
@@ -62,6 +66,7 @@ def _write_regressions(build: Build, notes: list[str], folder: Path) -> str:
             digits=layout.digits,
             statistic=layout.statistic,
             notes=notes,
+            truth=read_truth(layout.truth) if layout.truth else None,
         )
         write_table(table, folder / TABLES, name)
         texts.append(as_text(table))

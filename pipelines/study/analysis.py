@@ -1,10 +1,10 @@
 """The sections of a study that say what to compute and show."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, model_validator
 
-from pipelines.study.section import Section
+from pipelines.study.section import Section, StudyPath
 
 
 class Lattice(Section):
@@ -33,3 +33,23 @@ class Table(Section):
     statistic: Literal["t", "se"] = "t"
     digits: int = Field(default=3, ge=0, le=10)
     labels: dict[str, str] = Field(default_factory=dict)
+    truth: StudyPath | None = None
+
+
+class Hypothesis(Section):
+    """A Wald test of `terms`, or a likelihood-ratio test against the model `restricted`."""
+
+    model: str
+    terms: tuple[str, ...] = ()
+    equation: Literal["prepay", "default"] | None = None
+    restricted: str | None = None
+
+    @model_validator(mode="after")
+    def _one_method(self) -> Self:
+        if bool(self.terms) == (self.restricted is not None):
+            raise ValueError(
+                "give either terms (a Wald test) or restricted (a likelihood-ratio test)"
+            )
+        if self.equation and not self.terms:
+            raise ValueError("equation goes with terms: remove it from a likelihood-ratio test")
+        return self

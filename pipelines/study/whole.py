@@ -8,7 +8,7 @@ from typing import Self
 from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
-from pipelines.study.analysis import Cells, Group, Lattice, Sample, Table
+from pipelines.study.analysis import Cells, Group, Hypothesis, Lattice, Sample, Table
 from pipelines.study.inputs import Loans, Market
 from pipelines.study.mistakes import explain
 from pipelines.study.models import Model
@@ -27,6 +27,7 @@ class Study(Section):
     sample: Sample = Sample()
     models: dict[str, Model] = Field(default_factory=dict)
     tables: dict[str, Table] = Field(default_factory=dict)
+    tests: dict[str, Hypothesis] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
 
     @property
@@ -52,13 +53,23 @@ class Study(Section):
                     )
             if len({name.casefold() for name in files}) < len(files):
                 raise ValueError(f"two names in [{section}] differ only in case: rename one")
-        for name, table in self.tables.items():
-            for model in table.models:
-                if model not in self.models:
-                    raise ValueError(
-                        f"tables.{name}.models names {model}, which is no model. "
-                        f"{suggestion(model, self.models)}"
-                    )
+        for name in self.tables:
+            if name.casefold() in ("tests", "validation"):
+                raise ValueError(f"tables.{name} is the name of a built-in table: rename it")
+        return self
+
+    @model_validator(mode="after")
+    def _models_exist(self) -> Self:
+        named = [(f"tables.{name}.models", m) for name, t in self.tables.items() for m in t.models]
+        for name, test in self.tests.items():
+            named.append((f"tests.{name}.model", test.model))
+            if test.restricted is not None:
+                named.append((f"tests.{name}.restricted", test.restricted))
+        for key, model in named:
+            if model not in self.models:
+                raise ValueError(
+                    f"{key} names {model}, which is no model. {suggestion(model, self.models)}"
+                )
         return self
 
 

@@ -18,6 +18,8 @@ class Stated:
     estimator: str = "spe"
     covariance: str = "unadjusted"
     warnings: tuple = ()
+    notes: tuple = ()
+    types: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def tidy(self):
         return pd.DataFrame(self.rows, columns=["equation", "term", "estimate", "std_error"])
@@ -151,3 +153,24 @@ def test_labels_of_the_last_column_that_formulaic_makes(formula, labels, expecte
     )
     term = model_matrix(formula, data).columns[-1]
     assert term_label(term, labels) == expected.replace(" x ", TIMES)
+
+
+def test_types_and_likelihoods_sit_under_their_own_model_beside_the_truth():
+    types = pd.DataFrame(
+        [("", "type 1", 0.7, 0.1), ("", "type 2", 0.3, 0.1), ("prepay", "type 2", 1.5, np.nan)],
+        columns=["equation", "term", "estimate", "std_error"],
+    )
+    mixed = with_terms("x", estimator="mle", types=types, statistics={"log_likelihood": -12.34})
+    cox = with_terms("x", estimator="cox", statistics={"log_likelihood": -5}, notes=("Sampled.",))
+    table = table_of(cox, mixed, truth={("prepay", "x"): 4})
+    assert shown(table.body)[0] == ["X", "4.000", "1.000", "1.000"]
+    assert shown(table.footer)[2:] == [
+        ["Share of type 2", "", "", "0.300"],
+        ["(standard error)", "", "", "(0.100)"],
+        ["Location of type 2", "", "", "1.500"],
+        ["(standard error)", "", "", "(n/a)"],
+        ["Log-likelihood", "", "-5.0", "-12.3"],
+        ["Estimator", "", "Cox", "MLE"],
+    ]
+    assert "same estimator" in table.notes[-2]
+    assert table.notes[-1] == "Model 1: Sampled."

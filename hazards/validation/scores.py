@@ -1,0 +1,156 @@
+"""Actual against predicted exits, from sums that add up over partitions."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.estimators.prediction import predict_partition
+from hazards.estimators.results import Fit
+from hazards.panel.ages import CAUSES
+from hazards.panel.partitions import Partition, PartitionedPanel
+from hazards.panel.rows import loan_starts
+from hazards.validation.holdout import Holdout
+
+SAMPLES = ("in sample", "out of sample")
+GROUPINGS = ("age", "quarter", "vintage")
+_SUMS = ["rows", "at_risk", "actual", "predicted", "squared_error"]
+
+# Risks are ranked in fixed bins of their log odds, so memory does not grow with the panel.
+_BINS_PER_LOGIT = 1024
+_WIDEST_LOGIT = 30
+
+
+@dataclass(frozen=True)
+class Validation:
+    """`scores` has a row for each sample and cause, and `calibration` one for each group of them.
+
+    `left_out` counts, by reason, the loans that could not be scored in a sample.
+    """
+
+    scores: pd.DataFrame
+    calibration: pd.DataFrame
+    left_out: dict[str, int]
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """The `_SUMS` of each group, by sample, cause and grouping."""
+
+    sums: dict[tuple[str, str, str], pd.DataFrame]
+    left_out: Counter[str]
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        sums = dict(self.sums)
+        for key, frame in other.sums.items():
+            sums[key] = sums[key].add(frame, fill_value=0) if key in sums else frame
+        return _Tally(sums, self.left_out + other.left_out)
+
+
+def validate(
+    fit: Fit, panel: PartitionedPanel, holdout: Holdout | None = None, weights: str | None = None
+) -> Validation:
+    """Score a fit's probabilities on every loan-quarter. `weights` names a column of weights."""
+    groupings = [name for name in GROUPINGS if name in panel.columns]
+    count = partial(_tally, fit, holdout, weights, groupings)
+    total = reduce(add, panel.workers.map(count, panel.partitions))
+    scores, calibration = [], []
+    for sample, cause in ((sample, cause) for sample in SAMPLES for cause in CAUSES):
+        if (sample, cause, "risk") not in total.sums:
+            continue
+        labels = {"sample": sample, "cause": cause}
+        ranked = total.sums[sample, cause, "risk"].sort_index()
+        scores.append({**labels, **_scores(ranked)})
+        groups = {by: total.sums[sample, cause, by].sort_index() for by in groupings}
+        for by, sums in {**groups, "decile": _deciles(ranked)}.items():
+            named = pd.DataFrame({**labels, "by": by, "group": sums.index.astype(str)})
+            calibration.append(named.join(_with_rates(sums).reset_index(drop=True)))
+    table = pd.concat(calibration, ignore_index=True) if calibration else pd.DataFrame()
+    return Validation(pd.DataFrame(scores), table, dict(total.left_out))
+
+
+def _tally(
+    fit: Fit,
+    holdout: Holdout | None,
+    weights: str | None,
+    groupings: list[str],
+    partition: Partition,
+) -> _Tally:
+    weighted = [weights] if weights else []
+    columns = ["event", *groupings, *weighted, *(holdout.columns if holdout else [])]
+    rows, predicted, gaps = predict_partition(fit, partition, columns)
+    tally = _Tally({}, Counter())
+    if rows.empty:
+        return tally
+    weight = rows[weights].to_numpy(dtype=float) if weights else np.ones(len(rows))
+    gaps[f"lacks {weights}"] = gaps.get(f"lacks {weights}", False) | np.isnan(weight)
+    held = holdout.held(rows) if holdout else np.zeros(len(rows), dtype=bool)
+    starts, event = loan_starts(rows["loan_id"]), rows["event"].to_numpy()
+    groups = {by: _coded(rows[by]) for by in groupings}
+    for sample, chosen in zip(SAMPLES, (~held, held), strict=True):
+        for reason, gap in gaps.items():  # whole loans, as in the fit
+            lacking = np.logical_or.reduceat(gap & chosen, starts[:-1])
+            if lacking.any():
+                tally.left_out[f"{reason} ({sample})"] += int(lacking.sum())
+                chosen = chosen & ~np.repeat(lacking, np.diff(starts))
+        if not chosen.any():
+            continue
+        own = {by: (codes[chosen], names) for by, (codes, names) in groups.items()}
+        for k, cause in enumerate(CAUSES):
+            risk = predicted[k][chosen]
+            values = _row_values(event[chosen] == k + 1, risk, weight[chosen])
+            for by, (codes, names) in {**own, "risk": _risk_bins(risk)}.items():
+                sums = [np.bincount(codes, column, len(names)) for column in values]
+                frame = pd.DataFrame(dict(zip(_SUMS, sums, strict=True)), index=names)
+                tally.sums[sample, cause, by] = frame[frame["at_risk"] > 0]
+    return tally
+
+
+def _row_values(
+    happened: BoolArray, risk: FloatArray, weight: FloatArray
+) -> list[FloatArray | None]:
+    return [None, weight, weight * happened, weight * risk, weight * (happened - risk) ** 2]
+
+
+def _coded(values: pd.Series) -> tuple[IntArray, np.ndarray]:
+    codes, names = pd.factorize(values, use_na_sentinel=False)
+    return codes, np.asarray(names)
+
+
+def _risk_bins(risk: FloatArray) -> tuple[IntArray, np.ndarray]:
+    with np.errstate(divide="ignore"):
+        logit = np.clip(np.log(risk / (1 - risk)), -_WIDEST_LOGIT, _WIDEST_LOGIT)
+    bins = np.floor(logit * _BINS_PER_LOGIT).astype(np.int64)
+    return bins - bins.min(), np.arange(bins.min(), bins.max() + 1)
+
+
+def _scores(ranked: pd.DataFrame) -> dict[str, float]:
+    """Totals, AUC and Brier scores. Rows in one bin are ties, and a tie counts a half."""
+    total = ranked.sum()
+    events, others = ranked["actual"], ranked["at_risk"] - ranked["actual"]
+    pairs, rate = events.sum() * others.sum(), total["actual"] / total["at_risk"]
+    return {
+        "rows": int(total["rows"]),
+        **total[["at_risk", "actual", "predicted"]],
+        "auc": events @ (others.cumsum() - others / 2) / pairs if pairs > 0 else np.nan,
+        "brier": total["squared_error"] / total["at_risk"],
+        "brier_constant": rate * (1 - rate),
+    }
+
+
+def _deciles(ranked: pd.DataFrame) -> pd.DataFrame:
+    """Each bin goes whole to the tenth of the rows at risk in which its middle lies."""
+    middle = (ranked["at_risk"].cumsum() - ranked["at_risk"] / 2) / ranked["at_risk"].sum()
+    return ranked.groupby(np.minimum((10 * middle).astype(int), 9) + 1).sum()
+
+
+def _with_rates(sums: pd.DataFrame) -> pd.DataFrame:
+    return sums.drop(columns="squared_error").assign(
+        rows=sums["rows"].astype(int),
+        actual_rate=sums["actual"] / sums["at_risk"],
+        predicted_rate=sums["predicted"] / sums["at_risk"],
+    )
