@@ -1,6 +1,7 @@
 """Loans at risk and exits by cell and age. Counts add up, so partitions are counted apart."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
@@ -10,7 +11,9 @@ import pandas as pd
 
 from hazards.arrays import IntArray
 from hazards.errors import InputError, listing, suggestion
+from hazards.panel.partitions import PartitionedPanel
 
+MOST_CELLS = 5_000_000
 COUNTS = ["at_risk", "prepaid", "defaulted"]
 _RESERVED = {"age", *COUNTS, "prepay_hazard", "default_hazard"}
 _EVENT_CODES = 3
@@ -90,6 +93,21 @@ def add_counts(parts: Iterable[pd.DataFrame], by: Sequence[str]) -> pd.DataFrame
     stacked = pd.concat([_with_categories(frame, shared) for frame in frames], ignore_index=True)
     stacked = stacked.astype(dict.fromkeys(["age", *COUNTS], np.int64))
     return stacked.groupby([*by, "age"], observed=True, sort=True)[COUNTS].sum().reset_index()
+
+
+def count_panel(panel: PartitionedPanel, by: Sequence[str]) -> pd.DataFrame:
+    """The counts of a whole panel, added up as its partitions are read."""
+    parts: list[pd.DataFrame] = []
+    for part in panel.map(partial(count_cells, by=by), [*by, "age", "event"]):
+        parts.append(part)
+        if len(parts) > 32 or sum(map(len, parts)) > MOST_CELLS:
+            parts = [add_counts(parts, by)]
+            if len(parts[0]) > MOST_CELLS:
+                raise InputError(
+                    f"Grouping by {listing(by)} makes more than {MOST_CELLS:,} cells. "
+                    "Cut the numeric columns into groups first."
+                )
+    return add_counts(parts, by)
 
 
 def cell_hazards(counts: pd.DataFrame) -> pd.DataFrame:

@@ -26,6 +26,11 @@ class Sample:
     left_out: dict[str, int]
 
 
+def no_cell(key: str) -> str:
+    """The reason for leaving out a loan that lacks one of the cells' keys."""
+    return f"no {key}, so no cell"
+
+
 def draw_sample(
     panel: pd.DataFrame, hazards: pd.DataFrame, by: Sequence[str], size: Size, seed: int
 ) -> Sample:
@@ -37,7 +42,7 @@ def draw_sample(
     rows = last_rows(panel)
     left_out = {}
     for key in by:
-        left_out[f"no {key}, so no cell"] = int(rows[key].isna().sum())
+        left_out[no_cell(key)] = int(rows[key].isna().sum())
         rows = rows[rows[key].notna()]
     cell = cell_numbers(rows, hazards, by)
     prepay, default = (hazards[name].to_numpy()[cell] for name in HAZARD_COLUMNS)

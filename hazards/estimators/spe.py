@@ -2,167 +2,126 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from functools import partial
+from numbers import Integral
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
 
-from hazards.arrays import FloatArray, IntArray
-from hazards.cells.counts import cell_hazards, count_cells
-from hazards.cells.sampling import HAZARD_COLUMNS, Size, combine_samples, draw_sample
+from hazards.arrays import BoolArray
+from hazards.cells.choice import score_cells
+from hazards.cells.counts import cell_hazards, count_panel
+from hazards.cells.sampling import NOT_DRAWN, Size, cell_numbers, combine_samples, draw_sample
 from hazards.errors import InputError
-from hazards.estimators.collinearity import check_rank
-from hazards.estimators.design import Design, check_formulas
-from hazards.estimators.results import Fit, parameter_table
-from hazards.panel.ages import CAUSES
-from hazards.panel.rows import complete_loans, in_loan_order, require_columns
-
-Covariance = Literal["clustered", "unadjusted"]
+from hazards.estimators.design import check_formulas
+from hazards.estimators.learning import learn_designs
+from hazards.estimators.results import Fit
+from hazards.estimators.spe_bootstrap import Resampling, bootstrapped
+from hazards.estimators.spe_means import fit_cell_means
+from hazards.estimators.spe_sur import Covariance, fit_sample
+from hazards.panel.partitions import PartitionedPanel, partitioned, unique
+from hazards.panel.rows import loan_starts, require_columns
 
 
 def fit_spe(
-    panel: pd.DataFrame,
+    panel: pd.DataFrame | PartitionedPanel,
     *,
     prepay: str,
     default: str,
-    cells: Sequence[str],
+    cells: Sequence[str] | None = None,
     size: Size = "all",
     seed: int = 0,
-    covariance: Covariance = "clustered",
+    covariance: Literal["clustered", "unadjusted", "bootstrap"] = "clustered",
+    replications: int = 200,
+    regression: Literal["loans", "cell_means"] = "loans",
+    choose_cells: Sequence[Sequence[str]] | None = None,
 ) -> Fit:
     """Regress the log Kaplan-Meier hazards of each loan's last cell on its covariates.
 
-    `cells` names the columns that, with age, form the cells. `size` loans are drawn with `seed`.
-    Errors are clustered by cell unless `covariance` is `"unadjusted"`.
+    `cells` names the columns that, with age, form the cells; or `choose_cells` lists candidates,
+    and cross-validation picks one. `size` loans are drawn with `seed`, except that the regression
+    on `"cell_means"` uses every loan. `replications` is for the bootstrap.
+
+    The SPE sees only variation between cells: read `warnings` and `details["visibility"]`.
     """
-    by = [cells] if isinstance(cells, str) else list(cells)
-    panel = in_loan_order(panel)[0]
-    require_columns(by, panel.columns, "cells")
-    hazards = cell_hazards(count_cells(panel, by))
-    sample = combine_samples([draw_sample(panel, hazards, by, size, seed)], size)
-    fit = fit_sample(sample.rows, prepay=prepay, default=default, covariance=covariance)
-    return replace(fit, left_out={**sample.left_out, **fit.left_out})
-
-
-def fit_sample(
-    sample: pd.DataFrame, *, prepay: str, default: str, covariance: Covariance = "clustered"
-) -> Fit:
-    """Two-step SUR of both log hazards on the covariates and one effect per age.
-
-    Both equations have the same age effects, so taking out the means by age changes no coefficient.
-    """
-    if covariance not in ("clustered", "unadjusted"):
-        raise InputError(f'covariance is "{covariance}". Use "clustered" or "unadjusted".')
-    formulas = dict(zip(CAUSES, (prepay, default), strict=True))
-    own = [name for name in sample.columns if name not in ("cell", *HAZARD_COLUMNS)]
-    rows, left_out = complete_loans(sample, check_formulas(formulas, own))
-    if rows.empty:
-        raise InputError(
-            f"The sample has no usable rows: every loan {' or '.join(left_out)}. "
-            "Supply that covariate, or remove it from the formula."
-        )
-    designs = {cause: Design.learn(formula, rows) for cause, formula in formulas.items()}
-    age, ages = pd.factorize(rows["age"], sort=True)
-    cell = pd.factorize(rows["cell"])[0]
-    _check_size(designs, cells=cell.max() + 1, ages=len(ages))
-
-    log_hazards = np.log(rows[list(HAZARD_COLUMNS)].to_numpy())
-    hazard_means = _means(log_hazards, age)
-    term_means, within = [], []
-    for cause, design in designs.items():
-        terms = design.matrix(rows)
-        term_means.append(_means(terms, age))
-        within.append(terms - term_means[-1][age])
-        check_rank(within[-1].T @ within[-1], (terms**2).sum(axis=0), design.terms, cause)
-    system = _fit_system(log_hazards - hazard_means[age], within, cell, covariance)
-
-    slopes, residuals = system.params.to_numpy(), system.resids.to_numpy()
-    shift = linalg.block_diag(*term_means)
-    estimates = np.concatenate([slopes, hazard_means.T.ravel() - shift @ slopes])
-    sigma = np.asarray(system.sigma)
-    if covariance == "clustered":
-        middle = _clustered_middle(residuals, within, sigma, age, cell)
+    _check_options(size, seed, covariance, replications, regression)
+    if (cells is None) == (choose_cells is None):
+        raise InputError("Give either cells or choose_cells, and not both.")
+    panel = partitioned(panel)
+    formulas = {"prepay": prepay, "default": default}
+    covariates = check_formulas(formulas, panel.columns)
+    if choose_cells is None:
+        by = _keys(cells or (), panel, "cells")
     else:
-        middle = linalg.block_diag(system.cov, np.kron(sigma, np.diag(1 / np.bincount(age))))
-    middle[: len(slopes), : len(slopes)] = system.cov
-    to_effects = np.eye(len(estimates))
-    to_effects[len(slopes) :, : len(slopes)] = -shift
+        candidates = [_keys(candidate, panel, "choose_cells") for candidate in choose_cells]
+        if len(candidates) < 2:
+            raise InputError("choose_cells needs two or more lists of columns. For one, use cells.")
+        scores = score_cells(panel, candidates)
+        by = candidates[scores["chosen"].argmax()]
 
-    labels = [("coefficient", cause, term) for cause in CAUSES for term in designs[cause].terms]
-    labels += [("baseline", cause, f"age {value}") for cause in CAUSES for value in ages]
-    explained = 1 - (residuals**2).mean(axis=0) / log_hazards.var(axis=0)
-    return Fit(
-        estimator="spe",
-        covariance="clustered by cell" if covariance == "clustered" else covariance,
-        parameters=parameter_table(labels, estimates),
-        joint_cov=to_effects @ middle @ to_effects.T,
-        designs=designs,
-        ages={
-            cause: {int(value): len(slopes) + k * len(ages) + j for j, value in enumerate(ages)}
-            for k, cause in enumerate(CAUSES)
-        },
-        statistics={
-            "loans": len(rows),
-            "cells": int(cell.max() + 1),
-            "residual_variance_prepay": float(sigma[0, 0]),
-            "residual_variance_default": float(sigma[1, 1]),
-            "residual_covariance": float(sigma[0, 1]),
-            "r_squared_prepay": float(explained[0]),
-            "r_squared_default": float(explained[1]),
-        },
-        left_out=left_out,
-    )
-
-
-def _check_size(designs: dict[str, Design], cells: int, ages: int) -> None:
-    for cause, design in designs.items():
-        if not design.terms:
-            raise InputError(f"The {cause} formula has no term. The SPE needs at least one.")
-        if cells <= ages + len(design.terms):
-            raise InputError(
-                f"The sample has too few usable rows: they lie in {cells} cells at {ages} ages, "
-                f"which cannot give the age effects and {len(design.terms)} {cause} terms.\n"
-                "Draw more loans, or choose cells so that several at each age have both a "
-                "prepayment and a default."
-            )
-
-
-def _fit_system(
-    log_hazards: FloatArray, terms: list[FloatArray], cell: IntArray, covariance: Covariance
-) -> Any:
-    from linearmodels.system import SUR
-
-    spread = log_hazards.T @ log_hazards
-    if np.linalg.det(spread) <= 1e-12 * np.prod(np.diag(spread)) or np.diag(spread).min() < 1e-18:
-        raise InputError(
-            "The cells' two hazards do not vary apart from each other within an age. "
-            "Use more loans, or other cells."
+    analytic: Covariance = "clustered" if covariance == "clustered" else "unadjusted"
+    if regression == "cell_means":
+        fit, panel, counts = fit_cell_means(panel, formulas, by, analytic)
+        usable = counts[(counts["prepaid"] > 0) | (counts["defaulted"] > 0)]
+    else:
+        counts = count_panel(panel, by)
+        usable = counts[(counts["prepaid"] > 0) & (counts["defaulted"] > 0)]
+        draw = partial(draw_sample, hazards=cell_hazards(counts), by=by, size=size, seed=seed)
+        sample = combine_samples(panel.map(draw, ["loan_id", "age", *by, *covariates]), size)
+        designs = None
+        if covariance == "bootstrap" and NOT_DRAWN in sample.left_out:
+            # Replications draw other loans, whose categories and ranges the terms must cover.
+            eligible = panel.select(partial(_is_eligible, usable, by), ["loan_id", "age", *by])
+            designs = learn_designs(eligible, formulas)
+        fit = fit_sample(
+            sample.rows,
+            prepay=prepay,
+            default=default,
+            covariance=analytic,
+            unsampled=sample.left_out,
+            designs=designs,
         )
-    equations = {cause: (log_hazards[:, k], terms[k]) for k, cause in enumerate(CAUSES)}
-    clusters: dict[str, Any] = {"clusters": cell[:, None]} if covariance == "clustered" else {}
-    return SUR(equations).fit(method="gls", cov_type=covariance, **clusters)
+        fit = replace(fit, left_out={**sample.left_out, **fit.left_out})
 
-
-def _clustered_middle(
-    residuals: FloatArray, terms: list[FloatArray], sigma: FloatArray, age: IntArray, cell: IntArray
-) -> FloatArray:
-    """The joint covariance of the slopes and of the mean residuals by age, clustered by cell."""
-    weights = np.linalg.inv(sigma)
-    weighted = residuals @ weights
-    information = np.block(
-        [[weights[j, k] * terms[j].T @ terms[k] for k in (0, 1)] for j in (0, 1)]
+    if covariance == "bootstrap":
+        plan = Resampling(usable, by, fit.designs, size, seed, regression == "cell_means")
+        fit = bootstrapped(fit, panel, plan, replications)
+    if choose_cells is None:
+        return fit
+    note = (
+        f"Cells are by {', '.join([*by, 'age'])}: the best of {len(scores)} candidates "
+        "in cross-validation over loans."
     )
-    scores = _sums(np.hstack([terms[k] * weighted[:, [k]] for k in (0, 1)]), cell)
-    shares = residuals / np.bincount(age)[age, None]
-    by_age = [sparse.coo_array((shares[:, k], (cell, age))).toarray() for k in (0, 1)]
-    influence = np.hstack([np.linalg.solve(information, scores.T).T, *by_age])
-    return influence.T @ influence
+    return replace(fit, details={**fit.details, "cell_choice": scores}, notes=(*fit.notes, note))
 
 
-def _sums(values: FloatArray, group: IntArray) -> FloatArray:
-    return np.column_stack([np.bincount(group, weights=column) for column in values.T])
+def _check_options(
+    size: Size, seed: int, covariance: str, replications: int, regression: str
+) -> None:
+    if covariance not in ("clustered", "unadjusted", "bootstrap"):
+        raise InputError(
+            f'covariance is "{covariance}". Use "clustered", "unadjusted" or "bootstrap".'
+        )
+    if regression not in ("loans", "cell_means"):
+        raise InputError(f'regression is "{regression}". Use "loans" or "cell_means".')
+    numbers = [("size", 1 if size == "all" else size, 1), ("seed", seed, 0)]
+    for name, value, least in [*numbers, ("replications", replications, 2)]:
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
 
 
-def _means(values: FloatArray, group: IntArray) -> FloatArray:
-    return _sums(values, group) / np.bincount(group)[:, None]
+def _keys(cells: Sequence[str], panel: PartitionedPanel, option: str) -> list[str]:
+    """The columns besides age, which every cell has."""
+    by = [key for key in unique([cells] if isinstance(cells, str) else cells) if key != "age"]
+    require_columns(
+        by, [name for name in panel.columns if name not in ("loan_id", "event")], option
+    )
+    return by
+
+
+def _is_eligible(usable: pd.DataFrame, by: Sequence[str], rows: pd.DataFrame) -> BoolArray:
+    last = loan_starts(rows["loan_id"])[1:] - 1
+    eligible = np.zeros(len(rows), dtype=bool)
+    eligible[last] = cell_numbers(rows.iloc[last], usable, by) >= 0
+    return eligible

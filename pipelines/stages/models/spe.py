@@ -1,7 +1,9 @@
-"""The semiparametric estimator, on the study's sample."""
+"""The semiparametric estimator, on the study's sample unless the model needs its own."""
+
+from dataclasses import replace
 
 from hazards.estimators.results import Fit
-from hazards.estimators.spe import fit_sample
+from hazards.estimators.spe_sur import fit_sample
 from hazards.panel.partitions import PartitionedPanel
 from pipelines.running.build import Build
 from pipelines.stages.parquet import read_parquet
@@ -10,5 +12,38 @@ from pipelines.study.models import Spe
 
 
 def fit(build: Build, model: Spe, panel: PartitionedPanel) -> Fit:
-    sample = read_parquet(build.upstream["sample"].folder / SAMPLE_FILE)
-    return fit_sample(sample, **model.formulas, covariance=model.covariance)
+    own_rows = (model.cells, model.choose_cells, model.holdout) != (None, None, None)
+    if own_rows or model.regression != "loans" or model.covariance == "bootstrap":
+        return _fit_on_panel(build, model, panel)
+    sample = build.upstream["sample"]
+    return fit_sample(
+        read_parquet(sample.folder / SAMPLE_FILE),
+        prepay=model.prepay,
+        default=model.default,
+        covariance=model.covariance,
+        unsampled=sample.summary["left_out"],
+    )
+
+
+def _fit_on_panel(build: Build, model: Spe, panel: PartitionedPanel) -> Fit:
+    from hazards.estimators.spe import fit_spe  # its kernels are slow to load
+
+    study, cells = build.study, model.cells
+    if cells is None and model.choose_cells is None:
+        cells = tuple(study.cells.by) if study.cells else ()
+    result = fit_spe(
+        panel,
+        prepay=model.prepay,
+        default=model.default,
+        cells=cells,
+        choose_cells=model.choose_cells,
+        size=study.sample.size,
+        seed=study.seed,
+        covariance=model.covariance,
+        replications=model.replications,
+        regression=model.regression,
+    )
+    if model.cells is None:
+        return result
+    keys = ", ".join(dict.fromkeys([*model.cells, "age"]))
+    return replace(result, notes=(*result.notes, f"Cells are by {keys}."))
