@@ -1,0 +1,237 @@
+"""Cause-specific Cox regressions on the loan-quarters, with Efron's rule for ties."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.cells.sampling import NOT_DRAWN
+from hazards.errors import InputError, listing
+from hazards.estimators.collinearity import check_rank
+from hazards.estimators.design import formula_columns
+from hazards.estimators.learning import learn_designs
+from hazards.estimators.results import Fit, parameter_table
+from hazards.panel.partitions import PartitionedPanel, partitioned
+from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
+
+_BINS = 1 << 18
+# lifelines' default first step of 0.95 diverges on mortgage panels.
+_NEWTON = {"step_size": 0.25, "precision": 1e-11, "max_steps": 100}
+# The most that one more Newton step may move any row's log hazard through one term.
+_SETTLED = 1e-2
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """The slopes and then the baselines, and each age's place among the baselines."""
+
+    estimates: FloatArray
+    cov: FloatArray
+    event_ages: IntArray
+    places: dict[int, int]
+    log_likelihood: float
+
+
+def fit_cox(
+    panel: pd.DataFrame | PartitionedPanel,
+    *,
+    prepay: str,
+    default: str,
+    max_rows: int = 1_000_000,
+    seed: int = 0,
+) -> Fit:
+    """Maximise each cause's partial likelihood, with the other exit as censoring.
+
+    A loan is at risk at the ages for which it has rows, so late entry needs nothing more. lifelines
+    works in memory: above `max_rows`, whole loans are drawn with `seed`, and `notes` says so.
+    """
+    for name, value, least in (("max_rows", max_rows, 1), ("seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    panel = partitioned(panel)
+    designs = learn_designs(panel, {"prepay": prepay, "default": default})
+    rows, left_out = _draw(panel, formula_columns(prepay, default), max_rows, seed)
+    age, event = rows["age"].to_numpy(dtype=int), rows["event"].to_numpy()
+    loans = len(loan_starts(rows["loan_id"])) - 1
+
+    labels: list[tuple[str, str, str]] = []
+    equations, ages = [], {}
+    for code, (cause, design) in enumerate(designs.items(), start=1):
+        if not np.any(event == code):
+            remedy = "Raise max_rows" if NOT_DRAWN in left_out else "Supply loans that do"
+            raise InputError(f"None of the {loans:,} loans used ends in a {cause} event. {remedy}.")
+        equation = _fit_cause(design.matrix(rows), age, event == code, design.terms, cause)
+        labels += [("coefficient", cause, term) for term in design.terms]
+        ages[cause] = {value: len(labels) + place for value, place in equation.places.items()}
+        labels += [("baseline", cause, f"age {value}") for value in equation.event_ages]
+        equations.append(equation)
+    notes = []
+    if NOT_DRAWN in left_out:
+        notes.append(
+            f"Fitted on a random {loans:,} of {loans + left_out[NOT_DRAWN]:,} loans, "
+            f"to stay within max_rows = {max_rows:,}."
+        )
+    return Fit(
+        estimator="cox",
+        covariance="unadjusted",
+        parameters=parameter_table(labels, np.concatenate([one.estimates for one in equations])),
+        joint_cov=linalg.block_diag(*(one.cov for one in equations)),
+        designs=designs,
+        ages=ages,
+        statistics={
+            "loans": loans,
+            "rows": len(rows),
+            "prepayments": int(np.sum(event == 1)),
+            "defaults": int(np.sum(event == 2)),
+            "partial_log_likelihood_prepay": equations[0].log_likelihood,
+            "partial_log_likelihood_default": equations[1].log_likelihood,
+        },
+        left_out=left_out,
+        notes=tuple(notes),
+    )
+
+
+def _draw(
+    panel: PartitionedPanel, covariates: Sequence[str], max_rows: int, seed: int
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The complete loans with the lowest draws that fit in `max_rows`, and the rest by reason."""
+    bins = _BINS
+    if panel.rows > max_rows:
+        sizes = sum(panel.map(partial(_rows_by_bin, covariates, seed), ["loan_id", *covariates]))
+        bins = int(np.searchsorted(np.cumsum(sizes), max_rows, side="right"))
+    take = partial(_take, covariates, seed, bins)
+    parts = list(panel.map(take, ["loan_id", "age", "event", *covariates]))
+    rows = stack([rows for rows, _ in parts])
+    left_out = dict(sorted(sum((Counter(counts) for _, counts in parts), Counter()).items()))
+    if rows.empty and NOT_DRAWN in left_out:
+        raise InputError(f"max_rows is {max_rows:,}, which leaves no loan. Raise it.")
+    if rows.empty:
+        raise InputError(
+            f"No loan has all of {', '.join(covariates)}. Supply them, or shorten the formulas."
+        )
+    return rows, left_out
+
+
+def _bins(rows: pd.DataFrame, seed: int) -> tuple[IntArray, IntArray]:
+    """Each loan's draw as a whole number, and its number of rows."""
+    starts = loan_starts(rows["loan_id"])
+    draws = loan_draws(rows["loan_id"].iloc[starts[:-1]], seed, "cox")
+    return (draws * _BINS).astype(int), np.diff(starts)
+
+
+def _rows_by_bin(covariates: Sequence[str], seed: int, rows: pd.DataFrame) -> np.ndarray:
+    return np.bincount(*_bins(complete_loans(rows, covariates)[0], seed), _BINS)
+
+
+def _take(
+    covariates: Sequence[str], seed: int, bins: int, rows: pd.DataFrame
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    rows, left_out = complete_loans(rows, covariates)
+    draws, lengths = _bins(rows, seed)
+    drawn = draws < bins
+    return rows[np.repeat(drawn, lengths)], {**left_out, NOT_DRAWN: int(np.sum(~drawn))}
+
+
+def _fit_cause(
+    x: FloatArray, age: IntArray, exits: BoolArray, terms: Sequence[str], cause: str
+) -> _Equation:
+    event_ages = np.unique(age[exits])
+    slopes, cov = np.zeros(0), np.zeros((0, 0))
+    if terms:
+        telling = np.isin(age, event_ages)
+        _check_terms(x[telling], age[telling], exits[telling], terms, cause)
+        slopes, cov = _maximise(x[telling], age[telling], exits[telling], terms, cause)
+
+    # As in the likelihood, an age without an event shares the next older age's effect.
+    places = np.minimum(np.searchsorted(event_ages, np.arange(age.max() + 1)), len(event_ages) - 1)
+    centre = x.mean(axis=0)
+    x = x - centre
+    score, log_likelihood = np.zeros(len(terms)), 0.0
+    effects, variances, gradients = [], [], []
+    with np.errstate(all="ignore"):
+        risk = np.exp(x @ slopes)
+        for place, at in sorted(pd.Series(age).groupby(places[age]).indices.items()):
+            own = at[age[at] == event_ages[place]]
+            tied = own[exits[own]]
+            totals, means = _efron(x, risk, own, tied)
+            score += x[tied].sum(axis=0) - means.sum(axis=0)
+            log_likelihood += float(np.sum(x[tied] @ slopes) - np.log(totals).sum())
+            totals, means = _efron(x, risk, at, tied)
+            hazard = np.sum(1 / totals)
+            effects.append(np.log(hazard) - centre @ slopes)
+            variances.append(np.sum(totals**-2.0) / hazard**2)
+            gradients.append(-(1 / totals) @ means / hazard - centre)
+    # lifelines stops when the likelihood is flat, which it also is on the way to infinity.
+    settled = np.abs(cov @ score) * np.ptp(x, axis=0) < _SETTLED
+    if not settled.all():
+        raise _not_converged([terms[k] for k in np.flatnonzero(~settled).tolist()], cause)
+
+    through_slopes = np.vstack([np.eye(len(terms)), np.array(gradients)])
+    return _Equation(
+        estimates=np.concatenate([slopes, effects]),
+        cov=through_slopes @ cov @ through_slopes.T + np.diag([0.0] * len(terms) + variances),
+        event_ages=event_ages,
+        places={int(value): int(places[value]) for value in np.unique(age)},
+        log_likelihood=log_likelihood,
+    )
+
+
+def _efron(
+    x: FloatArray, risk: FloatArray, at_risk: IntArray, tied: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """The total risk, and the terms' mean weighted by risk, as each tied loan leaves."""
+    gone = np.arange(len(tied)) / len(tied)
+    totals = risk[at_risk].sum() - gone * risk[tied].sum()
+    sums = risk[at_risk] @ x[at_risk] - np.outer(gone, risk[tied] @ x[tied])
+    return totals, sums / totals[:, None]
+
+
+def _check_terms(
+    x: FloatArray, age: IntArray, exits: BoolArray, terms: Sequence[str], cause: str
+) -> None:
+    by_age = pd.DataFrame(x).groupby(age)
+    within = x - by_age.transform("mean").to_numpy()
+    check_rank(within.T @ within, (x**2).sum(axis=0), terms, cause)
+    for end, extremes in (("lowest", by_age.min()), ("highest", by_age.max())):
+        separates = (x[exits] == extremes.loc[age[exits]].to_numpy()).all(axis=0)
+        if separates.any():
+            raise InputError(
+                f"The term {terms[separates.argmax()]} in the {cause} formula has no finite "
+                f"coefficient: every {cause} event has its {end} value at that age. "
+                "Remove it, or merge its category with another."
+            )
+
+
+def _maximise(
+    x: FloatArray, age: IntArray, exits: BoolArray, terms: Sequence[str], cause: str
+) -> tuple[FloatArray, FloatArray]:
+    from lifelines import CoxTimeVaryingFitter  # takes a second to import
+    from lifelines.exceptions import ConvergenceError
+
+    # A row is at risk at one age only, so strata by age on a clock of one step give the same
+    # likelihood, and spare lifelines a search of every row at every age.
+    frame = pd.DataFrame(x / x.std(axis=0)).add_prefix("x")
+    frame = frame.assign(start=0, stop=1, event=exits, age=age).sort_values("age", kind="stable")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # the caller tests convergence itself
+        try:
+            fitted = CoxTimeVaryingFitter().fit(frame, "event", strata="age", fit_options=_NEWTON)
+        except (ConvergenceError, np.linalg.LinAlgError) as error:
+            raise _not_converged(terms, cause) from error
+    scale = x.std(axis=0)
+    cov = fitted.variance_matrix_.to_numpy() / np.outer(scale, scale)
+    return fitted.params_.to_numpy() / scale, cov
+
+
+def _not_converged(terms: Sequence[str], cause: str) -> InputError:
+    return InputError(
+        f"The Cox {cause} equation did not converge in {listing(terms, 12)}. Some of these may "
+        "separate the loans that exit from the rest: remove one, or merge thin categories."
+    )
