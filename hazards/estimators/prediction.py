@@ -53,6 +53,7 @@ def predict_partition(
     gaps[OUT_OF_RANGE] = usable & ~accepted
     earlier = partition.read_before_entry(needed) if _has_types(fit) else None
     predicted = _probabilities(fit, rows, accepted, earlier)
+    gaps["has an earlier quarter with no prediction"] = accepted & np.isnan(predicted[0])
     return rows, predicted, {reason: gap for reason, gap in gaps.items() if gap.any()}
 
 

@@ -29,7 +29,7 @@ _WIDEST_LOGIT = 30
 class Validation:
     """`scores` has a row for each sample and cause, and `calibration` one for each group of them.
 
-    `left_out` counts, by reason, the loans that could not be scored in a sample.
+    `left_out` counts, by reason, the loans with rows that could not be scored in a sample.
     """
 
     scores: pd.DataFrame
@@ -92,11 +92,14 @@ def _tally(
     starts, event = loan_starts(rows["loan_id"]), rows["event"].to_numpy()
     groups = {by: _coded(rows[by]) for by in groupings}
     for sample, chosen in zip(SAMPLES, (~held, held), strict=True):
-        for reason, gap in gaps.items():  # whole loans, as in the fit
+        for reason, gap in gaps.items():
             lacking = np.logical_or.reduceat(gap & chosen, starts[:-1])
             if lacking.any():
                 tally.left_out[f"{reason} ({sample})"] += int(lacking.sum())
-                chosen = chosen & ~np.repeat(lacking, np.diff(starts))
+                # The fit leaves out a whole loan that lacks a covariate. Elsewhere that would
+                # select on the outcome, since a loan that lasts longer meets more gaps.
+                as_in_fit = sample == SAMPLES[0] and reason.startswith("lacks")
+                chosen = chosen & ~(np.repeat(lacking, np.diff(starts)) if as_in_fit else gap)
         if not chosen.any():
             continue
         own = {by: (codes[chosen], names) for by, (codes, names) in groups.items()}

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.validation.scores import validate
+from hazards.validation.scores import SAMPLES, validate
 from pipelines.output.files import write_frame, write_table
 from pipelines.output.validation import validation_table
 from pipelines.running.build import Build
@@ -38,7 +38,11 @@ def build(build: Build) -> dict[str, Any]:
         build.write(f"figure-{name}", partial(_draw, build, name, notes), [scored[name], notes])
         for why, loans in left_out.items():
             build.ledger[f"model {name}: {why}"] = loans
-            unscored.append(f"{label}: {loans:,} loans are not scored: each {why}.")
+            unscored.append(f"{label}: {loans:,} loans have unscored quarters: each {why}.")
+            if not why.startswith("lacks") or why.endswith(
+                f"({SAMPLES[1]})"
+            ):  # else the fit warned
+                build.warnings.append(unscored[-1])
     build.write("reports", partial(_report, build, names, [*notes, *unscored]), [scored, notes])
     return {"headline": f"{len(names)} models"}
 

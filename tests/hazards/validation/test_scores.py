@@ -72,3 +72,12 @@ def test_a_holdout_takes_whole_loans_and_leaves_both_sides(panel):
     for quarter, message in (("1900Q1", "every row"), ("2100Q1", "no row")):
         with pytest.raises(hazards.InputError, match=message):
             Holdout(quarter).split(partitioned(panel))
+
+
+def test_values_beyond_a_spline_lose_only_their_own_quarters(panel):
+    early = panel["year"] < 1986
+    fit = hazards.fit_mle(panel[early], prepay="bs(poption, df=3)", default="pneq")
+    beyond = ~panel["poption"].between(*panel["poption"][early].agg(["min", "max"]))
+    result = validate(fit, partitioned(panel), Holdout("1986Q1"))
+    assert result.scores["rows"].iloc[-1] == (~early & ~beyond).sum()
+    assert list(result.left_out.values()) == [panel["loan_id"][beyond].nunique()]
