@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hazards.errors import InputError as InputError
+    from hazards.estimators.cox import fit_cox as fit_cox
     from hazards.estimators.mle import fit_mle as fit_mle
     from hazards.estimators.results import Fit as Fit
     from hazards.estimators.spe import fit_spe as fit_spe
@@ -21,6 +22,7 @@ _MODULES = {
     "Fit": "estimators.results",
     "InputError": "errors",
     "TianLattice": "options.lattice",
+    "fit_cox": "estimators.cox",
     "fit_mle": "estimators.mle",
     "fit_spe": "estimators.spe",
     "poption": "options.annuities",

@@ -52,6 +52,8 @@ def one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Arguments
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (it brings a second copy of the library to be limited)
+
     return ThreadpoolController()
 
 

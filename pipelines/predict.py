@@ -20,11 +20,11 @@ from pipelines.output.csv_text import frame_as_csv
 from pipelines.readers.files import find_files
 from pipelines.running.console import Console
 from pipelines.running.files import replacing
-from pipelines.running.runner import _Run, locked, run_study, store_for
+from pipelines.running.runner import Run, locked, run_study, store_for
 from pipelines.running.store import Output, Store
 from pipelines.stages.estimate import check_terms, load_fit, naming
 from pipelines.stages.parquet import as_arrow
-from pipelines.stages.stored_panel import _File
+from pipelines.stages.stored_panel import PanelFile
 from pipelines.study.whole import load_study
 
 
@@ -49,12 +49,14 @@ def predict_loans(
     console.say(f"\nNew loans, from {loans}:")
     with locked(store), TemporaryDirectory(prefix="_predict-", dir=store.data) as scratch:
         fit = load_fit(outputs["estimate"].folder, model)
-        run = _Run(new, Store(Path(scratch), Path(scratch)), workers, console)
+        run = Run(new, Store(Path(scratch), Path(scratch)), workers, console)
         for stage in ("loans", "panel"):
             outputs[stage] = run.bring_up_to_date(stage, outputs)
             _account_for(outputs[stage], console)
         panel = outputs["panel"]
-        partitions = [_File(panel.folder.absolute() / name) for name in panel.summary["partitions"]]
+        partitions = [
+            PanelFile(panel.folder.absolute() / name) for name in panel.summary["partitions"]
+        ]
         blank: Counter[str] = Counter()
 
         def frames() -> Iterator[pd.DataFrame]:

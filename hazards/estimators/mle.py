@@ -60,9 +60,11 @@ def fit_mle(
     designs = learn_designs(panel, {"prepay": prepay, "default": default}, extras)
     recipe = Recipe(designs, weights, cluster, histories=False)
     with panel.workers.keep(recipe.make, panel.partitions) as blocks:
-        layout = _checked_layout(recipe, blocks)
+        layout = _layout(recipe, blocks.summaries)
         evaluate = partial(_total, blocks, joint.derivatives, layout)
-        top = maximize(evaluate, layout.start, layout.names, reach=layout.reach)
+        at_start = evaluate(layout.start)
+        _check_ranks(recipe, layout, -at_start[2])
+        top = maximize(evaluate, layout.start, layout.names, reach=layout.reach, at_start=at_start)
         if mass_points == 1:
             return _results(recipe, blocks, layout, top, covariance, [])
 
@@ -100,19 +102,22 @@ def _total(
     return add_derivatives(blocks.map(partial(function, layout, theta)))
 
 
-def _checked_layout(recipe: Recipe, blocks: Kept[Block, Census]) -> Layout:
-    if not any(census.loans for census in blocks.summaries):
-        lacks = " or ".join(_left_out(blocks.summaries)) or "is held out"
+def _layout(recipe: Recipe, censuses: Sequence[Census]) -> Layout:
+    if not any(census.loans for census in censuses):
+        lacks = " or ".join(_left_out(censuses)) or "is held out"
         raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
-    layout = Layout.of(recipe, blocks.summaries)
-    products = sum(blocks.map(partial(joint.cross_products, layout)), np.zeros(1))
+    return Layout.of(recipe, censuses)
+
+
+def _check_ranks(recipe: Recipe, layout: Layout, information: FloatArray) -> None:
+    """Within an equation, the information is a weighted sum of the terms' cross-products."""
     for cause, (terms, offset, effects) in zip(CAUSES, layout.equations, strict=True):
         own, ages = slice(offset, offset + len(terms)), np.unique(effects)
-        between = products[own, ages] / products[ages, ages] @ products[own, ages].T
+        by_age = information[ages, ages]
+        between = information[own, ages] / by_age @ information[own, ages].T
         # Centring leaves an error of the order of a term's size, even if the term is constant.
-        total = np.diag(products[own, own]) + 1e-9 * layout.centres[terms] ** 2 * layout.exits.sum()
-        check_rank(products[own, own] - between, 1e2 * total, recipe.designs[cause].terms, cause)
-    return layout
+        total = np.diag(information[own, own]) + 1e-9 * layout.centres[terms] ** 2 * by_age.sum()
+        check_rank(information[own, own] - between, 1e2 * total, recipe.designs[cause].terms, cause)
 
 
 def _results(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from hazards.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
@@ -49,6 +50,7 @@ def maximize(
     *,
     reach: FloatArray,
     limits: FloatArray | None = None,
+    at_start: Derivatives | None = None,
     most_iterations: int = 100,
 ) -> Maximum:
     """Climb from `start`, or raise `NotConvergedError` with the names of the parameters at fault.
@@ -57,13 +59,13 @@ def maximize(
     gain vanishes while the steps, so measured, do not. `limits` bounds absolute values.
     """
     limits = np.full(len(start), np.inf) if limits is None else limits
-    point, (value, gradient, hessian) = start, evaluate(start)
+    point, (value, gradient, hessian) = start, at_start or evaluate(start)
     drifting, longest = 0, _LONGEST_STEP
     for iteration in range(1, most_iterations + 1):
         free = ~((np.abs(point) >= limits) & (gradient * point > 0))
         inverse, flattest = _inverse_information(hessian, free)
         step = inverse @ gradient
-        gain, moves = gradient @ step, np.abs(step) * reach
+        gain, moves = float(gradient @ step), np.abs(step) * reach
         if gain < _GAIN_AT_MAXIMUM and moves.max() < _SETTLED:
             if flattest is not None:
                 raise NotConvergedError(
@@ -91,7 +93,7 @@ def maximize(
         point, (value, gradient, hessian) = trial, found
     raise NotConvergedError(
         f"The fit did not converge in {iteration} iterations; still moving: "
-        f"{_leading(names, moves)}. Look for outliers or rare categories there, or simplify the model."
+        f"{_leading(names, moves)}. Look for outliers or rare categories there, or remove terms."
     )
 
 
@@ -101,15 +103,17 @@ def _inverse_information(
     """A positive definite inverse, and the direction at fault if it had to be made so."""
     information = -hessian[np.ix_(free, free)]
     scale = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-150))
-    curvatures, directions = np.linalg.eigh(information / np.outer(scale, scale))
-    flattest = None
-    if curvatures[0] < _FLAT:
-        flattest = np.zeros(len(free))
-        flattest[free] = directions[:, 0]
-    directions /= scale[:, None]
-    inverse = np.zeros_like(hessian)
-    inverse[np.ix_(free, free)] = directions / np.maximum(np.abs(curvatures), _FLAT) @ directions.T
-    return inverse, flattest
+    scales, inverse = np.outer(scale, scale), np.zeros_like(hessian)
+    factor, failed = lapack.dpotrf(information / scales)
+    if not failed and factor.diagonal().min() ** 2 > 1e4 * _FLAT:
+        inverse[np.ix_(free, free)] = lapack.dpotrs(factor, np.eye(len(factor)))[0] / scales
+        return inverse, None
+    curvatures, directions = np.linalg.eigh(information / scales)
+    mended = directions / np.maximum(np.abs(curvatures), _FLAT) @ directions.T
+    inverse[np.ix_(free, free)] = mended / scales
+    flattest = np.zeros(len(free))
+    flattest[free] = directions[:, 0]
+    return inverse, flattest if curvatures[0] < _FLAT else None
 
 
 def _leading(names: Sequence[str], sizes: FloatArray) -> str:

@@ -34,7 +34,7 @@ def run_study(
     store = store_for(study_file, out)
     outputs: dict[str, Output] = {}
     with locked(store):
-        run = _Run(study, store, workers, console)
+        run = Run(study, store, workers, console)
         for name in order:
             outputs[name] = run.bring_up_to_date(name, outputs)
             for warning in outputs[name].warnings:
@@ -60,7 +60,9 @@ def locked(store: Store) -> Iterator[None]:
         lock.release()
 
 
-class _Run:
+class Run:
+    """One study's stages in one store, which the caller has locked."""
+
     def __init__(self, study: Study, store: Store, workers: Workers, console: Console) -> None:
         self.study, self.store, self.workers, self.console = study, store, workers, console
         self.hash_input = InputHashes(store.data / "_input_hashes.json")

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from hazards.cells.counts import add_counts, cell_hazards, count_cells
+from hazards.cells.counts import MOST_CELLS, add_counts, cell_hazards, count_cells
 from hazards.cells.curves import cumulative_incidence, survival_curves
 from hazards.errors import InputError
 from hazards.panel.groups import Grouping
@@ -18,7 +18,6 @@ from pipelines.running.parts import REPORTS
 from pipelines.stages.parquet import read_parquet, write_parquet
 
 LTV_GROUP = "ltv_group"
-MOST_CELLS = 5_000_000
 _DEFAULT_LTV_GROUPS = {"of": "ltv", "breaks": (0.8, 0.9)}
 
 

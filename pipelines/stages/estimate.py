@@ -1,6 +1,7 @@
 """The estimate stage: each model is fitted and saved apart from the others."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,6 +28,7 @@ from pipelines.study.models import Model
 
 # Loans that a model leaves out by design. They are in the ledger, and need no warning.
 _BY_DESIGN = (HELD_OUT, NOT_DRAWN, ZERO_CELL)
+_SAME_OPENING = 40  # characters, by which warnings count as one kind
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -92,17 +94,19 @@ def _fit(build: Build, name: str, folder: Path) -> None:
 
 
 def _warnings(fits: dict[str, Fit]) -> list[str]:
-    """Each warning once, with the models that give it."""
+    """Each kind of warning once, with the first model's figures, and the others that give it."""
     givers = defaultdict(list)
     for name, fit in fits.items():
         for warning in fit.warnings:
-            givers[": ", ": ", warning].append(name)
+            kind = re.sub(r"[\d.,]", "", warning)[:_SAME_OPENING]
+            givers[kind].append((name, f"Model {name}: {warning}"))
         for why, loans in fit.left_out.items():
             if not why.startswith(_BY_DESIGN):
-                givers[" leaves ", " leave ", f"out {loans:,} loans: each {why}."].append(name)
+                givers[why].append((name, f"Model {name} leaves out {loans:,} loans: each {why}."))
     return [
-        f"Models {', '.join(names)}{many}{text}" if names[1:] else f"Model {names[0]}{one}{text}"
-        for (one, many, text), names in givers.items()
+        found[0][1]
+        + (f" Likewise {', '.join(name for name, _ in found[1:])}." if found[1:] else "")
+        for found in givers.values()
     ]
 
 

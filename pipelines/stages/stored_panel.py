@@ -15,7 +15,9 @@ BEFORE_ENTRY = "_before_entry"
 
 
 @dataclass(frozen=True)
-class _File:
+class PanelFile:
+    """One stored partition."""
+
     path: Path
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
@@ -28,6 +30,6 @@ class _File:
 
 def stored_panel(build: Build) -> PartitionedPanel:
     panel = build.upstream["panel"]
-    files = tuple(_File(panel.folder.absolute() / name) for name in panel.summary["partitions"])
+    files = tuple(PanelFile(panel.folder.absolute() / name) for name in panel.summary["partitions"])
     columns = tuple(panel.summary["columns"])
     return PartitionedPanel(columns, files, panel.summary["rows"], build.workers)

@@ -1,8 +1,8 @@
 """The `[models.NAME]` sections of a study."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, model_validator
 
 from pipelines.study.section import Section
 
@@ -35,6 +35,14 @@ class Spe(HazardModel):
     regression: Literal["loans", "cell_means"] = "loans"
     cells: tuple[str, ...] | None = None
     choose_cells: tuple[tuple[str, ...], ...] | None = Field(default=None, min_length=2)
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.cells is not None and self.choose_cells:
+            raise ValueError("give cells or choose_cells, not both")
+        if "replications" in self.model_fields_set and self.covariance != "bootstrap":
+            raise ValueError('replications needs covariance = "bootstrap"')
+        return self
 
 
 class Mle(HazardModel):

@@ -90,7 +90,7 @@ class Recipe:
         terms = self.terms
         x = np.empty((len(terms), len(rows)))
         if len(rows):
-            arrays = {}
+            arrays: dict[str, FloatArray] = {}
             for design in self.designs.values():
                 if not set(design.terms) <= set(arrays):
                     arrays |= dict(zip(design.terms, design.arrays(rows), strict=True))
@@ -116,7 +116,7 @@ class Recipe:
     def _with_histories(
         self, block: Block, rows: pd.DataFrame, partition: Partition
     ) -> tuple[Block, int]:
-        """Put ages 1 to entry before each loan. Where unknown, its first observed terms stand in."""
+        """Put each loan's earlier ages before it. Where unknown, its first terms stand in."""
         unseen = np.maximum(block.age[block.entry].astype(np.int64) - 1, 0)
         end = np.cumsum(unseen + block.end - block.entry)
         first = np.concatenate([[0], end[:-1]])

@@ -25,12 +25,6 @@ def derivatives(layout: Layout, theta: FloatArray, block: Block) -> Derivatives:
     return _evaluate(layout, theta, block, np.empty((2, 0)))
 
 
-def cross_products(layout: Layout, block: Block) -> FloatArray:
-    """The sums of products of each equation's terms and age indicators, over all rows."""
-    no_events = block._replace(event=np.zeros_like(block.event), weight=np.ones_like(block.weight))
-    return -derivatives(layout, np.zeros(layout.size), no_events)[2]
-
-
 def row_meat(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
     """The sum over rows of the score's outer product."""
     first, second = _row_scores(layout, theta, block)
@@ -93,7 +87,7 @@ def _joint(
         np.empty((TILE, 2)),
         np.empty((TILE, 3)),
     )
-    value, loan = 0.0, 0
+    value, loan, by_effect = 0.0, 0, np.zeros(len(theta))
     for start in range(0, len(age), TILE):
         size = min(TILE, len(age) - start)
         ages = age[start : start + size]
@@ -119,8 +113,8 @@ def _joint(
                     a[k] *= weight
                     b[k] *= weight
             row = stop
-        subtotal += add_survivals(tile, ages, equations[0], a, gradient, hessian, work)
-        subtotal += add_survivals(tile, ages, equations[1], b, gradient, hessian, work)
+        subtotal += add_survivals(tile, ages, equations[0], a, gradient, hessian, by_effect, work)
+        subtotal += add_survivals(tile, ages, equations[1], b, gradient, hessian, by_effect, work)
         value += subtotal
         add_curvatures(x, centres, age, equations, event_rows[:found], curvatures, hessian)
         for n in range(found):
@@ -132,6 +126,9 @@ def _joint(
                 scores[0, start + k], scores[1, start + k] = -a[k], -b[k]
             for n in range(found):
                 scores[0, event_rows[n]], scores[1, event_rows[n]] = slopes[n, 0], slopes[n, 1]
+    for k in range(len(theta)):
+        gradient[k] += by_effect[k]
+        hessian[k, k] += by_effect[k]
     return value
 
 

@@ -107,12 +107,15 @@ def _add_all_survivals(
     hessian: FloatArray,
 ) -> None:
     tile, work, unused = np.empty((len(centres), TILE)), np.empty(TILE), np.zeros(len(hessian))
+    by_effect = np.zeros(len(hessian))
     for start in range(0, len(age), TILE):
         ages = age[start : start + TILE]
         load_tile(x, centres, start, len(ages), tile)
         for cause in range(2):
             own = hazards[cause, start:]
-            add_survivals(tile, ages, equations[cause], own, unused, hessian, work)
+            add_survivals(tile, ages, equations[cause], own, unused, hessian, by_effect, work)
+    for k in range(len(hessian)):
+        hessian[k, k] += by_effect[k]
 
 
 @kernel(fastmath={"contract", "reassoc"})

@@ -49,25 +49,40 @@ def add_survivals(
     hazard: FloatArray,
     gradient: FloatArray,
     hessian: FloatArray,
+    by_effect: FloatArray,
     work: FloatArray,
 ) -> float:
-    """Add the derivatives of `-sum(hazard)`, to the Hessian's upper triangle. Returns that value."""
+    """Return `-sum(hazard)`, and add its derivatives: to the Hessian's upper triangle only.
+
+    In an age effect the first and second derivatives are equal. They go to `by_effect` alone.
+    """
     terms, offset, effects = equation
     size, total = len(age), 0.0
     for row in range(size):
         total += hazard[row]
+    # Sums by age. Four terms share a pass, since finding the row's effect is half of the work.
+    in_fours = len(terms) - len(terms) % 4
+    for j in range(0, in_fours, 4):
+        x0, x1, x2, x3 = tile[terms[j]], tile[terms[j + 1]], tile[terms[j + 2]], tile[terms[j + 3]]
+        at = offset + j
+        sum0, sum1, sum2, sum3 = hessian[at], hessian[at + 1], hessian[at + 2], hessian[at + 3]
+        for row in range(size):
+            effect, own = effects[np.uint16(age[row])], hazard[row]
+            sum0[effect] -= own * x0[row]
+            sum1[effect] -= own * x1[row]
+            sum2[effect] -= own * x2[row]
+            sum3[effect] -= own * x3[row]
     for row in range(size):
-        effect = effects[np.uint16(age[row])]
-        gradient[effect] -= hazard[row]
-        hessian[effect, effect] -= hazard[row]
+        by_effect[effects[np.uint16(age[row])]] -= hazard[row]
     for j in range(len(terms)):
         values, line, weighted_sum = tile[terms[j]], hessian[offset + j], 0.0
         for row in range(size):
             work[row] = hazard[row] * values[row]
             weighted_sum += work[row]
         gradient[offset + j] -= weighted_sum
-        for row in range(size):
-            line[effects[np.uint16(age[row])]] -= work[row]
+        if j >= in_fours:
+            for row in range(size):
+                line[effects[np.uint16(age[row])]] -= work[row]
         for k in range(j, len(terms)):
             others, product = tile[terms[k]], 0.0
             for row in range(size):
@@ -146,4 +161,7 @@ def add_curvatures(
 
 
 def symmetric(upper: FloatArray) -> FloatArray:
-    return np.triu(upper) + np.triu(upper, 1).T
+    """The whole matrix from its upper triangle; the lower one holds zeros."""
+    whole = upper + upper.T
+    np.fill_diagonal(whole, upper.diagonal())
+    return whole

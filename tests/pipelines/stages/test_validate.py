@@ -102,7 +102,7 @@ def test_new_loans_get_the_saved_models_probabilities(study, panel):
 def test_one_warning_names_all_its_models(study):
     study.change("loans.csv", lambda loans: loans.assign(score=[None, *map(str, range(5999))]))
     study.add((MODEL + MODEL.replace("joint", "other")).replace("ltv", "score"))
-    assert study.run().err.count("Models joint, other leave out 1 loans: each lacks score") == 1
+    assert study.run().err.count("joint leaves out 1 loans: each lacks score. Likewise other") == 1
 
 
 def test_an_spe_with_its_own_cells_needs_no_section_and_follows_the_sample_size(study):
