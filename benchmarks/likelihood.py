@@ -1,6 +1,6 @@
 """The joint likelihood against four peers on a million rows, and its memory on 25 million.
 
-usage: python benchmarks/likelihood.py [speed] [wide] [memory]
+usage: python benchmarks/likelihood.py [speed] [glm] [wide] [memory]
 
 pyfixest runs from .venv-peers (`make peers`) and coxph from Rscript. A peer that is absent is
 reported as such. Every peer fits both causes; reading the data is timed for none.
@@ -74,7 +74,7 @@ def statsmodels_glm(rows: pd.DataFrame, terms: list[str]) -> float:
     return next(iter([sm.GLM(rows[y], design, family).fit().params.iloc[0] for y in ("y1", "y2")]))
 
 
-def speed(covariates: int) -> None:
+def speed(covariates: int, with_glm: bool = False) -> None:
     heading(f"One million rows, {covariates} covariates, both causes")
     rows, terms = million_rows(covariates)
     formula = " + ".join(terms)
@@ -109,7 +109,7 @@ def speed(covariates: int) -> None:
     for absent in {"pyfixest fepois", "R coxph"} - set(peers):
         print(f"{absent}: not installed")
     inside("lifelines CoxTimeVaryingFitter", lifelines_cox)
-    if covariates == len(FOUR):  # by far the slowest, so it runs once
+    if with_glm:  # it takes minutes
         inside("statsmodels GLM", statsmodels_glm)
     for name, (seconds, first) in peers.items():
         print(f"{name}: {float(seconds):.1f} s, poption {float(first):.3f}")
@@ -139,9 +139,9 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["speed", "wide", "memory"]
+    wanted = sys.argv[1:] or ["speed", "glm", "wide", "memory"]
     if "speed" in wanted:
-        speed(4)
+        speed(4, with_glm="glm" in wanted)
         first_call()
     if "wide" in wanted:
         speed(20)

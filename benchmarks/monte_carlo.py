@@ -50,7 +50,7 @@ def likelihood(replications: int, loans: int, late_entry: float, types: list | N
         if types:
             truth["", "type 2"], truth["prepay", "type 2"], truth["default", "type 2"] = types[1]
             earlier = simulation.panel(before_entry=True)
-            options = {"mass_points": 2, "restarts": 1, "seed": seed, "before_entry": earlier}
+            options = {"mass_points": 2, "restarts": 2, "seed": seed, "before_entry": earlier}
         try:
             records.append(record(hazards.fit_mle(simulation.panel(), **TRUE, **options), truth))
         except hazards.InputError as error:
