@@ -3,7 +3,7 @@
 from hazards.errors import InputError, suggestion
 from pipelines.readers.names import name_key, snake_case
 from pipelines.readers.tables.table import Table, find_column
-from pipelines.study.inputs import Loans
+from pipelines.study.loans import Loans
 
 FIELDS = (
     "loan_id",

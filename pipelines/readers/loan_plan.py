@@ -11,7 +11,7 @@ from pipelines.readers.values.dates import decide_order
 from pipelines.readers.values.fractions import decide_units
 from pipelines.readers.values.numbers import decide_mark
 from pipelines.readers.values.states import holds_states, postal_code
-from pipelines.study.inputs import Loans
+from pipelines.study.loans import Loans
 
 Json = dict[str, Any]
 

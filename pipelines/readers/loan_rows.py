@@ -19,7 +19,7 @@ from pipelines.readers.values.dates import YEAR, Dates, read_dates, why_no_date
 from pipelines.readers.values.fractions import LTV, as_decimals
 from pipelines.readers.values.numbers import Numbers, read_numbers
 from pipelines.readers.values.states import as_state
-from pipelines.study.inputs import Loans
+from pipelines.study.loans import Loans
 
 STATUSES = ("prepaid", "defaulted", "censored")
 LONGEST_TERM = 12 * LONGEST_TERM_YEARS

@@ -13,7 +13,7 @@ from pipelines.readers.values.cells import MISSING, NO_VALUE, Cells, among, matc
 from pipelines.readers.values.dates import order_evidence
 from pipelines.readers.values.fractions import LTV, RATE
 from pipelines.readers.values.numbers import both_readings, mark_evidence
-from pipelines.study.inputs import Loans
+from pipelines.study.loans import Loans
 
 FRACTIONS = {"note_rate": RATE, "ltv": LTV}
 LONGEST_TERM_YEARS = 50

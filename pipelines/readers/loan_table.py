@@ -16,7 +16,7 @@ from pipelines.readers.loan_rows import LoanRows
 from pipelines.readers.loan_survey import survey_loans
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Batch, Table
-from pipelines.study.inputs import Loans
+from pipelines.study.loans import Loans
 
 __all__ = ["LoanBatch", "plan_loans", "read_loans", "survey_loans"]
 

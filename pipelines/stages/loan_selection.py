@@ -17,7 +17,7 @@ from hazards.panel.rows import require_columns
 from hazards.quarters import quarter_number, quarter_of
 from pipelines.running.build import Build
 from pipelines.stages.parquet import read_parquet
-from pipelines.study.inputs import Loans
+from pipelines.study.loans import Loans
 
 LINE = "_line"
 """The column that holds each loan's line in its input file."""

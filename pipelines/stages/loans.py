@@ -17,7 +17,7 @@ from pipelines.running.build import Build
 from pipelines.running.parts import Part, Parts
 from pipelines.stages.loan_selection import LINE, check_unique_ids, renamed_columns, select_loans
 from pipelines.stages.parquet import write_parquet
-from pipelines.study.inputs import Loans
+from pipelines.study.loans import Loans
 
 
 @dataclass(frozen=True)

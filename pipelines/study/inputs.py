@@ -1,4 +1,4 @@
-"""The sections of a study that name its input files: `[loans]` and `[market]`."""
+"""The `[market]` section of a study, and the keys that every input table has."""
 
 from typing import Annotated, Literal, Self
 
@@ -24,33 +24,6 @@ class TableFile(Section):
         except (LookupError, ValueError):
             raise ValueError('give the name of a text encoding, such as "cp1252"') from None
         return name
-
-
-class LoanUnits(Section):
-    note_rate: Literal["percent", "decimal"] | None = None
-    ltv: Literal["percent", "decimal"] | None = None
-    term_months: Literal["months", "years"] | None = None
-
-
-class Statuses(Section):
-    """The file's own words or codes for each way that a loan's record ends."""
-
-    prepaid: list[str | int] = Field(default_factory=list)
-    defaulted: list[str | int] = Field(default_factory=list)
-    censored: list[str | int] = Field(default_factory=list)
-
-
-class Loans(TableFile):
-    path: StudyPath
-    format: Literal["table"] = "table"
-    columns: dict[str, str] = Field(default_factory=dict)
-    units: LoanUnits = Field(default_factory=LoanUnits)
-    statuses: Statuses = Field(default_factory=Statuses)
-    types: dict[str, Literal["number", "text"]] = Field(default_factory=dict)
-    where: str | None = None
-    invalid: Literal["stop", "drop"] = "stop"
-    censor_at: str | None = Field(None, pattern=r"^\d{4}Q[1-4]$")
-    partition_size: int = Field(20_000, ge=1)
 
 
 class SeriesFile(TableFile):

@@ -9,7 +9,8 @@ from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
 from pipelines.study.analysis import Cells, Group, Hypothesis, Lattice, Sample, Table
-from pipelines.study.inputs import Loans, Market
+from pipelines.study.inputs import Market
+from pipelines.study.loans import Loans
 from pipelines.study.mistakes import explain
 from pipelines.study.models import Model
 from pipelines.study.section import Section

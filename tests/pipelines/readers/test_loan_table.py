@@ -12,7 +12,7 @@ import pytest
 from hazards.errors import InputError
 from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
 from pipelines.readers.tables import delimited
-from pipelines.study.inputs import Loans
+from pipelines.study.loans import Loans
 
 HEADER = (
     "loan_id,origination_date,amount,note_rate,term_months,ltv,end_date,status,state,zip,fico\n"

@@ -1,0 +1,53 @@
+"""The `[loans]` section of a study."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from pipelines.study.inputs import TableFile
+from pipelines.study.section import Section, StudyPath
+
+_AGENCY_KEYS = ("default", "forbearance")
+_TABLE_KEYS = (*TableFile.model_fields, "columns", "units", "statuses", "types")
+
+
+class LoanUnits(Section):
+    note_rate: Literal["percent", "decimal"] | None = None
+    ltv: Literal["percent", "decimal"] | None = None
+    term_months: Literal["months", "years"] | None = None
+
+
+class Statuses(Section):
+    """The file's own words or codes for each way that a loan's record ends."""
+
+    prepaid: list[str | int] = Field(default_factory=list)
+    defaulted: list[str | int] = Field(default_factory=list)
+    censored: list[str | int] = Field(default_factory=list)
+
+
+class Loans(TableFile):
+    path: StudyPath
+    format: Literal["table", "freddie", "fannie"] = "table"
+    columns: dict[str, str] = Field(default_factory=dict)
+    units: LoanUnits = Field(default_factory=LoanUnits)
+    statuses: Statuses = Field(default_factory=Statuses)
+    types: dict[str, Literal["number", "text"]] = Field(default_factory=dict)
+    where: str | None = None
+    invalid: Literal["stop", "drop"] = "stop"
+    censor_at: str | None = Field(None, pattern=r"^\d{4}Q[1-4]$")
+    partition_size: int = Field(20_000, ge=1)
+    default: Literal["180_days", "90_days", "exit"] = "180_days"
+    forbearance: Literal["counted", "ignored", "censored"] = "counted"
+
+    @model_validator(mode="after")
+    def _keys_suit_the_format(self) -> Self:
+        for key in _AGENCY_KEYS if self.format == "table" else _TABLE_KEYS:
+            if getattr(self, key) != type(self).model_fields[key].get_default(
+                call_default_factory=True
+            ):
+                serves = 'format = "freddie" or "fannie"' if key in _AGENCY_KEYS else "a loan table"
+                raise ValueError(
+                    f'{key} is a key for {serves}, and format is "{self.format}". '
+                    "Remove the key, or change the format"
+                )
+        return self
