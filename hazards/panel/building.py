@@ -1,7 +1,7 @@
 """From a loan table and a market to one row per loan and quarter at risk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ class Panel:
     `left_out` has `loan_id` and `reason`. `filled` counts, for each series, the loans that use a
     value that was not observed. `unmatched` counts, for each series and area, the loans that lack
     a value. `before_entry` has the late entrants' earlier quarters, which are not at risk.
+    `sources` counts, for each series with alternatives, the loans on its own rows and on each
+    alternative's. `short_loans` counts those whose term qualifies them for a shorter rate.
     """
 
     rows: pd.DataFrame
@@ -46,6 +48,8 @@ class Panel:
     filled: dict[str, int] = field(default_factory=dict)
     unmatched: dict[str, dict[str, int]] = field(default_factory=dict)
     before_entry: pd.DataFrame | None = None
+    sources: dict[str, list[int]] = field(default_factory=dict)
+    short_loans: int = 0
 
 
 def build_panel(
@@ -61,16 +65,19 @@ def build_panel(
     left_out = pd.DataFrame(
         {"loan_id": loans["loan_id"][~keep].astype(object), "reason": reasons[~keep]}
     )
-    filled, unmatched = _match_series(loans, windows, market, reasons)
+    filled, unmatched, sources = _match_series(loans, windows, market, reasons)
+    longest = max((other.max_term_months or 0 for other in market.rate.alternatives), default=0)
+    short = int(np.sum(keep & (loans["term_months"].to_numpy(dtype=float) <= longest)))
+    account = Panel(pd.DataFrame(), left_out, filled, unmatched, None, sources, short)
     if not keep.any():
-        return Panel(pd.DataFrame(), left_out, filled, unmatched)
+        return account
 
     rows = expand(loans[keep], windows.select(keep), market, groups)
     late = keep & (windows.entry_age > 0)
     if not late.any():
-        return Panel(rows, left_out, filled, unmatched)
+        return replace(account, rows=rows)
     before_entry = expand(loans[late], windows.select(late).before_entry(), market, groups)
-    return Panel(rows, left_out, filled, unmatched, before_entry)
+    return replace(account, rows=rows, before_entry=before_entry)
 
 
 def expand(
@@ -107,8 +114,8 @@ def _reasons_to_leave_out(windows: RiskWindows, market: Market, house_rows: IntA
 
 def _match_series(
     loans: pd.DataFrame, windows: RiskWindows, market: Market, reasons: np.ndarray
-) -> tuple[dict[str, int], dict[str, dict[str, int]]]:
-    filled, unmatched = {}, {}
+) -> tuple[dict[str, int], dict[str, dict[str, int]], dict[str, list[int]]]:
+    filled, unmatched, sources = {}, {}, {}
     for key, series in market.named_series().items():
         life = (series.locate(loans), windows.first_quarter, windows.last_quarter)
         uses_filled = series.count_filled(*life) > 0
@@ -118,10 +125,16 @@ def _match_series(
         else:
             lacking = (reasons == "") & (series.count_gaps(*life) > 0)
         filled[key] = int(np.sum(uses_filled & (reasons == "")))
-        areas = loans[series.by][lacking] if series.by else pd.Series(["all areas"] * lacking.sum())
+        by = series.by
+        if series.alternatives:
+            used = series.source_of(life[0][reasons == ""])
+            sources[key] = np.bincount(used, minlength=len(series.alternatives) + 1).tolist()
+            if series.alternatives[-1].max_term_months is None:
+                by = series.alternatives[-1].by
+        areas = loans[by][lacking] if by else pd.Series(["all areas"] * lacking.sum())
         counts = areas.astype(str).mask(areas.isna(), "no area").value_counts()
         unmatched[key] = {str(area).removesuffix(".0"): int(n) for area, n in counts.items()}
-    return filled, unmatched
+    return filled, unmatched, sources
 
 
 def _calendar(windows: RiskWindows) -> dict[str, Any]:

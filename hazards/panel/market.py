@@ -39,24 +39,29 @@ class Market:
     def check_covers(self, first_origination: int, first_quarter: int, last_quarter: int) -> None:
         """Refuse a series that starts after the loans or ends before them.
 
-        Leaving out the loans that outlive a series would select them by their outcome.
+        Leaving out the loans that outlive a series would select them by their outcome, and so
+        would moving them to another. A series may start late if another serves the early loans.
         """
         for key, series in self.named_series().items():
             start = first_origination if series is self.house_prices else first_quarter
-            if series.first_quarter <= start and series.last_quarter >= last_quarter:
-                continue
-            if series.first_quarter > start:
-                year = series.first_quarter // 4 + (series.first_quarter % 4 > 0)
-                remedy = f'keep later loans with loans.where = "vintage >= {year}"'
-            else:
-                remedy = (
-                    f'stop following the loans with loans.censor_at = "'
-                    f'{quarter_label(series.last_quarter)}", or hold its last value with '
-                    f"{key}.extend"
-                )
-            raise InputError(
-                f"{key} does not cover the loans: it runs from "
-                f"{quarter_label(series.first_quarter)} to {quarter_label(series.last_quarter)}, "
-                f"and they need {quarter_label(start)} to {quarter_label(last_quarter)}.\n"
-                f"Use a longer series, or {remedy}."
-            )
+            keys = [key, *(f"{key}.{other.name}" for other in series.alternatives)]
+            fallbacks = sum(other.max_term_months is None for other in series.alternatives)
+            for number, (first, last) in enumerate(series.spans()):
+                needed = start if number == fallbacks else max(start, min(first, last_quarter))
+                if last < last_quarter or (number == fallbacks and first > start):
+                    raise _not_covered(keys[number], (first, last), (needed, last_quarter))
+
+
+def _not_covered(key: str, has: tuple[int, int], needed: tuple[int, int]) -> InputError:
+    first, last = map(quarter_label, has)
+    if has[0] > needed[0]:
+        remedy = f'keep later loans with loans.where = "vintage >= {-(-has[0] // 4)}"'
+    else:
+        remedy = (
+            f'stop following the loans with loans.censor_at = "{last}", or hold its last value '
+            f"with {key}.extend"
+        )
+    return InputError(
+        f"{key} does not cover the loans: it runs from {first} to {last}, and they need "
+        f"{' to '.join(map(quarter_label, needed))}.\nUse a longer series, or {remedy}."
+    )

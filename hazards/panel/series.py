@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazards.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError, suggestion
+from hazards.panel.ages import RiskWindows
 from hazards.quarters import quarter_label, quarter_number, quarter_of
 
 
@@ -24,11 +25,28 @@ def area_key(area: object) -> str:
 
 
 @dataclass(frozen=True)
+class Alternative:
+    """A second series, stacked under the first from `first_row` on, and the loans that take it.
+
+    With `max_term_months`, these are the loans of at most that term made in or after the quarter
+    `since`. Without it, they are the loans for which the rows above lack a quarter.
+    """
+
+    name: str
+    first_row: int
+    areas: tuple[str, ...]
+    by: str | None
+    since: int
+    max_term_months: int | None = None
+
+
+@dataclass(frozen=True)
 class QuarterlySeries:
     """One row of `values` per area and one column per quarter; NaN where there is no value.
 
     `by` names the loans' column that holds the area. Without it there is one row for all loans.
-    `filled` marks the values that were not observed.
+    `filled` marks the values that were not observed. The rows of any `alternatives` come last;
+    a loan keeps to one row all its life.
     """
 
     areas: tuple[str, ...]
@@ -36,6 +54,7 @@ class QuarterlySeries:
     values: FloatArray
     filled: BoolArray
     by: str | None = None
+    alternatives: tuple[Alternative, ...] = ()
 
     @classmethod
     def from_observations(
@@ -112,17 +131,49 @@ class QuarterlySeries:
             row[known[-1] + 1 : known[-1] + 1 + extend] = row[known[-1]]
         return replace(self, values=values, filled=np.isfinite(values) & ~observed)
 
+    def with_alternative(
+        self, name: str, other: "QuarterlySeries", *, max_term_months: int | None = None
+    ) -> Self:
+        """Stack `other` as further rows, named `NAME:AREA`: for short loans, or as a fallback."""
+        first = min(self.first_quarter, other.first_quarter)
+        last = max(self.last_quarter, other.last_quarter)
+        alternative = Alternative(
+            name, len(self.areas), other.areas, other.by, other.first_quarter, max_term_months
+        )
+        return replace(
+            self,
+            areas=(*self.areas, *(f"{name}:{area}" for area in other.areas)),
+            first_quarter=first,
+            values=np.vstack([part.window(first, last)[:-1] for part in (self, other)]),
+            filled=np.vstack([s._cut(s.filled, first, last, False)[:-1] for s in (self, other)]),
+            alternatives=(*self.alternatives, alternative),
+        )
+
+    def source_of(self, rows: IntArray) -> IntArray:
+        """For each row, 0 if it is the series' own, or else its alternative's number from 1."""
+        starts = [alternative.first_row for alternative in self.alternatives]
+        return np.searchsorted(np.array(starts, dtype=np.int64), rows, side="right")
+
+    def spans(self) -> list[tuple[int, int]]:
+        """The first and last quarter of the series' own rows, then of each alternative."""
+        blocks = np.split(self.values, [other.first_row for other in self.alternatives])
+        known = (self.first_quarter + np.flatnonzero(np.isfinite(b).any(axis=0)) for b in blocks)
+        return [(int(quarters[0]), int(quarters[-1])) for quarters in known]
+
     def locate(self, loans: pd.DataFrame) -> IntArray:
         """Each loan's row of `values`, or -1 where its area is missing or has no series."""
-        if self.by is None:
-            return np.zeros(len(loans), dtype=np.int64)
-        if self.by not in loans:
-            raise InputError(
-                f'by = "{self.by}" names no column of the loans. {suggestion(self.by, loans)}'
-            )
-        codes, names = pd.factorize(loans[self.by])
-        rows = {area_key(area): row for row, area in enumerate(self.areas)}
-        return np.array([*(rows.get(area_key(name), -1) for name in names), -1])[codes]
+        own = self.alternatives[0].first_row if self.alternatives else len(self.areas)
+        rows = _rows_by_area(loans, self.by, self.areas[:own])
+        for other in self.alternatives:
+            theirs = _rows_by_area(loans, other.by, other.areas)
+            if other.max_term_months is None:
+                life = RiskWindows.of(loans)
+                takes = self.count_gaps(rows, life.origination, life.last_quarter) > 0
+            else:
+                takes = loans["term_months"].to_numpy(dtype=float) <= other.max_term_months
+                takes &= quarter_of(loans["origination_date"]) >= other.since
+            rows = np.where(takes & (theirs >= 0), other.first_row + theirs, rows)
+        return rows
 
     def window(self, first: int, last: int) -> FloatArray:
         """The values of quarters `first` to `last`, with a last row of NaN for row -1."""
@@ -152,3 +203,13 @@ class QuarterlySeries:
             source = slice(start - self.first_quarter, end - self.first_quarter)
             cut[:-1, start - first : end - first] = grid[:, source]
         return cut
+
+
+def _rows_by_area(loans: pd.DataFrame, by: str | None, areas: tuple[str, ...]) -> IntArray:
+    if by is None:
+        return np.zeros(len(loans), dtype=np.int64)
+    if by not in loans:
+        raise InputError(f'by = "{by}" names no column of the loans. {suggestion(by, loans)}')
+    codes, names = pd.factorize(loans[by])
+    rows = {area_key(area): row for row, area in enumerate(areas)}
+    return np.array([*(rows.get(area_key(name), -1) for name in names), -1])[codes]

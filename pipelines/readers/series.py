@@ -1,5 +1,6 @@
 """Market series: interest rates, house price indexes and whatever else a study adds."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -12,13 +13,15 @@ from hazards.errors import InputError, listing
 from hazards.quarters import month_of
 from pipelines.readers.fields import Fields
 from pipelines.readers.files import find_files
+from pipelines.readers.series_fred import states_of_files
 from pipelines.readers.series_layouts import expected_headings, series_fields
 from pipelines.readers.tables.opening import open_table
+from pipelines.readers.tables.table import Table
 from pipelines.readers.values.cells import counted
 from pipelines.readers.values.dates import DAY, MONTH, QUARTER, YEAR
 from pipelines.readers.values.fractions import RATE, as_decimals, decide_units
 from pipelines.readers.values.numbers import Numbers
-from pipelines.study.inputs import Rate, SeriesFile
+from pipelines.study.inputs import FifteenYearRate, Rate, SeriesFile
 
 Frequency = Literal["daily", "weekly", "monthly", "quarterly", "annual"]
 _PERIODS: dict[int, Frequency] = {YEAR: "annual", QUARTER: "quarterly", MONTH: "monthly"}
@@ -36,15 +39,59 @@ class Observations:
 def read_series(
     spec: SeriesFile, path: Path, role: Literal["rate", "house_prices", "other"], key: str
 ) -> Observations:
-    """The observations in a file, sorted by area and date. `key` names its section in messages."""
+    """The observations in a file, folder or glob, sorted by area and date.
+
+    `key` names the study's section in messages.
+    """
     files = find_files(path, f"{key}.path")
-    if len(files) > 1:
+    tables = [open_table(file, spec, key, expected_headings(spec)) for file in files]
+    states = states_of_files(tables, spec, key)
+    parts = [
+        _read_table(table, state, spec, role, key)
+        for table, state in zip(tables, states, strict=True)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    return _joined(parts, [file.name for file in files], any(states), key)
+
+
+def _joined(parts: list[Observations], files: list[str], by_state: bool, key: str) -> Observations:
+    frequencies = {part.frequency: file for part, file in zip(parts, files, strict=True)}
+    if len(frequencies) > 1:
+        kinds = " and ".join(f"{file} is {frequency}" for frequency, file in frequencies.items())
+        raise InputError(f"{key}.path: {kinds}. Name the files of one series only.")
+    rows = pd.concat(p.frame.assign(file=file) for p, file in zip(parts, files, strict=True))
+    frame = rows.drop_duplicates(["area", "date", "value"]).sort_values(["area", "date", "file"])
+    clashes = frame[frame.duplicated(["area", "date"], keep=False)]
+    if len(clashes):
+        one, other = clashes.iloc[0], clashes.iloc[1]
+        where = f" in {one['area']}" if one["area"] else ""
         raise InputError(
-            f"{key}.path names {len(files):,} files, and a series is read from one. "
-            "Join them into one table of area, date and value."
+            f"{one['file']} and {other['file']} differ on {one['date']:%Y-%m-%d}{where}. "
+            f"Let {key}.path name one download for each area and period."
         )
-    table = open_table(files[0], spec, key, expected_headings(spec))
-    fields = series_fields(table, spec, role, key)
+    frequency, first, last = parts[0].frequency, frame["date"].min(), frame["date"].max()
+    kind = " as FRED's series for one state each" if by_state else ""
+    notes = [f"{key}: read {len(files):,} files{kind}, from {first:%Y-%m-%d} to {last:%Y-%m-%d}."]
+    if repeats := len(rows) - len(frame):
+        notes.append(f"{key}: {counted(repeats, 'row')} in several files read once.")
+    sayers = defaultdict(list)
+    for part, file in zip(parts, files, strict=True):
+        for note in part.notes:
+            sayers[note.removeprefix(file)].append((file, note))
+    for text, said in sayers.items():
+        alike = f"{said[0][0]} and {counted(len(said) - 1, 'other file')}{text}"
+        notes.append(alike if len(said) > 1 else said[0][1])
+    warnings = [warning for part in parts for warning in part.warnings]
+    frame = frame.drop(columns="file").reset_index(drop=True)
+    return Observations(frame, frequency, notes, warnings)
+
+
+def _read_table(
+    table: Table, state: str | None, spec: SeriesFile, role: str, key: str
+) -> Observations:
+    fields = series_fields(table, spec, role, key, state)
+    table = fields.table
     dates = fields.dates()
     numbers, *errors = fields.numbers(*(n for n in ("value", "std_error") if n in fields.cells))
     present = ~np.isnan(numbers.values)
@@ -107,7 +154,7 @@ def _values(
                 "Check that the others are in percent too."
             )
         return numbers.values, 1.0
-    stated = spec.units if isinstance(spec, Rate) else None
+    stated = spec.units if isinstance(spec, Rate | FifteenYearRate) else None
     likely = decide_units(RATE.votes(numbers, np.ones(len(numbers.values), dtype=np.int64)))
     units = stated or likely
     decimals = as_decimals(numbers, units)

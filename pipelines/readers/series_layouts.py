@@ -1,8 +1,5 @@
 """Which columns of a file hold a series, told from its content."""
 
-import re
-from collections.abc import Callable
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,6 +7,10 @@ import pyarrow.compute as pc
 from hazards.errors import InputError
 from pipelines.readers.fields import Fields, mapped_columns, no_column
 from pipelines.readers.names import name_key
+from pipelines.readers.series_fhfa import FHFA_HEADINGS, fhfa_fields
+from pipelines.readers.series_fred import check_series_id, state_fields
+from pipelines.readers.series_survey import survey_fields, with_full_rows
+from pipelines.readers.series_years import years_across
 from pipelines.readers.tables.table import Table
 from pipelines.readers.values.cells import Cells, counted, matching
 from pipelines.readers.values.states import postal_code
@@ -18,27 +19,41 @@ from pipelines.study.inputs import SeriesFile
 FIELDS = ("area", "date", "year", "quarter", "month", "value", "std_error")
 _DATES = ("date", "observation_date", "period", "quarter", "month", "week", "time")
 _AREAS = ("area", "state", "region", "msa", "cbsa", "metro", "county", "zip", "zip3")
+_PERIODS = {name_key(name) for name in (*_DATES, "year", "yr")}
 _BLS = ("FIPS Code", "State and area")
-_FRED_TRANSFORMS = r".+_(PCH|PC1|PCA|CHG|CH1|CCH|CCA|LOG)"
 
 
 def expected_headings(spec: SeriesFile) -> list[str]:
     by = [spec.by] if spec.by else []
-    return [*FIELDS, *_DATES, *_AREAS, *_BLS, *by, *spec.columns.values()]
+    return [*FIELDS, *_DATES, *_AREAS, *_BLS, *FHFA_HEADINGS, *by, *spec.columns.values()]
 
 
-def series_fields(table: Table, spec: SeriesFile, role: str, key: str) -> Fields:
-    """The fields `date` and `value`, with `area` and `std_error` where the file has them."""
+def series_fields(
+    table: Table, spec: SeriesFile, role: str, key: str, state: str | None = None
+) -> Fields:
+    """The fields `date` and `value`, with `area` and `std_error` where the file has them.
+
+    `state` is the one state that a FRED download is known to describe.
+    """
+    table = with_full_rows(table, spec, key, expected_headings(spec))
     stated = mapped_columns(table, spec, key, FIELDS)
-    for layout in _PUBLISHERS:
-        if not stated and (fields := layout(table, spec, role, key)):
-            return fields
-    if not any(table.names):
+    fields = fhfa_fields(table, spec, key, stated)
+    if not stated:
+        fields = (
+            fields
+            or state_fields(table, spec, role, key, state)
+            or survey_fields(table, spec, role, key)
+            or _bls_states(table, spec, role, key)
+        )
+        if not fields and not set(map(name_key, table.names)) & _PERIODS:
+            fields = years_across(table, spec, role, key)
+    if not fields and not any(table.names):
         raise InputError(
-            f"{table.path.name} has no header, and is not FHFA's file of postal code, year, "
+            f"{table.path.name} has no header, and is not one of FHFA's files of area, year, "
             "quarter and index. Add a first row that names the columns: area, date, value."
         )
-    return _tidy(table, spec, role, key, stated)
+    fields = fields or _tidy(table, spec, role, key, stated)
+    return fields if "date" in fields.cells else _join_periods(fields)
 
 
 def _bls_states(table: Table, spec: SeriesFile, role: str, key: str) -> Fields | None:
@@ -72,28 +87,7 @@ def _bls_states(table: Table, spec: SeriesFile, role: str, key: str) -> Fields |
         f"{file}: read as BLS unemployment rates by state, in percent, without "
         f"{counted(int((~states).sum()), 'row')} of counties and cities."
     )
-    return _join_periods(fields)
-
-
-def _fhfa_states(table: Table, spec: SeriesFile, role: str, key: str) -> Fields | None:
-    if any(table.names) or len(table.names) < 4:
-        return None
-    first = next(table.batches(), None)
-    if first is None:
-        return None
-    area, year, quarter, _, *rest = (column[0].as_py().strip() for column in first.columns)
-    periods = re.fullmatch(r"\d{4}(\.0+)? [1-4](\.0+)?", f"{year} {quarter}")
-    if any(rest) or not periods or area[:1].isdigit() or not postal_code(area):
-        return None
-    table.notes.append(f"{table.path.name}: read as FHFA's house price index by state.")
-    positions = {"area": 0, "year": 1, "quarter": 2, "value": 3}
-    return _join_periods(Fields(table, positions, spec, key))
-
-
-_PUBLISHERS: tuple[Callable[[Table, SeriesFile, str, str], Fields | None], ...] = (
-    _bls_states,
-    _fhfa_states,
-)
+    return fields
 
 
 def _tidy(table: Table, spec: SeriesFile, role: str, key: str, positions: dict[str, int]) -> Fields:
@@ -136,16 +130,10 @@ def _tidy(table: Table, spec: SeriesFile, role: str, key: str, positions: dict[s
         if len(spare) != 1:
             raise no_column(table, "value", key)
         positions["value"] = spare[0]
-    heading = table.names[positions["value"]]
-    if role != "other" and re.fullmatch(_FRED_TRANSFORMS, heading, re.IGNORECASE):
-        raise InputError(
-            f"{table.path.name}: {heading} is FRED's name for changes or logarithms of a series, "
-            f"and [{key}] needs its level. Download it again in its own units."
-        )
+    check_series_id(table, table.names[positions["value"]], spec, role, key)
     read = ", ".join(f"{name} from {table.names[i]}" for name, i in positions.items())
     table.notes.append(f"{table.path.name}: {read}.")
-    fields = Fields(table, positions, spec, key)
-    return fields if "date" in positions else _join_periods(fields)
+    return Fields(table, positions, spec, key)
 
 
 def _join_periods(fields: Fields) -> Fields:

@@ -17,8 +17,14 @@ from pipelines.readers.sales import read_sales
 from pipelines.readers.series import read_series
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
-from pipelines.stages.market import by_quarter, completed, store_series
-from pipelines.study.inputs import HousePrices
+from pipelines.stages.market import (
+    add_alternative,
+    by_quarter,
+    completed,
+    partial_quarters,
+    store_series,
+)
+from pipelines.study.inputs import Fallback, HousePrices
 
 KEY = "market.house_prices"
 INDEX_FILE = "house_price_index.csv"
@@ -27,10 +33,22 @@ INDEX_FILE = "house_price_index.csv"
 def build(build: Build) -> dict[str, Any]:
     spec = build.study.market.house_prices
     assert spec is not None
-    summary = build.write("index", partial(_published if spec.path else _estimated, spec))
+    summary = build.write("index", partial(_write, spec))
     build.notes += summary["notes"]
     build.warnings += summary["warnings"]
     return dict(summary)
+
+
+def _write(spec: HousePrices, folder: Path) -> dict[str, Any]:
+    summary = _published(spec, folder) if spec.path else _estimated(spec, folder)
+    name, fallback = "fallback", spec.fallback
+    while fallback:
+        other = _published(fallback, folder, f".{name}")
+        summary["headline"] += f"; then {other.pop('headline')}"
+        summary["dispersion"] |= {f"{name}:{a}": abc for a, abc in other.pop("dispersion").items()}
+        add_alternative(summary, name, other)
+        name, fallback = f"{name}.fallback", fallback.fallback
+    return summary
 
 
 def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
@@ -62,11 +80,12 @@ def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
     }
 
 
-def _published(spec: HousePrices, folder: Path) -> dict[str, Any]:
+def _published(spec: HousePrices | Fallback, folder: Path, level: str = "") -> dict[str, Any]:
+    key, ending = KEY + level, level.replace(".", "_")
     assert spec.path is not None and spec.variance is not None
-    observations = read_series(spec, spec.path, "house_prices", KEY)
+    observations = read_series(spec, spec.path, "house_prices", key)
     series = by_quarter(observations, spec)
-    summary = store_series(series, KEY, folder / "index.parquet")
+    summary = store_series(series, key, folder / f"index{ending}.parquet")
     spread = Dispersion(**spec.variance.model_dump())
 
     table = series.lagged(-spec.lag).to_frame().rename(columns={"value": "index"})
@@ -80,10 +99,10 @@ def _published(spec: HousePrices, folder: Path) -> dict[str, Any]:
             errors.first().reindex(zip(table["area"], table["quarter"], strict=True)).to_numpy()
         )
     table["status"] = np.where(table.pop("filled"), "filled", "published")
-    write_frame(table, folder / REPORTS / INDEX_FILE)
+    write_frame(table, (folder / REPORTS / INDEX_FILE).with_stem(Path(INDEX_FILE).stem + ending))
     return summary | {
         "headline": f"{len(series.areas)} areas, as published",
         "dispersion": dict.fromkeys(series.areas, asdict(spread)),
-        "notes": [*observations.notes, *summary["notes"]],
+        "notes": [*observations.notes, *summary["notes"], *partial_quarters(observations, key)],
         "warnings": [*observations.warnings, *filter(None, [spread.warning()])],
     }

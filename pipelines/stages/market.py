@@ -3,18 +3,20 @@
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hazards.errors import InputError
+from hazards.errors import InputError, listing
 from hazards.options.lattice import TianLattice
 from hazards.panel.series import QuarterlySeries
-from hazards.quarters import quarter_label
+from hazards.quarters import month_of, quarter_label
 from pipelines.readers.series import Observations, read_series
+from pipelines.readers.values.cells import counted
 from pipelines.running.build import Build
 from pipelines.stages.parquet import read_parquet, write_parquet
-from pipelines.study.inputs import Series, SeriesFile
+from pipelines.study.inputs import Rate, Series, SeriesFile
 
 ANNUAL_EXTENSION = 4  # quarters; an annual figure is published about a year late
 
@@ -23,13 +25,13 @@ def build(build: Build) -> dict[str, Any]:
     market = build.study.market
     summary: dict[str, Any] = {"series": {}, "rate": None, "lattice": None, "no_lattice": None}
     if market.rate:
-        write = partial(_write_series, market.rate, "rate", "market.rate", "rate.parquet")
+        write = partial(_write_rate, market.rate)
         summary["rate"] = build.write("rate", write, build.settings["market.rate"])
-        rate = load_series(build.parts.staging, summary["rate"])
+        rate = load_series(build.parts.staging, summary["rate"] | {"alternatives": []})
         summary |= _lattice(build, rate)
     for number, (name, spec) in enumerate(market.series.items()):
         key, part = f"market.series.{name}", f"series-{number}-{name}"
-        write = partial(_write_series, spec, "other", key, f"{part}.parquet")
+        write = partial(_write_series, spec, key, f"{part}.parquet")
         summary["series"][name] = build.write(part, write, build.settings["market.series"][name])
     described = [item for item in (summary["rate"], *summary["series"].values()) if item]
     for item in described:
@@ -39,7 +41,48 @@ def build(build: Build) -> dict[str, Any]:
 
 
 def load_series(folder: Path, summary: dict[str, Any]) -> QuarterlySeries:
-    return QuarterlySeries.from_frame(read_parquet(folder / summary["file"]), by=summary["by"])
+    """A stored series, with its alternatives as further rows."""
+    series = QuarterlySeries.from_frame(read_parquet(folder / summary["file"]), by=summary["by"])
+    for other in summary.get("alternatives", []):
+        series = series.with_alternative(
+            other["name"], load_series(folder, other), max_term_months=other.get("max_term_months")
+        )
+    return series
+
+
+def add_alternative(summary: dict[str, Any], name: str, other: dict[str, Any]) -> None:
+    """Record that the stored series `other` is an alternative to that of `summary`."""
+    summary["notes"] += other.pop("notes")
+    summary["warnings"] += other.pop("warnings")
+    summary.setdefault("alternatives", []).append({"name": name, **other})
+
+
+def by_month(observations: Observations) -> pd.DataFrame:
+    """Monthly means as `area, month, value`, with no lag and no gap filled.
+
+    `month` is the month's first day. A quarter's or a year's value holds for each of its months.
+    """
+    given = observations.frame
+    held = {"quarterly": 3, "annual": 12}.get(observations.frequency, 1)
+    months = given["date"].to_numpy().astype("datetime64[M]")
+    rows = pd.concat(
+        given[["area", "value"]].assign(month=(months + k).astype("datetime64[ns]"))
+        for k in range(held)
+    )
+    return rows.groupby(["area", "month"], as_index=False).mean()
+
+
+def partial_quarters(observations: Observations, key: str) -> list[str]:
+    """A note on the quarters whose mean rests on fewer than three months."""
+    months = by_month(observations)
+    seen = months.groupby([months["area"], month_of(months["month"]) // 3]).size()
+    short = seen[seen < 3].index.get_level_values(1)
+    if short.empty:
+        return []
+    return [
+        f"{key}: {counted(len(short), 'quarterly value')} from fewer than three months, in "
+        f"{listing(map(quarter_label, sorted(set(short))))}."
+    ]
 
 
 def by_quarter(observations: Observations, spec: SeriesFile) -> QuarterlySeries:
@@ -67,14 +110,35 @@ def store_series(series: QuarterlySeries, key: str, path: Path) -> dict[str, Any
     return {"file": path.name, "by": series.by, "notes": [note], "warnings": []}
 
 
-def _write_series(
-    spec: Series, role: Literal["rate", "other"], key: str, name: str, folder: Path
-) -> dict[str, Any]:
-    observations = read_series(spec, spec.path, role, key)
-    summary = store_series(by_quarter(observations, spec), key, folder / name)
+def _write_rate(spec: Rate, folder: Path) -> dict[str, Any]:
+    rate = read_series(spec, spec.path, "rate", "market.rate")
+    summary = _store(rate, spec, "market.rate", folder / "rate.parquet") | {"lags": spec.lags}
+    if short := spec.fifteen_year:
+        key = "market.rate.fifteen_year"
+        observations = read_series(short, short.path, "rate", key)
+        if observations.frame.equals(rate.frame):
+            raise InputError(
+                f"{key} reads the same values from {short.path.name} as market.rate does. Name a "
+                f"file of 15-year rates in {key}.path, or their column in {key}.columns.value."
+            )
+        stored = _store(observations, short, key, folder / "rate-fifteen-year.parquet")
+        stored["max_term_months"] = short.max_term_months
+        add_alternative(summary, "fifteen_year", stored)
+    return summary
+
+
+def _write_series(spec: Series, key: str, name: str, folder: Path) -> dict[str, Any]:
+    observations = read_series(spec, spec.path, "other", key)
+    return _store(observations, spec, key, folder / name) | {"lags": spec.lags}
+
+
+def _store(observations: Observations, spec: SeriesFile, key: str, path: Path) -> dict[str, Any]:
+    summary = store_series(by_quarter(observations, spec), key, path)
+    monthly = path.with_name(f"monthly-{path.name}")
+    write_parquet(by_month(observations), monthly)
     return summary | {
-        "lags": spec.lags,
-        "notes": [*observations.notes, *summary["notes"]],
+        "monthly": monthly.name,
+        "notes": [*observations.notes, *summary["notes"], *partial_quarters(observations, key)],
         "warnings": list(observations.warnings),
     }
 

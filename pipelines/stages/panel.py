@@ -11,7 +11,7 @@ import numpy as np
 from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
 from hazards.options.lattice import TianLattice
-from hazards.panel.building import INDEX_GAP, NO_INDEX, build_panel
+from hazards.panel.building import build_panel
 from hazards.panel.groups import Grouping
 from hazards.panel.market import Market
 from hazards.panel.rows import loan_starts
@@ -20,6 +20,7 @@ from pipelines.running.parts import Part, Parts
 from pipelines.running.store import Output
 from pipelines.stages.loan_selection import LINE
 from pipelines.stages.market import load_series
+from pipelines.stages.matches import report_matches, report_sources
 from pipelines.stages.parquet import as_arrow, read_parquet, write_parquet
 from pipelines.stages.stored_panel import BEFORE_ENTRY
 
@@ -46,17 +47,20 @@ def build(build: Build) -> dict[str, Any]:
         name: sum(partition[name] for partition in partitions)
         for name in ("loans", "rows", "prepayments", "defaults")
     }
-    _report_matches(build, market, partitions, totals["loans"])
+    lacking = report_matches(build, market, partitions, totals["loans"])
     if totals["rows"] == 0:
         raise InputError(
             f"The panel has no rows. Every loan is left out: {listing(build.ledger)}. "
             "Check the loans' dates."
         )
     filled = [partition for partition in partitions if partition["rows"]]
+    shares = report_sources(build, market, partitions, totals["loans"])
     no_lattice = series.summary["no_lattice"]
     return {
         "headline": "{rows:,} rows of {loans:,} loans, with {prepayments:,} prepayments and "
-        "{defaults:,} defaults".format(**totals),
+        "{defaults:,} defaults".format(**totals)
+        + "".join(f"; {share}" for share in shares),
+        "lacking": lacking,
         **totals,
         "partitions": [partition["file"] for partition in filled],
         "columns": filled[0]["columns"],
@@ -112,42 +116,8 @@ def _expand(
             "left_out": Counter(panel.left_out["reason"]),
             "filled": panel.filled,
             "unmatched": panel.unmatched,
+            "sources": panel.sources,
+            "short_loans": panel.short_loans,
         }
 
     return parts.make(path.stem, inputs, write)
-
-
-def _report_matches(
-    build: Build, market: Market, partitions: list[dict[str, Any]], loans: int
-) -> None:
-    """Say how many loans each series serves, and warn of those that it does not."""
-    for key, series in market.named_series().items():
-        lacking: Counter[str] = sum((Counter(p["unmatched"][key]) for p in partitions), Counter())
-        is_index = series is market.house_prices
-        offered = loans + (build.ledger[NO_INDEX] + build.ledger[INDEX_GAP] if is_index else 0)
-        ranked = sorted(lacking.items(), key=lambda item: (-item[1], item[0]))
-        areas = listing(f"{area} ({n:,})" for area, n in ranked)
-        if lacking and lacking.total() == offered:
-            raise InputError(
-                f"{key} does not cover the loans: none has a value in every quarter of its life. "
-                f"The loans are in {areas}; the series has {listing(series.areas)}.\n"
-                f"Check {key}.by and the areas' names, or raise {key}.max_gap."
-            )
-        if lacking:
-            fate = "dropped" if is_index else "left out of the models that use it"
-            build.warnings.append(
-                f"{key} lacks values for {lacking.total():,} of {offered:,} loans, in {areas}. "
-                f"They are {fate}."
-            )
-        if filled := sum(partition["filled"][key] for partition in partitions):
-            build.warnings.append(
-                f"{key}: {filled:,} loans use a value that was interpolated or carried forward "
-                "(see max_gap and extend)."
-            )
-        if offered:
-            build.notes.append(f"{key} matches {1 - lacking.total() / offered:.2%} of the loans.")
-    if build.ledger[INDEX_GAP]:
-        build.warnings.append(
-            f"{build.ledger[INDEX_GAP]:,} loans are dropped for a gap in their area's index in "
-            "their life. Long-lived loans meet gaps more often, so the hazards may be overstated."
-        )

@@ -1,6 +1,6 @@
 """The `[market]` section of a study, and the keys that every input table has."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -41,8 +41,39 @@ class Series(SeriesFile):
     lags: tuple[Annotated[int, Field(ge=1, le=200)], ...] = ()
 
 
+_TIMING = ("lag", "max_gap", "extend")
+
+
+def _handed_down(section: Any, name: str, keys: tuple[str, ...]) -> Any:
+    """A section whose subsection `name` has the section's `keys`, unless it sets its own."""
+    if not isinstance(section, dict) or not isinstance(section.get(name), dict):
+        return section
+    return section | {name: {key: section[key] for key in keys if key in section} | section[name]}
+
+
+class FifteenYearRate(SeriesFile):
+    """The rate for short loans. Without a `path`, it is another column of the rate's file."""
+
+    path: StudyPath
+    units: Literal["percent", "decimal"] | None = None
+    max_term_months: int = Field(180, ge=1)
+
+
 class Rate(Series):
     units: Literal["percent", "decimal"] | None = None
+    fifteen_year: FifteenYearRate | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _share_keys(cls, section: Any) -> Any:
+        short = section.get("fifteen_year") if isinstance(section, dict) else None
+        if not isinstance(short, dict) or "path" in short:
+            return _handed_down(section, "fifteen_year", _TIMING)
+        theirs, own = section.get("columns", {}), short.get("columns", {})
+        if isinstance(theirs, dict) and isinstance(own, dict):
+            shared = {name: theirs[name] for name in theirs if name not in ("value", "std_error")}
+            section = section | {"fifteen_year": short | {"columns": shared | own}}
+        return _handed_down(section, "fifteen_year", ("path", "units", *SeriesFile.model_fields))
 
 
 class Variance(Section):
@@ -51,12 +82,31 @@ class Variance(Section):
     C: float = 0.0
 
 
+class Fallback(SeriesFile):
+    """A published index for the loans that the index above it does not serve."""
+
+    path: StudyPath
+    variance: Variance
+    fallback: "Fallback | None" = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _share_keys(cls, section: Any) -> Any:
+        return _handed_down(section, "fallback", (*_TIMING, "variance"))
+
+
 class HousePrices(SeriesFile):
     path: StudyPath | None = None
     variance: Variance | None = None
     sales: StudyPath | None = None
     start: str | int | None = None
     clean: bool = True
+    fallback: Fallback | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _share_keys(cls, section: Any) -> Any:
+        return _handed_down(section, "fallback", (*_TIMING, "variance"))
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -1,0 +1,67 @@
+"""Freddie Mac's Primary Mortgage Market Survey, as a text file and as a workbook."""
+
+import csv
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from hazards.errors import InputError
+from pipelines.readers.fields import Fields
+from pipelines.readers.names import name_key
+from pipelines.readers.tables.encodings import find_encoding
+from pipelines.readers.tables.opening import open_table
+from pipelines.readers.tables.table import Table
+from pipelines.study.inputs import FifteenYearRate, SeriesFile
+
+_TEXT = ["date", "pmms30", "pmms30p", "pmms15"]
+_WORKBOOK = ["week", "frm", "points", "frm", "points"]
+
+
+def survey_fields(table: Table, spec: SeriesFile, role: str, key: str) -> Fields | None:
+    """The 30-year rate, or the 15-year rate for the section that asks for it."""
+    years = 15 if isinstance(spec, FifteenYearRate) else 30
+    date: int | None
+    value: int | None
+    if [name_key(name) for name in table.names[:5]] == _WORKBOOK:
+        date, value = 0, 1 if years == 30 else 3
+    else:
+        value = table.find(f"pmms{years}")
+        date = None if value is None else table.find("date")
+    if date is None or value is None:
+        return None
+    file = table.path.name
+    if role == "house_prices":
+        raise InputError(f"{file} holds mortgage rates. Name a house price index in {key}.path.")
+    table.notes.append(f"{file}: read as the {years}-year rate of Freddie Mac's survey.")
+    fields = Fields(table, {"date": date, "value": value}, spec, key)
+    fields.headings["value"] = f"the {years}-year rate"
+    return fields
+
+
+def with_full_rows(table: Table, spec: SeriesFile, key: str, expected: Collection[str]) -> Table:
+    """The table with the survey's short rows completed; any other table as it is.
+
+    Since November 2022 the text file's rows stop after the 15-year rate.
+    """
+    mark, spare = table.delimiter, len(table.names) - len(_TEXT)
+    if mark is None or spare < 1 or [name_key(name) for name in table.names[:4]] != _TEXT:
+        return table
+    encoding, _ = find_encoding(table.path, spec.encoding, key)
+    lines = table.path.read_text(encoding=encoding).split("\n")
+    short = [_count_fields(line, mark) == len(_TEXT) for line in lines]
+    if len(lines) > 1 and not short[-2]:
+        short[-1] = False  # a long row that was cut off
+    text = "\n".join(line + mark * spare * pad for line, pad in zip(lines, short, strict=True))
+    with TemporaryDirectory() as folder:
+        (copy := Path(folder) / table.path.name).write_text(text, encoding="utf-8")
+        full = open_table(copy, spec.model_copy(update={"encoding": "utf-8"}), key, expected)
+        batches = list(full.batches())
+    return replace(table, batches=lambda: iter(batches), notes=full.notes)
+
+
+def _count_fields(line: str, mark: str) -> int:
+    try:
+        return len(next(csv.reader([line], delimiter=mark), []))
+    except csv.Error:
+        return 0  # the table's reader names the line
