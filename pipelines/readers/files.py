@@ -1,17 +1,41 @@
 """From a path in a study to the files that it names."""
 
 import glob
+import re
 from pathlib import Path
 
 from hazards.errors import InputError, suggestion
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods")
+TABLE_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".parquet",
+    ".pq",
+    ".xlsx",
+    ".xlsm",
+    ".xls",
+    ".ods",
+    ".dta",
+    ".sas7bdat",
+    ".xpt",
+    ".gz",
+    ".zip",
+)
+
+_LOAN_KEYS = ("loans.path", "NEW_LOANS")
+_AGENCY_NAME = re.compile(
+    r"(historical_data|sample_|orig_|perf_|acquisition_|performance_|\d{4}Q[1-4])"
+    r".*\.(txt(_\d+)?|csv|zip)",
+    re.IGNORECASE,
+)
 
 
 def find_files(path: Path, key: str) -> list[Path]:
     """The file itself, the matches of a glob, or the tables in a folder, sorted.
 
-    `key` is the study key that holds the path, such as `loans.path`.
+    `key` is the study key that holds the path, such as `loans.path`. A folder of loans also
+    gives its zip archives, and the files with an agency's names down to two folders below it.
     """
     try:
         if path.is_file():
@@ -30,9 +54,29 @@ def find_files(path: Path, key: str) -> list[Path]:
     )
 
 
+def find_loan_tables(path: Path) -> list[Path]:
+    """The files of `loans.path`, less any agency downloads that lie beside a folder's tables."""
+    files = find_files(path, "loans.path")
+    tables = [f for f in files if f.parent == path and f.suffix.lower() in TABLE_SUFFIXES]
+    return tables or files
+
+
+def _downloads_in(folder: Path) -> list[Path]:
+    found = [file for file in folder.iterdir() if file.suffix.lower() == ".zip"]
+    for pattern in ("*", "*/*", "*/*/*"):
+        found += [file for file in folder.glob(pattern) if _AGENCY_NAME.fullmatch(file.name)]
+    return [
+        file
+        for file in found
+        if file.is_file() and all(_is_data(Path(part)) for part in file.relative_to(folder).parts)
+    ]
+
+
 def _tables_in(folder: Path, key: str) -> list[Path]:
     entries = sorted(entry for entry in folder.iterdir() if _is_data(entry))
     files = [file for file in entries if file.is_file() and file.suffix.lower() in TABLE_SUFFIXES]
+    if key in _LOAN_KEYS:
+        files = sorted({*files, *_downloads_in(folder)})
     if not files:
         raise InputError(
             f"The folder {folder} holds no table ({', '.join(TABLE_SUFFIXES)}). Correct {key}; "

@@ -1,0 +1,1 @@
+"""The loan-level files of Freddie Mac and Fannie Mae."""

@@ -1,0 +1,154 @@
+"""Files as they lie on disk or inside zip archives, which are read without unpacking them."""
+
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryFile
+from typing import IO
+
+from hazards.errors import InputError
+
+MOST_EXPANSION = 250
+MOST_MEMBERS = 10_000
+DEEPEST_NESTING = 3
+_HARMLESS_BYTES = 2**24
+_DOCUMENTS = (".pdf", ".xlsx", ".xls", ".docx", ".doc", ".html", ".md", ".r", ".sas", ".py")
+
+
+@dataclass(frozen=True)
+class Member:
+    """A file, or the file that `inside` leads to through the archive and those nested in it."""
+
+    file: Path
+    inside: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return "/".join((self.file.name, *self.inside))
+
+    @property
+    def path(self) -> PurePosixPath:
+        return PurePosixPath(self.file.as_posix(), *(name.lstrip("/") for name in self.inside))
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with _reading(self), ExitStack() as stack:
+            stream: IO[bytes] = stack.enter_context(self.file.open("rb"))
+            for depth, name in enumerate(self.inside):
+                if depth:
+                    stream = stack.enter_context(_seekable(stream))
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                stream = stack.enter_context(archive.open(name))
+            yield stream
+
+
+@dataclass
+class Allowance:
+    """How many bytes of nested archives may still be opened, and those that were passed over."""
+
+    size: float
+    unopened: list[Member]
+
+
+def first_bytes(
+    file: Path, size: int, allowance: Allowance | None = None
+) -> list[tuple[Member, bytes]]:
+    """How the file begins or, if it is an archive, how each data file in it does."""
+    member = Member(file)
+    with member.open() as stream:
+        start = stream.read(size)
+        if not _is_archive(member, start):
+            return [(member, start)]
+        walk = _Walk(file.stat().st_size, size, allowance or Allowance(float("inf"), []))
+        return list(walk.through(member, stream))
+
+
+@dataclass
+class _Walk:
+    packed: int
+    size: int
+    allowance: Allowance
+    expanded: int = 0
+    members: int = 0
+
+    def through(self, outer: Member, stream: IO[bytes]) -> Iterator[tuple[Member, bytes]]:
+        with _reading(outer), zipfile.ZipFile(stream) as archive:
+            entries = sorted(archive.infolist(), key=lambda entry: entry.filename)
+            self._check(outer, entries)
+            for entry in filter(_holds_data, entries):
+                member = Member(outer.file, (*outer.inside, entry.filename))
+                with _reading(member), archive.open(entry) as inner:
+                    start = inner.read(self.size)
+                    if not _is_archive(member, start):
+                        yield member, start
+                    elif entry.file_size > self.allowance.size:
+                        self.allowance.unopened.append(member)
+                    else:
+                        self.allowance.size -= entry.file_size
+                        inner.seek(0)
+                        with _seekable(inner) as copy:
+                            yield from self.through(member, copy)
+
+    def _check(self, outer: Member, entries: list[zipfile.ZipInfo]) -> None:
+        self.members += len(entries)
+        self.expanded += sum(entry.file_size for entry in entries)
+        if len(outer.inside) >= DEEPEST_NESTING:
+            cause = f"archives are nested more than {DEEPEST_NESTING} deep"
+        elif self.members > MOST_MEMBERS:
+            cause = f"the archive holds more than {MOST_MEMBERS:,} files"
+        elif self.expanded > max(MOST_EXPANSION * self.packed, _HARMLESS_BYTES):
+            cause = f"the archive expands to more than {MOST_EXPANSION} times its size"
+        elif len({entry.filename for entry in entries}) < len(entries):
+            cause = "two files in the archive have the same name"
+        else:
+            return
+        raise InputError(f"{outer}: {cause}. If you trust it, unpack it and name the files.")
+
+
+def _is_archive(member: Member, start: bytes) -> bool:
+    return start.startswith((b"PK\x03\x04", b"PK\x05\x06")) and member.path.suffix.lower() not in (
+        *_DOCUMENTS,
+        ".xlsm",
+        ".ods",
+    )
+
+
+def _holds_data(entry: zipfile.ZipInfo) -> bool:
+    path = PurePosixPath(entry.filename)
+    return not (
+        entry.is_dir()
+        or path.name.startswith(".")
+        or "__MACOSX" in path.parts
+        or path.suffix.lower() in _DOCUMENTS
+        or path.stem.lower() == "readme"
+    )
+
+
+@contextmanager
+def _seekable(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    """A nested archive, still packed, in a nameless file: in place, each seek would inflate it."""
+    with TemporaryFile() as copy:
+        shutil.copyfileobj(stream, copy, 2**20)
+        yield copy
+
+
+@contextmanager
+def _reading(member: Member) -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, zlib.error, EOFError, UnicodeDecodeError) as error:
+        raise InputError(
+            f"{member} is damaged or cut short ({error}). Download it again."
+        ) from None
+    except RuntimeError as error:  # a password, or a method such as Deflate64
+        if not member.inside and member.file.suffix.lower() != ".zip":
+            raise
+        cause = "it needs a password" if "encrypted" in str(error) else str(error)
+        raise InputError(
+            f"{member} cannot be read inside its archive ({cause}). Unpack it, and name the files."
+        ) from None
+    except OSError as error:
+        raise InputError(f"{member} cannot be read: {error.strerror or error}. Check it.") from None
