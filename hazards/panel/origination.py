@@ -14,6 +14,9 @@ from hazards.quarters import quarter_of
 _LIFE_HISTORY = ("origination_date", "end_date", "first_observed", "status")
 _INCOMES = f"It needs the loans' income, and {MEDIAN_INCOME} as a series or a loan column."
 
+LOSSES = ("loss", "balance_at_default")
+"""Loan columns that are known only after a default, and so are never covariates."""
+
 NEEDS = {
     "income_ratio": _INCOMES,
     "income_group": _INCOMES,
@@ -28,7 +31,7 @@ def loan_covariates(loans: pd.DataFrame, market: Market) -> pd.DataFrame:
     `income` is annual. A loan table that has `income_ratio`, `income_group` or
     `payment_to_income` keeps its own.
     """
-    fixed = loans.drop(columns=list(_LIFE_HISTORY), errors="ignore")
+    fixed = loans.drop(columns=[*_LIFE_HISTORY, *LOSSES], errors="ignore")
     fixed["vintage"] = (quarter_of(loans["origination_date"]) // 4).astype(np.int16)
     fixed["sato"] = loans["note_rate"] - at_origination(market.rate, loans)
     if "income" in loans:

@@ -1,5 +1,7 @@
 """Which loans a study uses, for how long, and under which column names."""
 
+import re
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,10 +11,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hazards.arrays import BoolArray
 from hazards.cells.sampling import HAZARD_COLUMNS
 from hazards.errors import InputError
 from hazards.estimators.expressions import columns_in
+from hazards.panel.ages import RiskWindows
 from hazards.panel.building import COMPUTED_COLUMNS
+from hazards.panel.origination import LOSSES
 from hazards.panel.rows import require_columns
 from hazards.quarters import quarter_number, quarter_of
 from pipelines.running.build import Build
@@ -23,6 +28,10 @@ LINE = "_line"
 """The column that holds each loan's line in its input file."""
 
 _TAKEN = (*COMPUTED_COLUMNS, "cell", *HAZARD_COLUMNS)
+
+
+def part_name(stem: str, digest: str) -> str:
+    return f"{re.sub(r'[^A-Za-z0-9]+', '-', stem).strip('-')[:40] or 'loans'}-{digest[:8]}"
 
 
 def renamed_columns(loans: pa.Table) -> tuple[pa.Table, list[str]]:
@@ -39,18 +48,30 @@ def renamed_columns(loans: pa.Table) -> tuple[pa.Table, list[str]]:
     return loans.rename_columns(names), warnings
 
 
+def censor_after(loans: pa.Table, last: int) -> tuple[pa.Table, BoolArray]:
+    """The loans as they stood at the end of a quarter, and which were not at risk by then."""
+    seen = pc.coalesce(loans["first_observed"], loans["origination_date"])
+    outlives = pa.array(quarter_of(loans["end_date"]) > last)
+    final_month = date(last // 4, last % 4 * 3 + 3, 1)
+    changes: dict[str, Any] = {"end_date": final_month, "status": "censored"}
+    for name, value in (changes | dict.fromkeys(LOSSES)).items():
+        if name in loans.column_names:
+            column = pc.if_else(outlives, pa.scalar(value).cast(loans[name].type), loans[name])
+            loans = loans.set_column(loans.column_names.index(name), name, column)
+    return loans, quarter_of(seen) >= last
+
+
+def loan_span(loans: pa.Table) -> tuple[int, int, int] | None:
+    life = loans.select(["origination_date", "end_date", "first_observed", "term_months", "status"])
+    return RiskWindows.of(life.to_pandas(date_as_object=False)).span()
+
+
 def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:
     """The loans that `where` and `censor_at` leave, and the others' ids with the reason."""
     reasons = np.full(len(loans), "", dtype=object)
     if spec.censor_at:
-        last = quarter_number(spec.censor_at)
-        seen = pc.coalesce(loans["first_observed"], loans["origination_date"])
-        reasons[quarter_of(seen) >= last] = "first observed too late for loans.censor_at"
-        outlives = pa.array(quarter_of(loans["end_date"]) > last)
-        final_month = pa.scalar(pd.Period(spec.censor_at).asfreq("M").start_time.date())
-        for name, value in (("end_date", final_month), ("status", "censored")):
-            column = pc.if_else(outlives, value, loans[name])
-            loans = loans.set_column(loans.column_names.index(name), name, column)
+        loans, too_late = censor_after(loans, quarter_number(spec.censor_at))
+        reasons[too_late] = "first observed too late for loans.censor_at"
     if spec.where:
         reasons[~_satisfies(loans, spec.where)] = "excluded by loans.where"
     keep = reasons == ""

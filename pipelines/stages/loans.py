@@ -1,6 +1,5 @@
 """The loans stage: input files to checked partitions of whole loans."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
@@ -10,12 +9,20 @@ from typing import Any
 import pyarrow as pa
 
 from hazards.errors import InputError, listing
-from hazards.panel.ages import RiskWindows
-from pipelines.readers.files import find_files
+from pipelines.readers.agency.layouts import AGENCIES
+from pipelines.readers.agency.recognising import sniff_agency
+from pipelines.readers.files import find_loan_tables
 from pipelines.readers.loan_table import LoanBatch, plan_loans, read_loans, survey_loans
 from pipelines.running.build import Build
 from pipelines.running.parts import Part, Parts
-from pipelines.stages.loan_selection import LINE, check_unique_ids, renamed_columns, select_loans
+from pipelines.stages.loan_selection import (
+    LINE,
+    check_unique_ids,
+    loan_span,
+    part_name,
+    renamed_columns,
+    select_loans,
+)
 from pipelines.stages.parquet import write_parquet
 from pipelines.study.loans import Loans
 
@@ -33,11 +40,24 @@ class _Source:
 def build(build: Build) -> dict[str, Any]:
     spec = build.study.loans
     assert spec is not None
+    if spec.format == "table":
+        return _summary(build, spec, _read_tables(build, spec))
+    from pipelines.stages.agency_loans import read_downloads  # it loads the compiler
+
+    return _summary(build, spec, read_downloads(build, spec))
+
+
+def _read_tables(build: Build, spec: Loans) -> list[dict[str, Any]]:
     settings = {key: value for key, value in build.settings["loans"].items() if key != "path"}
     sources = []
-    for file in find_files(spec.path, "loans.path"):
+    for file in find_loan_tables(spec.path):
+        if agency := sniff_agency(file):
+            raise InputError(
+                f"{file.name} holds {AGENCIES[agency]}'s records, not a table with one row per "
+                f'loan. Set loans.format = "{agency}", or leave the file out of loans.path.'
+            )
         digest = build.hash_input(file)
-        name = f"{re.sub(r'[^A-Za-z0-9]+', '-', file.stem).strip('-')[:40] or 'loans'}-{digest[:8]}"
+        name = part_name(file.stem, digest)
         sources.append(_Source(file.absolute(), name, [digest, file.name, settings]))
 
     surveys = [build.keep(part) for part in build.map(partial(_survey, build.parts, spec), sources)]
@@ -54,6 +74,10 @@ def build(build: Build) -> dict[str, Any]:
     for plan in plans:
         build.notes += plan["notes"]
         build.warnings += plan["warnings"]
+    return partitions
+
+
+def _summary(build: Build, spec: Loans, partitions: list[dict[str, Any]]) -> dict[str, Any]:
     for partition in partitions:
         build.ledger.update(partition["left_out"])
         build.warnings += partition["warnings"]
@@ -73,6 +97,10 @@ def build(build: Build) -> dict[str, Any]:
         "read": read,
         "loans": loans,
         "partitions": [partition["name"] for partition in partitions if partition["loans"]],
+        **{
+            kind: [partition["name"] for partition in partitions if partition.get(kind)]
+            for kind in ("history", "other_products")
+        },
         "span": [
             pick(ends)
             for pick, ends in zip((min, min, max), zip(*spans, strict=True), strict=False)
@@ -107,11 +135,10 @@ def _write(name: str, batch: LoanBatch, spec: Loans, folder: Path) -> dict[str, 
         write_parquet(loans, folder / f"{name}.parquet")
     if len(left_out):
         write_parquet(left_out, folder / "_left_out" / f"{name}.parquet")
-    life = loans.select(["origination_date", "end_date", "first_observed", "term_months", "status"])
     return {
         "name": name,
         "loans": len(loans),
         "left_out": Counter(left_out["reason"].to_pylist()),
-        "span": RiskWindows.of(life.to_pandas(date_as_object=False)).span(),
+        "span": loan_span(loans),
         "warnings": warnings,
     }

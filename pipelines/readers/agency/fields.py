@@ -1,0 +1,176 @@
+"""A block of records, split into fields that are parsed when they are asked for."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.lib.stride_tricks import as_strided
+
+from hazards.arrays import FloatArray, IntArray
+from hazards.errors import InputError, listing
+from pipelines.readers.agency import kernels
+from pipelines.readers.agency.archives import Member
+from pipelines.readers.agency.layouts import Layout
+from pipelines.readers.agency.lines import LONGEST_LINE, blocks, too_long
+from pipelines.readers.agency.recognising import AgencyFile
+from pipelines.readers.values.cells import quoted
+
+_AGAIN = "Correct it, or download the file again."
+
+
+@dataclass(frozen=True)
+class Fields:
+    """A field that the layout lacks reads as blank."""
+
+    member: Member
+    layout: Layout
+    data: np.ndarray
+    ends: np.ndarray
+    lines: IntArray
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return self.layout.positions
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def take(self, rows: IntArray) -> Self:
+        return replace(self, ends=self.ends[rows], lines=self.lines[rows])
+
+    def numbers(self, name: str) -> FloatArray:
+        if name not in self.positions:
+            return np.full(len(self), np.nan)
+        return self._parse(kernels.numbers, name, "is not a number")
+
+    def months(self, name: str, *, required: bool = False) -> IntArray:
+        year_first = self.layout.agency == "freddie"
+        form = "YYYYMM" if year_first else "MMYYYY, MM/YYYY or MM/01/YYYY"
+        cause = f"is not a month of {kernels.FIRST_YEAR} to {kernels.LAST_YEAR}, written {form}"
+        months = self._parse(kernels.months, name, cause, year_first)
+        if required:
+            self.refuse(months == kernels.NO_MONTH, name, cause)
+        return months
+
+    def keys(self, name: str) -> IntArray:
+        """Ids or codes as numbers that sort as they do; 0 where blank."""
+        if name not in self.positions:
+            return np.zeros(len(self), np.int64)
+        cause = f"is not {kernels.ID_LENGTH} or fewer digits and capitals"
+        return self._parse(kernels.keys, name, cause)
+
+    def loan_keys(self) -> IntArray:
+        keys = self.keys("loan_id")
+        self.refuse(keys == 0, "loan_id", "is blank")
+        return keys
+
+    def delinquencies(self) -> IntArray:
+        return self._parse(kernels.delinquencies, "delinquency", "is an unknown code")
+
+    def labels(self, name: str, rename: Callable[[str], str | None] = str) -> pa.Array:
+        """Text, null where it is blank or where `rename` gives None."""
+        words, codes = self._distinct(name)
+        return pa.array([rename(word) or None for word in words], pa.string()).take(codes)
+
+    def coded(self, name: str, meanings: Mapping[str, Any], kind: pa.DataType) -> pa.Array:
+        """What each code means. Blank is null, unless `meanings` says otherwise."""
+        if name not in self.positions:
+            return pa.nulls(len(self), kind)
+        words, codes = self._distinct(name)
+        unknown = np.array([word not in ("", *meanings) for word in words], dtype=bool)
+        known = listing(filter(None, meanings), most=12)
+        self.refuse(unknown[codes], name, f"is an unknown code (known: {known})")
+        return pa.array([meanings.get(word) for word in words], kind).take(codes)
+
+    def refuse(self, rows: np.ndarray, name: str, cause: str) -> None:
+        if rows.any():
+            raise self._refusal(int(np.argmax(rows)), name, cause)
+
+    def _distinct(self, name: str) -> tuple[list[str], IntArray]:
+        if name not in self.positions:
+            return [""], np.zeros(len(self), np.int32)
+        buffers = map(pa.py_buffer, kernels.texts(self.data, self.ends, self.positions[name]))
+        texts = pc.dictionary_encode(
+            pa.Array.from_buffers(pa.binary(), len(self), [None, *buffers])
+        )
+        return list(map(_decoded, texts.dictionary.to_pylist())), texts.indices.to_numpy()
+
+    def _parse(self, parser: Callable[..., Any], name: str, cause: str, *more: Any) -> np.ndarray:
+        values, unreadable = parser(self.data, self.ends, self.positions[name], *more)
+        if unreadable >= 0:
+            raise self._refusal(unreadable, name, cause)
+        return np.asarray(values)
+
+    def _refusal(self, row: int, name: str, cause: str) -> InputError:
+        position = self.positions[name]
+        start, end = self.ends[row, position - 1 : position + 1]
+        text = quoted(_decoded(self.data[start + 1 : end].tobytes()).strip())
+        return InputError(
+            f"{self.member}, line {self.lines[row]}, field {position}: {name} {text} {cause}. "
+            + _AGAIN
+        )
+
+
+def read_fields(file: AgencyFile) -> Iterator[Fields]:
+    """The file's records, a block at a time. A block is valid until the next is asked for."""
+    layout, line = file.layout, file.skip + 1
+    assert layout is not None
+    width = layout.width + layout.closing_pipe
+    places = np.empty(0, np.int32)
+    for block in blocks(file.member, file.skip):
+        if len(places) < len(block) + 2:
+            places = np.empty(len(block) + 2**16, np.int32)
+        data = np.frombuffer(block, np.uint8)
+        found, count = kernels.separators(data, places)
+        lines = np.arange(line, line + count)
+        line += count
+        line_ends = places[: found + 1 : width]
+        if (
+            found != count * width
+            or (data[line_ends[1:]] != kernels.LINE_FEED).any()
+            or not width < np.diff(line_ends).min() <= np.diff(line_ends).max() <= LONGEST_LINE
+        ):
+            data, lines = _without_blank_lines(file.member, block, lines, width)
+            kernels.separators(data, places)
+        if len(lines):
+            step = places.itemsize
+            ends = as_strided(places, (len(lines), width + 1), (width * step, step))
+            yield Fields(file.member, layout, data, ends, lines)
+
+
+def _without_blank_lines(
+    member: Member, block: bytes, lines: IntArray, width: int
+) -> tuple[np.ndarray, IntArray]:
+    """The block's records and their line numbers. Any other line but a blank one is refused."""
+    kept = {}
+    for line, text in zip(lines.tolist(), block.split(b"\n"), strict=False):
+        if len(text) >= LONGEST_LINE:
+            raise too_long(member, line)
+        if not text.strip(b" \t\r|"):
+            continue
+        if (found := text.count(b"|") + 1) != width:
+            raise InputError(
+                f"{member}, line {line}: {found} fields, where the lines before it have {width}. "
+                "The file is cut short or damaged. Download it again."
+            )
+        kept[line] = text + b"\n"
+    return np.frombuffer(b"".join(kept.values()), np.uint8), np.array(list(kept), np.int64)
+
+
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("cp1252", errors="replace")
+
+
+def id_texts(keys: IntArray) -> pa.Array:
+    """The inverse of `Fields.keys`."""
+    alphabet = np.frombuffer(b"\x000123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ", np.uint8)
+    powers = 37 ** np.arange(kernels.ID_LENGTH - 1, -1, -1, dtype=np.int64)
+    letters = alphabet[keys[:, None] // powers % 37]
+    return pa.array(letters.view(f"S{kernels.ID_LENGTH}").ravel(), pa.binary()).cast(pa.string())

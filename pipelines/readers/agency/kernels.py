@@ -1,0 +1,181 @@
+"""Compiled loops over the bytes of pipe-separated records.
+
+`ends[row, j]` is the place of the separator before field `j + 1`, so that the field at position
+`p` lies between `ends[row, p - 1]` and `ends[row, p]`. A parser returns its values and the first
+row that it cannot read, or -1.
+"""
+
+import numpy as np
+
+from hazards.arrays import FloatArray, IntArray, kernel
+
+PIPE, LINE_FEED, SPACE, QUOTE, POINT, SLASH, MINUS, PLUS, ZERO, NINE = b'|\n "./-+09'
+LETTER_A, LETTER_R, LETTER_X, LETTER_Z = b"ARXZ"
+
+ID_LENGTH = 12
+FIRST_YEAR, LAST_YEAR = 1950, 2099
+NO_MONTH = -1
+UNKNOWN, FORECLOSED = -1, 1000
+
+
+@kernel()
+def separators(data: np.ndarray, places: np.ndarray) -> tuple[int, int]:
+    """Put the place of each pipe and line feed in `places[1:]`; count them, and the lines."""
+    places[0] = -1
+    found = np.uint64(1)
+    for i in range(len(data)):
+        byte = data[i]
+        places[found] = i
+        found += np.uint64((byte == PIPE) | (byte == LINE_FEED))
+    lines = 0
+    for i in range(len(data)):
+        lines += data[i] == LINE_FEED
+    return np.int64(found) - 1, lines
+
+
+@kernel(inline="always")
+def _trimmed(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tuple[int, int]:
+    start, end = np.int64(ends[row, position - 1]) + 1, np.int64(ends[row, position])
+    while start < end and (data[start] <= SPACE or data[start] == QUOTE):
+        start += 1
+    while start < end and (data[end - 1] <= SPACE or data[end - 1] == QUOTE):
+        end -= 1
+    return start, end
+
+
+@kernel(inline="always")
+def _whole(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tuple[int, int]:
+    """A field without the `.0` that a whole number gains when a file is saved again."""
+    start, end = _trimmed(data, ends, row, position)
+    if end - start > 2 and data[end - 2] == POINT and data[end - 1] == ZERO:
+        end -= 2
+    return start, end
+
+
+@kernel()
+def numbers(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[FloatArray, int]:
+    values = np.full(len(ends), np.nan)
+    for row in range(len(ends)):
+        start, end = _trimmed(data, ends, row, position)
+        if start == end:
+            continue
+        sign = -1.0 if data[start] == MINUS else 1.0
+        start += data[start] == MINUS or data[start] == PLUS
+        digits, count, point = 0, 0, -1
+        for i in range(start, end):
+            byte = data[np.uint64(i)]
+            if ZERO <= byte <= NINE and count < 18:
+                digits, count = 10 * digits + (byte - ZERO), count + 1
+            elif byte == POINT and point < 0:
+                point = count
+            else:
+                return values, row
+        if count == 0:
+            return values, row
+        scale = 1.0
+        for _ in range(count - point if point >= 0 else 0):
+            scale *= 10
+        values[row] = sign * digits / scale
+    return values, -1
+
+
+@kernel()
+def months(
+    data: np.ndarray, ends: np.ndarray, position: int, year_first: bool
+) -> tuple[IntArray, int]:
+    """`YYYYMM`, or else `MMYYYY`, `MM/YYYY` and `MM/01/YYYY`, as 12 * year + month - 1."""
+    values = np.full(len(ends), NO_MONTH, np.int32)
+    for row in range(len(ends)):
+        start, end = _whole(data, ends, row, position)
+        if start == end:
+            continue
+        if end - start > 10:
+            return values, row
+        number, month, slashes = 0, 0, 0
+        for i in range(start, end):
+            byte = data[np.uint64(i)]
+            if ZERO <= byte <= NINE:
+                number = 10 * number + (byte - ZERO)
+            elif byte == SLASH and not year_first and slashes == 0:
+                month, number, slashes = number, 0, 1
+            elif byte == SLASH and slashes == 1 and number == 1:
+                number, slashes = 0, 2
+            else:
+                return values, row
+        year = number
+        if year_first:
+            year, month = number // 100, number % 100
+        elif slashes == 0:
+            month, year = number // 10_000, number % 10_000
+        if not (1 <= month <= 12 and FIRST_YEAR <= year <= LAST_YEAR):
+            return values, row
+        values[row] = 12 * year + month - 1
+    return values, -1
+
+
+@kernel()
+def keys(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[IntArray, int]:
+    """Up to twelve digits and capitals as a number that sorts as the text does; blank is 0."""
+    values = np.zeros(len(ends), np.int64)
+    for row in range(len(ends)):
+        start, end = _whole(data, ends, row, position)
+        if start == end:
+            continue
+        if end - start > ID_LENGTH:
+            return values, row
+        key = 0
+        for i in range(start, end):
+            byte = data[np.uint64(i)]
+            if ZERO <= byte <= NINE:
+                key = 37 * key + (byte - ZERO + 1)
+            elif LETTER_A <= byte <= LETTER_Z:
+                key = 37 * key + (byte - LETTER_A + 11)
+            else:
+                return values, row
+        for _ in range(ID_LENGTH - (end - start)):
+            key *= 37
+        values[row] = key
+    return values, -1
+
+
+@kernel()
+def delinquencies(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[IntArray, int]:
+    """Missed payments. `R` and `RA` are foreclosed; blank, `X`, `XX`, -1 and -2 are unknown."""
+    values = np.full(len(ends), UNKNOWN, np.int16)
+    for row in range(len(ends)):
+        start, end = _whole(data, ends, row, position)
+        size = end - start
+        if size == 0:
+            continue
+        first, last = data[start], data[end - 1]
+        if size <= 2 and first == LETTER_X and last == LETTER_X:
+            continue
+        if size == 2 and first == MINUS and ZERO + 1 <= last <= ZERO + 2:
+            continue
+        if first == LETTER_R and (size == 1 or (size == 2 and last == LETTER_A)):
+            values[row] = FORECLOSED
+            continue
+        missed = 0
+        for i in range(start, end):
+            if size > 3 or not ZERO <= data[i] <= NINE:
+                return values, row
+            missed = 10 * missed + (data[i] - ZERO)
+        values[row] = missed
+    return values, -1
+
+
+@kernel()
+def texts(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and bytes of an Arrow array."""
+    offsets = np.zeros(len(ends) + 1, np.int32)
+    room = 0
+    for row in range(len(ends)):
+        room += ends[row, position] - ends[row, position - 1]
+    content, filled = np.empty(room, np.uint8), 0
+    for row in range(len(ends)):
+        start, end = _trimmed(data, ends, row, position)
+        for i in range(start, end):
+            content[filled] = data[i]
+            filled += 1
+        offsets[row + 1] = filled
+    return offsets, content

@@ -1,0 +1,179 @@
+"""A batch of lives and their terms, as a checked loan table and its monthly history."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from hazards.arrays import BoolArray, IntArray
+from hazards.errors import InputError
+from hazards.panel.ages import STATUSES
+from pipelines.readers.agency.fields import id_texts
+from pipelines.readers.agency.kernels import FORECLOSED, LAST_YEAR, NO_MONTH
+from pipelines.readers.agency.losses import realised_loss
+from pipelines.readers.agency.outcomes import DEFAULTED, Lives
+from pipelines.readers.agency.recognising import Download
+from pipelines.readers.agency.records import CREDIT_EXITS
+from pipelines.readers.loan_rows import LONGEST_TERM
+from pipelines.readers.values.fractions import RATE
+from pipelines.study.loans import Loans
+
+OLDEST_AGE = 720
+"""In months. A modification can add forty years to a loan's life."""
+LOWEST_RATE = 0.004
+HIGHEST_LTV = 9.98
+
+_MONTHS = np.arange(12 * (LAST_YEAR + 1)) - 12 * 1970
+_FIRST_DAYS = _MONTHS.astype("datetime64[M]").astype("datetime64[D]").astype(np.int32)
+
+
+@dataclass(frozen=True)
+class Partition:
+    loans: pa.Table
+    """With each loan's `line` in its file and its number of `records` in the history."""
+    history: pa.Table
+    left_out: pa.Table
+    counts: Counter[str]
+
+
+def first_days(months: IntArray, missing: BoolArray | None = None) -> pa.Array:
+    return pa.array(_FIRST_DAYS[months], pa.int32(), mask=missing).view(pa.date32())
+
+
+def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loans) -> Partition:
+    """`terms` has a row for each life, of nulls where the origination file lacks the loan."""
+    ids = id_texts(lives.first("key"))
+    origination, first_payment = (
+        terms[name].fill_null(NO_MONTH).to_numpy() for name in ("origination", "first_payment")
+    )
+    maturity = first_payment + terms["term_months"].to_numpy() - 1
+    end, status = lives.ends(maturity, spec)
+    end_month, first_month = lives.records["month"][end], lives.first("month")
+
+    reasons = _faults(lives, terms, ids, download, spec)
+    lacking = {
+        "no origination_date": origination == NO_MONTH,
+        "no first payment date": first_payment == NO_MONTH,
+        **{
+            f"no {name}": terms[name].is_null().to_numpy()
+            for name in ("note_rate", "ltv", "term_months", "product")
+        },
+        "ended before its origination month": end_month < origination,
+    }
+    for reason, rows in lacking.items():
+        reasons[rows & (reasons == "")] = reason
+    keep = reasons == ""
+
+    defaulted, walk = status == DEFAULTED, lives.walk
+    removed = np.where(np.isnan(lives.exits["removed"]), walk.last_balance, lives.exits["removed"])
+    loss = realised_loss(lives.exits, removed, terms["note_rate"].to_numpy())
+    credit_exit = np.isin(lives.code, CREDIT_EXITS)
+    balance = np.where(lives.records["code"][end] > 0, removed, walk.balance_when_late)
+    columns = {
+        "loan_id": ids,
+        "origination_date": first_days(origination),
+        "end_date": first_days(end_month),
+        "first_observed": first_days(first_month, first_month <= first_payment),
+        **{name: terms[name] for name in ("note_rate", "ltv", "term_months")},
+        "status": pa.array(STATUSES).take(status),
+    }
+    for name in terms.column_names:
+        if name not in ("key", "origination", "first_payment"):
+            columns.setdefault(name, terms[name])
+    columns["loss"] = pa.array(loss, mask=~(defaulted & credit_exit) | np.isnan(loss))
+    columns["balance_at_default"] = pa.array(balance, mask=~defaulted | np.isnan(balance))
+    columns["records"] = np.diff(lives.starts)
+
+    history = _history(lives, ids, lives.prepaid(maturity), credit_exit)
+    if not keep.all():
+        history = history.filter(np.repeat(keep, columns["records"]))
+    counts = Counter(
+        records=len(lives.records["key"]),
+        resold=lives.resold,
+        gaps=int((keep & (walk.gap >= 0)).sum()),
+        forborne_defaults=int((keep & (walk.late >= 0) & lives.records["forborne"][end]).sum())
+        * (spec.forbearance == "counted"),
+    )
+    left_out = {"loan_id": ids.filter(~keep), "reason": pa.array(reasons[~keep], pa.string())}
+    return Partition(pa.table(columns).filter(keep), history, pa.table(left_out), counts)
+
+
+def _history(lives: Lives, ids: pa.Array, prepaid: BoolArray, credit_exit: BoolArray) -> pa.Table:
+    records, last = lives.records, lives.starts[1:] - 1
+    delinquency, paid = records["delinquency"].copy(), np.zeros(lives.starts[-1], dtype=bool)
+    delinquency[last[credit_exit]], paid[last[prepaid]] = FORECLOSED, True
+    balance = np.where(records["balance"] > 0, records["balance"], np.nan)
+    balance[last[lives.code > 0]] = 0
+    loan = np.repeat(np.arange(len(ids), dtype=np.int32), np.diff(lives.starts))
+    columns = {
+        "loan_id": pa.DictionaryArray.from_arrays(loan, ids, safe=False),
+        "month": first_days(records["month"]),
+        "delinquency": pa.array(delinquency),
+        "prepaid": pa.array(paid),
+        "balance": pa.array(balance),
+    }
+    return pa.table(columns, pa.schema([(n, a.type, False) for n, a in columns.items()]))
+
+
+def _faults(
+    lives: Lives, terms: pa.Table, ids: pa.Array, download: Download, spec: Loans
+) -> np.ndarray:
+    """Each loan's first fault, or "". Unless the study drops such loans, a fault is refused."""
+    rate, ltv, term, made, line = (
+        terms[name].to_numpy()
+        for name in ("note_rate", "ltv", "term_months", "origination", "line")
+    )
+    lines, walk = lives.records["line"], lives.walk
+    monthly, once = download.performance.member, download.origination.member
+    faults = [
+        (
+            (
+                "no origination record",
+                terms["key"].is_null().to_numpy(),
+                monthly,
+                lives.first("line"),
+            ),
+            f"is not in {once}, which is cut short or of another release",
+        ),
+        (
+            ("two records for one month", walk.repeated >= 0, monthly, lines[walk.repeated]),
+            "has two records for one month",
+        ),
+        (
+            ("records after its exit", walk.after_exit >= 0, monthly, lines[walk.after_exit]),
+            "has a record after the one with its zero-balance code",
+        ),
+        (
+            (
+                "impossible age",
+                (made != NO_MONTH) & (lives.last("month") - made > OLDEST_AGE),
+                monthly,
+                lives.last("line"),
+            ),
+            f"has a record more than {OLDEST_AGE} months after its origination",
+        ),
+        (
+            ("impossible note_rate", (rate < LOWEST_RATE) | (rate > RATE.most), once, line),
+            f"has a note rate outside {100 * LOWEST_RATE:g} to {100 * RATE.most:g} percent",
+        ),
+        (
+            ("impossible ltv", (ltv < 0.01) | (ltv > HIGHEST_LTV), once, line),
+            f"has an LTV outside 1 to {100 * HIGHEST_LTV:.0f} percent",
+        ),
+        (
+            ("impossible term_months", (term < 1) | (term > LONGEST_TERM), once, line),
+            f"has a term outside 1 to {LONGEST_TERM} months",
+        ),
+    ]
+    reasons = np.full(len(ids), "", dtype=object)
+    for (reason, loans, member, places), cause in faults:
+        if loans.any() and spec.invalid == "stop":
+            loan = int(np.argmax(loans))
+            raise InputError(
+                f"{member}, line {int(places[loan])}: loan {ids[loan]} {cause}.\n"
+                'Download the files again, or set loans.invalid = "drop" to list such loans in '
+                "the ledger and go on."
+            )
+        reasons[loans & (reasons == "")] = reason
+    return reasons

@@ -1,0 +1,124 @@
+"""One pass over a download: its partitions, and what only the whole file can show."""
+
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from hazards.arrays import IntArray
+from hazards.errors import InputError
+from pipelines.readers.agency.fields import id_texts
+from pipelines.readers.agency.outcomes import follow
+from pipelines.readers.agency.partitions import Partition, make_partition
+from pipelines.readers.agency.recognising import Download
+from pipelines.readers.agency.records import Records, read_records, run_starts
+from pipelines.readers.agency.terms import Originations, open_originations
+from pipelines.study.loans import Loans
+
+Item = TypeVar("Item")
+
+NO_RECORDS = "no monthly records"
+_MOST_TRAILING = 2
+"""Real files lack the records of a few loans, but not of a run of them at the end."""
+
+
+def month_label(month: int) -> str:
+    return f"{month // 12}-{month % 12 + 1:02d}"
+
+
+class Scan:
+    """Once `partitions` is exhausted, the attributes describe the whole download."""
+
+    def __init__(self, download: Download, spec: Loans) -> None:
+        self.download, self.spec = download, spec
+        self.last_month = 0
+        self.open_until: Counter[int] = Counter()
+        """The loans without a zero-balance code, by the month of their last record."""
+        self.without_records: IntArray = np.zeros(0, np.int64)
+        self.warnings: list[str] = []
+        self._keys: list[IntArray] = []
+        self._lines: list[IntArray] = []
+
+    def partitions(self, scratch: Path) -> Iterator[Partition]:
+        terms_file, months_file = self.download.origination, self.download.performance
+        assert terms_file.layout is not None
+        with ExitStack() as stack:
+            reader = stack.enter_context(ThreadPoolExecutor(1))
+            batches = _ahead(reader, read_records(months_file, self.spec.partition_size))
+            originations = None
+            if terms_file != months_file:
+                originations = stack.enter_context(open_originations(terms_file, scratch))
+            for batch in batches:
+                final_key = self._note_loans(batch)
+                lives = follow(batch, self.spec, terms_file.layout.mixes_note_sales)
+                keys, last = lives.first("key"), lives.last("month")
+                self.last_month = max(self.last_month, int(last.max()))
+                self.open_until.update(last[lives.code == 0].tolist())
+                final_open = last[(keys == final_key) & (lives.code == 0)]
+                terms = lives.heads
+                if originations:
+                    terms = _look_up(originations, keys)
+                    if terms_file.layout.agency == "fannie":
+                        at = terms.column_names.index("msa")
+                        terms = terms.set_column(at, "msa", lives.heads["msa"])
+                yield make_partition(lives, terms, self.download, self.spec)
+        seen = np.concatenate(self._keys)
+        self._refuse_split_loans(seen, np.concatenate(self._lines))
+        if len(final_open) and final_open[0] < self.last_month:
+            self._cut_short(
+                f"its last loan stops in {month_label(final_open[0])} with no zero-balance code, "
+                f"while others go on to {month_label(self.last_month)}"
+            )
+        if originations:
+            followed = np.isin(originations.keys, seen, assume_unique=True)
+            self.without_records = originations.keys[~followed]
+            trailing = int(np.argmax(followed[::-1]))
+            if trailing > _MOST_TRAILING:
+                self._cut_short(
+                    f"it has no records of the last {trailing:,} loans of {terms_file.member}"
+                )
+
+    def _note_loans(self, batch: Records) -> int:
+        starts = run_starts(batch.columns["key"])[:-1]
+        self._keys.append(batch.columns["key"][starts])
+        self._lines.append(batch.columns["line"][starts])
+        self._refuse_split_loans(self._keys[-1], self._lines[-1])
+        return int(self._keys[-1][-1])
+
+    def _refuse_split_loans(self, keys: IntArray, lines: IntArray) -> None:
+        order = np.argsort(keys, kind="stable")
+        if (twice := np.flatnonzero(np.diff(keys[order]) == 0)).size:
+            first, again = order[twice[0] : twice[0] + 2]
+            raise InputError(
+                f"{self.download.performance.member}, line {lines[again]}: loan "
+                f"{id_texts(keys[[again]])[0]} also has records from line {lines[first]}, with "
+                "other loans between. Sort the file by loan id, or download it again."
+            )
+
+    def _cut_short(self, sign: str) -> None:
+        message = f"{self.download.performance.member} is cut short: {sign}."
+        if self.spec.invalid == "stop":
+            raise InputError(
+                f"{message}\nDownload it again or, if it is an extract, set "
+                'loans.invalid = "drop" to use the records that it has.'
+            )
+        self.warnings.append(message)
+
+
+def _look_up(originations: Originations, keys: IntArray) -> pa.Table:
+    rows = originations.find(keys)
+    terms = originations.take(rows.clip(min=0))
+    return terms if rows.min() >= 0 else terms.take(pa.array(np.arange(len(rows)), mask=rows < 0))
+
+
+def _ahead(reader: ThreadPoolExecutor, items: Iterator[Item]) -> Iterator[Item]:
+    """Make the next item in another thread while the caller works on this one."""
+    coming = reader.submit(next, items, None)
+    while (item := coming.result()) is not None:
+        coming = reader.submit(next, items, None)
+        yield item

@@ -1,0 +1,147 @@
+"""What was known of each loan when it was made, under our names and in our units."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hazards.arrays import FloatArray, IntArray
+from hazards.errors import InputError
+from pipelines.readers.agency.fields import Fields, id_texts, read_fields
+from pipelines.readers.agency.kernels import NO_MONTH
+from pipelines.readers.agency.recognising import AgencyFile
+
+FIXED = "fixed_rate"
+
+_YES_NO = {"Y": 1.0, "N": 0.0, "U": None, "9": None}
+_OCCUPANCIES = {"P": "primary", "O": "primary", "S": "second_home", "I": "investment"}
+_PURPOSES = {"P": "purchase", "C": "cash_out", "N": "no_cash_out", "9": None}
+_REFINANCES = {"freddie": {"R": "refinance"}, "fannie": {"R": "no_cash_out", "U": "refinance"}}
+
+
+def read_terms(fields: Fields) -> pa.Table:
+    """One row for each record. Months are numbers, and `key` stands for the id."""
+    first_payment = fields.months("first_payment")
+    if fields.layout.agency == "freddie":
+        origination = np.where(first_payment == NO_MONTH, NO_MONTH, first_payment - 1)
+    else:
+        origination = fields.months("origination")
+
+    def number(name: str, sentinel: float = np.nan) -> FloatArray:
+        values = fields.numbers(name)
+        return np.where(values == sentinel, np.nan, values)
+
+    def share(name: str, sentinel: float = 999) -> FloatArray:
+        return (number(name, sentinel) / 100).round(12)
+
+    def flag(name: str, blank: float | None = None) -> pa.Array:
+        return fields.coded(name, {**_YES_NO, "": blank}, pa.float64())
+
+    freddie = fields.layout.agency == "freddie"
+    fico, insurance = number("fico", 9999), share("mortgage_insurance")
+    if not freddie:
+        insurance[np.isnan(fields.numbers("mortgage_insurance"))] = 0
+    purposes = _PURPOSES | _REFINANCES[fields.layout.agency]
+    columns = {
+        "key": fields.loan_keys(),
+        "line": fields.lines,
+        "origination": origination,
+        "first_payment": first_payment,
+        "note_rate": share("note_rate", np.nan),
+        "ltv": share("ltv"),
+        "term_months": number("term_months"),
+        "state": fields.labels("state"),
+        "msa": read_msa(fields),
+        "zip3": fields.labels("zip3", lambda text: _digits(text, 5 if freddie else 3)[:3]),
+        "amount": number("amount"),
+        "fico": np.where(np.isnan(fico), number("classic_fico", 9999), fico),
+        "dti": share("dti"),
+        "combined_ltv": share("combined_ltv"),
+        "mortgage_insurance": insurance,
+        "units": number("units", 99),
+        "borrowers": number("borrowers", 99),
+        "occupancy": fields.coded("occupancy", _OCCUPANCIES | {"U": None, "9": None}, pa.string()),
+        "purpose": fields.coded("purpose", purposes, pa.string()),
+        "property_type": fields.labels("property_type", lambda text: text.removeprefix("99")),
+        "channel": fields.labels("channel", lambda text: text.removeprefix("9")),
+        "seller": fields.labels("seller"),
+        "first_time_buyer": flag("first_time_buyer"),
+        "prepayment_penalty": flag("prepayment_penalty"),
+        "high_balance": flag("high_balance", 0.0 if freddie else None),
+    }
+    if freddie:
+        columns["vantage_score"] = number("vantage_score", 9999)
+        replaces = fields.keys("replaced_loan") != 0
+        known = "replaced_loan" in fields.positions
+        columns["relief_refinance"] = np.where(known, replaces, np.nan)
+    else:
+        columns["co_borrower_fico"] = number("co_borrower_fico", 9999)
+    products = {"FRM": FIXED, "ARM": "adjustable_rate"}
+    product = fields.coded("amortisation", products, pa.string())
+    interest_only = pc.equal(flag("interest_only").fill_null(0), 1)
+    both = pc.if_else(pc.equal(product, FIXED), "interest_only", "adjustable_interest_only")
+    columns["product"] = pc.if_else(interest_only, both, product)
+    columns["margin"] = share("margin", np.nan)
+    return pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})
+
+
+def read_msa(fields: Fields) -> pa.Array:
+    return fields.labels("msa", lambda text: _digits(text, 5))
+
+
+def _digits(text: str, width: int) -> str:
+    """A code with its leading zeros, or nothing if it is all zeros."""
+    text = text.removesuffix(".0")
+    return text.zfill(width) if text.strip("0") else ""
+
+
+class Originations:
+    """An origination file, to be looked up by loan. Only its ids are held in memory."""
+
+    def __init__(self, file: AgencyFile, spill: IO[bytes]) -> None:
+        self._spill = spill
+        self._places, keys = [0], []
+        for fields in read_fields(file):
+            terms = read_terms(fields)
+            self._schema = terms.schema
+            keys.append(terms["key"].to_numpy().copy())
+            spill.write(terms.to_batches()[0].serialize())
+            self._places.append(spill.tell())
+        self._first_rows = np.cumsum([0, *map(len, keys)])
+        self.keys = np.concatenate(keys)
+        self._order = np.argsort(self.keys, kind="stable")
+        self._sorted = self.keys[self._order]
+        if (twice := np.flatnonzero(np.diff(self._sorted) == 0)).size:
+            both = self.take(self._order[twice[0] : twice[0] + 2])
+            raise InputError(
+                f"{file.member}, line {both['line'][1]}: duplicate loan_id "
+                f"{id_texts(self._sorted[twice[:1]])[0]}, also on line {both['line'][0]} "
+                f"({len(twice):,} such rows). Download the file again."
+            )
+
+    def find(self, keys: IntArray) -> IntArray:
+        """Each loan's row, or -1."""
+        at = np.searchsorted(self._sorted, keys).clip(max=len(self._sorted) - 1)
+        return np.where(self._sorted[at] == keys, self._order[at], -1)
+
+    def take(self, rows: IntArray) -> pa.Table:
+        blocks = np.searchsorted(self._first_rows, rows, side="right") - 1
+        pieces = []
+        for block in np.unique(blocks):
+            self._spill.seek(self._places[block])
+            stored = self._spill.read(self._places[block + 1] - self._places[block])
+            batch = pa.ipc.read_record_batch(pa.py_buffer(stored), self._schema)
+            pieces.append(batch.take(rows[blocks == block] - self._first_rows[block]))
+        back = np.argsort(np.argsort(blocks, kind="stable"))
+        return pa.Table.from_batches(pieces, self._schema).take(back)
+
+
+@contextmanager
+def open_originations(file: AgencyFile, scratch: Path) -> Iterator[Originations]:
+    with TemporaryFile(dir=scratch) as spill:
+        yield Originations(file, spill)
