@@ -36,8 +36,13 @@ def quarterly(path: Path, kind: Any) -> pd.Series:
 
 
 def agree(label: str, one: pd.Series, other: pd.Series) -> Check:
-    gaps = (one - other).dropna().abs()
-    return gaps.max() < 1e-12, f"{label}: {len(gaps):,} shared, largest difference {gaps.max():.2g}"
+    """Equal, but for 1980, when the workbook has a third decimal that the text files round."""
+    gaps = 100 * (one - other).dropna().abs()
+    allowed = np.where(gaps.index.str.startswith("1980"), 0.005, 1e-10)
+    return len(gaps) > 0 and bool((gaps <= allowed).all()), (
+        f"{label}: {len(gaps):,} shared, {(gaps > 1e-10).sum()} differ, "
+        f"by at most {gaps.max():.4f} point"
+    )
 
 
 def rates(folder: Path) -> Iterator[Check]:

@@ -54,9 +54,8 @@ def _without_header(table: Table) -> tuple[str, dict[str, int]] | None:
     if first is None or len(table.names) < 4:
         return None
     row = [column[0].as_py().strip() for column in first.columns]
-    if row[0][:1].isdigit():
-        return None
-    if re.fullmatch(_PERIOD, " ".join(row[1:3])) and postal_code(row[0]) and not any(row[4:]):
+    state = postal_code(row[0]) and not row[0][:1].isdigit()
+    if state and re.fullmatch(_PERIOD, " ".join(row[1:3])) and not any(row[4:]):
         return "state", {"area": 0, "year": 1, "quarter": 2, "value": 3}
     metro = re.fullmatch(rf"\d{{5}}([.,]0+)? {_PERIOD}", " ".join(row[1:4]))
     if metro and len(row) > 4 and not any(row[6:]):

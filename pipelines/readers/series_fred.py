@@ -41,7 +41,7 @@ def check_series_id(table: Table, heading: str, spec: SeriesFile, role: str, key
 
 def states_of_files(tables: Sequence[Table], spec: SeriesFile, key: str) -> list[str | None]:
     """Each file's state, if all are downloads of one series for one state each."""
-    ids = [found[0] for table in tables if len(found := _series_ids(table)) == 1]
+    ids = [name for found in map(_series_ids, tables) if len(found) == 1 for name in found.values()]
     if len(ids) < len(tables) or spec.columns:
         return [None] * len(tables)
     states = _states_in(ids)
@@ -63,11 +63,12 @@ def state_fields(
 ) -> Fields | None:
     """A download for one state, or one with a column for each of several."""
     ids = _series_ids(table)
-    states = [state] if state else _states_in(ids) if len(ids) > 1 else []
+    names = list(ids.values())
+    states = [state] if state else _states_in(names) if len(ids) > 1 else []
     if not states:
         return None
-    check_series_id(table, ids[0], spec, role, key)
-    batch = whole(table, [0, *(i for i, name in enumerate(table.names) if i and name)])
+    check_series_id(table, names[0], spec, role, key)
+    batch = whole(table, [_date_columns(table)[0], *ids])
     dates, *values = batch.columns
     pieces = [
         [pa.repeat(area, len(dates)), dates, column]
@@ -76,11 +77,20 @@ def state_fields(
     return stacked_fields(table, pieces, batch.lines, spec, key)
 
 
-def _series_ids(table: Table) -> list[str]:
-    """The headings after the date, if all could be FRED's ids."""
-    ids = [name.upper() for name in table.names[1:] if name]
-    dated = name_key(table.names[0]) in ("date", "observationdate")
-    return ids if dated and all(re.fullmatch(r"[A-Z0-9_]+", name) for name in ids) else []
+def _series_ids(table: Table) -> dict[int, str]:
+    """The headings beside the date by position, if all could be FRED's ids."""
+    dates = _date_columns(table)
+    names = {i: name for i, name in enumerate(table.names) if name and i not in dates}
+    # FRED writes its ids in capitals, unlike a column that a person adds.
+    if any(re.fullmatch(_KNOWN_BY_STATE, name) for name in names.values()):
+        names = {i: name for i, name in names.items() if name.isupper()}
+    possible = len(dates) == 1 and all(re.fullmatch(r"\w+", name) for name in names.values())
+    return {i: name.upper() for i, name in names.items()} if possible else {}
+
+
+def _date_columns(table: Table) -> list[int]:
+    keys = map(name_key, table.names)
+    return [i for i, key in enumerate(keys) if key in ("date", "observationdate")]
 
 
 def _states_in(ids: list[str]) -> list[str]:

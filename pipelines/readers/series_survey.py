@@ -44,12 +44,13 @@ def with_full_rows(table: Table, spec: SeriesFile, key: str, expected: Collectio
 
     Since November 2022 the text file's rows stop after the 15-year rate.
     """
-    mark, spare = table.delimiter, len(table.names) - len(_TEXT)
+    width = len(_TEXT) + (not table.names[-1])  # some programs end each row with a delimiter
+    mark, spare = table.delimiter, len(table.names) - width
     if mark is None or spare < 1 or [name_key(name) for name in table.names[:4]] != _TEXT:
         return table
     encoding, _ = find_encoding(table.path, spec.encoding, key)
     lines = table.path.read_text(encoding=encoding).split("\n")
-    short = [_count_fields(line, mark) == len(_TEXT) for line in lines]
+    short = [_count_fields(line, mark) == width for line in lines]
     if len(lines) > 1 and not short[-2]:
         short[-1] = False  # a long row that was cut off
     text = "\n".join(line + mark * spare * pad for line, pad in zip(lines, short, strict=True))

@@ -16,6 +16,7 @@ from pipelines.readers.values.cells import NO_VALUE, counted, quoted, tidy
 from pipelines.study.inputs import SeriesFile
 
 _YEAR = re.compile(r"((?:19|20)\d\d)(?:[.,]0+)?(?: ?\(.*\))?")
+_PAIR = ["medianincome", "standarderror"]
 _HEADINGS = ["state", "area", *map(str, range(1900, 2100))]
 
 
@@ -49,8 +50,9 @@ def years_across(table: Table, spec: SeriesFile, role: str, key: str) -> Fields 
         )
     batch = whole(table, range(len(table.names)))
     grid = np.array([tidy(column).to_pylist() for column in batch.columns], dtype=object).T
-    census = [name_key(cell) for cell in grid[0, 1:3]] == ["medianincome", "standarderror"]
+    census = [name_key(cell) for cell in grid[0, 1:3]] == _PAIR
     if census:
+        _check_pairs(file, grid[0], years)
         keep, years = _current_dollars(table, grid), _once_each(table, years)
     else:
         keep = np.ones(len(grid), dtype=bool)
@@ -71,9 +73,16 @@ def years_across(table: Table, spec: SeriesFile, role: str, key: str) -> Fields 
         for i, year in years.items()
     ]
     arrays = [[pa.array(column, pa.string()) for column in piece] for piece in pieces]
-    if census and max(years) + 1 == grid.shape[1]:
-        raise InputError(f"{file} lacks its last column of standard errors. Download it again.")
     return stacked_fields(table, arrays, lines, spec, key)
+
+
+def _check_pairs(file: str, subheadings: np.ndarray, years: dict[int, str]) -> None:
+    found = {i: name_key(name) for i, name in enumerate(subheadings) if i and name}
+    if found != {i + k: name for i in years for k, name in enumerate(_PAIR)}:
+        raise InputError(
+            f"{file} looks like the Census Bureau's Table H-8, but its years do not each have a "
+            "median and a standard error. Download it again, or save it as area, date and value."
+        )
 
 
 def _current_dollars(table: Table, grid: np.ndarray) -> BoolArray:

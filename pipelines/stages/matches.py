@@ -40,6 +40,11 @@ def report_matches(
                 f"{key} lacks values for {lacking.total():,} of {offered:,} loans, in {areas}. "
                 f"They are {fate}."
             )
+            if not is_index and np.isnan(series.values).any():
+                build.warnings[-1] += (
+                    " Long-lived loans meet gaps more often, so consider leaving out whole areas "
+                    "with loans.where."
+                )
         if filled := sum(partition["filled"][key] for partition in partitions):
             build.warnings.append(
                 f"{key}: {filled:,} loans use a value that was interpolated or carried forward "

@@ -104,6 +104,11 @@ def test_states_come_from_the_header_and_a_missing_month_is_counted(read):
     ]
 
 
+def test_a_state_download_with_columns_moved_and_added(read):
+    series = read("CAUR,My remarks,DATE\n4.5,revised,2025-09-01\n", by="state")
+    assert rows(series) == [("CA", "2025-09", 4.5)]
+
+
 def test_one_download_for_several_states(read):
     series = read(fred("CAUR,TXUR", "1,2"), by="state")
     assert rows(series) == [("CA", "2025-09", 1), ("TX", "2025-09", 2)]
@@ -166,6 +171,7 @@ def test_a_treasury_yield_is_not_silently_a_mortgage_rate(read):
         (SURVEY[: SURVEY.index("8.5,") + 1], {}, "line 3.*4 fields"),
         (FRED, {"role": "rate", "kind": FifteenYearRate}, "holds the 30-year rate"),
         (fred("MORTGAGE15US_PCH", 2), {"role": "rate", "kind": FifteenYearRate}, "its level"),
+        ([row[:3] + row[4:] for row in CURRENT], {"by": "state"}, "do not each have"),
         (DIVORCE, {"role": "rate", "by": "state"}, "years across"),
         ("State,2001,2000,1999r\nOhio,1,2,3\n", {"by": "state"}, "1999r"),
         ({"a.csv": fred("CAUR", 1), "b.csv": fred("TXUR", 1)}, {}, r"2 states.*x\.by"),
