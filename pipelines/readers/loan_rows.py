@@ -1,6 +1,7 @@
 """One batch of a loan file, parsed under its plan and checked row by row."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from pipelines.study.loans import Loans
 
 STATUSES = ("prepaid", "defaulted", "censored")
 LONGEST_TERM = 12 * LONGEST_TERM_YEARS
+LONGEST_LIFE_YEARS = 60
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,12 @@ class LoanRows:
             "end_date before origination_date",
             end.last < origination.start,
             "{end_date} is before {origination_date}",
+        )
+        self._flag(
+            f"end_date over {LONGEST_LIFE_YEARS} years after origination_date",
+            end.start - origination.last > np.timedelta64(int(365.25 * LONGEST_LIFE_YEARS), "D"),
+            f"{{end_date}} is more than {LONGEST_LIFE_YEARS} years after {{origination_date}}, "
+            "which is the limit",
         )
         # An end in 2006-02 does not precede an origination on 2006-02-15: it moves up to that day.
         ended = np.maximum(end.start, origination.start)
@@ -229,6 +237,7 @@ def status_meanings(spec: Loans) -> dict[str, str]:
 
 def _status_key(text: str) -> str:
     """Case and spacing do not count, and the code 01 is 1 and 1.0 too."""
+    text = unicodedata.normalize("NFKC", text)
     if code := re.fullmatch(r"(-?\d{1,9})(\.0+)?", text):
         return str(int(code[1]))
     return " ".join(text.casefold().replace("_", " ").split())

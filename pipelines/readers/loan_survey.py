@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hazards.errors import InputError
-from pipelines.readers.loan_columns import DATES, expected_headings, name_columns
-from pipelines.readers.tables.opening import open_table
+from pipelines.readers.loan_columns import DATES, name_columns
+from pipelines.readers.loan_sample import open_loans
 from pipelines.readers.values.cells import MISSING, NO_VALUE, Cells, among, matching, tidy
 from pipelines.readers.values.dates import order_evidence
 from pipelines.readers.values.fractions import LTV, RATE
@@ -23,7 +23,7 @@ MOST_LABELS = 300
 
 def survey_loans(file: Path, spec: Loans) -> dict[str, Any]:
     """Counts of what each column holds, as JSON, from one streaming pass."""
-    table = open_table(file, spec, "loans", expected_headings(spec))
+    table = open_loans(file, spec)
     positions, notes = name_columns(table, spec)
     dates: dict[str, Any] = {name: None for name in DATES if name in positions}
     columns = {

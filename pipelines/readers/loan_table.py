@@ -10,11 +10,10 @@ import pyarrow as pa
 
 from hazards.arrays import IntArray
 from hazards.errors import InputError
-from pipelines.readers.loan_columns import expected_headings
 from pipelines.readers.loan_plan import plan_loans
 from pipelines.readers.loan_rows import LoanRows
+from pipelines.readers.loan_sample import open_loans
 from pipelines.readers.loan_survey import survey_loans
-from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Batch, Table
 from pipelines.study.loans import Loans
 
@@ -35,7 +34,7 @@ class LoanBatch:
 
 def read_loans(file: Path, plan: dict[str, Any], spec: Loans) -> Iterator[LoanBatch]:
     """The file's loans, `spec.partition_size` input rows at a time."""
-    table = open_table(file, spec, "loans", expected_headings(spec))
+    table = open_loans(file, spec)
     batches = table.batches()
     waiting: pa.Table | None = None
     for batch in batches:

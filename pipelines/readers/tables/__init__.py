@@ -1,1 +1,1 @@
-"""The one way in for tables: delimited text, Parquet and workbooks, as batches of text."""
+"""The one way in for tables: text, Parquet, workbooks, Stata and SAS, as batches of text."""

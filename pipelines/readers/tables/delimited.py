@@ -19,7 +19,8 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from hazards.errors import InputError
-from pipelines.readers.tables.encodings import find_encoding
+from pipelines.readers.tables.encodings import find_encoding, open_text
+from pipelines.readers.tables.last_row import judge_last_row
 from pipelines.readers.tables.layout import (
     TOP_ROWS,
     Header,
@@ -28,35 +29,39 @@ from pipelines.readers.tables.layout import (
     find_header,
     skipped_note,
 )
+from pipelines.readers.tables.limits import LONGEST_LINE, check_columns
 from pipelines.readers.tables.table import Batch, Table
 from pipelines.readers.values.cells import PADDING, counted
 from pipelines.study.inputs import TableFile
 
 BLOCK_CHARACTERS = 1 << 22
 DELIMITERS = "\t;,|"
-_LONGEST_LINE = 100_000
 
 
-def open_delimited(path: Path, spec: TableFile, key: str, expected: Collection[str]) -> Table:
-    encoding, warnings = find_encoding(path, spec.encoding, key)
-    with path.open(encoding=encoding) as stream:
-        top = list(islice(iter(lambda: stream.readline(_LONGEST_LINE), ""), TOP_ROWS))
-    if any(len(line) == _LONGEST_LINE or re.search("[\1-\7\16-\31]", line) for line in top):
+def open_delimited(
+    path: Path, spec: TableFile, key: str, expected: Collection[str], glance: bool = False
+) -> Table:
+    encoding, warnings = find_encoding(path, spec.encoding, key, glance)
+    with open_text(path, encoding) as stream:
+        top = list(islice(iter(lambda: stream.readline(LONGEST_LINE + 1), ""), TOP_ROWS))
+    if any(re.search("[\1-\7\16-\31]", line) for line in top):
         raise InputError(
-            f"{path.name} is not a table in text, Parquet or a workbook. "
+            f"{path.name} is not a table in text, Parquet, a workbook, Stata or SAS. "
             f"Save it as one of these, or correct the path in [{key}]."
         )
+    _check_line_lengths(path, "".join(top), 1)
     readings = [(mark, *_split_top(top, mark)) for mark in DELIMITERS]
     readings = [reading for reading in readings if any(map(filled, reading[1]))]
     if len(readings) < len(DELIMITERS):
         raise InputError(f"{path.name} is empty. Export or download it again.")
     delimiter, rows, ends = max(readings, key=lambda reading: _merit(reading[1], expected))
     header = find_header(rows, expected)
+    check_columns(path.name, len(header.names))
     above = ends[header.first_row - 1] if header.first_row else 0
     first_row = next((row for row in rows[header.first_row :] if filled(row)), [])
 
     def batches() -> Iterator[Batch]:
-        with path.open(encoding=encoding) as stream:
+        with open_text(path, encoding) as stream:
             for _ in range(above):
                 stream.readline()
             yield from _Body(table, header, first_row, above + 1).batches(stream)
@@ -64,6 +69,19 @@ def open_delimited(path: Path, spec: TableFile, key: str, expected: Collection[s
     notes = skipped_note(path.name, rows[: header.top], "above")
     table = Table(path, header.names, batches, delimiter, notes, warnings)
     return table
+
+
+def _check_line_lengths(path: Path, text: str, first_line: int) -> None:
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        end = text.rfind("\n", start, start + LONGEST_LINE + 1)
+        if end < 0:
+            line = first_line + text.count("\n", 0, start)
+            raise InputError(
+                f"{path.name}, line {line}: the line has more than {LONGEST_LINE:,} characters, "
+                "which is the limit. Save the table with one row a line, and without long texts."
+            )
+        start = end + 1
 
 
 def _split_top(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -102,7 +120,9 @@ class _Body:
     def batches(self, stream: TextIO) -> Iterator[Batch]:
         unfinished = ""
         for block, last in _blocks(stream):
-            text = self._without_footer(unfinished + block) if last else unfinished + block
+            text = unfinished + block
+            _check_line_lengths(self.table.path, text, self.line)
+            text = self._without_footer(text) if last else text
             batch, unfinished = self._regular(text), ""
             if batch is None and text:
                 batch, unfinished = self._irregular(text)
@@ -117,13 +137,13 @@ class _Body:
         rows = [self._split(line) for line in lines[1 if len(lines) > 5000 else 0 :]]
         footer = count_footer(rows, self.first_row)
         notes = skipped_note(name, rows[len(rows) - footer :], "below")
-        if text and not footer and not text.endswith("\n"):
-            notes.append(f"{name} has no line end after its last row: check that it is whole.")
+        if text and not text.endswith("\n") and filled(rows[-1]):
+            judge_last_row(self.table, rows, self.line + text.count("\n"), footer)
         self.table.notes += [note for note in notes if note not in self.table.notes]
         return "".join(line + "\n" for line in lines[: len(lines) - footer])
 
     def _split(self, line: str) -> list[str]:
-        reader = csv.reader([line[:_LONGEST_LINE]], delimiter=self.delimiter, skipinitialspace=True)
+        reader = csv.reader([line], delimiter=self.delimiter, skipinitialspace=True)
         row = next(reader, [])
         return row if line.count('"') % 2 == 0 else ["0"]  # part of a quoted cell is data
 
@@ -206,8 +226,12 @@ class _Body:
 
 def _blocks(stream: TextIO) -> Iterator[tuple[str, bool]]:
     """Whole lines, and whether they are the last. The last block is long enough for any footer."""
-    block = stream.read(BLOCK_CHARACTERS) + stream.readline()
-    while len(following := stream.read(BLOCK_CHARACTERS) + stream.readline()) > BLOCK_CHARACTERS:
+
+    def read() -> str:
+        return stream.read(BLOCK_CHARACTERS) + stream.readline(LONGEST_LINE + 1)
+
+    block = read()
+    while len(following := read()) > BLOCK_CHARACTERS:
         yield block, False
         block = following
     yield block + following + stream.read(), True

@@ -7,21 +7,28 @@ import numpy as np
 import pyarrow as pa
 
 from hazards.errors import InputError
+from pipelines.readers.tables.archives import GZIP, ZIP, is_workbook, open_bytes
 from pipelines.readers.tables.delimited import open_delimited
 from pipelines.readers.tables.parquet import open_parquet
+from pipelines.readers.tables.sas import is_sas, open_sas
+from pipelines.readers.tables.stata import is_stata, open_stata
 from pipelines.readers.tables.table import Batch, Table
+from pipelines.readers.tables.workbook_size import check_workbook_size
 from pipelines.readers.tables.workbooks import open_workbook
 from pipelines.study.inputs import TableFile
 
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf")
+_PARQUET, _OLD_WORKBOOK = b"PAR1", b"\xd0\xcf\x11\xe0"
+_COMPRESSED = (b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf")
 
 
-def open_table(path: Path, spec: TableFile, key: str, expected: Collection[str]) -> Table:
+def open_table(
+    path: Path, spec: TableFile, key: str, expected: Collection[str], glance: bool = False
+) -> Table:
     """The table in a file.
 
     `key` names the study's section in messages. `expected` holds headings that the table may
-    have, by which its header is told from the titles above it.
+    have, by which its header is told from the titles above it. `glance` is for a caller
+    that wants only the first rows of a file that may be huge.
     """
     try:
         with path.open("rb") as stream:
@@ -30,17 +37,36 @@ def open_table(path: Path, spec: TableFile, key: str, expected: Collection[str])
         raise InputError(
             f"{path} cannot be read: {error.strerror}. Check the path in [{key}]."
         ) from None
-    if start.startswith(b"PAR1"):
+    if start.startswith(_PARQUET):
         return open_parquet(path, spec)
-    if start.startswith(_WORKBOOKS):
+    if start.startswith(_OLD_WORKBOOK):
         return open_workbook(path, spec, key, expected)
+    if start.startswith(ZIP) and is_workbook(path):
+        check_workbook_size(path)
+        return open_workbook(path, spec, key, expected)
+    if is_stata(start):
+        return open_stata(path, spec)
+    if is_sas(start):
+        return open_sas(path, spec, key, start)
+    if start.startswith((GZIP, ZIP)):
+        with open_bytes(path) as unpacked:
+            start = unpacked.read(256)
+        if (
+            start.startswith((GZIP, ZIP, _PARQUET, _OLD_WORKBOOK))
+            or is_stata(start)
+            or is_sas(start)
+        ):
+            raise InputError(
+                f"{path.name} is compressed, and what it holds is not text. "
+                f"Unpack it, and name the table in [{key}]."
+            )
     if start.startswith(_COMPRESSED):
         raise InputError(f"{path.name} is compressed. Unpack it, and name the table in [{key}].")
     if start.lstrip().lower().startswith((b"<!doctype", b"<html", b"version https://git-lfs")):
         raise InputError(
             f"{path.name} is a web page or a pointer, not the data. Download the table again."
         )
-    return open_delimited(path, spec, key, expected)
+    return open_delimited(path, spec, key, expected, glance)
 
 
 def whole(table: Table, positions: Collection[int]) -> Batch:

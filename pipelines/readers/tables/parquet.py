@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
+from pipelines.readers.tables.limits import check_columns
 from pipelines.readers.tables.table import Batch, Table
 from pipelines.readers.values.cells import as_text
 from pipelines.study.inputs import TableFile
@@ -18,8 +19,9 @@ _BATCH_ROWS = 65_536
 def open_parquet(path: Path, spec: TableFile) -> Table:
     try:
         schema = pq.read_schema(path)
-    except (pa.ArrowException, OSError) as error:
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         raise _damaged(path, error) from None
+    check_columns(path.name, len(schema))
     nested = [field.name for field in schema if pa.types.is_nested(field.type)]
     kept = [
         position
@@ -35,7 +37,7 @@ def open_parquet(path: Path, spec: TableFile) -> Table:
                     columns = [as_text(batch.column(i), spec.decimal or ".") for i in kept]
                     yield Batch(columns, row + np.arange(batch.num_rows))
                     row += batch.num_rows
-        except (pa.ArrowException, OSError) as error:
+        except (pa.ArrowException, OSError, UnicodeError) as error:
             raise _damaged(path, error) from None
 
     warnings = [f"{path.name}: {name} holds lists or records and was not read." for name in nested]

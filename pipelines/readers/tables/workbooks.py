@@ -15,6 +15,7 @@ from pipelines.readers.tables.layout import (
     find_header,
     skipped_note,
 )
+from pipelines.readers.tables.limits import check_columns
 from pipelines.readers.tables.table import Batch, Table
 from pipelines.study.inputs import TableFile
 
@@ -28,11 +29,12 @@ def open_workbook(path: Path, spec: TableFile, key: str, expected: Collection[st
             book = CalamineWorkbook.from_filelike(stream)
         sheet = _choose_sheet(book, path.name, spec.sheet, key, expected)
         used = book.get_sheet_by_name(sheet)
+        check_columns(path.name, used.width)
         cells, above = used.to_python(), (used.start or (0, 0))[0]
     except CalamineError as error:
         raise InputError(
-            f"{path.name} cannot be read as a workbook ({error}). If it is an archive, unpack it; "
-            "if it is cut short or has a password, save or download it again."
+            f"{path.name} cannot be read as a workbook ({error}). "
+            "If it is cut short or has a password, save or download it again."
         ) from None
 
     def texts(start: int, stop: int) -> list[list[str]]:
@@ -67,6 +69,8 @@ def _choose_sheet(
     book: CalamineWorkbook, file: str, stated: str | None, key: str, expected: Collection[str]
 ) -> str:
     names = book.sheet_names
+    if not names:
+        raise InputError(f"{file} has no sheets. Save or download it again.")
     if stated is not None and stated not in names:
         raise InputError(f"{file} has no sheet {stated} ({key}.sheet). {suggestion(stated, names)}")
     if stated is not None or len(names) == 1:

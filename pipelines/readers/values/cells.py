@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hazards.arrays import BoolArray, IntArray
+from hazards.arrays import BoolArray, FloatArray, IntArray
 
 PADDING = " \t\r\n\0\u00a0\u202f\u200b\u3000\ufeff"
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT")
@@ -47,9 +47,10 @@ class Cells:
 
 
 def tidy(texts: pa.Array) -> pa.Array:
-    """Texts without padding, and with accents composed so that equal words are equal."""
+    """Texts without padding, with plain spaces and composed accents: equal words are equal."""
     texts = pc.utf8_trim(texts, PADDING)
     if pc.all(pc.string_is_ascii(texts)).as_py() is False:
+        texts = pc.replace_substring_regex(texts, "[\u00a0\u202f]", " ")
         return pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()])
     return texts
 
@@ -65,6 +66,7 @@ def as_text(column: pa.Array, decimal: str = ".") -> pa.Array:
     texts = column.cast(pa.string())
     if pa.types.is_floating(column.type):
         values = column.to_numpy(zero_copy_only=False).astype(np.float64)
+        texts = _without_widening(texts, values)
         long_whole = (np.abs(values) >= 1e9) & (np.abs(values) < 2**53) & (values == values.round())
         if long_whole.any():
             digits = pa.array(np.where(long_whole, values, 0).astype(np.int64)).cast(pa.string())
@@ -72,6 +74,18 @@ def as_text(column: pa.Array, decimal: str = ".") -> pa.Array:
     if decimal != "." and (pa.types.is_floating(column.type) or pa.types.is_decimal(column.type)):
         texts = pc.replace_substring(texts, ".", decimal)
     return texts.fill_null("")
+
+
+def _without_widening(texts: pa.Array, values: FloatArray) -> pa.Array:
+    """A 4-byte 0.8 that was saved in 8 bytes is 0.800000011920929, above a break at 0.8."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        narrow = values.astype(np.float32)
+        widened = (narrow == values) & (values != values.round(9))
+    if not widened.any():
+        return texts
+    short = pa.array(narrow).cast(pa.string())
+    typed = matching(pc.replace_substring(short, ".", ""), r"^-?0*\d{1,7}(e.*)?$")
+    return pc.if_else(widened & typed, short, texts)
 
 
 def among(texts: pa.Array, words: tuple[str, ...]) -> BoolArray:

@@ -250,3 +250,9 @@ def test_damage_gives_a_message_or_accounts_for_every_row(read, tmp_path):
         assert sum(len(batch.loans) + len(batch.left_out) for batch in batches) == rows
         assert not any(None in columns(batches)[name] for name in ("ltv", "end_date", "status"))
     assert 0 < refused < 200
+
+
+def test_wide_letters_and_no_break_spaces_make_no_new_category(read):
+    text = CLEAN.replace("prepaid", "\uff50repaid").replace("75001", "El\u00a0Paso")
+    loans = columns(read(text)[1])
+    assert (loans["status"][0], loans["zip"][0]) == ("prepaid", "El Paso")

@@ -61,7 +61,8 @@ def test_rows_and_lines_are_those_written(tmp_path, monkeypatch, seed, block):
         ("\n\n", "is empty"),
         (b"PAR1 and no more", "cannot be read as Parquet"),
         (b"PK\x03\x04 and no more", "cannot be read as a workbook"),
-        (b"\x1f\x8b\x08", "is compressed"),
+        (b"\x1f\x8b\x08", "cut short"),
+        (b"BZh91AY", "is compressed"),
         ("<!DOCTYPE html><html>", "web page"),
     ],
 )
