@@ -23,7 +23,7 @@ _FIELDS = ("house_id", "date", "price", "area", "deed")
 @dataclass(frozen=True)
 class Sales:
     frame: pd.DataFrame
-    """`house_id`, `date`, `price`, `area` (empty without `by`), and `deed` if it is mapped."""
+    """`house_id`, `date`, `price`, `area` if there is a `by`, and `deed` if it is mapped."""
     left_out: dict[str, int]
     notes: list[str]
     warnings: list[str]
@@ -109,4 +109,6 @@ def _read_file(file: Path, spec: HousePrices, start: np.datetime64 | None) -> Sa
     for reason, rows in unfit.items():
         left_out[reason] = int((kept & rows).sum())
         kept &= ~rows.to_numpy()
+    if spec.by is None:
+        frame = frame.drop(columns="area")  # the index takes an empty area for a missing one
     return Sales(frame[kept], left_out, table.notes, table.warnings)

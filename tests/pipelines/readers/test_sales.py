@@ -42,8 +42,8 @@ def test_sales(read, start):
 
 def test_one_area_from_a_year(read):
     frame = read(start=1977).frame
-    assert list(frame) == ["house_id", "date", "price", "area"]
-    assert frame["area"].tolist() == ["", "", ""]
+    assert list(frame) == ["house_id", "date", "price"]
+    assert len(frame) == 3
 
 
 @pytest.mark.parametrize(
