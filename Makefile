@@ -6,13 +6,16 @@ READY := $(VENV)/.ready
 STAGES := loans market index panel cells sample estimate validate tables
 OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS))
 
-.PHONY: run demo test help $(STAGES)
+.PHONY: run demo check test help $(STAGES)
 
 run: $(READY) ## Run the demo, or your own study with STUDY=my.toml (the default target)
 	$(BIN)/hazards $(if $(STUDY),run "$(STUDY)",demo) $(OPTIONS)
 
 demo: $(READY) ## Run the demo on simulated loans; SIZE= and SEED= change it
 	$(BIN)/hazards demo $(if $(SIZE),--size $(SIZE)) $(if $(SEED),--seed $(SEED)) $(OPTIONS)
+
+check: $(READY) ## Say how the files of STUDY=my.toml (default: study.toml) are read and matched
+	$(BIN)/hazards check "$(or $(STUDY),study.toml)" $(if $(THREADS),--threads $(THREADS))
 
 $(STAGES): $(READY)
 	$(BIN)/hazards $(if $(STUDY),$@ "$(STUDY)",demo --stage $@) $(OPTIONS)

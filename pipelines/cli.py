@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from importlib import metadata, resources
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
@@ -69,14 +69,26 @@ def demo(
 
 @app.command()
 def init(
-    study: Annotated[Path, typer.Argument(help="The file to write.")] = Path("study.toml"),
+    study: Annotated[
+        Path, typer.Argument(help="The file to write, or a folder of downloads.")
+    ] = Path("study.toml"),
+    folder: Annotated[
+        Path | None, typer.Option("--from", help="Propose the study from this folder's files.")
+    ] = None,
 ) -> None:
-    """Write a commented study file to start from."""
-    if study.exists():
-        raise InputError(f"{study} already exists. Name another file.")
-    study.parent.mkdir(parents=True, exist_ok=True)
-    study.write_bytes(resources.files("pipelines.study").joinpath("template.toml").read_bytes())
-    Console().say(f"Wrote {study}. Point it at your files, then: hazards run {study}")
+    """Write a commented study file, or propose one from your downloads."""
+    from pipelines.init import write_study
+
+    write_study(study, folder, Console())
+
+
+@app.command()
+def check(study: StudyFile, threads: Threads = None) -> None:
+    """Say how a study's files are read and matched, and keep nothing."""
+    from hazards.workers import Workers
+    from pipelines.check import check_study
+
+    check_study(study, Workers(threads), Console())
 
 
 @app.command()
