@@ -126,7 +126,7 @@ def read_fields(file: AgencyFile) -> Iterator[Fields]:
             places = np.empty(len(block) + 2**16, np.int32)
         data = np.frombuffer(block, np.uint8)
         found, count = kernels.separators(data, places)
-        lines = np.arange(line, line + count)
+        lines: IntArray = np.arange(line, line + count)
         line += count
         line_ends = places[: found + 1 : width]
         if (

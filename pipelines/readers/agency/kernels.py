@@ -30,12 +30,12 @@ def separators(data: np.ndarray, places: np.ndarray) -> tuple[int, int]:
     lines = 0
     for i in range(len(data)):
         lines += data[i] == LINE_FEED
-    return np.int64(found) - 1, lines
+    return int(np.int64(found)) - 1, lines
 
 
 @kernel(inline="always")
 def _trimmed(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tuple[int, int]:
-    start, end = np.int64(ends[row, position - 1]) + 1, np.int64(ends[row, position])
+    start, end = ends[row, position - 1] + 1, ends[row, position] + 0  # both 64-bit
     while start < end and (data[start] <= SPACE or data[start] == QUOTE):
         start += 1
     while start < end and (data[end - 1] <= SPACE or data[end - 1] == QUOTE):

@@ -84,7 +84,11 @@ def follow(batch: Records, spec: Loans, mixes_note_sales: bool) -> Lives:
     walk = _Walk(
         *_walk(
             starts,
-            *(records[name] for name in ("month", "delinquency", "balance", "code", "forborne")),
+            records["month"],
+            records["delinquency"],
+            records["balance"],
+            records["code"],
+            records["forborne"],
             _MISSED_PAYMENTS[spec.default],
             spec.forbearance == "ignored",
         )
