@@ -126,7 +126,7 @@ def _path_of(items: list[Download]) -> Path | None:
     start = os.path.commonprefix(names)  # noqa: RUF071 (of names, not of paths)
     end = os.path.commonprefix([name[len(start) :][::-1] for name in names])[::-1]  # noqa: RUF071
     initials = "".join(sorted({name[0] for name in names}))
-    pattern = f"{start}*{end}" if start or not initials.isalnum() else f"[{initials}]*{end}"
+    pattern = f"{start}*{end}" if start or end or not initials.isalnum() else f"[{initials}]*"
     paths = {}
     for path in (root, root / pattern, root / "**" / pattern):
         with suppress(InputError):

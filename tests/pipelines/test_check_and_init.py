@@ -114,7 +114,7 @@ def test_an_agencys_pair_stays_together_among_other_downloads(tmp_path, command)
     loans = pd.DataFrame({"loan_id": agency_ids(1, "freddie-2023", 0)})
     loans["origination_date"] = pd.Timestamp("2010-01")
     records = pd.DataFrame({"loan": 0, "month": 12 * 2010 + np.arange(12), "balance": 1e5})
-    records = records.assign(delinquency="0", code="", plan="")
+    records = records.assign(delinquency="0", code=0, plan="")
     write_agency(tmp_path / "in", "freddie-2023", loans, records, "2010Q1")
     (tmp_path / "in" / "GS1.csv").write_text("DATE,GS1\n2006-01-01,4.5\n2006-02-01,4.6\n")
     assert "Not used" not in command("init", tmp_path / "my.toml", "--from", tmp_path / "in").out
