@@ -5,7 +5,13 @@
 row that it cannot read, or -1.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
 
 from hazards.arrays import FloatArray, IntArray, kernel
 
@@ -18,19 +24,45 @@ NO_MONTH = -1
 UNKNOWN, FORECLOSED = -1, 1000
 
 
+@intrinsic
+def _matches(_: Any, data: Any, start: Any, byte: Any) -> Any:
+    """A bit for each of the 64 bytes from `start`, set where it is `byte`: one vector compare."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        vector = ir.VectorType(ir.IntType(8), 64)
+        place = builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())
+        wanted, first = ir.Constant(vector, None), ir.Constant(ir.IntType(32), 0)
+        wanted = builder.insert_element(wanted, arguments[2], first)
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), 64), None)
+        wanted = builder.shuffle_vector(wanted, wanted, everywhere)
+        equal = builder.icmp_unsigned("==", builder.load(place, align=1), wanted)
+        return builder.bitcast(equal, ir.IntType(64))
+
+    return types.uint64(data, types.int64, types.uint8), generate
+
+
 @kernel()
-def separators(data: np.ndarray, places: np.ndarray) -> tuple[int, int]:
+def separators(data: np.ndarray, places: np.ndarray) -> tuple[Any, int]:
     """Put the place of each pipe and line feed in `places[1:]`; count them, and the lines."""
     places[0] = -1
-    found = np.uint64(1)
-    for i in range(len(data)):
-        byte = data[i]
+    one = np.uint64(1)
+    found, lines, whole = one, 0, len(data) // 64 * 64
+    for start in range(0, whole, 64):
+        feeds = _matches(data, start, np.uint8(LINE_FEED))
+        marks = feeds | _matches(data, start, np.uint8(PIPE))
+        while marks:
+            places[found] = start + np.int64(trailing_zeros(marks))
+            found += one
+            marks &= marks - one
+        while feeds:
+            lines += 1
+            feeds &= feeds - one
+    for i in range(whole, len(data)):
         places[found] = i
-        found += np.uint64((byte == PIPE) | (byte == LINE_FEED))
-    lines = 0
-    for i in range(len(data)):
+        found += np.uint64((data[i] == PIPE) | (data[i] == LINE_FEED))
         lines += data[i] == LINE_FEED
-    return int(np.int64(found)) - 1, lines
+    return np.int64(found) - 1, lines
 
 
 @kernel(inline="always")
@@ -117,13 +149,21 @@ def months(
 def keys(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[IntArray, int]:
     """Up to twelve digits and capitals as a number that sorts as the text does; blank is 0."""
     values = np.zeros(len(ends), np.int64)
+    key, previous, size = 0, 0, 0
     for row in range(len(ends)):
         start, end = _whole(data, ends, row, position)
         if start == end:
             continue
         if end - start > ID_LENGTH:
             return values, row
-        key = 0
+        if end - start == size:
+            same = True
+            for i in range(size):
+                same &= data[np.uint64(start + i)] == data[np.uint64(previous + i)]
+            if same:
+                values[row] = key
+                continue
+        key, previous, size = 0, start, end - start
         for i in range(start, end):
             byte = data[np.uint64(i)]
             if ZERO <= byte <= NINE:
