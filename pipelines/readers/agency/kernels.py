@@ -49,7 +49,7 @@ def separators(data: np.ndarray, places: np.ndarray) -> tuple[Any, int]:
     one = np.uint64(1)
     found, lines, whole = one, 0, len(data) // 64 * 64
     for start in range(0, whole, 64):
-        feeds = _matches(data, start, np.uint8(LINE_FEED))
+        feeds: Any = _matches(data, start, np.uint8(LINE_FEED))  # type: ignore[call-arg]
         marks = feeds | _matches(data, start, np.uint8(PIPE))
         while marks:
             places[found] = start + np.int64(trailing_zeros(marks))
