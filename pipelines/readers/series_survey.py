@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from hazards.errors import InputError
 from pipelines.readers.fields import Fields
 from pipelines.readers.names import name_key
-from pipelines.readers.tables.encodings import find_encoding
+from pipelines.readers.tables.encodings import find_encoding, open_text
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Table
 from pipelines.study.inputs import FifteenYearRate, SeriesFile
@@ -49,7 +49,8 @@ def with_full_rows(table: Table, spec: SeriesFile, key: str, expected: Collectio
     if mark is None or spare < 1 or [name_key(name) for name in table.names[:4]] != _TEXT:
         return table
     encoding, _ = find_encoding(table.path, spec.encoding, key)
-    lines = table.path.read_text(encoding=encoding).split("\n")
+    with open_text(table.path, encoding) as stream:
+        lines = stream.read().split("\n")
     short = [_count_fields(line, mark) == width for line in lines]
     if len(lines) > 1 and not short[-2]:
         short[-1] = False  # a long row that was cut off

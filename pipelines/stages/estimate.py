@@ -23,6 +23,7 @@ from pipelines.output.files import write_frame
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
+from pipelines.stages.matches import losses_by_model
 from pipelines.stages.stored_panel import stored_panel
 from pipelines.study.models import Model
 
@@ -47,7 +48,7 @@ def build(build: Build) -> dict[str, Any]:
     fits = {name: load_fit(build.parts.staging, name) for name in models}
     for name, fit in fits.items():
         build.ledger.update({f"model {name}: {why}": n for why, n in fit.left_out.items()})
-    build.warnings += _warnings(fits)
+    build.warnings += _warnings(fits) + losses_by_model(build)
     build.write("estimates", partial(_write_estimates, fits))
     return {"headline": f"{len(fits)} models", "models": list(fits)}
 
