@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-STAGES := loans market index panel cells sample estimate validate tables
+STAGES := loans market index panel cells sample estimate validate tables project backtest report
 OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS))
 
 .PHONY: run demo check test help $(STAGES)

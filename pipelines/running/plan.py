@@ -39,6 +39,15 @@ def _tables_needs(study: Study) -> tuple[str, ...]:
     return ("cells", *_sample_if_used(study), "estimate")
 
 
+def _report_needs(study: Study) -> tuple[str, ...]:
+    optional = {
+        "validate": validated_models(study),
+        "project": study.projections,
+        "backtest": study.backtests,
+    }
+    return tuple(_with_needs(study, ["tables", *(name for name in optional if optional[name])]))
+
+
 STAGES = {
     "loans": Stage("Read and check the loans.", requires=("loans",)),
     "market": Stage(
@@ -79,6 +88,23 @@ STAGES = {
         needs=_tables_needs,
         reads=("tables", "tests", "labels", "model_labels", "title", "simulated"),
     ),
+    "project": Stage(
+        "Project prepayments, defaults and losses.",
+        needs=lambda study: ("loans", "market", "index", "panel", "estimate"),
+        requires=("projections",),
+        reads=("seed", "model_labels", "labels", "simulated"),
+    ),
+    "backtest": Stage(
+        "Fit up to a date, and compare the projection with what followed.",
+        needs=lambda study: ("loans", "market", "index", "panel"),
+        requires=("backtests",),
+        reads=("models", "cells", "sample", "seed", "model_labels", "simulated"),
+    ),
+    "report": Stage(
+        "Write report.html.",
+        needs=_report_needs,
+        reads=("title", "simulated", "seed", "models", "model_labels", "labels"),
+    ),
 }
 
 
@@ -88,20 +114,24 @@ def value_of(study: Study, key: str) -> Any:
 
 def stages_for(study: Study, targets: list[str]) -> list[str]:
     """The targets and all that they need, in running order, once the study is known to suffice."""
-    wanted = set(targets)
-    for name in reversed(STAGES):
-        if name in wanted:
-            wanted.update(STAGES[name].needs(study))
-    order = [name for name in STAGES if name in wanted]
+    order = _with_needs(study, targets)
     for name in order:
         for key in STAGES[name].requires:
             if not value_of(study, key):
-                section = f"{key}.NAME" if key == "models" else key
+                section = f"{key}.NAME" if key in ("models", "projections", "backtests") else key
                 raise InputError(
                     f"The {name} stage needs a [{section}] section in the study. Add one; "
                     "`hazards init` writes an example."
                 )
     return order
+
+
+def _with_needs(study: Study, targets: list[str]) -> list[str]:
+    wanted = set(targets)
+    for name in reversed(STAGES):
+        if name in wanted:
+            wanted.update(STAGES[name].needs(study))
+    return [name for name in STAGES if name in wanted]
 
 
 def validated_models(study: Study) -> list[str]:
@@ -114,7 +144,7 @@ def default_targets(study: Study) -> list[str]:
     """What `hazards run` makes: as much as the study has sections for."""
     market = study.market
     if study.models:
-        return ["validate", "tables"] if validated_models(study) else ["tables"]
+        return ["report"]
     if study.cells:
         return ["sample"]
     if study.loans and market.rate and market.house_prices:

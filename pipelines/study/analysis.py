@@ -36,6 +36,14 @@ class Table(Section):
     truth: StudyPath | None = None
 
 
+class Backtest(Section):
+    """`model` is fitted again on the quarters before `start`, and projected from there."""
+
+    model: str
+    start: str = Field(pattern=r"^\d{4}Q[1-4]$")
+    quarters: PositiveInt | None = None
+
+
 class Hypothesis(Section):
     """A Wald test of `terms`, or a likelihood-ratio test against the model `restricted`."""
 

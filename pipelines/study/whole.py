@@ -8,11 +8,12 @@ from typing import Self
 from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
-from pipelines.study.analysis import Cells, Group, Hypothesis, Lattice, Sample, Table
+from pipelines.study.analysis import Backtest, Cells, Group, Hypothesis, Lattice, Sample, Table
 from pipelines.study.inputs import Market
 from pipelines.study.loans import Loans
 from pipelines.study.mistakes import explain
 from pipelines.study.models import Model
+from pipelines.study.projections import Projection
 from pipelines.study.section import Section
 
 
@@ -29,6 +30,8 @@ class Study(Section):
     models: dict[str, Model] = Field(default_factory=dict)
     tables: dict[str, Table] = Field(default_factory=dict)
     tests: dict[str, Hypothesis] = Field(default_factory=dict)
+    projections: dict[str, Projection] = Field(default_factory=dict)
+    backtests: dict[str, Backtest] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
 
     @property
