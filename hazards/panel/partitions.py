@@ -62,7 +62,7 @@ def partitioned(
     panel, starts = in_loan_order(panel)
     marks = np.linspace(0, len(panel), -(-len(panel) // _ROWS_PER_PARTITION) + 1)
     cuts = np.unique(starts[np.searchsorted(starts, marks)])
-    frames = (_Frame(panel.iloc[start:end], before_entry) for start, end in pairwise(cuts))
+    frames = (FramePartition(panel.iloc[start:end], before_entry) for start, end in pairwise(cuts))
     return PartitionedPanel(tuple(panel.columns), tuple(frames), len(panel), Workers())
 
 
@@ -71,7 +71,9 @@ def unique(columns: Sequence[str]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Frame:
+class FramePartition:
+    """A partition that is already in memory."""
+
     rows: pd.DataFrame
     before_entry: pd.DataFrame | None
 

@@ -48,7 +48,8 @@ class Study(Section):
                         f"{section}.{name} becomes a term in formulas: start its name with a "
                         "letter, and use only letters, digits and _"
                     )
-        for section, files in (("models", self.models), ("tables", self.tables)):
+        for section in ("models", "tables", "projections", "backtests"):
+            files = getattr(self, section)
             for name in files:
                 if not re.fullmatch(r"[^\W_][\w .+-]{0,99}", name):
                     raise ValueError(
@@ -65,6 +66,7 @@ class Study(Section):
     @model_validator(mode="after")
     def _models_exist(self) -> Self:
         named = [(f"tables.{name}.models", m) for name, t in self.tables.items() for m in t.models]
+        named += [(f"backtests.{name}.model", test.model) for name, test in self.backtests.items()]
         for name, test in self.tests.items():
             named.append((f"tests.{name}.model", test.model))
             if test.restricted is not None:

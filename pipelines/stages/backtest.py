@@ -1,0 +1,103 @@
+"""The backtest stage: fit on the quarters before a date, and project on the realised market."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hazards.errors import InputError
+from hazards.panel.groups import Grouping
+from hazards.quarters import quarter_label, quarter_number
+from hazards.validation.backtest import Outcomes, compare, follow
+from hazards.validation.holdout import Holdout
+from pipelines.output.files import write_frame, write_table
+from pipelines.running.build import Build
+from pipelines.running.parts import REPORTS
+from pipelines.stages.estimate import check_terms, naming
+from pipelines.stages.loan_selection import LINE
+from pipelines.stages.panel import LAST_ROWS, load_market
+from pipelines.stages.parquet import read_parquet
+from pipelines.stages.stored_panel import stored_panel
+from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
+
+
+def build(build: Build) -> dict[str, Any]:
+    findings, settings = [], build.settings
+    for name, test in build.study.backtests.items():
+        own = [settings[key][test.model] for key in ("models", "model_labels")]
+        shared = [settings[key] for key in ("cells", "sample", "seed", "simulated")]
+        inputs = [settings["backtests"][name], own, shared, build.upstream["panel"].digest]
+        with naming(f"backtests.{name}"):
+            summary = build.write(f"backtest-{name}", partial(_write, build, name), inputs)
+        findings.append(summary["finding"])
+        build.warnings += [f"Back-test {name}: {warning}" for warning in summary["warnings"]]
+        build.ledger.update(
+            {f"back-test {name}: {why}": n for why, n in summary["left_out"].items()}
+        )
+    return {"headline": f"{len(findings)} back-tests", "findings": findings}
+
+
+def _write(build: Build, name: str, folder: Path) -> dict[str, Any]:
+    # Imported here, since matplotlib is slow to load and most reruns draw nothing.
+    from pipelines.output.backtest import backtest_figure, backtest_table
+    from pipelines.output.figure_style import save_figure
+
+    study, test = build.study, build.study.backtests[name]
+    loans, panel = build.upstream["loans"], build.upstream["panel"]
+    start, (_, first, last) = quarter_number(test.start), loans.summary["span"]
+    if not first < start <= last:
+        raise InputError(
+            f"start is {test.start}. Choose a quarter from {quarter_label(first + 1)} to "
+            f"{quarter_label(last)}, so that there are rows both to fit and to predict."
+        )
+    model = study.models[test.model].model_copy(update={"holdout": test.start})
+    check_terms(model, panel)
+    training = Holdout(test.start).split(stored_panel(build))[0]
+    fit = import_module(f"pipelines.stages.models.{model.estimator}").fit(build, model, training)
+
+    project = partial(
+        follow,
+        fit,
+        market=load_market(build.upstream["market"], build.upstream["index"]),
+        groups={group: Grouping(**cut) for group, cut in panel.summary["groups"].items()},
+        quarters=(start, min(last, start + (test.quarters or last) - 1)),
+        weights=getattr(model, "weights", None),
+    )
+    files = [(loans.folder / f, panel.folder / LAST_ROWS / f) for f in panel.summary["partitions"]]
+    result, left_out = compare(build.map(partial(_follow, project), files), start)
+
+    label, final = study.model_labels[test.model], result.iloc[-1]
+    title = f"Back-test of {label} from {test.start}"
+    warnings = [
+        *fit.warnings,
+        *(f"{n:,} loans are left out: each {why}." for why, n in left_out.items()),
+    ]
+    notes = [
+        f"Fitted on the quarters before {test.start}. The {result['at_risk'].iloc[0]:,.0f} loans "
+        "then at risk are projected on the market path that followed.",
+        f"Ages beyond {max(fit.ages['prepay'])}, the oldest fitted, take that age's effects.",
+        *[SIMULATED] * study.simulated,
+    ]
+    write_frame(result, folder / REPORTS / f"backtest_{name}.csv")
+    write_table(
+        backtest_table(result, title, [*notes, *warnings]), folder / TABLES, f"backtest_{name}"
+    )
+    save_figure(backtest_figure(result, title, notes), folder / FIGURES, f"backtest_{name}")
+    finding = (
+        f"{title}: by {final['quarter']} it predicts {_share(final, 'prepay')} prepaid and "
+        f"{_share(final, 'default')} defaulted."
+    )
+    return {"finding": finding, "warnings": warnings, "left_out": left_out}
+
+
+def _share(row: pd.Series, cause: str) -> str:
+    predicted, actual = (row[f"{side}_{cause}_cumulative"] for side in ("predicted", "actual"))
+    return f"{predicted:.1%} (actual {actual:.1%})"
+
+
+def _follow(project: Callable[[pd.DataFrame], Outcomes], files: tuple[Path, Path]) -> Outcomes:
+    loans = read_parquet(files[0]).drop(columns=LINE)
+    return project(loans[loans["loan_id"].isin(read_parquet(files[1], ["loan_id"])["loan_id"])])
