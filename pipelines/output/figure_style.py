@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
 
+from pipelines.output.exhibits import list_figure
 from pipelines.output.files import write_formats
 from pipelines.output.table import code_point, one_line
 
@@ -100,7 +101,10 @@ def add_legend(figure: Figure, title: str, labels: Sequence[str]) -> None:
 
 
 def save_figure(figure: Figure, folder: Path, name: str) -> list[Path]:
-    """Write `name.png` and `name.pdf`, and return their paths. Equal data give equal bytes."""
+    """Write `name.png` and `name.pdf`, and return their paths. Equal data give equal bytes.
+
+    A figure saved among a stage's reports also appears in report.html, its title as alt text.
+    """
     contents = {}
     with styled():
         # Each drawing would move the axes a little, so lay them out once.
@@ -111,7 +115,9 @@ def save_figure(figure: Figure, folder: Path, name: str) -> list[Path]:
             image = io.BytesIO()
             figure.savefig(image, format=suffix, metadata=metadata)
             contents[suffix] = image.getvalue()
-    return write_formats(contents, folder, name)
+    paths = write_formats(contents, folder, name)
+    list_figure(one_line(figure.get_suptitle()) or name, folder, name)
+    return paths
 
 
 def _drawable(text: str, width: int) -> str:

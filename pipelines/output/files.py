@@ -1,13 +1,13 @@
-"""Writing tables, data frames and figures. Each file appears whole or not at all."""
+"""Writing tables, data frames and figures. Stages call these in a part's scratch folder."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from uuid import uuid4
 
 import pandas as pd
 
 from hazards.errors import InputError
 from pipelines.output.csv_text import as_csv, frame_as_csv
+from pipelines.output.exhibits import list_table
 from pipelines.output.latex import as_latex
 from pipelines.output.markdown import as_markdown
 from pipelines.output.plain_text import as_text
@@ -15,15 +15,26 @@ from pipelines.output.table import Table
 
 
 def write_table(table: Table, folder: Path, name: str) -> list[Path]:
-    """Write `name.txt`, `.md`, `.csv` and `.tex` in the folder, and return their paths."""
+    """Write `name.txt`, `.md`, `.csv`, `.tex`, `.docx` and `.xlsx`, and return their paths.
+
+    A table written among a stage's reports also appears in report.html.
+    """
+    # Imported here, since their libraries are slow to load and most stages write no table.
+    from pipelines.output.excel import as_excel
+    from pipelines.output.word import as_word
+
     csv = as_csv(table)
     contents = {
         "txt": as_text(table).encode(),
         "md": as_markdown(table).encode(),
         "csv": csv.encode("ascii" if csv.isascii() else "utf-8-sig"),  # Excel needs the mark
         "tex": as_latex(table, name).encode(),
+        "docx": as_word(table),
+        "xlsx": as_excel(table),
     }
-    return write_formats(contents, folder, name)
+    paths = write_formats(contents, folder, name)
+    list_table(table, folder, name)
+    return paths
 
 
 def write_frame(frame: pd.DataFrame, path: Path) -> Path:
@@ -31,7 +42,7 @@ def write_frame(frame: pd.DataFrame, path: Path) -> Path:
 
     Text that a spreadsheet would take for a formula gets an apostrophe in front.
     """
-    return _replace(path, frame_as_csv(frame).encode())
+    return _write(path, frame_as_csv(frame).encode())
 
 
 def write_formats(contents: Mapping[str, bytes], folder: Path, name: str) -> list[Path]:
@@ -40,15 +51,10 @@ def write_formats(contents: Mapping[str, bytes], folder: Path, name: str) -> lis
         raise InputError(
             f"{name!r} cannot be the name of a file. Use letters, digits, hyphens and underscores."
         )
-    return [_replace(folder / f"{name}.{suffix}", data) for suffix, data in contents.items()]
+    return [_write(folder / f"{name}.{suffix}", data) for suffix, data in contents.items()]
 
 
-def _replace(path: Path, data: bytes) -> Path:
+def _write(path: Path, data: bytes) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(data)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    path.write_bytes(data)
     return path

@@ -9,12 +9,11 @@ import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 from pipelines.output.latex_escaping import CHARACTER_COMMAND, escaped, printed_length
+from pipelines.output.panels import packed, panels
 from pipelines.output.table import Number, Row, Span, Table, placed
 
-_MOST_COLUMNS = 8
 _MOST_ROWS = 44
 _LONGEST_LABEL = 32
 _LONGEST_HEADING = 24
@@ -28,12 +27,10 @@ _FIT_TO_PAGE = r"""\ifdim\wd6>\linewidth\sbox6{\resizebox{\linewidth}{!}{\usebox
 \ifdim\dimexpr\ht6+\dp6\relax>\hazardsroom\sbox6{\resizebox*{!}{\hazardsroom}{\usebox6}}\fi
 \usebox2\par\smallskip\usebox6\par\smallskip\usebox4"""
 
-Item = TypeVar("Item")
-
 
 def as_latex(table: Table, name: str) -> str:
     """The table, with the label `tab:name`."""
-    pieces = [piece for panel in _panels(table) for piece in _pages(panel)]
+    pieces = [piece for panel in panels(table) for piece in _pages(panel)]
     first_notes, *more_notes = _note_pages(table.notes)
     contents: list[tuple[str, Sequence[str]]] = [(_tabular(piece), ()) for piece in pieces[:-1]]
     contents += [(_tabular(pieces[-1]), first_notes), *(("", rest) for rest in more_notes)]
@@ -68,20 +65,6 @@ def _float(caption: str, tabular: str, notes: Sequence[str]) -> str:
     )
 
 
-def _packed(items: Sequence[Item], sizes: Sequence[int], most: int) -> list[list[Item]]:
-    """The items in order, in runs of about equal size that exceed `most` only by one alone."""
-    even = sum(sizes) / max(1, math.ceil(sum(sizes) / most))
-    runs: list[list[Item]] = [[]]
-    filled = 0
-    for item, size in zip(items, sizes, strict=True):
-        if filled and (filled >= even or filled + size > most):
-            runs.append([])
-            filled = 0
-        runs[-1].append(item)
-        filled += size
-    return runs
-
-
 def _note_pages(notes: Sequence[str]) -> list[list[str]]:
     """The notes in runs of at most about half a page, as a float cannot break."""
     paragraphs = []
@@ -89,33 +72,7 @@ def _note_pages(notes: Sequence[str]) -> list[list[str]]:
         longest = _MOST_NOTE_LINES * _NOTE_LINE * len(note) // max(1, printed_length(note))
         paragraphs += textwrap.wrap(note, max(1, longest), break_on_hyphens=False)
     lines = [math.ceil(printed_length(paragraph) / _NOTE_LINE) for paragraph in paragraphs]
-    return _packed(paragraphs, lines, _MOST_NOTE_LINES)
-
-
-def _panels(table: Table) -> list[Table]:
-    """The table cut where no cell spans the cut, with the row labels repeated."""
-    starts = [{first for first, _, _ in placed(row)} for row in table.rows]
-    cuts = sorted(set.intersection(*starts) - {0})
-    if not cuts:
-        return [table]
-    groups = [range(a, b) for a, b in zip(cuts, [*cuts[1:], table.width], strict=True)]
-
-    def within(rows: tuple[Row, ...], run: list[range]) -> tuple[Row, ...]:
-        kept = {*range(cuts[0]), *range(run[0].start, run[-1].stop)}
-        return tuple(
-            tuple(cell for cell, at in zip(row, placed(row), strict=True) if at[0] in kept)
-            for row in rows
-        )
-
-    return [
-        replace(
-            table,
-            header=within(table.header, run),
-            body=within(table.body, run),
-            footer=within(table.footer, run),
-        )
-        for run in _packed(groups, [len(group) for group in groups], _MOST_COLUMNS)
-    ]
+    return packed(paragraphs, lines, _MOST_NOTE_LINES)
 
 
 def _pages(table: Table) -> list[Table]:
@@ -130,7 +87,7 @@ def _pages(table: Table) -> list[Table]:
         sizes[-1] += len(table.footer)
     pages = [
         replace(table, body=tuple(row for block in run for row in block), footer=())
-        for run in _packed(blocks, sizes, _MOST_ROWS)
+        for run in packed(blocks, sizes, _MOST_ROWS)
     ]
     return [*pages[:-1], replace(pages[-1], footer=table.footer)]
 

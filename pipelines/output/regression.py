@@ -111,9 +111,7 @@ def regression_table(
 
     headings = [Span("True value", len(known))] if known else []
     headings += [Span(heading, len(own)) for heading, _, own in models]
-    equations = (
-        EQUATIONS.get(c.equation, c.equation.replace("_", " ").capitalize()) for c in columns
-    )
+    equations = (equation_label(c.equation) for c in columns)
     estimators = (
         Span(ESTIMATORS.get(fit.estimator, fit.estimator), len(own)) for _, fit, own in models
     )
@@ -130,6 +128,10 @@ def regression_table(
         notes=(_method_note(fits, statistic), *notes, *_fit_notes(fits)),
         beneath=_BENEATH[statistic],
     )
+
+
+def equation_label(equation: str) -> str:
+    return EQUATIONS.get(equation, equation.replace("_", " ").capitalize())
 
 
 def _columns(heading: str, fit: Fit, spellings: dict[str, str]) -> list[_Column]:

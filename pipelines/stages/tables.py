@@ -27,7 +27,7 @@ _MODELS_PER_TABLE = 4
 def build(build: Build) -> dict[str, Any]:
     notes = [SIMULATED] if build.study.simulated else []
     cells, sample = build.upstream["cells"], build.upstream.get("sample")
-    first_table = build.write("regressions", partial(_write_regressions, build, notes))
+    texts = [_keep_regression(build, *item, notes) for item in table_layouts(build.study).items()]
     if build.study.tests:
         build.write("tests", partial(write_tests, build, notes))
     if sample:
@@ -37,7 +37,7 @@ def build(build: Build) -> dict[str, Any]:
     build.write("figures", partial(_write_figures, cells.folder, notes), [cells.digest, notes])
     files = [Path(name) for part in build.kept for name in part.files]
     tables, figures = (len({f.stem for f in files if f.parent == at}) for at in (TABLES, FIGURES))
-    return {"headline": f"{tables} tables and {figures} figures", "first_table": first_table}
+    return {"headline": f"{tables} tables and {figures} figures", "first_table": texts[0]}
 
 
 def table_layouts(study: Study) -> dict[str, Table]:
@@ -52,16 +52,15 @@ def table_layouts(study: Study) -> dict[str, Table]:
     }
 
 
-def _write_regressions(build: Build, notes: list[str], folder: Path) -> str:
-    study, texts = build.study, []
-    for name, layout in table_layouts(study).items():
-        fits = [
-            (study.model_labels[model], load_fit(build.upstream["estimate"].folder, model))
-            for model in layout.models
-        ]
+def _keep_regression(build: Build, name: str, layout: Table, notes: list[str]) -> str:
+    """Write one table unless nothing that it shows has changed, and return it as text."""
+    study, estimate = build.study, build.upstream["estimate"]
+    title = layout.title or study.title or "Estimates of prepayment and default"
+
+    def write(folder: Path) -> str:
         table = regression_table(
-            fits,
-            title=layout.title or study.title or "Estimates of prepayment and default",
+            [(study.model_labels[m], load_fit(estimate.folder, m)) for m in layout.models],
+            title=title,
             labels=study.labels | layout.labels,
             digits=layout.digits,
             statistic=layout.statistic,
@@ -69,8 +68,11 @@ def _write_regressions(build: Build, notes: list[str], folder: Path) -> str:
             truth=read_truth(layout.truth) if layout.truth else None,
         )
         write_table(table, folder / TABLES, name)
-        texts.append(as_text(table))
-    return texts[0]
+        return as_text(table)
+
+    fits = [[study.model_labels[m], estimate.hash_of(f"{m}.json")] for m in layout.models]
+    inputs = [fits, build.settings["tables"].get(name), title, study.labels, notes]
+    return str(build.write(f"table-{name}", write, inputs))
 
 
 def _write_appendix(sample: Path, notes: list[str], folder: Path) -> None:

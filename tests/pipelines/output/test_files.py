@@ -85,7 +85,7 @@ def test_text_layout(tmp_path):
         "A note.",
     ]
     assert sorted(path.name for path in tmp_path.iterdir()) == [
-        f"a.b.{suffix}" for suffix in ("csv", "md", "tex", "txt")
+        f"a.b.{suffix}" for suffix in ("csv", "docx", "md", "tex", "txt", "xlsx")
     ]
 
 

@@ -10,7 +10,7 @@ SECOND = '[models.second]\nestimator = "spe"\nprepay = "latpoption"\ndefault = "
 
 
 def test_the_stages_give_what_the_library_gives(study, panel):
-    assert study.run("run").rebuilt == [*ALL, "tables"]
+    assert study.run("run").rebuilt == [*ALL, "tables", "report"]
     fit = hazards.fit_spe(
         panel,
         prepay="poption + pneq + unemploy",
@@ -35,7 +35,7 @@ def test_the_stages_give_what_the_library_gives(study, panel):
     assert list(manifest["inputs"]) == ["loans.path: loans.csv"]
 
     study.edit('estimator = "spe"', 'estimator = "spe"\nlabel = "Base"')
-    assert study.run("run").rebuilt == ["tables"]
+    assert study.run("run").rebuilt == ["tables", "report"]
     assert "Base" in (study.reports / "tables" / "estimates.txt").read_text()
 
 
@@ -62,7 +62,8 @@ def test_order_and_partitions_change_no_table(study):
     study.change("loans.csv", lambda frame: frame.sample(frac=1, random_state=1))
     study.edit("partition_size = 2500", "partition_size = 700")
     assert "sample" in study.run("run", "--threads", 1).rebuilt
-    assert study.report_bytes() == first
+    hashed = {"report.html": b""}  # it holds the inputs' hashes
+    assert study.report_bytes() | hashed == first | hashed
 
 
 def test_a_stage_needs_only_its_own_sections(study):
