@@ -25,6 +25,8 @@ Item = TypeVar("Item")
 NO_RECORDS = "no monthly records"
 _MOST_TRAILING = 2
 """Real files lack the records of a few loans, but not of a run of them at the end."""
+_ROUND_NUMBER = 1_000
+"""A file that ends on a multiple of so many whole lines was cut on purpose."""
 
 
 def month_label(month: int) -> str:
@@ -43,6 +45,7 @@ class Scan:
         self.warnings: list[str] = []
         self._keys: list[IntArray] = []
         self._lines: list[IntArray] = []
+        self._last_line = 0
 
     def partitions(self, scratch: Path) -> Iterator[Partition]:
         terms_file, months_file = self.download.origination, self.download.performance
@@ -88,6 +91,7 @@ class Scan:
         self._keys.append(batch.columns["key"][starts])
         self._lines.append(batch.columns["line"][starts])
         self._refuse_split_loans(self._keys[-1], self._lines[-1])
+        self._last_line = int(batch.columns["line"][-1])
         return int(self._keys[-1][-1])
 
     def _refuse_split_loans(self, keys: IntArray, lines: IntArray) -> None:
@@ -102,7 +106,9 @@ class Scan:
 
     def _cut_short(self, sign: str) -> None:
         message = f"{self.download.performance.member} is cut short: {sign}."
-        if self.spec.invalid == "stop":
+        if self._last_line % _ROUND_NUMBER == 0:
+            message += f" With exactly {self._last_line:,} lines, it is taken for an extract."
+        elif self.spec.invalid == "stop":
             raise InputError(
                 f"{message}\nDownload it again or, if it is an extract, set "
                 'loans.invalid = "drop" to use the records that it has.'

@@ -250,3 +250,9 @@ def test_random_damage_is_refused_or_every_loan_is_counted(tmp_path, layout):
             refused += 1
         file.write_bytes(clean)
     assert 0 < refused < 60
+
+
+def test_an_extract_of_a_round_number_of_lines_is_read_with_a_warning(tmp_path, stage):
+    rewrite(write(tmp_path, [OPEN] * 100)[1], lambda rows: rows[:1000])
+    outcome = stage()
+    assert outcome.status == 0 and "taken for an extract" in outcome.err
