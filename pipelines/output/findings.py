@@ -60,11 +60,11 @@ def coefficient_findings(heading: str, fit: Fit, labels: Mapping[str, str]) -> l
         which = f", most clearly {terms}" if len(shown) < len(clear) else f": {terms}"
         if len(rows):
             sentences.append(
-                f"{equation_label(str(equation))}: the 95% interval excludes zero for "
+                f"{equation_label(str(equation))}: the interval excludes zero for "
                 f"{len(clear)} of {len(rows)} coefficients{which if terms else ''}."
             )
     estimator = ESTIMATORS.get(fit.estimator, fit.estimator)
-    text = f"Estimates of {heading} ({estimator}). {' '.join(sentences)}"
+    text = "\n".join([f"Estimates of {heading} ({estimator}), with 95% intervals.", *sentences])
     return [Finding(text, cautions(fit))] if sentences else []
 
 

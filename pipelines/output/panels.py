@@ -12,7 +12,7 @@ _MOST_COLUMNS = 8
 Item = TypeVar("Item")
 
 
-def panels(table: Table) -> list[Table]:
+def panels(table: Table, most_columns: int = _MOST_COLUMNS) -> list[Table]:
     """The table cut where no cell spans the cut, with the row labels repeated."""
     starts = [{first for first, _, _ in placed(row)} for row in table.rows]
     cuts = sorted(set.intersection(*starts) - {0})
@@ -34,7 +34,7 @@ def panels(table: Table) -> list[Table]:
             body=within(table.body, run),
             footer=within(table.footer, run),
         )
-        for run in packed(groups, [len(group) for group in groups], _MOST_COLUMNS)
+        for run in packed(groups, [len(group) for group in groups], most_columns)
     ]
 
 

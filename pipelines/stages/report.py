@@ -47,7 +47,8 @@ def build(build: Build) -> dict[str, Any]:
     notes = [SIMULATED] if study.simulated else []
     index = build.upstream["index"]
     build.write("index", partial(_draw_index, build, notes), [index.digest, notes])
-    for name in build.console.track(study.models, len(study.models), "report"):
+    drawn = _models_drawn(study)
+    for name in build.console.track(drawn, len(drawn), "report"):
         inputs = [estimate.hash_of(f"{name}.json"), _heading(study, name), notes]
         build.write(f"baseline-{name}", partial(_draw_baseline, build, name, notes), inputs)
     sections = _sections(build)
@@ -56,6 +57,14 @@ def build(build: Build) -> dict[str, Any]:
     exhibits = [exhibit for section in sections for exhibit in section.exhibits]
     tables = sum(exhibit.table is not None for exhibit in exhibits)
     return {"headline": f"{PAGE}, with {tables} tables and {len(exhibits) - tables} figures"}
+
+
+def _models_drawn(study: Study) -> list[str]:
+    """Every model, except that each table's first SPE model stands for the other SPE models."""
+    spe = [name for name, model in study.models.items() if model.estimator == "spe"]
+    tables = table_layouts(study).values()
+    firsts = {next((name for name in table.models if name in spe), None) for table in tables}
+    return [name for name in study.models if name not in spe or name in firsts]
 
 
 def _heading(study: Study, model: str) -> str:
