@@ -103,7 +103,7 @@ STAGES = {
     "report": Stage(
         "Write report.html.",
         needs=_report_needs,
-        reads=("title", "simulated", "seed", "models", "model_labels", "labels"),
+        reads=(*Study.model_fields, "model_labels"),
     ),
 }
 

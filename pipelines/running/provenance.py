@@ -17,6 +17,7 @@ from pipelines.running.files import InputHashes
 _PACKAGES = (
     *("mortgage-hazards", "numpy", "scipy", "pandas", "pyarrow", "numba", "formulaic"),
     *("linearmodels", "lifelines", "statsmodels", "matplotlib"),
+    *("jinja2", "openpyxl", "python-docx"),
 )
 
 
