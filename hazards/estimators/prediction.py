@@ -22,13 +22,13 @@ _WIDEST_LOG_HAZARD = 300
 
 def predict(fit: "Fit", panel: pd.DataFrame, before_entry: pd.DataFrame | None) -> pd.DataFrame:
     """See `Fit.predict`."""
-    columns = unique(["age", *_covariates(fit), *(["loan_id"] if _has_types(fit) else [])])
+    columns = unique(["age", *covariates_of(fit), *(["loan_id"] if has_types(fit) else [])])
     require_columns(columns, panel.columns, "The fitted model")
     age = pd.to_numeric(panel["age"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if not np.all(np.isfinite(age) & (age >= 0) & (age == np.floor(age))):
         raise InputError("The panel's age must be a whole number of quarters, from 0 up.")
     rows, order = panel[columns].assign(age=age), np.arange(len(panel))
-    if _has_types(fit):
+    if has_types(fit):
         loan = pd.factorize(rows["loan_id"])[0]
         order = np.lexsort((age, loan))
         if np.any(loan < 0) or np.any((np.diff(loan[order]) == 0) & (np.diff(age[order]) == 0)):
@@ -43,30 +43,70 @@ def predict_partition(
     fit: "Fit", partition: Partition, columns: Sequence[str]
 ) -> tuple[pd.DataFrame, FloatArray, dict[str, BoolArray]]:
     """The rows with these columns, each cause's probabilities, and why some rows have none."""
-    needed = unique(["loan_id", "age", *_covariates(fit)])
+    needed = unique(["loan_id", "age", *covariates_of(fit)])
     rows = partition.read(unique([*needed, *columns]))
     gaps, usable = {}, np.ones(len(rows), dtype=bool)
-    for name in _covariates(fit):
+    for name in covariates_of(fit):
         gaps[f"lacks {name}"] = rows[name].isna().to_numpy() & usable
         usable &= ~gaps[f"lacks {name}"]
     accepted = _accepted(fit, rows, usable)
     gaps[OUT_OF_RANGE] = usable & ~accepted
-    earlier = partition.read_before_entry(needed) if _has_types(fit) else None
+    earlier = partition.read_before_entry(needed) if has_types(fit) else None
     predicted = _probabilities(fit, rows, accepted, earlier)
     gaps["has an earlier quarter with no prediction"] = accepted & np.isnan(predicted[0])
     return rows, predicted, {reason: gap for reason, gap in gaps.items() if gap.any()}
 
 
-def _covariates(fit: "Fit") -> list[str]:
+def hazards_survived(
+    fit: "Fit", rows: pd.DataFrame, before_entry: pd.DataFrame | None
+) -> FloatArray:
+    """Each loan's two hazards, summed from age 1 to its last row; NaN if one is unknown.
+
+    They are all that a loan's past says about its borrower's type.
+    """
+    effects = _covariate_effects(fit, rows, accepted_rows(fit, rows))
+    hazards = _hazards(fit, rows["age"].to_numpy().astype(np.int64), effects)
+    starts = loan_starts(rows["loan_id"])[:-1]
+    earlier = _before_entry(fit, rows.iloc[starts], effects[:, starts], before_entry)
+    return (np.add.reduceat(hazards, starts, axis=1) + earlier).T
+
+
+def accepted_rows(fit: "Fit", rows: pd.DataFrame) -> BoolArray:
+    """Which rows have every covariate, with values that the fit can use."""
+    return _accepted(fit, rows, _complete(fit, rows))
+
+
+def age_effect_rows(fit: "Fit", cause: str, age: IntArray) -> IntArray:
+    """The row of `fit.parameters` with each age's effect.
+
+    An age with no effect of its own takes the next older one's; trailing ages take the last.
+    """
+    ages, positions = np.array(sorted(fit.ages[cause].items())).T
+    return positions[np.searchsorted(ages, np.arange(ages[-1] + 1))].take(age, mode="clip")
+
+
+def type_rows(fit: "Fit") -> tuple[IntArray, IntArray]:
+    """The rows of `fit.parameters` with each type's share, and with its location by cause."""
+    labels = fit.parameters[["kind", "equation", "term"]].itertuples(index=False, name=None)
+    rows = {label: row for row, label in enumerate(labels)}
+    names = sorted(term for kind, _, term in rows if kind == "share")
+    locations = [[rows["location", cause, name] for cause in CAUSES] for name in names]
+    return (
+        np.array([rows["share", "", name] for name in names], dtype=np.int64),
+        np.array(locations, dtype=np.int64).reshape(-1, 2),
+    )
+
+
+def covariates_of(fit: "Fit") -> list[str]:
     return unique([column for design in fit.designs.values() for column in design.columns])
 
 
-def _has_types(fit: "Fit") -> bool:
+def has_types(fit: "Fit") -> bool:
     return bool((fit.parameters["kind"] == "share").any())
 
 
 def _complete(fit: "Fit", rows: pd.DataFrame) -> BoolArray:
-    return np.array(rows[_covariates(fit)].notna().all(axis=1), dtype=bool)
+    return np.array(rows[covariates_of(fit)].notna().all(axis=1), dtype=bool)
 
 
 def _accepted(fit: "Fit", rows: pd.DataFrame, complete: BoolArray) -> BoolArray:
@@ -87,12 +127,11 @@ def _probabilities(
     hazards = _hazards(fit, age, effects)
     if fit.estimator == "spe":  # its hazards are the probabilities, and nothing bounds them
         return hazards / np.maximum(hazards.sum(axis=0), 1)
-    if not _has_types(fit):
+    if not has_types(fit):
         return _exits(hazards)
 
-    types = fit.types.set_index(["kind", "equation", "term"])["estimate"].sort_index()
-    shares = types["share", ""]
-    scales = np.exp([[types["location", cause, name] for cause in CAUSES] for name in shares.index])
+    estimates, (share_rows, location_rows) = fit.parameters["estimate"].to_numpy(), type_rows(fit)
+    shares, scales = estimates[share_rows], np.exp(estimates[location_rows])
     starts = loan_starts(rows["loan_id"])
     loan = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     faced = np.roll(hazards, 1, axis=1)
@@ -101,7 +140,7 @@ def _probabilities(
     )
     survived = pd.DataFrame(faced.T).groupby(loan).cumsum(skipna=False).to_numpy().T
     with np.errstate(divide="ignore"):
-        weights = special.softmax(np.log(shares.to_numpy())[:, None] - scales @ survived, axis=0)
+        weights = special.softmax(np.log(shares)[:, None] - scales @ survived, axis=0)
     exits = (w * _exits(scale[:, None] * hazards) for w, scale in zip(weights, scales, strict=True))
     return sum(exits, np.zeros_like(hazards))
 
@@ -118,12 +157,8 @@ def _covariate_effects(fit: "Fit", rows: pd.DataFrame, usable: BoolArray) -> Flo
 
 
 def _hazards(fit: "Fit", age: IntArray, effects: FloatArray) -> FloatArray:
-    """An age with no effect of its own takes the next older one's; trailing ages take the last."""
-    estimates, baselines = fit.parameters["estimate"].to_numpy(), []
-    for cause in CAUSES:
-        ages, positions = np.array(sorted(fit.ages[cause].items())).T
-        nearest = np.searchsorted(ages, np.arange(ages[-1] + 1))
-        baselines.append(estimates[positions][nearest].take(age, mode="clip"))
+    estimates = fit.parameters["estimate"].to_numpy()
+    baselines = [estimates[age_effect_rows(fit, cause, age)] for cause in CAUSES]
     return np.exp(np.clip(effects + baselines, -_WIDEST_LOG_HAZARD, _WIDEST_LOG_HAZARD))
 
 
@@ -142,7 +177,7 @@ def _before_entry(
     unseen = np.maximum(first["age"].to_numpy().astype(np.int64) - 1, 0)
     loan, offsets = np.repeat(np.arange(len(first)), unseen), np.cumsum(unseen) - unseen
     age, effects = np.arange(len(loan)) - offsets[loan] + 1, effects[:, loan]
-    if earlier is not None and len(loan) and set(_covariates(fit)) <= set(earlier):
+    if earlier is not None and len(loan) and set(covariates_of(fit)) <= set(earlier):
         require_columns(["loan_id", "age"], earlier.columns, "before_entry")
         ids = pd.Index(first["loan_id"].to_numpy(dtype=object))
         owner = ids.get_indexer(earlier["loan_id"].to_numpy(dtype=object))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.arrays import FloatArray, IntArray, kernel
+from hazards.exponential import fast_exp
 from hazards.options.annuities import annuity
 from hazards.options.lattice import TianLattice
 from hazards.panel.ages import RiskWindows
@@ -26,7 +27,7 @@ OPTION_COVARIATES = (
     "logpneq",
     "burnout",
 )
-_LEAST_DEVIATION = 1e-12  # with no dispersion, PNEQ is 0 or 1
+LEAST_DEVIATION = 1e-12  # with no dispersion, PNEQ is 0 or 1
 
 
 def option_covariates(
@@ -117,9 +118,17 @@ def fill_negative_equity(cltvs: FloatArray, pneqs: FloatArray, log_pneqs: FloatA
     In three short loops the processor overlaps the work of neighbouring rows.
     """
     for row in range(len(cltvs)):
-        log_pneqs[row] = math.log(cltvs[row]) / max(log_pneqs[row], _LEAST_DEVIATION)
-    for row in range(len(cltvs)):
+        log_pneqs[row] = math.log(cltvs[row]) / max(log_pneqs[row], LEAST_DEVIATION)
+    fill_probabilities(pneqs, log_pneqs)
+
+
+@kernel(fastmath={"contract"})
+def fill_probabilities(pneqs: FloatArray, log_pneqs: FloatArray) -> None:
+    """Set PNEQ and LOGPNEQ. On entry `log_pneqs` holds ln CLTV in standard deviations."""
+    for row in range(len(pneqs)):
         log_pneqs[row] = log_normal_cdf(log_pneqs[row])
-    for row in range(len(cltvs)):
-        pneqs[row] = math.exp(log_pneqs[row])
-        log_pneqs[row] *= 0.01
+    for row in range(len(pneqs)):
+        log = log_pneqs[row]
+        beyond = 0.0 if log <= -700 else log  # too small for a float, or missing
+        pneqs[row] = fast_exp(log) if log > -700 else beyond
+        log_pneqs[row] = 0.01 * log

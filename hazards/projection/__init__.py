@@ -1,0 +1,1 @@
+"""Prepayments, defaults and losses along future paths of the market."""

@@ -1,0 +1,157 @@
+"""The panel's covariates for loans that go on along paths."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import FloatArray, IntArray
+from hazards.errors import InputError
+from hazards.options.annuities import annuity
+from hazards.options.lattice import TianLattice
+from hazards.panel.covariates import OPTION_COVARIATES
+from hazards.panel.groups import Grouping
+from hazards.panel.partitions import unique
+from hazards.projection.kernels import fill_path_covariates, payment_values
+from hazards.projection.paths import RATE, Paths
+
+AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
+"""A loan's row of `Setting.deviations`, its balance at the start, and its loss per unit."""
+
+STATE = ("age", "note_rate", "term_months", "ltv", "cltv", "poption", "burnout", RATE)
+"""The columns of a loan's latest panel row from which its projection starts."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    """What the covariates need beside loans and paths.
+
+    `deviations` are houses' standard deviations about their index, by area and age. `lags` gives
+    each lagged column's series and lag. `quarter` is the last before the projection.
+    """
+
+    deviations: FloatArray
+    quarter: int
+    lattice: TianLattice | None = None
+    groups: Mapping[str, Grouping] = field(default_factory=dict)
+    lags: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+
+    def sources(self, columns: Iterable[str]) -> list[str]:
+        """The columns, with each group replaced by what it is cut from."""
+        sources = unique([self.groups[c].of if c in self.groups else c for c in columns])
+        for name in ("quarter", "year"):
+            if name in sources:
+                raise InputError(
+                    f"The model uses {name}, whose effect is unknown for future dates, so it "
+                    "cannot be computed along a path. Project a model without it."
+                )
+        if "latpoption" in sources and self.lattice is None:
+            raise InputError("The model uses latpoption, and there is no lattice. Add [lattice].")
+        return sources
+
+
+class PathCovariates:
+    """The `columns` of some loans, each given by its latest panel row. Not for sharing by threads.
+
+    A series without a path stays at each loan's value. A lag reaches back into the loan's columns
+    `NAME_lag1`, `NAME_lag2` and so on; without them, the past is like the present.
+    """
+
+    def __init__(
+        self, loans: pd.DataFrame, columns: list[str], setting: Setting, paths: Paths
+    ) -> None:
+        self.loans, self.columns, self.setting, self.paths = loans, columns, setting, paths
+        self.sources = setting.sources(columns)
+        self.slots = unique([*OPTION_COVARIATES, *paths.series, *setting.lags])
+        self.moving = [name for name in self.sources if name in self.slots]
+        self.quarters, self.width = paths.growth.shape
+        self._state = {name: loans[name].to_numpy(dtype=float) for name in STATE}
+        self.age = self._state["age"].astype(np.int64)
+        self.left = np.ceil(self._state["term_months"] / 3).astype(np.int64) - self.age
+        self.live = np.clip(self.left - 1, 0, self.quarters)
+        self._areas = loans[AREA].to_numpy()
+        self._wanted = np.isin(OPTION_COVARIATES, self.moving)
+        self._plain = [n for n in self.moving if n == RATE or n not in OPTION_COVARIATES]
+        self._growth = np.ascontiguousarray(np.cumsum(paths.growth, axis=0))
+        self._out = np.zeros((len(self.slots), self.quarters, self.width))
+        self._rate = np.nan
+
+    def order(self) -> IntArray:
+        """The loans in an order in which neighbours read the same parts of the same tables."""
+        return np.lexsort((self.left, self._state[RATE]))
+
+    def payments(self, loan: int) -> FloatArray:
+        return payment_values(self._state["note_rate"][loan], self.left[loan])
+
+    def along_paths(self, loan: int) -> FloatArray:
+        """A loan's covariates by slot, quarter and path, until the next call overwrites them."""
+        state, first = self._state, self.age[loan] + 1
+        if state[RATE][loan] != self._rate:
+            self._rate, self._tables = state[RATE][loan], self._annuity_tables(loan)
+        fill_path_covariates(
+            self.payments(loan),
+            state["cltv"][loan],
+            state["burnout"][loan] + max(state["poption"][loan], 0.0),
+            self.setting.deviations[self._areas[loan], first : first + self.live[loan]],
+            (*self._tables, self._growth),
+            self._wanted,
+            self._out,
+        )
+        for name in self._plain:
+            series, lag = self.setting.lags.get(name, (name, 0))
+            out = self._out[self.slots.index(name)]
+            out[lag:] = self._series(series, loan)[: max(self.quarters - lag, 0)]
+            for q in range(min(lag, self.quarters)):
+                past = f"{series}_lag{lag - q - 1}"
+                out[q] = self.loans[past if past in self.loans else series].iat[loan]
+        return self._out
+
+    def frame(
+        self, loans: IntArray, ahead: IntArray, moving: Mapping[str, FloatArray]
+    ) -> pd.DataFrame:
+        """Rows for these loans, so many quarters ahead, with these values of `self.moving`."""
+        found: dict[str, object] = {**moving, "age": self.age[loans] + ahead}
+        if "season" in self.sources:
+            seasons = (self.setting.quarter + ahead) % 4
+            found["season"] = pd.Categorical.from_codes(seasons, ["Q1", "Q2", "Q3", "Q4"])
+        for name in set(self.sources) - found.keys():
+            found[name] = self.loans[name].array.take(loans)
+        for name in set(self.columns) & self.setting.groups.keys():
+            grouping = self.setting.groups[name]
+            found[name] = grouping.cut(np.asarray(found[grouping.of]))
+        return pd.DataFrame(found, copy=False)
+
+    def _series(self, name: str, loan: int) -> FloatArray:
+        now = float(self.loans[name].iat[loan])
+        if name not in self.paths.series:
+            return np.full((self.quarters, 1), now)
+        values = self.paths.series[name] + (now - self.paths.start[name])
+        return np.maximum(values, 0) if name == RATE else values
+
+    def _annuity_tables(self, loan: int) -> tuple[FloatArray, FloatArray]:
+        longest = -(-int(self.left.max()) // 40) * 40  # so that partitions ask for the same table
+        key = (self._series(RATE, loan).tobytes(), self.width, longest)
+        unused = np.empty((0, 0, 0))
+        return (
+            _inverse_annuities(None, *key) if {"poption", "burnout"} & {*self.moving} else unused,
+            _inverse_annuities(self.setting.lattice, *key)
+            if "latpoption" in self.moving
+            else unused,
+        )
+
+
+@lru_cache(maxsize=10)
+def _inverse_annuities(
+    lattice: TianLattice | None, rates: bytes, paths: int, longest: int
+) -> FloatArray:
+    """One over the market value of payments of 1, by quarter, payments left and path."""
+    grid = np.frombuffer(rates).reshape(-1, paths)
+    table = np.zeros((len(grid), longest + 1, paths))
+    for values, row in zip(table, grid, strict=True):
+        if lattice is None:
+            values[1:] = 1 / annuity(row, np.arange(1, longest + 1)[:, None])
+        else:
+            values[1:] = 1 / lattice.annuities(row, longest).T[1:]
+    return table

@@ -1,0 +1,65 @@
+"""Flows as the rates, shares and losses that people read."""
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import FloatArray
+from hazards.projection import kernels
+from hazards.projection.flows import TOTALS, Flows
+
+MILLION = 1e6
+HEADLINES = ("prepay_probability", "default_probability", "loss_per_million")
+
+
+def headlines(flows: Flows, drawn: FloatArray | None = None) -> dict[str, float]:
+    """Each total's mean over paths, with its Monte Carlo error and percentiles over paths.
+
+    `drawn` holds `Flows.totals` under draws of the parameters, and gives the 95% intervals.
+    """
+    units = np.array([1 / flows.loans, 1 / flows.loans, MILLION / flows.balance])
+    by_path = flows.values[TOTALS].sum(axis=1) * units[:, None]
+    paths, means = by_path.shape[1], flows.values.mean(axis=2)
+    row = dict(zip(HEADLINES, by_path.mean(axis=1), strict=True))
+    surviving = means[kernels.ACTIVE, -1] + means[kernels.MATURED].sum()
+    row["survival_probability"] = surviving / flows.loans
+    for k, (name, values) in enumerate(zip(HEADLINES, by_path, strict=True)):
+        row[f"{name}_mc_error"] = values.std(ddof=1) / np.sqrt(paths) if paths > 1 else np.nan
+        for percent in (5, 50, 95):
+            row[f"{name}_p{percent:02}"] = np.percentile(values, percent) if paths > 1 else np.nan
+        for end, tail in (("lower", 2.5), ("upper", 97.5)):
+            bound = np.nan if drawn is None else np.percentile(drawn[:, k], tail)
+            row[f"{name}_{end}"] = bound * units[k]
+    return row
+
+
+def by_quarter(flows: Flows) -> pd.DataFrame:
+    """Hazards and shares count loans. CPR, CDR, `balance` and losses weigh them by balance.
+
+    A rate is the mean flow over the mean exposure, and is NaN once nothing is at risk.
+    """
+    means = flows.values.mean(axis=2)
+    prepaid, defaulted, active = means[[kernels.PREPAID, kernels.DEFAULTED, kernels.ACTIVE]]
+    opening = np.append(flows.balance, means[kernels.BALANCE, :-1])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        hazards = np.array([prepaid, defaulted]) / (prepaid + defaulted + active)
+        quarterly = means[[kernels.PREPAID_BALANCE, kernels.DEFAULTED_BALANCE]] / opening
+    columns = {
+        "quarter": np.arange(1, len(active) + 1),
+        "prepay_hazard": hazards[0],
+        "default_hazard": hazards[1],
+        "cpr": 1 - (1 - quarterly[0]) ** 4,
+        "cdr": 1 - (1 - quarterly[1]) ** 4,
+        "surviving": (active + means[kernels.MATURED].cumsum()) / flows.loans,
+        "balance": means[kernels.BALANCE] / flows.balance,
+        "loss_per_million": means[kernels.LOSS] * MILLION / flows.balance,
+    }
+    for name, measure, unit in (
+        ("cumulative_prepay", kernels.PREPAID, 1 / flows.loans),
+        ("cumulative_default", kernels.DEFAULTED, 1 / flows.loans),
+        ("cumulative_loss_per_million", kernels.LOSS, MILLION / flows.balance),
+    ):
+        running = flows.values[measure].cumsum(axis=0) * unit
+        columns[name] = running.mean(axis=1)
+        band = np.percentile(running, [5, 95], axis=1) * (1 if running.shape[1] > 1 else np.nan)
+        columns[f"{name}_p05"], columns[f"{name}_p95"] = band
+    return pd.DataFrame(columns)

@@ -1,0 +1,233 @@
+"""The project stage: each projection is computed and kept apart from the others."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import FloatArray
+from hazards.errors import InputError, suggestion
+from hazards.estimators.results import Fit
+from hazards.panel.ages import RiskWindows
+from hazards.panel.groups import Grouping
+from hazards.panel.market import Market
+from hazards.panel.origination import LOSSES
+from hazards.projection.covariates import SEVERITY, Setting
+from hazards.projection.equations import check_hazard_model
+from hazards.projection.flows import Flows, Projector, draw_parameters
+from hazards.projection.paths import RATE
+from hazards.projection.published import BASELINES, published_model
+from hazards.projection.severity import Severity, band_names, loss_sums
+from hazards.projection.summaries import by_quarter, headlines
+from hazards.quarters import quarter_label
+from pipelines.running.build import Build
+from pipelines.stages.estimate import load_fit, naming
+from pipelines.stages.panel import load_market
+from pipelines.stages.parquet import read_parquet, write_parquet
+from pipelines.stages.project_cases import NewLoans
+from pipelines.stages.project_portfolio import INTERVAL_LOANS, project_portfolio
+from pipelines.stages.project_reports import write_reports
+from pipelines.stages.project_scenarios import scenarios
+from pipelines.stages.stored_panel import stored_panel
+from pipelines.study.projections import PUBLISHED, Process, Projection, SeverityBands
+
+_PRESENTATION = ("title", "names", "priced_as", "figures_by", "compare")
+_OLDEST = 601  # quarters: the longest term and then the longest projection
+_CASES_PER_TASK = 12
+_SPE_LEVELS = (
+    "The SPE leaves out cells with no prepayment or no default, so its hazards can be far too "
+    'high. For the level of losses, project a model with estimator = "mle".'
+)
+
+
+def build(build: Build) -> dict[str, Any]:
+    specs, estimate = build.study.projections, build.upstream["estimate"]
+    for name, spec in specs.items():
+        with naming(f"projections.{name}"):
+            _check(build, name, spec)
+    data = [build.upstream[stage].digest for stage in ("loans", "market", "index", "panel")]
+    summaries, digests = {}, {}
+    for name, spec in specs.items():
+        own = {
+            k: v for k, v in build.settings["projections"][name].items() if k not in _PRESENTATION
+        }
+        fitted = spec.model in build.study.models and estimate.hash_of(f"{spec.model}.json")
+        with naming(f"projections.{name}"):
+            summaries[name] = summary = build.write(
+                f"projection-{name}",
+                partial(_project, build, name),
+                [own, fitted, data, build.study.seed],
+            )
+        digests[name] = build.kept[-1].digest
+        build.ledger.update({f"projection {name}: {k}": n for k, n in summary["left_out"].items()})
+        build.warnings += [f"Projection {name}: {warning}" for warning in summary["warnings"]]
+    write_reports(build, summaries, digests)
+    cases = sum(summary["cases"] for summary in summaries.values())
+    return {"headline": f"{cases:,} cases in {len(specs)} projections", "projections": list(specs)}
+
+
+def _check(build: Build, name: str, spec: Projection) -> None:
+    specs, models = build.study.projections, [*build.study.models, PUBLISHED]
+    twins = sum(other.casefold() == name.casefold() for other in specs)
+    if twins > 1 or not re.fullmatch(r"[^\W_][\w .+-]{0,99}", name):
+        raise InputError("This names files. Give it a name of its own, of letters, digits and _.")
+    if spec.model not in models:
+        raise InputError(f"{spec.model} is no model. {suggestion(spec.model, models)}")
+    if spec.compare is not None and spec.compare not in specs:
+        raise InputError(f"compare names no projection. {suggestion(spec.compare, specs)}")
+
+
+def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
+    spec, seed = build.study.projections[name], build.study.seed
+    market = load_market(build.upstream["market"], build.upstream["index"])
+    assumed, warnings = {}, []
+    if spec.model in build.study.models:
+        fit = load_fit(build.upstream["estimate"].folder, spec.model)
+        if fit.estimator == "spe":
+            warnings.append(_SPE_LEVELS)
+    else:
+        fit, assumed["baselines"] = published_model(), BASELINES
+        assumed["units"] = "unemploy is in percent, and divorce is per 1,000 people"
+    check_hazard_model(fit)
+    setting, severity = _setting(build, market), _severity(build, spec, assumed)
+    errors = np.diag(fit.joint_cov) > 0
+    draws = draw_parameters(fit, spec.draws, seed) if errors.any() else np.empty((0, 0))
+    if len(draws):
+        assumed["intervals"] = f"95%, from {len(draws)} normal draws of the model's parameters"
+        if not errors.all():
+            assumed["intervals"] += f"; {np.sum(~errors)} with no standard error stay fixed"
+    oldest = min(max(ages) for ages in fit.ages.values())
+    assumed["ages"] = f"those over {oldest} quarters take the last baseline hazard"
+    assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
+    left_out: Counter[str] = Counter()
+    projectors = [
+        (case, Projector(fit, setting, paths, spec.discount_rate))
+        for case, paths in scenarios(spec, market, setting.quarter, seed, assumed)
+    ]
+    if spec.loans == "active":
+        _check_portfolio(build, spec, fit, market, setting)
+        results = []
+        for case, projector in projectors:
+            flows, drawn, left_out = project_portfolio(build, projector, market, severity, draws)
+            results.append(_described(case, flows, drawn))
+        assumed["loans"] = (
+            f"the {flows.loans:,} active in {quarter_label(setting.quarter)}, at scheduled balances"
+        )
+        if "amount" not in build.upstream["panel"].summary["columns"]:
+            assumed["amount"] = "the same for all loans, which state none"
+        if len(draws) and flows.loans > INTERVAL_LOANS:
+            assumed["intervals"] += f", on {INTERVAL_LOANS} seeded loans, as a ratio to their base"
+        assumed["other series"] = "stay at each loan's latest value, unless a scenario moves them"
+        warnings += [f"{n:,} loans are left out: each {why}." for why, n in left_out.items()]
+    else:
+        new = NewLoans(spec, fit, market, setting, stored_panel(build))
+        filed = projectors[0][1].paths.series
+        assumed |= {key: text for key, text in new.assumed.items() if key not in filed}
+        warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
+        tasks = list(_tasks(new, projectors, severity))
+        results = [row for rows in build.map(partial(_cases, draws), tasks) for row in rows]
+    labels = ["scenario", *spec.cases]
+    if clash := {*spec.cases} & {"scenario", "case", "loans", "paths", "balance", "model"}:
+        raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
+    rows = pd.DataFrame([row for row, _ in results]).rename_axis("case").reset_index()
+    rows = rows[[*labels, *rows.columns.drop(labels)]]
+    quarters = pd.concat(dict(enumerate(frame for _, frame in results)), names=["case"])
+    write_parquet(rows, folder / "cases" / f"{name}.parquet")
+    write_parquet(quarters.reset_index("case"), folder / "quarters" / f"{name}.parquet")
+    return {"cases": len(rows), "assumed": assumed, "left_out": left_out, "warnings": warnings}
+
+
+def _tasks(
+    new: NewLoans, projectors: list[tuple[dict[str, Any], Projector]], severity: Severity
+) -> Iterator[tuple[list[dict[str, Any]], Projector, pd.DataFrame]]:
+    for case, projector in projectors:
+        loans = new.frame(projector.paths, case)
+        loans[SEVERITY] = severity.of(loans["ltv"])
+        for start in range(0, len(loans), _CASES_PER_TASK):
+            some = slice(start, start + _CASES_PER_TASK)
+            yield [case | profile for profile in new.profiles[some]], projector, loans[some]
+
+
+def _cases(
+    draws: FloatArray, task: tuple[list[dict[str, Any]], Projector, pd.DataFrame]
+) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    cases, projector, loans = task
+    drawn = projector.totals(loans, draws) if len(draws) else None
+    found = {
+        k: _described(cases[k], flows, None if drawn is None else drawn[:, k])
+        for k, flows in projector.each(loans)
+    }
+    return [found[k] for k in range(len(cases))]
+
+
+def _described(
+    case: dict[str, Any], flows: Flows, drawn: FloatArray | None
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    size = {"loans": flows.loans, "balance": flows.balance, "paths": flows.values.shape[2]}
+    return {**case, **headlines(flows, drawn), **size}, by_quarter(flows)
+
+
+def _check_portfolio(
+    build: Build, spec: Projection, fit: Fit, market: Market, setting: Setting
+) -> None:
+    known = [RATE, *Process.model_fields, *(k for k in market.series if k not in setting.lags)]
+    for key in spec.cases:
+        if key not in known:
+            raise InputError(
+                f"cases.{key}: active loans keep their own values, and cases vary only the "
+                f"market. {suggestion(key, known)}"
+            )
+    for design in fit.designs.values():
+        if absent := {*design.columns} - {*build.upstream["panel"].summary["columns"]}:
+            raise InputError(f'The loans have no {min(absent)}. Supply it, or use loans = "new".')
+
+
+def _setting(build: Build, market: Market) -> Setting:
+    variances = market.variances(_OLDEST)
+    lags: dict[str, tuple[str, int]] = {}
+    series = build.upstream["market"].summary
+    for name, summary in {RATE: series["rate"], **series["series"]}.items():
+        lags |= {f"{name}_lag{k}": (name, k) for k in summary["lags"]}
+    groups = build.upstream["panel"].summary["groups"]
+    return Setting(
+        deviations=np.sqrt(np.vstack([variances, variances.mean(axis=0)])),
+        quarter=build.upstream["loans"].summary["span"][2],
+        lattice=market.lattice,
+        groups={name: Grouping(**group) for name, group in groups.items()},
+        lags=lags,
+    )
+
+
+def _severity(build: Build, spec: Projection, assumed: dict[str, str]) -> Severity:
+    given, source = spec.severity, "stated"
+    breaks = given.breaks if isinstance(given, SeverityBands) else ()
+    if isinstance(given, float):
+        severity = Severity((), (given,))
+    elif isinstance(given, SeverityBands) and given.values:
+        severity = Severity(breaks, given.values)
+    else:
+        loans = build.upstream["loans"]
+        files = [loans.folder.absolute() / f"{n}.parquet" for n in loans.summary["partitions"]]
+        sums = np.sum(list(build.map(partial(_loss_sums, breaks), files)), axis=0)
+        severity = Severity.estimate(breaks, sums)
+        source = f"estimated from the {sums[0].sum():,.0f} of {sums[3].sum():,.0f} defaults"
+        source += " with a known loss"
+    bands = zip(band_names(breaks), severity.values, strict=True)
+    assumed["severity"] = "; ".join([*(f"{v:.3g} at {band}" for band, v in bands), source])
+    return severity
+
+
+def _loss_sums(breaks: tuple[float, ...], file: Path) -> FloatArray:
+    loans = read_parquet(file)
+    for name in LOSSES:
+        if name not in loans or not pd.api.types.is_numeric_dtype(loans[name]):
+            raise InputError(
+                f"Severity cannot be estimated: the loans have no numbers in a column {name}. "
+                "Add them, or state it, as in severity = 0.3."
+            )
+    return loss_sums(breaks, loans[RiskWindows.of(loans).event == 2])

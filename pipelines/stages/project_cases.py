@@ -1,0 +1,120 @@
+"""New loans for a projection's cases. What a case leaves unstated is typical of the study's."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazards.errors import InputError, suggestion
+from hazards.estimators.design import formula_columns
+from hazards.estimators.prediction import covariates_of
+from hazards.estimators.results import Fit
+from hazards.panel.covariates import OPTION_COVARIATES
+from hazards.panel.groups import INCOME_GROUPS
+from hazards.panel.market import Market
+from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.panel.rows import loan_starts
+from hazards.projection.covariates import AREA, OPENING, Setting
+from hazards.projection.paths import RATE, Paths
+from pipelines.stages.project_scenarios import combinations
+from pipelines.study.projections import Process, Projection
+
+_FOLLOWING = {*OPTION_COVARIATES, "age", "season", "quarter", "year", "sato", "event", "loan_id"}
+_RANGES = {"ltv": (0, 2), "note_rate": (0, 1), "term_months": (3, 1200)}
+
+
+class NewLoans:
+    def __init__(
+        self, spec: Projection, fit: Fit, market: Market, setting: Setting, panel: PartitionedPanel
+    ) -> None:
+        self.market, self.setting = market, setting
+        self.assumed: dict[str, str] = {}
+        self.columns = setting.sources(covariates_of(fit))
+        lagged = [setting.lags[name][0] for name in self.columns if name in setting.lags]
+        self.used = unique([*self.columns, *lagged, *_RANGES])
+        self.by_ratio = "income_group" in self.used and "income_ratio" in {*self.used, *spec.cases}
+        follows = {*_FOLLOWING, *setting.lags, *setting.groups}
+        follows |= {"income_group"} if self.by_ratio else set()
+        known = [*self.used, *panel.columns, *Process.model_fields, RATE]
+        for key in spec.cases:
+            if key not in known:
+                raise InputError(f"cases.{key} is no covariate. {suggestion(key, known)}")
+            if key in follows - {RATE}:
+                raise InputError(
+                    f"cases.{key} follows from the loan and the path. State what it is made from."
+                )
+        scenario_keys = {RATE, *Process.model_fields, *market.series}
+        self.profiles = combinations(
+            {k: v for k, v in spec.cases.items() if k not in scenario_keys}
+        )
+        matters = {*self.used, *Process.model_fields, RATE, market.house_prices.by}
+        matters |= {"income_ratio"} if self.by_ratio else set()
+        self.unused = [key for key in spec.cases if key not in matters]
+        unstated = [c for c in self.used if c not in {*follows, *spec.cases, "note_rate"}]
+        if absent := [name for name in unstated if name not in panel.columns]:
+            raise InputError(f"The study has no {absent[0]}. State it as cases.{absent[0]}.")
+        factors = [factor for design in fit.designs.values() for factor in design.levels]
+        levels = [
+            "term_months",
+            *(c for c in formula_columns(*factors) if f"C({c}" in f"{factors}"),
+        ]
+        self.typical = self._typical(panel, unstated, levels)
+        if "note_rate" not in spec.cases:
+            self.assumed["note_rate"] = "the market rate at the start"
+
+    def frame(self, paths: Paths, scenario: dict[str, Any]) -> pd.DataFrame:
+        """One loan for each profile, at age 0."""
+        start = {name: v for name, v in paths.start.items() if np.isfinite(v)}
+        shared = {**scenario, **self.typical, **start, "note_rate": paths.start[RATE]}
+        loans = pd.DataFrame([shared | profile for profile in self.profiles])
+        for name, (low, high) in _RANGES.items():
+            if loans[name].dtype == object or not loans[name].between(low, high, "right").all():
+                raise InputError(f"cases.{name} must be a number above {low} and at most {high}.")
+        if self.by_ratio:
+            loans["income_group"] = INCOME_GROUPS.cut(loans["income_ratio"])
+        areas = np.full(len(loans), -1)  # the last row of the deviations is the areas' mean
+        if (by := self.market.house_prices.by) in loans:
+            areas = replace(self.market.house_prices, alternatives=()).locate(loans)
+            if np.any(areas < 0):
+                raise InputError(f"{by} {loans[by][areas < 0].iloc[0]} has no house price index.")
+        sato = loans["note_rate"] - loans[RATE]
+        state = {"age": 0, "poption": 0.0, "burnout": 0.0, AREA: areas, OPENING: 1.0}
+        return loans.assign(cltv=loans["ltv"], sato=sato, **state)
+
+    def _typical(
+        self, panel: PartitionedPanel, names: list[str], levels: list[str]
+    ) -> dict[str, Any]:
+        tallies: dict[str, Counter[Any]] = {name: Counter() for name in names}
+        tally = partial(_tally, levels, list(self.market.series))
+        for found in panel.map(tally, ["loan_id", *names]) if names else ():
+            for name in names:
+                tallies[name].update(found[name])
+        typical = {}
+        for name, counts in tallies.items():
+            if not any(counts.values()):
+                raise InputError(f"No loan has a {name}. State it as cases.{name}.")
+            if _COUNT in counts:
+                typical[name] = counts[_SUM] / counts[_COUNT]
+                self.assumed[name] = f"{typical[name]:.5g}, the loans' mean"
+            else:
+                typical[name] = max(sorted(counts), key=counts.__getitem__)
+                self.assumed[name] = f"{typical[name]}, the commonest among the loans"
+        return typical
+
+
+_SUM, _COUNT = ("sum",), ("count",)  # keys that no category can be
+
+
+def _tally(levels: list[str], series: list[str], rows: pd.DataFrame) -> dict[str, dict[Any, float]]:
+    """Series count every quarter, and other columns each loan once."""
+    first, found = loan_starts(rows["loan_id"])[:-1], {}
+    for name in rows.columns.drop("loan_id"):
+        values = rows[name] if name in series else rows[name].iloc[first]
+        if name in levels or not pd.api.types.is_numeric_dtype(values):
+            found[name] = values.value_counts().to_dict()
+        else:
+            found[name] = {_SUM: float(values.sum()), _COUNT: int(values.count())}
+    return found

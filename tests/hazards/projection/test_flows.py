@@ -1,0 +1,171 @@
+"""Projections against closed forms, the panel, `Fit.predict` and simulated outcomes."""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hazards
+from hazards.errors import InputError
+from hazards.estimators.design import Design
+from hazards.estimators.prediction import hazards_survived
+from hazards.estimators.results import Fit, parameter_table
+from hazards.panel.building import build_panel
+from hazards.panel.covariates import OPTION_COVARIATES
+from hazards.projection.covariates import AREA, OPENING, SEVERITY, PathCovariates, Setting
+from hazards.projection.flows import Projector, draw_parameters
+from hazards.projection.paths import MarketProcess, Paths, estimate_process
+from hazards.projection.summaries import by_quarter, headlines
+from hazards.quarters import quarter_number, quarter_of
+
+PROCESS = MarketProcess(
+    rate_mean=0.1,
+    rate_reversion=0.3,
+    rate_volatility=0.04,
+    house_price_growth=0.03,
+    growth_reversion=1.0,
+    growth_volatility=0.05,
+    correlation=0.4,
+)
+SETTING = Setting(deviations=np.full((1, 200), 0.1), quarter=0)
+NEW = {"age": 0, "note_rate": 0.1, "term_months": 360, "ltv": 0.9, "cltv": 0.9, "poption": 0}
+NEW |= {"burnout": 0, "market_rate": 0.1, AREA: 0, OPENING: 1.0, SEVERITY: 0.4}
+
+
+def model(formula, rows, estimator="mle", slope=0.0, levels=(0.03, 0.004), types=False):
+    design, labels, values, ages = Design.learn(formula, rows), [], [], {}
+    for cause, level in zip(("prepay", "default"), levels, strict=True):
+        ages[cause] = {1: len(labels)}
+        labels += [("age", cause, "1"), *(("coefficient", cause, t) for t in design.terms)]
+        values += [np.log(level), *np.linspace(slope, slope / 3, len(design.terms))]
+    for name, share, shift in [("a", 0.7, -0.5), ("b", 0.3, 1.0)] * types:
+        labels += [("share", "", name), ("location", "prepay", name), ("location", "default", name)]
+        values += [share, shift, -shift]
+    return Fit(
+        estimator=estimator,
+        covariance="",
+        parameters=parameter_table(labels, np.array(values)),
+        joint_cov=np.eye(len(values)) / 100,
+        designs={"prepay": design, "default": design},
+        statistics={},
+        ages=ages,
+    )
+
+
+@pytest.mark.parametrize("estimator", ["mle", "spe"])
+@pytest.mark.parametrize("levels", [(0.03, 0.004), (0.3, 0.09), (0.6, 0.2)])
+@pytest.mark.parametrize("term", [360, 60])
+def test_constant_hazards_give_geometric_sums(estimator, levels, term):
+    loans = pd.DataFrame([NEW | {"term_months": term}])
+    fit = model("ltv", loans, estimator, levels=levels)
+    flows = Projector(fit, SETTING, PROCESS.draw(40, 3, 1, 0.1), 0.08).pool(loans)
+    total, n = sum(levels), min(40, term // 3 - 1)
+    stays, share = np.exp(-total) if estimator == "mle" else 1 - total, levels[1] / total
+    k, row, quarters = np.arange(n), headlines(flows), by_quarter(flows)
+    owed = (1 - 1.025 ** (k - term // 3)) / (1 - 1.025 ** (-term // 3))
+    loss = 0.4e6 * np.sum(stays**k * (1 - stays) * share * owed / 1.02 ** (k + 1))
+    assert row["default_probability"] == pytest.approx(share * (1 - stays**n), rel=1e-12)
+    assert row["loss_per_million"] == pytest.approx(loss, rel=1e-12)
+    assert quarters["cdr"][3] == pytest.approx(1 - (1 - share * (1 - stays)) ** 4)
+    shares = quarters[["cumulative_prepay", "cumulative_default", "surviving"]]
+    np.testing.assert_allclose(shares.sum(axis=1), 1, rtol=1e-12)
+
+
+def realised(market, loan, quarter, n):
+    def ahead(series):
+        return series.window(quarter, quarter + n)[series.locate(loan)[0]][:, None]
+
+    series = {"market_rate": ahead(market.rate)}
+    series |= {name: ahead(market.series[name]) for name in ("unemploy", "divorce")}
+    growth = np.diff(np.log(ahead(market.house_prices)), axis=0)
+    return Paths(
+        growth, {k: v[1:] for k, v in series.items()}, {k: v[0, 0] for k, v in series.items()}
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "estimator", "types"),
+    [
+        ("poption + pneq:income_group + unemploy:ltv + season + market_rate_lag2", "spe", False),
+        ("latpoption + logpneq + burnout + eqr:age", "mle", True),
+        ("poption:burnout + I(cltv**2) + log(unemploy)", "mle", True),
+    ],
+)
+def test_a_realised_path_has_the_panels_covariates_and_predictions(
+    simulation, panel, formula, estimator, types
+):
+    market = simulation.market
+    lagged = {f"market_rate_lag{k}": market.rate.lagged(k) for k in (1, 2)}
+    market = replace(market, series={**market.series, **lagged})
+    ids = panel.loc[panel["age"] == 45, "loan_id"].iloc[:100]
+    loans = simulation.loans[simulation.loans["loan_id"].isin(ids)]
+    everyone = build_panel(loans, market).rows
+    fit = model(formula, everyone, estimator, slope=0.05, types=types)
+    rows = everyone[everyone["loan_id"] == ids.iloc[0]]
+    start, later = rows.iloc[[9]].assign(**{AREA: 0, OPENING: 1.0, SEVERITY: 1.0}), rows[10:]
+    quarter = quarter_number(start["quarter"].iloc[0])
+    paths = realised(market, start, quarter, len(later))
+    setting = Setting(
+        deviations=np.sqrt(market.variances(120)),
+        quarter=quarter,
+        lattice=market.lattice,
+        lags={"market_rate_lag2": ("market_rate", 2)},
+    )
+    along = PathCovariates(start, list(OPTION_COVARIATES), setting, paths).along_paths(0)
+    np.testing.assert_allclose(along[:8, :, 0].T, later[list(OPTION_COVARIATES)], 1e-9, 1e-13)
+    survived = hazards_survived(fit, rows[:10], None)
+    found = by_quarter(Projector(fit, setting, paths, 0).pool(start, survived))
+    hazard = found[["prepay_hazard", "default_hazard"]]
+    np.testing.assert_allclose(hazard, fit.predict(rows)[10:], rtol=1e-9)
+
+
+def test_simulated_loans_end_as_projected_with_their_true_model():
+    simulation = hazards.simulate(20_000, seed=3)
+    market, rows = simulation.market, simulation.panel()
+    labels = [("coefficient", *row) for row in simulation.coefficients.values[:, :2]]
+    ages = {"prepay": {}, "default": {}}
+    for cause, age, _ in simulation.baselines.values:
+        ages[cause][age] = len(labels)
+        labels.append(("age", cause, str(age)))
+    values = np.append(simulation.coefficients["value"], simulation.baselines["log_hazard"])
+    terms = simulation.coefficients.groupby("equation")["term"].agg(" + ".join)
+    designs = {cause: Design.learn(formula, rows) for cause, formula in terms.items()}
+    fit = replace(model("ltv", rows), parameters=parameter_table(labels, values), ages=ages)
+    fit, quarter, n = replace(fit, designs=designs), quarter_number("1981Q4"), 40
+    start = rows[(rows["quarter"] == "1981Q4") & (rows["event"] == 0)]
+    start = start.assign(**{AREA: 0, OPENING: 1.0, SEVERITY: 1.0})
+    setting = Setting(deviations=np.sqrt(market.variances(120)), quarter=quarter)
+    expected = sum(
+        Projector(fit, setting, realised(market, loans, quarter, n), 0).pool(loans).totals[:2]
+        for _, loans in start.groupby("metro", observed=True)
+    )
+    loans = simulation.loans[simulation.loans["loan_id"].isin(start["loan_id"])]
+    actual = loans[quarter_of(loans["end_date"]) <= quarter + n]["status"].value_counts()
+    errors = np.sqrt(expected * (1 - expected / len(start)))  # binomial, which is an upper bound
+    assert np.all(np.abs(actual[["prepaid", "defaulted"]] - expected) < 3 * errors)
+
+
+def test_the_estimated_process_is_the_one_that_drew_the_series():
+    paths = PROCESS.draw(20_000, 1, 1, 0.1)
+    found = estimate_process(paths.series["market_rate"][:, 0], paths.growth[:, 0], {})
+    assert asdict(found) == pytest.approx(asdict(PROCESS), rel=0.1)
+
+
+def test_draws_have_the_covariance_and_scale_a_constant_hazard():
+    loans = pd.DataFrame([NEW])
+    fit = model("ltv", loans, "spe")
+    fit = replace(fit, joint_cov=fit.joint_cov + 0.005)
+    draws = draw_parameters(fit, 20_000, 1)
+    np.testing.assert_allclose(np.cov(draws.T), fit.joint_cov, atol=5e-4)
+    totals = Projector(fit, SETTING, PROCESS.draw(9, 2, 1, 0.1), 0).totals(loans, draws[:5])
+    a, b = np.exp(draws[:5, ::2] + 0.9 * draws[:5, 1::2]).T
+    np.testing.assert_allclose(totals[:, 0, 1], b / (a + b) * (1 - (1 - a - b) ** 9))
+
+
+def test_what_cannot_be_projected_is_refused():
+    loans, paths = pd.DataFrame([NEW | {"year": 1990}]), PROCESS.draw(4, 2, 1, 0.1)
+    with pytest.raises(InputError, match="Name a hazard model"):
+        Projector(replace(model("ltv", loans), ages={}), SETTING, paths, 0)
+    with pytest.raises(InputError, match="uses year"):
+        Projector(model("year", loans), SETTING, paths, 0).pool(loans)
