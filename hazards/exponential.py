@@ -15,9 +15,11 @@ def fast_exp(x: float) -> float:
     shifted = x * 1.4426950408889634 + _ROUNDER
     twos = shifted - _ROUNDER
     r = x - twos * _LN2_HIGH - twos * _LN2_LOW
-    series = 1 / 479001600 + r * (1 / 6227020800)
-    series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * series))
-    series = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * series)))
-    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * series))))
+    r2 = r * r  # in short independent pieces, which the processor works on together
+    r4 = r2 * r2
+    low = (1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120))
+    middle = (1 / 720 + r * (1 / 5040)) + r2 * (1 / 40320 + r * (1 / 362880))
+    high = (1 / 3628800 + r * (1 / 39916800)) + r2 * (1 / 479001600 + r * (1 / 6227020800))
+    series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)))
     power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
     return series * power

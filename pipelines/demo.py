@@ -15,7 +15,7 @@ import hazards
 from hazards.simulation import simulate
 from pipelines.running.files import replacing
 
-DEMO_SIZE = 200_000
+DEMO_SIZE = 100_000
 LOANS_PER_FILE = 1_000_000
 STUDY = Path(__file__).with_suffix(".toml")
 SIMULATOR = (

@@ -26,18 +26,24 @@ def _polynomials() -> FloatArray:
 _POLYNOMIALS = _polynomials()
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract"}, forceinline=True)
 def log_normal_cdf(z: float) -> float:
     """`ln Phi(z)` to 13 digits. It stays finite where `Phi(z)` itself underflows."""
-    if z >= _HIGHEST:
+    if not _LOWEST < z < _HIGHEST:
+        return _in_the_tails(z)
+    position = (z - _LOWEST) * _PIECES_PER_UNIT
+    piece = np.uint32(position)
+    d, c = position - piece - 0.5, _POLYNOMIALS
+    d2 = d * d
+    high = (c[piece, 0] * d + c[piece, 1]) * d2 + (c[piece, 2] * d + c[piece, 3])
+    low = (c[piece, 4] * d + c[piece, 5]) * d2 + (c[piece, 6] * d + c[piece, 7])
+    return high * (d2 * d2) + low
+
+
+@kernel()
+def _in_the_tails(z: float) -> float:
+    if z > 0:
         return 0.0
-    if z > _LOWEST:
-        position = (z - _LOWEST) * _PIECES_PER_UNIT
-        piece = np.uint32(position)
-        distance, value = position - piece - 0.5, 0.0
-        for power in range(_DEGREE + 1):
-            value = value * distance + _POLYNOMIALS[piece, power]
-        return value
     t = 1 / (z * z)  # the asymptotic series
     tail = 1 - t * (1 - 3 * t * (1 - 5 * t * (1 - 7 * t)))
     return -z * z / 2 - math.log(-z * math.sqrt(2 * math.pi)) + math.log(tail)

@@ -76,8 +76,8 @@ def line_style(position: int) -> dict[str, Any]:
 def new_figure(title: str, notes: Sequence[str], height: float) -> Figure:
     """An empty figure, `height` inches tall, with its notes at the foot. Call it when `styled`."""
     figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-    figure.suptitle(_drawable(title, _NOTE_LINE - 30), x=0.01, ha="left", fontsize=11)
-    foot = "\n".join(_drawable(note, _NOTE_LINE) for note in notes if note)
+    figure.suptitle(drawable(title, _NOTE_LINE - 30), x=0.01, ha="left", fontsize=11)
+    foot = "\n".join(drawable(note, _NOTE_LINE) for note in notes if note)
     if foot:
         figure.supxlabel(foot, x=0.01, ha="left", fontsize=8, color="0.25")
         figure.set_figheight(height + 0.14 * foot.count("\n"))
@@ -90,8 +90,8 @@ def add_legend(figure: Figure, title: str, labels: Sequence[str]) -> None:
         return
     legend = figure.legend(
         [Line2D([], [], **line_style(position)) for position in range(len(labels))],
-        [_drawable(label, _LEGEND_LINE) for label in labels],
-        title=_drawable(title, _LEGEND_LINE),
+        [drawable(label, _LEGEND_LINE) for label in labels],
+        title=drawable(title, _LEGEND_LINE),
         loc="outside right center",
         ncols=math.ceil(len(labels) / _LEGEND_ROWS),
     )
@@ -120,7 +120,7 @@ def save_figure(figure: Figure, folder: Path, name: str) -> list[Path]:
     return paths
 
 
-def _drawable(text: str, width: int) -> str:
+def drawable(text: str, width: int) -> str:
     """The text, wrapped, with code points for characters that would be drawn as empty boxes."""
     font = get_font(findfont(FontProperties(family=[_FONT])))
     shown = "".join(c if font.get_char_index(ord(c)) else code_point(c) for c in one_line(text))

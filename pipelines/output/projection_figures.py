@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hazards.errors import InputError
-from pipelines.output.figure_style import _drawable, add_legend, line_style, new_figure, styled
+from pipelines.output.figure_style import drawable, add_legend, line_style, new_figure, styled
 from pipelines.output.projection_tables import Projected
 
 _MOST_LINES, _MOST_PANELS = 8, 12
@@ -77,7 +77,7 @@ def _losses(projected: Projected, cases: pd.DataFrame, by: str) -> Figure:
         for axes, panel in zip(grid.flat, panels, strict=False):
             for position, (_, rows) in enumerate(_curves(projected, panel)):
                 axes.plot(rows["years"], rows["loss_per_million"], **line_style(position))
-            names = (_drawable(projected.describe(panel.iloc[0], [key]), 30) for key in apart)
+            names = (drawable(projected.describe(panel.iloc[0], [key]), 30) for key in apart)
             axes.set_title("\n".join(names))
         for axes in grid.flat[len(panels) :]:
             axes.set_visible(False)
