@@ -38,6 +38,7 @@ from pipelines.study.projections import PUBLISHED, Process, Projection, Severity
 
 _PRESENTATION = ("title", "names", "priced_as", "figures_by", "compare")
 _OLDEST = 601  # quarters: the longest term and then the longest projection
+_WIDE = 3
 _CASES_PER_TASK = 12
 _SPE_LEVELS = (
     "The SPE leaves out cells with no prepayment or no default, so its hazards can be far too "
@@ -135,6 +136,13 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
     if clash := {*spec.cases} & {"scenario", "case", "loans", "paths", "balance", "model"}:
         raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
     rows = pd.DataFrame([row for row, _ in results]).rename_axis("case").reset_index()
+    if len(draws):
+        lower, upper = (rows[f"default_probability_{end}"] for end in ("lower", "upper"))
+        if (upper > _WIDE * lower).any():
+            warnings.append(
+                f"The 95% interval for default spans more than a factor of {_WIDE}. Ages over "
+                f"{oldest} take the last baseline hazard, which may rest on few events."
+            )
     rows = rows[[*labels, *rows.columns.drop(labels)]]
     quarters = pd.concat(dict(enumerate(frame for _, frame in results)), names=["case"])
     write_parquet(rows, folder / "cases" / f"{name}.parquet")
