@@ -1,0 +1,1 @@
+"""Models that derive default from option theory."""

@@ -1,0 +1,1 @@
+"""The structural models' commands: their papers' tables and figures, and parameter sweeps."""
