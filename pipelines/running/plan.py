@@ -76,7 +76,10 @@ STAGES = {
         reads=("sample", "seed"),
     ),
     "estimate": Stage(
-        "Fit the models.", needs=_estimate_needs, requires=("models",), reads=("seed", "sample")
+        "Fit the models.",
+        needs=_estimate_needs,
+        requires=("models",),
+        reads=("seed", "sample", "structural"),
     ),
     "validate": Stage(
         "Compare the models' predictions with what happened.",

@@ -18,6 +18,7 @@ from hazards.errors import InputError
 from hazards.estimators.design import check_formulas, formula_columns
 from hazards.estimators.results import Fit
 from hazards.panel.origination import NEEDS
+from hazards.panel.partitions import unique
 from hazards.validation.holdout import HELD_OUT, Holdout
 from pipelines.output.files import write_frame
 from pipelines.running.build import Build
@@ -25,7 +26,8 @@ from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
 from pipelines.stages.matches import losses_by_model
 from pipelines.stages.stored_panel import stored_panel
-from pipelines.study.models import Model
+from pipelines.study.models import Model, Spe
+from pipelines.study.structural import COVARIATES, structural_terms
 
 # Loans that a model leaves out by design. They are in the ledger, and need no warning.
 _BY_DESIGN = (HELD_OUT, NOT_DRAWN, ZERO_CELL)
@@ -42,6 +44,8 @@ def build(build: Build) -> dict[str, Any]:
         if models[name].estimator == "spe":
             drawn = [build.upstream[s].digest for s in ("cells", "sample") if s in build.upstream]
             inputs += [drawn, build.study.sample.size]
+        if structural_terms(models[name]):
+            inputs.append(build.settings["structural"])
         with naming(f"models.{name}"):
             build.write(f"model-{name}", partial(_fit, build, name), inputs)
 
@@ -77,11 +81,17 @@ def check_terms(model: Model, panel: Output) -> None:
             continue
         if why := panel.summary["unavailable"].get(column) or NEEDS.get(column):
             raise InputError(f"The panel has no {column}. {why}")
-    check_formulas(formulas, panel.summary["columns"])
+    check_formulas(formulas, unique([*panel.summary["columns"], *COVARIATES]))
 
 
 def _fit(build: Build, name: str, folder: Path) -> None:
     model = build.study.models[name]
+    stored = build.upstream["panel"].summary["columns"]
+    derived = [term for term in structural_terms(model) if term not in stored]
+    if derived and isinstance(model, Spe) and (model.cells, model.choose_cells) == (None, None):
+        # The stored sample lacks these terms, so the same loans are drawn again from the panel.
+        cells = build.study.cells
+        model = model.model_copy(update={"cells": cells.by if cells else ()})
     estimator = import_module(f"pipelines.stages.models.{model.estimator}")
     if holdout := holdout_of(model, build.study.seed):
         training, loans, note = holdout.split(stored_panel(build))
@@ -90,6 +100,11 @@ def _fit(build: Build, name: str, folder: Path) -> None:
         fit = replace(fit, left_out={**held, **fit.left_out}, notes=(note, *fit.notes))
     else:
         fit = estimator.fit(build, model, stored_panel(build))
+    if derived:
+        changed = build.study.structural.model_dump(exclude_defaults=True)
+        but = "".join(f", {key} = {value}" for key, value in changed.items())
+        note = f"Structural covariates ({', '.join(derived)}): the lattice's base case{but}."
+        fit = replace(fit, notes=(*fit.notes, note))
     saved = json.dumps(fit.to_dict(), allow_nan=False)
     (folder / f"{name}.json").write_text(saved, encoding="utf-8")
 

@@ -15,6 +15,7 @@ from pipelines.study.mistakes import explain
 from pipelines.study.models import Model
 from pipelines.study.projections import Projection
 from pipelines.study.section import Section
+from pipelines.study.structural import Structural, StructuralSection
 
 
 class Study(Section):
@@ -32,6 +33,7 @@ class Study(Section):
     tests: dict[str, Hypothesis] = Field(default_factory=dict)
     projections: dict[str, Projection] = Field(default_factory=dict)
     backtests: dict[str, Backtest] = Field(default_factory=dict)
+    structural: StructuralSection = Field(Structural(), validate_default=True)
     labels: dict[str, str] = Field(default_factory=dict)
 
     @property

@@ -1,0 +1,258 @@
+"""A mortgage with options to default and to prepay, when house prices and rates both move.
+
+Capozza, Kazarian and Thomson (1998), The Conditional Probability of Mortgage Default.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import FloatArray
+from hazards.errors import InputError
+from hazards.structural.domain import check_range
+from hazards.structural.two_factor_kernels import DEFAULT, PREPAY, follow, induct
+
+MONTH = 1 / 12
+LONGEST_TERM = 600
+_PSA_MONTHLY, _PSA_RAMP = 0.005, 30  # note 17
+_FVO_LIFE = 0.4  # the share of its remaining life after which the loan is taken to be repaid
+_RANGES = {
+    "spot_rate": (-0.1, 0.5),
+    "mean_rate": (-0.1, 0.5),
+    "housing_return": (-0.5, 0.5),
+    "rental_rate": (0, 0.5),
+    "reversion": (0, 12),
+    "refinance_fee": (0, math.inf),
+    "refinance_share": (0, 1),
+    "default_cost": (0, math.inf),
+    "psa": (0, 100),
+}
+_POSITIVE = {"amount": 1e12, "coupon": 0.5, "house_volatility": 1, "rate_volatility": 0.05}
+_SWITCHES = ("cost_after_trigger", "foster_van_order", "can_default", "can_prepay")
+
+
+@dataclass(frozen=True)
+class Terminations:
+    """How a loan stands at the horizon: five probabilities that sum to one."""
+
+    optimal_default: float
+    triggered_default: float
+    optimal_prepayment: float
+    triggered_prepayment: float
+    survival: float
+
+    @property
+    def default(self) -> float:
+        return self.optimal_default + self.triggered_default
+
+    @property
+    def prepayment(self) -> float:
+        return self.optimal_prepayment + self.triggered_prepayment
+
+    @property
+    def triggered_share(self) -> float:
+        """The share of defaults that are due to triggers. NaN if there are no defaults."""
+        return self.triggered_default / self.default if self.default else math.nan
+
+    @property
+    def default_given_trigger(self) -> float:
+        """The share of triggers that end in default. NaN if there are no triggers."""
+        triggers = self.triggered_default + self.triggered_prepayment
+        return self.triggered_default / triggers if triggers else math.nan
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoFactorMortgage:
+    """The defaults are the paper's base case. Rates are annual decimals; times are months.
+
+    `bcltv` is the balance over the house's value, just after the payment at `age`.
+
+    >>> round(TwoFactorMortgage(psa=1.5).default_probability(bcltv=1.1, age=60, horizon=12), 3)
+    0.663
+    """
+
+    amount: float = 90_000.0
+    coupon: float = 0.102
+    term: int = 360
+    spot_rate: float = 0.096
+    mean_rate: float = 0.096
+    reversion: float = 0.1
+    rate_volatility: float = 0.01
+    housing_return: float = 0.11
+    rental_rate: float = 0.05
+    house_volatility: float = 0.1
+    refinance_fee: float = 500.0
+    refinance_share: float = 0.005
+    default_cost: float = 5_000.0
+    psa: float = 0.5
+    cost_after_trigger: bool = True
+    foster_van_order: bool = False
+    can_default: bool = True
+    can_prepay: bool = True
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _RANGES.items():
+            check_range(name, getattr(self, name), low, high)
+        for name, most in _POSITIVE.items():
+            check_range(name, getattr(self, name), 0, most, open_low=True)
+        for name in _SWITCHES:
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} is {getattr(self, name)!r}. It must be true or false.")
+        object.__setattr__(self, "term", _months("term", self.term, 1, LONGEST_TERM))
+        returns = (self.housing_return, self.spot_rate, self.mean_rate)
+        least = max(abs(rate - self.rental_rate) for rate in returns) * math.sqrt(MONTH)
+        if self.house_volatility <= least:
+            raise InputError(
+                f"house_volatility is {self.house_volatility:g}. At these rates it must be above "
+                f"{least:.4g} and at most 1, or a month's drift exceeds the lattice's step."
+            )
+
+    @property
+    def payment(self) -> float:
+        """The monthly payment."""
+        return self.amount / float(_annuity(self.coupon, self.term))
+
+    def default_probability(self, *, bcltv: float, age: int = 60, horizon: int = 12) -> float:
+        """The probability of default within `horizon` months, under the actual measure."""
+        return self.terminations(bcltv=bcltv, age=age, horizon=horizon).default
+
+    def terminations(self, *, bcltv: float, age: int = 60, horizon: int = 12) -> Terminations:
+        """Defaults and prepayments, optimal and triggered. A loan that matures has survived."""
+        tree = self._solve(bcltv, age, _months("horizon", horizon, 1, LONGEST_TERM))
+        actual_up = float(house_up(self, np.array(self.housing_return)))
+        totals = follow(tree.choices, actual_up, rate_up(self, tree.rates), tree.triggers)
+        return Terminations(*np.minimum(totals, 1).tolist())
+
+    def value(self, *, bcltv: float, age: int = 60) -> float:
+        """What the loan is expected to cost the borrower, costs of exercise included."""
+        return self._solve(bcltv, age, 0).value
+
+    def market_cltv(self, *, bcltv: float, age: int = 60) -> float:
+        """The loan's value over the house's."""
+        return self.value(bcltv=bcltv, age=age) * bcltv / float(balances(self)[int(age)])
+
+    def fair_coupon(self, *, ltv: float = 0.9) -> float:
+        """The coupon at which a new loan's value is its amount."""
+        from scipy.optimize import brentq
+
+        def excess(coupon: float) -> float:
+            return replace(self, coupon=coupon).value(bcltv=ltv, age=0) - self.amount
+
+        check_range("ltv", ltv, 0, 10, open_low=True)
+        low, high = 1e-6, _POSITIVE["coupon"]
+        if excess(low) > 0 or excess(high) < 0:
+            raise InputError(
+                f"No coupon from 0 to {high} makes a loan at ltv {ltv:g} worth its amount. "
+                "Lower ltv, or check the rates."
+            )
+        return float(brentq(excess, low, high, xtol=1e-8))
+
+    def boundaries(self, *, bcltv: float, age: int = 60, horizon: int = 12) -> pd.DataFrame:
+        """By age and spot rate, the dearest house that defaults and the cheapest that prepays.
+
+        Only nodes that the tree reaches count. NaN means that none of them does so.
+        """
+        tree = self._solve(bcltv, age, _months("horizon", horizon, 1, LONGEST_TERM))
+        n, frames = len(tree.triggers) - 1, []
+        for k in range(1, len(tree.choices)):
+            levels, choices = slice(n - k, n + k + 1, 2), tree.choices[k, : k + 1, : k + 1]
+            defaults, prepays = (
+                np.where(choices == choice, tree.houses[levels], np.nan)
+                for choice in (DEFAULT, PREPAY)
+            )
+            columns = {
+                "age": int(age) + k,
+                "spot_rate": tree.rates[levels],
+                "default_below": np.fmax.reduce(defaults, axis=1),
+                "prepay_above": np.fmin.reduce(prepays, axis=1),
+            }
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def _solve(self, bcltv: float, age: int, horizon: int) -> "_Tree":
+        check_range("bcltv", bcltv, 0, 100, open_low=True)
+        age = _months("age", age, 0, self.term - 1)
+        n = self.term - age
+        levels = np.arange(-n, n + 1) * math.sqrt(MONTH)
+        houses = balances(self)[age] / bcltv * np.exp(self.house_volatility * levels)
+        rates = np.asarray(self.spot_rate + self.rate_volatility * levels, dtype=float)
+        payoffs, refinancings, triggers = (values[age:] for values in schedule(self))
+        choices = np.zeros((min(horizon, n) + 1,) * 3, dtype=np.int8)
+        value = induct(
+            houses,
+            (house_up(self, rates), rate_up(self, rates), 1 / (1 + rates * MONTH)),
+            (payoffs, refinancings, triggers),
+            (self.payment, *default_costs(self)),
+            self._corrected(rates) if self.foster_van_order else np.empty((0, 0)),
+            choices,
+        )
+        return _Tree(value, choices, houses, rates, triggers)
+
+    def _corrected(self, rates: FloatArray) -> FloatArray:
+        """Foster and Van Order's value by month and node, where the rate is above `mean_rate`."""
+        n = len(rates) // 2
+        month, rises = np.tril_indices(n)
+        rise = rates[n - month + 2 * rises] - self.mean_rate
+        month, rises, rise = (values[rise > 1e-12] for values in (month, rises, rise))
+        left, market = n - month, self.coupon + rise
+        held = np.rint(_FVO_LIFE * left)
+        balloon = _annuity(self.coupon, left - held) * (1 + market * MONTH) ** -held
+        values = np.full((n, n), np.nan)
+        values[month, rises] = self.payment * (1 + _annuity(market, held) + balloon)
+        return values
+
+
+@dataclass(frozen=True)
+class _Tree:
+    value: float
+    choices: np.ndarray
+    houses: FloatArray
+    rates: FloatArray
+    triggers: FloatArray
+
+
+def balances(loan: TwoFactorMortgage) -> FloatArray:
+    """The balance after the payment at each age."""
+    return loan.payment * _annuity(loan.coupon, np.arange(loan.term, -1, -1))
+
+
+def schedule(loan: TwoFactorMortgage) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """By age: the cost of paying off, the cost of refinancing, and the chance of a trigger."""
+    owed = balances(loan)
+    fee = loan.refinance_fee if loan.can_prepay else math.inf
+    triggers = loan.psa * _PSA_MONTHLY * np.minimum(np.arange(loan.term + 1) / _PSA_RAMP, 1)
+    triggers[-1] = 0  # eq. A6
+    return loan.payment + owed, loan.payment + (1 + loan.refinance_share) * owed + fee, triggers
+
+
+def default_costs(loan: TwoFactorMortgage) -> tuple[float, float]:
+    """What a default costs beyond the house, when chosen and when triggered."""
+    if not loan.can_default:
+        return math.inf, math.inf
+    return float(loan.default_cost), float(loan.default_cost * loan.cost_after_trigger)
+
+
+def house_up(loan: TwoFactorMortgage, returns: FloatArray) -> FloatArray:
+    """Cox, Ross and Rubinstein's chance of a rise, held within 0 and 1 at remote rates."""
+    up = math.exp(loan.house_volatility * math.sqrt(MONTH))
+    growth = np.exp((returns - loan.rental_rate) * MONTH)
+    return np.asarray(np.clip((growth - 1 / up) / (up - 1 / up), 0, 1))
+
+
+def rate_up(loan: TwoFactorMortgage, rates: FloatArray) -> FloatArray:
+    """Nelson and Ramaswamy's chance of a rise."""
+    pull = math.sqrt(MONTH) * loan.reversion * (loan.mean_rate - rates)
+    return np.asarray(np.clip(0.5 + pull / (2 * loan.rate_volatility), 0, 1))
+
+
+def _annuity(rate: float | FloatArray, months: int | np.ndarray) -> FloatArray:
+    return np.asarray(-np.expm1(-months * np.log1p(rate * MONTH)) / (rate * MONTH))
+
+
+def _months(name: str, value: float, low: int, high: int) -> int:
+    check_range(name, value, low, high)
+    if value != int(value):
+        raise InputError(f"{name} is {value:g}. Give a whole number of months, {low} to {high}.")
+    return int(value)
