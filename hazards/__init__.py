@@ -17,11 +17,17 @@ if TYPE_CHECKING:
     from hazards.options.annuities import poption as poption
     from hazards.options.lattice import TianLattice as TianLattice
     from hazards.simulation.portfolio import simulate as simulate
+    from hazards.structural.merton import MertonLoan as MertonLoan
+    from hazards.structural.perpetual import PerpetualMortgage as PerpetualMortgage
+    from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
 
 _MODULES = {
     "Fit": "estimators.results",
     "InputError": "errors",
+    "MertonLoan": "structural.merton",
+    "PerpetualMortgage": "structural.perpetual",
     "TianLattice": "options.lattice",
+    "TwoFactorMortgage": "structural.two_factor",
     "fit_cox": "estimators.cox",
     "fit_mle": "estimators.mle",
     "fit_spe": "estimators.spe",
