@@ -5,8 +5,9 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 STAGES := loans market index panel cells sample estimate validate tables project backtest report
 OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS))
+PARAMETERS = $(foreach one,$(SET),--set "$(one)") $(foreach one,$(SWEEP),--sweep "$(one)")
 
-.PHONY: run demo check test help $(STAGES)
+.PHONY: run demo check perpetual merton two-factor test help $(STAGES)
 
 run: $(READY) ## Run the demo, or your own study with STUDY=my.toml (the default target)
 	$(BIN)/hazards $(if $(STUDY),run "$(STUDY)",demo) $(OPTIONS)
@@ -20,6 +21,15 @@ check: $(READY) ## Say how the files of STUDY=my.toml (default: study.toml) are 
 $(STAGES): $(READY)
 	$(BIN)/hazards $(if $(STUDY),$@ "$(STUDY)",demo --stage $@) $(OPTIONS)
 
+perpetual: $(READY) ## Price the perpetual mortgage; SET= and SWEEP= change its parameters
+	$(BIN)/hazards $@ $(PARAMETERS) $(if $(OUT),--out "$(OUT)")
+
+merton: $(READY) ## Value risky debt by Merton's model; takes SET= and SWEEP=
+	$(BIN)/hazards $@ $(PARAMETERS) $(if $(OUT),--out "$(OUT)")
+
+two-factor: $(READY) ## Solve the two-factor lattice; takes SET= and SWEEP=
+	$(BIN)/hazards $@ $(PARAMETERS) $(if $(OUT),--out "$(OUT)")
+
 test: $(READY) ## Run ruff, mypy and pytest
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,6 +40,7 @@ help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
 	@printf '  make %-12s %s\n' STAGE 'Run one stage and what it needs: $(STAGES)'
 	@printf '\nOUT=folder holds data/ and reports/. THREADS=n limits the cores.\n'
+	@printf 'SET="a=1 b=2" sets parameters. SWEEP="a=1,2 b=0:1:0.25" solves every combination.\n'
 
 $(READY): requirements.txt pyproject.toml
 	"$(PYTHON)" -m venv $(VENV)

@@ -14,6 +14,11 @@ from pipelines.running.plan import STAGES
 from pipelines.running.process import tune_process
 
 BAD_INPUT = 2
+STRUCTURAL_MODELS = {
+    "perpetual": "Price a perpetual mortgage with optimal default.",
+    "merton": "Value risky debt and its default probability by Merton's model.",
+    "two-factor": "Solve the lattice of house prices and interest rates.",
+}
 
 app = typer.Typer(
     help="Estimate when mortgages prepay and when they default.",
@@ -108,6 +113,33 @@ def predict(
     from pipelines.predict import predict_loans
 
     predict_loans(study, model, loans, to, out, Workers(threads), Console())
+
+
+def _structural_command(model: str) -> Callable[..., None]:
+    def command(
+        settings: Annotated[
+            list[str] | None,
+            typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter. Repeatable."),
+        ] = None,
+        sweeps: Annotated[
+            list[str] | None,
+            typer.Option(
+                "--sweep",
+                metavar="NAME=VALUES",
+                help="Solve at V1,V2,... or START:STOP:STEP. Repeat it for every combination.",
+            ),
+        ] = None,
+        out: Out = Path(),
+    ) -> None:
+        from pipelines.structural.command import run_model
+
+        run_model(model, settings or [], sweeps or [], out, Console())
+
+    return command
+
+
+for _name, _purpose in STRUCTURAL_MODELS.items():
+    app.command(_name, help=_purpose)(_structural_command(_name))
 
 
 def _stage_command(stage: str) -> Callable[..., None]:
