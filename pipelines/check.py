@@ -82,8 +82,8 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
     columns = panel.summary["columns"]
     if study.cells:
         require_columns(study.cells.by, columns, "cells.by")
-    for name, model in study.models.items():
+    for name, model in study.hazard_models.items():
         with naming(f"models.{name}"):
             check_terms(model, panel)
-    if study.models:
-        console.say(f"models    every term exists in {', '.join(study.models)}")
+    if study.hazard_models:
+        console.say(f"models    every term exists in {', '.join(study.hazard_models)}")

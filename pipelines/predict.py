@@ -39,8 +39,10 @@ def predict_loans(
 ) -> None:
     """Write a row for each quarter of each new loan, and say what has no prediction."""
     study, store = load_study(study_file), store_for(study_file, out)
-    if model not in study.models:
-        raise InputError(f"{study_file} has no model {model}. {suggestion(model, study.models)}")
+    if model not in study.hazard_models:
+        raise InputError(
+            f"{study_file} has no hazard model {model}. {suggestion(model, study.hazard_models)}"
+        )
     target = target or store.reports / f"predictions_{model}.csv"
     _check_paths(loans, target)
     outputs = run_study(study_file, "estimate", out, workers, console)
@@ -55,7 +57,8 @@ def predict_loans(
             _account_for(outputs[stage], console)
         panel = outputs["panel"]
         partitions = [
-            PanelFile(panel.folder.absolute() / name) for name in panel.summary["partitions"]
+            PanelFile(panel.folder.absolute() / name, study.structural)
+            for name in panel.summary["partitions"]
         ]
         blank: Counter[str] = Counter()
 
@@ -65,7 +68,7 @@ def predict_loans(
                 yield frame
 
         with naming(str(loans)), replacing(target) as temporary:
-            check_terms(study.models[model], panel)
+            check_terms(study.hazard_models[model], panel)
             (_write_csv if target.suffix.lower() == ".csv" else _write_parquet)(frames(), temporary)
     for why, count in blank.items():
         console.warn(f"{count:,} new loans have quarters with no prediction: each {why}.")

@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray
+from hazards.arrays import BoolArray, IntArray
 from hazards.panel.rows import in_loan_order
 from hazards.workers import Workers
 
@@ -60,10 +60,14 @@ def partitioned(
     if isinstance(panel, PartitionedPanel):
         return panel
     panel, starts = in_loan_order(panel)
-    marks = np.linspace(0, len(panel), -(-len(panel) // _ROWS_PER_PARTITION) + 1)
-    cuts = np.unique(starts[np.searchsorted(starts, marks)])
-    frames = (FramePartition(panel.iloc[start:end], before_entry) for start, end in pairwise(cuts))
+    frames = (FramePartition(rows, before_entry) for rows in cut_between_loans(panel, starts))
     return PartitionedPanel(tuple(panel.columns), tuple(frames), len(panel), Workers())
+
+
+def cut_between_loans(rows: pd.DataFrame, starts: IntArray) -> list[pd.DataFrame]:
+    marks = np.linspace(0, len(rows), -(-len(rows) // _ROWS_PER_PARTITION) + 1)
+    cuts = np.unique(starts[np.searchsorted(starts, marks)])
+    return [rows.iloc[start:end] for start, end in pairwise(cuts)]
 
 
 def unique(columns: Sequence[str]) -> list[str]:

@@ -32,11 +32,17 @@ def _sample_if_used(study: Study) -> tuple[str, ...]:
 
 
 def _estimate_needs(study: Study) -> tuple[str, ...]:
-    return ("panel", *_sample_if_used(study))
+    others = {
+        "ordered_logit": ["transitions"],
+        "multinomial": ["transitions"],
+        "spread": ["loans", "market"],
+    }
+    needs = [need for m in study.models.values() for need in others.get(m.estimator, ["panel"])]
+    return (*dict.fromkeys(needs), *_sample_if_used(study))
 
 
 def _tables_needs(study: Study) -> tuple[str, ...]:
-    return ("cells", *_sample_if_used(study), "estimate")
+    return (*["cells"] * bool(study.hazard_models), *_sample_if_used(study), "estimate")
 
 
 def _report_needs(study: Study) -> tuple[str, ...]:
@@ -75,11 +81,16 @@ STAGES = {
         requires=("cells",),
         reads=("sample", "seed"),
     ),
+    "transitions": Stage(
+        "Build the monthly moves between payment states, and roll rates.",
+        needs=lambda study: ("loans", "market"),
+        reads=("loans", "groups", "monthly", "simulated"),
+    ),
     "estimate": Stage(
         "Fit the models.",
         needs=_estimate_needs,
         requires=("models",),
-        reads=("seed", "sample", "structural"),
+        reads=("model_labels", "labels", "simulated", "groups", "seed", "sample", "structural"),
     ),
     "validate": Stage(
         "Compare the models' predictions with what happened.",
@@ -139,7 +150,7 @@ def _with_needs(study: Study, targets: list[str]) -> list[str]:
 
 def validated_models(study: Study) -> list[str]:
     """The models that `hazards run` validates: all but SPE models without a hold-out."""
-    models = study.models.items()
+    models = study.hazard_models.items()
     return [name for name, model in models if model.estimator != "spe" or model.holdout]
 
 

@@ -53,7 +53,7 @@ def _write(build: Build, name: str, folder: Path) -> dict[str, Any]:
             f"start is {test.start}. Choose a quarter from {quarter_label(first + 1)} to "
             f"{quarter_label(last)}, so that there are rows both to fit and to predict."
         )
-    model = study.models[test.model].model_copy(update={"holdout": test.start})
+    model = study.hazard_models[test.model].model_copy(update={"holdout": test.start})
     check_terms(model, panel)
     training = Holdout(test.start).split(stored_panel(build))[0]
     fit = import_module(f"pipelines.stages.models.{model.estimator}").fit(build, model, training)

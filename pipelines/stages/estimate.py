@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
@@ -26,7 +27,7 @@ from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
 from pipelines.stages.matches import losses_by_model
 from pipelines.stages.stored_panel import stored_panel
-from pipelines.study.models import Model, Spe
+from pipelines.study.models import AnyHazardModel, Model, Spe
 from pipelines.study.structural import COVARIATES, structural_terms
 
 # Loans that a model leaves out by design. They are in the ledger, and need no warning.
@@ -35,24 +36,22 @@ _SAME_OPENING = 40  # characters, by which warnings count as one kind
 
 
 def build(build: Build) -> dict[str, Any]:
-    models = build.study.models
-    for name, model in models.items():
+    study, models = build.study, build.study.models
+    for name, model in study.hazard_models.items():
         with naming(f"models.{name}"):
             check_terms(model, build.upstream["panel"])
     for name in build.console.track(models, len(models), "estimate"):
-        inputs = [build.settings["models"][name], build.study.seed, build.upstream["panel"].digest]
-        if models[name].estimator == "spe":
-            drawn = [build.upstream[s].digest for s in ("cells", "sample") if s in build.upstream]
-            inputs += [drawn, build.study.sample.size]
-        if structural_terms(models[name]):
-            inputs.append(build.settings["structural"])
         with naming(f"models.{name}"):
-            build.write(f"model-{name}", partial(_fit, build, name), inputs)
+            build.write(f"model-{name}", partial(_save, build, name), _inputs(build, name))
+            if name not in study.hazard_models:
+                shown = [build.settings[key] for key in ("model_labels", "labels", "simulated")]
+                inputs = [build.kept[-1].key, shown]
+                build.write(f"exhibits-{name}", partial(_exhibit, build, name), inputs)
 
     fits = {name: load_fit(build.parts.staging, name) for name in models}
     for name, fit in fits.items():
         build.ledger.update({f"model {name}: {why}": n for why, n in fit.left_out.items()})
-    build.warnings += _warnings(fits) + losses_by_model(build)
+    build.warnings += _warnings(fits) + (losses_by_model(build) if study.hazard_models else [])
     build.write("estimates", partial(_write_estimates, fits))
     return {"headline": f"{len(fits)} models", "models": list(fits)}
 
@@ -61,7 +60,7 @@ def load_fit(folder: Path, name: str) -> Fit:
     return Fit.from_dict(json.loads((folder / f"{name}.json").read_text(encoding="utf-8")))
 
 
-def holdout_of(model: Model, seed: int) -> Holdout | None:
+def holdout_of(model: AnyHazardModel, seed: int) -> Holdout | None:
     return None if model.holdout is None else Holdout(model.holdout, seed)
 
 
@@ -74,7 +73,7 @@ def naming(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from error
 
 
-def check_terms(model: Model, panel: Output) -> None:
+def check_terms(model: AnyHazardModel, panel: Output) -> None:
     formulas = model.formulas
     for column in formula_columns(*formulas.values()):
         if column in panel.summary["columns"]:
@@ -84,15 +83,49 @@ def check_terms(model: Model, panel: Output) -> None:
     check_formulas(formulas, unique([*panel.summary["columns"], *COVARIATES]))
 
 
-def _fit(build: Build, name: str, folder: Path) -> None:
+def _inputs(build: Build, name: str) -> list[Any]:
+    """All that one model's fit depends on."""
+    model, upstream = build.study.models[name], build.upstream
+    inputs = [build.settings["models"][name], build.study.seed]
+    if not isinstance(model, AnyHazardModel):
+        stages = ("loans", "market") if model.estimator == "spread" else ("transitions",)
+        return [*inputs, build.settings["groups"], *(upstream[s].digest for s in stages)]
+    inputs.append(upstream["panel"].digest)
+    if model.estimator == "spe":
+        drawn = [upstream[stage].digest for stage in ("cells", "sample") if stage in upstream]
+        inputs += [drawn, build.study.sample.size]
+    if structural_terms(model):
+        inputs.append(build.settings["structural"])
+    return inputs
+
+
+def _save(build: Build, name: str, folder: Path) -> None:
     model = build.study.models[name]
+    if isinstance(model, AnyHazardModel):
+        fit = _fit_hazards(build, model)
+    else:
+        fit = _estimator(model).fit(build, model)
+    saved = json.dumps(fit.to_dict(), allow_nan=False)
+    (folder / f"{name}.json").write_text(saved, encoding="utf-8")
+
+
+def _exhibit(build: Build, name: str, folder: Path) -> None:
+    fit = load_fit(build.parts.staging, name)
+    _estimator(build.study.models[name]).exhibit(build, name, fit, folder)
+
+
+def _estimator(model: Model) -> ModuleType:
+    return import_module(f"pipelines.stages.models.{model.estimator}")
+
+
+def _fit_hazards(build: Build, model: AnyHazardModel) -> Fit:
     stored = build.upstream["panel"].summary["columns"]
     derived = [term for term in structural_terms(model) if term not in stored]
     if derived and isinstance(model, Spe) and (model.cells, model.choose_cells) == (None, None):
         # The stored sample lacks these terms, so the same loans are drawn again from the panel.
         cells = build.study.cells
         model = model.model_copy(update={"cells": cells.by if cells else ()})
-    estimator = import_module(f"pipelines.stages.models.{model.estimator}")
+    estimator = _estimator(model)
     if holdout := holdout_of(model, build.study.seed):
         training, loans, note = holdout.split(stored_panel(build))
         fit = estimator.fit(build, model, training)
@@ -105,8 +138,7 @@ def _fit(build: Build, name: str, folder: Path) -> None:
         but = "".join(f", {key} = {value}" for key, value in changed.items())
         note = f"Structural covariates ({', '.join(derived)}): the lattice's base case{but}."
         fit = replace(fit, notes=(*fit.notes, note))
-    saved = json.dumps(fit.to_dict(), allow_nan=False)
-    (folder / f"{name}.json").write_text(saved, encoding="utf-8")
+    return fit
 
 
 def _warnings(fits: dict[str, Fit]) -> list[str]:

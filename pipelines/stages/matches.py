@@ -12,9 +12,10 @@ from hazards.panel.building import INDEX_GAP, NO_INDEX
 from hazards.panel.market import Market
 from hazards.quarters import quarter_label
 from pipelines.running.build import Build
+from pipelines.study.structural import COVARIATES
 
 _AREAS_NAMED = 60  # enough for every state
-_FROM_THE_RATE = ("market_rate", "poption", "latpoption", "burnout")
+_FROM_THE_RATE = (*COVARIATES, "market_rate", "poption", "latpoption", "burnout")
 
 
 def report_matches(
@@ -101,7 +102,7 @@ def losses_by_model(build: Build) -> list[str]:
     """For a stage after the panel: a warning for each model that uses a series with holes."""
     panel = build.upstream["panel"].summary
     warnings = []
-    for name, model in build.study.models.items():
+    for name, model in build.study.hazard_models.items():
         columns = formula_columns(*model.formulas.values())
         columns += [panel["groups"][c]["of"] for c in columns if c in panel["groups"]]
         keys = {"market.rate" if c in _FROM_THE_RATE else f"market.series.{c}" for c in columns}

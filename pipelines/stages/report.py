@@ -45,8 +45,8 @@ _APPENDIX = "The sample"
 def build(build: Build) -> dict[str, Any]:
     study, estimate = build.study, build.upstream["estimate"]
     notes = [SIMULATED] if study.simulated else []
-    index = build.upstream["index"]
-    build.write("index", partial(_draw_index, build, notes), [index.digest, notes])
+    if index := build.upstream.get("index"):
+        build.write("index", partial(_draw_index, build, notes), [index.digest, notes])
     drawn = _models_drawn(study)
     for name in build.console.track(drawn, len(drawn), "report"):
         inputs = [estimate.hash_of(f"{name}.json"), _heading(study, name), notes]
@@ -64,7 +64,7 @@ def _models_drawn(study: Study) -> list[str]:
     spe = [name for name, model in study.models.items() if model.estimator == "spe"]
     tables = table_layouts(study).values()
     firsts = {next((name for name in table.models if name in spe), None) for table in tables}
-    return [name for name in study.models if name not in spe or name in firsts]
+    return [name for name in study.hazard_models if name not in spe or name in firsts]
 
 
 def _heading(study: Study, model: str) -> str:
@@ -105,9 +105,9 @@ def _draw_baseline(build: Build, name: str, notes: list[str], folder: Path) -> N
 def _sections(build: Build) -> list[Section]:
     headings = {stage: heading for heading, stages in _SECTIONS.items() for stage in stages}
     found: dict[str, list[Exhibit]] = {heading: [] for heading in _SECTIONS}
-    index, *baselines = (read_exhibits(build.parts.staging, part.files) for part in build.kept)
-    found["House prices"] += index
-    found["Baselines"] += [exhibit for exhibits in baselines for exhibit in exhibits]
+    for part in build.kept:
+        heading = "House prices" if part.name == "index" else "Baselines"
+        found[heading] += read_exhibits(build.parts.staging, part.files)
     appendix = []
     for stage, output in build.upstream.items():
         for exhibit in read_exhibits(output.folder, output.files):
@@ -123,12 +123,13 @@ def _sections(build: Build) -> list[Section]:
 
 def _findings(build: Build) -> Iterator[Finding]:
     study, upstream = build.study, build.upstream
-    yield Finding(f"The panel has {upstream['panel'].summary['headline']}.")
-    incidence, hazards = (
-        read_parquet(upstream["cells"].folder / f"{kind}_by_ltv.parquet")
-        for kind in ("incidence", "hazards")
-    )
-    yield from incidence_findings(incidence, hazards, LTV_GROUP)
+    if "cells" in upstream:
+        yield Finding(f"The panel has {upstream['panel'].summary['headline']}.")
+        incidence, hazards = (
+            read_parquet(upstream["cells"].folder / f"{kind}_by_ltv.parquet")
+            for kind in ("incidence", "hazards")
+        )
+        yield from incidence_findings(incidence, hazards, LTV_GROUP)
 
     tabled = [(model, table) for table in table_layouts(study).values() for model in table.models]
     preference = {"mle": 0, "spe": 2}

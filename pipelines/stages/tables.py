@@ -26,7 +26,7 @@ _MODELS_PER_TABLE = 4
 
 def build(build: Build) -> dict[str, Any]:
     notes = [SIMULATED] if build.study.simulated else []
-    cells, sample = build.upstream["cells"], build.upstream.get("sample")
+    cells, sample = build.upstream.get("cells"), build.upstream.get("sample")
     texts = [_keep_regression(build, *item, notes) for item in table_layouts(build.study).items()]
     if build.study.tests:
         build.write("tests", partial(write_tests, build, notes))
@@ -34,18 +34,20 @@ def build(build: Build) -> dict[str, Any]:
         build.write(
             "appendix", partial(_write_appendix, sample.folder, notes), [sample.digest, notes]
         )
-    build.write("figures", partial(_write_figures, cells.folder, notes), [cells.digest, notes])
+    if cells:
+        build.write("figures", partial(_write_figures, cells.folder, notes), [cells.digest, notes])
     files = [Path(name) for part in build.kept for name in part.files]
     tables, figures = (len({f.stem for f in files if f.parent == at}) for at in (TABLES, FIGURES))
     return {"headline": f"{tables} tables and {figures} figures", "first_table": texts[0]}
 
 
 def table_layouts(study: Study) -> dict[str, Table]:
-    """The study's tables or, if it sets none, all of its models a few to a table."""
+    """The study's tables or, if it sets none, its hazard models a few to a table, then others."""
     if study.tables:
         return study.tables
-    names = list(study.models)
-    sets = [names[k : k + _MODELS_PER_TABLE] for k in range(0, len(names), _MODELS_PER_TABLE)]
+    hazards = list(study.hazard_models)
+    sets = [hazards[k : k + _MODELS_PER_TABLE] for k in range(0, len(hazards), _MODELS_PER_TABLE)]
+    sets += [[name] for name in study.models if name not in hazards]
     return {
         "estimates" + (f"_{number + 1}" if number else ""): Table(models=tuple(models))
         for number, models in enumerate(sets)

@@ -21,7 +21,7 @@ from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
 
 def build(build: Build) -> dict[str, Any]:
     study, estimate = build.study, build.upstream["estimate"]
-    names = validated_models(study) or list(study.models)
+    names = validated_models(study) or list(study.hazard_models)
     notes = [SIMULATED] if study.simulated else []
     scored, unscored = {}, []
     for name in build.console.track(names, len(names), "validate"):
@@ -48,7 +48,7 @@ def build(build: Build) -> dict[str, Any]:
 
 
 def _score(build: Build, name: str, folder: Path) -> dict[str, int]:
-    model, fit = build.study.models[name], load_fit(build.upstream["estimate"].folder, name)
+    model, fit = build.study.hazard_models[name], load_fit(build.upstream["estimate"].folder, name)
     holdout, weights = holdout_of(model, build.study.seed), getattr(model, "weights", None)
     result = validate(fit, stored_panel(build), holdout, weights)
     if result.scores.empty:
@@ -78,7 +78,7 @@ def _report(build: Build, names: list[str], notes: list[str], folder: Path) -> N
     for kind, file in (("scores", "validation.csv"), ("calibration", "calibration.csv")):
         frames = pd.concat({name: _stored(build, kind, name) for name in names}, names=["model"])
         write_frame(frames.reset_index("model"), folder / REPORTS / file)
-    labels, models = build.study.model_labels, build.study.models
+    labels, models = build.study.model_labels, build.study.hazard_models
     for name in names:
         if weights := getattr(models[name], "weights", None):
             notes = [

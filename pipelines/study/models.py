@@ -4,16 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
-from pipelines.study.section import Section
+from pipelines.study.ordered_logit import OrderedLogit
+from pipelines.study.section import Labelled
+from pipelines.study.spread import Spread
 
 Share = Annotated[float, Field(gt=0, lt=1)]
 Quarter = Annotated[str, Field(pattern=r"^\d{4}Q[1-4]$")]
-
-
-class Labelled(Section):
-    """A model. Its label is for tables only, so changing it refits nothing."""
-
-    label: str | None = Field(default=None, exclude=True)
 
 
 class HazardModel(Labelled):
@@ -60,4 +56,13 @@ class Cox(HazardModel):
     max_rows: PositiveInt = 1_000_000
 
 
-Model = Annotated[Spe | Mle | Cox, Field(discriminator="estimator")]
+class Multinomial(Labelled):
+    estimator: Literal["multinomial"]
+    formula: str
+    covariance: Literal["unadjusted", "clustered"] = "unadjusted"
+
+
+AnyHazardModel = Spe | Mle | Cox
+Model = Annotated[
+    AnyHazardModel | OrderedLogit | Multinomial | Spread, Field(discriminator="estimator")
+]

@@ -3,13 +3,19 @@
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
 
 class Section(BaseModel):
     """A table of the study file. Unknown keys are errors."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Labelled(Section):
+    """A model. Its label is for tables only, so changing it refits nothing."""
+
+    label: str | None = Field(default=None, exclude=True)
 
 
 def _beside_the_study(path: Path, info: ValidationInfo) -> Path:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field, ValidationInfo
 
-from pipelines.study.models import Model
+from pipelines.study.models import AnyHazardModel, Model
 from pipelines.study.section import Section
 
 COVARIATES = ("lattice_default", "market_cltv", "distance_to_default")
@@ -30,6 +30,8 @@ class Structural(Section):
 
 def structural_terms(model: Model) -> list[str]:
     """The structural covariates that a model's formulas name."""
+    if not isinstance(model, AnyHazardModel):
+        return []
     words = re.findall(r"\w+", " ".join(model.formulas.values()))
     return [name for name in COVARIATES if name in words]
 

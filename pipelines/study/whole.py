@@ -12,7 +12,8 @@ from pipelines.study.analysis import Backtest, Cells, Group, Hypothesis, Lattice
 from pipelines.study.inputs import Market
 from pipelines.study.loans import Loans
 from pipelines.study.mistakes import explain
-from pipelines.study.models import Model
+from pipelines.study.models import AnyHazardModel, Model
+from pipelines.study.monthly import Monthly
 from pipelines.study.projections import Projection
 from pipelines.study.section import Section
 from pipelines.study.structural import Structural, StructuralSection
@@ -34,7 +35,13 @@ class Study(Section):
     projections: dict[str, Projection] = Field(default_factory=dict)
     backtests: dict[str, Backtest] = Field(default_factory=dict)
     structural: StructuralSection = Field(Structural(), validate_default=True)
+    monthly: dict[str, Monthly] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
+
+    @property
+    def hazard_models(self) -> dict[str, AnyHazardModel]:
+        """The models of prepayment and default, which are fitted on the panel."""
+        return {name: m for name, m in self.models.items() if isinstance(m, AnyHazardModel)}
 
     @property
     def model_labels(self) -> dict[str, str]:
@@ -68,7 +75,12 @@ class Study(Section):
     @model_validator(mode="after")
     def _models_exist(self) -> Self:
         named = [(f"tables.{name}.models", m) for name, t in self.tables.items() for m in t.models]
-        named += [(f"backtests.{name}.model", test.model) for name, test in self.backtests.items()]
+        for name, backtest in self.backtests.items():
+            if backtest.model not in self.hazard_models:
+                raise ValueError(
+                    f"backtests.{name}.model names {backtest.model}, which is no hazard model. "
+                    f"{suggestion(backtest.model, self.hazard_models)}"
+                )
         for name, test in self.tests.items():
             named.append((f"tests.{name}.model", test.model))
             if test.restricted is not None:

@@ -1,0 +1,1 @@
+"""Monthly moves between payment states."""
