@@ -1,0 +1,246 @@
+"""A multinomial logit for each previous state, over the moves that occur, prepayment included."""
+
+import math
+from collections import Counter
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hazards.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.errors import InputError, listing
+from hazards.estimators.collinearity import check_rank
+from hazards.estimators.design import Design, formula_columns
+from hazards.estimators.learning import learn_designs
+from hazards.estimators.newton import Derivatives, add_derivatives, maximize
+from hazards.estimators.results import Fit, parameter_table
+from hazards.estimators.sandwich import clustered
+from hazards.panel.partitions import Partition, PartitionedPanel, unique
+from hazards.panel.rows import complete_loans, loan_starts
+from hazards.status.roll_rates import MONTHS_AHEAD, count_moves, monthly_matrix
+from hazards.status.states import DESTINATIONS, STATES, partitioned_transitions, state_codes
+from hazards.workers import one_blas_thread
+
+LOANS_PER_PARAMETER = 10
+CONSTANT = "constant"
+
+
+class _Block(NamedTuple):
+    x: FloatArray  # a row per transition, starting with 1
+    previous: IntArray
+    state: IntArray
+    starts: IntArray
+    last_month: np.ndarray  # of each loan
+
+
+class _Census(NamedTuple):
+    moves: np.ndarray
+    movers: np.ndarray  # the loans that make each move
+    products: FloatArray  # by previous state
+    lowest: FloatArray
+    highest: FloatArray
+    loans: int
+    left_out: dict[str, int]
+    last_month: str
+
+
+@one_blas_thread
+def fit_multinomial(
+    transitions: pd.DataFrame | PartitionedPanel,
+    *,
+    formula: str,
+    covariance: Literal["unadjusted", "clustered"] = "unadjusted",
+) -> Fit:
+    """The log odds of each move against staying, as equations such as `current to late`.
+
+    A move made by fewer than ten loans for each parameter gets a constant alone. Errors are
+    unadjusted or clustered by loan. With a `month` column, `details["status_projection"]` holds
+    the states of the last month's loans over the next twelve, their covariates held fixed.
+    """
+    if covariance not in ("unadjusted", "clustered"):
+        raise InputError(f'covariance is "{covariance}". Use "unadjusted" or "clustered".')
+    if {"previous", "state"} & set(formula_columns(formula)):
+        raise InputError("Each previous state has its own equations: remove previous and state.")
+    panel = partitioned_transitions(transitions)
+    design = learn_designs(panel, {"status": formula})["status"]
+    terms = [CONSTANT, *design.terms]
+    make = partial(_block, design, "month" in panel.columns)
+    with panel.workers.keep(make, panel.partitions) as blocks:
+        censuses = blocks.summaries
+        moves, movers, products = (np.sum([c[k] for c in censuses], axis=0) for k in range(3))
+        free, base = _free_parameters(moves, movers, products, terms)
+        labels = [
+            ("coefficient", f"{STATES[s]} to {DESTINATIONS[d]}", terms[j])
+            for s, d, j in np.argwhere(free)
+        ]
+        start, stayers = np.zeros(free.shape), moves[np.arange(len(STATES)), base, None]
+        start[..., 0] = np.log(np.maximum(moves, 1) / np.maximum(stayers, 1))
+        reach = np.max([c.highest for c in censuses], 0) - np.min([c.lowest for c in censuses], 0)
+        possible = moves > 0
+        top = maximize(
+            lambda theta: add_derivatives(blocks.map(partial(_derivatives, free, possible, theta))),
+            start[free],
+            [f"{term} in {move}" for _, move, term in labels],
+            reach=np.broadcast_to([1.0, *reach[1:]], free.shape)[free],
+        )
+        loans, cov, warnings = sum(c.loans for c in censuses), top.cov, list[str]()
+        if covariance == "clustered":
+            meat = sum(blocks.map(partial(_meat, free, possible, top.point)), np.zeros(1))
+            cov, warnings = clustered(cov, meat, loans, "loan")
+        last, details = max(c.last_month for c in censuses), {}
+        paths = sum(blocks.map(partial(_project, free, possible, top.point, last)), np.zeros(1))
+        if last and paths.any():
+            shares = pd.DataFrame(paths / paths[0].sum(), columns=list(DESTINATIONS))
+            details["status_projection"] = shares.rename_axis("months_ahead").reset_index()
+
+    bare = [
+        f"{STATES[s]} to {DESTINATIONS[d]}" for s, d in np.argwhere(free[..., 0] & ~free[..., -1])
+    ]
+    notes = ["Coefficients are log odds against staying."]
+    notes += [f"Too few loans move for more than a constant in: {listing(bare, 20)}."] * bool(bare)
+    notes += [
+        f"No loan stays {state}, so its moves are against {DESTINATIONS[base[s]]}."
+        for s, state in enumerate(STATES)
+        if base[s] != s
+    ]
+    return Fit(
+        estimator="multinomial",
+        covariance="clustered by loan" if covariance == "clustered" else covariance,
+        parameters=parameter_table(labels, top.point),
+        joint_cov=cov,
+        designs={"status": design},
+        statistics={"rows": int(moves.sum()), "loans": loans, "log_likelihood": float(top.value)},
+        details=details,
+        left_out=dict(sum((Counter(c.left_out) for c in censuses), Counter())),
+        warnings=tuple(warnings),
+        notes=tuple(notes),
+    )
+
+
+def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _Census]:
+    rows = partition.read(
+        unique(["loan_id", "previous", "state", *design.columns, *["month"] * dated])
+    )
+    rows, left_out = complete_loans(rows, design.columns)
+    x = np.ones((len(rows), 1 + len(design.terms)))
+    if len(rows):
+        x[:, 1:] = design.matrix(rows)
+    previous, state = state_codes(rows["previous"]), state_codes(rows["state"])
+    if np.any(previous >= len(STATES)):
+        raise InputError("A prepaid loan makes no further move. Remove the rows after its payoff.")
+    starts = loan_starts(rows["loan_id"])
+    months = np.array(rows["month"].iloc[starts[1:] - 1] if dated else [], dtype=str)
+    loan = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    made = np.zeros((len(starts) - 1, len(STATES), len(DESTINATIONS)), dtype=bool)
+    made[loan, previous, state] = True
+    products = np.array([(own := x[previous == s]).T @ own for s in range(len(STATES))])
+    census = _Census(
+        *(count_moves(rows), made.sum(axis=0), products),
+        *(x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)),
+        *(len(starts) - 1, left_out, max(months.tolist(), default="")),
+    )
+    return _Block(x, previous, state, starts, months), census
+
+
+def _free_parameters(
+    moves: np.ndarray, movers: np.ndarray, products: FloatArray, terms: list[str]
+) -> tuple[BoolArray, IntArray]:
+    """Which of previous state by destination by term are estimated, and each state's base move."""
+    own = np.arange(len(STATES))
+    base = np.where((moves[own, own] > 0) | ~moves.any(axis=1), own, moves.argmax(axis=1))
+    free = np.zeros((*moves.shape, len(terms)), dtype=bool)
+    enough = np.minimum(movers, movers[own, base, None]) >= LOANS_PER_PARAMETER * len(terms)
+    free[..., 0], free[..., 1:] = moves > 0, enough[..., None]
+    free[own, base] = False
+    if not (free & enough[..., None] & (np.arange(len(DESTINATIONS)) < len(STATES))[:, None]).any():
+        raise InputError(
+            f"Too few loans change state for this model: each move needs {LOANS_PER_PARAMETER} "
+            f"for each of its {len(terms)} parameters. Use more loans, or the roll rates."
+        )
+    for s in np.flatnonzero(free[..., 1:].any(axis=(1, 2))).tolist():
+        sums = products[s]
+        within = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0]
+        check_rank(within, 1e2 * np.diag(sums)[1:], terms[1:], STATES[s], "the constant")
+    return free, base
+
+
+def _coefficients(free: BoolArray, theta: FloatArray) -> FloatArray:
+    whole = np.zeros(free.shape)
+    whole[free] = theta
+    return whole
+
+
+def _derivatives(
+    free: BoolArray, possible: BoolArray, theta: FloatArray, block: _Block, by_loan: bool = False
+) -> Derivatives:
+    places = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)
+    scores = np.zeros((len(block.starts) - 1 if by_loan else 1, len(theta)))
+    upper = np.zeros((len(theta), len(theta)))
+    value = _add_rows(*block[:4], _coefficients(free, theta), possible, places, scores, upper)
+    return value, scores if by_loan else scores[0], upper + np.triu(upper, 1).T
+
+
+def _meat(free: BoolArray, possible: BoolArray, theta: FloatArray, block: _Block) -> FloatArray:
+    scores = _derivatives(free, possible, theta, block, by_loan=True)[1]
+    return scores.T @ scores
+
+
+def _project(
+    free: BoolArray, possible: BoolArray, theta: FloatArray, month: str, block: _Block
+) -> FloatArray:
+    """The expected loans in each state, from this month to twelve months on."""
+    rows = (block.starts[1:] - 1)[: len(block.last_month)][block.last_month == month]
+    rows = rows[block.state[rows] < len(STATES)]
+    odds = np.einsum("nj,sdj->nsd", block.x[rows], _coefficients(free, theta))
+    with np.errstate(invalid="ignore"):
+        matrices = monthly_matrix(special.softmax(np.where(possible, odds, -np.inf), axis=2))
+    path = [np.eye(len(DESTINATIONS))[block.state[rows]]]
+    for _ in range(MONTHS_AHEAD):
+        path.append(np.einsum("ns,nsd->nd", path[-1], matrices))
+    return np.sum(path, axis=1)
+
+
+@kernel(fastmath={"contract"})
+def _add_rows(
+    x: FloatArray,
+    previous: IntArray,
+    state: IntArray,
+    starts: IntArray,
+    coefficients: FloatArray,
+    possible: BoolArray,
+    places: IntArray,
+    scores: FloatArray,
+    upper: FloatArray,
+) -> float:
+    """The log-likelihood. `scores` has one row, or one per loan; `places` is -1 where fixed."""
+    moves, terms = coefficients.shape[1:]
+    p, value = np.empty(moves), 0.0
+    for loan in range(len(starts) - 1):
+        score = scores[min(loan, len(scores) - 1)]
+        for row in range(starts[loan], starts[loan + 1]):
+            s, total = previous[row], 0.0
+            for d in range(moves):
+                p[d] = 0.0 if possible[s, d] else -math.inf
+                for j in range(terms):
+                    p[d] += coefficients[s, d, j] * x[row, j]
+            top = p.max()
+            value += p[state[row]] - top
+            for d in range(moves):
+                p[d] = math.exp(p[d] - top)
+                total += p[d]
+            value -= math.log(total)
+            for d in range(moves):
+                for j in range(terms):
+                    if places[s, d, j] < 0:
+                        break
+                    at, own = places[s, d, j], p[d] / total
+                    score[at] += ((state[row] == d) - own) * x[row, j]
+                    for e in range(d, moves):
+                        weight = own * ((d == e) - p[e] / total) * x[row, j]
+                        for k in range(j if e == d else 0, terms):
+                            if places[s, e, k] < 0:
+                                break
+                            upper[at, places[s, e, k]] -= weight * x[row, k]
+    return value
