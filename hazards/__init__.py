@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hazards.options.annuities import poption as poption
     from hazards.options.lattice import TianLattice as TianLattice
     from hazards.simulation.portfolio import simulate as simulate
+    from hazards.status.multinomial import fit_multinomial as fit_multinomial
     from hazards.structural.merton import MertonLoan as MertonLoan
     from hazards.structural.perpetual import PerpetualMortgage as PerpetualMortgage
     from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
@@ -30,6 +31,7 @@ _MODULES = {
     "TwoFactorMortgage": "structural.two_factor",
     "fit_cox": "estimators.cox",
     "fit_mle": "estimators.mle",
+    "fit_multinomial": "status.multinomial",
     "fit_spe": "estimators.spe",
     "poption": "options.annuities",
     "repeat_sales_index": "house_prices.repeat_sales",

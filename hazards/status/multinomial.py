@@ -69,7 +69,8 @@ def fit_multinomial(
     make = partial(_block, design, "month" in panel.columns)
     with panel.workers.keep(make, panel.partitions) as blocks:
         censuses = blocks.summaries
-        moves, movers, products = (np.sum([c[k] for c in censuses], axis=0) for k in range(3))
+        moves, movers = np.sum([(c.moves, c.movers) for c in censuses], axis=0)
+        products = np.sum([c.products for c in censuses], axis=0)
         free, base = _free_parameters(moves, movers, products, terms)
         labels = [
             ("coefficient", f"{STATES[s]} to {DESTINATIONS[d]}", terms[j])
@@ -137,9 +138,14 @@ def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _
     made[loan, previous, state] = True
     products = np.array([(own := x[previous == s]).T @ own for s in range(len(STATES))])
     census = _Census(
-        *(count_moves(rows), made.sum(axis=0), products),
-        *(x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)),
-        *(len(starts) - 1, left_out, max(months.tolist(), default="")),
+        moves=count_moves(rows),
+        movers=made.sum(axis=0),
+        products=products,
+        lowest=x.min(axis=0, initial=np.inf),
+        highest=x.max(axis=0, initial=-np.inf),
+        loans=len(starts) - 1,
+        left_out=left_out,
+        last_month=max(months.tolist(), default=""),
     )
     return _Block(x, previous, state, starts, months), census
 

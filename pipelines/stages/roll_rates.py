@@ -35,7 +35,7 @@ def write_roll_rates(build: Build, transitions: PartitionedPanel, folder: Path) 
             ("", Span("To", len(DESTINATIONS)), ""),
             ("From", *(state.capitalize() for state in DESTINATIONS), "Loan-months"),
         )
-        body = tuple(
+        body: tuple[Row, ...] = tuple(
             (state.capitalize(), *(Number(x, 2, percent=True) for x in row), Number(int(n), 0))
             for state, row, n in zip(STATES, matrix, counts, strict=True)
         )
