@@ -7,13 +7,16 @@ STAGES := loans market index panel cells sample estimate validate tables project
 OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS))
 PARAMETERS = $(foreach one,$(SET),--set "$(one)") $(foreach one,$(SWEEP),--sweep "$(one)")
 
-.PHONY: run demo check perpetual merton two-factor test help $(STAGES)
+.PHONY: run demo status-demo check perpetual merton two-factor test help $(STAGES)
 
 run: $(READY) ## Run the demo, or your own study with STUDY=my.toml (the default target)
 	$(BIN)/hazards $(if $(STUDY),run "$(STUDY)",demo) $(OPTIONS)
 
 demo: $(READY) ## Run the demo on simulated loans; SIZE= and SEED= change it
 	$(BIN)/hazards demo $(if $(SIZE),--size $(SIZE)) $(if $(SEED),--seed $(SEED)) $(OPTIONS)
+
+status-demo: $(READY) ## Run the payment-status and spread models on simulated histories
+	$(BIN)/hazards $@ $(if $(SIZE),--size $(SIZE)) $(if $(SEED),--seed $(SEED)) $(OPTIONS)
 
 check: $(READY) ## Say how the files of STUDY=my.toml (default: study.toml) are read and matched
 	$(BIN)/hazards check "$(or $(STUDY),study.toml)" $(if $(THREADS),--threads $(THREADS))

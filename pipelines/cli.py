@@ -72,6 +72,20 @@ def demo(
     _run(study, stage, out, threads)
 
 
+@app.command("status-demo")
+def status_demo(
+    size: Annotated[int, typer.Option(min=1, help="How many loans to simulate.")] = 10_000,
+    seed: Annotated[int, typer.Option(min=0, help="The simulation's seed.")] = 1,
+    out: Out = Path(),
+    threads: Threads = None,
+) -> None:
+    """Simulate monthly histories, and run the payment-status and spread models on them."""
+    from pipelines.status_demo import write_status_demo
+
+    Console().say(f"demo      {size:,} simulated loans with monthly histories, seed {seed}")
+    _run(write_status_demo(out / "data" / "status_demo" / "inputs", size, seed), None, out, threads)
+
+
 @app.command()
 def init(
     study: Annotated[

@@ -1,6 +1,6 @@
 """The `[loans]` section of a study."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -8,7 +8,7 @@ from pipelines.study.inputs import TableFile
 from pipelines.study.section import Section, StudyPath
 
 _AGENCY_KEYS = ("default", "forbearance")
-_TABLE_KEYS = (*TableFile.model_fields, "columns", "units", "statuses", "types")
+_TABLE_KEYS = (*TableFile.model_fields, "columns", "units", "statuses", "types", "history")
 
 
 class LoanUnits(Section):
@@ -25,6 +25,20 @@ class Statuses(Section):
     censored: list[str | int] = Field(default_factory=list)
 
 
+class History(TableFile):
+    """A table of each loan's monthly payment status. A path alone stands for the section."""
+
+    path: StudyPath
+    columns: dict[Literal["loan_id", "month", "delinquency", "balance"], str] = Field(
+        default_factory=dict
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_path(cls, section: Any) -> Any:
+        return {"path": section} if isinstance(section, str) else section
+
+
 class Loans(TableFile):
     path: StudyPath
     format: Literal["table", "freddie", "fannie"] = "table"
@@ -32,6 +46,7 @@ class Loans(TableFile):
     units: LoanUnits = Field(default_factory=LoanUnits)
     statuses: Statuses = Field(default_factory=Statuses)
     types: dict[str, Literal["number", "text"]] = Field(default_factory=dict)
+    history: History | None = None
     where: str | None = None
     invalid: Literal["stop", "drop"] = "stop"
     censor_at: str | None = Field(None, pattern=r"^\d{4}Q[1-4]$")

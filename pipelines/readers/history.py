@@ -1,0 +1,118 @@
+"""A table of loans' monthly payment status, read in batches."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import BoolArray
+from hazards.errors import InputError
+from hazards.quarters import month_of
+from hazards.status.transitions import FORECLOSED, UNKNOWN
+from pipelines.readers.fields import no_column
+from pipelines.readers.tables.opening import open_table
+from pipelines.readers.tables.table import Batch
+from pipelines.readers.values.cells import NO_VALUE, Cells, quoted
+from pipelines.readers.values.dates import decide_order, order_evidence, read_dates
+from pipelines.readers.values.numbers import both_readings, decide_mark, mark_evidence, read_numbers
+from pipelines.study.loans import History
+
+DROP = 'Correct them, or set loans.invalid = "drop" to leave them out.'
+_KEY = "loans.history"
+_REQUIRED = ("loan_id", "month", "delinquency")
+_MARKERS = ("f", "fc", "foreclosure", "b", "bk", "bankruptcy", "r", "ra", "reo")
+_UNREADABLE = -2
+
+
+def missed_payments(text: str) -> int:
+    """
+    >>> [missed_payments(text) for text in ("02", "3.0", "REO", "XX", "", "1.5", "-1")]
+    [2, 3, 1000, -1, -1, -2, -2]
+    """
+    if number := re.fullmatch(r"([0-9]{1,3})([.,]0+)?", text):
+        return int(number[1])
+    if text in NO_VALUE or text.casefold() in ("x", "xx", "unknown"):
+        return UNKNOWN
+    return FORECLOSED if text.casefold() in _MARKERS else _UNREADABLE
+
+
+class HistoryFile:
+    """One file. It is read twice: for how its dates and numbers are written, then for its rows."""
+
+    def __init__(self, path: Path, spec: History, drop: bool) -> None:
+        self.drop, self.dropped = drop, 0
+        self.table = open_table(path, spec, _KEY, [*_REQUIRED, *spec.columns.values()])
+        self.positions: dict[str, int] = {}
+        headings: dict[str, str] = {str(ours): theirs for ours, theirs in spec.columns.items()}
+        for name in (*_REQUIRED, "balance"):
+            if (position := self.table.find(headings.get(name, name))) is not None:
+                self.positions[name] = position
+            elif name in headings:
+                raise InputError(
+                    f"{path.name} has no column {headings[name]}, which {_KEY}.columns.{name} "
+                    "names. Correct the name."
+                )
+            elif name in _REQUIRED:
+                raise no_column(self.table, name, _KEY)
+        order, marks, arrears = None, [], set()
+        for batch in self.table.batches():
+            cells = self._cells(batch, "month", "delinquency", "balance")
+            order = order_evidence(cells["month"], order)
+            arrears |= set(map(missed_payments, cells["delinquency"].texts.to_pylist()))
+            if "balance" in cells:
+                marks.append(mark_evidence(cells["balance"], both_readings(cells["balance"].texts)))
+        if order is None:
+            raise InputError(f"{path.name} has a header and no rows. Export it again.")
+        late = [count for count in arrears if 0 < count < FORECLOSED]
+        if late and min(late) >= 30 and all(count % 30 == 0 for count in late):
+            raise InputError(
+                f"{path.name}: delinquency holds only multiples of 30, which look like days. "
+                "Give the number of missed payments: 1 for 30 days."
+            )
+        self.day_first, self.notes = decide_order([order], spec.day_first, path.name, _KEY)
+        self.decimal = spec.decimal or decide_mark(marks, self.table.delimiter, path.name, _KEY)
+
+    def records(self) -> Iterator[pd.DataFrame]:
+        """Frames of `loan_id` (categorical), `month`, `delinquency`, `balance` and `line`."""
+        return map(self._parse, self.table.batches())
+
+    def _cells(self, batch: Batch, *names: str) -> dict[str, Cells]:
+        return {n: Cells.of(batch.columns[i]) for n, i in self.positions.items() if n in names}
+
+    def _parse(self, batch: Batch) -> pd.DataFrame:
+        cells = self._cells(batch, *self.positions)
+        dates = read_dates(cells["month"], self.day_first)
+        month = month_of(dates.start)
+        meanings = [missed_payments(text) for text in cells["delinquency"].texts.to_pylist()]
+        delinquency = np.array(meanings, dtype=np.int16)[cells["delinquency"].codes]
+        faults: dict[str, tuple[BoolArray, str]] = {
+            "month": (
+                np.isnat(dates.start) | (month_of(dates.last) != month),
+                "is not a month or a day, such as 2010-01",
+            ),
+            "delinquency": (
+                delinquency == _UNREADABLE,
+                "is not a number of missed payments, foreclosure, bankruptcy or REO",
+            ),
+        }
+        balance = np.full(len(month), np.nan)
+        if "balance" in cells:
+            numbers = read_numbers(cells["balance"], self.decimal)
+            balance = numbers.values
+            faults["balance"] = (
+                numbers.unreadable | (balance < 0),
+                "is not an amount of 0 or more",
+            )
+        unfit = np.zeros(len(month), dtype=bool)
+        for name, (rows, cause) in faults.items():
+            if rows.any() and not self.drop:
+                row = int(np.argmax(rows))
+                shown = f"{name} {quoted(cells[name].text(row))} {cause}"
+                raise self.table.refusal(int(batch.lines[row]), shown, int(rows.sum()), DROP)
+            unfit |= rows
+        self.dropped += int(unfit.sum())
+        ids = pd.Categorical(cells["loan_id"].texts.to_pylist())[cells["loan_id"].codes]
+        columns = {"loan_id": ids, "month": month, "delinquency": delinquency, "balance": balance}
+        return pd.DataFrame(columns | {"line": batch.lines})[~unfit]
