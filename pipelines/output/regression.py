@@ -14,7 +14,7 @@ from pipelines.output.term_labels import factors, term_label
 
 # Equations come in this order, and any others after them under their own names.
 EQUATIONS = {"prepay": "Prepayment", "default": "Default"}
-ESTIMATORS = {"spe": "SPE", "mle": "MLE", "cox": "Cox"}
+ESTIMATORS = {"spe": "SPE", "mle": "MLE", "cox": "Cox", "ordered_logit": "Ordered logit"}
 
 # The footer, in order: label, and digits (None for the table's). A fit's `KEY` spans its model,
 # and its `KEY_EQUATION` goes under that equation. Statistics that are not here are not shown.
@@ -22,6 +22,9 @@ STATISTICS: dict[str, tuple[str, int | None]] = {
     "residual_variance": ("Var. of residual", None),
     "residual_covariance": ("Cov. of residuals", None),
     "r_squared": ("R²", None),
+    "lower_cut": ("Lower cut point", None),
+    "upper_cut": ("Upper cut point", None),
+    "rescaled_r_squared": ("Rescaled R²", None),
     "rows": ("Observations", 0),
     "loans": ("Loans", 0),
     "cells": ("Cells", 0),

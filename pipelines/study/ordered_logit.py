@@ -2,9 +2,25 @@
 
 from typing import Literal
 
-from pipelines.study.section import Labelled
+from pydantic import Field
+
+from pipelines.study.section import Labelled, Section
+
+
+class StatusWhatIf(Section):
+    """Amounts to add to columns, for loans in one previous state or else for all."""
+
+    add: dict[str, float] = Field(min_length=1)
+    previous: Literal["current", "late", "serious", "foreclosure"] | None = None
 
 
 class OrderedLogit(Labelled):
     estimator: Literal["ordered_logit"]
     formula: str
+    covariance: Literal["unadjusted", "clustered"] = "clustered"
+    holdout: float = Field(default=0.25, ge=0, lt=1)
+    by: str | None = None
+    expected_signs: dict[str, Literal["+", "-"]] = Field(default_factory=dict)
+    marginal_effects: bool = True
+    pooled: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    what_if: dict[str, StatusWhatIf] = Field(default_factory=dict)

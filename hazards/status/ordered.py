@@ -1,0 +1,270 @@
+"""The ordered logit of whether a loan's payment status improves, stays or worsens in a month."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from hazards.arrays import BoolArray, FloatArray
+from hazards.errors import InputError, suggestion
+from hazards.estimators.collinearity import check_rank
+from hazards.estimators.design import formula_columns
+from hazards.estimators.learning import learn_designs
+from hazards.estimators.newton import Derivatives, add_derivatives, maximize
+from hazards.estimators.results import Fit, parameter_table
+from hazards.estimators.sandwich import clustered
+from hazards.panel.partitions import PartitionedPanel
+from hazards.panel.rows import require_columns, stack
+from hazards.status import classification, effects
+from hazards.status.effects import WhatIf, value_text
+from hazards.status.ordered_blocks import OUTCOMES, Block, Census, Recipe, not_prepaid
+from hazards.status.ordered_likelihood import derivatives, loan_meat
+from hazards.status.states import STATES, partitioned_transitions
+from hazards.validation.holdout import HELD_OUT, Holdout
+from hazards.workers import Kept, one_blas_thread
+
+EQUATION, POOLED = "status", "(all)"
+_CUTS = ("improved|unchanged", "unchanged|worse")
+_REFUSE_BELOW, _WARN_BELOW = 5, 10  # loans with each outcome, per parameter
+_EFFECT_ROWS = 50_000
+_MOST_GROUPS = 60
+
+
+@one_blas_thread
+def fit_ordered_logit(
+    transitions: pd.DataFrame | PartitionedPanel,
+    *,
+    formula: str,
+    covariance: Literal["unadjusted", "clustered"] = "clustered",
+    holdout: float = 0.25,
+    seed: int = 0,
+    by: str | None = None,
+    expected_signs: Mapping[str, str] | None = None,
+    marginal_effects: bool = True,
+    pooled: Mapping[str, Sequence[str]] | None = None,
+    what_if: Mapping[str, WhatIf] | None = None,
+) -> Fit:
+    """Fit `P(outcome <= j) = logistic(cut[j] - x'b)`, so that a positive coefficient means worse.
+
+    transitions: a row per loan and pair of consecutive months, with `loan_id`, `previous`,
+        `state` and the covariates. Moves to `prepaid` are left out and counted.
+    holdout: the share of loans, drawn with `seed`, that is classified but not fitted.
+    by: a column whose groups are also fitted apart. Their results are in `details`.
+    expected_signs: `"+"` or `"-"` for some terms.
+    pooled: named sets of variables whose marginal effect is also taken together.
+    """
+    panel = partitioned_transitions(transitions)
+    signs, pooled, what_if = expected_signs or {}, pooled or {}, what_if or {}
+    _check_options(formula, covariance, holdout, what_if)
+    if pooled and not marginal_effects:
+        raise InputError("pooled needs marginal_effects. Turn them on, or remove pooled.")
+    extras = (by,) if by else ()
+    require_columns(extras, panel.columns, "by")
+    staying = panel.select(not_prepaid, ["state"])
+    design = learn_designs(staying, {EQUATION: formula}, extras)[EQUATION]
+    for term, sign in signs.items():
+        if term not in design.terms:
+            raise InputError(f"expected_signs names {term}. {suggestion(term, design.terms)}")
+        if sign not in ("+", "-"):
+            raise InputError(f'The expected sign of {term} is {sign}. Use "+" or "-".')
+
+    def fit_rows(rows: PartitionedPanel) -> Fit:
+        sampled = _EFFECT_ROWS / (rows.rows * (1 - holdout)) if marginal_effects else 0
+        recipe = Recipe(design, Holdout(holdout, seed), extras, sampled)
+        return _fit(rows, recipe, covariance, signs, pooled, what_if)
+
+    fit = fit_rows(panel)
+    fits, doubts = _fit_groups(panel, by, fit_rows) if by else ({}, [])
+    tables = {name: dict(own.details) for name, own in {POOLED: fit, **fits}.items()}
+    for name, own in {POOLED: fit, **fits}.items() if by else ():
+        errors = np.sqrt(np.diag(own.joint_cov))
+        tables[name]["status_estimates"] = own.parameters.assign(std_error=errors)
+        tables[name]["status_statistics"] = pd.DataFrame([own.statistics])
+    details = {
+        key: pd.concat({name: own[key] for name, own in tables.items()}, names=["group"])
+        .reset_index("group")
+        .reset_index(drop=True)
+        for key in tables[POOLED]
+    }
+    return replace(fit, details=details, warnings=(*fit.warnings, *doubts))
+
+
+def _check_options(
+    formula: str, covariance: str, holdout: float, what_if: Mapping[str, WhatIf]
+) -> None:
+    columns = formula_columns(formula)
+    if not columns:
+        raise InputError("The formula has no terms. Name at least one column.")
+    if "state" in columns:
+        raise InputError("state is the outcome, so it cannot be a term. Did you mean previous?")
+    if covariance not in ("unadjusted", "clustered"):
+        raise InputError(f'covariance is "{covariance}". Use "unadjusted" or "clustered".')
+    if not 0 <= holdout < 1:
+        raise InputError(f"holdout is {holdout}. Use a share below 1, or 0 to fit every loan.")
+    for name, case in what_if.items():
+        if case.previous not in (None, *STATES):
+            hint = suggestion(str(case.previous), STATES)
+            raise InputError(f"what_if.{name} is for {case.previous}, which is no state. {hint}")
+        for column in case.add:
+            if column not in columns:
+                hint = suggestion(column, columns)
+                raise InputError(
+                    f"what_if.{name} changes {column}, which the formula lacks. {hint}"
+                )
+
+
+def _fit_groups(
+    panel: PartitionedPanel, by: str, fit_rows: Callable[[PartitionedPanel], Fit]
+) -> tuple[dict[str, Fit], list[str]]:
+    if by == "state":
+        raise InputError("state is the outcome, so fits cannot be by it. Name another column.")
+    sizes: Counter[Any] = Counter()
+    for found in panel.map(partial(_group_sizes, by), [by]):
+        sizes.update(found)
+        if len(sizes) > _MOST_GROUPS:
+            raise InputError(f"by = {by} has over {_MOST_GROUPS} values. Group them first.")
+    fits, doubts = {}, []
+    for value in sorted(sizes):
+        rows, name = panel.select(partial(_in_group, by, value), [by]), value_text(value)
+        name = str(value) if name in fits else name
+        try:
+            fits[name] = fit_rows(replace(rows, rows=sizes[value]))
+            doubts += [f"For {by} {name}: {warning}" for warning in fits[name].warnings]
+        except InputError as error:
+            doubts.append(f"No separate fit for {by} {name}: {error}")
+    return fits, doubts
+
+
+def _group_sizes(by: str, rows: pd.DataFrame) -> dict[Any, int]:
+    return {value: size for value, size in rows[by].value_counts().items() if size}
+
+
+def _in_group(by: str, value: Any, rows: pd.DataFrame) -> BoolArray:
+    return rows[by].isin([value]).to_numpy()
+
+
+def _fit(
+    panel: PartitionedPanel,
+    recipe: Recipe,
+    covariance: str,
+    signs: Mapping[str, str],
+    pooled: Mapping[str, Sequence[str]],
+    what_if: Mapping[str, WhatIf],
+) -> Fit:
+    design, size = recipe.design, len(recipe.design.terms) + 2
+    with panel.workers.keep(recipe.make, panel.partitions) as blocks:
+        censuses = blocks.summaries
+        left_out = sum((census.left_out for census in censuses), Counter[str]())
+        warnings = _check_support(censuses, size, left_out)
+        counts = np.sum([census.rows for census in censuses], axis=0)
+        rows, loans = int(counts.sum()), sum(census.loans for census in censuses)
+        theta, cov, value, doubts = _estimate(blocks, design.terms, covariance)
+        count = partial(classification.count_predictions, theta, counts / rows)
+        predictions = sum(blocks.map(count), np.zeros(1, dtype=int))
+
+    null = float(counts @ np.log(counts / rows))
+    prepaid = sum(census.prepaid for census in censuses)
+    notes = ["A positive coefficient makes a worse payment status more likely."]
+    if prepaid:
+        notes.append(f"{prepaid:,} moves to prepaid are left out.")
+    if held := left_out[HELD_OUT]:
+        notes.append(
+            f"{held:,} loans, a random {100 * float(recipe.holdout.rule):g}%, are held out."
+        )
+    elif recipe.holdout.rule:
+        warnings.append("The hold-out drew no loan, so nothing is tested out of sample.")
+    labels = [("coefficient", EQUATION, term) for term in design.terms]
+    details = {
+        "status_means": classification.means_by_outcome(design.terms, censuses),
+        "status_classification": classification.classification_table(predictions),
+    }
+    if recipe.sampled:
+        sample = stack([census.sample for census in censuses])
+        details["status_effects"] = effects.marginal_effects(design, theta, sample, signs, pooled)
+        details["status_effects"]["rows"] = len(sample)
+    if what_if:
+        add_up = partial(effects.what_if_sums, recipe, theta, list(what_if.values()))
+        sums = sum(panel.workers.map(add_up, panel.partitions), np.zeros(1))
+        details["status_what_if"] = effects.what_if_table(list(what_if), sums)
+    fit = Fit(
+        estimator="ordered_logit",
+        covariance="clustered by loan" if covariance == "clustered" else covariance,
+        parameters=parameter_table([*labels, *(("cut_point", EQUATION, c) for c in _CUTS)], theta),
+        joint_cov=cov,
+        designs={EQUATION: design},
+        statistics={
+            "rows": rows,
+            "loans": loans,
+            **dict(zip(OUTCOMES, counts.tolist(), strict=True)),
+            "prepaid_left_out": prepaid,
+            "lower_cut": float(theta[-2]),
+            "upper_cut": float(theta[-1]),
+            "log_likelihood": value,
+            "null_log_likelihood": null,
+            "rescaled_r_squared": math.expm1(2 * (null - value) / rows)
+            / math.expm1(2 * null / rows),
+            "parameters": size,
+            "aic": 2 * size - 2 * value,
+            "bic": math.log(loans) * size - 2 * value,
+        },
+        left_out=dict(sorted(left_out.items())),
+        warnings=(*warnings, *doubts),
+        notes=tuple(notes),
+    )
+    if signs:
+        details["status_signs"] = classification.sign_agreement(fit.tidy(), signs)
+    return replace(fit, details=details)
+
+
+def _check_support(censuses: Sequence[Census], size: int, left_out: Counter[str]) -> list[str]:
+    """Loans are counted, not months: one loan that falls behind ten times is one witness."""
+    loans = np.sum([census.loans_with for census in censuses], axis=0)
+    if loans.min() >= _WARN_BELOW * size:
+        return []
+    lost = "".join(f"; {count:,} loans left out: {why}" for why, count in left_out.items())
+    found = (
+        f"only {loans.min():,} fitted loans have the outcome {OUTCOMES[loans.argmin()]}{lost}. "
+        f"{size} parameters need {_REFUSE_BELOW * size} such loans, and {_WARN_BELOW * size} to be "
+        "trusted. Use more loans or fewer terms, or report roll rates alone."
+    )
+    if loans.min() < _REFUSE_BELOW * size:
+        raise InputError(f"Too few loans for this model: {found}")
+    return [f"The estimates are fragile: {found}"]
+
+
+def _estimate(
+    blocks: Kept[Block, Census], terms: Sequence[str], covariance: str
+) -> tuple[FloatArray, FloatArray, float, list[str]]:
+    """The parameters, their covariance, the log-likelihood and any warnings."""
+    censuses = blocks.summaries
+    counts = np.sum([census.rows for census in censuses], axis=0)
+    centres = np.sum([census.sums for census in censuses], axis=(0, 1)) / counts.sum()
+    ends = np.array([[c.lowest, c.highest] for c in censuses if c.loans])
+    reach = np.append(np.abs(ends - centres).max(axis=(0, 1)), [1, 1])
+
+    def evaluate(theta: FloatArray) -> Derivatives:
+        if theta[-2] >= theta[-1]:
+            return -np.inf, theta, np.diag(theta)
+        return add_derivatives(blocks.map(partial(derivatives, centres, theta)))
+
+    start = np.append(np.zeros(len(terms)), logit(counts.cumsum()[:2] / counts.sum()))
+    at_start = evaluate(start)
+    own, cross, cuts = -at_start[2][:-2, :-2], -at_start[2][:-2, -2:], -at_start[2][-2:, -2:]
+    total = 1e2 * (np.diag(own) + 1e-9 * centres**2 * cuts.sum())
+    check_rank(
+        own - cross @ np.linalg.solve(cuts, cross.T), total, terms, EQUATION, "the cut points"
+    )
+    top = maximize(evaluate, start, [*terms, *_CUTS], reach=reach, at_start=at_start)
+    cov, doubts = top.cov, list[str]()
+    if covariance == "clustered":
+        meat = sum(blocks.map(partial(loan_meat, centres, top.point)), np.zeros(1))
+        cov, doubts = clustered(cov, meat, sum(census.loans for census in censuses), "loan")
+    uncentre = np.eye(len(start))
+    uncentre[-2:, :-2] = centres
+    return uncentre @ top.point, uncentre @ cov @ uncentre.T, float(top.value), doubts

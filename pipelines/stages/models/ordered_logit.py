@@ -1,0 +1,29 @@
+"""The ordered logit of payment status, streamed over the stored transitions."""
+
+from pathlib import Path
+
+from hazards.estimators.results import Fit
+from hazards.status.effects import WhatIf
+from hazards.status.ordered import fit_ordered_logit
+from pipelines.output.files import write_table
+from pipelines.output.status_tables import status_tables
+from pipelines.running.build import Build
+from pipelines.stages.tables import SIMULATED, TABLES
+from pipelines.stages.transitions import stored_transitions
+from pipelines.study.ordered_logit import OrderedLogit
+
+
+def fit(build: Build, model: OrderedLogit) -> Fit:
+    return fit_ordered_logit(
+        stored_transitions(build),
+        **model.model_dump(exclude={"estimator", "what_if"}),
+        what_if={name: WhatIf(case.add, case.previous) for name, case in model.what_if.items()},
+        seed=build.study.seed,
+    )
+
+
+def exhibit(build: Build, name: str, fit: Fit, folder: Path) -> None:
+    study = build.study
+    notes = [SIMULATED] if study.simulated else []
+    for subject, table in status_tables(fit, study.model_labels[name], study.labels, notes).items():
+        write_table(table, folder / TABLES, f"{name}_{subject}")
