@@ -43,7 +43,9 @@ def deal_records(spec: Loans, loans: Output, folder: Path) -> dict[str, Any]:
             piece = place / f"{len(list(place.glob('*'))):05d}.parquet"
             write_parquet(own.assign(loan=own["loan"] - starts[number]), piece)
 
-    files, notes, warnings = find_files(spec.history.path, "loans.history"), [], []
+    files = find_files(spec.history.path, "loans.history")
+    notes: list[str] = []
+    warnings: list[str] = []
     for number, path in enumerate(files):
         file = HistoryFile(path, spec.history, spec.invalid == "drop")
         for rows in file.records():
