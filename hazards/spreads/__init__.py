@@ -1,0 +1,1 @@
+"""Mortgage spreads and default against LTV: Krainer, LeRoy and O (2009), section 3."""
