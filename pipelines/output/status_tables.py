@@ -92,7 +92,7 @@ def _groups(fit: Fit, labels: Labels) -> Table:
         ratios = rows["estimate"].abs() / rows["std_error"]
         body.append((term_label(term, labels), *map(Number, rows["estimate"])))
         body.append(("", *(Number(ratio, 2, parentheses=True) for ratio in ratios)))
-    footer = tuple(
+    footer: tuple[Row, ...] = tuple(
         (label, *(Number(value, 3 if digits is None else digits) for value in statistics[key]))
         for key, (label, digits) in STATISTICS.items()
         if key in statistics
