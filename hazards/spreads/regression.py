@@ -97,8 +97,8 @@ def fit_spread(
         products += own_products
         sums = own_sums if sums.empty else sums.add(own_sums, fill_value=0)
     count, totals = sums[0].to_numpy(dtype=float), sums.iloc[:, 1:].to_numpy(dtype=float)
-    means = pd.DataFrame(totals / count[:, None], index=sums.index)
-    within, n = products - totals.T @ means.to_numpy(), int(count.sum())
+    means = totals / count[:, None]
+    within, n = products - totals.T @ means, int(count.sum())
     if n <= len(count) + len(terms):
         raise InputError(
             f"{n:,} loans are too few for {len(count) + len(terms):,} coefficients and effects. "
@@ -115,7 +115,8 @@ def fit_spread(
         squares = max(float(within[-1, -1] - beta @ within[:k, -1]), 0.0)
         if not cluster:
             return beta, bread * squares / (n - len(count) - k), squares, []
-        meat, groups = add_cluster_scores(used.map(partial(_scores, layout, means, beta), needed))
+        scores = partial(_scores, layout, sums.index.tolist(), means, beta)
+        meat, groups = add_cluster_scores(used.map(scores, needed))
         cov, doubts = clustered(bread, meat, groups, area or "The area")
         return beta, cov, squares, doubts
 
@@ -202,10 +203,10 @@ def _accumulate(layout: _Layout, rows: pd.DataFrame) -> tuple[FloatArray, pd.Dat
 
 
 def _scores(
-    layout: _Layout, means: pd.DataFrame, beta: FloatArray, rows: pd.DataFrame
+    layout: _Layout, names: list[str], means: FloatArray, beta: FloatArray, rows: pd.DataFrame
 ) -> tuple[np.ndarray, FloatArray]:
     areas = layout.areas(rows)
-    centred = layout.matrix(rows) - means.loc[areas].to_numpy()
+    centred = layout.matrix(rows) - means[pd.Index(names).get_indexer(areas)]
     x = centred[:, : len(beta)]
     scores = pd.DataFrame(x * (centred[:, -1] - x @ beta)[:, None]).groupby(areas).sum()
     return scores.index.to_numpy(), scores.to_numpy()

@@ -37,7 +37,8 @@ class _Loans:
 
     path: Path
     groups: Mapping[str, Grouping]
-    yields: pd.Series | None = None  # percent, by month; without them the spread is the margin
+    # Percent by month, or none for the margin. No Series: threads cannot share its index.
+    yields: dict[int, float] | None = None
     margin_scale: float = 100.0
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
@@ -55,7 +56,7 @@ class _Loans:
         rows["adjustable"] = (rows["product"].isin(kinds) | (margin.fillna(0) != 0)).astype(float)
         rows["spread"] = margin * self.margin_scale
         if self.yields is not None:
-            before = self.yields.reindex(month_of(rows["origination_date"]) - 1).to_numpy()
+            before = pd.Series(month_of(rows["origination_date"]) - 1).map(self.yields).to_numpy()
             rows["spread"] = 100 * rows["note_rate"] - before
         if "msa" in columns:
             rows["msa"] = rows["msa"].astype("string").fillna("rural").astype(object)
@@ -91,7 +92,7 @@ def fit(build: Build, model: Spread) -> Fit:
                 f"market.series.{yields.name} is taken for the 10-year Treasury yield. "
                 f'Set treasury = "{yields.name}" if it is, or add [market.series.gs10].'
             )
-        partitions = tuple(replace(partition, yields=yields) for partition in partitions)
+        partitions = tuple(replace(partition, yields=yields.to_dict()) for partition in partitions)
     else:
         scale, source = _margin_scale(loans), "the adjustable-rate loan's margin"
         partitions = tuple(replace(partition, margin_scale=scale) for partition in partitions)
