@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from hazards.options.lattice import TianLattice as TianLattice
     from hazards.simulation.portfolio import simulate as simulate
     from hazards.status.multinomial import fit_multinomial as fit_multinomial
+    from hazards.status.ordered import fit_ordered_logit as fit_ordered_logit
     from hazards.structural.merton import MertonLoan as MertonLoan
     from hazards.structural.perpetual import PerpetualMortgage as PerpetualMortgage
     from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
@@ -32,6 +33,7 @@ _MODULES = {
     "fit_cox": "estimators.cox",
     "fit_mle": "estimators.mle",
     "fit_multinomial": "status.multinomial",
+    "fit_ordered_logit": "status.ordered",
     "fit_spe": "estimators.spe",
     "poption": "options.annuities",
     "repeat_sales_index": "house_prices.repeat_sales",

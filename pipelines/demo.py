@@ -63,7 +63,7 @@ def _write_inputs(folder: Path, size: int, seed: int, stamp: Path) -> None:
         **simulation.series,
     }
     for name, table in tables.items():
-        _write_csv(table, folder / f"{name}.csv")
+        write_csv(table, folder / f"{name}.csv")
 
     (folder / "loans").mkdir(exist_ok=True)
     for earlier in folder.glob("loans/simulated-*.csv"):
@@ -72,10 +72,10 @@ def _write_inputs(folder: Path, size: int, seed: int, stamp: Path) -> None:
         if start:
             del simulation  # one chunk in memory at a time
             simulation = simulate(min(size - start, LOANS_PER_FILE), seed, start=start)
-        _write_csv(simulation.loans, folder / "loans" / f"simulated-{number:04d}.csv")
+        write_csv(simulation.loans, folder / "loans" / f"simulated-{number:04d}.csv")
 
 
-def _write_csv(frame: pd.DataFrame, path: Path) -> None:
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
     table = pa.Table.from_pandas(frame, preserve_index=False)
     days = [
         column.with_type(pa.date32()) if pa.types.is_timestamp(column.type) else column

@@ -7,7 +7,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from hazards.simulation.histories import simulate_histories
-from pipelines.demo import _write_csv
+from pipelines.demo import write_csv
 from pipelines.running.files import replacing
 
 STUDY = Path(__file__).with_suffix(".toml")
@@ -21,7 +21,7 @@ def write_status_demo(folder: Path, size: int, seed: int = 1) -> Path:
     with FileLock(folder / ".simulated.lock"):
         for table in fields(simulation):
             name = "true_coefficients" if table.name == "coefficients" else table.name
-            _write_csv(getattr(simulation, table.name), folder / f"{name}.csv")
+            write_csv(getattr(simulation, table.name), folder / f"{name}.csv")
         with replacing(folder / STUDY.name) as temporary:
             temporary.write_bytes(text.encode())
     return folder / STUDY.name

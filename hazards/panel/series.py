@@ -72,16 +72,16 @@ class QuarterlySeries:
             year = frame["quarter"] // 4
             frame = pd.concat(frame.assign(quarter=4 * year + k) for k in range(4))
         ordered = frame.sort_values(["area", "quarter", "value"])
-        return cls._from_grid(ordered.groupby(["area", "quarter"], as_index=False).mean(), by)
+        return cls.from_grid(ordered.groupby(["area", "quarter"], as_index=False).mean(), by)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, *, by: str | None = None) -> Self:
         """The inverse of `to_frame`."""
         numbers = {label: quarter_number(label) for label in frame["quarter"].unique()}
-        return cls._from_grid(frame.assign(quarter=frame["quarter"].map(numbers)), by)
+        return cls.from_grid(frame.assign(quarter=frame["quarter"].map(numbers)), by)
 
     @classmethod
-    def _from_grid(cls, frame: pd.DataFrame, by: str | None) -> Self:
+    def from_grid(cls, frame: pd.DataFrame, by: str | None) -> Self:
         frame = frame[frame["value"].notna()]
         if frame.empty:
             raise InputError("The series has no values.")

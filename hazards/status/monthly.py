@@ -30,7 +30,7 @@ class MonthlySeries:
         cls, name: str, rows: pd.DataFrame, by: str | None = None, max_gap: int = 0, extend: int = 0
     ) -> Self:
         """From `area, month, value`, bridging `max_gap` months and holding for `extend` more."""
-        grid = QuarterlySeries._from_grid(rows.assign(quarter=month_of(rows["month"])), by)
+        grid = QuarterlySeries.from_grid(rows.assign(quarter=month_of(rows["month"])), by)
         return cls(name, grid.with_gaps_filled(max_gap=max_gap, extend=extend))
 
     def lagged(self, months: int) -> Self:

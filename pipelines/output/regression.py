@@ -14,7 +14,14 @@ from pipelines.output.term_labels import factors, term_label
 
 # Equations come in this order, and any others after them under their own names.
 EQUATIONS = {"prepay": "Prepayment", "default": "Default"}
-ESTIMATORS = {"spe": "SPE", "mle": "MLE", "cox": "Cox", "ordered_logit": "Ordered logit"}
+ESTIMATORS = {
+    "spread": "OLS",
+    "multinomial": "Multinomial logit",
+    "spe": "SPE",
+    "mle": "MLE",
+    "cox": "Cox",
+    "ordered_logit": "Ordered logit",
+}
 
 # The footer, in order: label, and digits (None for the table's). A fit's `KEY` spans its model,
 # and its `KEY_EQUATION` goes under that equation. Statistics that are not here are not shown.

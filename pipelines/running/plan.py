@@ -84,7 +84,7 @@ STAGES = {
     "transitions": Stage(
         "Build the monthly moves between payment states, and roll rates.",
         needs=lambda study: ("loans", "market"),
-        reads=("loans", "groups", "monthly", "simulated"),
+        reads=("loans", "market.rate", "market.series", "groups", "monthly", "simulated"),
     ),
     "estimate": Stage(
         "Fit the models.",

@@ -57,7 +57,8 @@ def table_layouts(study: Study) -> dict[str, Table]:
 def _keep_regression(build: Build, name: str, layout: Table, notes: list[str]) -> str:
     """Write one table unless nothing that it shows has changed, and return it as text."""
     study, estimate = build.study, build.upstream["estimate"]
-    title = layout.title or study.title or "Estimates of prepayment and default"
+    subject = " of prepayment and default" * (set(layout.models) <= set(study.hazard_models))
+    title = layout.title or study.title or f"Estimates{subject}"
 
     def write(folder: Path) -> str:
         table = regression_table(
