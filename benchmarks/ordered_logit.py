@@ -19,7 +19,8 @@ from hazards.workers import Workers
 TRUTH = {f"x{k}": (k - 3.5) / 10 for k in range(8)}
 FORMULA, ROWS, MONTHS = " + ".join(TRUTH), 250_000, 50
 POLR = """d <- read.csv(commandArgs(TRUE)[1]); d$y <- factor(d$y)
-t <- system.time(m <- MASS::polr(y ~ ., d, Hess = TRUE)); cat(t[["elapsed"]], coef(m), fill = TRUE)"""
+t <- system.time(m <- MASS::polr(y ~ ., d, Hess = TRUE))
+cat(t[["elapsed"]], coef(m), fill = TRUE)"""
 
 
 @dataclass(frozen=True)
