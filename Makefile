@@ -3,11 +3,14 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-STAGES := loans market index panel cells sample estimate validate tables project backtest report
-OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS))
+STAGES := loans market index panel cells sample transitions estimate validate tables project backtest report
+BENCHMARKS := pipeline likelihood agency_files projection two_factor ordered_logit scale \
+	interruptions time_simulation spe_check monte_carlo
+OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS)) \
+	$(if $(MEMORY),--memory $(MEMORY)) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)")
 PARAMETERS = $(foreach one,$(SET),--set "$(one)") $(foreach one,$(SWEEP),--sweep "$(one)")
 
-.PHONY: run demo status-demo check perpetual merton two-factor test help $(STAGES)
+.PHONY: run demo status-demo check perpetual merton two-factor clean test bench peers help $(STAGES)
 
 run: $(READY) ## Run the demo, or your own study with STUDY=my.toml (the default target)
 	$(BIN)/hazards $(if $(STUDY),run "$(STUDY)",demo) $(OPTIONS)
@@ -33,6 +36,19 @@ merton: $(READY) ## Value risky debt by Merton's model; takes SET= and SWEEP=
 two-factor: $(READY) ## Solve the two-factor lattice; takes SET= and SWEEP=
 	$(BIN)/hazards $@ $(PARAMETERS) $(if $(OUT),--out "$(OUT)")
 
+clean: $(READY) ## Remove what the runs of STUDY (default: the demo) wrote
+	$(BIN)/hazards clean "$(or $(STUDY),demo.toml)" $(if $(OUT),--out "$(OUT)")
+
+bench: $(READY) peers ## Rerun every benchmark: over an hour, 12 GiB of memory and 40 GB of disk
+	for script in $(BENCHMARKS); do $(BIN)/python benchmarks/$$script.py || exit 1; done
+
+peers: .venv-peers/.ready ## Set up the environment of the benchmarks' peers
+
+.venv-peers/.ready: benchmarks/requirements-peers.txt
+	"$(PYTHON)" -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --disable-pip-version-check -r $<
+	touch $@
+
 test: $(READY) ## Run ruff, mypy and pytest
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -42,7 +58,8 @@ test: $(READY) ## Run ruff, mypy and pytest
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
 	@printf '  make %-12s %s\n' STAGE 'Run one stage and what it needs: $(STAGES)'
-	@printf '\nOUT=folder holds data/ and reports/. THREADS=n limits the cores.\n'
+	@printf '\nOUT=folder holds data/ and reports/. THREADS=n and MEMORY=4GB limit a run.\n'
+	@printf 'SCHEDULER=ADDRESS runs it on a Dask cluster.\n'
 	@printf 'SET="a=1 b=2" sets parameters. SWEEP="a=1,2 b=0:1:0.25" solves every combination.\n'
 
 $(READY): requirements.txt pyproject.toml

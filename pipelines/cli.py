@@ -31,6 +31,10 @@ app = typer.Typer(
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")]
 Out = Annotated[Path, typer.Option(help="The folder that holds data/ and reports/.")]
 Threads = Annotated[int | None, typer.Option(min=1, help="Threads to use. Default: every core.")]
+Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="A memory budget, such as 4GB.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -49,9 +53,15 @@ def _options(
 
 
 @app.command()
-def run(study: StudyFile, out: Out = Path(), threads: Threads = None) -> None:
+def run(
+    study: StudyFile,
+    out: Out = Path(),
+    threads: Threads = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+) -> None:
     """Run every stage of a study whose inputs have changed."""
-    _run(study, None, out, threads)
+    _run(study, None, out, (threads, memory, scheduler))
 
 
 @app.command()
@@ -61,6 +71,8 @@ def demo(
     stage: Annotated[str | None, typer.Option(help="Stop after this stage.")] = None,
     out: Out = Path(),
     threads: Threads = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Simulate loans with known coefficients, and run the papers' models on them."""
     from pipelines.demo import DEMO_SIZE, write_demo
@@ -69,7 +81,7 @@ def demo(
         raise InputError(f"--stage {stage} is no stage. Choose from: {', '.join(STAGES)}.")
     Console().say(f"demo      {size or DEMO_SIZE:,} simulated loans, seed {seed}")
     study = write_demo(out / "data" / "demo" / "inputs", size or DEMO_SIZE, seed)
-    _run(study, stage, out, threads)
+    _run(study, stage, out, (threads, memory, scheduler))
 
 
 @app.command("status-demo")
@@ -78,12 +90,19 @@ def status_demo(
     seed: Annotated[int, typer.Option(min=0, help="The simulation's seed.")] = 1,
     out: Out = Path(),
     threads: Threads = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Simulate monthly histories, and run the payment-status and spread models on them."""
     from pipelines.status_demo import write_status_demo
 
     Console().say(f"demo      {size:,} simulated loans with monthly histories, seed {seed}")
-    _run(write_status_demo(out / "data" / "status_demo" / "inputs", size, seed), None, out, threads)
+    _run(
+        write_status_demo(out / "data" / "status_demo" / "inputs", size, seed),
+        None,
+        out,
+        (threads, memory, scheduler),
+    )
 
 
 @app.command()
@@ -121,12 +140,21 @@ def predict(
     ] = None,
     out: Out = Path(),
     threads: Threads = None,
+    memory: Memory = None,
 ) -> None:
     """Write new loans' quarterly probabilities of prepayment and default."""
-    from hazards.workers import Workers
     from pipelines.predict import predict_loans
+    from pipelines.running.resources import Resources
 
-    predict_loans(study, model, loans, to, out, Workers(threads), Console())
+    predict_loans(study, model, loans, to, out, Resources(threads, memory), Console())
+
+
+@app.command()
+def clean(study: StudyFile, out: Out = Path()) -> None:
+    """Remove what the study's runs wrote, and nothing else."""
+    from pipelines.running.cleaning import clean_study
+
+    clean_study(study, out, Console())
 
 
 def _structural_command(model: str) -> Callable[..., None]:
@@ -157,8 +185,14 @@ for _name, _purpose in STRUCTURAL_MODELS.items():
 
 
 def _stage_command(stage: str) -> Callable[..., None]:
-    def command(study: StudyFile, out: Out = Path(), threads: Threads = None) -> None:
-        _run(study, stage, out, threads)
+    def command(
+        study: StudyFile,
+        out: Out = Path(),
+        threads: Threads = None,
+        memory: Memory = None,
+        scheduler: Scheduler = None,
+    ) -> None:
+        _run(study, stage, out, (threads, memory, scheduler))
 
     return command
 
@@ -167,12 +201,14 @@ for _name, _stage in STAGES.items():
     app.command(_name, help=_stage.purpose)(_stage_command(_name))
 
 
-def _run(study: Path, stage: str | None, out: Path, threads: int | None) -> None:
-    from hazards.workers import Workers
+def _run(
+    study: Path, stage: str | None, out: Path, limits: tuple[int | None, str | None, str | None]
+) -> None:
+    from pipelines.running.resources import Resources
     from pipelines.running.runner import run_study, store_for
 
     console = Console()
-    outputs = run_study(study, stage, out, Workers(threads), console)
+    outputs = run_study(study, stage, out, Resources(*limits), console)
     if "tables" in outputs:
         console.say("\n" + outputs["tables"].summary["first_table"])
     console.say(f"Results are in {store_for(study, out).reports}")

@@ -15,11 +15,11 @@ from hazards.estimators.prediction import predict_partition
 from hazards.estimators.results import Fit
 from hazards.panel.partitions import Partition
 from hazards.panel.rows import loan_starts
-from hazards.workers import Workers
 from pipelines.output.csv_text import frame_as_csv
 from pipelines.readers.files import find_files
 from pipelines.running.console import Console
 from pipelines.running.files import replacing
+from pipelines.running.resources import Resources
 from pipelines.running.runner import Run, locked, run_study, store_for
 from pipelines.running.store import Output, Store
 from pipelines.stages.estimate import check_terms, load_fit, naming
@@ -34,7 +34,7 @@ def predict_loans(
     loans: Path,
     target: Path | None,
     out: Path,
-    workers: Workers,
+    resources: Resources,
     console: Console,
 ) -> None:
     """Write a row for each quarter of each new loan, and say what has no prediction."""
@@ -45,11 +45,15 @@ def predict_loans(
         )
     target = target or store.reports / f"predictions_{model}.csv"
     _check_paths(loans, target)
-    outputs = run_study(study_file, "estimate", out, workers, console)
+    outputs = run_study(study_file, "estimate", out, resources, console)
     assert study.loans is not None
     new = study.model_copy(update={"loans": study.loans.model_copy(update={"path": loans})})
     console.say(f"\nNew loans, from {loans}:")
-    with locked(store), TemporaryDirectory(prefix="_predict-", dir=store.data) as scratch:
+    with (
+        locked(store),
+        resources.workers(store.data) as workers,
+        TemporaryDirectory(prefix="_predict-", dir=store.data) as scratch,
+    ):
         fit = load_fit(outputs["estimate"].folder, model)
         run = Run(new, Store(Path(scratch), Path(scratch)), workers, console)
         for stage in ("loans", "panel"):

@@ -15,6 +15,7 @@ Size = int | Literal["all"]
 HAZARD_COLUMNS = ("prepay_hazard", "default_hazard")
 ZERO_CELL = "its cell has a zero hazard of prepayment or default"
 NOT_DRAWN = "not drawn"
+MOST_SAMPLED = 1_000_000
 _DRAW = "_draw"
 
 
@@ -61,7 +62,13 @@ def combine_samples(parts: Iterable[Sample], size: Size) -> Sample:
         frames.append(part.rows)
         for reason, loans in part.left_out.items():
             left_out[reason] = left_out.get(reason, 0) + loans
-        if size != "all" and sum(map(len, frames)) > 2 * size:
+        held = sum(map(len, frames))
+        if min(held, held if size == "all" else size) > MOST_SAMPLED:
+            raise InputError(
+                f"The SPE holds its sample in memory, and takes at most {MOST_SAMPLED:,} loans. "
+                'Set sample.size to fewer, or use estimator = "mle", which streams them all.'
+            )
+        if size != "all" and held > 2 * size:
             kept = _keep_lowest(Sample(stack(frames), left_out), size)
             frames, left_out = [kept.rows], kept.left_out
     sample = _keep_lowest(Sample(stack(frames), left_out), size)

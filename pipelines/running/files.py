@@ -27,6 +27,15 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def remove_drafts(*folders: Path) -> None:
+    """Delete the temporary files that a killed run left in these folders, or one level down."""
+    draft = f".*.{'[0-9a-f]' * 8}.partial"
+    for folder in folders:
+        for path in [*folder.glob(draft), *folder.glob(f"*/{draft}")]:
+            if path.parent.name != "inputs":  # the demo's are written before the run's lock
+                path.unlink(missing_ok=True)
+
+
 def write_json(path: Path, content: Any) -> None:
     with replacing(path) as temporary:
         temporary.write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")

@@ -37,10 +37,10 @@ def publish(store: Store, outputs: Mapping[str, Output], whole: bool, console: C
             with replacing(target) as temporary:
                 shutil.copyfile(source, temporary)
     _write_ledger(store, current)
-    outdated = {name: digest for name, digest in earlier.items() if name not in files}
+    outdated = {name: digest for name, digest in earlier.items() if name not in (*files, LEDGER)}
     if removed := remove_published(store, outdated):
         console.say(f"Removed {removed} outdated files from {store.reports}.")
-    write_json(store.data / PUBLISHED, hashes)
+    write_json(store.data / PUBLISHED, hashes | {LEDGER: checksum(store.reports / LEDGER)})
 
 
 def remove_published(store: Store, files: Mapping[str, str]) -> int:

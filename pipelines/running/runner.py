@@ -10,15 +10,19 @@ from filelock import FileLock, Timeout
 
 from hazards.errors import InputError
 from hazards.workers import Workers
+from pipelines.output.settings_text import paths_in
 from pipelines.running.build import Build
 from pipelines.running.console import Console
-from pipelines.running.files import InputHashes, hash_json
+from pipelines.running.files import InputHashes, hash_json, remove_drafts
 from pipelines.running.parts import Parts, first_damaged, record_name
 from pipelines.running.plan import STAGES, default_targets, stages_for, value_of
 from pipelines.running.provenance import fingerprint, versions
 from pipelines.running.publishing import publish
+from pipelines.running.resources import Resources
 from pipelines.running.store import MANIFEST, Output, Store
 from pipelines.study.whole import Study, load_study
+
+LOCK, INPUT_HASHES = "_lock", "_input_hashes.json"
 
 
 def store_for(study_file: Path, out: Path) -> Store:
@@ -26,14 +30,18 @@ def store_for(study_file: Path, out: Path) -> Store:
 
 
 def run_study(
-    study_file: Path, stage: str | None, out: Path, workers: Workers, console: Console
+    study_file: Path, stage: str | None, out: Path, resources: Resources, console: Console
 ) -> dict[str, Output]:
     """Bring one stage, or the whole study, up to date. Reports change only if all goes well."""
+    if resources.scheduler:  # the workers have working directories of their own
+        study_file, out = study_file.absolute(), out.absolute()
     study = load_study(study_file)
     order = stages_for(study, [stage] if stage else default_targets(study))
     store = store_for(study_file, out)
     outputs: dict[str, Output] = {}
-    with locked(store):
+    store.check_apart_from(paths_in(study))
+    with locked(store), resources.workers(store.data) as workers:
+        remove_drafts(store.data, store.reports)
         run = Run(study, store, workers, console)
         for name in order:
             outputs[name] = run.bring_up_to_date(name, outputs)
@@ -47,7 +55,7 @@ def run_study(
 def locked(store: Store) -> Iterator[None]:
     """Hold the study's outputs against other runs. The lock ends with the process."""
     store.data.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(store.data / "_lock", timeout=0)
+    lock = FileLock(store.data / LOCK, timeout=0)
     try:
         lock.acquire()
     except Timeout as error:
@@ -65,7 +73,7 @@ class Run:
 
     def __init__(self, study: Study, store: Store, workers: Workers, console: Console) -> None:
         self.study, self.store, self.workers, self.console = study, store, workers, console
-        self.hash_input = InputHashes(store.data / "_input_hashes.json")
+        self.hash_input = InputHashes(store.data / INPUT_HASHES)
 
     def bring_up_to_date(self, name: str, outputs: dict[str, Output]) -> Output:
         started, stage = time.perf_counter(), STAGES[name]

@@ -1,6 +1,7 @@
 """Where a study's stage outputs live, and how a new one takes the place of the old."""
 
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -69,6 +70,19 @@ class Store:
                 f"{folder} is where the {stage} stage writes, but it holds other files.\n"
                 "Move them, or write elsewhere with --out."
             )
+
+    def check_apart_from(self, inputs: Iterable[Path]) -> None:
+        """Refuse an input that a run could overwrite or remove."""
+        for path in inputs:
+            real = path.resolve()
+            staged = real.is_relative_to(self.data.resolve()) and any(
+                (folder / MANIFEST).exists() for folder in (real, *real.parents)
+            )
+            if staged or real.is_relative_to(self.reports.resolve()):
+                raise InputError(
+                    f"The input {path} lies among this study's own outputs, which a run replaces.\n"
+                    "Copy it elsewhere, or write elsewhere with --out."
+                )
 
     def commit(self, stage: str, output: Output, records: set[str]) -> None:
         """Put the staging folder in the place of the finished one, by two renames."""

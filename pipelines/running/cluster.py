@@ -1,0 +1,121 @@
+"""The same per-partition functions on a dask.distributed cluster with a shared file system."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from operator import itemgetter
+from pathlib import Path
+from typing import Any, Generic
+
+from distributed import Client, Future, KilledWorker
+
+from hazards.errors import InputError, listing
+from hazards.workers import Arrays, Item, Kept, Result, Summary, Workers
+from pipelines.running.provenance import versions
+
+WAIT_SECONDS = 30
+
+
+@contextmanager
+def connect(address: str, shared: Path) -> Iterator[Workers]:
+    """The workers of a scheduler, once each is known to run our code and to see `shared`."""
+    try:
+        client = Client(address, timeout=WAIT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, or leave "
+            "out --scheduler."
+        ) from error
+    with client:
+        _check_workers(client, address, shared)
+        try:
+            yield _Cluster(client)
+        except KilledWorker as error:
+            raise InputError(
+                "Several workers died on one partition, probably for lack of memory. Raise their "
+                "--memory-limit or lower loans.partition_size, and run again."
+            ) from error
+
+
+def _check_workers(client: Client, address: str, shared: Path) -> None:
+    try:
+        client.wait_for_workers(1, timeout=WAIT_SECONDS)
+        found = client.run(_describe, shared)
+    except TimeoutError as error:
+        raise InputError(f"{address} has no workers. Start some with `dask worker`.") from error
+    except ImportError as error:
+        raise InputError("Install mortgage-hazards[cluster] on every worker.") from error
+    if blind := [worker for worker, (_, sees) in found.items() if not sees]:
+        raise InputError(f"{listing(blind)} cannot see {shared}. Mount it there at the same path.")
+    if others := [worker for worker, (theirs, _) in found.items() if theirs != versions()]:
+        raise InputError(
+            f"{listing(others)} runs other versions of mortgage-hazards or its packages. "
+            "Install the same everywhere, and start the workers again."
+        )
+
+
+def _describe(shared: Path) -> tuple[dict[str, str], bool]:
+    return versions(), shared.is_dir()
+
+
+class _Cluster(Workers):
+    """Dask runs again whatever a lost worker was doing or holding."""
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(sum(client.nthreads().values()))
+        self.client = client
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        return self.in_order(self.submit(partial(function, item)) for item in items)
+
+    @contextmanager
+    def keep(
+        self, make: Callable[[Item], tuple[Arrays, Summary]], items: Sequence[Item]
+    ) -> Iterator[Kept[Arrays, Summary]]:
+        held = [self.submit(partial(make, item)) for item in items]
+        try:
+            yield _KeptThere(self, held)
+        finally:
+            held.clear()
+
+    def submit(self, function: Callable[..., Any], *held: Future) -> Future:
+        # Wrapped, so that Dask takes none of the function's own arguments for a task.
+        return self.client.submit(_Call(function), *held, pure=False)
+
+    def in_order(self, futures: Iterable[Future]) -> Iterator[Any]:
+        running: deque[Future] = deque()
+        for future in futures:
+            running.append(future)
+            if len(running) >= 4 * self.threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+class _KeptThere(Generic[Arrays, Summary]):
+    """Arrays stay on the worker that made them; only summaries and sums come back."""
+
+    def __init__(self, cluster: _Cluster, held: list[Future]) -> None:
+        self._cluster, self._held = cluster, held
+        self.summaries: list[Summary] = list(self._each(itemgetter(1)))
+
+    def map(self, function: Callable[[Arrays], Result]) -> Iterator[Result]:
+        return self._each(partial(_on_arrays, function))
+
+    def _each(self, function: Callable[[Any], Any]) -> Iterator[Any]:
+        return self._cluster.in_order(self._cluster.submit(function, pair) for pair in self._held)
+
+
+class _Call:
+    __name__ = "hazards"
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def _on_arrays(function: Callable[[Arrays], Result], pair: tuple[Arrays, Any]) -> Result:
+    return function(pair[0])

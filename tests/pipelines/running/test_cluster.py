@@ -1,0 +1,72 @@
+"""Two Dask workers on the loopback interface, against the run on this machine's threads."""
+
+import os
+import shutil
+import signal
+
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from hazards.estimators import newton
+
+SECTIONS = """
+[models.mle]
+estimator = "mle"
+prepay = "poption + C(ltv_group)"
+default = "pneq"
+cluster = "metro"
+holdout = 0.2
+
+[projections.book]
+model = "mle"
+loans = "active"
+severity = 0.3
+discount_rate = 0.05
+quarters = 8
+paths = 10
+draws = 40
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=50,
+    ) as local:
+        yield local
+
+
+def test_workers_give_the_local_results_even_if_one_is_killed(study, cluster, monkeypatch):
+    study.add(SECTIONS)
+    study.edit("partition_size = 2500", "partition_size = 1000")
+    study.run("project")
+    local = {name: study.report(name) for name in ("estimates.csv", "projection.csv", "ledger.csv")}
+    shutil.rmtree(study.data)
+    shutil.rmtree(study.reports)
+
+    step, killed = newton._inverse_information, []
+
+    def kill_a_worker_then_step(*arguments):
+        if not killed:  # between two iterations, when the workers hold the likelihood's arrays
+            with Client(cluster, set_as_default=False) as client:
+                held = client.has_what()
+                busiest = max(held, key=lambda worker: len(held[worker]))
+                killed.append(len(held[busiest]))
+                os.kill(client.run(os.getpid, workers=[busiest])[busiest], signal.SIGKILL)
+        return step(*arguments)
+
+    monkeypatch.setattr(newton, "_inverse_information", kill_a_worker_then_step)
+    study.run("project", "--scheduler", cluster.scheduler_address)
+    assert killed[0] >= 3
+    for name, expected in local.items():
+        pd.testing.assert_frame_equal(study.report(name), expected, rtol=1e-9, atol=0)
+
+    study.change("loans.csv", lambda frame: frame.drop(columns="note_rate"))
+    outcome = study.attempt("loans", "--scheduler", cluster.scheduler_address)
+    assert outcome.status == 2 and "note_rate" in outcome.err
