@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hazards.errors import InputError
-from pipelines.output.figure_style import drawable, add_legend, line_style, new_figure, styled
+from pipelines.output.figure_style import add_legend, drawable, line_style, new_figure, styled
 from pipelines.output.projection_tables import Projected
 
 _MOST_LINES, _MOST_PANELS = 8, 12
