@@ -87,13 +87,13 @@ def stream(millions: int) -> None:
 
 
 if __name__ == "__main__":
-    task, millions = [*sys.argv[1:], "speed"][0], int([*sys.argv[2:], 100][0])
+    task, millions = [*sys.argv[1:], "both"][0], int([*sys.argv[2:], 100][0])
     if task == "stream":
         stream(millions)
-    elif task == "memory":
+    if task in ("speed", "both"):
+        speed()
+    if task in ("memory", "both"):
         heading(f"Ordered logit: {millions} million simulated loan-months, 8 terms")
         done = run(sys.executable, __file__, "stream", millions)
         print(f"{done.seconds:.0f} s. {done.output}")
         target("Peak GiB", done.gib, most=4)
-    else:
-        speed()
