@@ -49,10 +49,11 @@ def predict_loans(
     assert study.loans is not None
     new = study.model_copy(update={"loans": study.loans.model_copy(update={"path": loans})})
     console.say(f"\nNew loans, from {loans}:")
+    store.staging("").mkdir(exist_ok=True)
     with (
         locked(store),
         resources.workers(store.data) as workers,
-        TemporaryDirectory(prefix="_predict-", dir=store.data) as scratch,
+        TemporaryDirectory(prefix="predict-", dir=store.staging("")) as scratch,
     ):
         fit = load_fit(outputs["estimate"].folder, model)
         run = Run(new, Store(Path(scratch), Path(scratch)), workers, console)

@@ -90,7 +90,7 @@ STAGES = {
         "Fit the models.",
         needs=_estimate_needs,
         requires=("models",),
-        reads=("model_labels", "labels", "simulated", "groups", "seed", "sample", "structural"),
+        reads=("exhibit_wording", "groups", "seed", "sample", "structural"),
     ),
     "validate": Stage(
         "Compare the models' predictions with what happened.",

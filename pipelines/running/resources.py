@@ -36,7 +36,9 @@ class Resources:
                 "`dask worker` its --nthreads and --memory-limit instead."
             )
         if find_spec("distributed") is None:
-            raise InputError("--scheduler needs Dask: pip install 'mortgage-hazards[cluster]'.")
+            raise InputError(
+                "--scheduler needs the extra `cluster`: pip install 'dask[distributed]'."
+            )
         from pipelines.running.cluster import connect
 
         with connect(self.scheduler, scratch) as workers:

@@ -44,8 +44,7 @@ def build(build: Build) -> dict[str, Any]:
         with naming(f"models.{name}"):
             build.write(f"model-{name}", partial(_save, build, name), _inputs(build, name))
             if name not in study.hazard_models:
-                shown = [build.settings[key] for key in ("model_labels", "labels", "simulated")]
-                inputs = [build.kept[-1].key, shown]
+                inputs = [build.kept[-1].key, build.settings["exhibit_wording"]]
                 build.write(f"exhibits-{name}", partial(_exhibit, build, name), inputs)
 
     fits = {name: load_fit(build.parts.staging, name) for name in models}

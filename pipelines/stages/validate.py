@@ -22,6 +22,10 @@ from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
 def build(build: Build) -> dict[str, Any]:
     study, estimate = build.study, build.upstream["estimate"]
     names = validated_models(study) or list(study.hazard_models)
+    if not names:
+        raise InputError(
+            "The study has no hazard model to validate. Add one, or use `hazards run`."
+        )
     notes = [SIMULATED] if study.simulated else []
     scored, unscored = {}, []
     for name in build.console.track(names, len(names), "validate"):

@@ -44,6 +44,12 @@ class Study(Section):
         return {name: m for name, m in self.models.items() if isinstance(m, AnyHazardModel)}
 
     @property
+    def exhibit_wording(self) -> list[object]:
+        """What the further tables of the other models show besides their fits."""
+        others = [self.model_labels[name] for name in self.models if name not in self.hazard_models]
+        return [others, self.labels, self.simulated] if others else []
+
+    @property
     def model_labels(self) -> dict[str, str]:
         """The heading of each model in tables."""
         return {name: model.label or name for name, model in self.models.items()}
