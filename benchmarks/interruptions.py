@@ -2,11 +2,12 @@
 
 usage: python benchmarks/interruptions.py [KILLS]
 
-Each kill hits a run that resumes from the last. A run that gets to the end is compared, and the
-next starts from nothing.
+Two runs in a row are killed, the second while it resumes. A third gets to the end and is compared,
+and the next starts from nothing.
 """
 
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -17,6 +18,7 @@ from tempfile import TemporaryDirectory
 from measuring import heading, run_hazards, target
 
 from pipelines.demo import write_demo
+from pipelines.running.plan import STAGES
 
 MODELS = "".join(
     f'\n[models.{name}]\nestimator = "{name}"\nprepay = "poption + pneq"\ndefault = "pneq + ltv"\n'
@@ -35,29 +37,33 @@ with TemporaryDirectory() as scratch:
     study = write_demo(Path(scratch, "inputs"), 30_000)
     text = study.read_text().replace("[loans]", "[loans]\npartition_size = 1000")
     study.write_text(text[: text.index("\n[models.")] + MODELS)
+    run_hazards("tables", study, "--out", Path(scratch, "compile"))
     seconds = run_hazards("tables", study, "--out", Path(scratch, "calm")).seconds
     expected, out = reports(Path(scratch, "calm")), Path(scratch, "killed")
     command = [sys.executable, "-u", "-m", "pipelines", "tables", study, "--out", out]
-    rng, kills, finished, different = random.Random(1), 0, 0, 0
+    rng, kills, in_a_row, finished, different = random.Random(1), 0, 0, 0, 0
     while True:
         process = subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
         )
         try:
-            process.wait(rng.uniform(0.1, 0.45) * seconds if kills < wanted else None)
+            process.wait(
+                rng.uniform(0.05, 0.4 if in_a_row else 0.9) * seconds if in_a_row < 2 else None
+            )
         except subprocess.TimeoutExpired:
             process.send_signal(signal.SIGINT if kills % 5 == 4 else signal.SIGKILL)
         said, errors = process.communicate()
         if process.returncode not in (0, 130, -signal.SIGKILL, -signal.SIGINT):
             sys.exit(errors)
         if process.returncode:
-            kills += 1
-            done = [line.split()[0] for line in said.splitlines() if line.endswith((")", "date"))]
+            kills, in_a_row = kills + 1, in_a_row + 1
+            done = [word for word in re.findall(r"(?m)^\w+", said) if word in STAGES]
             print(f"Kill {kills}: after {done[-1] if done else 'the start'}")
             different += any(expected.get(n, b) != b for n, b in reports(out).items())
             continue
         finished, different = finished + 1, different + (reports(out) != expected)
         shutil.rmtree(out)
+        in_a_row = 0
         if kills >= wanted:
             break
 print(f"{finished} runs got to the end, each compared in {len(expected)} files.")
