@@ -26,7 +26,7 @@ def to_tables(inputs: Path, files: str) -> Run:
     study = inputs / "book.toml"
     study.write_text(text[: text.index("\n[cells]")].replace("loans/*.csv", files) + MODEL)
     with TemporaryDirectory(dir=inputs.parent) as out:
-        done = run_hazards("tables", study, "--out", out)
+        done = run_hazards("tables", study, "--out", out, "--memory", "2.4GiB")
     print(done.output.split("\n\n")[0], f"{done.seconds:.0f} s, {done.gib:.2f} GiB\n", sep="\n")
     return done
 

@@ -22,7 +22,7 @@ Held = TypeVar("Held", covariant=True)
 Summary = TypeVar("Summary")
 Arguments = ParamSpec("Arguments")
 
-KEPT_BYTES = 2**30
+KEPT_BYTES = 3 * 2**28
 
 
 class Kept(Protocol, Generic[Held, Summary]):

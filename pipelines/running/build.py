@@ -10,6 +10,7 @@ from hazards.workers import Workers
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes
 from pipelines.running.parts import Part, Parts
+from pipelines.running.process import release_memory
 from pipelines.running.store import Output
 from pipelines.study.whole import Study
 
@@ -50,4 +51,5 @@ class Build:
         """Make and keep a part. Without `inputs`, it depends on all that the stage depends on."""
         if inputs is None:
             inputs = [self.settings, [output.digest for output in self.upstream.values()]]
+        release_memory()
         return self.keep(self.parts.make(name, inputs, write))

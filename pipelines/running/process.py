@@ -4,6 +4,7 @@ import ctypes
 import gc
 import os
 import platform
+import sys
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _MIB = 2**20
@@ -18,3 +19,11 @@ def tune_process() -> None:
         mallopt(_M_MMAP_THRESHOLD, 32 * _MIB)
         mallopt(_M_TOP_PAD, 128 * _MIB)
         mallopt(_M_TRIM_THRESHOLD, 256 * _MIB)
+
+
+def release_memory() -> None:
+    """Hand back what one piece of work has freed, so that the next does not pile on top of it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
