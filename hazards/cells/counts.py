@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import IntArray
+from hazards.arrays import FloatArray, IntArray
 from hazards.errors import InputError, listing, suggestion
 from hazards.panel.partitions import PartitionedPanel
 
@@ -21,11 +21,14 @@ _EVENT_CODES = 3
 _DENSE_CELLS = 1 << 16
 
 
-def count_cells(panel: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
+def count_cells(
+    panel: pd.DataFrame, by: Sequence[str], weights: FloatArray | None = None
+) -> pd.DataFrame:
     """The loans at risk, prepaid and defaulted in each cell of one partition of the panel.
 
     A cell is an age and a value of each key in `by`. A loan whose keys change moves between
     cells. Rows with a missing key are not counted, and cells with nobody at risk are left out.
+    With `weights`, one for each row, the counts are sums of weights.
 
     >>> panel = pd.DataFrame({"age": [1, 2, 1], "event": [0, 1, 2]})
     >>> count_cells(panel, by=[])
@@ -51,7 +54,7 @@ def count_cells(panel: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     example[cell] = np.arange(len(panel))
     cell *= _EVENT_CODES
     cell += event
-    tally = np.bincount(cell, minlength=cells * _EVENT_CODES).reshape(cells, _EVENT_CODES)
+    tally = np.bincount(cell, weights, minlength=cells * _EVENT_CODES).reshape(cells, _EVENT_CODES)
 
     at_risk = tally.sum(axis=1)
     kept = np.flatnonzero(at_risk)
@@ -91,7 +94,8 @@ def add_counts(parts: Iterable[pd.DataFrame], by: Sequence[str]) -> pd.DataFrame
         if any(isinstance(frame[key].dtype, pd.CategoricalDtype) for frame in frames)
     }
     stacked = pd.concat([_with_categories(frame, shared) for frame in frames], ignore_index=True)
-    stacked = stacked.astype(dict.fromkeys(["age", *COUNTS], np.int64))
+    weighted = any(pd.api.types.is_float_dtype(stacked[name]) for name in COUNTS)
+    stacked = stacked.astype({"age": np.int64} | dict.fromkeys(COUNTS, float if weighted else int))
     return stacked.groupby([*by, "age"], observed=True, sort=True)[COUNTS].sum().reset_index()
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hazards.arrays import FloatArray, IntArray
 from hazards.cells.counts import add_counts
@@ -59,7 +60,8 @@ def cumulative_incidence(counts: pd.DataFrame, by: Sequence[str]) -> pd.DataFram
     1    2      0.3        0.1        0.6
     """
     cells, group = _grouped(counts, by, adds=["surviving"])
-    staying = (cells["at_risk"] - cells["prepaid"] - cells["defaulted"]) / cells["at_risk"]
+    staying = (cells["at_risk"] - (cells["prepaid"] + cells["defaulted"])) / cells["at_risk"]
+    staying = staying.clip(lower=0)  # sums of weights are rounded
     surviving = staying.groupby(group).cumprod()
     arriving = surviving.groupby(group).shift(fill_value=1.0)
     shares = {
@@ -86,19 +88,18 @@ def _grouped(
     return cells, cells.groupby([*by], observed=True).ngroup().to_numpy()
 
 
-def _kaplan_meier(at_risk: IntArray, exits: IntArray) -> FloatArray:
-    """Survival and its lower and upper limits at each of a run of ages."""
-    from lifelines import KaplanMeierFitter  # takes a second to import
+def _kaplan_meier(at_risk: FloatArray, exits: FloatArray) -> FloatArray:
+    """Survival and its lower and upper limits at each of a run of ages.
 
-    # Each age is two weighted spells one step long, of the loans that exit and of the rest, which
-    # gives lifelines exactly our risk sets. Its clock counts only the ages that have loans at
-    # risk, because it refuses a population that empties and fills again.
-    steps = np.arange(1, len(at_risk) + 1)
-    weights = np.concatenate([exits, at_risk - exits])
-    used = weights > 0
-    ends = np.tile(steps, 2)[used]
-    exited = np.repeat([True, False], len(steps))[used]
-    fitted = KaplanMeierFitter().fit(
-        ends, exited, entry=ends - 1, weights=weights[used], timeline=steps
-    )
-    return np.column_stack([fitted.survival_function_, fitted.confidence_interval_])
+    lifelines gives the same for whole numbers. It finds risk sets by running sums, which rounding
+    can leave below the exits when the counts are sums of weights.
+    """
+    staying = np.maximum(at_risk - exits, 0)
+    survival = np.cumprod(staying / at_risk)
+    band = np.column_stack([survival] * 3)  # at 0 and 1 it has no width
+    inside = (survival > 0) & (survival < 1)
+    greenwood = np.cumsum(exits[inside] / at_risk[inside] / staying[inside])
+    widening = np.exp(special.ndtri(0.975) * np.sqrt(greenwood) / -np.log(survival[inside]))
+    band[inside, 1] **= widening
+    band[inside, 2] **= 1 / widening
+    return band

@@ -19,13 +19,17 @@ STATUSES = ("censored", "prepaid", "defaulted")
 
 @dataclass(frozen=True)
 class RiskWindows:
-    """For each loan, the ages `entry_age < age <= exit_age` and what ends them."""
+    """For each loan, the ages `entry_age < age <= exit_age` and what ends them.
+
+    `end_quarter` is that of the loan's `end_date`.
+    """
 
     origination: IntArray
     term: IntArray
     entry_age: IntArray
     exit_age: IntArray
     event: IntArray
+    end_quarter: IntArray
 
     @classmethod
     def of(cls, loans: pd.DataFrame) -> Self:
@@ -40,8 +44,9 @@ class RiskWindows:
         if "first_observed" in loans:
             seen = loans["first_observed"].fillna(loans["origination_date"])
             entry_age = np.maximum(quarter_of(seen) - origination, 0)
-        exit_age = np.maximum(quarter_of(loans["end_date"]) - origination, 1)
-        exit_age[quarter_of(loans["end_date"]) < origination + entry_age] = 0
+        end_quarter = quarter_of(loans["end_date"])
+        exit_age = np.maximum(end_quarter - origination, np.where(event > 0, 1, 0))
+        exit_age[end_quarter < origination + entry_age] = 0
         matured = exit_age >= term
         return cls(
             origination=origination,
@@ -49,6 +54,7 @@ class RiskWindows:
             entry_age=entry_age,
             exit_age=np.where(matured, term - 1, exit_age),
             event=np.where(matured, 0, event),
+            end_quarter=end_quarter,
         )
 
     @property
@@ -64,6 +70,11 @@ class RiskWindows:
     def last_quarter(self) -> IntArray:
         return self.origination + self.exit_age
 
+    def until(self, quarter: int) -> Self:
+        """The windows if every loan ran on to `quarter`, or to maturity, whatever it did."""
+        exit_age = np.minimum(quarter - self.origination, self.term - 1)
+        return replace(self, exit_age=exit_age, event=np.zeros_like(self.event))
+
     def select(self, keep: BoolArray) -> Self:
         return type(self)(**{name: values[keep] for name, values in vars(self).items()})
 
@@ -73,12 +84,16 @@ class RiskWindows:
         return replace(self, entry_age=zeros, exit_age=self.entry_age, event=zeros)
 
     def span(self) -> tuple[int, int, int] | None:
-        """The first origination, and the first and last quarter at risk, of loans with rows."""
+        """The first origination, and the first and last quarter at risk, of loans with rows.
+
+        An exit in the origination quarter counts at age 1, but does not lengthen the data.
+        """
         used = self.select(self.rows > 0)
         if len(used.term) == 0:
             return None
+        last = int(np.minimum(used.last_quarter, used.end_quarter).max())
         return (
             int(used.origination.min()),
-            int(used.first_quarter.min()),
-            int(used.last_quarter.max()),
+            min(int(used.first_quarter.min()), last),
+            last,
         )

@@ -53,14 +53,21 @@ class Panel:
 
 
 def build_panel(
-    loans: pd.DataFrame, market: Market, groups: Mapping[str, Grouping] | None = None
+    loans: pd.DataFrame,
+    market: Market,
+    groups: Mapping[str, Grouping] | None = None,
+    end: int | None = None,
 ) -> Panel:
-    """Expand complete, valid loans into loan-quarters with every covariate."""
+    """Expand complete, valid loans into loan-quarters with every covariate.
+
+    `end` is the quarter in which the data end. Give it when `loans` are only a part of them.
+    """
     windows = RiskWindows.of(loans)
     if span := windows.span():
         market.check_covers(*span)
-    house_rows = market.house_prices.locate(loans)
-    reasons = _reasons_to_leave_out(windows, market, house_rows)
+    if len(loans):
+        market = market.followed_to(int(windows.end_quarter.max()) if end is None else end)
+    reasons = _reasons_to_leave_out(loans, windows, market)
     keep = reasons == ""
     left_out = pd.DataFrame(
         {"loan_id": loans["loan_id"][~keep].astype(object), "reason": reasons[~keep]}
@@ -99,11 +106,12 @@ def expand(
     return pd.DataFrame(columns, copy=False)
 
 
-def _reasons_to_leave_out(windows: RiskWindows, market: Market, house_rows: IntArray) -> np.ndarray:
-    gaps = market.house_prices.count_gaps
-    missing = gaps(house_rows, windows.origination, windows.origination) + gaps(
-        house_rows, windows.first_quarter, windows.last_quarter
-    )
+def _reasons_to_leave_out(loans: pd.DataFrame, windows: RiskWindows, market: Market) -> np.ndarray:
+    """A gap counts even if the loan ended before it, or else only survivors would be dropped."""
+    index = market.house_prices
+    house_rows, life = index.locate(loans), index.possible_life(loans)
+    missing = index.count_gaps(house_rows, life.origination, life.origination)
+    missing += index.count_gaps(house_rows, life.first_quarter, life.last_quarter)
     reasons = np.full(len(house_rows), "", dtype=object)
     reasons[missing > 0] = INDEX_GAP
     reasons[house_rows < 0] = NO_INDEX

@@ -93,7 +93,8 @@ def _fill(
         fill_annuities(note_rates[loan], balances[: term + 1])
         scale = ltvs[loan] * index[house, start] / balances[term]
         burnout = 0.0
-        for age in range(1, exit_ages[loan] + 1):
+        first_age = min(entry_ages[loan] + 1, 1)  # 0 only for a projection's newest loans
+        for age in range(first_age, exit_ages[loan] + 1):
             rate, left = rate_ids[rate_rows[loan], start + age], term - age
             poption, passed_up = 1 - balances[left] / flat[rate, left], burnout
             burnout += 0.0 if poption < 0 else poption  # a missing rate makes it missing

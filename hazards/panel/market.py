@@ -1,7 +1,8 @@
 """Everything outside the loan table that the covariates depend on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -30,6 +31,15 @@ class Market:
         """Every series under its key in a study file."""
         further = {f"market.series.{name}": series for name, series in self.series.items()}
         return {"market.rate": self.rate, "market.house_prices": self.house_prices, **further}
+
+    def followed_to(self, end: int) -> Self:
+        """The market for loan data that end in the quarter `end`."""
+        return replace(
+            self,
+            rate=self.rate.followed_to(end),
+            house_prices=self.house_prices.followed_to(end),
+            series={name: series.followed_to(end) for name, series in self.series.items()},
+        )
 
     def variances(self, most_age: int) -> FloatArray:
         """The variance of a house's log price around its index, by area and age."""

@@ -46,7 +46,8 @@ class QuarterlySeries:
 
     `by` names the loans' column that holds the area. Without it there is one row for all loans.
     `filled` marks the values that were not observed. The rows of any `alternatives` come last;
-    a loan keeps to one row all its life.
+    a loan keeps to one row all its life. That row must serve it until maturity or `horizon`, the
+    quarter in which the loan data end, however early the loan itself ended.
     """
 
     areas: tuple[str, ...]
@@ -55,6 +56,7 @@ class QuarterlySeries:
     filled: BoolArray
     by: str | None = None
     alternatives: tuple[Alternative, ...] = ()
+    horizon: int | None = None
 
     @classmethod
     def from_observations(
@@ -131,6 +133,21 @@ class QuarterlySeries:
             row[known[-1] + 1 : known[-1] + 1 + extend] = row[known[-1]]
         return replace(self, values=values, filled=np.isfinite(values) & ~observed)
 
+    def followed_to(self, end: int) -> Self:
+        """The series for loan data that end in the quarter `end`.
+
+        A loan that is made and ends in that quarter has its row in the next. Where the series has
+        no value for the next, that of `end` is held.
+        """
+        first, last = min(self.first_quarter, end), max(self.last_quarter, end + 1)
+        values = self.window(first, last)[:-1]
+        filled = self._cut(self.filled, first, last, False)[:-1]
+        now, then = end - first, end - first + 1
+        held = np.isnan(values[:, then]) & np.isfinite(values[:, now])
+        values[held, then], filled[held, then] = values[held, now], True
+        horizon = min(end, *(last for _, last in self.spans()))
+        return replace(self, first_quarter=first, values=values, filled=filled, horizon=horizon)
+
     def with_alternative(
         self, name: str, other: "QuarterlySeries", *, max_term_months: int | None = None
     ) -> Self:
@@ -167,13 +184,18 @@ class QuarterlySeries:
         for other in self.alternatives:
             theirs = _rows_by_area(loans, other.by, other.areas)
             if other.max_term_months is None:
-                life = RiskWindows.of(loans)
+                life = self.possible_life(loans)
                 takes = self.count_gaps(rows, life.origination, life.last_quarter) > 0
             else:
                 takes = loans["term_months"].to_numpy(dtype=float) <= other.max_term_months
                 takes &= quarter_of(loans["origination_date"]) >= other.since
             rows = np.where(takes & (theirs >= 0), other.first_row + theirs, rows)
         return rows
+
+    def possible_life(self, loans: pd.DataFrame) -> RiskWindows:
+        """The quarters for which the loans may need the series, which no outcome changes."""
+        horizon = self.last_quarter if self.horizon is None else self.horizon
+        return RiskWindows.of(loans).until(horizon)
 
     def window(self, first: int, last: int) -> FloatArray:
         """The values of quarters `first` to `last`, with a last row of NaN for row -1."""

@@ -1,87 +1,143 @@
-"""The loans that are still at risk when the data end, as the start of a projection."""
+"""The loans that are live when the data end, as the start of a projection."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.arrays import BoolArray, FloatArray
 from hazards.estimators import prediction
 from hazards.estimators.results import Fit
 from hazards.options.annuities import annuity
-from hazards.panel.partitions import Partition, unique
+from hazards.panel.ages import RiskWindows
+from hazards.panel.building import expand
+from hazards.panel.market import Market
+from hazards.panel.partitions import unique
 from hazards.panel.rows import loan_starts
-from hazards.projection.covariates import OPENING, STATE, Setting
-from hazards.quarters import quarter_label
+from hazards.panel.series import QuarterlySeries
+from hazards.panel.weights import weights_of
+from hazards.projection.covariates import AREA, OPENING, STATE, WEIGHT, Setting
+from hazards.projection.paths import RATE
 
 ENDED_EARLIER = "was censored before the last quarter"
 
 
+def live_loans(loans: pd.DataFrame, quarter: int) -> tuple[pd.DataFrame, int]:
+    """The loans that are live at the end of `quarter`, and how many were censored before it."""
+    windows = RiskWindows.of(loans)
+    matured = windows.end_quarter >= windows.origination + windows.term
+    running = (windows.event == 0) & ~matured
+    current = windows.end_quarter == quarter
+    return loans[running & current], int(np.sum(running & ~current))
+
+
+def book_sums(
+    series: QuarterlySeries, loans: pd.DataFrame, quarter: int, weights: str | None
+) -> FloatArray:
+    """The weighted sum of the loans' areas' values in `quarter`, and the sum of their weights."""
+    values = series.window(quarter, quarter)[replace(series, alternatives=()).locate(loans), 0]
+    weight = weights_of(loans, weights)
+    known = np.isfinite(values * weight)
+    return np.array([values[known] @ weight[known], weight[known].sum()])
+
+
 @dataclass(frozen=True)
 class History:
-    """Some loans' panel rows, and their quarters before entry."""
+    """Live loans' rows up to the start of the projection, and their quarters before entry."""
 
-    rows: pd.DataFrame
+    rows: pd.DataFrame | None
     before_entry: pd.DataFrame | None
 
     @classmethod
-    def read(cls, fit: Fit, partitions: Sequence[Partition], ids: pd.Series) -> "History":
-        columns = unique(["loan_id", "age", *prediction.covariates_of(fit)])
-        wanted = ids.to_numpy(dtype=object)
+    def of(cls, loans: pd.DataFrame, market: Market, setting: Setting) -> "History":
+        def rows_in(windows: RiskWindows) -> pd.DataFrame | None:
+            some = windows.rows > 0
+            if not some.any():
+                return None
+            return expand(loans[some], windows.select(some), market, setting.groups)
 
-        def keep(rows: pd.DataFrame) -> pd.DataFrame:
-            return rows[rows["loan_id"].isin(wanted)].astype({"loan_id": object})
-
-        rows = pd.concat([keep(partition.read(columns)) for partition in partitions])
-        unseen = (partition.read_before_entry(columns) for partition in partitions)
-        earlier = [keep(frame) for frame in unseen if frame is not None]
-        return cls(rows, pd.concat(earlier) if earlier else None)
+        seen = RiskWindows.of(loans)
+        # A late entrant that was first seen in the last quarter has survived that one too.
+        seen = replace(seen, entry_age=np.minimum(seen.entry_age, np.maximum(seen.exit_age - 1, 0)))
+        return cls(rows_in(seen), rows_in(seen.before_entry()))
 
     def survived(self, fit: Fit, ids: pd.Series, estimates: FloatArray | None = None) -> FloatArray:
         """`hazards_survived` of these loans, under the fit's estimates or under others."""
+        survived = np.zeros((len(ids), 2))  # a loan of age 0 has faced no hazard
+        if self.rows is None:
+            return survived
         if estimates is not None:
             fit = replace(fit, parameters=fit.parameters.assign(estimate=estimates))
-        own = pd.Index(self.rows["loan_id"].iloc[loan_starts(self.rows["loan_id"])[:-1]])
+        own = self.rows["loan_id"].iloc[loan_starts(self.rows["loan_id"])[:-1]]
+        found = pd.Index(own.to_numpy(dtype=object)).get_indexer(ids.to_numpy(dtype=object))
         hazards = prediction.hazards_survived(fit, self.rows, self.before_entry)
-        return hazards[own.get_indexer(ids.to_numpy(dtype=object))]
+        survived[found >= 0] = hazards[found[found >= 0]]
+        return survived
 
 
-def active_loans(last_rows: pd.DataFrame, setting: Setting) -> tuple[pd.DataFrame, Counter[str]]:
-    """The last rows of loans with a quarter at risk ahead, with their scheduled balances.
+def opening_rows(
+    loans: pd.DataFrame, market: Market, setting: Setting, weights: str | None = None
+) -> pd.DataFrame:
+    """Each live loan's row in the last quarter, with its area, weight, balance and lags.
 
-    Without an `amount` column, every loan was made for the same amount.
+    The newest are of age 0. Balances are as scheduled, and without an `amount` column every loan
+    was made for the same amount.
     """
-    term = np.ceil(last_rows["term_months"] / 3)
-    running = (last_rows["event"] == 0) & (last_rows["age"] < term - 1)
-    current = last_rows["quarter"] == quarter_label(setting.quarter)
-    loans, term = last_rows[running & current], term[running & current]
-    rate = loans["note_rate"]
-    owed = annuity(rate, term - loans["age"]) / annuity(rate, term) * loans.get("amount", 1.0)
-    left_out = Counter({ENDED_EARLIER: int((running & ~current).sum())})
-    return loans.assign(**{OPENING: owed}), left_out
+    windows = RiskWindows.of(loans)
+    latest = replace(windows, entry_age=windows.exit_age - 1)
+    rows = expand(loans, latest, market, setting.groups)
+    rate, left = rows["note_rate"], windows.term - windows.exit_age
+    added = {
+        AREA: market.house_prices.locate(loans),
+        WEIGHT: weights_of(rows, weights),
+        OPENING: annuity(rate, left) / annuity(rate, windows.term) * rows.get("amount", 1.0),
+    }
+    for name, longest in _longest_lags(setting).items():
+        series = market.rate if name == RATE else market.series[name]
+        past = series.window(setting.quarter - longest, setting.quarter)[series.locate(loans)]
+        added |= {f"{name}_lag{k}": past[:, longest - k] for k in range(1, longest)}
+    return pd.concat([rows.drop(columns=[*added], errors="ignore"), pd.DataFrame(added)], axis=1)
 
 
 def usable_loans(
-    fit: Fit, loans: pd.DataFrame, further: Sequence[str], partition: Partition
-) -> tuple[pd.DataFrame, FloatArray | None, Mapping[str, int]]:
-    """The loans that the model can project, their `hazards_survived`, and why others cannot be."""
+    fit: Fit, loans: pd.DataFrame, market: Market, setting: Setting, weights: str | None = None
+) -> tuple[pd.DataFrame, FloatArray | None, Counter[str]]:
+    """The `opening_rows` that the model can project, their `hazards_survived`, and the others."""
+    rows = opening_rows(loans, market, setting, weights)
     left_out: Counter[str] = Counter()
-    covariates = prediction.covariates_of(fit)
 
-    def keep(loans: pd.DataFrame, usable: np.ndarray, reason: str) -> pd.DataFrame:
+    def keep(rows: pd.DataFrame, usable: BoolArray, reason: str) -> pd.DataFrame:
         left_out[reason] += int(np.sum(~usable))
-        return loans[usable]
+        return rows[usable]
 
-    for name in unique([*covariates, *further, *STATE]):
-        if name != "burnout" or name in further:
-            loans = keep(loans, loans[name].notna().to_numpy(), f"lacks {name}")
-    loans = keep(loans, (loans[OPENING] > 0).to_numpy(), "lacks amount")
-    loans = keep(loans, prediction.accepted_rows(fit, loans), prediction.OUT_OF_RANGE)
-    if loans.empty or not prediction.has_types(fit):
-        return loans, None, left_out
-    survived = History.read(fit, [partition], loans["loan_id"]).survived(fit, loans["loan_id"])
+    rows = keep(rows, rows["cltv"].notna().to_numpy(), "lacks a house price index")
+    for name in _needed(prediction.covariates_of(fit), setting, weights):
+        rows = keep(rows, rows[name].notna().to_numpy(), f"lacks {name}")
+    rows = keep(rows, (rows[OPENING] > 0).to_numpy(), "lacks amount")
+    at_risk = rows.assign(age=np.maximum(rows["age"], 1))  # no fit has seen age 0
+    rows = keep(rows, prediction.accepted_rows(fit, at_risk), prediction.OUT_OF_RANGE)
+    if rows.empty or not prediction.has_types(fit):
+        return rows, None, left_out
+    survived = History.of(loans.iloc[rows.index], market, setting).survived(fit, rows["loan_id"])
     known = np.isfinite(survived.sum(axis=1))
-    loans = keep(loans, known, "has an earlier quarter with no prediction")
-    return loans, survived[known], left_out
+    rows = keep(rows, known, "has an earlier quarter with no prediction")
+    return rows, survived[known], left_out
+
+
+def _needed(covariates: Sequence[str], setting: Setting, weights: str | None) -> list[str]:
+    """The columns that a loan must have to be projected."""
+    sources = setting.sources(covariates)
+    needed = [*covariates, *sources]
+    for series, lag in (setting.lags[name] for name in sources if name in setting.lags):
+        needed += [series, *(f"{series}_lag{k}" for k in range(1, lag))]
+    needed += [name for name in STATE if name != "burnout"]
+    return unique([*needed, weights] if weights else needed)
+
+
+def _longest_lags(setting: Setting) -> dict[str, int]:
+    longest: dict[str, int] = {}
+    for series, lag in setting.lags.values():
+        longest[series] = max(lag, longest.get(series, 0))
+    return longest

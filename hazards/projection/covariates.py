@@ -20,6 +20,9 @@ from hazards.projection.paths import RATE, Paths
 AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
 """A loan's row of `Setting.deviations`, its balance at the start, and its loss per unit."""
 
+WEIGHT = "_weight"
+"""How many loans a loan stands for in a pool. Without the column, each counts once."""
+
 STATE = ("age", "note_rate", "term_months", "ltv", "cltv", "poption", "burnout", RATE)
 """The columns of a loan's latest panel row from which its projection starts."""
 
@@ -90,10 +93,11 @@ class PathCovariates:
         state, first = self._state, self.age[loan] + 1
         if state[RATE][loan] != self._rate:
             self._rate, self._tables = state[RATE][loan], self._annuity_tables(loan)
+        passed_up = np.maximum(state["poption"][loan], 0.0) if self.age[loan] else 0.0
         fill_path_covariates(
             self.payments(loan),
             state["cltv"][loan],
-            state["burnout"][loan] + max(state["poption"][loan], 0.0),
+            state["burnout"][loan] + passed_up,
             self.setting.deviations[self._areas[loan], first : first + self.live[loan]],
             (*self._tables, self._growth),
             self._wanted,
@@ -127,7 +131,8 @@ class PathCovariates:
         now = float(self.loans[name].iat[loan])
         if name not in self.paths.series:
             return np.full((self.quarters, 1), now)
-        values = self.paths.series[name] + (now - self.paths.start[name])
+        gap = now - self.paths.start[name] if name in self.paths.start else 0.0
+        values = self.paths.series[name] + gap
         return np.maximum(values, 0) if name == RATE else values
 
     def _annuity_tables(self, loan: int) -> tuple[FloatArray, FloatArray]:

@@ -8,10 +8,11 @@ import pandas as pd
 from scipy import special
 
 from hazards.arrays import FloatArray
+from hazards.errors import InputError
 from hazards.estimators.prediction import covariates_of, has_types, type_rows
 from hazards.estimators.results import Fit
 from hazards.panel.ages import CAUSES
-from hazards.projection.covariates import OPENING, SEVERITY, PathCovariates, Setting
+from hazards.projection.covariates import OPENING, SEVERITY, WEIGHT, PathCovariates, Setting
 from hazards.projection.equations import Equation, check_hazard_model
 from hazards.projection.kernels import DEFAULTED, LOSS, MEASURES, PREPAID, add_flows
 from hazards.projection.paths import Paths
@@ -23,11 +24,22 @@ _Arguments = tuple[FloatArray, tuple[FloatArray, FloatArray], bool, FloatArray, 
 
 @dataclass(frozen=True)
 class Flows:
-    """Sums over `loans` with this opening `balance`, by measure, quarter and path. They add up."""
+    """Sums over `loans` with this opening `balance`, by measure, quarter and path. They add up.
 
-    loans: int
+    With weights, all three are weighted sums.
+    """
+
+    loans: float
     balance: float
     values: FloatArray
+
+    def __post_init__(self) -> None:
+        _check_finite(self.values)
+
+    @classmethod
+    def none(cls, paths: Paths) -> "Flows":
+        """The flows of no loans."""
+        return cls(0.0, 0.0, np.zeros((MEASURES, *paths.growth.shape)))
 
     def __add__(self, other: "Flows") -> "Flows":
         return Flows(
@@ -62,14 +74,16 @@ class Projector:
         each = None if survived is None else survived[None]
         for _, _, arguments in self._walk(loans, self._estimates, each):
             add_flows(*arguments, values)
-        return Flows(len(loans), float(loans[OPENING].sum()), values)
+        weights = _weights(loans)
+        return Flows(float(weights.sum()), float(weights @ loans[OPENING]), values)
 
     def each(self, loans: pd.DataFrame) -> Iterator[tuple[int, Flows]]:
         """Each new loan's position and its own flows, in no particular order."""
+        weights = _weights(loans)
         for loan, _, arguments in self._walk(loans, self._estimates, None):
             values = np.zeros((MEASURES, *self.paths.growth.shape))
             add_flows(*arguments, values)
-            yield loan, Flows(1, float(loans[OPENING].iat[loan]), values)
+            yield loan, Flows(weights[loan], weights[loan] * loans[OPENING].iat[loan], values)
 
     def totals(
         self, loans: pd.DataFrame, draws: FloatArray, survived: FloatArray | None = None
@@ -80,6 +94,7 @@ class Projector:
             values = np.zeros((MEASURES, 1, self.paths.growth.shape[1]))
             add_flows(*arguments, values)
             totals[draw, loan] = values.sum(axis=(1, 2))[TOTALS] / values.shape[2]
+        _check_finite(totals)
         return totals
 
     @property
@@ -93,6 +108,7 @@ class Projector:
         covariates = PathCovariates(loans, covariates_of(self.fit), self.setting, self.paths)
         equations = [Equation(self.fit, cause, covariates) for cause in CAUSES]
         shares, scales = self._types(draws, survived, len(loans))
+        shares = shares * _weights(loans)[:, None]
         discounts = (1 + self.discount_rate / 4) ** -np.arange(1.0, covariates.quarters + 1)
         balances, severities = (loans[c].to_numpy(dtype=float) for c in (OPENING, SEVERITY))
         log_hazards = np.zeros((2, *self.paths.growth.shape))
@@ -124,6 +140,18 @@ class Projector:
             prior = np.log(np.maximum(draws[:, None, share_rows], 0))
         shares = special.softmax(prior - survived @ scales.transpose(0, 2, 1), axis=2)
         return np.ascontiguousarray(shares), np.ascontiguousarray(scales)
+
+
+def _weights(loans: pd.DataFrame) -> FloatArray:
+    return loans[WEIGHT].to_numpy(dtype=float) if WEIGHT in loans else np.ones(len(loans))
+
+
+def _check_finite(flows: FloatArray) -> None:
+    if not np.isfinite(flows).all():
+        raise InputError(
+            "The projected flows are not finite: a covariate, a path or a coefficient is missing "
+            "or infinite. Check the cases, the scenarios and the model's estimates."
+        )
 
 
 def draw_parameters(fit: Fit, count: int, seed: int) -> FloatArray:

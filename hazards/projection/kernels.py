@@ -58,7 +58,8 @@ def fill_path_covariates(
         if wanted[_BURNOUT]:
             for p in range(paths):
                 out[_BURNOUT, q, p] = passed_up[p]
-                passed_up[p] += max(out[_POPTION, q, p], 0.0)
+                poption = out[_POPTION, q, p]
+                passed_up[p] += 0.0 if poption < 0 else poption
         if wanted[_CLTV] or wanted[_EQR]:
             cltvs, equities = out[_CLTV, q], out[_EQR, q]
             for p in range(paths):
@@ -108,15 +109,16 @@ def add_flows(
 ) -> None:
     """Add a loan to `out[measure, quarter, path]`. With one quarter, `out` takes the totals.
 
-    `types` holds shares, and scales by type and cause. With `linear`, as in the SPE, the hazards
-    are themselves the probabilities. `loss_rates` is severity times each quarter's discount.
+    `types` holds shares, which add up to the loan's weight, and scales by type and cause. With
+    `linear`, as in the SPE, the hazards are themselves the probabilities. `loss_rates` is severity
+    times each quarter's discount. A log hazard that is NaN or +inf makes the flows NaN.
     """
     shares, scales = types
     paths = log_hazards.shape[2]
     alive = np.empty((len(shares), paths))
     for kind in range(len(shares)):
         alive[kind] = shares[kind]
-    a, b, active = np.empty(paths), np.empty(paths), np.ones(paths)
+    a, b, active = np.empty(paths), np.empty(paths), np.full(paths, shares.sum())
     prepaid, defaulted = np.zeros(paths), np.zeros(paths)
     totals, exits = np.empty(paths), np.empty(paths)
     for q in range(len(loss_rates)):
@@ -134,7 +136,7 @@ def add_flows(
             for p in range(paths):
                 exits[p] *= left[p]
                 stays = left[p] - exits[p] * totals[p]
-                left[p] = stays if stays > 1e-100 else 0.0
+                left[p] = 0.0 if stays <= 1e-100 else stays
             earlier = 1.0 if kind else 0.0
             for p in range(paths):
                 prepaid[p] = earlier * prepaid[p] + of_prepay * a[p] * exits[p]
@@ -178,8 +180,8 @@ def _fill_exit_ratios(totals: FloatArray, linear: bool, out: FloatArray) -> None
 @kernel(fastmath={"contract"})
 def _exponentiate(logs: FloatArray, out: FloatArray) -> None:
     for p in range(len(out)):
-        log = logs[p] if logs[p] < _WIDEST_LOG_HAZARD else _WIDEST_LOG_HAZARD
-        out[p] = fast_exp(log)
+        hazard = fast_exp(min(logs[p], _WIDEST_LOG_HAZARD))
+        out[p] = hazard if logs[p] < math.inf else math.nan
 
 
 @kernel(fastmath={"contract"}, forceinline=True)

@@ -22,7 +22,8 @@ class Paths:
 
     `growth` is the change in the log house price index in each quarter. `series` holds
     `market_rate` and any further series, and `start` their values in the quarter before.
-    A loan keeps the gap between its own value and `start`.
+    A loan keeps the gap between its own value and `start`. A series without a `start` is the
+    same for all loans.
     """
 
     growth: FloatArray

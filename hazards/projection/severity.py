@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hazards.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.panel.groups import Grouping
+from hazards.panel.weights import weights_of
 
 FEWEST_LOSSES = 10
 
@@ -36,12 +37,21 @@ class Severity:
         return np.array(self.values)[_bands(self.breaks, ltv)]
 
 
-def loss_sums(breaks: tuple[float, ...], defaults: pd.DataFrame) -> FloatArray:
-    """By band: the defaults with a known loss, their losses, their balances, and all defaults."""
-    loss, balance = (defaults[c].to_numpy(dtype=float) for c in ("loss", "balance_at_default"))
-    known, bands = np.isfinite(loss) & (balance > 0), _bands(breaks, defaults["ltv"])
-    weights = (known, np.where(known, loss, 0), np.where(known, balance, 0), None)
-    return np.array([np.bincount(bands, w, len(breaks) + 1) for w in weights], dtype=float)
+def loss_sums(
+    breaks: tuple[float, ...], defaults: pd.DataFrame, weights: str | None = None
+) -> FloatArray:
+    """By band: the defaults with a known loss, their losses, their balances, and all defaults.
+
+    Losses and balances are weighted; the defaults are counted.
+    """
+    weight = weights_of(defaults, weights)
+    loss, balance = (
+        weight * defaults[name].to_numpy(dtype=float) for name in ("loss", "balance_at_default")
+    )
+    known = np.isfinite(loss) & np.isfinite(balance) & (balance > 0)
+    bands = _bands(breaks, defaults["ltv"])
+    terms = (known, np.where(known, loss, 0), np.where(known, balance, 0), None)
+    return np.array([np.bincount(bands, term, len(breaks) + 1) for term in terms], dtype=float)
 
 
 def band_names(breaks: tuple[float, ...]) -> list[str]:

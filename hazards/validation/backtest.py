@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,21 @@ from hazards.panel.groups import Grouping
 from hazards.panel.market import Market
 from hazards.panel.partitions import FramePartition
 from hazards.panel.rows import loan_starts
+from hazards.panel.weights import weights_of
 from hazards.quarters import quarter_label
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Loans at risk, prepayments and defaults in each quarter: three rows, by quarter."""
+    """Loans at risk, prepayments and defaults in each quarter: three rows, by quarter.
+
+    `actual` counts every loan, whatever the model and the market. `predicted` lacks those that the
+    model cannot project, and `matched` is what happened to the loans in `predicted`.
+    """
 
     actual: FloatArray
     predicted: FloatArray
+    matched: FloatArray
     left_out: Counter[str]
 
 
@@ -43,9 +49,9 @@ def follow(
     windows = RiskWindows.of(loans)
     chosen = (windows.first_quarter <= start) & (windows.last_quarter >= start)
     if not chosen.any():
-        return Outcomes(np.zeros(shape), np.zeros(shape), Counter())
+        return Outcomes(np.zeros(shape), np.zeros(shape), np.zeros(shape), Counter())
     loans, seen = loans[chosen], windows.select(chosen)
-    ahead = replace(seen, exit_age=np.minimum(end - seen.origination, seen.term - 1))
+    ahead = seen.until(end)
     late, earlier = seen.entry_age > 0, None
     if late.any():
         earlier = expand(loans[late], seen.select(late).before_entry(), market, groups)
@@ -54,13 +60,15 @@ def follow(
 
     loan = np.repeat(np.arange(len(loans)), np.diff(loan_starts(rows["loan_id"])))
     step = seen.origination[loan] + rows["age"].to_numpy() - start
-    usable, left_out = np.ones(len(loans), dtype=bool), Counter[str]()
+    weight = weights_of(loans, weights)
+    usable = ~np.isnan(weight)
+    weight = np.where(usable, weight, 0)
+    left_out = Counter({f"lacks {weights}": int(np.sum(~usable))})
     for reason, gap in gaps.items():
         lacking = usable & (np.bincount(loan, gap & (step >= 0), len(loans)) > 0)
-        left_out[reason], usable = int(lacking.sum()), usable & ~lacking
-    weight = usable * (loans[weights].to_numpy(dtype=float) if weights else 1.0)
-    usable &= ~np.isnan(weight)
-    weight, inside = np.nan_to_num(weight), (step >= 0) & usable[loan]
+        left_out[reason] += int(lacking.sum())
+        usable &= ~lacking
+    inside = (step >= 0) & usable[loan]
 
     grid = np.zeros((3, len(loans), shape[1]))
     grid[:, loan[inside], step[inside]] = [np.ones(inside.sum()), *exits[:, inside]]
@@ -68,7 +76,8 @@ def follow(
     grid[:, :, 1:] *= surviving[:, :-1]
     steps, last = np.arange(shape[1]), (seen.last_quarter - start)[:, None]
     happened = [steps <= last, *((steps == last) & (seen.event == k)[:, None] for k in (1, 2))]
-    return Outcomes(weight @ np.array(happened), weight @ grid, +left_out)
+    actual, matched = (counted @ np.array(happened) for counted in (weight, weight * usable))
+    return Outcomes(actual, weight @ grid, matched, +left_out)
 
 
 def compare(parts: Iterable[Outcomes], start: int) -> tuple[pd.DataFrame, dict[str, int]]:
@@ -77,25 +86,42 @@ def compare(parts: Iterable[Outcomes], start: int) -> tuple[pd.DataFrame, dict[s
     Cumulative shares are built from the hazards, which allows for loans that leave the data.
     """
     outcomes = list(parts)
-    actual, predicted = (
-        sum(getattr(o, side) for o in outcomes) for side in ("actual", "predicted")
-    )
+    actual = np.sum([part.actual for part in outcomes], axis=0)
+    predicted = np.sum([part.predicted for part in outcomes], axis=0)
     left_out = dict(sorted(sum((o.left_out for o in outcomes), Counter[str]()).items()))
-    followed = int(np.count_nonzero(np.asarray(actual)[0]))
-    if followed == 0:
+    if predicted[0, 0] == 0:
         why = f"each {listing(left_out)}" if left_out else "none is at risk then"
         raise InputError(
-            f"No loan can be projected from {quarter_label(start)}: {why}. Choose another start."
+            f"No loan can be projected from {quarter_label(start)}: {why}. Choose another start, "
+            "or fewer quarters."
+        )
+    followed = int(np.count_nonzero(actual[0]))
+    known = np.isfinite(predicted).all(axis=0) & (predicted[0] > 0)
+    if not known[:followed].all():
+        raise InputError(
+            f"The model gives no prediction for {quarter_label(start + int(known.argmin()))}. "
+            "Check its estimates, or set fewer quarters."
         )
     table = {
         "quarter": [quarter_label(start + k) for k in range(followed)],
-        "at_risk": np.asarray(actual)[0, :followed],
+        "at_risk": actual[0, :followed],
     }
     for side, counts in (("actual", actual), ("predicted", predicted)):
-        at_risk, *exits = np.asarray(counts)[:, :followed]
-        rates = np.array(exits) / at_risk
-        entering = np.concatenate([[1], np.cumprod(1 - rates.sum(axis=0))[:-1]])
-        for cause, rate in zip(CAUSES, rates, strict=True):
-            table[f"{side}_{cause}_hazard"] = rate
-            table[f"{side}_{cause}_cumulative"] = np.cumsum(entering * rate)
+        hazards, shares = _rates(counts[:, :followed])
+        for cause, hazard, share in zip(CAUSES, hazards, shares, strict=True):
+            table[f"{side}_{cause}_hazard"] = hazard
+            table[f"{side}_{cause}_cumulative"] = share
     return pd.DataFrame(table), left_out
+
+
+def matched_shares(parts: Iterable[Outcomes]) -> FloatArray:
+    """The shares that actually prepaid and defaulted by the end, among the projected loans."""
+    matched = np.sum([part.matched for part in parts], axis=0)
+    return _rates(matched[:, matched[0] > 0])[1][:, -1]
+
+
+def _rates(counts: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Hazards and cumulative shares, by cause and quarter."""
+    hazards = counts[1:] / counts[0]
+    entering = np.concatenate([[1], np.cumprod(1 - hazards.sum(axis=0))[:-1]])
+    return hazards, np.cumsum(entering * hazards, axis=1)

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from hazards.cells.counts import add_counts, cell_hazards
 from hazards.errors import InputError, suggestion
 from pipelines.output.figure_style import add_legend, line_style, new_figure, styled
+from pipelines.output.findings import weighting_of
 
 FEW_AT_RISK = 100
 
@@ -45,7 +46,8 @@ def hazard_figure(
     if (cells["rate"] > top).any():
         caveat += " Triangles mark those above the scale."
     with styled():
-        figure = new_figure(f"Conditional {_CAUSES[cause]} rates", [caveat, note], height=5)
+        notes = [caveat, weighting_of(hazards), note]
+        figure = new_figure(f"Conditional {_CAUSES[cause]} rates", notes, height=5)
         rates, at_risk = figure.subplots(2, sharex=True, height_ratios=[3, 1])
         for position, (_, group) in enumerate(groups):
             _draw_rates(rates, at_risk, group, position, top)
@@ -68,6 +70,8 @@ def survival_figure(curves: pd.DataFrame, by: Keys, note: str = "") -> Figure:
         "Bands are pointwise 95% intervals, and each panel has its own scale. A curve for one "
         "cause alone treats the other as censoring: it is not the share of loans that remain."
     )
+    if weighting := weighting_of(curves):
+        caveat += f" {weighting} Bands leave out the error of sampling the book."
     with styled():
         figure = new_figure("Kaplan-Meier survival", [caveat, note], height=3.8)
         panels = figure.subplots(1, len(_SURVIVAL_PANELS), sharex=True)
@@ -95,7 +99,7 @@ def incidence_figure(incidence: pd.DataFrame, by: Keys, note: str = "") -> Figur
     keys = _keys(by)
     groups = _groups(incidence, keys)
     with styled():
-        notes = ["Each panel has its own scale.", note]
+        notes = ["Each panel has its own scale.", weighting_of(incidence), note]
         figure = new_figure("Cumulative prepayment and default", notes, height=3.8)
         panels = figure.subplots(1, len(_INCIDENCE_PANELS), sharex=True)
         for axes, (column, title) in zip(panels, _INCIDENCE_PANELS.items(), strict=True):

@@ -14,6 +14,9 @@ SPE_CAUTION = (
     "The SPE sees only variation between cells, so its coefficients can be biased. "
     'Check them with estimator = "mle".'
 )
+WEIGHTING = "_weighting"
+"""In a study with weights, the column of stored curves that says how they are weighted."""
+
 _LEAST_AT_RISK = 100
 _OLDEST_AGE = 40  # quarters
 _MOST_TERMS = 6
@@ -42,7 +45,12 @@ def incidence_findings(incidence: pd.DataFrame, hazards: pd.DataFrame, by: str) 
     text = (
         f"By age {age} quarters, the shares defaulted and prepaid in each LTV group are {shares}."
     )
-    return [Finding(text)] if rows else []
+    return [Finding(f"{text} {weighting_of(incidence)}".strip())] if rows else []
+
+
+def weighting_of(curves: pd.DataFrame) -> str:
+    """The sentence on weights that goes with these curves, if any."""
+    return str(curves[WEIGHTING].iloc[0]) if WEIGHTING in curves and len(curves) else ""
 
 
 def coefficient_findings(heading: str, fit: Fit, labels: Mapping[str, str]) -> list[Finding]:

@@ -73,7 +73,7 @@ STAGES = {
     "cells": Stage(
         "Count Kaplan-Meier hazards by cell and age.",
         needs=lambda study: ("panel",),
-        reads=("cells",),
+        reads=("cells", "weighting"),
     ),
     "sample": Stage(
         "Draw the loans to which cell hazards are mapped.",
@@ -106,13 +106,13 @@ STAGES = {
         "Project prepayments, defaults and losses.",
         needs=lambda study: ("loans", "market", "index", "panel", "estimate"),
         requires=("projections",),
-        reads=("seed", "model_labels", "labels", "simulated"),
+        reads=("seed", "model_labels", "labels", "simulated", "weighting"),
     ),
     "backtest": Stage(
         "Fit up to a date, and compare the projection with what followed.",
         needs=lambda study: ("loans", "market", "index", "panel"),
         requires=("backtests",),
-        reads=("models", "cells", "sample", "seed", "model_labels", "simulated"),
+        reads=("models", "cells", "sample", "seed", "model_labels", "simulated", "weighting"),
     ),
     "report": Stage(
         "Write report.html.",

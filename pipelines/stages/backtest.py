@@ -11,14 +11,14 @@ import pandas as pd
 from hazards.errors import InputError
 from hazards.panel.groups import Grouping
 from hazards.quarters import quarter_label, quarter_number
-from hazards.validation.backtest import Outcomes, compare, follow
+from hazards.validation.backtest import Outcomes, compare, follow, matched_shares
 from hazards.validation.holdout import Holdout
 from pipelines.output.files import write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
 from pipelines.stages.estimate import check_terms, naming
-from pipelines.stages.loan_selection import LINE
-from pipelines.stages.panel import LAST_ROWS, load_market
+from pipelines.stages.loan_selection import LINE, data_end, loan_files
+from pipelines.stages.panel import load_market
 from pipelines.stages.parquet import read_parquet
 from pipelines.stages.stored_panel import stored_panel
 from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
@@ -28,7 +28,7 @@ def build(build: Build) -> dict[str, Any]:
     findings, settings = [], build.settings
     for name, test in build.study.backtests.items():
         own = [settings[key][test.model] for key in ("models", "model_labels")]
-        shared = [settings[key] for key in ("cells", "sample", "seed", "simulated")]
+        shared = [settings[key] for key in ("cells", "sample", "seed", "simulated", "weighting")]
         inputs = [settings["backtests"][name], own, shared, build.upstream["panel"].digest]
         with naming(f"backtests.{name}"):
             summary = build.write(f"backtest-{name}", partial(_write, build, name), inputs)
@@ -58,27 +58,40 @@ def _write(build: Build, name: str, folder: Path) -> dict[str, Any]:
     training = Holdout(test.start).split(stored_panel(build))[0]
     fit = import_module(f"pipelines.stages.models.{model.estimator}").fit(build, model, training)
 
+    market = load_market(build.upstream["market"], build.upstream["index"])
+    weights = study.weighting.for_model(test.model)
     project = partial(
         follow,
         fit,
-        market=load_market(build.upstream["market"], build.upstream["index"]),
+        market=market.followed_to(data_end(loans)),
         groups={group: Grouping(**cut) for group, cut in panel.summary["groups"].items()},
         quarters=(start, min(last, start + (test.quarters or last) - 1)),
-        weights=getattr(model, "weights", None),
+        weights=weights,
     )
-    files = [(loans.folder / f, panel.folder / LAST_ROWS / f) for f in panel.summary["partitions"]]
-    result, left_out = compare(build.map(partial(_follow, project), files), start)
+    outcomes = list(build.map(partial(_follow, project), loan_files(loans)))
+    result, left_out = compare(outcomes, start)
 
     label, final = study.model_labels[test.model], result.iloc[-1]
     title = f"Back-test of {label} from {test.start}"
     warnings = [
         *fit.warnings,
-        *(f"{n:,} loans are left out: each {why}." for why, n in left_out.items()),
+        *study.weighting.cautions(test.model),
+        *(
+            f"{n:,} loans are left out of the prediction: each {why}."
+            for why, n in left_out.items()
+        ),
     ]
+    if left_out:
+        prepaid, defaulted = matched_shares(outcomes)
+        warnings.append(
+            "The actual rates count loans that have no prediction too. Of the projected loans "
+            f"alone, {prepaid:.2%} prepaid and {defaulted:.2%} defaulted by {final['quarter']}."
+        )
     notes = [
         f"Fitted on the quarters before {test.start}. The {result['at_risk'].iloc[0]:,.0f} loans "
         "then at risk are projected on the market path that followed.",
         f"Ages beyond {max(fit.ages['prepay'])}, the oldest fitted, take that age's effects.",
+        *([f"Loans are weighted by {weights}."] if weights else []),
         *[SIMULATED] * study.simulated,
     ]
     write_frame(result, folder / REPORTS / f"backtest_{name}.csv")
@@ -98,6 +111,5 @@ def _share(row: pd.Series, cause: str) -> str:
     return f"{predicted:.1%} (actual {actual:.1%})"
 
 
-def _follow(project: Callable[[pd.DataFrame], Outcomes], files: tuple[Path, Path]) -> Outcomes:
-    loans = read_parquet(files[0]).drop(columns=LINE)
-    return project(loans[loans["loan_id"].isin(read_parquet(files[1], ["loan_id"])["loan_id"])])
+def _follow(project: Callable[[pd.DataFrame], Outcomes], file: Path) -> Outcomes:
+    return project(read_parquet(file).drop(columns=LINE))

@@ -21,6 +21,7 @@ from hazards.panel.origination import LOSSES
 from hazards.panel.rows import require_columns
 from hazards.quarters import quarter_number, quarter_of
 from pipelines.running.build import Build
+from pipelines.running.store import Output
 from pipelines.stages.parquet import read_parquet
 from pipelines.study.loans import Loans
 
@@ -49,7 +50,7 @@ def renamed_columns(loans: pa.Table) -> tuple[pa.Table, list[str]]:
 
 
 def censor_after(loans: pa.Table, last: int) -> tuple[pa.Table, BoolArray]:
-    """The loans as they stood at the end of a quarter, and which were not at risk by then."""
+    """The loans as they stood at the end of a quarter, and which had not been seen by then."""
     seen = pc.coalesce(loans["first_observed"], loans["origination_date"])
     outlives = pa.array(quarter_of(loans["end_date"]) > last)
     final_month = date(last // 4, last % 4 * 3 + 3, 1)
@@ -58,12 +59,23 @@ def censor_after(loans: pa.Table, last: int) -> tuple[pa.Table, BoolArray]:
         if name in loans.column_names:
             column = pc.if_else(outlives, pa.scalar(value).cast(loans[name].type), loans[name])
             loans = loans.set_column(loans.column_names.index(name), name, column)
-    return loans, quarter_of(seen) >= last
+    return loans, quarter_of(seen) > last
 
 
 def loan_span(loans: pa.Table) -> tuple[int, int, int] | None:
     life = loans.select(["origination_date", "end_date", "first_observed", "term_months", "status"])
     return RiskWindows.of(life.to_pandas(date_as_object=False)).span()
+
+
+def loan_files(loans: Output) -> list[Path]:
+    """The partitions that the loans stage wrote."""
+    return [loans.folder.absolute() / f"{name}.parquet" for name in loans.summary["partitions"]]
+
+
+def data_end(loans: Output) -> int:
+    """The quarter of the latest `end_date` among the loans stage's loans."""
+    dates = (read_parquet(file, ["end_date"])["end_date"] for file in loan_files(loans))
+    return max(int(quarter_of(ends).max()) for ends in dates)
 
 
 def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:

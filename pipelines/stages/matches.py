@@ -55,8 +55,9 @@ def report_matches(
             build.notes.append(f"{key} matches {1 - lacking.total() / offered:.2%} of the loans.")
     if build.ledger[INDEX_GAP]:
         build.warnings.append(
-            f"{build.ledger[INDEX_GAP]:,} loans are dropped for a gap in their area's index in "
-            "their life. Long-lived loans meet gaps more often, so the hazards may be overstated."
+            f"{build.ledger[INDEX_GAP]:,} loans are dropped for a gap in their area's index before "
+            "their maturity or the data's end, even if they ended first. To keep them, add "
+            "market.house_prices.fallback, or raise max_gap or extend."
         )
     return unserved
 

@@ -18,7 +18,7 @@ from hazards.panel.rows import loan_starts
 from pipelines.running.build import Build
 from pipelines.running.parts import Part, Parts
 from pipelines.running.store import Output
-from pipelines.stages.loan_selection import LINE
+from pipelines.stages.loan_selection import LINE, data_end
 from pipelines.stages.market import load_series
 from pipelines.stages.matches import report_matches, report_sources
 from pipelines.stages.parquet import as_arrow, read_parquet, write_parquet
@@ -34,12 +34,13 @@ def build(build: Build) -> dict[str, Any]:
     if loans.summary["span"]:
         market.check_covers(*loans.summary["span"])
     groups = {name: Grouping(**group.model_dump()) for name, group in build.study.groups.items()}
-    shared = [series.digest, index.digest, build.settings["groups"]]
+    end = data_end(loans)
+    shared = [series.digest, index.digest, build.settings["groups"], end]
     sources = [
         (loans.folder / f"{name}.parquet", [loans.hash_of(f"{name}.parquet"), shared])
         for name in loans.summary["partitions"]
     ]
-    expand = partial(_expand, build.parts, market, groups)
+    expand = partial(_expand, build.parts, market, groups, end)
     partitions = [build.keep(part) for part in build.map(expand, sources)]
     for partition in partitions:
         build.ledger.update(partition["left_out"])
@@ -87,13 +88,13 @@ def load_market(series: Output, index: Output) -> Market:
 
 
 def _expand(
-    parts: Parts, market: Market, groups: Mapping[str, Grouping], source: tuple[Path, Any]
+    parts: Parts, market: Market, groups: Mapping[str, Grouping], end: int, source: tuple[Path, Any]
 ) -> Part:
     path, inputs = source
 
     def write(folder: Path) -> dict[str, Any]:
         loans = read_parquet(path, categories=True).drop(columns=LINE)
-        panel = build_panel(loans, market, groups)
+        panel = build_panel(loans, market, groups, end)
         events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
         if len(panel.rows):
             rows = as_arrow(panel.rows)

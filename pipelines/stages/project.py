@@ -27,6 +27,7 @@ from hazards.projection.summaries import by_quarter, headlines
 from hazards.quarters import quarter_label
 from pipelines.running.build import Build
 from pipelines.stages.estimate import load_fit, naming
+from pipelines.stages.loan_selection import data_end, loan_files
 from pipelines.stages.panel import load_market
 from pipelines.stages.parquet import read_parquet, write_parquet
 from pipelines.stages.project_cases import NewLoans
@@ -62,7 +63,7 @@ def build(build: Build) -> dict[str, Any]:
             summaries[name] = summary = build.write(
                 f"projection-{name}",
                 partial(_project, build, name),
-                [own, fitted, data, build.study.seed],
+                [own, fitted, data, build.study.seed, build.settings["weighting"]],
             )
         digests[name] = build.kept[-1].digest
         build.ledger.update({f"projection {name}: {k}": n for k, n in summary["left_out"].items()})
@@ -85,8 +86,12 @@ def _check(build: Build, name: str, spec: Projection) -> None:
 
 def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
     spec, seed = build.study.projections[name], build.study.seed
-    market = load_market(build.upstream["market"], build.upstream["index"])
-    assumed, warnings = {}, []
+    end = data_end(build.upstream["loans"])
+    market = load_market(build.upstream["market"], build.upstream["index"]).followed_to(end)
+    weights = build.study.weighting.for_model(spec.model)
+    assumed, warnings = {}, build.study.weighting.cautions(spec.model)
+    if weights:
+        assumed["weights"] = f"{weights}, in every count, balance and mean of the study's loans"
     if spec.model in build.study.models:
         fit = load_fit(build.upstream["estimate"].folder, spec.model)
         if fit.estimator == "spe":
@@ -95,7 +100,7 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
         fit, assumed["baselines"] = published_model(), BASELINES
         assumed["units"] = "unemploy is in percent, and divorce is per 1,000 people"
     check_hazard_model(fit)
-    setting, severity = _setting(build, market), _severity(build, spec, assumed)
+    setting, severity = _setting(build, market, end), _severity(build, spec, weights, assumed)
     errors = np.diag(fit.joint_cov) > 0
     draws = draw_parameters(fit, spec.draws, seed) if errors.any() else np.empty((0, 0))
     if len(draws):
@@ -114,19 +119,22 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
         _check_portfolio(build, spec, fit, market, setting)
         results = []
         for case, projector in projectors:
-            flows, drawn, left_out = project_portfolio(build, projector, market, severity, draws)
-            results.append(_described(case, flows, drawn))
+            book = project_portfolio(build, projector, market, severity, draws, weights)
+            results.append(_described(case, book.flows, book.drawn))
+        left_out = book.left_out
         assumed["loans"] = (
-            f"the {flows.loans:,} active in {quarter_label(setting.quarter)}, at scheduled balances"
+            f"the {book.records:,} active in {quarter_label(end)}, at scheduled balances"
         )
+        if weights:
+            assumed["loans"] += f"; they stand for {book.flows.loans:,.0f}"
         if "amount" not in build.upstream["panel"].summary["columns"]:
             assumed["amount"] = "the same for all loans, which state none"
-        if len(draws) and flows.loans > INTERVAL_LOANS:
+        if len(draws) and book.records > INTERVAL_LOANS:
             assumed["intervals"] += f", on {INTERVAL_LOANS} seeded loans, as a ratio to their base"
         assumed["other series"] = "stay at each loan's latest value, unless a scenario moves them"
         warnings += [f"{n:,} loans are left out: each {why}." for why, n in left_out.items()]
     else:
-        new = NewLoans(spec, fit, market, setting, stored_panel(build))
+        new = NewLoans(spec, fit, market, setting, stored_panel(build), weights)
         filed = projectors[0][1].paths.series
         assumed |= {key: text for key, text in new.assumed.items() if key not in filed}
         warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
@@ -195,7 +203,7 @@ def _check_portfolio(
             raise InputError(f'The loans have no {min(absent)}. Supply it, or use loans = "new".')
 
 
-def _setting(build: Build, market: Market) -> Setting:
+def _setting(build: Build, market: Market, end: int) -> Setting:
     variances = market.variances(_OLDEST)
     lags: dict[str, tuple[str, int]] = {}
     series = build.upstream["market"].summary
@@ -204,14 +212,16 @@ def _setting(build: Build, market: Market) -> Setting:
     groups = build.upstream["panel"].summary["groups"]
     return Setting(
         deviations=np.sqrt(np.vstack([variances, variances.mean(axis=0)])),
-        quarter=build.upstream["loans"].summary["span"][2],
+        quarter=end,
         lattice=market.lattice,
         groups={name: Grouping(**group) for name, group in groups.items()},
         lags=lags,
     )
 
 
-def _severity(build: Build, spec: Projection, assumed: dict[str, str]) -> Severity:
+def _severity(
+    build: Build, spec: Projection, weights: str | None, assumed: dict[str, str]
+) -> Severity:
     given, source = spec.severity, "stated"
     breaks = given.breaks if isinstance(given, SeverityBands) else ()
     if isinstance(given, float):
@@ -219,9 +229,8 @@ def _severity(build: Build, spec: Projection, assumed: dict[str, str]) -> Severi
     elif isinstance(given, SeverityBands) and given.values:
         severity = Severity(breaks, given.values)
     else:
-        loans = build.upstream["loans"]
-        files = [loans.folder.absolute() / f"{n}.parquet" for n in loans.summary["partitions"]]
-        sums = np.sum(list(build.map(partial(_loss_sums, breaks), files)), axis=0)
+        files = loan_files(build.upstream["loans"])
+        sums = np.sum(list(build.map(partial(_loss_sums, breaks, weights), files)), axis=0)
         severity = Severity.estimate(breaks, sums)
         source = f"estimated from the {sums[0].sum():,.0f} of {sums[3].sum():,.0f} defaults"
         source += " with a known loss"
@@ -230,7 +239,7 @@ def _severity(build: Build, spec: Projection, assumed: dict[str, str]) -> Severi
     return severity
 
 
-def _loss_sums(breaks: tuple[float, ...], file: Path) -> FloatArray:
+def _loss_sums(breaks: tuple[float, ...], weights: str | None, file: Path) -> FloatArray:
     loans = read_parquet(file)
     for name in LOSSES:
         if name not in loans or not pd.api.types.is_numeric_dtype(loans[name]):
@@ -238,4 +247,4 @@ def _loss_sums(breaks: tuple[float, ...], file: Path) -> FloatArray:
                 f"Severity cannot be estimated: the loans have no numbers in a column {name}. "
                 "Add them, or state it, as in severity = 0.3."
             )
-    return loss_sums(breaks, loans[RiskWindows.of(loans).event == 2])
+    return loss_sums(breaks, loans[RiskWindows.of(loans).event == 2], weights)

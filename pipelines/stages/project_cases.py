@@ -17,6 +17,7 @@ from hazards.panel.groups import INCOME_GROUPS
 from hazards.panel.market import Market
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import loan_starts
+from hazards.panel.weights import weights_of
 from hazards.projection.covariates import AREA, OPENING, Setting
 from hazards.projection.paths import RATE, Paths
 from pipelines.stages.project_scenarios import combinations
@@ -28,9 +29,15 @@ _RANGES = {"ltv": (0, 2), "note_rate": (0, 1), "term_months": (3, 1200)}
 
 class NewLoans:
     def __init__(
-        self, spec: Projection, fit: Fit, market: Market, setting: Setting, panel: PartitionedPanel
+        self,
+        spec: Projection,
+        fit: Fit,
+        market: Market,
+        setting: Setting,
+        panel: PartitionedPanel,
+        weights: str | None,
     ) -> None:
-        self.market, self.setting = market, setting
+        self.market, self.setting, self.weights = market, setting, weights
         self.assumed: dict[str, str] = {}
         self.columns = setting.sources(covariates_of(fit))
         lagged = [setting.lags[name][0] for name in self.columns if name in setting.lags]
@@ -67,8 +74,7 @@ class NewLoans:
 
     def frame(self, paths: Paths, scenario: dict[str, Any]) -> pd.DataFrame:
         """One loan for each profile, at age 0."""
-        start = {name: v for name, v in paths.start.items() if np.isfinite(v)}
-        shared = {**scenario, **self.typical, **start, "note_rate": paths.start[RATE]}
+        shared = {**scenario, **self.typical, **paths.start, "note_rate": paths.start[RATE]}
         loans = pd.DataFrame([shared | profile for profile in self.profiles])
         for name, (low, high) in _RANGES.items():
             if loans[name].dtype == object or not loans[name].between(low, high, "right").all():
@@ -88,8 +94,10 @@ class NewLoans:
         self, panel: PartitionedPanel, names: list[str], levels: list[str]
     ) -> dict[str, Any]:
         tallies: dict[str, Counter[Any]] = {name: Counter() for name in names}
-        tally = partial(_tally, levels, list(self.market.series))
-        for found in panel.map(tally, ["loan_id", *names]) if names else ():
+        tally = partial(_tally, levels, list(self.market.series), self.weights)
+        columns = ["loan_id", *names, *filter(None, [self.weights])]
+        weighted = f", weighted by {self.weights}" if self.weights else ""
+        for found in panel.map(tally, columns) if names else ():
             for name in names:
                 tallies[name].update(found[name])
         typical = {}
@@ -98,23 +106,28 @@ class NewLoans:
                 raise InputError(f"No loan has a {name}. State it as cases.{name}.")
             if _COUNT in counts:
                 typical[name] = counts[_SUM] / counts[_COUNT]
-                self.assumed[name] = f"{typical[name]:.5g}, the loans' mean"
+                self.assumed[name] = f"{typical[name]:.5g}, the loans' mean{weighted}"
             else:
                 typical[name] = max(sorted(counts), key=counts.__getitem__)
-                self.assumed[name] = f"{typical[name]}, the commonest among the loans"
+                self.assumed[name] = f"{typical[name]}, the commonest among the loans{weighted}"
         return typical
 
 
 _SUM, _COUNT = ("sum",), ("count",)  # keys that no category can be
 
 
-def _tally(levels: list[str], series: list[str], rows: pd.DataFrame) -> dict[str, dict[Any, float]]:
+def _tally(
+    levels: list[str], series: list[str], weights: str | None, rows: pd.DataFrame
+) -> dict[str, dict[Any, float]]:
     """Series count every quarter, and other columns each loan once."""
     first, found = loan_starts(rows["loan_id"])[:-1], {}
+    by_row = pd.Series(weights_of(rows, weights), rows.index)
     for name in rows.columns.drop("loan_id"):
-        values = rows[name] if name in series else rows[name].iloc[first]
+        counted = slice(None) if name in series else first
+        values, weight = rows[name].iloc[counted], by_row.iloc[counted]
         if name in levels or not pd.api.types.is_numeric_dtype(values):
-            found[name] = values.value_counts().to_dict()
+            found[name] = weight.groupby(values, observed=True).sum().to_dict()
         else:
-            found[name] = {_SUM: float(values.sum()), _COUNT: int(values.count())}
+            total = (values * weight).sum()
+            found[name] = {_SUM: float(total), _COUNT: float(weight[values.notna()].sum())}
     return found

@@ -10,19 +10,18 @@ import pandas as pd
 
 from hazards.arrays import FloatArray
 from hazards.errors import InputError, listing
-from hazards.estimators.prediction import covariates_of, has_types
+from hazards.estimators.prediction import has_types
 from hazards.panel.market import Market
-from hazards.panel.partitions import unique
-from hazards.projection.active import History, active_loans, usable_loans
-from hazards.projection.covariates import AREA, SEVERITY
+from hazards.panel.series import QuarterlySeries
+from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans, usable_loans
+from hazards.projection.covariates import SEVERITY
 from hazards.projection.flows import Flows, Projector
 from hazards.projection.paths import RATE
 from hazards.projection.severity import Severity
 from hazards.quarters import quarter_label
 from pipelines.running.build import Build
-from pipelines.stages.panel import LAST_ROWS
+from pipelines.stages.loan_selection import LINE, loan_files
 from pipelines.stages.parquet import read_parquet
-from pipelines.stages.stored_panel import PanelFile
 
 INTERVAL_LOANS = 200
 _LOANS_PER_TASK = 25
@@ -32,27 +31,48 @@ _RANK, _FILE = "_rank", "_file"
 @dataclass(frozen=True)
 class _Share:
     flows: Flows
+    records: int
     left_out: Counter[str]
     candidates: pd.DataFrame
 
 
-def project_portfolio(
-    build: Build, projector: Projector, market: Market, severity: Severity, draws: FloatArray
-) -> tuple[Flows, FloatArray | None, Counter[str]]:
-    """The active loans' flows, their totals under each draw, and the loans left out.
+@dataclass(frozen=True)
+class Portfolio:
+    """The active loans' flows, and their totals under each draw. `records` ignores weights."""
 
-    The draws run on a seeded subset, and scale the whole as they scale the subset.
-    """
-    panel = build.upstream["panel"]
-    files = [panel.folder.absolute() / name for name in panel.summary["partitions"]]
-    flows, subset = None, pd.DataFrame()
+    flows: Flows
+    drawn: FloatArray | None
+    records: int
+    left_out: Counter[str]
+
+
+def book_means(build: Build, market: Market, quarter: int, weights: str | None) -> dict[str, float]:
+    """The rate and each series in `quarter`, as means over the live loans that have a value."""
+    series = {RATE: market.rate, **market.series}
+    add_up = partial(_book_sums, list(series.values()), quarter, weights)
+    sums = np.sum(list(build.map(add_up, loan_files(build.upstream["loans"]))), axis=0)
+    return {name: total / n for name, (total, n) in zip(series, sums, strict=True) if n}
+
+
+def project_portfolio(
+    build: Build,
+    projector: Projector,
+    market: Market,
+    severity: Severity,
+    draws: FloatArray,
+    weights: str | None,
+) -> Portfolio:
+    """The draws run on a seeded subset, and scale the whole as they scale the subset."""
+    project = partial(_share, projector, market, severity, build.study.seed, weights)
+    flows, records, subset = None, 0, pd.DataFrame()
     left_out: Counter[str] = Counter()
-    for share in build.map(partial(_share, projector, market, severity, build.study.seed), files):
+    for share in build.map(project, loan_files(build.upstream["loans"])):
         flows = share.flows if flows is None else flows + share.flows
+        records += share.records
         left_out.update(share.left_out)
         if len(share.candidates):
             subset = pd.concat([subset, share.candidates]).sort_values(_RANK)[:INTERVAL_LOANS]
-    if flows is None or flows.loans == 0:
+    if flows is None or records == 0:
         reasons = listing(f"{n:,} each {why}" for why, n in (+left_out).items())
         raise InputError(
             f"No loan can be projected from {quarter_label(projector.setting.quarter)}"
@@ -60,34 +80,49 @@ def project_portfolio(
             'loans, or use loans = "new".'
         )
     if not len(draws):
-        return flows, None, +left_out
+        return Portfolio(flows, None, records, +left_out)
     fit, survived = projector.fit, None
     draws = np.vstack([fit.parameters["estimate"], draws])
     if has_types(fit):
         ids = subset["loan_id"]
-        history = History.read(fit, [PanelFile(file) for file in subset[_FILE].unique()], ids)
+        tables = (_read(file) for file in subset[_FILE].unique())
+        chosen = pd.concat(table[table["loan_id"].isin(ids)] for table in tables)
+        history = History.of(chosen, market, projector.setting)
         survived = np.array([history.survived(fit, ids, draw) for draw in draws])
     subset = subset.assign(_position=np.arange(len(subset))).sort_values(RATE)
     cuts = range(0, len(subset), _LOANS_PER_TASK)
     tasks = [subset[start : start + _LOANS_PER_TASK] for start in cuts]
     totals = np.sum(list(build.map(partial(_totals, projector, draws, survived), tasks)), axis=0)
     ratios = np.divide(totals[1:], totals[0], out=np.ones_like(totals[1:]), where=totals[0] != 0)
-    return flows, flows.totals * ratios, +left_out
+    return Portfolio(flows, flows.totals * ratios, records, +left_out)
+
+
+def _read(file: Path) -> pd.DataFrame:
+    return read_parquet(file).drop(columns=LINE)
+
+
+def _book_sums(
+    series: list[QuarterlySeries], quarter: int, weights: str | None, file: Path
+) -> FloatArray:
+    loans = live_loans(_read(file), quarter)[0]
+    return np.array([book_sums(one, loans, quarter, weights) for one in series])
 
 
 def _share(
-    projector: Projector, market: Market, severity: Severity, seed: int, file: Path
+    projector: Projector,
+    market: Market,
+    severity: Severity,
+    seed: int,
+    weights: str | None,
+    file: Path,
 ) -> _Share:
-    fit, setting = projector.fit, projector.setting
-    loans, left_out = active_loans(read_parquet(file.parent / LAST_ROWS / file.name), setting)
-    areas, further = _rows_of(market, loans, file), setting.sources(covariates_of(fit))
-    loans = loans.assign(**{AREA: areas["market.house_prices"]})
-    for name, lag in [setting.lags[column] for column in further if column in setting.lags]:
-        key = "market.rate" if name == RATE else f"market.series.{name}"
-        past = market.named_series()[key].window(setting.quarter - lag, setting.quarter)[areas[key]]
-        columns = {f"{name}_lag{k}": past[:, lag - k] for k in range(1, lag)}
-        loans, further = loans.assign(**columns), unique([*further, name, *columns])
-    loans, survived, unusable = usable_loans(fit, loans, further, PanelFile(file))
+    live, ended_earlier = live_loans(_read(file), projector.setting.quarter)
+    left_out = Counter({ENDED_EARLIER: ended_earlier})
+    if live.empty:
+        return _Share(Flows.none(projector.paths), 0, left_out, live)
+    loans, survived, unusable = usable_loans(
+        projector.fit, live, market, projector.setting, weights
+    )
     left_out.update(unusable)
     ids = loans["loan_id"].to_numpy(dtype=object)
     loans = loans.assign(
@@ -97,16 +132,7 @@ def _share(
     )
     candidates = loans.sort_values(_RANK)[:INTERVAL_LOANS]
     texts = dict.fromkeys(candidates.select_dtypes("category"), object)
-    return _Share(projector.pool(loans, survived), left_out, candidates.astype(texts))
-
-
-def _rows_of(market: Market, loans: pd.DataFrame, file: Path) -> dict[str, np.ndarray]:
-    """Each loan's row of each series, found from the loan table as the panel found it."""
-    if loans.empty:
-        return dict.fromkeys(market.named_series(), np.zeros(0, dtype=int))
-    table = read_parquet(file.parents[1] / "loans" / file.name)
-    table = table.iloc[pd.Index(table["loan_id"]).get_indexer(loans["loan_id"].astype(object))]
-    return {key: series.locate(table) for key, series in market.named_series().items()}
+    return _Share(projector.pool(loans, survived), len(loans), left_out, candidates.astype(texts))
 
 
 def _totals(

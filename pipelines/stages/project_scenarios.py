@@ -71,6 +71,7 @@ def scenarios(
             start[RATE] = rate if spec.loans == "new" else rates[-1]
             if spec.loans == "new":
                 start |= levels
+            start = {key: value for key, value in start.items() if np.isfinite(value)}
             yield {"scenario": name, **case}, replace(paths, series=series, start=start)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from hazards.cells.sampling import Sample, Size, combine_samples, draw_sample
 from pipelines.running.build import Build
+from pipelines.stages.cells import UNWEIGHTED
 from pipelines.stages.panel import LAST_ROWS
 from pipelines.stages.parquet import read_parquet, write_parquet
 
@@ -27,7 +28,7 @@ def build(build: Build) -> dict[str, Any]:
 
 def _write(build: Build, folder: Path) -> dict[str, Any]:
     panel, cells, study = build.upstream["panel"], build.upstream["cells"], build.study
-    hazards = cells.folder / "cell_hazards.parquet"
+    hazards = cells.folder / (UNWEIGHTED if UNWEIGHTED in cells.files else "cell_hazards.parquet")
     draw = partial(_draw, hazards, cells.summary["by"], study.sample.size, study.seed)
     paths = [panel.folder / LAST_ROWS / name for name in panel.summary["partitions"]]
     sample = combine_samples(build.map(draw, paths), study.sample.size)

@@ -17,6 +17,7 @@ from pipelines.study.monthly import Monthly
 from pipelines.study.projections import Projection
 from pipelines.study.section import Section
 from pipelines.study.structural import Structural, StructuralSection
+from pipelines.study.weighting import Weighting
 
 
 class Study(Section):
@@ -42,6 +43,12 @@ class Study(Section):
     def hazard_models(self) -> dict[str, AnyHazardModel]:
         """The models of prepayment and default, which are fitted on the panel."""
         return {name: m for name, m in self.models.items() if isinstance(m, AnyHazardModel)}
+
+    @property
+    def weighting(self) -> Weighting:
+        """The hazard models' weights, as curves, projections and back-tests use them."""
+        named = {name: getattr(m, "weights", None) for name, m in self.hazard_models.items()}
+        return Weighting(by_model=named if any(named.values()) else {})
 
     @property
     def exhibit_wording(self) -> list[object]:

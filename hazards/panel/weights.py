@@ -1,0 +1,26 @@
+"""Sampling weights: how many loans of the whole book each loan stands for."""
+
+import numpy as np
+import pandas as pd
+
+from hazards.arrays import FloatArray
+from hazards.errors import InputError
+from hazards.panel.rows import require_columns
+
+
+def weights_of(rows: pd.DataFrame, column: str | None) -> FloatArray:
+    """Each loan's or panel row's weight: 1 without a `column`, and NaN where it is missing."""
+    if column is None:
+        return np.ones(len(rows))
+    require_columns([column], rows.columns, "weights")
+    if not pd.api.types.is_numeric_dtype(rows[column]):
+        raise InputError(f"The weights, {column}, are text. Name a column of numbers.")
+    weights = rows[column].to_numpy(dtype=float)
+    wrong = (weights <= 0) | np.isinf(weights)
+    if wrong.any():
+        first = wrong.argmax()
+        raise InputError(
+            f"Loan {rows['loan_id'].iloc[first]} has the weight {weights[first]:g} in {column}. "
+            "Give each loan one weight above 0."
+        )
+    return weights
