@@ -3,7 +3,9 @@
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from hazards.errors import InputError
 from hazards.panel.rows import require_columns
+from hazards.panel.weights import weights_of
 from hazards.quarters import quarter_label
 from hazards.workers import Workers
 from pipelines.readers.agency.recognising import describe_agency
@@ -14,7 +16,13 @@ from pipelines.running.files import InputHashes, hash_json
 from pipelines.running.plan import default_targets, stages_for
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
+from pipelines.stages.backtest import check_start
 from pipelines.stages.estimate import check_terms, naming
+from pipelines.stages.panel import LAST_ROWS, load_market
+from pipelines.stages.parquet import read_parquet
+from pipelines.stages.project_checks import check_case_keys, check_names, unit_doubts
+from pipelines.stages.project_scenario_file import read_scenarios
+from pipelines.stages.truth import read_truth
 from pipelines.study.whole import Study, load_study
 
 LARGEST_AGENCY_FILES = 30_000_000
@@ -46,9 +54,14 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
         for name in stages:
             outputs[name] = run.bring_up_to_date(name, outputs)
             _describe(name, outputs[name], console)
-    if "panel" in outputs:
-        _check_names(study, outputs["panel"], console)
-    warnings = sum(len(output.warnings) for output in outputs.values())
+        if "panel" in outputs:
+            _check_names(study, outputs["panel"], console)
+        doubts = _check_projections(study, outputs, console)
+    doubts += _check_backtests(study, outputs)
+    _check_other_files(study)
+    for doubt in doubts:
+        console.warn(doubt)
+    warnings = len(doubts) + sum(len(output.warnings) for output in outputs.values())
     console.say(f"\nNo error in what was checked. Warnings: {warnings}.")
 
 
@@ -85,5 +98,55 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
     for name, model in study.hazard_models.items():
         with naming(f"models.{name}"):
             check_terms(model, panel)
+            if cluster := getattr(model, "cluster", None):
+                require_columns([cluster], columns, "cluster")
+            if weights := getattr(model, "weights", None):
+                require_columns([weights], columns, "weights")
+                for file in panel.summary["partitions"]:
+                    weights_of(read_parquet(panel.folder / LAST_ROWS / file), weights)
     if study.hazard_models:
         console.say(f"models    every term exists in {', '.join(study.hazard_models)}")
+
+
+def _check_projections(study: Study, outputs: dict[str, Output], console: Console) -> list[str]:
+    """Read the scenario files and check the cases. Returns the doubts about their units."""
+    doubts = []
+    for name, spec in study.projections.items():
+        with naming(f"projections.{name}"):
+            check_names(study, name)
+            if "panel" in outputs:
+                check_case_keys(study, spec, outputs["panel"].summary["columns"])
+            filed = {}
+            if spec.scenarios:
+                find_files(spec.scenarios.path, "scenarios.path")
+                filed = read_scenarios(spec.scenarios, spec.quarters, study.market.series)
+                console.say(
+                    f"scenarios {spec.scenarios.path.name}: {len(filed):,} for projection {name}"
+                )
+        if study.market.rate and {"market", "index"} <= outputs.keys():
+            market = load_market(outputs["market"], outputs["index"])
+            doubts += [f"Projection {name}: {text}" for text in unit_doubts(spec, filed, market)]
+    return doubts
+
+
+def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
+    """Refuse a start outside the loans' dates. In a sample of the loans it is only a doubt."""
+    if "panel" not in outputs:
+        return []
+    loans, doubts = outputs["loans"], []
+    for name, test in study.backtests.items():
+        try:
+            with naming(f"backtests.{name}"):
+                check_start(test.start, loans)
+        except InputError as error:
+            if not any(" is sampled: " in warning for warning in loans.warnings):
+                raise
+            doubts.append(f"{error} These dates are the sample's.")
+    return doubts
+
+
+def _check_other_files(study: Study) -> None:
+    for name, table in study.tables.items():
+        if table.truth:
+            with naming(f"tables.{name}"):
+                read_truth(table.truth)

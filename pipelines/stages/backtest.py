@@ -16,6 +16,7 @@ from hazards.validation.holdout import Holdout
 from pipelines.output.files import write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
+from pipelines.running.store import Output
 from pipelines.stages.estimate import check_terms, naming
 from pipelines.stages.loan_selection import LINE, data_end, loan_files
 from pipelines.stages.panel import load_market
@@ -40,6 +41,16 @@ def build(build: Build) -> dict[str, Any]:
     return {"headline": f"{len(findings)} back-tests", "findings": findings}
 
 
+def check_start(start: str, loans: Output) -> None:
+    """Refuse a start that leaves nothing to fit or nothing to predict."""
+    _, first, last = loans.summary["span"]
+    if not first < quarter_number(start) <= last:
+        raise InputError(
+            f"start is {start}. Choose a quarter from {quarter_label(first + 1)} to "
+            f"{quarter_label(last)}, so that there are rows both to fit and to predict."
+        )
+
+
 def _write(build: Build, name: str, folder: Path) -> dict[str, Any]:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from pipelines.output.backtest import backtest_figure, backtest_table
@@ -47,12 +58,8 @@ def _write(build: Build, name: str, folder: Path) -> dict[str, Any]:
 
     study, test = build.study, build.study.backtests[name]
     loans, panel = build.upstream["loans"], build.upstream["panel"]
-    start, (_, first, last) = quarter_number(test.start), loans.summary["span"]
-    if not first < start <= last:
-        raise InputError(
-            f"start is {test.start}. Choose a quarter from {quarter_label(first + 1)} to "
-            f"{quarter_label(last)}, so that there are rows both to fit and to predict."
-        )
+    start, last = quarter_number(test.start), loans.summary["span"][2]
+    check_start(test.start, loans)
     model = study.hazard_models[test.model].model_copy(update={"holdout": test.start})
     check_terms(model, panel)
     training = Holdout(test.start).split(stored_panel(build))[0]
@@ -73,15 +80,11 @@ def _write(build: Build, name: str, folder: Path) -> dict[str, Any]:
 
     label, final = study.model_labels[test.model], result.iloc[-1]
     title = f"Back-test of {label} from {test.start}"
-    warnings = [
-        *fit.warnings,
-        *study.weighting.cautions(test.model),
-        *(
-            f"{n:,} loans are left out of the prediction: each {why}."
-            for why, n in left_out.items()
-        ),
-    ]
-    if left_out:
+    warnings = [*fit.warnings, *study.weighting.cautions(test.model)]
+    for why, count in left_out.items():
+        scope = "" if why == f"lacks {weights}" else " of the prediction"
+        warnings.append(f"{count:,} loans are left out{scope}: each {why}.")
+    if left_out.keys() - {f"lacks {weights}"}:
         prepaid, defaulted = matched_shares(outcomes)
         warnings.append(
             "The actual rates count loans that have no prediction too. Of the projected loans "

@@ -1,6 +1,5 @@
 """The project stage: each projection is computed and kept apart from the others."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
@@ -11,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from hazards.arrays import FloatArray
-from hazards.errors import InputError, suggestion
+from hazards.errors import InputError
+from hazards.estimators.prediction import covariates_of
 from hazards.estimators.results import Fit
 from hazards.panel.ages import RiskWindows
 from hazards.panel.groups import Grouping
 from hazards.panel.market import Market
 from hazards.panel.origination import LOSSES
+from hazards.projection.active import ENDED_EARLIER
 from hazards.projection.covariates import SEVERITY, Setting
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.flows import Flows, Projector, draw_parameters
-from hazards.projection.paths import RATE
+from hazards.projection.paths import RATE, Paths
 from hazards.projection.published import BASELINES, published_model
 from hazards.projection.severity import Severity, band_names, loss_sums
 from hazards.projection.summaries import by_quarter, headlines
@@ -31,11 +32,13 @@ from pipelines.stages.loan_selection import data_end, loan_files
 from pipelines.stages.panel import load_market
 from pipelines.stages.parquet import read_parquet, write_parquet
 from pipelines.stages.project_cases import NewLoans
-from pipelines.stages.project_portfolio import INTERVAL_LOANS, project_portfolio
+from pipelines.stages.project_checks import check_case_keys, check_names, unit_doubts
+from pipelines.stages.project_portfolio import INTERVAL_LOANS, book_means, project_portfolio
 from pipelines.stages.project_reports import write_reports
-from pipelines.stages.project_scenarios import scenarios
+from pipelines.stages.project_scenario_file import read_scenarios
+from pipelines.stages.project_scenarios import Scenarios
 from pipelines.stages.stored_panel import stored_panel
-from pipelines.study.projections import PUBLISHED, Process, Projection, SeverityBands
+from pipelines.study.projections import Process, Projection, SeverityBands
 
 _PRESENTATION = ("title", "names", "priced_as", "figures_by", "compare")
 _OLDEST = 601  # quarters: the longest term and then the longest projection
@@ -51,7 +54,8 @@ def build(build: Build) -> dict[str, Any]:
     specs, estimate = build.study.projections, build.upstream["estimate"]
     for name, spec in specs.items():
         with naming(f"projections.{name}"):
-            _check(build, name, spec)
+            check_names(build.study, name)
+            check_case_keys(build.study, spec, build.upstream["panel"].summary["columns"])
     data = [build.upstream[stage].digest for stage in ("loans", "market", "index", "panel")]
     summaries, digests = {}, {}
     for name, spec in specs.items():
@@ -71,17 +75,6 @@ def build(build: Build) -> dict[str, Any]:
     write_reports(build, summaries, digests)
     cases = sum(summary["cases"] for summary in summaries.values())
     return {"headline": f"{cases:,} cases in {len(specs)} projections", "projections": list(specs)}
-
-
-def _check(build: Build, name: str, spec: Projection) -> None:
-    specs, models = build.study.projections, [*build.study.models, PUBLISHED]
-    twins = sum(other.casefold() == name.casefold() for other in specs)
-    if twins > 1 or not re.fullmatch(r"[^\W_][\w .+-]{0,99}", name):
-        raise InputError("This names files. Give it a name of its own, of letters, digits and _.")
-    if spec.model not in models:
-        raise InputError(f"{spec.model} is no model. {suggestion(spec.model, models)}")
-    if spec.compare is not None and spec.compare not in specs:
-        raise InputError(f"compare names no projection. {suggestion(spec.compare, specs)}")
 
 
 def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
@@ -111,12 +104,18 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
     assumed["ages"] = f"those over {oldest} quarters take the last baseline hazard"
     assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
     left_out: Counter[str] = Counter()
+    filed = {}
+    if spec.scenarios:
+        filed = read_scenarios(spec.scenarios, spec.quarters, build.study.market.series)
+    scenarios = Scenarios(spec, market, end, filed, book_means(build, market, end, weights))
     projectors = [
         (case, Projector(fit, setting, paths, spec.discount_rate))
-        for case, paths in scenarios(spec, market, setting.quarter, seed, assumed)
+        for case, paths in scenarios.build(seed)
     ]
+    assumed |= scenarios.assumed
+    warnings += [*unit_doubts(spec, filed, market), *_idle_series(spec, filed, fit, setting)]
     if spec.loans == "active":
-        _check_portfolio(build, spec, fit, market, setting)
+        _check_portfolio(build, fit)
         results = []
         for case, projector in projectors:
             book = project_portfolio(build, projector, market, severity, draws, weights)
@@ -133,11 +132,17 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
             assumed["intervals"] += f", on {INTERVAL_LOANS} seeded loans, as a ratio to their base"
         assumed["other series"] = "stay at each loan's latest value, unless a scenario moves them"
         warnings += [f"{n:,} loans are left out: each {why}." for why, n in left_out.items()]
+        if left_out[ENDED_EARLIER] > book.records:
+            warnings.append(
+                f"Most live loans were last seen before {quarter_label(end)}, the quarter of the "
+                "latest end_date. If the data really end earlier, set loans.censor_at."
+            )
     else:
         new = NewLoans(spec, fit, market, setting, stored_panel(build), weights)
-        filed = projectors[0][1].paths.series
-        assumed |= {key: text for key, text in new.assumed.items() if key not in filed}
+        moved = projectors[0][1].paths.series
+        assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
         warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
+        warnings += new.doubts
         tasks = list(_tasks(new, projectors, severity))
         results = [row for rows in build.map(partial(_cases, draws), tasks) for row in rows]
     labels = ["scenario", *spec.cases]
@@ -188,16 +193,22 @@ def _described(
     return {**case, **headlines(flows, drawn), **size}, by_quarter(flows)
 
 
-def _check_portfolio(
-    build: Build, spec: Projection, fit: Fit, market: Market, setting: Setting
-) -> None:
-    known = [RATE, *Process.model_fields, *(k for k in market.series if k not in setting.lags)]
-    for key in spec.cases:
-        if key not in known:
-            raise InputError(
-                f"cases.{key}: active loans keep their own values, and cases vary only the "
-                f"market. {suggestion(key, known)}"
-            )
+def _idle_series(
+    spec: Projection, filed: dict[str, Paths], fit: Fit, setting: Setting
+) -> Iterator[str]:
+    """A warning for each value of the market that is stated in vain."""
+    sources = setting.sources(covariates_of(fit))
+    used = {RATE, *(setting.lags[name][0] if name in setting.lags else name for name in sources)}
+    for name in sorted({name for paths in filed.values() for name in paths.series} - used):
+        yield f"The scenarios' {name} changes nothing: the model lacks it."
+    if spec.loans == "active":
+        for key in sorted(spec.cases.keys() - used - Process.model_fields.keys()):
+            yield f"cases.{key} changes nothing: the model lacks it."
+        if filed and RATE in spec.cases:
+            yield f"cases.{RATE} changes nothing: the scenarios give the active loans' rates."
+
+
+def _check_portfolio(build: Build, fit: Fit) -> None:
     for design in fit.designs.values():
         if absent := {*design.columns} - {*build.upstream["panel"].summary["columns"]}:
             raise InputError(f'The loans have no {min(absent)}. Supply it, or use loans = "new".')

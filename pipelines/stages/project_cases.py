@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.errors import InputError, suggestion
+from hazards.errors import InputError
 from hazards.estimators.design import formula_columns
 from hazards.estimators.prediction import covariates_of
 from hazards.estimators.results import Fit
@@ -20,6 +20,7 @@ from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
 from hazards.projection.covariates import AREA, OPENING, Setting
 from hazards.projection.paths import RATE, Paths
+from hazards.projection.units import Extent
 from pipelines.stages.project_scenarios import combinations
 from pipelines.study.projections import Process, Projection
 
@@ -45,10 +46,7 @@ class NewLoans:
         self.by_ratio = "income_group" in self.used and "income_ratio" in {*self.used, *spec.cases}
         follows = {*_FOLLOWING, *setting.lags, *setting.groups}
         follows |= {"income_group"} if self.by_ratio else set()
-        known = [*self.used, *panel.columns, *Process.model_fields, RATE]
         for key in spec.cases:
-            if key not in known:
-                raise InputError(f"cases.{key} is no covariate. {suggestion(key, known)}")
             if key in follows - {RATE}:
                 raise InputError(
                     f"cases.{key} follows from the loan and the path. State what it is made from."
@@ -69,6 +67,8 @@ class NewLoans:
             *(c for c in formula_columns(*factors) if f"C({c}" in f"{factors}"),
         ]
         self.typical = self._typical(panel, unstated, levels)
+        own = [key for key in self.profiles[0] if key in self.columns and key in panel.columns]
+        self.doubts = _unit_doubts(panel, {key: np.ravel(spec.cases[key]) for key in own})
         if "note_rate" not in spec.cases:
             self.assumed["note_rate"] = "the market rate at the start"
 
@@ -111,6 +111,22 @@ class NewLoans:
                 typical[name] = max(sorted(counts), key=counts.__getitem__)
                 self.assumed[name] = f"{typical[name]}, the commonest among the loans{weighted}"
         return typical
+
+
+def _unit_doubts(panel: PartitionedPanel, stated: dict[str, np.ndarray]) -> list[str]:
+    """A warning for each covariate whose stated values are unlike any loan's."""
+    names = [name for name, values in stated.items() if values.dtype.kind == "f"]
+    parts = list(panel.map(_extents, names)) if names else []
+    doubts = (
+        Extent.combined(part[name] for part in parts).doubt(f"cases.{name}", stated[name])
+        for name in names
+    )
+    return [doubt for doubt in doubts if doubt]
+
+
+def _extents(rows: pd.DataFrame) -> dict[str, Extent]:
+    numeric = rows.select_dtypes("number")
+    return {name: Extent.of(numeric.get(name, [])) for name in rows.columns}
 
 
 _SUM, _COUNT = ("sum",), ("count",)  # keys that no category can be

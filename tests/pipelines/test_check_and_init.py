@@ -52,6 +52,38 @@ def test_check_refuses_what_a_run_would(study, old, new, message):
     assert message in outcome.err
 
 
+def test_check_reads_scenarios_and_looks_at_projections_weights_and_backtests(study):
+    study.change("loans.csv", lambda frame: frame[:300])
+    header = "quarter,market_rate,house_price_growth"
+    for name, text in {
+        "good": f"{header},unemploy\n1,0.07,0.01,0.08",
+        "dated": "Date,Mortgage rate\n2009 Q1,5.1",
+        "empty": header,
+        "lagged": f"{header},unemploy_lag1\n1,0.07,0.01,8",
+    }.items():
+        (study.folder / f"{name}.csv").write_text(f"{text}\n")
+    study.add(
+        '[models.m]\nestimator = "mle"\nprepay = "1"\ndefault = "1"\nweights = "amount"\n'
+        '[backtests.b]\nmodel = "m"\nstart = "1988Q1"\n'
+        '[projections.p]\nmodel = "first"\ndiscount_rate = 0.1\nseverity = 0.3\nquarters = 1\n'
+        'scenarios = { path = "good.csv" }\ncases = { ltv = 0.9 }'
+    )
+    outcome = study.command("check", study.file)
+    assert outcome.status == 0 and "unemploy in good.csv is 0.08, far outside" in outcome.err
+    for old, new, message in [
+        ("good.csv", "dated.csv", "needs quarter (1, 2, ...), market_rate and house_price_growth"),
+        ("good.csv", "empty.csv", "a header and no rows"),
+        ("good.csv", "lagged.csv", "unemploy_lag1 is no series"),
+        ("{ ltv = 0.9", "{ lvt = 0.9", "Did you mean ltv"),
+        ('"amount"', '"metro"', "The weights, metro, are text"),
+        ("1988Q1", "2030Q1", "backtests.b: start is 2030Q1"),
+    ]:
+        study.edit(old, new)
+        outcome = study.command("check", study.file)
+        assert outcome.status == 2 and message in " ".join(outcome.err.split())
+        study.edit(new, old)
+
+
 def test_a_proposal_runs(tmp_path, study_files, command):
     (folder := tmp_path / "my [new] downloads").mkdir()
     for name, text in study_files.items():

@@ -85,6 +85,27 @@ def test_loans_without_rows_are_listed():
     ]
 
 
+def test_the_newest_loans_need_no_market_after_the_data():
+    last = {"origination_date": "2002-11", "end_date": "2002-12"}  # MARKET ends in 2002Q4
+    panel = build_panel(loans(last | {"status": "censored"}, last), MARKET)
+    assert panel.left_out["loan_id"].tolist() == ["L0"]
+    found = panel.rows[["loan_id", "age", "event", "market_rate"]].to_numpy().tolist()
+    assert found == [["L1", 1, 1, 0.08]]
+    assert panel.filled["market.rate"] == 1
+
+
+def test_when_a_loan_ended_decides_neither_its_index_nor_whether_it_is_kept():
+    prices = series({"North": [100] * 6, "South": [100] * 12}, by="area")
+    spread = dict.fromkeys(["North", "South", "fallback:"], Dispersion(0.01, 0.02, 0.01))
+    market = replace(MARKET, house_prices=prices, dispersion=spread)
+    table = loans({"end_date": "2000-06"}, {"end_date": "2002-06"}, {"term_months": 12})
+    assert build_panel(table, market).left_out["loan_id"].tolist() == ["L0", "L1"]
+    assert build_panel(table[:1], market).left_out.empty  # these data end before the index does
+    prices = prices.with_alternative("fallback", series({"": [100, *[50] * 11]}))
+    first = build_panel(table, replace(market, house_prices=prices)).rows.query("age == 1")
+    assert (first["cltv"] > 1.5).tolist() == [True, True, False]
+
+
 def test_one_row_on_paper():
     # Three quarters at 12%: a(3) = 2.828611, a(2) = 1.913470; at 8%, a(2) = 1.941561.
     # At age 1 prices are down a fifth and the variance is 0.01 + 0.02 + 0.01 = 0.2^2.

@@ -169,3 +169,16 @@ def test_what_cannot_be_projected_is_refused():
         Projector(replace(model("ltv", loans), ages={}), SETTING, paths, 0)
     with pytest.raises(InputError, match="uses year"):
         Projector(model("year", loans), SETTING, paths, 0).pool(loans)
+
+
+@pytest.mark.parametrize("estimator", ["mle", "spe"])
+@pytest.mark.parametrize("term", ["poption", "burnout", "cltv", "pneq", "logpneq", "jobs"])
+def test_a_missing_value_on_a_path_is_refused_not_taken_for_an_exit(term, estimator):
+    loans = pd.DataFrame([NEW | {"jobs": 1.0, "pneq": 0.1, "logpneq": 0.0}])
+    hole = np.array([[0.05], [np.nan], [0.05], [0.05]])
+    paths = Paths(hole, {"market_rate": hole, "jobs": hole}, {})
+    projector = Projector(model(term, loans, estimator, slope=0.1), SETTING, paths, 0)
+    with pytest.raises(InputError, match="not finite"):
+        projector.pool(loans)
+    with pytest.raises(InputError, match="not finite"):
+        projector.totals(loans, draw_parameters(projector.fit, 2, 1))
