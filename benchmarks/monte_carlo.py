@@ -1,6 +1,6 @@
 """Do the estimators recover known coefficients? Each replication draws a new market and new loans.
 
-usage: python benchmarks/monte_carlo.py [REPLICATIONS] [plain|late|types|spe ...]
+usage: python benchmarks/monte_carlo.py [REPLICATIONS] [plain|late|types|spe|ages ...]
 """
 
 import sys
@@ -61,6 +61,27 @@ def likelihood(replications: int, loans: int, late_entry: float, types: list | N
     target("Highest coverage", table["covered"].max(), most=0.98)
 
 
+def age_interaction(replications: int, loans: int) -> None:
+    """Small books have many ages with no default. The simulator's hazards are proportional."""
+    heading(f"A true-zero ltv:age in the default equation: {replications} x {loans:,} loans")
+    model = TRUE | {"default": TRUE["default"] + " + ltv:age"}
+    ratios = {"Likelihood": [], "Cox": []}
+    for seed in range(replications):
+        panel = hazards.simulate(loans, seed).panel()
+        for name, estimator in zip(ratios, (hazards.fit_mle, hazards.fit_cox), strict=True):
+            try:
+                fit = estimator(panel, **model)
+            except hazards.InputError as error:
+                print(f"Seed {seed} has no {name} estimate: {error}")
+                continue
+            ratios[name].append((fit.params / fit.std_errors)["default", "ltv:age"])
+    for name, found in ratios.items():
+        t = pd.Series(found)
+        rejected = (t.abs() > 1.959964).mean()
+        print(f"{name}: {len(t)} fits, mean t {t.mean():.3f}, {rejected:.1%} rejected at 5%")
+        target(f"{name}: distance of the mean t from zero", abs(t.mean()), most=0.3)
+
+
 def spe(replications: int, loans: int) -> None:
     records = {", ".join(cells): [] for cells in CELLS}
     for seed in range(replications):
@@ -81,6 +102,7 @@ if __name__ == "__main__":
         "late": lambda: likelihood(count, 10_000, 0.4, None),
         "types": lambda: likelihood(count // 2, 10_000, 0.4, TYPES),
         "spe": lambda: spe(count // 2, 30_000),
+        "ages": lambda: age_interaction(count, 700),
     }
     for name in sys.argv[2:] or parts:
         parts[name]()

@@ -10,6 +10,10 @@ from hazards.errors import InputError, listing
 _TOLERANCE = 1e-10
 
 
+class CollinearError(InputError):
+    """A term adds nothing to the others."""
+
+
 def check_rank(
     within: FloatArray,
     total: FloatArray,
@@ -24,7 +28,7 @@ def check_rank(
     """
     for k, term in enumerate(terms):
         if within[k, k] <= 1e-13 * total[k]:
-            raise InputError(
+            raise CollinearError(
                 f"The term {term} in the {equation} formula is collinear with {effects}: "
                 "it has no variation of its own. Remove it."
             )
@@ -36,7 +40,7 @@ def check_rank(
         weights = np.linalg.solve(correlation[:k, :k], correlation[:k, k])
         if 1 - correlation[:k, k] @ weights <= _TOLERANCE * (1 + weights @ weights):
             partners = listing(terms[j] for j in range(k) if abs(weights[j]) > 1e-5)
-            raise InputError(
+            raise CollinearError(
                 f"The term {terms[k]} in the {equation} formula is collinear with {partners}: "
                 "their effects cannot be told apart. Remove one of them."
             )

@@ -3,9 +3,8 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,18 @@ from scipy import linalg
 from hazards.arrays import BoolArray, FloatArray, IntArray
 from hazards.cells.sampling import NOT_DRAWN
 from hazards.errors import InputError, listing
+from hazards.estimators.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
+from hazards.estimators.arguments import check_whole, checked_panel
 from hazards.estimators.collinearity import check_rank
 from hazards.estimators.design import formula_columns
+from hazards.estimators.empty_levels import NEVER, ZERO_HAZARD, find_empty_levels
 from hazards.estimators.learning import learn_designs
+from hazards.estimators.newton import NotConvergedError
 from hazards.estimators.results import Fit, parameter_table
-from hazards.panel.partitions import PartitionedPanel, partitioned
+from hazards.estimators.separation import explained_by, levels_without_events
+from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
+from hazards.workers import Workers
 
 _BINS = 1 << 18
 # lifelines' default first step of 0.95 diverges on mortgage panels.
@@ -34,9 +39,10 @@ class _Equation:
 
     estimates: FloatArray
     cov: FloatArray
-    event_ages: IntArray
+    baselines: list[str]
     places: dict[int, int]
     log_likelihood: float
+    notes: list[str]
 
 
 def fit_cox(
@@ -52,14 +58,16 @@ def fit_cox(
     A loan is at risk at the ages for which it has rows, so late entry needs nothing more. lifelines
     works in memory: above `max_rows`, whole loans are drawn with `seed`, and `notes` says so.
     """
-    for name, value, least in (("max_rows", max_rows, 1), ("seed", seed, 0)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
-    panel = partitioned(panel)
-    designs = learn_designs(panel, {"prepay": prepay, "default": default})
+    check_whole("max_rows", max_rows, least=1)
+    check_whole("seed", seed, least=0)
+    panel, doubts = checked_panel(panel)
+    empty = find_empty_levels(panel, learn_designs(panel, {"prepay": prepay, "default": default}))
+    designs = empty.designs
     rows, left_out = _draw(panel, formula_columns(prepay, default), max_rows, seed)
     age, event = rows["age"].to_numpy(dtype=int), rows["event"].to_numpy()
     loans = len(loan_starts(rows["loan_id"])) - 1
+    check_ages(len(np.unique(age[event > 0])))
+    drawn = PartitionedPanel((*rows.columns,), (FramePartition(rows, None),), len(rows), Workers(1))
 
     labels: list[tuple[str, str, str]] = []
     equations, ages = [], {}
@@ -67,10 +75,15 @@ def fit_cox(
         if not np.any(event == code):
             remedy = "Raise max_rows" if NOT_DRAWN in left_out else "Supply loans that do"
             raise InputError(f"None of the {loans:,} loans used ends in a {cause} event. {remedy}.")
-        equation = _fit_cause(design.matrix(rows), age, event == code, design.terms, cause)
-        labels += [("coefficient", cause, term) for term in design.terms]
+        zero = np.array([term in empty.terms[cause] for term in design.terms], dtype=bool)
+        with explained_by(partial(levels_without_events, drawn, empty)):
+            equation = _fit_beside_empty_levels(
+                design.matrix(rows), age, event == code, design.terms, cause, zero
+            )
+        kinds = np.where(zero, ZERO_HAZARD, "coefficient").tolist()
+        labels += [(kind, cause, term) for kind, term in zip(kinds, design.terms, strict=True)]
         ages[cause] = {value: len(labels) + place for value, place in equation.places.items()}
-        labels += [("baseline", cause, f"age {value}") for value in equation.event_ages]
+        labels += [("baseline", cause, name) for name in equation.baselines]
         equations.append(equation)
     notes = []
     if NOT_DRAWN in left_out:
@@ -94,7 +107,8 @@ def fit_cox(
             "partial_log_likelihood_default": equations[1].log_likelihood,
         },
         left_out=left_out,
-        notes=tuple(notes),
+        warnings=tuple(doubts),
+        notes=(*notes, *empty.notes, *equations[0].notes, *equations[1].notes),
     )
 
 
@@ -139,31 +153,57 @@ def _take(
     return rows[np.repeat(drawn, lengths)], {**left_out, NOT_DRAWN: int(np.sum(~drawn))}
 
 
+def _fit_beside_empty_levels(
+    x: FloatArray,
+    age: IntArray,
+    exits: BoolArray,
+    terms: Sequence[str],
+    cause: str,
+    zero: BoolArray,
+) -> _Equation:
+    """The rows of the levels whose columns are marked `zero` are not at risk of this cause."""
+    if not zero.any():
+        return _fit_cause(x, age, exits, terms, cause)
+    at_risk = ~x[:, zero].any(axis=1)
+    others = [term for term, empty in zip(terms, zero, strict=True) if not empty]
+    fitted = _fit_cause(x[np.ix_(at_risk, ~zero)], age[at_risk], exits[at_risk], others, cause)
+    free = np.pad(~zero, (0, len(fitted.baselines)), constant_values=True)
+    estimates, cov = np.full(len(free), NEVER), np.zeros((len(free), len(free)))
+    estimates[free], cov[np.ix_(free, free)] = fitted.estimates, fitted.cov
+    return replace(fitted, estimates=estimates, cov=cov)
+
+
 def _fit_cause(
     x: FloatArray, age: IntArray, exits: BoolArray, terms: Sequence[str], cause: str
 ) -> _Equation:
-    event_ages = np.unique(age[exits])
+    at_risk, events = np.bincount(age), np.bincount(age, exits).astype(float)
     slopes, cov = np.zeros(0), np.zeros((0, 0))
     if terms:
-        telling = np.isin(age, event_ages)
+        # An age with no event, or with one loan at risk, adds nothing to the partial likelihood.
+        telling = ((events > 0) & (at_risk > 1))[age]
+        if not telling.any():
+            raise InputError(
+                f"No {cause} event has another loan at risk beside it. Use more loans."
+            )
         _check_terms(x[telling], age[telling], exits[telling], terms, cause)
         slopes, cov = _maximise(x[telling], age[telling], exits[telling], terms, cause)
 
-    # As in the likelihood, an age without an event shares the next older age's effect.
-    places = np.minimum(np.searchsorted(event_ages, np.arange(age.max() + 1)), len(event_ages) - 1)
+    seen = np.flatnonzero(at_risk)
+    unit = weight_of_one_loan(events[seen], lightest=1, heaviest=1)
+    places = pool_ages(events / unit, at_risk / unit)
     centre = x.mean(axis=0)
     x = x - centre
     score, log_likelihood = np.zeros(len(terms)), 0.0
     effects, variances, gradients = [], [], []
     with np.errstate(all="ignore"):
         risk = np.exp(x @ slopes)
-        for place, at in sorted(pd.Series(age).groupby(places[age]).indices.items()):
-            own = at[age[at] == event_ages[place]]
+        for own in pd.Series(age).groupby(age).indices.values():
             tied = own[exits[own]]
             totals, means = _efron(x, risk, own, tied)
             score += x[tied].sum(axis=0) - means.sum(axis=0)
             log_likelihood += float(np.sum(x[tied] @ slopes) - np.log(totals).sum())
-            totals, means = _efron(x, risk, at, tied)
+        for _, pooled in sorted(pd.Series(age).groupby(places[age]).indices.items()):
+            totals, means = _efron(x, risk, pooled, pooled[exits[pooled]])
             hazard = np.sum(1 / totals)
             effects.append(np.log(hazard) - centre @ slopes)
             variances.append(np.sum(totals**-2.0) / hazard**2)
@@ -177,9 +217,10 @@ def _fit_cause(
     return _Equation(
         estimates=np.concatenate([slopes, effects]),
         cov=through_slopes @ cov @ through_slopes.T + np.diag([0.0] * len(terms) + variances),
-        event_ages=event_ages,
-        places={int(value): int(places[value]) for value in np.unique(age)},
+        baselines=[pool_name(seen[places[seen] == place]) for place in range(len(effects))],
+        places={int(value): int(places[value]) for value in seen},
         log_likelihood=log_likelihood,
+        notes=age_notes(cause, events[seen], places[seen]),
     )
 
 
@@ -202,7 +243,7 @@ def _check_terms(
     for end, extremes in (("lowest", by_age.min()), ("highest", by_age.max())):
         separates = (x[exits] == extremes.loc[age[exits]].to_numpy()).all(axis=0)
         if separates.any():
-            raise InputError(
+            raise NotConvergedError(
                 f"The term {terms[separates.argmax()]} in the {cause} formula has no finite "
                 f"coefficient: every {cause} event has its {end} value at that age. "
                 "Remove it, or merge its category with another."
@@ -231,7 +272,7 @@ def _maximise(
 
 
 def _not_converged(terms: Sequence[str], cause: str) -> InputError:
-    return InputError(
+    return NotConvergedError(
         f"The Cox {cause} equation did not converge in {listing(terms, 12)}. Some of these may "
         "separate the loans that exit from the rest: remove one, or merge thin categories."
     )

@@ -2,42 +2,41 @@
 
 import ast
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic import ModelSpec
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from hazards.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
-from hazards.estimators.expressions import columns_in
+from hazards.estimators.expressions import syntax_tree
+from hazards.estimators.formulas import (
+    ARITHMETIC,
+    SPLINES,
+    check_columns,
+    columns_of,
+    factors_of,
+    is_column,
+    learning_calls,
+    parse,
+    terms_of,
+)
+from hazards.estimators.width import MOST_COLUMNS, arguments_of, basis_width, too_wide
 from hazards.panel.rows import require_columns
 
-_ARITHMETIC = {
-    "log": np.log,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "minimum": np.minimum,
-    "maximum": np.maximum,
-    "clip": np.clip,
-    "where": np.where,
-}
-_FUNCTIONS = (
-    *("C", "I", "bs", "cr", "cc", "poly", "center", "scale"),
-    *("Treatment", "Sum", "contr.treatment", "contr.sum"),
-    *_ARITHMETIC,
-    *(f"np.{name}" for name in _ARITHMETIC),
+_CANNOT_EVALUATE = (
+    *(FormulaicError, ValueError, TypeError),
+    *(LookupError, ArithmeticError, AttributeError, RuntimeError),
 )
-_MOST_TERMS = 1000
 
 
 def formula_columns(*formulas: str) -> list[str]:
@@ -46,13 +45,8 @@ def formula_columns(*formulas: str) -> list[str]:
     >>> formula_columns("poption + pneq:income_group", "bs(ltv, df=4) + pneq")
     ['poption', 'pneq', 'income_group', 'ltv']
     """
-    names: list[str] = []
-    for factor in (factor for formula in formulas for factor in _factors(formula)):
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            names.append(factor.expr)
-        else:
-            names.extend(columns_in(factor.expr, _FUNCTIONS))
-    return list(dict.fromkeys(names))
+    factors = (factor for formula in formulas for factor in factors_of(formula))
+    return list(dict.fromkeys(name for factor in factors for name in columns_of(factor)))
 
 
 def check_formulas(formulas: Mapping[str, str], available: Iterable[str]) -> list[str]:
@@ -79,24 +73,18 @@ class Design:
     def learn(cls, formula: str, rows: pd.DataFrame) -> Self:
         """Fix what the formula takes from the data, on rows that have no missing value."""
         if cls.is_plain(formula, rows):
-            return cls(formula, tuple(str(term) for term in _terms(formula)), {}, {})
+            return cls(formula, tuple(str(term) for term in terms_of(formula)), {}, {})
         frame = _as_formulaic_reads(rows[formula_columns(formula)])
-        spec = _materialize(ModelSpec(formula=_parse(formula)), frame, formula).model_spec
-        if len(spec.column_names) > _MOST_TERMS:
-            raise InputError(
-                f"`{formula}` has {len(spec.column_names):,} columns, and the limit is "
-                f"{_MOST_TERMS:,}. Is a column of numbers stored as text? Otherwise group it."
-            )
+        _check_learnt_once(formula)
+        check_columns(formula, _count_levels(formula, frame))
+        spec = _materialize(ModelSpec(formula=parse(formula)), frame, formula).model_spec
+        if len(spec.column_names) - 1 > MOST_COLUMNS:
+            raise too_wide(formula)
         levels = {
             factor: pd.Index(state["categories"]).tolist()
             for factor, (kind, state) in spec.encoder_state.items()
             if kind is Factor.Kind.CATEGORICAL
         }
-        for factor, found in levels.items():
-            if len(found) < 2:
-                raise InputError(
-                    f"{factor} has the one value {found[0]}. Remove it from the formula."
-                )
         terms = tuple(re.sub(r"(?<=\d)\.0\]", "]", name) for name in spec.column_names[1:])
         return cls(formula, terms, levels, _to_json(spec.transform_state))
 
@@ -109,10 +97,15 @@ class Design:
         if not self.levels and self.is_plain(self.formula, rows):
             arrays = [
                 reduce(np.multiply, (rows[f.expr].to_numpy(dtype=float) for f in term.factors))
-                for term in _terms(self.formula)
+                for term in terms_of(self.formula)
             ]
         else:
             arrays = list(self._through_formulaic(rows).T)
+        if len(arrays) != len(self.terms):
+            raise InputError(
+                f"`{self.formula}` gives {len(arrays)} columns here, but {len(self.terms)} in the "
+                "fitted model. Give each column the type that it had in the fit."
+            )
         for term, values in zip(self.terms, arrays, strict=True):
             if not np.isfinite(values.sum()):
                 raise InputError(
@@ -128,28 +121,40 @@ class Design:
     def accepts(self, rows: pd.DataFrame) -> BoolArray:
         """Which rows have only known categories, and lie within the splines' bounds."""
         frame, known = _as_formulaic_reads(rows[self.columns]), np.ones(len(rows), dtype=bool)
-        for factor, levels in self.levels.items():
-            known &= _first_argument(factor, frame).isin(levels).to_numpy()
-        for call, state in self.transforms.items():
-            if call.startswith("bs(") and "extrapolation" not in call:
-                bounds = state["lower_bound"], state["upper_bound"]
-                known &= _first_argument(call, frame).between(*bounds).to_numpy()
+        for factor, values in self._categories(frame).items():
+            known &= values.isin(self.levels[factor]).to_numpy()
+        for call in learning_calls(factors_of(self.formula)):
+            if _is_bounded(call):
+                state = self.transforms[ast.unparse(call)]
+                values = _evaluate(call.args[0], frame, self.transforms)
+                if not pd.api.types.is_numeric_dtype(values):
+                    raise InputError(f"{ast.unparse(call)} needs numbers, and is given text.")
+                known &= values.between(state["lower_bound"], state["upper_bound"]).to_numpy()
         return known
+
+    def categories(self, rows: pd.DataFrame) -> dict[str, pd.Series]:
+        """The value of each categorical factor on every row."""
+        return self._categories(_as_formulaic_reads(rows[self.columns]))
+
+    def _categories(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        factors = (factor for factor in factors_of(self.formula) if factor.expr in self.levels)
+        return {factor.expr: _values(factor, frame, self.transforms) for factor in factors}
 
     def _through_formulaic(self, rows: pd.DataFrame) -> FloatArray:
         frame = _as_formulaic_reads(rows[self.columns])
-        for name in {factor.expr for factor in _factors(self.formula)} - set(self.levels):
+        for name in {factor.expr for factor in factors_of(self.formula)} - set(self.levels):
             if name in frame and not pd.api.types.is_numeric_dtype(frame[name]):
                 raise InputError(f"{name} is text here, but a number in the fitted model.")
-        for factor, known in self.levels.items():
-            unknown = set(pd.unique(_first_argument(factor, frame))) - set(known)
+        for factor, values in self._categories(frame).items():
+            known = self.levels[factor]
+            unknown = set(pd.unique(values)) - set(known)
             if unknown:
                 raise InputError(
                     f"{factor} takes the value {listing(sorted(map(str, unknown)))}, which the "
                     f"fitted model never saw. It knows {listing(known, 12)}."
                 )
         spec = ModelSpec(
-            formula=_parse(self.formula),
+            formula=parse(self.formula),
             transform_state=_from_json(self.transforms),
             encoder_state={
                 factor: (Factor.Kind.CATEGORICAL, {"categories": known})
@@ -162,34 +167,65 @@ class Design:
     def is_plain(formula: str, rows: pd.DataFrame) -> bool:
         """Whether every term is a numeric column or a product of them."""
         return all(
-            factor.eval_method is Factor.EvalMethod.LOOKUP
-            and pd.api.types.is_numeric_dtype(rows[factor.expr])
-            for term in _terms(formula)
+            is_column(factor) and pd.api.types.is_numeric_dtype(rows[factor.expr])
+            for term in terms_of(formula)
             for factor in term.factors
         )
 
 
-@cache
-def _parse(formula: str) -> SimpleFormula:
-    try:
-        parsed = Formula(formula)
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"Cannot read the formula `{formula}`: {cause}") from error
-    if not isinstance(parsed, SimpleFormula):
-        raise InputError(f"Write the formula `{formula}` as terms joined by +, without ~ or |.")
-    one = Formula("1")
-    assert isinstance(one, SimpleFormula)
-    return SimpleFormula([*one, *(term for term in parsed if str(term) != "1")])
+def level_text(level: object) -> str:
+    """A category's value as it stands in a column's name."""
+    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
 
 
-def _terms(formula: str) -> list[Any]:
-    return list(_parse(formula))[1:]
+def _check_learnt_once(formula: str) -> None:
+    """formulaic keeps the state of only one of a factor's like calls, and learns the rest anew."""
+    for factor in factors_of(formula):
+        for call, count in Counter(map(ast.unparse, learning_calls([factor]))).items():
+            if count > 1:
+                raise InputError(
+                    f"{factor.expr} holds {call} twice. Write it once, as in I({call}**2) or "
+                    f"maximum({call}, 0), or compute the term as a column first."
+                )
 
 
-def _factors(formula: str) -> list[Factor]:
-    factors = (factor for term in _terms(formula) for factor in term.factors)
-    return [factor for factor in factors if factor.eval_method is not Factor.EvalMethod.LITERAL]
+def _count_levels(formula: str, frame: pd.DataFrame) -> dict[str, int]:
+    """How many values each categorical factor has."""
+    counts = {}
+    for factor in factors_of(formula):
+        tree = None if is_column(factor) else syntax_tree(factor.expr)
+        if tree and basis_width(tree) > 1 and not _is_category(tree):
+            continue
+        values = _values(factor, frame, {})
+        if _is_category(tree) or not pd.api.types.is_numeric_dtype(values):
+            counts[factor.expr] = max(values.nunique(), _stated_levels(tree))
+            if counts[factor.expr] < 2:
+                raise InputError(
+                    f"{factor.expr} has the one value {values.iloc[0]}. Remove it from the formula."
+                )
+    return counts
+
+
+def _is_category(tree: ast.expr | None) -> bool:
+    return isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
+
+
+def _stated_levels(tree: ast.expr | None) -> int:
+    for keyword in tree.keywords if isinstance(tree, ast.Call) else ():
+        if keyword.arg == "levels":
+            if not isinstance(keyword.value, ast.List | ast.Tuple):
+                raise InputError("Write a category's levels out, as in levels=['a', 'b'].")
+            return len(keyword.value.elts)
+    return 0
+
+
+def _is_bounded(call: ast.Call) -> bool:
+    """Whether this is a spline that has no value beyond its bounds."""
+    function = ast.unparse(call.func)
+    if function not in SPLINES or not call.args:
+        return False
+    rule = arguments_of(call).get("extrapolation")
+    return function == "bs" if rule is None else ast.unparse(rule) in ("'raise'", "'na'")
 
 
 def _as_formulaic_reads(rows: pd.DataFrame) -> pd.DataFrame:
@@ -207,22 +243,40 @@ def _materialize(spec: ModelSpec, frame: pd.DataFrame, formula: str) -> Any:
     try:
         with np.errstate(all="ignore"):
             return spec.get_model_matrix(
-                frame, context=_ARITHMETIC, output="numpy", na_action="ignore"
+                frame, context=ARITHMETIC, output="numpy", na_action="ignore"
             )
-    except (FormulaicError, ValueError, TypeError) as error:
-        cause = str(error.__cause__ or error).splitlines()[0]
-        raise InputError(f"Cannot evaluate the formula `{formula}`: {cause}") from error
+    except _CANNOT_EVALUATE as error:
+        raise _cannot_evaluate(formula, error) from error
 
 
-def _first_argument(factor: str, frame: pd.DataFrame) -> pd.Series:
-    """The values behind a factor: a column, or the first argument of `C()` or `bs()`."""
-    if factor in frame:
-        return frame[factor]
-    node = ast.parse(factor, mode="eval").body
-    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "bs"):
-        node = node.args[0]
-    scope = {"__builtins__": {}, **TRANSFORMS, **_ARITHMETIC, **dict(frame.items())}
-    return pd.Series(eval(ast.unparse(node), scope))  # formula_columns has checked its grammar
+def _values(factor: Factor, frame: pd.DataFrame, transforms: Mapping[str, Any]) -> pd.Series:
+    """The values behind a factor: a column, an expression, or the first argument of `C()`."""
+    if is_column(factor):
+        return frame[factor.expr]
+    tree = syntax_tree(factor.expr)
+    if isinstance(tree, ast.Call) and _is_category(tree):
+        named = [keyword.value for keyword in tree.keywords if keyword.arg == "data"]
+        tree = [*tree.args, *named, tree][0]
+    return _evaluate(tree, frame, transforms)
+
+
+def _evaluate(node: ast.expr, frame: pd.DataFrame, transforms: Mapping[str, Any]) -> pd.Series:
+    """A part of a checked formula, with the centres and scales that were learnt."""
+    scope = {**TRANSFORMS, **ARITHMETIC, **dict(frame.items())}
+    try:
+        with np.errstate(all="ignore"):
+            values = stateful_eval(ast.unparse(node), scope, None, _from_json(transforms), None)
+        values = getattr(values, "__wrapped__", values)
+        if isinstance(values, dict):  # a spline of one column
+            values = np.column_stack(list(values.values()))
+        return pd.Series(values[:, 0] if np.ndim(values) == 2 else values, index=frame.index)
+    except _CANNOT_EVALUATE as error:
+        raise _cannot_evaluate(ast.unparse(node), error) from error
+
+
+def _cannot_evaluate(formula: str, error: Exception) -> InputError:
+    cause = str(error.__cause__ or error).partition("\n")[0]
+    return InputError(f"Cannot evaluate the formula `{formula}`: {cause}")
 
 
 def _to_json(state: Any) -> Any:

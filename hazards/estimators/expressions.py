@@ -1,15 +1,35 @@
 """The arithmetic that a formula or a filter may hold. Anything else is refused, never run."""
 
 import ast
-from collections.abc import Collection
+import operator
+from collections.abc import Callable, Collection
+from typing import Any
 
 from hazards.errors import InputError, suggestion
+
+DEEPEST = 150
+LARGEST_NUMBER = 1e100
 
 _GRAMMAR = (
     *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.List, ast.Tuple),
     *(ast.Constant, ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.expr_context),
-    ast.keyword,
+    *(ast.keyword, ast.Name, ast.Call),
 )
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+}
+# On Python's own integers, lists and text, these give results of any size.
+_GROWING = (ast.Mult, ast.Pow, ast.Mod, ast.LShift)
+_ROW_BY_ROW = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_TAKE_MATRICES = ("C", "cr", "cc")
 
 
 def columns_in(expression: str, functions: Collection[str] = ()) -> list[str]:
@@ -18,16 +38,10 @@ def columns_in(expression: str, functions: Collection[str] = ()) -> list[str]:
     >>> columns_in("log(amount) * (ltv > 0.8)", ["log"])
     ['amount', 'ltv']
     """
-    try:
-        tree = ast.parse(expression.strip(), mode="eval")
-    except (SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"Cannot read `{expression}`. Check its brackets and quotes, and compare with ==."
-        ) from error
     columns: dict[str, None] = {}
 
-    def visit(node: ast.AST) -> None:
-        children = list(ast.iter_child_nodes(node))
+    def visit(node: ast.AST, parent: str) -> None:
+        children, name = list(ast.iter_child_nodes(node)), ""
         if isinstance(node, ast.Name):
             columns[node.id] = None
         elif isinstance(node, ast.Call):
@@ -35,13 +49,99 @@ def columns_in(expression: str, functions: Collection[str] = ()) -> list[str]:
             if name not in functions:
                 raise InputError(f"{name}() is not offered here. {suggestion(name, functions)}")
             children.remove(node.func)
-        elif not isinstance(node, _GRAMMAR):
+        elif isinstance(node, ast.keyword):
+            name = parent
+        if not _is_allowed(node, parent):
             raise InputError(
-                f"`{ast.unparse(node)}` is not allowed. Use columns, numbers, quoted text, "
-                "arithmetic and comparisons."
+                f"`{excerpt(ast.unparse(node))}` is not allowed. Use columns, numbers, quoted "
+                "text, arithmetic and comparisons."
             )
         for child in children:
-            visit(child)
+            visit(child, name)
 
-    visit(tree)
+    visit(syntax_tree(expression), "")
     return list(columns)
+
+
+def syntax_tree(expression: str) -> ast.expr:
+    """The expression, read but not run."""
+    try:
+        tree = ast.parse(expression.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise InputError(
+            f"Cannot read `{excerpt(expression)}`. Check its brackets and quotes, and compare "
+            "with ==."
+        ) from error
+    layer: list[ast.AST] = [tree]
+    for _ in range(DEEPEST):
+        layer = [child for node in layer for child in ast.iter_child_nodes(node)]
+    if layer:
+        raise InputError(
+            f"`{excerpt(expression)}` is nested over {DEEPEST} deep. Compute it as a column first."
+        )
+    return tree
+
+
+def number_in(node: ast.AST) -> float | None:
+    """The value of arithmetic on numbers alone, or None for anything else.
+
+    >>> number_in(syntax_tree("2 * 3 - 1")), number_in(syntax_tree("2 * ltv"))
+    (5.0, None)
+    """
+    operation: Callable[..., Any]
+    operands: list[Any]
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+        operation, operands = float, [node.value]
+    elif isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATIONS:
+        operation, operands = _OPERATIONS[type(node.op)], [number_in(node.operand)]
+    elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATIONS:
+        operation = _OPERATIONS[type(node.op)]
+        operands = [number_in(node.left), number_in(node.right)]
+    else:
+        return None
+    if None in operands:
+        return None
+    try:
+        value = operation(*operands)
+    except ArithmeticError:
+        value = None
+    if not isinstance(value, float) or not abs(value) <= LARGEST_NUMBER:
+        raise InputError(
+            f"A number in the expression is undefined, or beyond the limit of {LARGEST_NUMBER:g}. "
+            "Write a smaller one."
+        )
+    return value
+
+
+def excerpt(text: str) -> str:
+    """Enough of a user's text for a message."""
+    return text if len(text) <= 120 else f"{text[:100]} ..."
+
+
+def _is_allowed(node: ast.AST, function: str) -> bool:
+    """`function` is the one that has the node as an argument, if any."""
+    if number_in(node) is not None:
+        return True
+    if isinstance(node, ast.keyword):
+        return node.arg is not None and not node.arg.startswith("_")
+    if isinstance(node, ast.List | ast.Tuple) and function not in _TAKE_MATRICES:
+        return not any(isinstance(item, ast.List | ast.Tuple) for item in node.elts)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, _GROWING):
+        sides = (node.left, node.right)
+        plain = all(_is_array(side) or number_in(side) is not None for side in sides)
+        return plain and _is_array(node)
+    return isinstance(node, _GRAMMAR)
+
+
+def _is_array(node: ast.AST) -> bool:
+    """Whether the value is sure to be NumPy's or pandas', whose arithmetic keeps its size."""
+    if isinstance(node, ast.Call):
+        return ast.unparse(node.func) not in ("I", "C") or any(map(_is_array, node.args[:1]))
+    if isinstance(node, ast.BinOp):
+        return _is_array(node.left) or _is_array(node.right)
+    if isinstance(node, ast.UnaryOp):
+        return not isinstance(node.op, ast.Not) and _is_array(node.operand)
+    if isinstance(node, ast.Compare) and len(node.ops) == 1:
+        sides = (node.left, *node.comparators)
+        return isinstance(node.ops[0], _ROW_BY_ROW) and any(map(_is_array, sides))
+    return isinstance(node, ast.Name)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from hazards.errors import InputError, listing, suggestion
+from hazards.estimators.arguments import check_names, names_in
 
 if TYPE_CHECKING:
     from hazards.estimators.results import Fit
@@ -38,7 +39,8 @@ class ChiSquareTest:
 
 def wald_test(fit: "Fit", terms: str | Sequence[str], equation: str | None) -> ChiSquareTest:
     """See `Fit.wald_test`."""
-    names = [terms] if isinstance(terms, str) else list(terms)
+    names = names_in("terms", terms)
+    check_names(equation=equation)
     if not names:
         raise InputError("A Wald test needs at least one term. Name one.")
     if equation is not None and equation not in fit.designs:
@@ -68,6 +70,8 @@ def wald_test(fit: "Fit", terms: str | Sequence[str], equation: str | None) -> C
 
 def likelihood_ratio_test(full: "Fit", restricted: "Fit") -> ChiSquareTest:
     """See `Fit.likelihood_ratio_test`."""
+    if not isinstance(restricted, type(full)):
+        raise InputError(f"restricted is a {type(restricted).__name__}. Give a Fit.")
     _check_comparable(full, restricted)
     own, others = (
         {(equation, _key(term)): (equation, term) for equation, term in fit.params.index}

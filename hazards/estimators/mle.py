@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -11,21 +12,26 @@ import pandas as pd
 
 from hazards.arrays import FloatArray
 from hazards.errors import InputError
+from hazards.estimators.arguments import check_choice, check_names, check_whole, checked_panel
 from hazards.estimators.collinearity import check_rank
+from hazards.estimators.empty_levels import EmptyLevels, find_empty_levels
 from hazards.estimators.learning import learn_designs
 from hazards.estimators.likelihood import joint, mixture
+from hazards.estimators.likelihood.baselines import pool_baselines
 from hazards.estimators.likelihood.blocks import Block, Census, Recipe
 from hazards.estimators.likelihood.layout import Layout
 from hazards.estimators.likelihood.types import search_types, state_types
 from hazards.estimators.newton import Derivatives, Maximum, add_derivatives, maximize
 from hazards.estimators.results import Fit, parameter_table
 from hazards.estimators.sandwich import add_cluster_scores, clustered
+from hazards.estimators.separation import explained_by, levels_without_events
 from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel, partitioned
+from hazards.panel.partitions import PartitionedPanel
 from hazards.panel.rows import require_columns
 from hazards.workers import Kept, one_blas_thread
 
 Covariance = Literal["unadjusted", "robust", "clustered"]
+_MOST_TYPES = 50
 
 
 @one_blas_thread
@@ -51,46 +57,57 @@ def fit_mle(
     mass_points: how many unobserved borrower types; they are sought from `restarts` seeded starts.
     before_entry: late entrants' rows for the ages before they were observed. Only types use them.
     """
+    check_names(covariance=covariance, cluster=cluster, weights=weights)
     covariance = covariance or ("clustered" if cluster or weights else "unadjusted")
-    _check_options(covariance, cluster, mass_points, restarts)
-    panel = partitioned(panel, before_entry)
+    _check_options(covariance, cluster, mass_points, restarts, seed)
+    panel, doubts = checked_panel(panel, before_entry)
     cluster = None if cluster == "loan_id" else cluster
     extras = [name for name in (weights, cluster) if name]
     require_columns(extras, panel.columns, "weights or cluster")
     designs = learn_designs(panel, {"prepay": prepay, "default": default}, extras)
-    recipe = Recipe(designs, weights, cluster, histories=False)
+    empty = find_empty_levels(panel, designs, extras)
+    recipe = Recipe(empty.designs, weights, cluster, histories=False)
     with panel.workers.keep(recipe.make, panel.partitions) as blocks:
-        layout = _layout(recipe, blocks.summaries)
+        layout = _layout(recipe, blocks.summaries, empty)
         evaluate = partial(_total, blocks, joint.derivatives, layout)
         at_start = evaluate(layout.start)
-        _check_ranks(recipe, layout, -at_start[2])
-        top = maximize(evaluate, layout.start, layout.names, reach=layout.reach, at_start=at_start)
+        with explained_by(partial(levels_without_events, panel, empty, extras)):
+            _check_ranks(layout, -at_start[2])
+            top = maximize(
+                evaluate,
+                layout.start,
+                layout.names,
+                reach=layout.reach,
+                fixed=layout.fixed,
+                at_start=at_start,
+            )
         if mass_points == 1:
-            return _results(recipe, blocks, layout, top, covariance, [])
+            return _results(recipe, blocks, layout, top, covariance, doubts, empty.notes)
 
-    recipe = Recipe(designs, weights, cluster, histories=True)
+    recipe = replace(recipe, histories=True, stand_in_ages=layout.stand_in_ages)
     with panel.workers.keep(recipe.make, panel.partitions) as blocks:
         evaluate = partial(_total, blocks, mixture.derivatives, layout)
         top, reached = search_types(evaluate, layout, top.point, mass_points, restarts, seed)
-        doubts = []
         if reached == 1:
             doubts.append(
                 f"Only one of {restarts} starts reached this maximum, and a higher one may exist. "
                 "Raise restarts."
             )
-        return _results(recipe, blocks, layout, top, covariance, doubts)
+        return _results(recipe, blocks, layout, top, covariance, doubts, empty.notes)
 
 
-def _check_options(covariance: str, cluster: str | None, mass_points: int, restarts: int) -> None:
-    if covariance not in ("unadjusted", "robust", "clustered"):
-        raise InputError(
-            f'covariance is "{covariance}". Use "unadjusted", "robust" or "clustered".'
-        )
+def _check_options(
+    covariance: str, cluster: str | None, mass_points: int, restarts: int, seed: int
+) -> None:
+    check_choice("covariance", covariance, ("unadjusted", "robust", "clustered"))
     if cluster and covariance != "clustered":
         raise InputError(f'cluster = "{cluster}" needs covariance = "clustered". Change either.')
-    for name, value in (("mass_points", mass_points), ("restarts", restarts)):
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise InputError(f"{name} is {value}. Make it a whole number of at least 1.")
+    check_whole("mass_points", mass_points, least=1)
+    check_whole("restarts", restarts, least=1)
+    if mass_points > _MOST_TYPES:
+        raise InputError(f"mass_points is {mass_points}, and the limit is {_MOST_TYPES}. Lower it.")
+    if mass_points > 1 and seed is not None:
+        check_whole("seed", seed, least=0)
 
 
 def _total(
@@ -102,22 +119,25 @@ def _total(
     return add_derivatives(blocks.map(partial(function, layout, theta)))
 
 
-def _layout(recipe: Recipe, censuses: Sequence[Census]) -> Layout:
+def _layout(recipe: Recipe, censuses: Sequence[Census], empty: EmptyLevels) -> Layout:
     if not any(census.loans for census in censuses):
         lacks = " or ".join(_left_out(censuses)) or "is held out"
         raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
-    return Layout.of(recipe, censuses)
+    return Layout.of(recipe, censuses, empty.terms)
 
 
-def _check_ranks(recipe: Recipe, layout: Layout, information: FloatArray) -> None:
+def _check_ranks(layout: Layout, information: FloatArray) -> None:
     """Within an equation, the information is a weighted sum of the terms' cross-products."""
     for cause, (terms, offset, effects) in zip(CAUSES, layout.equations, strict=True):
-        own, ages = slice(offset, offset + len(terms)), np.unique(effects)
-        by_age = information[ages, ages]
-        between = information[own, ages] / by_age @ information[own, ages].T
+        free = np.flatnonzero(~layout.fixed[offset : offset + len(terms)])
+        own, ages = offset + free, np.unique(effects)
+        ages = ages[information[ages, ages] > 1e-14 * information[ages, ages].max()]
+        by_age, cross = information[ages, ages], information[np.ix_(own, ages)]
+        products = information[np.ix_(own, own)]
         # Centring leaves an error of the order of a term's size, even if the term is constant.
-        total = np.diag(information[own, own]) + 1e-9 * layout.centres[terms] ** 2 * by_age.sum()
-        check_rank(information[own, own] - between, 1e2 * total, recipe.designs[cause].terms, cause)
+        total = np.diag(products) + 1e-9 * layout.centres[terms[free]] ** 2 * by_age.sum()
+        names = [layout.labels[row][2] for row in own]
+        check_rank(products - cross / by_age @ cross.T, 1e2 * total, names, cause)
 
 
 def _results(
@@ -127,13 +147,17 @@ def _results(
     top: Maximum,
     covariance: Covariance,
     warnings: list[str],
+    notes: list[str],
 ) -> Fit:
     censuses, types = blocks.summaries, 1 + (len(top.point) - layout.size) // 3
     loans = sum(census.loans for census in censuses)
     cov, description, doubts = _covariance(recipe, blocks, layout, top, covariance, loans)
-    warnings, labels, values, unbounded = [*warnings, *doubts], layout.labels, top.point, []
+    parameters = len(top.point) - int(layout.fixed.sum())
+    pooled = pool_baselines(blocks, layout, top.point, cov, sandwich=covariance != "unadjusted")
+    layout, values, cov = pooled.layout, pooled.point, pooled.cov
+    warnings, labels, unbounded = [*warnings, *doubts], layout.labels, []
     if types > 1:
-        stated = state_types(layout, top.point)
+        stated = state_types(layout, values)
         labels, values, unbounded = stated.labels, stated.values, stated.unbounded
         cov = stated.jacobian @ cov @ stated.jacobian.T
     uncentre = layout.uncentring(len(values))
@@ -162,15 +186,23 @@ def _results(
             "prepayments": int(layout.exits[1].sum()),
             "defaults": int(layout.exits[2].sum()),
             "log_likelihood": float(top.value),
-            "parameters": len(top.point),
-            "aic": float(2 * len(top.point) - 2 * top.value),
-            "bic": float(math.log(loans) * len(top.point) - 2 * top.value),
+            "parameters": parameters,
+            "aic": float(2 * parameters - 2 * top.value),
+            "bic": float(math.log(loans) * parameters - 2 * top.value),
             "mass_points": types,
             "iterations": top.iterations,
             "weighted": int(recipe.weights is not None),
         },
         left_out=_left_out(censuses),
         warnings=tuple(warnings),
+        notes=(*notes, *pooled.notes, *_unsurvived_note(layout)),
+    )
+
+
+def _unsurvived_note(layout: Layout) -> list[str]:
+    count = int(layout.unsurvived.sum())
+    return [f"Ages that no loan survives, whose hazard is infinite in the fit: {count}."] * (
+        count > 0
     )
 
 

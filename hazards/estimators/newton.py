@@ -50,19 +50,24 @@ def maximize(
     *,
     reach: FloatArray,
     limits: FloatArray | None = None,
+    fixed: BoolArray | None = None,
     at_start: Derivatives | None = None,
     most_iterations: int = 100,
 ) -> Maximum:
     """Climb from `start`, or raise `NotConvergedError` with the names of the parameters at fault.
 
     `reach` is how far a unit of each parameter can move a linear predictor. Under separation the
-    gain vanishes while the steps, so measured, do not. `limits` bounds absolute values.
+    gain vanishes while the steps, so measured, do not. `limits` bounds absolute values, and
+    parameters that are `fixed` stay at their start.
     """
     limits = np.full(len(start), np.inf) if limits is None else limits
+    fixed = np.zeros(len(start), dtype=bool) if fixed is None else fixed
     point, (value, gradient, hessian) = start, at_start or evaluate(start)
     drifting, longest = 0, _LONGEST_STEP
     for iteration in range(1, most_iterations + 1):
-        free = ~((np.abs(point) >= limits) & (gradient * point > 0))
+        free = ~fixed & ~((np.abs(point) >= limits) & (gradient * point > 0))
+        if not free.any():
+            return Maximum(point, value, np.zeros_like(hessian), ~free, iteration)
         inverse, flattest = _inverse_information(hessian, free)
         step = inverse @ gradient
         gain, moves = float(gradient @ step), np.abs(step) * reach

@@ -9,6 +9,8 @@ from scipy import special
 
 from hazards.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
+from hazards.estimators.arguments import check_frame
+from hazards.estimators.empty_levels import ZERO_HAZARD
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
 from hazards.panel.rows import loan_starts, require_columns
@@ -22,6 +24,11 @@ _WIDEST_LOG_HAZARD = 300
 
 def predict(fit: "Fit", panel: pd.DataFrame, before_entry: pd.DataFrame | None) -> pd.DataFrame:
     """See `Fit.predict`."""
+    if not all(fit.ages.get(cause) for cause in CAUSES):
+        raise InputError(f"This {fit.estimator} fit is no hazard model, so it predicts no exits.")
+    check_frame("panel", panel)
+    if before_entry is not None:
+        check_frame("before_entry", before_entry)
     columns = unique(["age", *covariates_of(fit), *(["loan_id"] if has_types(fit) else [])])
     require_columns(columns, panel.columns, "The fitted model")
     age = pd.to_numeric(panel["age"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -83,6 +90,15 @@ def age_effect_rows(fit: "Fit", cause: str, age: IntArray) -> IntArray:
     """
     ages, positions = np.array(sorted(fit.ages[cause].items())).T
     return positions[np.searchsorted(ages, np.arange(ages[-1] + 1))].take(age, mode="clip")
+
+
+def term_rows(fit: "Fit", cause: str) -> IntArray:
+    """The row of `fit.parameters` that multiplies each column of a cause's design."""
+    table = fit.parameters
+    labels = enumerate(zip(table["kind"], table["equation"], table["term"], strict=True))
+    kinds = ("coefficient", ZERO_HAZARD)
+    rows = {term: row for row, (kind, own, term) in labels if kind in kinds and own == cause}
+    return np.array([rows[term] for term in fit.designs[cause].terms], dtype=np.int64)
 
 
 def type_rows(fit: "Fit") -> tuple[IntArray, IntArray]:
@@ -148,11 +164,11 @@ def _probabilities(
 def _covariate_effects(fit: "Fit", rows: pd.DataFrame, usable: BoolArray) -> FloatArray:
     effects = np.full((2, len(rows)), np.nan)
     if usable.any():
-        rows, params = rows if usable.all() else rows[usable], fit.params.to_dict()
+        rows = rows if usable.all() else rows[usable]
+        estimates = fit.parameters["estimate"].to_numpy()
         for k, cause in enumerate(CAUSES):
-            design = fit.designs[cause]
-            terms = zip(design.terms, design.arrays(rows), strict=True)
-            effects[k, usable] = sum(params[cause, term] * values for term, values in terms)
+            terms = zip(term_rows(fit, cause), fit.designs[cause].arrays(rows), strict=True)
+            effects[k, usable] = sum(estimates[row] * values for row, values in terms)
     return effects
 
 

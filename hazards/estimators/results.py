@@ -9,11 +9,10 @@ import pandas as pd
 from scipy import special
 
 from hazards.arrays import FloatArray
-from hazards.errors import InputError
 from hazards.estimators import hypotheses, prediction
 from hazards.estimators.design import Design
+from hazards.estimators.saved import FORMAT_VERSION, check_saved
 
-FORMAT_VERSION = 1
 _Z_95 = float(special.ndtri(0.975))
 
 
@@ -22,7 +21,8 @@ class Fit:
     """A converged fit.
 
     `parameters` lists everything that was estimated, as `kind`, `equation`, `term`, `estimate`,
-    and `joint_cov` is their covariance. Those of kind `coefficient` are the covariates'.
+    and `joint_cov` is their covariance. Those of kind `coefficient` are the covariates';
+    one of kind `zero_hazard` stands for minus infinity, in a level that has no event.
     `ages` gives the row of `parameters` that holds each equation's effect at each age.
     `details` holds an estimator's further tables. `left_out` counts loans by reason.
     `notes` say how the fit was made; `warnings` say why it may mislead.
@@ -144,19 +144,14 @@ class Fit:
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`."""
-        if not isinstance(saved, Mapping) or not {"format_version", "parameters"} <= saved.keys():
-            raise InputError("This is no saved fit. Pass what `Fit.to_dict` returned.")
-        if saved["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"This fit has format version {saved['format_version']}, and this release reads "
-                f"up to {FORMAT_VERSION}. Upgrade mortgage-hazards."
-            )
+        """The inverse of `to_dict`. Every field is checked, and nothing in one is run as code."""
+        check_saved(saved)
+        size = len(saved["parameters"]["rows"])
         return cls(
             estimator=saved["estimator"],
             covariance=saved["covariance"],
             parameters=_frame_from_dict(saved["parameters"]),
-            joint_cov=np.array(saved["joint_cov"], dtype=float),
+            joint_cov=np.array(saved["joint_cov"], dtype=float).reshape(size, size),
             designs={
                 name: Design(**{**design, "terms": tuple(design["terms"])})
                 for name, design in saved["designs"].items()

@@ -1,9 +1,8 @@
 """The semiparametric estimator of Deng (1995) and Deng, Quigley and Van Order (1996)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Literal
 
 import numpy as np
@@ -14,13 +13,14 @@ from hazards.cells.choice import score_cells
 from hazards.cells.counts import cell_hazards, count_panel
 from hazards.cells.sampling import NOT_DRAWN, Size, cell_numbers, combine_samples, draw_sample
 from hazards.errors import InputError
+from hazards.estimators.arguments import check_choice, check_whole, checked_panel, names_in
 from hazards.estimators.design import check_formulas
 from hazards.estimators.learning import learn_designs
 from hazards.estimators.results import Fit
 from hazards.estimators.spe_bootstrap import Resampling, bootstrapped
 from hazards.estimators.spe_means import fit_cell_means
 from hazards.estimators.spe_sur import Covariance, fit_sample
-from hazards.panel.partitions import PartitionedPanel, partitioned, unique
+from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import loan_starts, require_columns
 
 
@@ -48,12 +48,14 @@ def fit_spe(
     _check_options(size, seed, covariance, replications, regression)
     if (cells is None) == (choose_cells is None):
         raise InputError("Give either cells or choose_cells, and not both.")
-    panel = partitioned(panel)
+    panel, doubts = checked_panel(panel)
     formulas = {"prepay": prepay, "default": default}
     covariates = check_formulas(formulas, panel.columns)
     if choose_cells is None:
-        by = _keys(cells or (), panel, "cells")
+        by = _keys(() if cells is None else cells, panel, "cells")
     else:
+        if not isinstance(choose_cells, Iterable):
+            raise InputError("choose_cells must be a list of lists of columns.")
         candidates = [_keys(candidate, panel, "choose_cells") for candidate in choose_cells]
         if len(candidates) < 2:
             raise InputError("choose_cells needs two or more lists of columns. For one, use cells.")
@@ -87,6 +89,7 @@ def fit_spe(
     if covariance == "bootstrap":
         plan = Resampling(usable, by, fit.designs, size, seed, regression == "cell_means")
         fit = bootstrapped(fit, panel, plan, replications)
+    fit = replace(fit, warnings=(*fit.warnings, *doubts))
     if choose_cells is None:
         return fit
     note = (
@@ -99,21 +102,17 @@ def fit_spe(
 def _check_options(
     size: Size, seed: int, covariance: str, replications: int, regression: str
 ) -> None:
-    if covariance not in ("clustered", "unadjusted", "bootstrap"):
-        raise InputError(
-            f'covariance is "{covariance}". Use "clustered", "unadjusted" or "bootstrap".'
-        )
-    if regression not in ("loans", "cell_means"):
-        raise InputError(f'regression is "{regression}". Use "loans" or "cell_means".')
-    numbers = [("size", 1 if size == "all" else size, 1), ("seed", seed, 0)]
-    for name, value, least in [*numbers, ("replications", replications, 2)]:
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    check_choice("covariance", covariance, ("clustered", "unadjusted", "bootstrap"))
+    check_choice("regression", regression, ("loans", "cell_means"))
+    if not (isinstance(size, str) and size == "all"):
+        check_whole("size", size, least=1)
+    check_whole("seed", seed, least=0)
+    check_whole("replications", replications, least=2)
 
 
 def _keys(cells: Sequence[str], panel: PartitionedPanel, option: str) -> list[str]:
     """The columns besides age, which every cell has."""
-    by = [key for key in unique([cells] if isinstance(cells, str) else cells) if key != "age"]
+    by = [key for key in unique(names_in(option, cells)) if key != "age"]
     require_columns(
         by, [name for name in panel.columns if name not in ("loan_id", "event")], option
     )

@@ -3,13 +3,12 @@
 from collections.abc import Collection
 
 import numpy as np
-from formulaic import Formula, SimpleFormula
-from formulaic.parser.types import Factor
 
 from hazards.arrays import FloatArray, IntArray
 from hazards.errors import InputError
-from hazards.estimators.design import Design, formula_columns
-from hazards.estimators.prediction import age_effect_rows
+from hazards.estimators.design import Design
+from hazards.estimators.formulas import columns_of, is_column, terms_of
+from hazards.estimators.prediction import age_effect_rows, term_rows
 from hazards.estimators.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.projection.covariates import PathCovariates
@@ -27,14 +26,12 @@ class Equation:
 
     def __init__(self, fit: Fit, cause: str, covariates: PathCovariates) -> None:
         self.design, self.covariates = fit.designs[cause], covariates
-        setting, table = covariates.setting, fit.parameters
+        setting = covariates.setting
         self.moving = [c for c in setting.sources(self.design.columns) if c in covariates.moving]
         cut = [name for name, group in setting.groups.items() if group.of in self.moving]
         self.linear = not {*cut} & {*self.design.columns} and _is_linear(self.design, self.moving)
         self.slots = np.array([*map(covariates.slots.index, self.moving)], dtype=np.int64)
-        labels = zip(table["kind"], table["equation"], table["term"], strict=True)
-        rows = {label: row for row, label in enumerate(labels)}
-        self.terms = np.array([rows["coefficient", cause, t] for t in self.design.terms], dtype=int)
+        self.terms = term_rows(fit, cause)
         self.ages = age_effect_rows(fit, cause, np.arange(setting.deviations.shape[1]))
         self.copies = len(self.moving) + 1 if self.linear else covariates.width
 
@@ -88,11 +85,9 @@ def check_hazard_model(fit: object) -> None:
 
 def _is_linear(design: Design, moving: Collection[str]) -> bool:
     """Whether each term holds at most one of these columns, and holds it untransformed."""
-    formula = Formula(design.formula)
-    assert isinstance(formula, SimpleFormula)
-    for term in formula:
-        plain = [f.expr for f in term.factors if f.eval_method is Factor.EvalMethod.LOOKUP]
-        calls = [f"I({f.expr})" for f in term.factors if f.eval_method is Factor.EvalMethod.PYTHON]
-        if sum(name in moving for name in plain) > 1 or {*moving} & {*formula_columns(*calls)}:
+    for term in terms_of(design.formula):
+        plain = [f.expr for f in term.factors if is_column(f)]
+        transformed = {name for f in term.factors if not is_column(f) for name in columns_of(f)}
+        if sum(name in moving for name in plain) > 1 or transformed & {*moving}:
             return False
     return True

@@ -11,16 +11,24 @@ from scipy import special
 
 from hazards.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.errors import InputError, listing
+from hazards.estimators.arguments import check_choice
 from hazards.estimators.collinearity import check_rank
 from hazards.estimators.design import Design, formula_columns
 from hazards.estimators.learning import learn_designs
 from hazards.estimators.newton import Derivatives, add_derivatives, maximize
 from hazards.estimators.results import Fit, parameter_table
 from hazards.estimators.sandwich import clustered
+from hazards.estimators.separation import explained_by, outcomes_by_level
 from hazards.panel.partitions import Partition, PartitionedPanel, unique
 from hazards.panel.rows import complete_loans, loan_starts
 from hazards.status.roll_rates import MONTHS_AHEAD, count_moves, monthly_matrix
-from hazards.status.states import DESTINATIONS, STATES, partitioned_transitions, state_codes
+from hazards.status.states import (
+    DESTINATIONS,
+    STATES,
+    month_order,
+    partitioned_transitions,
+    state_codes,
+)
 from hazards.workers import one_blas_thread
 
 LOANS_PER_PARAMETER = 10
@@ -32,7 +40,7 @@ class _Block(NamedTuple):
     previous: IntArray
     state: IntArray
     starts: IntArray
-    last_month: np.ndarray  # of each loan
+    last_month: FloatArray  # of each loan
 
 
 class _Census(NamedTuple):
@@ -43,7 +51,7 @@ class _Census(NamedTuple):
     highest: FloatArray
     loans: int
     left_out: dict[str, int]
-    last_month: str
+    last_month: float
 
 
 @one_blas_thread
@@ -59,8 +67,7 @@ def fit_multinomial(
     unadjusted or clustered by loan. With a `month` column, `details["status_projection"]` holds
     the states of the last month's loans over the next twelve, their covariates held fixed.
     """
-    if covariance not in ("unadjusted", "clustered"):
-        raise InputError(f'covariance is "{covariance}". Use "unadjusted" or "clustered".')
+    check_choice("covariance", covariance, ("unadjusted", "clustered"))
     if {"previous", "state"} & set(formula_columns(formula)):
         raise InputError("Each previous state has its own equations: remove previous and state.")
     panel = partitioned_transitions(transitions)
@@ -80,19 +87,22 @@ def fit_multinomial(
         start[..., 0] = np.log(np.maximum(moves, 1) / np.maximum(stayers, 1))
         reach = np.max([c.highest for c in censuses], 0) - np.min([c.lowest for c in censuses], 0)
         possible = moves > 0
-        top = maximize(
-            lambda theta: add_derivatives(blocks.map(partial(_derivatives, free, possible, theta))),
-            start[free],
-            [f"{term} in {move}" for _, move, term in labels],
-            reach=np.broadcast_to([1.0, *reach[1:]], free.shape)[free],
-        )
+        with explained_by(partial(_levels_without_moves, panel, design, free, base)):
+            top = maximize(
+                lambda theta: add_derivatives(
+                    blocks.map(partial(_derivatives, free, possible, theta))
+                ),
+                start[free],
+                [f"{term} in {move}" for _, move, term in labels],
+                reach=np.broadcast_to([1.0, *reach[1:]], free.shape)[free],
+            )
         loans, cov, warnings = sum(c.loans for c in censuses), top.cov, list[str]()
         if covariance == "clustered":
             meat = sum(blocks.map(partial(_meat, free, possible, top.point)), np.zeros(1))
             cov, warnings = clustered(cov, meat, loans, "loan")
         last, details = max(c.last_month for c in censuses), {}
         paths = sum(blocks.map(partial(_project, free, possible, top.point, last)), np.zeros(1))
-        if last and paths.any():
+        if paths.any():
             shares = pd.DataFrame(paths / paths[0].sum(), columns=list(DESTINATIONS))
             details["status_projection"] = shares.rename_axis("months_ahead").reset_index()
 
@@ -132,7 +142,11 @@ def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _
     if np.any(previous >= len(STATES)):
         raise InputError("A prepaid loan makes no further move. Remove the rows after its payoff.")
     starts = loan_starts(rows["loan_id"])
-    months = np.array(rows["month"].iloc[starts[1:] - 1] if dated else [], dtype=str)
+    months = month_order(rows["month"]) if dated else np.empty(0)
+    if np.isnan(months).any():
+        unread = listing(rows["month"][np.isnan(months)].unique())
+        raise InputError(f"month is {unread} on some rows. Give months such as 2010-03.")
+    months = months[starts[1:] - 1] if dated else months
     loan = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     made = np.zeros((len(starts) - 1, len(STATES), len(DESTINATIONS)), dtype=bool)
     made[loan, previous, state] = True
@@ -145,7 +159,7 @@ def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _
         highest=x.max(axis=0, initial=-np.inf),
         loans=len(starts) - 1,
         left_out=left_out,
-        last_month=max(months.tolist(), default=""),
+        last_month=months.max(initial=-np.inf),
     )
     return _Block(x, previous, state, starts, months), census
 
@@ -172,6 +186,25 @@ def _free_parameters(
     return free, base
 
 
+def _levels_without_moves(
+    panel: PartitionedPanel, design: Design, free: BoolArray, base: IntArray
+) -> list[str]:
+    """The levels that are in a state, but never make one of the moves whose odds they enter."""
+    found = outcomes_by_level(panel, design, design.columns, ["previous", "state"], _move_codes)
+    modelled = free[..., -1].copy()
+    modelled[np.arange(len(STATES)), base] = modelled.any(axis=1)
+    faults = []
+    for level, codes in found.items():
+        made = np.isin(np.arange(modelled.size), list(codes)).reshape(modelled.shape)
+        for s, d in np.argwhere(modelled & ~made & made.any(axis=1, keepdims=True)):
+            faults.append(f"{level} has no move from {STATES[s]} to {DESTINATIONS[d]}")
+    return faults
+
+
+def _move_codes(rows: pd.DataFrame) -> IntArray:
+    return state_codes(rows["previous"]) * len(DESTINATIONS) + state_codes(rows["state"])
+
+
 def _coefficients(free: BoolArray, theta: FloatArray) -> FloatArray:
     whole = np.zeros(free.shape)
     whole[free] = theta
@@ -194,7 +227,7 @@ def _meat(free: BoolArray, possible: BoolArray, theta: FloatArray, block: _Block
 
 
 def _project(
-    free: BoolArray, possible: BoolArray, theta: FloatArray, month: str, block: _Block
+    free: BoolArray, possible: BoolArray, theta: FloatArray, month: float, block: _Block
 ) -> FloatArray:
     """The expected loans in each state, from this month to twelve months on."""
     rows = (block.starts[1:] - 1)[: len(block.last_month)][block.last_month == month]

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -13,17 +14,26 @@ from scipy.special import logit
 
 from hazards.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, suggestion
+from hazards.estimators.arguments import check_choice, check_names, check_whole, names_in
 from hazards.estimators.collinearity import check_rank
 from hazards.estimators.design import formula_columns
 from hazards.estimators.learning import learn_designs
 from hazards.estimators.newton import Derivatives, add_derivatives, maximize
 from hazards.estimators.results import Fit, parameter_table
 from hazards.estimators.sandwich import clustered
+from hazards.estimators.separation import explained_by, outcomes_by_level
 from hazards.panel.partitions import PartitionedPanel
 from hazards.panel.rows import require_columns, stack
 from hazards.status import classification, effects
 from hazards.status.effects import WhatIf, value_text
-from hazards.status.ordered_blocks import OUTCOMES, Block, Census, Recipe, not_prepaid
+from hazards.status.ordered_blocks import (
+    OUTCOMES,
+    Block,
+    Census,
+    Recipe,
+    not_prepaid,
+    outcome_codes,
+)
 from hazards.status.ordered_likelihood import derivatives, loan_meat
 from hazards.status.states import STATES, partitioned_transitions
 from hazards.validation.holdout import HELD_OUT, Holdout
@@ -60,14 +70,26 @@ def fit_ordered_logit(
     pooled: named sets of variables whose marginal effect is also taken together.
     """
     panel = partitioned_transitions(transitions)
+    check_names(by=by)
+    check_whole("seed", seed, least=0)
+    for name, table in {
+        "expected_signs": expected_signs,
+        "pooled": pooled,
+        "what_if": what_if,
+    }.items():
+        if table is not None and not isinstance(table, Mapping):
+            raise InputError(f"{name} is a {type(table).__name__}. Give a dict, by name.")
+        names_in(f"Each key of {name}", list(table or ()))
     signs, pooled, what_if = expected_signs or {}, pooled or {}, what_if or {}
+    pooled = {name: names_in(f"pooled.{name}", members) for name, members in pooled.items()}
     _check_options(formula, covariance, holdout, what_if)
     if pooled and not marginal_effects:
         raise InputError("pooled needs marginal_effects. Turn them on, or remove pooled.")
     extras = (by,) if by else ()
     require_columns(extras, panel.columns, "by")
-    staying = panel.select(not_prepaid, ["state"])
-    design = learn_designs(staying, {EQUATION: formula}, extras)[EQUATION]
+    design = learn_designs(
+        _fitted_rows(panel, Holdout(holdout, seed)), {EQUATION: formula}, extras
+    )[EQUATION]
     for term, sign in signs.items():
         if term not in design.terms:
             raise InputError(f"expected_signs names {term}. {suggestion(term, design.terms)}")
@@ -95,6 +117,23 @@ def fit_ordered_logit(
     return replace(fit, details=details, warnings=(*fit.warnings, *doubts))
 
 
+def _fitted_rows(panel: PartitionedPanel, holdout: Holdout) -> PartitionedPanel:
+    staying = panel.select(not_prepaid, ["state"])
+    return staying.select(holdout.kept, holdout.columns) if holdout.rule else staying
+
+
+def _one_sided_levels(panel: PartitionedPanel, recipe: Recipe) -> list[str]:
+    """The levels whose fitted rows all improve, or all worsen."""
+    design = recipe.design
+    rows, required = _fitted_rows(panel, recipe.holdout), [*design.columns, *recipe.also_required]
+    found = outcomes_by_level(rows, design, required, ["previous", "state"], outcome_codes)
+    return [
+        f"{level} has the outcome {OUTCOMES[min(codes)]} on every row"
+        for level, codes in found.items()
+        if codes in ({0}, {2})
+    ]
+
+
 def _check_options(
     formula: str, covariance: str, holdout: float, what_if: Mapping[str, WhatIf]
 ) -> None:
@@ -103,11 +142,12 @@ def _check_options(
         raise InputError("The formula has no terms. Name at least one column.")
     if "state" in columns:
         raise InputError("state is the outcome, so it cannot be a term. Did you mean previous?")
-    if covariance not in ("unadjusted", "clustered"):
-        raise InputError(f'covariance is "{covariance}". Use "unadjusted" or "clustered".')
-    if not 0 <= holdout < 1:
+    check_choice("covariance", covariance, ("unadjusted", "clustered"))
+    if not isinstance(holdout, int | float | Real) or not 0 <= holdout < 1:
         raise InputError(f"holdout is {holdout}. Use a share below 1, or 0 to fit every loan.")
     for name, case in what_if.items():
+        if not isinstance(case, WhatIf) or not isinstance(case.add, Mapping):
+            raise InputError(f"what_if.{name} must be a WhatIf, with a dict of amounts to add.")
         if case.previous not in (None, *STATES):
             hint = suggestion(str(case.previous), STATES)
             raise InputError(f"what_if.{name} is for {case.previous}, which is no state. {hint}")
@@ -164,7 +204,8 @@ def _fit(
         warnings = _check_support(censuses, size, left_out)
         counts = np.sum([census.rows for census in censuses], axis=0)
         rows, loans = int(counts.sum()), sum(census.loans for census in censuses)
-        theta, cov, value, doubts = _estimate(blocks, design.terms, covariance)
+        with explained_by(partial(_one_sided_levels, panel, recipe)):
+            theta, cov, value, doubts = _estimate(blocks, design.terms, covariance)
         count = partial(classification.count_predictions, theta, counts / rows)
         predictions = sum(blocks.map(count), np.zeros(1, dtype=int))
 
@@ -179,6 +220,11 @@ def _fit(
         )
     elif recipe.holdout.rule:
         warnings.append("The hold-out drew no loan, so nothing is tested out of sample.")
+    if unclassified := sum(census.unclassified for census in censuses):
+        notes.append(
+            f"{unclassified:,} held-out rows are not classified: each has a category, or a value "
+            "beyond a spline's bounds, that the fit never saw."
+        )
     labels = [("coefficient", EQUATION, term) for term in design.terms]
     details = {
         "status_means": classification.means_by_outcome(design.terms, censuses),

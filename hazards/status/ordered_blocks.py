@@ -31,7 +31,10 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Census:
-    """Of the fitted rows. `rows`, `loans_with`, `sums` and `squares` are by outcome."""
+    """Of the fitted rows. `rows`, `loans_with`, `sums` and `squares` are by outcome.
+
+    `unclassified` counts the held-out rows with values that the design does not cover.
+    """
 
     loans: int
     rows: IntArray
@@ -41,12 +44,19 @@ class Census:
     lowest: FloatArray
     highest: FloatArray
     prepaid: int
+    unclassified: int
     left_out: Counter[str]
     sample: pd.DataFrame
 
 
 def not_prepaid(rows: pd.DataFrame) -> BoolArray:
     return np.asarray(state_codes(rows["state"]) != DESTINATIONS.index(PREPAID))
+
+
+def outcome_codes(rows: pd.DataFrame) -> IntArray:
+    """Each row's position in `OUTCOMES`."""
+    change = state_codes(rows["state"]) - state_codes(rows["previous"])
+    return (np.sign(change) + 1).astype(np.int8)
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,7 @@ class Recipe:
     def make(self, partition: Partition) -> tuple[Block, Census]:
         rows, held, prepaid, left_out = self.split(partition)
         (x, outcome), starts = self._arrays(rows), loan_starts(rows["loan_id"])
+        known = self.design.accepts(held) if len(held) else np.ones(0, dtype=bool)
         marks = outcome == np.arange(3, dtype=np.int8)[:, None]
         weights = marks.astype(float)
         census = Census(
@@ -89,16 +100,16 @@ class Recipe:
             lowest=x.min(axis=1, initial=np.inf),
             highest=x.max(axis=1, initial=-np.inf),
             prepaid=prepaid,
+            unclassified=int(np.sum(~known)),
             left_out=left_out,
             sample=rows.loc[self._drawn(rows, starts), self.design.columns],
         )
-        return Block(x, outcome, starts[:-1], *self._arrays(held)), census
+        return Block(x, outcome, starts[:-1], *self._arrays(held[known])), census
 
     def _arrays(self, rows: pd.DataFrame) -> tuple[FloatArray, IntArray]:
         if rows.empty:
             return np.empty((len(self.design.terms), 0)), np.empty(0, dtype=np.int8)
-        change = state_codes(rows["state"]) - state_codes(rows["previous"])
-        return np.array(self.design.arrays(rows)), (np.sign(change) + 1).astype(np.int8)
+        return np.array(self.design.arrays(rows)), outcome_codes(rows)
 
     def _drawn(self, rows: pd.DataFrame, starts: IntArray) -> BoolArray:
         if not 0 < self.sampled < 1 or rows.empty:

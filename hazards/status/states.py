@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import IntArray
+from hazards.arrays import FloatArray, IntArray
 from hazards.errors import InputError, listing
+from hazards.estimators.arguments import check_frame
 from hazards.panel.partitions import FramePartition, PartitionedPanel, cut_between_loans
 from hazards.panel.rows import loan_starts, require_columns
 from hazards.workers import Workers
@@ -26,17 +27,35 @@ def state_codes(states: pd.Series) -> IntArray:
     return codes.astype(np.int8)
 
 
+def month_order(months: pd.Series) -> FloatArray:
+    """A number that rises with time, from numbers, dates or their text; NaN where it is neither.
+
+    >>> month_order(pd.Series(["2010-12", "2010-9", "2011-01"])).argsort().tolist()
+    [1, 0, 2]
+    """
+    codes, values = pd.factorize(months)
+    texts = pd.Series(np.asarray(values, dtype=object)).astype(str)
+    numbers = pd.to_numeric(texts, errors="coerce").astype(float)
+    if numbers.isna().any():
+        dates = pd.to_datetime(texts, errors="coerce", format="mixed", utc=True)
+        numbers = 12 * dates.dt.year + dates.dt.month
+    return np.append(numbers.to_numpy(dtype=float), np.nan)[codes]
+
+
 def partitioned_transitions(transitions: pd.DataFrame | PartitionedPanel) -> PartitionedPanel:
-    """A user's frame, with each loan's rows together. A partitioned one is returned as it is."""
+    """A user's frame, loan after loan and by any `month`. A partitioned one is left as it is."""
     if isinstance(transitions, PartitionedPanel):
         return transitions
+    check_frame("transitions", transitions)
     require_columns(("loan_id", "previous", "state"), transitions.columns, "A transition")
     if transitions.empty:
         raise InputError("There are no transitions.")
+    loan = pd.factorize(transitions["loan_id"])[0]
+    if np.any(loan < 0):
+        raise InputError("Some transitions have no loan_id. Give every row one.")
+    month = month_order(transitions["month"]) if "month" in transitions else np.zeros(len(loan))
+    if np.any((np.diff(loan) < 0) | ((np.diff(loan) == 0) & ~(np.diff(month) >= 0))):
+        transitions = transitions.iloc[np.lexsort((month, loan))]
     starts = loan_starts(transitions["loan_id"])
-    if not transitions["loan_id"].iloc[starts[:-1]].is_unique:
-        order = np.argsort(pd.factorize(transitions["loan_id"])[0], kind="stable")
-        transitions = transitions.iloc[order]
-        starts = loan_starts(transitions["loan_id"])
     frames = (FramePartition(rows, None) for rows in cut_between_loans(transitions, starts))
     return PartitionedPanel(tuple(transitions.columns), tuple(frames), len(transitions), Workers())

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
+from pipelines.study.formula import Formula
 from pipelines.study.ordered_logit import OrderedLogit
 from pipelines.study.section import Labelled
 from pipelines.study.spread import Spread
@@ -15,8 +16,8 @@ Quarter = Annotated[str, Field(pattern=r"^\d{4}Q[1-4]$")]
 class HazardModel(Labelled):
     """`holdout` is a share of the loans, or the first quarter that is held out."""
 
-    prepay: str
-    default: str
+    prepay: Formula
+    default: Formula
     holdout: Share | Quarter | None = None
 
     @property
@@ -58,7 +59,7 @@ class Cox(HazardModel):
 
 class Multinomial(Labelled):
     estimator: Literal["multinomial"]
-    formula: str
+    formula: Formula
     covariance: Literal["unadjusted", "clustered"] = "unadjusted"
 
 

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from pipelines.study.formula import Formula
 from pipelines.study.section import Labelled, Section
 
 
@@ -16,7 +17,7 @@ class StatusWhatIf(Section):
 
 class OrderedLogit(Labelled):
     estimator: Literal["ordered_logit"]
-    formula: str
+    formula: Formula
     covariance: Literal["unadjusted", "clustered"] = "clustered"
     holdout: float = Field(default=0.25, ge=0, lt=1)
     by: str | None = None

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from pipelines.study.formula import Formula
 from pipelines.study.section import Labelled
 
 
@@ -14,7 +15,7 @@ class Spread(Labelled):
     """
 
     estimator: Literal["spread"]
-    formula: str | None = Field(default=None, min_length=1)
+    formula: Formula | None = Field(default=None, min_length=1)
     product: Literal["fixed", "adjustable"] = "fixed"
     treasury: str | None = None
     treasury_units: Literal["percent", "decimal"] | None = None

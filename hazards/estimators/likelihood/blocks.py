@@ -42,17 +42,23 @@ class Census:
     sums: FloatArray
     lowest: FloatArray
     highest: FloatArray
+    lightest: float
+    heaviest: float
     guessed_histories: int
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to make blocks. With `histories`, late entrants get their rows before entry too."""
+    """How to make blocks. With `histories`, late entrants get their rows before entry too.
+
+    `stand_in_ages` gives the age whose effects such a row takes, at each age.
+    """
 
     designs: Mapping[str, Design]
     weights: str | None
     cluster: str | None
     histories: bool
+    stand_in_ages: IntArray | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -84,7 +90,8 @@ class Recipe:
         guessed = 0
         if self.histories and np.any(age[block.entry] > 1):
             block, guessed = self._with_histories(block, rows, partition)
-        return block, Census(len(event), left_out, exits, weighted, *ranges, guessed)
+        extremes = weight.min(initial=np.inf), weight.max(initial=0)
+        return block, Census(len(event), left_out, exits, weighted, *ranges, *extremes, guessed)
 
     def _terms_of(self, rows: pd.DataFrame) -> FloatArray:
         terms = self.terms
@@ -126,6 +133,8 @@ class Recipe:
         guessed = position < unseen[loan]
         x = block.x.take(source, axis=1)
         age = np.where(guessed, position + 1, block.age[source]).astype(np.int16)
+        if self.stand_in_ages is not None:
+            age[guessed] = self.stand_in_ages[age[guessed]]
 
         earlier = partition.read_before_entry(unique(["loan_id", "age", *self.covariates]))
         if earlier is not None and set(self.covariates) <= set(earlier):
@@ -151,4 +160,4 @@ def _count_exits(block: Block, weight: FloatArray | None) -> FloatArray:
     last_age = block.age[block.end - 1]
     ones = np.ones(len(last_age)) if weight is None else weight
     events = [np.bincount(last_age, ones * (block.event == k), len(at_risk)) for k in (1, 2)]
-    return np.array([at_risk - events[0] - events[1], *events])
+    return np.array([at_risk - events[0] - events[1], *events], dtype=float)

@@ -1,15 +1,19 @@
 """Where each parameter stands in the vector that the optimiser moves."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from hazards.arrays import FloatArray, IntArray
+from hazards.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
+from hazards.estimators.ages import check_ages
+from hazards.estimators.empty_levels import NEVER, ZERO_HAZARD
 from hazards.estimators.likelihood.blocks import Census, Recipe
 from hazards.panel.ages import CAUSES
+
+_CERTAIN = 100.0  # a log hazard that acts as infinity, and leaves the kernels' sums finite
 
 
 class Equation(NamedTuple):
@@ -22,37 +26,82 @@ class Equation(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Both equations' coefficients, then both sets of age effects, for terms less `centres`."""
+    """Both equations' coefficients, then both sets of age effects, for terms less `centres`.
+
+    Every age with an event of a kind has its own effect. Two sorts have their maximum at infinity,
+    and are `fixed` there: the ages with no such event, and each age that no loan survives. If both
+    kinds occur at the latter, the default effect stays free, to give the odds between them.
+    """
 
     equations: tuple[Equation, Equation]
     centres: FloatArray
     labels: list[tuple[str, str, str]]
     start: FloatArray
     reach: FloatArray
+    fixed: BoolArray
     exits: FloatArray
+    weighted: FloatArray
 
     @classmethod
-    def of(cls, recipe: Recipe, censuses: Sequence[Census]) -> Self:
+    def of(
+        cls, recipe: Recipe, censuses: Sequence[Census], empty: Mapping[str, Sequence[str]]
+    ) -> Self:
+        """`empty` names, by cause, the columns of levels with zero hazard."""
         exits = _add_by_age([census.exits for census in censuses])
         weighted = _add_by_age([census.weighted for census in censuses])
         spread = np.max([c.highest for c in censuses], 0) - np.min([c.lowest for c in censuses], 0)
-        labels = [("coefficient", c, term) for c in CAUSES for term in recipe.designs[c].terms]
-        start, reach = [0.0] * len(labels), [spread[recipe.terms.index(t)] for *_, t in labels]
+        labels = [
+            (ZERO_HAZARD if term in empty[cause] else "coefficient", cause, term)
+            for cause in CAUSES
+            for term in recipe.designs[cause].terms
+        ]
+        fixed = [kind == ZERO_HAZARD for kind, *_ in labels]
+        start = [NEVER if zero else 0.0 for zero in fixed]
+        reach = [spread[recipe.terms.index(term)] for *_, term in labels]
+        check_ages(int(np.count_nonzero(exits[1:].sum(axis=0))))
         equations, offset = [], 0
         for event, cause in enumerate(CAUSES, start=1):
-            pool = pool_ages(exits[event], exits[0], cause)
+            if not exits[event].any():
+                raise InputError(
+                    f"The loans in this model have no {cause} event, so that hazard cannot be "
+                    "estimated. Use more loans, or a longer period."
+                )
+            # One place more than there are ages: the last always has zero hazard.
+            effects = np.full(exits.shape[1] + 1, len(labels), dtype=np.uint32)
+            labels.append(("baseline", cause, "ages with no event"))
+            start.append(NEVER)
+            fixed.append(True)
+            for age in np.flatnonzero(exits[event]):
+                survived = exits[0, age] > 0
+                effects[age] = len(labels)
+                labels.append(("baseline", cause, f"age {age}"))
+                share = weighted[event, age] / weighted[:, age].sum()
+                start.append(np.log(share) + (0 if survived else _CERTAIN))
+                fixed.append(not survived and (event == 1 or not exits[1, age]))
             terms = np.array([recipe.terms.index(t) for t in recipe.designs[cause].terms], np.int64)
-            equations.append(Equation(terms, offset, (len(labels) + pool).astype(np.uint32)))
+            equations.append(Equation(terms, offset, effects))
             offset += len(terms)
-            for number in range(pool.max() + 1):
-                ages = np.flatnonzero((pool == number) & (exits.sum(axis=0) > 0))
-                span = f"age {ages[0]}" if len(ages) == 1 else f"ages {ages[0]}-{ages[-1]}"
-                labels.append(("baseline", cause, span))
-                start.append(np.log(weighted[event, ages].sum() / weighted[:, ages].sum()))
-                reach.append(1.0)
+        reach += [1.0] * (len(labels) - len(reach))
         centres = sum(census.sums for census in censuses) / exits.sum()
-        both = (equations[0], equations[1])
-        return cls(both, centres, labels, np.array(start), np.array(reach), exits)
+        centres[[recipe.terms.index(term) for cause in CAUSES for term in empty[cause]]] = 0
+        vectors = np.array(start), np.array(reach), np.array(fixed)
+        return cls((equations[0], equations[1]), centres, labels, *vectors, exits, weighted)
+
+    @property
+    def unsurvived(self) -> BoolArray:
+        """The ages at which every loan at risk ends."""
+        return np.asarray((self.exits[0] == 0) & (self.exits.sum(axis=0) > 0))
+
+    @property
+    def stand_in_ages(self) -> IntArray:
+        """Whose effects a late entrant faced at each age before it was observed.
+
+        An age with no loans at risk takes the next older one's. The entrant did survive an age
+        that no observed loan survives, so there it gets the place with zero hazard.
+        """
+        seen = np.flatnonzero(self.exits.sum(axis=0))
+        ages = seen[np.searchsorted(seen, np.arange(self.exits.shape[1]))]
+        return np.where(self.unsurvived[ages], self.exits.shape[1], ages)
 
     @property
     def size(self) -> int:
@@ -76,30 +125,6 @@ class Layout:
         for terms, offset, effects in self.equations:
             matrix[np.unique(effects), offset : offset + len(terms)] = -self.centres[terms]
         return matrix
-
-
-def pool_ages(events: FloatArray, survivals: FloatArray, cause: str) -> IntArray:
-    """The number of each age's effect, from its events of one kind and its survivals.
-
-    An age with no event shares the effect of the next older age that has one, and trailing ages
-    share the last. So does an age that no loan survives, whose own effect would be infinite.
-
-    >>> pool_ages(np.array([0, 0, 2, 1, 0, 1]), np.array([0, 9, 7, 6, 0, 0]), "prepay").tolist()
-    [0, 0, 0, 1, 1, 1]
-    """
-    pool = np.zeros(len(events), dtype=np.int64)
-    closed, survived, had_event = 0, False, False
-    for age in range(len(events)):
-        pool[age] = closed
-        survived, had_event = survived or survivals[age] > 0, had_event or events[age] > 0
-        if survived and had_event and events[age] > 0:
-            closed, survived, had_event = closed + 1, False, False
-    if not events.any():
-        raise InputError(
-            f"The loans in this model have no {cause} event, so that hazard cannot be estimated. "
-            "Use more loans, or a longer period."
-        )
-    return np.minimum(pool, max(closed - 1, 0))
 
 
 def _add_by_age(tables: Sequence[FloatArray]) -> FloatArray:

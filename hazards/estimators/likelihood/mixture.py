@@ -38,6 +38,11 @@ def derivatives(layout: Layout, theta: FloatArray, block: Block) -> Derivatives:
     return _evaluate(layout, theta, block, None)
 
 
+def row_hazards(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
+    """The first type's two hazards on every row."""
+    return _hazards(block.x, layout.centres, block.age, layout.equations, theta)
+
+
 def loan_scores(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
     scores = np.zeros((len(block.end), len(theta)))
     _evaluate(layout, theta, block, scores)
@@ -51,7 +56,7 @@ def _evaluate(
     locations, shares = unpack_types(theta, layout.size)
     size, types = len(theta), len(shares)
     data = (block.x, layout.centres, block.age, layout.equations)
-    hazards = _hazards(*data, theta)
+    hazards = row_hazards(layout, theta, block)
     late = np.flatnonzero(block.entry > block.first)
     loan = np.concatenate([np.arange(len(block.end)), late])
     first, end = block.first[loan], np.concatenate([block.end, block.entry[late]])

@@ -41,6 +41,7 @@ def search_types(
     limits = np.concatenate(
         [np.full(layout.size, np.inf), np.tile([LIMIT, LIMIT, np.inf], types - 1)]
     )
+    fixed = np.pad(layout.fixed, (0, 3 * (types - 1)))
     maxima, failure = [], None
     for _ in range(restarts):
         start = np.concatenate([one_type, (rng.normal(size=(types - 1, 3)) * [1, 1, 0.5]).ravel()])
@@ -48,7 +49,7 @@ def search_types(
         for equation, level in zip(layout.equations, shares @ np.exp(locations), strict=True):
             start[np.unique(equation.effects)] -= np.log(level)
         try:
-            maxima.append(maximize(evaluate, start, names, reach=reach, limits=limits))
+            maxima.append(maximize(evaluate, start, names, reach=reach, limits=limits, fixed=fixed))
         except NotConvergedError as error:
             failure = error
     if not maxima:

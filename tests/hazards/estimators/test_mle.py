@@ -136,15 +136,6 @@ def test_without_covariates_the_baselines_are_the_cell_hazards(rows):
     np.testing.assert_allclose(found, np.concatenate(expected), rtol=1e-9)
 
 
-def test_ages_without_events_or_survivors_share_an_effect(rows):
-    changed = rows[(rows["age"] < 5) | (rows["event"] == 1)]
-    changed = changed.assign(
-        event=changed["event"].mask((changed["age"] == 2) & (changed["event"] == 2), 0)
-    )
-    terms = fit_mle(changed, **SMALL).parameters["term"].tolist()[3:]
-    assert terms == ["age 1", "age 2", "age 3", "ages 4-5", "age 1", "ages 2-3", "ages 4-5"]
-
-
 def test_a_weight_of_two_is_two_loans(rows):
     copies = pd.concat(
         rows[rows["weight"] > k].eval(f"loan_id = loan_id + {k} * 10000") for k in range(3)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import hazards
+from hazards.estimators import ages
 from hazards.estimators.design import Design
 from hazards.estimators.results import Fit, parameter_table
 
@@ -77,9 +78,13 @@ def test_types_are_weighed_by_survival_so_far():
 
 
 @pytest.mark.parametrize("mass_points", [1, 2])
-def test_a_saved_fits_predictions_multiply_to_its_likelihood(mass_points):
+def test_a_saved_fits_predictions_multiply_to_its_likelihood(mass_points, monkeypatch):
     types = [(0.6, 0, 0), (0.4, 2, 1)]
     panel = hazards.simulate(1500, seed=2, late_entry=0.3, types=types).panel()
+    # Keep the ages that have both kinds of event, and pool none: prediction is then the fit's own.
+    monkeypatch.setattr(ages, "FEWEST_EVENTS", 1)
+    counts = pd.crosstab(panel["age"], panel["event"])
+    panel = panel[panel["age"].isin(counts.index[counts.all(axis=1)])]
     fit = hazards.fit_mle(
         panel, prepay="poption + ltv_group", default="pneq", mass_points=mass_points, restarts=1
     )
