@@ -32,7 +32,8 @@ def report_matches(
             raise InputError(
                 f"{key} does not cover the loans: none has a value in every quarter of its life. "
                 f"The loans are in {areas}; the series has {listing(series.areas)}.\n"
-                f"Check {key}.by and the areas' names, or raise {key}.max_gap."
+                f"Check {key}.by and the areas' names, raise {key}.max_gap, or end the data before "
+                "the gap with loans.censor_at."
             )
         if lacking:
             unserved[key] = dict(sorted(lacking.items()))

@@ -75,7 +75,7 @@ def test_check_reads_scenarios_and_looks_at_projections_weights_and_backtests(st
         ("good.csv", "empty.csv", "a header and no rows"),
         ("good.csv", "lagged.csv", "unemploy_lag1 is no series"),
         ("{ ltv = 0.9", "{ lvt = 0.9", "Did you mean ltv"),
-        ('"amount"', '"metro"', "The weights, metro, are text"),
+        ('weights = "amount"', 'weights = "metro"', "The weights, metro, are text"),
         ("1988Q1", "2030Q1", "backtests.b: start is 2030Q1"),
     ]:
         study.edit(old, new)
