@@ -11,6 +11,7 @@ FEWEST_EVENTS = 10
 FEWEST_LOANS = 50
 MOST_AGES = 2000
 _MOST_COPIES = 100
+_TELLING_AGES = 5
 _ROUNDING = 1e-9
 
 
@@ -56,11 +57,16 @@ def weight_of_one_loan(events: FloatArray, lightest: float, heaviest: float) -> 
     that some age has none, and all come in multiples of one amount, that amount is one loan's:
     so it is with one prepayment in ten kept at weight 10, and with ten copies of each.
 
-    >>> weight_of_one_loan(np.array([30, 0, 10]), 1, 10), weight_of_one_loan(np.array([3, 2]), 1, 2)
-    (10.0, 1.0)
+    >>> weight_of_one_loan(np.array([30, 0, 10, 0]), lightest=1, heaviest=10)
+    10.0
+    >>> weight_of_one_loan(np.array([0, 50, 100]), lightest=1, heaviest=1)
+    1.0
     """
     least = float(events[events > 0].min())
-    if not events.all() and np.allclose(events / least, np.round(events / least), _ROUNDING, 0):
+    with_events, without = np.count_nonzero(events), np.sum(events == 0)
+    # A few large counts can be multiples of each other by chance.
+    is_telling = without > 0 and (with_events >= _TELLING_AGES or without >= with_events)
+    if is_telling and np.allclose(events / least, np.round(events / least), _ROUNDING, 0):
         return least
     if lightest % 1 == 0 and lightest <= _MOST_COPIES:
         return 1.0

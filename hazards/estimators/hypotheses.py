@@ -10,6 +10,7 @@ from scipy import special
 
 from hazards.errors import InputError, listing, suggestion
 from hazards.estimators.arguments import check_names, names_in
+from hazards.estimators.empty_levels import ZERO_HAZARD
 
 if TYPE_CHECKING:
     from hazards.estimators.results import Fit
@@ -74,7 +75,7 @@ def likelihood_ratio_test(full: "Fit", restricted: "Fit") -> ChiSquareTest:
         raise InputError(f"restricted is a {type(restricted).__name__}. Give a Fit.")
     _check_comparable(full, restricted)
     own, others = (
-        {(equation, _key(term)): (equation, term) for equation, term in fit.params.index}
+        {(equation, _key(term)): (equation, term) for equation, term in _slopes(fit)}
         for fit in (full, restricted)
     )
     if extra := [f"{term} ({eq})" for key, (eq, term) in others.items() if key not in own]:
@@ -92,6 +93,12 @@ def likelihood_ratio_test(full: "Fit", restricted: "Fit") -> ChiSquareTest:
             "the full one stopped at a local maximum. Check the data, or raise its restarts."
         )
     return ChiSquareTest("Likelihood ratio", dropped, max(2 * (high - low), 0.0))
+
+
+def _slopes(fit: "Fit") -> list[tuple[str, str]]:
+    """The coefficients, and the levels with zero hazard, which raise the likelihood too."""
+    table = fit.parameters[fit.parameters["kind"].isin(["coefficient", ZERO_HAZARD])]
+    return list(zip(table["equation"], table["term"], strict=True))
 
 
 def _check_comparable(full: "Fit", restricted: "Fit") -> None:

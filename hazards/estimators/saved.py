@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -74,6 +75,8 @@ def _check_design(place: str, design: Mapping[str, Any]) -> None:
 
 def _is_state_of(call: ast.Call, state: Mapping[str, Any]) -> bool:
     function = ast.unparse(call.func)
+    if function in ("center", "scale") and state.keys() == {"@items"}:  # of a spline's columns
+        return _list_of(partial(_is_column_state, call))(state["@items"])
     if function == "poly" and not state:  # raw powers learn nothing
         return len(call.args) > 2 or "raw" in arguments_of(call)
     if state.keys() != _LEARNT[function] or not _holds_numbers(dict(state), depth=4):
@@ -87,6 +90,12 @@ def _is_state_of(call: ast.Call, state: Mapping[str, Any]) -> bool:
         return all(isinstance(own, Mapping) and "@items" in own for own in state.values())
     values = (own.get("@array") if isinstance(own, Mapping) else own for own in state.values())
     return all(own is None or _is_number(own) or _list_of(_is_number)(own) for own in values)
+
+
+def _is_column_state(call: ast.Call, pair: Any) -> bool:
+    if not isinstance(pair, list | tuple) or len(pair) != 2 or not _is_whole(pair[0]):
+        return False
+    return isinstance(pair[1], Mapping) and "@items" not in pair[1] and _is_state_of(call, pair[1])
 
 
 def _holds_numbers(value: Any, depth: int) -> bool:

@@ -127,6 +127,8 @@ def test_a_level_with_no_default_has_zero_hazard_even_as_the_base(rows, estimato
     others = estimator(rows[code > 0], prepay="x", default=f"x + {term}")
     pd.testing.assert_series_equal(fit.params["default"], others.params["default"], atol=2e-3)
     assert len(fit.params["prepay"]) == 3
+    if estimator is fit_mle:
+        assert fit.likelihood_ratio_test(fit_mle(rows, **MODEL)).df == 4
     assert f"{term} with no default event" in fit.notes[0]
     predicted = Fit.from_dict(json.loads(json.dumps(fit.to_dict(), allow_nan=False))).predict(rows)
     assert predicted["default"][code == 0].max() < 1e-50

@@ -141,6 +141,15 @@ def test_nested_transforms_keep_what_they_learnt(rows, formula):
     assert design.accepts(rows[:1].assign(x=99.0))[0] == formula.startswith("C")
 
 
+@pytest.mark.parametrize(
+    "formula", ["scale(bs(x, df=3))", "poly(x, 2, raw=True)", "cr(x, df=3, constraints='center')"]
+)
+def test_each_form_of_learnt_state_opens_again(rows, formula):
+    fit = hazards.fit_mle(rows, prepay=formula, default="center(poly(y, 2))")
+    again = Fit.from_dict(json.loads(json.dumps(fit.to_dict())))
+    np.testing.assert_allclose(again.predict(rows[:9]), fit.predict(rows)[:9])
+
+
 def test_a_transform_that_would_be_learnt_anew_is_refused(rows):
     with pytest.raises(InputError, match=r"holds center\(x\) twice"):
         Design.learn("I(center(x) * center(x))", rows)
