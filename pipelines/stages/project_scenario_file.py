@@ -27,9 +27,12 @@ def read_scenarios(spec: ScenarioFile, quarters: int, known: Collection[str]) ->
             f"{listing([*labels, *known])}."
         )
     for at, heading in enumerate(table.names):
-        if at not in positions.values():
+        if heading and at not in positions.values():
             raise InputError(f"{file}: {heading} is no series. {suggestion(heading, allowed)}")
-    fields = Fields(table, positions, spec, "scenarios")
+    unnamed = {f"column {at + 1}": at for at, heading in enumerate(table.names) if not heading}
+    fields = Fields(table, positions | unnamed, spec, "scenarios")
+    for name in unnamed:  # as after a separator at the end of each line
+        fields.refuse(fields.labels(name) != "", name, "has no heading", "Name or remove it.")
     numeric = [name for name in positions if name not in labels]
     rows = pd.DataFrame(
         {n: fields.labels(n) if n in positions else "" for n in labels}, fields.lines

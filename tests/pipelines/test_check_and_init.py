@@ -56,7 +56,8 @@ def test_check_reads_scenarios_and_looks_at_projections_weights_and_backtests(st
     study.change("loans.csv", lambda frame: frame[:300])
     header = "quarter,market_rate,house_price_growth"
     for name, text in {
-        "good": f"{header},unemploy\n1,0.07,0.01,0.08",
+        "good": f"{header},unemploy,\n1,0.07,0.01,0.08,",
+        "nameless": f"{header},\n1,0.07,0.01,8",
         "dated": "Date,Mortgage rate\n2009 Q1,5.1",
         "empty": header,
         "lagged": f"{header},unemploy_lag1\n1,0.07,0.01,8",
@@ -72,6 +73,7 @@ def test_check_reads_scenarios_and_looks_at_projections_weights_and_backtests(st
     assert outcome.status == 0 and "unemploy in good.csv is 0.08, far outside" in outcome.err
     for old, new, message in [
         ("good.csv", "dated.csv", "needs quarter (1, 2, ...), market_rate and house_price_growth"),
+        ("good.csv", "nameless.csv", "has no heading"),
         ("good.csv", "empty.csv", "a header and no rows"),
         ("good.csv", "lagged.csv", "unemploy_lag1 is no series"),
         ("{ ltv = 0.9", "{ lvt = 0.9", "Did you mean ltv"),

@@ -127,6 +127,7 @@ def projected(tmp_path_factory):
         ON_PATH.format("estimated", "m") + ACTIVE + 'severity = "estimated"\n',
         ON_PATH.format("types", "types") + ACTIVE + BANDS,
         ON_PATH.format("typical", "m") + BANDS + f'cases = {{ metro = "{metro}" }}\n',
+        ON_PATH.format("low", "m") + BANDS + f'cases = {{ metro = "{metro}", ltv = 0.8 }}\n',
     ]
     report = book.run(folder, "project", "".join(sections), path=PATH)
 
@@ -197,17 +198,18 @@ def test_the_estimated_severity_is_weighted(projected, active_rows):
     assert_totals(found, projected.fit("m"), active_rows, lambda ltv: severity)
 
 
-def test_a_new_loan_is_the_weighted_mean_loan_with_its_areas_variance(projected):
+@pytest.mark.parametrize("name", ["typical", "low"])
+def test_a_new_loan_is_the_weighted_mean_loan_with_its_areas_variance(projected, name):
     fitted = book.loans().query(f"seen < {END} or loan_id == 'gone at once'")
     fitted = fitted[(fitted["ended"] > fitted["seen"]) | (fitted["seen"] == fitted["made"])]
     regions = book.frames()["rates"]["area"].unique()
     starts = np.mean([book.history("rates", r)[END] for r in regions])
     starts = starts, book_mean("unemploy", "district")
-    ltv = np.average(fitted["ltv"], weights=fitted["w"])
+    ltv = 0.8 if name == "low" else np.average(fitted["ltv"], weights=fitted["w"])
     loan = SimpleNamespace(loan_id="new", made=END, note_rate=starts[0], ltv=ltv, w=1, amount=1)
     rate, index, unemploy = (np.full(END + 1, value) for value in (starts[0], 100.0, starts[1]))
     rows = book.stacked([along_the_path(loan, rate, index, unemploy, (0.005, 0.001), starts)])
-    assert_totals(projected.results.loc["typical"], projected.fit("m"), rows, by_band)
+    assert_totals(projected.results.loc[name], projected.fit("m"), rows, by_band)
 
 
 def test_the_start_the_jump_and_the_loans_left_out_are_stated(projected):
