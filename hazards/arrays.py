@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from hazards.compiling import compile_cached
+
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
@@ -18,13 +20,8 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 
     The machine code is cached on disk wherever numba finds a folder that it can write to.
     """
-    import numba
 
     def compile_function(function: Function) -> Any:
-        settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
-        try:
-            return numba.njit(cache=True, **settings)(function)
-        except RuntimeError:  # no writable cache folder
-            return numba.njit(**settings)(function)
+        return compile_cached(function, **{"nogil": True, "error_model": "numpy", **options})
 
     return compile_function
