@@ -103,7 +103,7 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
             if weights := getattr(model, "weights", None):
                 require_columns([weights], columns, "weights")
                 for file in panel.summary["partitions"]:
-                    weights_of(read_parquet(panel.folder / LAST_ROWS / file), weights)
+                    weights_of(read_parquet(panel.file(f"{LAST_ROWS}/{file}")), weights)
     if study.hazard_models:
         console.say(f"models    every term exists in {', '.join(study.hazard_models)}")
 

@@ -22,9 +22,10 @@ from pipelines.running.files import replacing
 from pipelines.running.resources import Resources
 from pipelines.running.runner import Run, locked, run_study, store_for
 from pipelines.running.store import Output, Store
-from pipelines.stages.estimate import check_terms, load_fit, naming
+from pipelines.stages.estimate import check_terms, load_fit, naming, saved_fit
 from pipelines.stages.parquet import as_arrow
-from pipelines.stages.stored_panel import PanelFile
+from pipelines.stages.stored_panel import panel_files
+from pipelines.study.loans import NewLoans
 from pipelines.study.whole import load_study
 
 
@@ -47,7 +48,8 @@ def predict_loans(
     _check_paths(loans, target)
     outputs = run_study(study_file, "estimate", out, resources, console)
     assert study.loans is not None
-    new = study.model_copy(update={"loans": study.loans.model_copy(update={"path": loans})})
+    kinds = outputs["loans"].summary.get("kinds", {})
+    new = study.model_copy(update={"loans": NewLoans.like(study.loans, loans, kinds)})
     console.say(f"\nNew loans, from {loans}:")
     store.staging("").mkdir(exist_ok=True)
     with (
@@ -55,16 +57,13 @@ def predict_loans(
         resources.workers(store.data) as workers,
         TemporaryDirectory(prefix="predict-", dir=store.staging("")) as scratch,
     ):
-        fit = load_fit(outputs["estimate"].folder, model)
+        fit = load_fit(saved_fit(outputs["estimate"], model))
         run = Run(new, Store(Path(scratch), Path(scratch)), workers, console)
         for stage in ("loans", "panel"):
             outputs[stage] = run.bring_up_to_date(stage, outputs)
             _account_for(outputs[stage], console)
         panel = outputs["panel"]
-        partitions = [
-            PanelFile(panel.folder.absolute() / name, study.structural)
-            for name in panel.summary["partitions"]
-        ]
+        partitions = panel_files(panel, study.structural)
         blank: Counter[str] = Counter()
 
         def frames() -> Iterator[pd.DataFrame]:

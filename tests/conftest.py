@@ -1,14 +1,18 @@
 """Simulated loans, and a small study on them that tests can edit and run."""
 
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from hypothesis import settings
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import hazards
 from pipelines.cli import main
+from tests import untidy_book
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -64,6 +68,23 @@ def panel(simulation):
     return simulation.panel()
 
 
+@pytest.fixture(autouse=True)
+def sketches(request, monkeypatch):
+    """Drawing takes most of a small study's time. Unless a test is marked `draws`, a saved
+    figure holds its words and its lines' numbers in place of a picture."""
+
+    def sketch(figure, file, **options):
+        words = [text.get_text() for text in figure.texts] + [
+            text.get_text() for legend in figure.legends for text in legend.findobj(Text)
+        ]
+        lines = [line.get_xydata().round(9).tolist() for axes in figure.axes for line in axes.lines]
+        file.write(repr([words, lines]).encode())
+
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(Figure, "savefig", sketch)
+        monkeypatch.setattr(Figure, "draw_without_rendering", lambda figure: None)
+
+
 @dataclass
 class Outcome:
     status: int
@@ -108,6 +129,13 @@ class StudyFolder:
         frame = pd.read_csv(self.folder / name, dtype=str)
         change(frame).to_csv(self.folder / name, index=False)
 
+    def copy(self, name):
+        """The same inputs in a folder beside this one, where nothing has run."""
+        folder = self.folder.with_name(f"{self.folder.name}-{name}")
+        shutil.rmtree(folder, ignore_errors=True)
+        shutil.copytree(self.folder, folder, ignore=shutil.ignore_patterns("data", "reports"))
+        return StudyFolder(folder, self.command)
+
     def attempt(self, stage="estimate", *options):
         return self.command(stage, self.file, "--out", self.folder, *options)
 
@@ -135,5 +163,19 @@ def study_files(simulation):
 @pytest.fixture
 def study(tmp_path, study_files, command):
     for name, text in study_files.items():
+        (tmp_path / name).write_text(text)
+    return StudyFolder(tmp_path, command)
+
+
+@pytest.fixture(scope="session")
+def untidy_texts():
+    frames = untidy_book.untidy_files()
+    texts = {f"{name}.csv": frame.to_csv(index=False) for name, frame in frames.items()}
+    return {**texts, "study.toml": untidy_book.STUDY}
+
+
+@pytest.fixture
+def untidy(tmp_path, untidy_texts, command):
+    for name, text in untidy_texts.items():
         (tmp_path / name).write_text(text)
     return StudyFolder(tmp_path, command)

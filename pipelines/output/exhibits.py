@@ -4,12 +4,12 @@ It lies beside the stage's reports, so it is not published. Entries sort in the 
 """
 
 import json
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from pipelines.output.table import Number, Span, Table
+from pipelines.running.listing import Listing
 from pipelines.running.parts import REPORTS
 
 _EXHIBITS = "_exhibits"
@@ -33,18 +33,18 @@ def list_figure(title: str, folder: Path, name: str) -> None:
     _list({"title": title}, folder, name)
 
 
-def read_exhibits(folder: Path, files: Iterable[str]) -> list[Exhibit]:
-    """The tables and figures among these files of a stage's folder, in their order."""
+def read_exhibits(stored: Listing) -> list[Exhibit]:
+    """The tables and figures of a stage or a part, in their order."""
     found = []
-    for name in files:
+    for name in stored.files:
         if name.startswith(f"{_EXHIBITS}/"):
-            entry = json.loads((folder / name).read_text(encoding="utf-8"))
+            entry = json.loads(stored.file(name).path.read_text(encoding="utf-8"))
             stem, title = entry["stem"], entry["title"]
             if "table" in entry:
                 fields = {key: _restored(value) for key, value in entry["table"].items()}
                 found.append(Exhibit(stem, title, table=Table(**fields)))
             else:
-                png = (folder / REPORTS / f"{stem}.png").read_bytes()
+                png = stored.file(f"{REPORTS}/{stem}.png").path.read_bytes()
                 found.append(Exhibit(stem, title, png=png))
     return found
 

@@ -11,7 +11,7 @@ from pipelines.readers.values.dates import decide_order
 from pipelines.readers.values.fractions import decide_units
 from pipelines.readers.values.numbers import decide_mark
 from pipelines.readers.values.states import holds_states, postal_code
-from pipelines.study.loans import Loans
+from pipelines.study.loans import Loans, NewLoans
 
 Json = dict[str, Any]
 
@@ -23,7 +23,7 @@ def plan_loans(surveys: list[Json], spec: Loans) -> list[Json]:
     """
     names = [name for survey in surveys for name, _ in survey["positions"] if name not in FIELDS]
     for name in spec.types:
-        if name not in names:
+        if name not in names and not isinstance(spec, NewLoans):
             raise InputError(
                 f"loans.types.{name} names none of the loans' further columns. "
                 f"{suggestion(name, names)}"
@@ -36,6 +36,8 @@ def plan_loans(surveys: list[Json], spec: Loans) -> list[Json]:
 
 
 def _kind(name: str, evidence: list[Json], spec: Loans) -> str:
+    if isinstance(spec, NewLoans) and name in spec.kinds:
+        return spec.kinds[name]
     stated = spec.types.get(name)
     if stated == "number" or (name in AMOUNTS and stated is None):
         return "number"
@@ -134,7 +136,7 @@ def _describe_columns(plan: Json, survey: Json, kinds: dict[str, str], spec: Loa
                     f"{file}: only some values of {name} have a percent sign. "
                     "Check that the others are in percent too."
                 )
-        elif kind == "text" and name not in spec.types:
+        elif kind == "text" and name not in spec.types and not isinstance(spec, NewLoans):
             if column["codes"]:
                 notes.append(f"{file}: {name} is text because it has leading zeros or long codes.")
             elif column["numbers"] or 2 * column["measures"] > column["words"]:

@@ -1,55 +1,65 @@
 """What a stage works with while it builds its output."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
-from hazards.workers import Workers
-from pipelines.running.console import Console
-from pipelines.running.files import InputHashes
-from pipelines.running.parts import Part, Parts
+from hazards.errors import InputError
+from pipelines.running.inputs import Inputs
+from pipelines.running.keys import Keys
+from pipelines.running.listing import Files
+from pipelines.running.parts import REPORTS, Job, Part, Parts
 from pipelines.running.process import release_memory
-from pipelines.running.store import Output
-from pipelines.study.whole import Study
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
-@dataclass
 class Build:
-    """A stage's view of the run. It collects the stage's parts, ledger, notes and warnings.
+    """A stage's inputs, and the parts, ledger, notes and warnings that it collects.
 
-    `settings` is the stage's share of the study, with each path replaced by its files' hashes.
+    A part is a call of a plain function, and its key is a hash of the arguments. So it cannot
+    read what its key leaves out. Hand it `inputs`, or less where that saves real work.
     """
 
-    stage: str
-    study: Study
-    settings: dict[str, Any]
-    upstream: Mapping[str, Output]
-    parts: Parts
-    workers: Workers
-    console: Console
-    hash_input: InputHashes
-    kept: list[Part] = field(default_factory=list)
-    ledger: Counter[str] = field(default_factory=Counter)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    def __init__(self, inputs: Inputs, parts: Parts, keys: Keys) -> None:
+        self.inputs, self.study, self.upstream = inputs, inputs.study, inputs.upstream
+        self.hash_input, self.input_hashes = keys.hash_input, dict(keys.inputs)
+        self.kept: list[Part] = []
+        self.files: Files = {}
+        self.ledger: Counter[str] = Counter()
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._parts, self._keys = parts, keys
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """Run a function of one partition on the workers, behind a progress bar."""
-        return self.console.track(self.workers.map(function, items), len(items), self.stage)
-
-    def keep(self, part: Part) -> Any:
-        """Add a part to the stage's output, and return its summary."""
-        self.kept.append(part)
-        return part.summary
-
-    def write(self, name: str, write: Callable[[Path], Any], inputs: Any = None) -> Any:
-        """Make and keep a part. Without `inputs`, it depends on all that the stage depends on."""
-        if inputs is None:
-            inputs = [self.settings, [output.digest for output in self.upstream.values()]]
+    def make(self, name: str, write: Callable[..., Any], *arguments: Any) -> Part:
+        """Keep a part. Unless it exists already, `write(*arguments, folder)` makes it."""
         release_memory()
-        return self.keep(self.parts.make(name, inputs, write))
+        return self._keep(self._parts.make(self._job(name, write, arguments)))
+
+    def make_each(
+        self,
+        write: Callable[..., Any],
+        arguments: Mapping[str, Sequence[Any]],
+        *,
+        in_pieces: bool = False,
+    ) -> list[Part]:
+        """Keep a part for each name, made on the workers. `Parts` explains `in_pieces`."""
+        jobs = [self._job(name, write, own) for name, own in arguments.items()]
+        make = self._parts.make_in_pieces if in_pieces else self._parts.make
+        return [self._keep(part) for part in self.inputs.map(make, jobs)]
+
+    def _job(self, name: str, write: Callable[..., Any], arguments: Sequence[Any]) -> Job:
+        return Job(name, self._keys.of_call(write, arguments), partial(write, *arguments))
+
+    def _keep(self, part: Part) -> Part:
+        if twice := self.files.keys() & part.files.keys():
+            raise written_twice(min(twice))
+        self.kept.append(part)
+        self.files.update(part.files)
+        return part
+
+
+def written_twice(file: str) -> InputError:
+    return InputError(
+        f"Two of the study's outputs would be called {file.removeprefix(f'{REPORTS}/')}. Rename "
+        "the table, model, projection or back-test that it is named after."
+    )

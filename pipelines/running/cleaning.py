@@ -6,9 +6,10 @@ from pathlib import Path
 from pipelines.running.console import Console
 from pipelines.running.files import read_json, remove_drafts
 from pipelines.running.plan import STAGES
-from pipelines.running.publishing import PUBLISHED, remove_published
+from pipelines.running.publishing import PUBLISHED, unedited
 from pipelines.running.runner import INPUT_HASHES, LOCK, locked, store_for
 from pipelines.running.store import remove_empty_folders, remove_ours
+from pipelines.running.swapping import swap_files
 
 
 def clean_study(study_file: Path, out: Path, console: Console) -> None:
@@ -24,7 +25,7 @@ def clean_study(study_file: Path, out: Path, console: Console) -> None:
             store.clear_retired(stage)
             remove_ours(store.data / stage)
         shutil.rmtree(store.staging(""), ignore_errors=True)
-        remove_published(store, read_json(store.data / PUBLISHED) or {})
+        swap_files({}, unedited(store, read_json(store.data / PUBLISHED) or {}))
         for name in (PUBLISHED, INPUT_HASHES):
             (store.data / name).unlink(missing_ok=True)
         remove_drafts(store.data, store.reports)

@@ -1,20 +1,30 @@
 """The same per-partition functions on a dask.distributed cluster with a shared file system."""
 
+import logging
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, Generic
 
 from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
 
 from hazards.errors import InputError, listing
 from hazards.workers import Arrays, Item, Kept, Result, Summary, Workers
 from pipelines.running.provenance import versions
 
 WAIT_SECONDS = 30
+"""For a scheduler to answer, and for it to have a first worker."""
+PATIENCE_SECONDS = 300
+"""For a cluster that has lost all its workers to get another."""
+_POLL_SECONDS = 1
+_RESUMES = "and the same command resumes: finished work is kept."
 
 
 @contextmanager
@@ -27,15 +37,39 @@ def connect(address: str, shared: Path) -> Iterator[Workers]:
             f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, or leave "
             "out --scheduler."
         ) from error
-    with client:
-        _check_workers(client, address, shared)
+    with _quiet(), client:
         try:
+            _check_workers(client, address, shared)
             yield _Cluster(client)
+        except (CancelledError, ClosedClientError, CommClosedError) as error:
+            raise _lost(address) from error
+        except (OSError, RuntimeError) as error:
+            if client.status == "running":
+                raise
+            raise _lost(address) from error
         except KilledWorker as error:
             raise InputError(
                 "Several workers died on one partition, probably for lack of memory. Raise their "
                 "--memory-limit or lower loans.partition_size, and run again."
             ) from error
+
+
+def _lost(address: str) -> InputError:
+    return InputError(f"The Dask scheduler at {address} was lost. Start it again, {_RESUMES}")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask's client logs tracebacks for the faults that get one message here."""
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 def _check_workers(client: Client, address: str, shared: Path) -> None:
@@ -88,9 +122,21 @@ class _Cluster(Workers):
         for future in futures:
             running.append(future)
             if len(running) >= 4 * self.threads:
-                yield running.popleft().result()
+                yield self._result(running.popleft())
         while running:
-            yield running.popleft().result()
+            yield self._result(running.popleft())
+
+    def _result(self, future: Future) -> Any:
+        """Wait for a task for as long as there is a worker to run it."""
+        staffed = time.monotonic()
+        while not future.done():
+            with suppress(TimeoutError):
+                future.exception(timeout=_POLL_SECONDS)
+            if future.done() or self.client.nthreads():
+                staffed = time.monotonic()
+            elif time.monotonic() - staffed > PATIENCE_SECONDS:
+                raise InputError(f"The cluster has lost all its workers. Start some, {_RESUMES}")
+        return future.result()
 
 
 class _KeptThere(Generic[Arrays, Summary]):

@@ -19,12 +19,29 @@ from hazards.errors import InputError
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path` if the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    temporary = draft_of(path)
     try:
         yield temporary
-        temporary.replace(path)
+        with refusing_if_open(path):
+            temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+@contextmanager
+def refusing_if_open(path: Path) -> Iterator[None]:
+    """Windows will not replace, move or remove a file that another program holds open."""
+    try:
+        yield
+    except PermissionError as error:
+        raise InputError(
+            f"{path} cannot be replaced: it is open in another program, or read-only.\n"
+            f"Please close {path} and run the same command again. Finished work is kept."
+        ) from error
 
 
 def remove_drafts(*folders: Path) -> None:
@@ -60,6 +77,10 @@ def checksum(path: Path) -> str:
         while block := stream.read(1 << 18):
             hasher.update(block)
     return hasher.hexdigest()
+
+
+def checksum_of(content: bytes) -> str:
+    return xxhash.xxh3_128_hexdigest(content)
 
 
 def hash_json(content: Any) -> str:

@@ -3,35 +3,38 @@
 import json
 import os
 import shutil
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-from pipelines.running.files import checksum, hash_json, read_json, replacing, write_json
+from pipelines.running.files import checksum, read_json, replacing, write_json
+from pipelines.running.listing import Files, Listing, first_damaged
 
 FORMAT_VERSION = 1
 RECORDS = "_parts"
 REPORTS = "_reports"
 
-Files = dict[str, dict[str, Any]]
-"""Relative path -> its size, time of writing and checksum."""
+Writer = Callable[[Path], Any]
+"""Fills an empty folder, and returns a summary that JSON can hold."""
 
 
 @dataclass(frozen=True)
-class Part:
-    """A finished piece: the key of its inputs, its files, and what its writer returned."""
+class Job:
+    """A part to be made: a function with its arguments, and the key that covers them."""
 
     name: str
     key: str
-    files: Files
-    summary: Any
-    reused: bool = field(default=False, compare=False)
+    work: Callable[..., Any]
 
-    @property
-    def digest(self) -> str:
-        return hash_json([[name, file["checksum"]] for name, file in sorted(self.files.items())])
+
+@dataclass(frozen=True, kw_only=True)
+class Part(Listing):
+    """A finished piece, in the staging folder."""
+
+    name: str
+    reused: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,41 +46,53 @@ class Parts:
 
     staging: Path
     finished: Path
-    code: str
 
-    def make(self, name: str, inputs: Any, write: Callable[[Path], Any]) -> Part:
-        """The part `name`. Unless it exists for these inputs, `write` fills an empty folder."""
-        if found := self.find(name, inputs):
+    def make(self, job: Job) -> Part:
+        """The job's part. Unless it exists under this key, the job's work is its `Writer`."""
+        if found := self._find(job):
             return found
         scratch = Path(mkdtemp(prefix=".writing-", dir=self.staging))
         try:
-            summary = write(scratch)
-            files = self.take(scratch)
+            summary = job.work(scratch)
+            files = self._take(scratch)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
-        return self.record(name, inputs, files, summary)
+        return self._record(job, files, summary)
 
-    def find(self, name: str, inputs: Any) -> Part | None:
-        """The part from an interrupted or earlier run, if it is whole and has the same inputs."""
-        key = hash_json([self.code, inputs])
+    def make_in_pieces(self, job: Job) -> Part:
+        """A part whose work yields a name and a `Writer` for each piece.
+
+        An interrupted part keeps its finished pieces. Its summary lists theirs.
+        """
+        if found := self._find(job):
+            return found
+        writers: Iterable[tuple[str, Writer]] = job.work()
+        pieces = [self.make(Job(name, job.key, write)) for name, write in writers]
+        files = {name: file for piece in pieces for name, file in piece.files.items()}
+        return self._record(job, files, [piece.summary for piece in pieces])
+
+    def _find(self, job: Job) -> Part | None:
+        """The part from an interrupted or earlier run, if it is whole and has the same key."""
         for folder in (self.staging, self.finished):
-            saved = read_json(folder / record_name(name))
-            if not isinstance(saved, dict) or saved.get("key") != key:
+            saved = read_json(folder / record_name(job.name))
+            if not isinstance(saved, dict) or saved.get("key") != job.key:
                 continue
-            if first_damaged(folder, saved["files"]) is None:
+            files, summary = saved["files"], saved["summary"]
+            if first_damaged(folder, files) is None:
                 if folder == self.finished:
-                    for file in [*saved["files"], record_name(name)]:
-                        _link(folder / file, self.staging / file)
-                return Part(name, key, saved["files"], saved["summary"], reused=True)
+                    for file in [*files, record_name(job.name)]:
+                        link(folder / file, self.staging / file)
+                return Part(
+                    name=job.name, folder=self.staging, files=files, summary=summary, reused=True
+                )
         return None
 
-    def record(self, name: str, inputs: Any, files: Files, summary: Any) -> Part:
-        """Declare files that are already in the staging folder to be a part."""
-        part = Part(name, hash_json([self.code, inputs]), files, json.loads(json.dumps(summary)))
-        write_json(self.staging / record_name(name), asdict(part))
-        return part
+    def _record(self, job: Job, files: Files, summary: Any) -> Part:
+        record = {"name": job.name, "key": job.key, "files": files, "summary": summary}
+        write_json(self.staging / record_name(job.name), record)
+        return Part(name=job.name, folder=self.staging, files=files, summary=as_stored(summary))
 
-    def take(self, scratch: Path) -> Files:
+    def _take(self, scratch: Path) -> Files:
         """Move everything under `scratch` into the staging folder."""
         files = {}
         for path in sorted(path for path in scratch.rglob("*") if path.is_file()):
@@ -96,18 +111,13 @@ def record_name(part: str) -> str:
     return f"{RECORDS}/{part}.json"
 
 
-def first_damaged(folder: Path, files: Files) -> Path | None:
-    """The first file that is missing or no longer what was written."""
-    for name, file in files.items():
-        path = folder / name
-        if not path.is_file() or (status := path.stat()).st_size != file["bytes"]:
-            return path
-        if status.st_mtime_ns != file["written"] and checksum(path) != file["checksum"]:
-            return path
-    return None
+def as_stored(summary: Any) -> Any:
+    """A summary as a later run would read it, so that both runs see the same."""
+    return json.loads(json.dumps(summary))
 
 
-def _link(source: Path, target: Path) -> None:
+def link(source: Path, target: Path) -> None:
+    """Give a file that is never changed a second name."""
     with replacing(target) as temporary:
         try:
             os.link(source, temporary)

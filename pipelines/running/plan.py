@@ -5,16 +5,15 @@ A stage's code is `pipelines.stages.NAME.build`. It is imported only when the st
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
 
 from hazards.errors import InputError
+from pipelines.running.inputs import value_of
 from pipelines.study.whole import Study
 
 
 @dataclass(frozen=True)
 class Stage:
-    """`requires` must be in the study; `reads` may be. A change to either reruns the stage."""
+    """`requires` must be in the study; `reads` may be. The stage can read no other key."""
 
     purpose: str
     needs: Callable[[Study], tuple[str, ...]] = lambda study: ()
@@ -43,6 +42,11 @@ def _estimate_needs(study: Study) -> tuple[str, ...]:
 
 def _tables_needs(study: Study) -> tuple[str, ...]:
     return (*["cells"] * bool(study.hazard_models), *_sample_if_used(study), "estimate")
+
+
+def _project_needs(study: Study) -> tuple[str, ...]:
+    fitted = any(spec.model in study.models for spec in study.projections.values())
+    return ("loans", "market", "index", "panel", *["estimate"] * fitted)
 
 
 def _report_needs(study: Study) -> tuple[str, ...]:
@@ -84,46 +88,83 @@ STAGES = {
     "transitions": Stage(
         "Build the monthly moves between payment states, and roll rates.",
         needs=lambda study: ("loans", "market"),
-        reads=("loans", "market.rate", "market.series", "groups", "monthly", "simulated"),
+        reads=(
+            "loans",
+            "market.rate",
+            "market.series",
+            "groups",
+            "monthly",
+            "simulated",
+            "uses_the_panel",
+        ),
     ),
     "estimate": Stage(
         "Fit the models.",
         needs=_estimate_needs,
         requires=("models",),
-        reads=("exhibit_wording", "groups", "seed", "sample", "structural"),
+        reads=(
+            "hazard_models",
+            "exhibit_wording",
+            "cells",
+            "groups",
+            "seed",
+            "sample",
+            "structural",
+        ),
     ),
     "validate": Stage(
         "Compare the models' predictions with what happened.",
         needs=lambda study: ("panel", "estimate"),
-        reads=("models", "seed", "model_labels", "simulated"),
+        reads=("hazard_models", "seed", "structural", "model_labels", "simulated"),
     ),
     "tables": Stage(
         "Write the tables and figures.",
         needs=_tables_needs,
-        reads=("tables", "tests", "labels", "model_labels", "title", "simulated"),
+        reads=(
+            "models",
+            "hazard_models",
+            "tables",
+            "tests",
+            "labels",
+            "model_labels",
+            "title",
+            "simulated",
+        ),
     ),
     "project": Stage(
         "Project prepayments, defaults and losses.",
-        needs=lambda study: ("loans", "market", "index", "panel", "estimate"),
+        needs=_project_needs,
         requires=("projections",),
-        reads=("seed", "model_labels", "labels", "simulated", "weighting"),
+        reads=(
+            "seed",
+            "market.series",
+            "hazard_models",
+            "model_labels",
+            "labels",
+            "simulated",
+            "weighting",
+        ),
     ),
     "backtest": Stage(
         "Fit up to a date, and compare the projection with what followed.",
         needs=lambda study: ("loans", "market", "index", "panel"),
         requires=("backtests",),
-        reads=("models", "cells", "sample", "seed", "model_labels", "simulated", "weighting"),
+        reads=(
+            "hazard_models",
+            "cells",
+            "sample",
+            "seed",
+            "model_labels",
+            "simulated",
+            "weighting",
+        ),
     ),
     "report": Stage(
         "Write report.html.",
         needs=_report_needs,
-        reads=(*Study.model_fields, "model_labels"),
+        reads=(*Study.model_fields, "hazard_models", "model_labels", "as_text"),
     ),
 }
-
-
-def value_of(study: Study, key: str) -> Any:
-    return reduce(getattr, key.split("."), study)
 
 
 def stages_for(study: Study, targets: list[str]) -> list[str]:
@@ -159,8 +200,8 @@ def default_targets(study: Study) -> list[str]:
     market = study.market
     if study.models:
         return ["report"]
-    if study.cells:
-        return ["sample"]
+    if study.cells or study.projections:
+        return ["sample"] * bool(study.cells) + ["project"] * bool(study.projections)
     if study.loans and market.rate and market.house_prices:
         return ["panel"]
     given = {

@@ -1,25 +1,28 @@
 """Running a study's stages in order, each only if something that it depends on has changed."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from hazards.errors import InputError
+from hazards.errors import InputError, listing
 from hazards.workers import Workers
-from pipelines.output.settings_text import paths_in
 from pipelines.running.build import Build
 from pipelines.running.console import Console
-from pipelines.running.files import InputHashes, hash_json, remove_drafts
-from pipelines.running.parts import Parts, first_damaged, record_name
-from pipelines.running.plan import STAGES, default_targets, stages_for, value_of
-from pipelines.running.provenance import fingerprint, versions
+from pipelines.running.files import InputHashes, remove_drafts
+from pipelines.running.inputs import Inputs, settings_of
+from pipelines.running.keys import Keys
+from pipelines.running.listing import first_damaged
+from pipelines.running.parts import Parts, as_stored, record_name
+from pipelines.running.plan import STAGES, default_targets, stages_for
+from pipelines.running.provenance import versions
 from pipelines.running.publishing import publish
 from pipelines.running.resources import Resources
-from pipelines.running.store import MANIFEST, Output, Store
+from pipelines.running.store import MANIFEST, Manifest, Output, Store, remove_ours
+from pipelines.study.text import paths_in
 from pipelines.study.whole import Study, load_study
 
 LOCK, INPUT_HASHES = "_lock", "_input_hashes.json"
@@ -47,7 +50,13 @@ def run_study(
             outputs[name] = run.bring_up_to_date(name, outputs)
             for warning in outputs[name].warnings:
                 console.warn(warning)
-        publish(store, outputs, stage is None, console)
+        others = run.others_that_hold(outputs)
+        if stage is None:
+            publish(store, outputs, console)
+            run.remove_outdated({*outputs, *others})
+        else:
+            current = outputs | others
+            publish(store, {name: current[name] for name in STAGES if name in current}, console)
     return outputs
 
 
@@ -75,46 +84,83 @@ class Run:
         self.study, self.store, self.workers, self.console = study, store, workers, console
         self.hash_input = InputHashes(store.data / INPUT_HASHES)
 
-    def bring_up_to_date(self, name: str, outputs: dict[str, Output]) -> Output:
-        started, stage = time.perf_counter(), STAGES[name]
-        inputs: dict[str, str] = {}
-        settings = {
-            key: fingerprint(value_of(self.study, key), key, self.hash_input, inputs)
-            for key in (*stage.requires, *stage.reads)
-        }
-        upstream = {need: outputs[need] for need in stage.needs(self.study)}
-        digests = {need: output.digest for need, output in upstream.items()}
-        key = hash_json([versions(), settings, digests])
+    def bring_up_to_date(self, name: str, outputs: Mapping[str, Output]) -> Output:
+        started, keys = time.perf_counter(), Keys(self.hash_input)
+        inputs = self._inputs(name, outputs)
+        key, hashes = keys.of_stage(inputs), dict(keys.inputs)
         if finished := self._still_holds(name, key):
+            self.store.clear_staging(name)
             self.console.say(f"{name:<9} up to date")
             return finished
 
-        parts = Parts(self.store.staging(name), self.store.data / name, hash_json(versions()))
+        parts = Parts(self.store.staging(name), self.store.data / name)
         parts.staging.mkdir(parents=True, exist_ok=True)
-        build = Build(
-            name, self.study, settings, upstream, parts, self.workers, self.console, self.hash_input
-        )
-        summary = import_module(f"pipelines.stages.{name}").build(build)
+        build = Build(inputs, parts, keys)
+        try:
+            summary = import_module(f"pipelines.stages.{name}").build(build)
+        finally:
+            self._refuse_if_edited(inputs, hashes)
         output = Output(
             folder=parts.finished,
-            key=key,
-            digest=hash_json([[part.digest for part in build.kept], summary]),
-            upstream=digests,
-            inputs=inputs,
-            seed=self.study.seed,
-            versions=versions(),
-            files={name: file for part in build.kept for name, file in part.files.items()},
-            summary=summary,
+            files=build.files,
+            summary=as_stored(summary),
             ledger={reason: loans for reason, loans in sorted(build.ledger.items()) if loans},
             notes=list(dict.fromkeys(build.notes)),
             warnings=list(dict.fromkeys(build.warnings)),
         )
-        self.store.commit(name, output, {record_name(part.name) for part in build.kept})
+        manifest = Manifest(
+            output=output,
+            key=key,
+            upstream={need: earlier.digest for need, earlier in inputs.upstream.items()},
+            inputs=hashes,
+            seed=self.study.seed,
+            versions=versions(),
+        )
+        self.store.commit(name, manifest, {record_name(part.name) for part in build.kept})
         reused = sum(part.reused for part in build.kept)
         reuse = f", {reused} of {len(build.kept)} parts reused" if reused else ""
         seconds = time.perf_counter() - started
         self.console.say(f"{name:<9} {summary['headline']} ({seconds:.1f} s{reuse})")
         return output
+
+    def others_that_hold(self, outputs: Mapping[str, Output]) -> dict[str, Output]:
+        """The stored outputs of the stages that did not run, where a run would change nothing."""
+        current = dict(outputs)
+        for name, stage in STAGES.items():
+            finished = None if name in outputs else self.store.finished(name)
+            if finished is None or not current.keys() >= set(stage.needs(self.study)):
+                continue
+            with suppress(InputError):  # one of its input files is gone
+                key = Keys(self.hash_input).of_stage(self._inputs(name, current))
+                output = finished.output
+                if key == finished.key and not first_damaged(output.folder, output.files):
+                    current[name] = output
+        return {name: output for name, output in current.items() if name not in outputs}
+
+    def remove_outdated(self, current: set[str]) -> None:
+        """Delete the other stages' outputs, but never those of another release."""
+        for name in STAGES.keys() - current:
+            self.store.clear_staging(name)
+            finished = self.store.finished(name)
+            if finished and finished.versions == versions():
+                remove_ours(self.store.data / name)
+
+    def _inputs(self, name: str, outputs: Mapping[str, Output]) -> Inputs:
+        stage = STAGES[name]
+        settings = settings_of(self.study, (*stage.requires, *stage.reads))
+        upstream = {need: outputs[need] for need in stage.needs(self.study)}
+        return Inputs(name, settings, upstream, self.workers, self.console)
+
+    def _refuse_if_edited(self, inputs: Inputs, hashes: dict[str, str]) -> None:
+        """Parts made from a file that changed meanwhile would be kept under the wrong key."""
+        keys = Keys(self.hash_input)
+        with suppress(InputError):  # a file that is gone counts as changed
+            keys.of_stage(inputs)
+        if edited := sorted({file for file, _ in hashes.items() ^ keys.inputs.items()}):
+            self.store.clear_staging(inputs.stage)
+            raise InputError(
+                f"{listing(edited)} changed while it was being read. Run again once it is whole."
+            )
 
     def _still_holds(self, name: str, key: str) -> Output | None:
         self.store.clear_retired(name)
@@ -124,8 +170,8 @@ class Run:
         if finished is None:
             damaged = manifest if manifest.exists() else None
         else:
-            damaged = first_damaged(finished.folder, finished.files)
+            damaged = first_damaged(finished.output.folder, finished.output.files)
         if damaged:
             self.console.warn(f"{damaged} is damaged or missing, so it is made again.")
             return None
-        return finished if finished and finished.key == key else None
+        return finished.output if finished and finished.key == key else None

@@ -3,36 +3,57 @@
 import shutil
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from hazards.errors import InputError
-from pipelines.running.files import read_json, write_json
-from pipelines.running.parts import FORMAT_VERSION, RECORDS, Files
+from pipelines.running.files import hash_json, read_json, refusing_if_open, write_json
+from pipelines.running.listing import Listing
+from pipelines.running.parts import FORMAT_VERSION, RECORDS
 
 MANIFEST = "_manifest.json"
+_ORIGIN = ("key", "upstream", "inputs", "seed", "versions")
+_CONTENT = ("files", "summary", "ledger", "notes", "warnings")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Output:
-    """A finished stage, as its manifest describes it."""
+class Output(Listing):
+    """A finished stage, as later stages see it."""
 
-    folder: Path
-    key: str
-    digest: str
-    upstream: dict[str, str]
-    inputs: dict[str, str]
-    seed: int
-    versions: dict[str, str]
-    files: Files
-    summary: dict[str, Any]
     ledger: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def hash_of(self, name: str) -> str:
-        return str(self.files[name]["checksum"])
+    def content(self) -> list[Any]:
+        return [*super().content(), self.ledger, self.notes, self.warnings]
+
+    @cached_property
+    def digest(self) -> str:
+        return hash_json(self.content())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    """A stage's output, and what it was made from."""
+
+    output: Output
+    key: str
+    upstream: dict[str, str]
+    inputs: dict[str, str]
+    seed: int
+    versions: dict[str, str]
+
+    def as_json(self) -> dict[str, Any]:
+        origin = {name: getattr(self, name) for name in _ORIGIN}
+        content = {name: getattr(self.output, name) for name in _CONTENT}
+        return {"format_version": FORMAT_VERSION, "digest": self.output.digest, **origin, **content}
+
+    @classmethod
+    def from_json(cls, folder: Path, saved: dict[str, Any]) -> Self:
+        output = Output(folder=folder, **{name: saved[name] for name in _CONTENT})
+        return cls(output=output, **{name: saved[name] for name in _ORIGIN})
 
 
 @dataclass(frozen=True)
@@ -45,20 +66,24 @@ class Store:
     def staging(self, stage: str) -> Path:
         return self.data / "_staging" / stage
 
-    def finished(self, stage: str) -> Output | None:
+    def clear_staging(self, stage: str) -> None:
+        """Delete what an unfinished run of the stage left."""
+        shutil.rmtree(self.staging(stage), ignore_errors=True)
+
+    def finished(self, stage: str) -> Manifest | None:
         """The stage's last finished output, or None if it has none that can be read."""
         path = self.data / stage / MANIFEST
         manifest = read_json(path)
         if not isinstance(manifest, dict):
             return None
-        version = manifest.pop("format_version", None)
+        version = manifest.get("format_version")
         if isinstance(version, int) and version > FORMAT_VERSION:
             raise InputError(
                 f"{path} has format version {version}, and this release reads up to "
                 f"{FORMAT_VERSION}.\nUpgrade mortgage-hazards, or write elsewhere with --out."
             )
-        with suppress(TypeError):
-            return Output(folder=path.parent, **manifest)
+        with suppress(KeyError):
+            return Manifest.from_json(path.parent, manifest)
         return None
 
     def check_ours(self, stage: str) -> None:
@@ -84,9 +109,9 @@ class Store:
                     "Copy it elsewhere, or write elsewhere with --out."
                 )
 
-    def commit(self, stage: str, output: Output, records: set[str]) -> None:
+    def commit(self, stage: str, manifest: Manifest, records: set[str]) -> None:
         """Put the staging folder in the place of the finished one, by two renames."""
-        staging, retired = self.staging(stage), self._retired(stage)
+        staging, retired, output = self.staging(stage), self._retired(stage), manifest.output
         for path in sorted(staging.rglob("*"), reverse=True):
             name = path.relative_to(staging).as_posix()
             if path.is_dir():
@@ -95,11 +120,11 @@ class Store:
             elif name not in output.files and name not in records:
                 path.unlink()
         (staging / RECORDS).mkdir(exist_ok=True)
-        manifest = {name: value for name, value in asdict(output).items() if name != "folder"}
-        write_json(staging / MANIFEST, {"format_version": FORMAT_VERSION, **manifest})
+        write_json(staging / MANIFEST, manifest.as_json())
         self.clear_retired(stage)
         if output.folder.exists():
-            output.folder.rename(retired)
+            with refusing_if_open(output.folder):
+                output.folder.rename(retired)
         staging.rename(output.folder)
         self.clear_retired(stage)
 

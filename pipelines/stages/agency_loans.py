@@ -4,12 +4,9 @@ A scan depends on its own files and the definition of default alone. So another 
 another cut-off or another `loans.where` reads no monthly record again.
 """
 
-import os
-import shutil
 import threading
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +24,16 @@ from pipelines.readers.agency.terms import FIXED
 from pipelines.readers.files import find_files
 from pipelines.running.build import Build
 from pipelines.running.files import hash_json
-from pipelines.running.parts import FORMAT_VERSION, Part, Parts
-from pipelines.stages.loan_selection import LINE, censor_after, loan_span, part_name, select_loans
+from pipelines.running.listing import StoredFile
+from pipelines.running.parts import FORMAT_VERSION, Part, link
+from pipelines.stages.loan_selection import (
+    LINE,
+    censor_after,
+    loan_span,
+    part_name,
+    refuse_copy,
+    select_loans,
+)
 from pipelines.stages.parquet import write_parquet
 from pipelines.study.loans import Loans
 
@@ -38,7 +43,7 @@ OTHER_PRODUCTS = "_other_products"
 """The folder with each partition's adjustable-rate and interest-only loans."""
 
 _SCANNED = "_scanned"
-_SCAN_KEYS = {"default", "forbearance", "invalid", "partition_size"}
+_SCAN_KEYS = ("default", "forbearance", "invalid", "partition_size")
 _IDS_AT_ONCE = 200_000
 _SCANS = threading.BoundedSemaphore(3)
 """Each scan holds a few hundred MB, so their number must not grow with the cores."""
@@ -56,81 +61,84 @@ _DEFAULTS = {
 
 
 @dataclass(frozen=True)
-class _Source:
-    download: Download
-    name: str
-    inputs: list[Any]
-
-
-@dataclass(frozen=True)
 class _Piece:
     """A scanned partition, and the last quarter in which its loans are followed."""
 
     name: str
     source: str
-    scan_key: str
+    left_out: StoredFile
+    loans: StoredFile | None
+    history: StoredFile | None
     last_quarter: int
 
 
-def read_downloads(build: Build, spec: Loans) -> list[dict[str, Any]]:
-    """Make the stage's partitions, and return their summaries."""
-    sources = _find_sources(build, spec)
-    scans = list(build.map(partial(_scan, build.parts, spec), sources))
-    summaries = [build.keep(scan) for scan in scans]
+def read_downloads(build: Build, spec: Loans) -> list[Part]:
+    """Make the stage's partitions."""
+    downloads = _find_downloads(build, spec)
+    rules = spec.only(*_SCAN_KEYS)
+    scans = build.make_each(
+        _scan, {f"scan-{name}": (rules, name, download) for name, download in downloads.items()}
+    )
+    summaries = [scan.summary for scan in scans]
     latest = max(summary["last_month"] for summary in summaries)
     # A file whose loans have all ended does not show when its release was cut off.
     ends = [summary["last_month"] if summary["open"] else latest for summary in summaries]
     pieces = [
-        _Piece(name, str(source.download.origination.member), scan.key, (end + 1) // 3 - 1)
-        for source, scan, end in zip(sources, scans, ends, strict=True)
+        _Piece(
+            name,
+            str(download.origination.member),
+            scan.file(f"{_SCANNED}/{name}/left_out.parquet"),
+            scan.find(f"{_SCANNED}/{name}/loans.parquet"),
+            scan.find(f"{_SCANNED}/{name}/history.parquet"),
+            last_quarter=(end + 1) // 3 - 1,
+        )
+        for download, scan, end in zip(downloads.values(), scans, ends, strict=True)
         for name in scan.summary["partitions"]
     ]
-    _report(build, spec, sources, summaries, ends)
-    return [build.keep(part) for part in build.map(partial(_select, build.parts, spec), pieces)]
+    _report(build, spec, list(downloads.values()), summaries, ends)
+    selection = spec.only("where", "censor_at")
+    return build.make_each(_select, {piece.name: (selection, piece) for piece in pieces})
 
 
-def _find_sources(build: Build, spec: Loans) -> list[_Source]:
-    paths = find_files(spec.path, "loans.path")
-    digests = {path.absolute(): build.hash_input(path) for path in paths}
-    surveys = build.map(partial(_survey, build.parts), list(digests.items()))
+def _find_downloads(build: Build, spec: Loans) -> dict[str, Download]:
+    paths = [path.absolute() for path in find_files(spec.path, "loans.path")]
+    names = [f"survey-{part_name(path.name, build.hash_input(path))}" for path in paths]
+    surveys = build.make_each(_survey, {n: (path,) for n, path in zip(names, paths, strict=True)})
+    found = {survey.name: survey.summary for survey in surveys}
     files = [
         AgencyFile.from_json(path, saved)
-        for path, survey in zip(digests, surveys, strict=True)
-        for saved in build.keep(survey)
+        for name, path in zip(names, paths, strict=True)
+        for saved in found[name]
     ]
     downloads = pair_files(files, spec)
     for file in files:
         (build.notes if file.layout else build.warnings).append(str(file))
-    sources = []
+    named: dict[str, Download] = {}
     for download in downloads:
         members = (download.origination.member, download.performance.member)
-        contents = [[digests[member.file], str(member)] for member in members]
+        contents = [[build.hash_input(member.file), str(member)] for member in members]
         name = part_name(members[0].path.stem, hash_json(contents))
-        sources.append(_Source(download, name, [contents, spec.model_dump(include=_SCAN_KEYS)]))
-    return sources
+        refuse_copy(members[0].file, name, named)
+        named[name] = download
+    return named
 
 
-def _survey(parts: Parts, hashed: tuple[Path, str]) -> Part:
-    path, digest = hashed
-    return parts.make(
-        f"survey-{part_name(path.name, digest)}",
-        [digest, path.name],
-        lambda _: [file.as_json() for file in recognise(path)],
-    )
+def _survey(path: Path, folder: Path) -> list[Any]:
+    return [file.as_json() for file in recognise(path)]
 
 
-def _scan(parts: Parts, spec: Loans, source: _Source) -> Part:
+def _scan(spec: Loans, name: str, download: Download, folder: Path) -> dict[str, Any]:
     with _SCANS:
-        return parts.make(f"scan-{source.name}", source.inputs, partial(_write_scan, spec, source))
+        return _write_scan(spec, name, download, folder)
 
 
-def _write_scan(spec: Loans, source: _Source, folder: Path) -> dict[str, Any]:
-    scan = Scan(source.download, spec)
+def _write_scan(spec: Loans, name: str, download: Download, folder: Path) -> dict[str, Any]:
+    scan = Scan(download, spec)
     names: list[str] = []
     counts: Counter[str] = Counter()
 
     def add(left_out: pa.Table) -> Path:
-        names.append(f"{source.name}-{len(names):05d}")
+        names.append(f"{name}-{len(names):05d}")
         write_parquet(left_out, folder / _SCANNED / names[-1] / "left_out.parquet")
         return folder / _SCANNED / names[-1]
 
@@ -153,23 +161,17 @@ def _write_scan(spec: Loans, source: _Source, folder: Path) -> dict[str, Any]:
     }
 
 
-def _select(parts: Parts, spec: Loans, piece: _Piece) -> Part:
-    inputs = [piece.scan_key, piece.last_quarter, spec.where, spec.censor_at]
-    scanned = parts.staging / _SCANNED / piece.name
-    return parts.make(piece.name, inputs, partial(_write_selection, spec, piece, scanned))
-
-
-def _write_selection(spec: Loans, piece: _Piece, scanned: Path, folder: Path) -> dict[str, Any]:
-    file, left_out = f"{piece.name}.parquet", [_read(scanned / "left_out.parquet")]
+def _select(spec: Loans, piece: _Piece, folder: Path) -> dict[str, Any]:
+    file, left_out = f"{piece.name}.parquet", [_read(piece.left_out)]
     summary = {"name": piece.name, "source": piece.source, "loans": 0, "span": None, "warnings": []}
-    if (scanned / "loans.parquet").exists():
-        everyone = _read(scanned / "loans.parquet").rename_columns({"line": LINE})
+    if piece.loans and piece.history:
+        everyone = _read(piece.loans).rename_columns({"line": LINE})
         loans, too_late = censor_after(everyone.drop_columns("records"), piece.last_quarter)
         late_ids = loans["loan_id"].filter(too_late)
         loans, deselected = select_loans(loans.filter(~too_late), spec)
         left_out += [_left_out(late_ids, "first observed too late for a whole quarter"), deselected]
         if len(loans):
-            _keep_history(scanned / "history.parquet", everyone, loans, folder / HISTORY / file)
+            _keep_history(piece.history, everyone, loans, folder / HISTORY / file)
         is_fixed = pc.equal(loans["product"], FIXED)
         fixed = loans.filter(is_fixed).drop_columns(["product", "margin"])
         others = loans.filter(pc.invert(is_fixed))
@@ -191,7 +193,7 @@ def _write_selection(spec: Loans, piece: _Piece, scanned: Path, folder: Path) ->
     return summary | {"left_out": Counter(unused["reason"].to_pylist())}
 
 
-def _keep_history(scanned: Path, everyone: pa.Table, kept: pa.Table, target: Path) -> None:
+def _keep_history(scanned: StoredFile, everyone: pa.Table, kept: pa.Table, target: Path) -> None:
     target.parent.mkdir()
     if len(kept) < len(everyone):
         wanted = pc.is_in(everyone["loan_id"], kept["loan_id"].combine_chunks()).to_numpy()
@@ -199,10 +201,7 @@ def _keep_history(scanned: Path, everyone: pa.Table, kept: pa.Table, target: Pat
             rows = np.repeat(wanted, everyone["records"].to_numpy())
             _write_history(_read(scanned, ["loan_id"]).filter(rows), target)
         return
-    try:
-        os.link(scanned, target)
-    except OSError:  # a file system without hard links
-        shutil.copy2(scanned, target)
+    link(scanned.path, target)
 
 
 def _write_history(history: pa.Table, path: Path) -> None:
@@ -220,7 +219,7 @@ def _write_history(history: pa.Table, path: Path) -> None:
         writer.add_key_value_metadata({"format_version": str(FORMAT_VERSION)})
 
 
-def _read(path: Path, coded: list[str] | None = None) -> pa.Table:
+def _read(path: StoredFile, coded: list[str] | None = None) -> pa.Table:
     with pq.ParquetFile(path, read_dictionary=coded) as file:
         return file.read(use_threads=False).replace_schema_metadata()
 
@@ -230,7 +229,11 @@ def _left_out(ids: pa.Array, reason: str) -> pa.Table:
 
 
 def _report(
-    build: Build, spec: Loans, sources: list[_Source], scans: list[dict[str, Any]], ends: list[int]
+    build: Build,
+    spec: Loans,
+    downloads: list[Download],
+    scans: list[dict[str, Any]],
+    ends: list[int],
 ) -> None:
     counts: Counter[str] = sum((Counter(scan["counts"]) for scan in scans), Counter())
     build.notes.append(
@@ -262,7 +265,7 @@ def _report(
     }
     for messages, sentences in ((build.notes, findings), (build.warnings, doubts)):
         messages += [f"{counts[key]:,} {text}" for key, text in sentences.items() if counts[key]]
-    monthly = [source.download.performance for source in sources]
+    monthly = [download.performance for download in downloads]
     unmarked = [f.member for f in monthly if f.layout and "assistance" not in f.layout.positions]
     if unmarked and spec.forbearance != "counted":
         build.warnings.append(

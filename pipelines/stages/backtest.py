@@ -15,6 +15,8 @@ from hazards.validation.backtest import Outcomes, compare, follow, matched_share
 from hazards.validation.holdout import Holdout
 from pipelines.output.files import write_frame, write_table
 from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
 from pipelines.stages.estimate import check_terms, naming
@@ -23,16 +25,19 @@ from pipelines.stages.panel import load_market
 from pipelines.stages.parquet import read_parquet
 from pipelines.stages.stored_panel import stored_panel
 from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
+from pipelines.study.analysis import Backtest
+from pipelines.study.models import AnyHazardModel
 
 
 def build(build: Build) -> dict[str, Any]:
-    findings, settings = [], build.settings
-    for name, test in build.study.backtests.items():
-        own = [settings[key][test.model] for key in ("models", "model_labels")]
-        shared = [settings[key] for key in ("cells", "sample", "seed", "simulated", "weighting")]
-        inputs = [settings["backtests"][name], own, shared, build.upstream["panel"].digest]
+    study, findings = build.study, []
+    keys = ["cells", "sample", "seed", "simulated", "weighting"]
+    inputs = build.inputs.only(keys=keys, stages=build.upstream)
+    for name, test in study.backtests.items():
+        model, label = study.hazard_models[test.model], study.model_labels[test.model]
         with naming(f"backtests.{name}"):
-            summary = build.write(f"backtest-{name}", partial(_write, build, name), inputs)
+            part = build.make(f"backtest-{name}", _write, inputs, name, test, model, label)
+        summary = part.summary
         findings.append(summary["finding"])
         build.warnings += [f"Back-test {name}: {warning}" for warning in summary["warnings"]]
         build.ledger.update(
@@ -51,21 +56,23 @@ def check_start(start: str, loans: Output) -> None:
         )
 
 
-def _write(build: Build, name: str, folder: Path) -> dict[str, Any]:
+def _write(
+    inputs: Inputs, name: str, test: Backtest, model: AnyHazardModel, label: str, folder: Path
+) -> dict[str, Any]:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from pipelines.output.backtest import backtest_figure, backtest_table
     from pipelines.output.figure_style import save_figure
 
-    study, test = build.study, build.study.backtests[name]
-    loans, panel = build.upstream["loans"], build.upstream["panel"]
+    study = inputs.study
+    loans, panel = inputs.upstream["loans"], inputs.upstream["panel"]
     start, last = quarter_number(test.start), loans.summary["span"][2]
     check_start(test.start, loans)
-    model = study.hazard_models[test.model].model_copy(update={"holdout": test.start})
+    model = model.model_copy(update={"holdout": test.start})
     check_terms(model, panel)
-    training = Holdout(test.start).split(stored_panel(build))[0]
-    fit = import_module(f"pipelines.stages.models.{model.estimator}").fit(build, model, training)
+    training = Holdout(test.start).split(stored_panel(inputs))[0]
+    fit = import_module(f"pipelines.stages.models.{model.estimator}").fit(inputs, model, training)
 
-    market = load_market(build.upstream["market"], build.upstream["index"])
+    market = load_market(inputs.upstream["market"], inputs.upstream["index"])
     weights = study.weighting.for_model(test.model)
     project = partial(
         follow,
@@ -75,10 +82,10 @@ def _write(build: Build, name: str, folder: Path) -> dict[str, Any]:
         quarters=(start, min(last, start + (test.quarters or last) - 1)),
         weights=weights,
     )
-    outcomes = list(build.map(partial(_follow, project), loan_files(loans)))
+    outcomes = list(inputs.map(partial(_follow, project), loan_files(loans)))
     result, left_out = compare(outcomes, start)
 
-    label, final = study.model_labels[test.model], result.iloc[-1]
+    final = result.iloc[-1]
     title = f"Back-test of {label} from {test.start}"
     warnings = [*fit.warnings, *study.weighting.cautions(test.model)]
     for why, count in left_out.items():
@@ -114,5 +121,5 @@ def _share(row: pd.Series, cause: str) -> str:
     return f"{predicted:.1%} (actual {actual:.1%})"
 
 
-def _follow(project: Callable[[pd.DataFrame], Outcomes], file: Path) -> Outcomes:
+def _follow(project: Callable[[pd.DataFrame], Outcomes], file: StoredFile) -> Outcomes:
     return project(read_parquet(file).drop(columns=LINE))

@@ -18,6 +18,8 @@ from hazards.panel.weights import weights_of
 from pipelines.output.files import write_frame
 from pipelines.output.findings import WEIGHTING
 from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
 from pipelines.stages.parquet import read_parquet, write_parquet
 
@@ -29,7 +31,7 @@ _DEFAULT_LTV_GROUPS = {"of": "ltv", "breaks": (0.8, 0.9)}
 
 
 def build(build: Build) -> dict[str, Any]:
-    summary = dict(build.write("cells", partial(_write, build)))
+    summary = dict(build.make("cells", _write, build.inputs).summary)
     weighting = build.study.weighting
     if weights := weighting.of_book:
         build.notes.append(
@@ -49,19 +51,19 @@ def build(build: Build) -> dict[str, Any]:
     return summary
 
 
-def _write(build: Build, folder: Path) -> dict[str, Any]:
-    panel = build.upstream["panel"]
-    by = list(dict.fromkeys(build.study.cells.by)) if build.study.cells else []
+def _write(inputs: Inputs, folder: Path) -> dict[str, Any]:
+    panel = inputs.upstream["panel"]
+    by = list(dict.fromkeys(inputs.study.cells.by)) if inputs.study.cells else []
     by = [key for key in by if key != "age"]  # cells are always by age
     usable = [name for name in panel.summary["columns"] if name not in ("loan_id", "event")]
     require_columns(by, usable, "cells.by")
     of_ltv = [group for group in panel.summary["groups"].values() if group["of"] == "ltv"]
     ltv_groups = Grouping(**(of_ltv[0] if of_ltv else _DEFAULT_LTV_GROUPS))
 
-    weighting = build.study.weighting
+    weighting = inputs.study.weighting
     weights = weighting.of_book
     require_columns([weights] if weights else [], usable, "weights")
-    cells, ltv_counts, without_weight = _count_all(build, by, ltv_groups, weights)
+    cells, ltv_counts, without_weight = _count_all(inputs, by, ltv_groups, weights)
     if cells.empty and without_weight:
         raise InputError(f"No loan in a cell has a weight in {weights}. Name another column.")
     hazards = cell_hazards(cells)
@@ -76,7 +78,7 @@ def _write(build: Build, folder: Path) -> dict[str, Any]:
         write_frame(frame, folder / REPORTS / f"{name}.csv")
     summary = {"headline": f"{len(hazards):,} cells", "cells": len(hazards), "by": by}
     if weights:
-        unweighted = _count_all(build, by, ltv_groups, None)[0]
+        unweighted = _count_all(inputs, by, ltv_groups, None)[0]
         write_parquet(cell_hazards(unweighted), folder / UNWEIGHTED)
         summary |= {
             "headline": f"{len(hazards):,} cells, weighted by {weights}",
@@ -86,16 +88,16 @@ def _write(build: Build, folder: Path) -> dict[str, Any]:
 
 
 def _count_all(
-    build: Build, by: Sequence[str], ltv_groups: Grouping, weights: str | None
+    inputs: Inputs, by: Sequence[str], ltv_groups: Grouping, weights: str | None
 ) -> tuple[pd.DataFrame, pd.DataFrame, int]:
     """The counts by cell and by LTV group, and the number of loans that lack a weight."""
-    panel = build.upstream["panel"]
+    panel = inputs.upstream["panel"]
     cells: list[pd.DataFrame] = []
     by_ltv: list[pd.DataFrame] = []
     without_weight = 0
-    paths = [panel.folder / name for name in panel.summary["partitions"]]
+    paths = [panel.file(name) for name in panel.summary["partitions"]]
     count = partial(_count, by, ltv_groups, weights)
-    for cell_counts, ltv_counts, lacking in build.map(count, paths):
+    for cell_counts, ltv_counts, lacking in inputs.map(count, paths):
         cells.append(cell_counts)
         by_ltv.append(ltv_counts)
         without_weight += lacking
@@ -110,7 +112,7 @@ def _count_all(
 
 
 def _count(
-    by: Sequence[str], ltv_groups: Grouping, weights: str | None, path: Path
+    by: Sequence[str], ltv_groups: Grouping, weights: str | None, path: StoredFile
 ) -> tuple[pd.DataFrame, pd.DataFrame, int]:
     weighing = ["loan_id", weights] if weights else []
     rows = read_parquet(path, unique([*by, "age", "event", "ltv", *weighing]))

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -23,10 +22,12 @@ from hazards.panel.partitions import unique
 from hazards.validation.holdout import HELD_OUT, Holdout
 from pipelines.output.files import write_frame
 from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import Listing, StoredFile
 from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
 from pipelines.stages.matches import losses_by_model
-from pipelines.stages.stored_panel import stored_panel
+from pipelines.stages.stored_panel import stored_panel, structural_keys
 from pipelines.study.models import AnyHazardModel, Model, Spe
 from pipelines.study.structural import COVARIATES, structural_terms
 
@@ -37,26 +38,33 @@ _SAME_OPENING = 40  # characters, by which warnings count as one kind
 
 def build(build: Build) -> dict[str, Any]:
     study, models = build.study, build.study.models
-    for name, model in study.hazard_models.items():
+    for name, hazard_model in study.hazard_models.items():
         with naming(f"models.{name}"):
-            check_terms(model, build.upstream["panel"])
-    for name in build.console.track(models, len(models), "estimate"):
+            check_terms(hazard_model, build.upstream["panel"])
+    saved = {}
+    for name in build.inputs.console.track(models, len(models), "estimate"):
+        model = models[name]
         with naming(f"models.{name}"):
-            build.write(f"model-{name}", partial(_save, build, name), _inputs(build, name))
+            part = build.make(f"model-{name}", _save, _needed(build.inputs, model), name, model)
+            saved[name] = saved_fit(part, name)
             if name not in study.hazard_models:
-                inputs = [build.kept[-1].key, build.settings["exhibit_wording"]]
-                build.write(f"exhibits-{name}", partial(_exhibit, build, name), inputs)
+                wording = replace(build.inputs.only(), settings=study.exhibit_wording)
+                build.make(f"exhibits-{name}", _exhibit, wording, name, model, saved[name])
 
-    fits = {name: load_fit(build.parts.staging, name) for name in models}
+    fits = {name: load_fit(file) for name, file in saved.items()}
     for name, fit in fits.items():
         build.ledger.update({f"model {name}: {why}": n for why, n in fit.left_out.items()})
     build.warnings += _warnings(fits) + (losses_by_model(build) if study.hazard_models else [])
-    build.write("estimates", partial(_write_estimates, fits))
+    build.make("estimates", _write_estimates, saved)
     return {"headline": f"{len(fits)} models", "models": list(fits)}
 
 
-def load_fit(folder: Path, name: str) -> Fit:
-    return Fit.from_dict(json.loads((folder / f"{name}.json").read_text(encoding="utf-8")))
+def saved_fit(estimate: Listing, name: str) -> StoredFile:
+    return estimate.file(f"{name}.json")
+
+
+def load_fit(saved: StoredFile) -> Fit:
+    return Fit.from_dict(json.loads(saved.path.read_text(encoding="utf-8")))
 
 
 def holdout_of(model: AnyHazardModel, seed: int) -> Holdout | None:
@@ -82,58 +90,51 @@ def check_terms(model: AnyHazardModel, panel: Output) -> None:
     check_formulas(formulas, unique([*panel.summary["columns"], *COVARIATES]))
 
 
-def _inputs(build: Build, name: str) -> list[Any]:
-    """All that one model's fit depends on."""
-    model, upstream = build.study.models[name], build.upstream
-    inputs = [build.settings["models"][name], build.study.seed]
+def _needed(inputs: Inputs, model: Model) -> Inputs:
+    """What a model's fit reads besides its own section."""
     if not isinstance(model, AnyHazardModel):
         stages = ("loans", "market") if model.estimator == "spread" else ("transitions",)
-        return [*inputs, build.settings["groups"], *(upstream[s].digest for s in stages)]
-    inputs.append(upstream["panel"].digest)
-    if model.estimator == "spe":
-        drawn = [upstream[stage].digest for stage in ("cells", "sample") if stage in upstream]
-        inputs += [drawn, build.study.sample.size]
-    if structural_terms(model):
-        inputs.append(build.settings["structural"])
-    return inputs
+        return inputs.only(keys=["seed", "groups"], stages=stages)
+    keys = ["seed", *structural_keys(model)]
+    if isinstance(model, Spe):
+        return inputs.only(keys=[*keys, "cells", "sample"], stages=["panel", "cells", "sample"])
+    return inputs.only(keys=keys, stages=["panel"])
 
 
-def _save(build: Build, name: str, folder: Path) -> None:
-    model = build.study.models[name]
+def _save(inputs: Inputs, name: str, model: Model, folder: Path) -> None:
     if isinstance(model, AnyHazardModel):
-        fit = _fit_hazards(build, model)
+        fit = _fit_hazards(inputs, model)
     else:
-        fit = _estimator(model).fit(build, model)
+        fit = _estimator(model).fit(inputs, model)
     saved = json.dumps(fit.to_dict(), allow_nan=False)
     (folder / f"{name}.json").write_text(saved, encoding="utf-8")
 
 
-def _exhibit(build: Build, name: str, folder: Path) -> None:
-    fit = load_fit(build.parts.staging, name)
-    _estimator(build.study.models[name]).exhibit(build, name, fit, folder)
+def _exhibit(wording: Inputs, name: str, model: Model, saved: StoredFile, folder: Path) -> None:
+    _estimator(model).exhibit(wording, name, load_fit(saved), folder)
 
 
 def _estimator(model: Model) -> ModuleType:
     return import_module(f"pipelines.stages.models.{model.estimator}")
 
 
-def _fit_hazards(build: Build, model: AnyHazardModel) -> Fit:
-    stored = build.upstream["panel"].summary["columns"]
+def _fit_hazards(inputs: Inputs, model: AnyHazardModel) -> Fit:
+    stored = inputs.upstream["panel"].summary["columns"]
     derived = [term for term in structural_terms(model) if term not in stored]
     if derived and isinstance(model, Spe) and (model.cells, model.choose_cells) == (None, None):
         # The stored sample lacks these terms, so the same loans are drawn again from the panel.
-        cells = build.study.cells
+        cells = inputs.study.cells
         model = model.model_copy(update={"cells": cells.by if cells else ()})
     estimator = _estimator(model)
-    if holdout := holdout_of(model, build.study.seed):
-        training, loans, note = holdout.split(stored_panel(build))
-        fit = estimator.fit(build, model, training)
+    if holdout := holdout_of(model, inputs.study.seed):
+        training, loans, note = holdout.split(stored_panel(inputs, model))
+        fit = estimator.fit(inputs, model, training)
         held = {HELD_OUT: loans} if loans else {}
         fit = replace(fit, left_out={**held, **fit.left_out}, notes=(note, *fit.notes))
     else:
-        fit = estimator.fit(build, model, stored_panel(build))
+        fit = estimator.fit(inputs, model, stored_panel(inputs, model))
     if derived:
-        changed = build.study.structural.model_dump(exclude_defaults=True)
+        changed = inputs.study.structural.model_dump(exclude_defaults=True)
         but = "".join(f", {key} = {value}" for key, value in changed.items())
         note = f"Structural covariates ({', '.join(derived)}): the lattice's base case{but}."
         fit = replace(fit, notes=(*fit.notes, note))
@@ -157,9 +158,12 @@ def _warnings(fits: dict[str, Fit]) -> list[str]:
     ]
 
 
-def _write_estimates(fits: dict[str, Fit], folder: Path) -> None:
+def _write_estimates(saved: dict[str, StoredFile], folder: Path) -> None:
+    fits = {name: load_fit(file) for name, file in saved.items()}
     estimates = pd.concat(fit.tidy(name) for name, fit in fits.items())
-    baselines = pd.concat({name: fit.baselines for name, fit in fits.items()}, names=["model"])
+    by_model = {name: fit.baselines for name, fit in fits.items()}
+    filled = {name: frame for name, frame in by_model.items() if len(frame)}
+    baselines = pd.concat(filled or by_model, names=["model"])
     statistics = [(name, *item) for name, fit in fits.items() for item in fit.statistics.items()]
     write_frame(estimates, folder / REPORTS / "estimates.csv")
     write_frame(baselines.reset_index("model"), folder / REPORTS / "baselines.csv")

@@ -7,22 +7,22 @@ import pandas as pd
 from hazards.estimators.hypotheses import ChiSquareTest
 from pipelines.output.files import write_frame, write_table
 from pipelines.output.validation import hypothesis_table, tested_terms
-from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS
-from pipelines.stages.estimate import load_fit, naming
+from pipelines.stages.estimate import load_fit, naming, saved_fit
 
 
-def write_tests(build: Build, notes: list[str], folder: Path) -> None:
-    study, saved = build.study, build.upstream["estimate"].folder
+def write_tests(inputs: Inputs, notes: list[str], folder: Path) -> None:
+    study, estimate = inputs.study, inputs.upstream["estimate"]
     shown: list[tuple[str, str, ChiSquareTest]] = []
     records, warnings = [], []
     for name, asked in study.tests.items():
-        fit, heading = load_fit(saved, asked.model), study.model_labels[asked.model]
+        fit, heading = load_fit(saved_fit(estimate, asked.model)), study.model_labels[asked.model]
         with naming(f"tests.{name}"):
             if asked.restricted is None:
                 test = fit.wald_test(asked.terms, asked.equation)
             else:
-                test = fit.likelihood_ratio_test(load_fit(saved, asked.restricted))
+                test = fit.likelihood_ratio_test(load_fit(saved_fit(estimate, asked.restricted)))
         shown.append((name, heading, test))
         warnings += [f"{heading}: {warning}" for warning in fit.warnings]
         records.append(

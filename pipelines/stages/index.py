@@ -1,7 +1,6 @@
 """The index stage: house prices by area and quarter, estimated from sales or read as published."""
 
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +32,7 @@ INDEX_FILE = "house_price_index.csv"
 def build(build: Build) -> dict[str, Any]:
     spec = build.study.market.house_prices
     assert spec is not None
-    summary = build.write("index", partial(_write, spec))
+    summary = build.make("index", _write, spec).summary
     build.notes += summary["notes"]
     build.warnings += summary["warnings"]
     return dict(summary)

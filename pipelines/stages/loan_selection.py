@@ -1,8 +1,9 @@
 """Which loans a study uses, for how long, and under which column names."""
 
 import re
+from collections.abc import Container
+from dataclasses import dataclass
 from datetime import date
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from hazards.panel.origination import LOSSES
 from hazards.panel.rows import require_columns
 from hazards.quarters import quarter_number, quarter_of
 from pipelines.running.build import Build
+from pipelines.running.listing import Listing, StoredFile
 from pipelines.running.store import Output
 from pipelines.stages.parquet import read_parquet
 from pipelines.study.loans import Loans
@@ -31,8 +33,31 @@ LINE = "_line"
 _TAKEN = (*COMPUTED_COLUMNS, "cell", *HAZARD_COLUMNS)
 
 
+@dataclass(frozen=True)
+class StoredLoans:
+    """A partition's summary, with its files of loans and of those left out where it has any."""
+
+    summary: dict[str, Any]
+    loans: StoredFile | None
+    left_out: StoredFile | None
+
+    @classmethod
+    def of(cls, part: Listing, summary: dict[str, Any]) -> "StoredLoans":
+        file = f"{summary['name']}.parquet"
+        return cls(summary, part.find(file), part.find(f"_left_out/{file}"))
+
+
 def part_name(stem: str, digest: str) -> str:
     return f"{re.sub(r'[^A-Za-z0-9]+', '-', stem).strip('-')[:40] or 'loans'}-{digest[:8]}"
+
+
+def refuse_copy(file: Path, name: str, taken: Container[str]) -> None:
+    """A part's name holds a hash of its file, so only a copy can take another's."""
+    if name in taken:
+        raise InputError(
+            f"{file} is a copy of another file in loans.path, so each loan_id would be a "
+            "duplicate. Remove one."
+        )
 
 
 def renamed_columns(loans: pa.Table) -> tuple[pa.Table, list[str]]:
@@ -67,9 +92,9 @@ def loan_span(loans: pa.Table) -> tuple[int, int, int] | None:
     return RiskWindows.of(life.to_pandas(date_as_object=False)).span()
 
 
-def loan_files(loans: Output) -> list[Path]:
+def loan_files(loans: Output) -> list[StoredFile]:
     """The partitions that the loans stage wrote."""
-    return [loans.folder.absolute() / f"{name}.parquet" for name in loans.summary["partitions"]]
+    return [loans.file(f"{name}.parquet") for name in loans.summary["partitions"]]
 
 
 def data_end(loans: Output) -> int:
@@ -94,12 +119,12 @@ def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:
     return loans.filter(keep), pa.table(left_out)
 
 
-def check_unique_ids(build: Build, partitions: list[dict[str, Any]]) -> None:
+def check_unique_ids(build: Build, partitions: list[StoredLoans]) -> None:
     """Refuse an id that occurs twice, in any files. Only the ids' hashes are held in memory."""
-    read = partial(_ids, build.parts.staging)
-    hashes = np.empty(sum(p["loans"] + sum(p["left_out"].values()) for p in partitions), np.uint64)
+    rows = sum(p.summary["loans"] + sum(p.summary["left_out"].values()) for p in partitions)
+    hashes = np.empty(rows, np.uint64)
     filled = 0
-    for found in build.map(partial(_id_hashes, build.parts.staging), partitions):
+    for found in build.inputs.map(_id_hashes, partitions):
         hashes[filled : filled + len(found)] = found
         filled += len(found)
     hashes = hashes[:filled]
@@ -107,7 +132,7 @@ def check_unique_ids(build: Build, partitions: list[dict[str, Any]]) -> None:
     repeated = hashes[1:][hashes[1:] == hashes[:-1]]
     if len(repeated) == 0:
         return
-    suspects = pd.concat(ids[np.isin(_hash(ids), repeated[:1000])] for ids in map(read, partitions))
+    suspects = pd.concat(ids[np.isin(_hash(ids), repeated[:1000])] for ids in map(_ids, partitions))
     twice = suspects[suspects["loan_id"].duplicated(keep=False)]
     if len(twice):
         rows = twice[twice["loan_id"] == twice["loan_id"].iloc[0]].head(2)
@@ -140,20 +165,18 @@ def _satisfies(loans: pa.Table, where: str) -> np.ndarray:
     return result.to_numpy()
 
 
-def _ids(folder: Path, partition: dict[str, Any]) -> pd.DataFrame:
-    name, frames = f"{partition['name']}.parquet", []
-    if partition["loans"]:
-        frames.append(read_parquet(folder / name, ["loan_id", LINE]))
-    if partition["left_out"]:
-        frames.append(
-            read_parquet(folder / "_left_out" / name, ["loan_id"]).assign(**{LINE: np.nan})
-        )
+def _ids(partition: StoredLoans) -> pd.DataFrame:
+    frames = []
+    if partition.loans:
+        frames.append(read_parquet(partition.loans, ["loan_id", LINE]))
+    if partition.left_out:
+        frames.append(read_parquet(partition.left_out, ["loan_id"]).assign(**{LINE: np.nan}))
     ids = pd.concat(frames) if frames else pd.DataFrame(columns=["loan_id", LINE])
-    return ids[ids["loan_id"].fillna("") != ""].assign(source=partition["source"])
+    return ids[ids["loan_id"].fillna("") != ""].assign(source=partition.summary["source"])
 
 
-def _id_hashes(folder: Path, partition: dict[str, Any]) -> np.ndarray:
-    return _hash(_ids(folder, partition))
+def _id_hashes(partition: StoredLoans) -> np.ndarray:
+    return _hash(_ids(partition))
 
 
 def _hash(ids: pd.DataFrame) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The loans stage: input files to checked partitions of whole loans."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,15 @@ from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.files import find_loan_tables
 from pipelines.readers.loan_table import LoanBatch, plan_loans, read_loans, survey_loans
 from pipelines.running.build import Build
-from pipelines.running.parts import Part, Parts
+from pipelines.running.files import hash_json
+from pipelines.running.parts import Writer
 from pipelines.stages.loan_selection import (
     LINE,
+    StoredLoans,
     check_unique_ids,
     loan_span,
     part_name,
+    refuse_copy,
     renamed_columns,
     select_loans,
 )
@@ -27,62 +30,55 @@ from pipelines.stages.parquet import write_parquet
 from pipelines.study.loans import Loans
 
 
-@dataclass(frozen=True)
-class _Source:
-    """One input file, with all that its partitions depend on."""
-
-    file: Path
-    name: str
-    inputs: list[Any]
-    plan: dict[str, Any] | None = None
-
-
 def build(build: Build) -> dict[str, Any]:
     spec = build.study.loans
     assert spec is not None
     if spec.format == "table":
-        return _summary(build, spec, _read_tables(build, spec))
+        partitions, kinds = _read_tables(build, spec)
+        return _summary(build, spec, partitions) | {"kinds": kinds}
     from pipelines.stages.agency_loans import read_downloads  # it loads the compiler
 
-    return _summary(build, spec, read_downloads(build, spec))
+    parts = read_downloads(build, spec)
+    return _summary(build, spec, [StoredLoans.of(part, part.summary) for part in parts])
 
 
-def _read_tables(build: Build, spec: Loans) -> list[dict[str, Any]]:
-    settings = {key: value for key, value in build.settings["loans"].items() if key != "path"}
-    sources = []
+def _read_tables(build: Build, spec: Loans) -> tuple[list[StoredLoans], dict[str, str]]:
+    """The partitions, and what each further column is read as."""
+    files: dict[str, Path] = {}
     for file in find_loan_tables(spec.path):
         if agency := sniff_agency(file):
             raise InputError(
                 f"{file.name} holds {AGENCIES[agency]}'s records, not a table with one row per "
                 f'loan. Set loans.format = "{agency}", or leave the file out of loans.path.'
             )
-        digest = build.hash_input(file)
-        name = part_name(file.stem, digest)
-        sources.append(_Source(file.absolute(), name, [digest, file.name, settings]))
+        name = part_name(file.stem, hash_json([file.name, build.hash_input(file)]))
+        refuse_copy(file, name, files)
+        files[name] = file.absolute()
 
-    surveys = [build.keep(part) for part in build.map(partial(_survey, build.parts, spec), sources)]
-    plans = plan_loans(surveys, spec)
-    planned = [
-        _Source(source.file, source.name, [*source.inputs, plan], plan)
-        for source, plan in zip(sources, plans, strict=True)
-    ]
-    partitions = []
-    for source, part in zip(
-        planned, build.map(partial(_read, build.parts, spec), planned), strict=True
-    ):
-        partitions += [{**summary, "source": source.file.name} for summary in build.keep(part)]
+    rules = spec.without_paths()
+    surveys = build.make_each(_survey, {f"survey-{n}": (rules, file) for n, file in files.items()})
+    plans = plan_loans([survey.summary for survey in surveys], spec)
     for plan in plans:
         build.notes += plan["notes"]
         build.warnings += plan["warnings"]
-    return partitions
+    planned = {
+        name: (rules, name, files[name], plan) for name, plan in zip(files, plans, strict=True)
+    }
+    partitions = [
+        StoredLoans.of(part, {**summary, "source": files[part.name].name})
+        for part in build.make_each(_read, planned, in_pieces=True)
+        for summary in part.summary
+    ]
+    return partitions, dict(plans[0]["kinds"])
 
 
-def _summary(build: Build, spec: Loans, partitions: list[dict[str, Any]]) -> dict[str, Any]:
+def _summary(build: Build, spec: Loans, stored: list[StoredLoans]) -> dict[str, Any]:
+    partitions = [partition.summary for partition in stored]
     for partition in partitions:
         build.ledger.update(partition["left_out"])
         build.warnings += partition["warnings"]
 
-    check_unique_ids(build, partitions)
+    check_unique_ids(build, stored)
     loans = sum(partition["loans"] for partition in partitions)
     if loans == 0:
         reasons = listing(f"{reason} ({n:,})" for reason, n in build.ledger.most_common())
@@ -108,22 +104,15 @@ def _summary(build: Build, spec: Loans, partitions: list[dict[str, Any]]) -> dic
     }
 
 
-def _survey(parts: Parts, spec: Loans, source: _Source) -> Part:
-    name = f"survey-{source.name}"
-    return parts.make(name, source.inputs, lambda _: survey_loans(source.file, spec))
+def _survey(spec: Loans, file: Path, folder: Path) -> dict[str, Any]:
+    return survey_loans(file, spec)
 
 
-def _read(parts: Parts, spec: Loans, source: _Source) -> Part:
-    """One file's partitions. Each is a part of its own, so an interrupted file resumes."""
-    if found := parts.find(source.name, source.inputs):
-        return found
-    assert source.plan is not None
-    pieces = []
-    for number, batch in enumerate(read_loans(source.file, source.plan, spec)):
-        name = f"{source.name}-{number:05d}"
-        pieces.append(parts.make(name, source.inputs, partial(_write, name, batch, spec)))
-    files = {name: file for piece in pieces for name, file in piece.files.items()}
-    return parts.record(source.name, source.inputs, files, [piece.summary for piece in pieces])
+def _read(spec: Loans, name: str, file: Path, plan: dict[str, Any]) -> Iterator[tuple[str, Writer]]:
+    """One file's partitions. Each is a piece of its own, so an interrupted file resumes."""
+    for number, batch in enumerate(read_loans(file, plan, spec)):
+        piece = f"{name}-{number:05d}"
+        yield piece, partial(_write, piece, batch, spec)
 
 
 def _write(name: str, batch: LoanBatch, spec: Loans, folder: Path) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The market stage: the rate and any further series by quarter, and the lattice's parameters."""
 
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from hazards.quarters import month_of, quarter_label
 from pipelines.readers.series import Observations, read_series
 from pipelines.readers.values.cells import counted
 from pipelines.running.build import Build
+from pipelines.running.listing import Listing
 from pipelines.stages.parquet import read_parquet, write_parquet
 from pipelines.study.inputs import Rate, Series, SeriesFile
 
@@ -25,14 +25,14 @@ def build(build: Build) -> dict[str, Any]:
     market = build.study.market
     summary: dict[str, Any] = {"series": {}, "rate": None, "lattice": None, "no_lattice": None}
     if market.rate:
-        write = partial(_write_rate, market.rate)
-        summary["rate"] = build.write("rate", write, build.settings["market.rate"])
-        rate = load_series(build.parts.staging, summary["rate"] | {"alternatives": []})
+        part = build.make("rate", _write_rate, market.rate)
+        summary["rate"] = part.summary
+        rate = load_series(part, part.summary | {"alternatives": []})
         summary |= _lattice(build, rate)
     for number, (name, spec) in enumerate(market.series.items()):
-        key, part = f"market.series.{name}", f"series-{number}-{name}"
-        write = partial(_write_series, spec, key, f"{part}.parquet")
-        summary["series"][name] = build.write(part, write, build.settings["market.series"][name])
+        key, stem = f"market.series.{name}", f"series-{number}-{name}"
+        part = build.make(stem, _write_series, spec, key, f"{stem}.parquet")
+        summary["series"][name] = part.summary
     described = [item for item in (summary["rate"], *summary["series"].values()) if item]
     for item in described:
         build.notes += item["notes"]
@@ -40,12 +40,14 @@ def build(build: Build) -> dict[str, Any]:
     return {"headline": f"{len(described)} series", **summary}
 
 
-def load_series(folder: Path, summary: dict[str, Any]) -> QuarterlySeries:
+def load_series(stored: Listing, summary: dict[str, Any]) -> QuarterlySeries:
     """A stored series, with its alternatives as further rows."""
-    series = QuarterlySeries.from_frame(read_parquet(folder / summary["file"]), by=summary["by"])
+    series = QuarterlySeries.from_frame(
+        read_parquet(stored.file(summary["file"])), by=summary["by"]
+    )
     for other in summary.get("alternatives", []):
         series = series.with_alternative(
-            other["name"], load_series(folder, other), max_term_months=other.get("max_term_months")
+            other["name"], load_series(stored, other), max_term_months=other.get("max_term_months")
         )
     return series
 

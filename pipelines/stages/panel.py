@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +15,9 @@ from hazards.panel.groups import Grouping
 from hazards.panel.market import Market
 from hazards.panel.rows import loan_starts
 from pipelines.running.build import Build
-from pipelines.running.parts import Part, Parts
+from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
-from pipelines.stages.loan_selection import LINE, data_end
+from pipelines.stages.loan_selection import LINE, data_end, loan_files
 from pipelines.stages.market import load_series
 from pipelines.stages.matches import report_matches, report_sources
 from pipelines.stages.parquet import as_arrow, read_parquet, write_parquet
@@ -35,13 +34,8 @@ def build(build: Build) -> dict[str, Any]:
         market.check_covers(*loans.summary["span"])
     groups = {name: Grouping(**group.model_dump()) for name, group in build.study.groups.items()}
     end = data_end(loans)
-    shared = [series.digest, index.digest, build.settings["groups"], end]
-    sources = [
-        (loans.folder / f"{name}.parquet", [loans.hash_of(f"{name}.parquet"), shared])
-        for name in loans.summary["partitions"]
-    ]
-    expand = partial(_expand, build.parts, market, groups, end)
-    partitions = [build.keep(part) for part in build.map(expand, sources)]
+    arguments = {file.path.stem: (market, groups, end, file) for file in loan_files(loans)}
+    partitions = [part.summary for part in build.make_each(_expand, arguments)]
     for partition in partitions:
         build.ledger.update(partition["left_out"])
     totals = {
@@ -66,21 +60,21 @@ def build(build: Build) -> dict[str, Any]:
         "partitions": [partition["file"] for partition in filled],
         "columns": filled[0]["columns"],
         "unavailable": {"latpoption": no_lattice} if no_lattice else {},
-        "groups": build.settings["groups"],
+        "groups": {name: group.model_dump() for name, group in build.study.groups.items()},
     }
 
 
 def load_market(series: Output, index: Output) -> Market:
     """The market as the market and index stages left it."""
     lattice = series.summary["lattice"]
-    rate = load_series(series.folder, series.summary["rate"])
+    rate = load_series(series, series.summary["rate"])
     further = {f"market_rate_lag{k}": rate.lagged(k) for k in series.summary["rate"]["lags"]}
     for name, summary in series.summary["series"].items():
-        further[name] = load_series(series.folder, summary)
+        further[name] = load_series(series, summary)
         further |= {f"{name}_lag{k}": further[name].lagged(k) for k in summary["lags"]}
     return Market(
         rate=rate,
-        house_prices=load_series(index.folder, index.summary),
+        house_prices=load_series(index, index.summary),
         dispersion={area: Dispersion(**abc) for area, abc in index.summary["dispersion"].items()},
         lattice=TianLattice(**lattice) if lattice else None,
         series=further,
@@ -88,37 +82,32 @@ def load_market(series: Output, index: Output) -> Market:
 
 
 def _expand(
-    parts: Parts, market: Market, groups: Mapping[str, Grouping], end: int, source: tuple[Path, Any]
-) -> Part:
-    path, inputs = source
-
-    def write(folder: Path) -> dict[str, Any]:
-        loans = read_parquet(path, categories=True).drop(columns=LINE)
-        panel = build_panel(loans, market, groups, end)
-        events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
-        if len(panel.rows):
-            rows = as_arrow(panel.rows)
-            write_parquet(rows, folder / path.name)
-            write_parquet(
-                rows.take(loan_starts(panel.rows["loan_id"])[1:] - 1),
-                folder / LAST_ROWS / path.name,
-            )
-        if panel.before_entry is not None:
-            write_parquet(panel.before_entry, folder / BEFORE_ENTRY / path.name)
-        if len(panel.left_out):
-            write_parquet(panel.left_out, folder / "_left_out" / path.name)
-        return {
-            "file": path.name,
-            "columns": list(panel.rows.columns),
-            "loans": len(loans) - len(panel.left_out),
-            "rows": len(panel.rows),
-            "prepayments": int(events[1]),
-            "defaults": int(events[2]),
-            "left_out": Counter(panel.left_out["reason"]),
-            "filled": panel.filled,
-            "unmatched": panel.unmatched,
-            "sources": panel.sources,
-            "short_loans": panel.short_loans,
-        }
-
-    return parts.make(path.stem, inputs, write)
+    market: Market, groups: Mapping[str, Grouping], end: int, file: StoredFile, folder: Path
+) -> dict[str, Any]:
+    loans = read_parquet(file, categories=True).drop(columns=LINE)
+    panel = build_panel(loans, market, groups, end)
+    events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
+    if len(panel.rows):
+        rows = as_arrow(panel.rows)
+        write_parquet(rows, folder / file.name)
+        write_parquet(
+            rows.take(loan_starts(panel.rows["loan_id"])[1:] - 1),
+            folder / LAST_ROWS / file.name,
+        )
+    if panel.before_entry is not None:
+        write_parquet(panel.before_entry, folder / BEFORE_ENTRY / file.name)
+    if len(panel.left_out):
+        write_parquet(panel.left_out, folder / "_left_out" / file.name)
+    return {
+        "file": file.name,
+        "columns": list(panel.rows.columns),
+        "loans": len(loans) - len(panel.left_out),
+        "rows": len(panel.rows),
+        "prepayments": int(events[1]),
+        "defaults": int(events[2]),
+        "left_out": Counter(panel.left_out["reason"]),
+        "filled": panel.filled,
+        "unmatched": panel.unmatched,
+        "sources": panel.sources,
+        "short_loans": panel.short_loans,
+    }

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
+from pipelines.running.listing import StoredFile
 from pipelines.running.parts import FORMAT_VERSION
 
 _INCOMPRESSIBLE = ("poption", "latpoption", "cltv", "eqr", "pneq", "logpneq")
@@ -42,17 +43,17 @@ def write_parquet(rows: pd.DataFrame | pa.Table, path: Path) -> None:
 
 
 def read_parquet(
-    path: Path, columns: Sequence[str] | None = None, *, categories: bool = False
+    stored: StoredFile, columns: Sequence[str] | None = None, *, categories: bool = False
 ) -> pd.DataFrame:
     """A stage file as a frame. Workers read one partition each, so this uses one thread.
 
     With `categories`, text columns become categorical.
     """
     try:
-        with pq.ParquetFile(path) as file:
+        with pq.ParquetFile(stored) as file:
             table = file.read(None if columns is None else list(columns), use_threads=False)
     except (pa.ArrowInvalid, OSError) as error:
-        raise InputError(f"{path} is damaged ({error}). Delete it and run again.") from error
+        raise InputError(f"{stored} is damaged ({error}). Delete it and run again.") from error
     return table.to_pandas(
         strings_to_categorical=categories,
         date_as_object=False,

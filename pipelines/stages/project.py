@@ -27,7 +27,9 @@ from hazards.projection.severity import Severity, band_names, loss_sums
 from hazards.projection.summaries import by_quarter, headlines
 from hazards.quarters import quarter_label
 from pipelines.running.build import Build
-from pipelines.stages.estimate import load_fit, naming
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
+from pipelines.stages.estimate import load_fit, naming, saved_fit
 from pipelines.stages.loan_selection import data_end, loan_files
 from pipelines.stages.panel import load_market
 from pipelines.stages.parquet import read_parquet, write_parquet
@@ -40,7 +42,7 @@ from pipelines.stages.project_scenarios import Scenarios
 from pipelines.stages.stored_panel import stored_panel
 from pipelines.study.projections import Process, Projection, SeverityBands
 
-_PRESENTATION = ("title", "names", "priced_as", "figures_by", "compare")
+_DATA = ("loans", "market", "index", "panel")
 _OLDEST = 601  # quarters: the longest term and then the longest projection
 _WIDE = 3
 _CASES_PER_TASK = 12
@@ -51,49 +53,47 @@ _SPE_LEVELS = (
 
 
 def build(build: Build) -> dict[str, Any]:
-    specs, estimate = build.study.projections, build.upstream["estimate"]
+    specs = build.study.projections
     for name, spec in specs.items():
         with naming(f"projections.{name}"):
             check_names(build.study, name)
             check_case_keys(build.study, spec, build.upstream["panel"].summary["columns"])
-    data = [build.upstream[stage].digest for stage in ("loans", "market", "index", "panel")]
-    summaries, digests = {}, {}
+    inputs = build.inputs.only(keys=["seed", "weighting", "market.series"], stages=_DATA)
+    parts = {}
     for name, spec in specs.items():
-        own = {
-            k: v for k, v in build.settings["projections"][name].items() if k not in _PRESENTATION
-        }
-        fitted = spec.model in build.study.models and estimate.hash_of(f"{spec.model}.json")
+        fitted = spec.model in build.study.model_labels
+        saved = saved_fit(build.upstream["estimate"], spec.model) if fitted else None
         with naming(f"projections.{name}"):
-            summaries[name] = summary = build.write(
-                f"projection-{name}",
-                partial(_project, build, name),
-                [own, fitted, data, build.study.seed, build.settings["weighting"]],
+            parts[name] = build.make(
+                f"projection-{name}", _project, inputs, name, spec.without_wording(), saved
             )
-        digests[name] = build.kept[-1].digest
+        summary = parts[name].summary
         build.ledger.update({f"projection {name}: {k}": n for k, n in summary["left_out"].items()})
         build.warnings += [f"Projection {name}: {warning}" for warning in summary["warnings"]]
-    write_reports(build, summaries, digests)
-    cases = sum(summary["cases"] for summary in summaries.values())
+    write_reports(build, parts)
+    cases = sum(part.summary["cases"] for part in parts.values())
     return {"headline": f"{cases:,} cases in {len(specs)} projections", "projections": list(specs)}
 
 
-def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
-    spec, seed = build.study.projections[name], build.study.seed
-    end = data_end(build.upstream["loans"])
-    market = load_market(build.upstream["market"], build.upstream["index"]).followed_to(end)
-    weights = build.study.weighting.for_model(spec.model)
-    assumed, warnings = {}, build.study.weighting.cautions(spec.model)
+def _project(
+    inputs: Inputs, name: str, spec: Projection, saved: StoredFile | None, folder: Path
+) -> dict[str, Any]:
+    seed = inputs.study.seed
+    end = data_end(inputs.upstream["loans"])
+    market = load_market(inputs.upstream["market"], inputs.upstream["index"]).followed_to(end)
+    weights = inputs.study.weighting.for_model(spec.model)
+    assumed, warnings = {}, inputs.study.weighting.cautions(spec.model)
     if weights:
         assumed["weights"] = f"{weights}, in every count, balance and mean of the study's loans"
-    if spec.model in build.study.models:
-        fit = load_fit(build.upstream["estimate"].folder, spec.model)
+    if saved:
+        fit = load_fit(saved)
         if fit.estimator == "spe":
             warnings.append(_SPE_LEVELS)
     else:
         fit, assumed["baselines"] = published_model(), BASELINES
         assumed["units"] = "unemploy is in percent, and divorce is per 1,000 people"
     check_hazard_model(fit)
-    setting, severity = _setting(build, market, end), _severity(build, spec, weights, assumed)
+    setting, severity = _setting(inputs, market, end), _severity(inputs, spec, weights, assumed)
     errors = np.diag(fit.joint_cov) > 0
     draws = draw_parameters(fit, spec.draws, seed) if errors.any() else np.empty((0, 0))
     if len(draws):
@@ -106,8 +106,8 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
     left_out: Counter[str] = Counter()
     filed = {}
     if spec.scenarios:
-        filed = read_scenarios(spec.scenarios, spec.quarters, build.study.market.series)
-    scenarios = Scenarios(spec, market, end, filed, book_means(build, market, end, weights))
+        filed = read_scenarios(spec.scenarios, spec.quarters, inputs.study.market.series)
+    scenarios = Scenarios(spec, market, end, filed, book_means(inputs, market, end, weights))
     projectors = [
         (case, Projector(fit, setting, paths, spec.discount_rate))
         for case, paths in scenarios.build(seed)
@@ -115,10 +115,10 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
     assumed |= scenarios.assumed
     warnings += [*unit_doubts(spec, filed, market), *_idle_series(spec, filed, fit, setting)]
     if spec.loans == "active":
-        _check_portfolio(build, fit)
+        _check_portfolio(inputs, fit)
         results = []
         for case, projector in projectors:
-            book = project_portfolio(build, projector, market, severity, draws, weights)
+            book = project_portfolio(inputs, projector, market, severity, draws, weights)
             results.append(_described(case, book.flows, book.drawn))
         left_out = book.left_out
         assumed["loans"] = (
@@ -126,7 +126,7 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
         )
         if weights:
             assumed["loans"] += f"; they stand for {book.flows.loans:,.0f}"
-        if "amount" not in build.upstream["panel"].summary["columns"]:
+        if "amount" not in inputs.upstream["panel"].summary["columns"]:
             assumed["amount"] = "the same for all loans, which state none"
         if len(draws) and book.records > INTERVAL_LOANS:
             assumed["intervals"] += f", on {INTERVAL_LOANS} seeded loans, as a ratio to their base"
@@ -138,13 +138,13 @@ def _project(build: Build, name: str, folder: Path) -> dict[str, Any]:
                 "latest end_date. If the data really end earlier, set loans.censor_at."
             )
     else:
-        new = NewLoans(spec, fit, market, setting, stored_panel(build), weights)
+        new = NewLoans(spec, fit, market, setting, stored_panel(inputs), weights)
         moved = projectors[0][1].paths.series
         assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
         warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
         warnings += new.doubts
         tasks = list(_tasks(new, projectors, severity))
-        results = [row for rows in build.map(partial(_cases, draws), tasks) for row in rows]
+        results = [row for rows in inputs.map(partial(_cases, draws), tasks) for row in rows]
     labels = ["scenario", *spec.cases]
     if clash := {*spec.cases} & {"scenario", "case", "loans", "paths", "balance", "model"}:
         raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
@@ -208,19 +208,19 @@ def _idle_series(
             yield f"cases.{RATE} changes nothing: the scenarios give the active loans' rates."
 
 
-def _check_portfolio(build: Build, fit: Fit) -> None:
+def _check_portfolio(inputs: Inputs, fit: Fit) -> None:
     for design in fit.designs.values():
-        if absent := {*design.columns} - {*build.upstream["panel"].summary["columns"]}:
+        if absent := {*design.columns} - {*inputs.upstream["panel"].summary["columns"]}:
             raise InputError(f'The loans have no {min(absent)}. Supply it, or use loans = "new".')
 
 
-def _setting(build: Build, market: Market, end: int) -> Setting:
+def _setting(inputs: Inputs, market: Market, end: int) -> Setting:
     variances = market.variances(_OLDEST)
     lags: dict[str, tuple[str, int]] = {}
-    series = build.upstream["market"].summary
+    series = inputs.upstream["market"].summary
     for name, summary in {RATE: series["rate"], **series["series"]}.items():
         lags |= {f"{name}_lag{k}": (name, k) for k in summary["lags"]}
-    groups = build.upstream["panel"].summary["groups"]
+    groups = inputs.upstream["panel"].summary["groups"]
     return Setting(
         deviations=np.sqrt(np.vstack([variances, variances.mean(axis=0)])),
         quarter=end,
@@ -231,7 +231,7 @@ def _setting(build: Build, market: Market, end: int) -> Setting:
 
 
 def _severity(
-    build: Build, spec: Projection, weights: str | None, assumed: dict[str, str]
+    inputs: Inputs, spec: Projection, weights: str | None, assumed: dict[str, str]
 ) -> Severity:
     given, source = spec.severity, "stated"
     breaks = given.breaks if isinstance(given, SeverityBands) else ()
@@ -240,8 +240,8 @@ def _severity(
     elif isinstance(given, SeverityBands) and given.values:
         severity = Severity(breaks, given.values)
     else:
-        files = loan_files(build.upstream["loans"])
-        sums = np.sum(list(build.map(partial(_loss_sums, breaks, weights), files)), axis=0)
+        files = loan_files(inputs.upstream["loans"])
+        sums = np.sum(list(inputs.map(partial(_loss_sums, breaks, weights), files)), axis=0)
         severity = Severity.estimate(breaks, sums)
         source = f"estimated from the {sums[0].sum():,.0f} of {sums[3].sum():,.0f} defaults"
         source += " with a known loss"
@@ -250,7 +250,7 @@ def _severity(
     return severity
 
 
-def _loss_sums(breaks: tuple[float, ...], weights: str | None, file: Path) -> FloatArray:
+def _loss_sums(breaks: tuple[float, ...], weights: str | None, file: StoredFile) -> FloatArray:
     loans = read_parquet(file)
     for name in LOSSES:
         if name not in loans or not pd.api.types.is_numeric_dtype(loans[name]):

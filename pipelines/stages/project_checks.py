@@ -20,14 +20,14 @@ _PUBLISHED_COLUMNS = ("income_group", "income_ratio", "unemploy", "divorce")
 
 def check_names(study: Study, name: str) -> None:
     """Refuse a projection's own name, or a model or projection that it names in vain."""
-    specs, models = study.projections, [*study.models, PUBLISHED]
+    specs, models = study.projections, [*study.model_labels, PUBLISHED]
     spec = specs[name]
     twins = sum(other.casefold() == name.casefold() for other in specs)
     if twins > 1 or not re.fullmatch(r"[^\W_][\w .+-]{0,99}", name):
         raise InputError("This names files. Give it a name of its own, of letters, digits and _.")
     if spec.model not in models:
         raise InputError(f"{spec.model} is no model. {suggestion(spec.model, models)}")
-    if spec.model in study.models and spec.model not in study.hazard_models:
+    if spec.model in study.model_labels and spec.model not in study.hazard_models:
         raise InputError(
             "Its model has no baseline hazards of prepayment and default, so it cannot be "
             "projected. Name a hazard model, such as one with estimator spe or mle."

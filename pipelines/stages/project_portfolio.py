@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,8 @@ from hazards.projection.flows import Flows, Projector
 from hazards.projection.paths import RATE
 from hazards.projection.severity import Severity
 from hazards.quarters import quarter_label
-from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
 from pipelines.stages.loan_selection import LINE, loan_files
 from pipelines.stages.parquet import read_parquet
 
@@ -46,16 +46,18 @@ class Portfolio:
     left_out: Counter[str]
 
 
-def book_means(build: Build, market: Market, quarter: int, weights: str | None) -> dict[str, float]:
+def book_means(
+    inputs: Inputs, market: Market, quarter: int, weights: str | None
+) -> dict[str, float]:
     """The rate and each series in `quarter`, as means over the live loans that have a value."""
     series = {RATE: market.rate, **market.series}
     add_up = partial(_book_sums, list(series.values()), quarter, weights)
-    sums = np.sum(list(build.map(add_up, loan_files(build.upstream["loans"]))), axis=0)
+    sums = np.sum(list(inputs.map(add_up, loan_files(inputs.upstream["loans"]))), axis=0)
     return {name: total / n for name, (total, n) in zip(series, sums, strict=True) if n}
 
 
 def project_portfolio(
-    build: Build,
+    inputs: Inputs,
     projector: Projector,
     market: Market,
     severity: Severity,
@@ -63,10 +65,10 @@ def project_portfolio(
     weights: str | None,
 ) -> Portfolio:
     """The draws run on a seeded subset, and scale the whole as they scale the subset."""
-    project = partial(_share, projector, market, severity, build.study.seed, weights)
+    project = partial(_share, projector, market, severity, inputs.study.seed, weights)
     flows, records, subset = None, 0, pd.DataFrame()
     left_out: Counter[str] = Counter()
-    for share in build.map(project, loan_files(build.upstream["loans"])):
+    for share in inputs.map(project, loan_files(inputs.upstream["loans"])):
         flows = share.flows if flows is None else flows + share.flows
         records += share.records
         left_out.update(share.left_out)
@@ -92,17 +94,17 @@ def project_portfolio(
     subset = subset.assign(_position=np.arange(len(subset))).sort_values(RATE)
     cuts = range(0, len(subset), _LOANS_PER_TASK)
     tasks = [subset[start : start + _LOANS_PER_TASK] for start in cuts]
-    totals = np.sum(list(build.map(partial(_totals, projector, draws, survived), tasks)), axis=0)
+    totals = np.sum(list(inputs.map(partial(_totals, projector, draws, survived), tasks)), axis=0)
     ratios = np.divide(totals[1:], totals[0], out=np.ones_like(totals[1:]), where=totals[0] != 0)
     return Portfolio(flows, flows.totals * ratios, records, +left_out)
 
 
-def _read(file: Path) -> pd.DataFrame:
+def _read(file: StoredFile) -> pd.DataFrame:
     return read_parquet(file).drop(columns=LINE)
 
 
 def _book_sums(
-    series: list[QuarterlySeries], quarter: int, weights: str | None, file: Path
+    series: list[QuarterlySeries], quarter: int, weights: str | None, file: StoredFile
 ) -> FloatArray:
     loans = live_loans(_read(file), quarter)[0]
     return np.array([book_sums(one, loans, quarter, weights) for one in series])
@@ -114,7 +116,7 @@ def _share(
     severity: Severity,
     seed: int,
     weights: str | None,
-    file: Path,
+    file: StoredFile,
 ) -> _Share:
     live, ended_earlier = live_loans(_read(file), projector.setting.quarter)
     left_out = Counter({ENDED_EARLIER: ended_earlier})

@@ -1,8 +1,7 @@
 """The project stage's tables, figures and CSV files. Changing them projects nothing again."""
 
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -10,32 +9,45 @@ from hazards.errors import InputError
 from pipelines.output.files import write_frame, write_table
 from pipelines.output.projection_tables import SUBSIDY, Projected, projection_tables
 from pipelines.running.build import Build
-from pipelines.running.parts import REPORTS
+from pipelines.running.inputs import Inputs
+from pipelines.running.parts import REPORTS, Part
 from pipelines.stages.estimate import naming
 from pipelines.stages.parquet import read_parquet
 from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
+from pipelines.study.projections import Projection
 
 _PUBLISHED_LABEL = "Model 4 as published by Deng, Quigley and Van Order (1996), assumed baselines"
 
 
-def write_reports(build: Build, summaries: dict[str, Any], digests: dict[str, str]) -> None:
-    study, settings = build.study, build.settings["projections"]
-    found = {name: _load(build, name, summary) for name, summary in summaries.items()}
-    keys = {
-        name: [digests[name], settings[name], one.model, one.assumed, one.notes, study.labels]
-        for name, one in found.items()
+@dataclass(frozen=True)
+class _Shown:
+    """A projection's stored results, and all that words them."""
+
+    name: str
+    spec: Projection
+    model_label: str
+    results: Part
+    wording: Inputs
+
+
+def write_reports(build: Build, parts: dict[str, Part]) -> None:
+    specs = build.study.projections
+    labels = build.study.model_labels
+    wording = build.inputs.only(keys=["labels", "simulated"])
+    shown = {
+        name: _Shown(name, spec, labels.get(spec.model, _PUBLISHED_LABEL), parts[name], wording)
+        for name, spec in specs.items()
     }
-    for name, spec in study.projections.items():
-        other = spec.compare or name
-        write = partial(_present, name, found[name], found[other] if spec.compare else None)
+    for name, spec in specs.items():
+        other = shown[spec.compare] if spec.compare else None
         with naming(f"projections.{name}"):
-            build.write(f"report-{name}", write, [keys[name], keys[other]])
-    build.write("reports", partial(_write_frames, build, found), keys)
+            build.make(f"report-{name}", _present, shown[name], other)
+    build.make("reports", _write_frames, list(shown.values()))
 
 
-def _load(build: Build, name: str, summary: dict[str, Any]) -> Projected:
-    study, folder = build.study, build.parts.staging
-    spec, cases = study.projections[name], read_parquet(folder / "cases" / f"{name}.parquet")
+def _load(shown: _Shown) -> Projected:
+    name, spec, study, summary = shown.name, shown.spec, shown.wording.study, shown.results.summary
+    cases = read_parquet(shown.results.file(f"cases/{name}.parquet"))
     keys = [*(["scenario"] if cases["scenario"].nunique() > 1 else []), *spec.grid]
     order = [pd.factorize(cases[key])[0] for key in keys]
     cases = cases.iloc[pd.MultiIndex.from_arrays(order).argsort()] if keys else cases
@@ -49,28 +61,31 @@ def _load(build: Build, name: str, summary: dict[str, Any]) -> Projected:
     return Projected(
         spec=spec,
         title=spec.title or name,
-        model=study.model_labels.get(spec.model, _PUBLISHED_LABEL),
+        model=shown.model_label,
         keys=keys,
         cases=cases,
-        quarters=read_parquet(folder / "quarters" / f"{name}.parquet"),
+        quarters=read_parquet(shown.results.file(f"quarters/{name}.parquet")),
         assumed={k: f"{v}, stated" for k, v in fixed.items() if k not in keys} | summary["assumed"],
         labels=study.labels,
         notes=[SIMULATED] if study.simulated else [],
     )
 
 
-def _present(name: str, projected: Projected, other: Projected | None, folder: Path) -> None:
+def _present(shown: _Shown, compared: _Shown | None, folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from pipelines.output.figure_style import save_figure
     from pipelines.output.projection_figures import projection_figures
 
+    name, projected = shown.name, _load(shown)
+    other = _load(compared) if compared else None
     for suffix, table in projection_tables(projected).items():
         write_table(table, folder / TABLES, f"projection_{name}_{suffix}")
     for suffix, figure in projection_figures(projected, other):
         save_figure(figure, folder / FIGURES, f"projection_{name}_{suffix}")
 
 
-def _write_frames(build: Build, found: dict[str, Projected], folder: Path) -> None:
+def _write_frames(shown: list[_Shown], folder: Path) -> None:
+    found = {one.name: _load(one) for one in shown}
     cases, quarters, assumed, keys = [], [], [], ["projection", "model", "case", "scenario"]
     for name, one in found.items():
         spec = one.spec

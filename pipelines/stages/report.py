@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +14,19 @@ from pipelines.output.findings import (
     validation_findings,
 )
 from pipelines.output.page import Account, Page, Section, as_html
-from pipelines.output.settings_text import paths_in, settings_text
 from pipelines.running.build import Build
-from pipelines.running.parts import REPORTS
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
+from pipelines.running.parts import REPORTS, Part
 from pipelines.running.provenance import versions
+from pipelines.running.store import Output
 from pipelines.stages.cells import LTV_GROUP
-from pipelines.stages.estimate import load_fit
+from pipelines.stages.estimate import load_fit, saved_fit
 from pipelines.stages.market import load_series
 from pipelines.stages.parquet import read_parquet
 from pipelines.stages.tables import FIGURES, SIMULATED, table_layouts
+from pipelines.study.inputs import HousePrices
+from pipelines.study.text import paths_in
 from pipelines.study.whole import Study
 
 PAGE = "report.html"
@@ -45,15 +48,16 @@ _APPENDIX = "The sample"
 def build(build: Build) -> dict[str, Any]:
     study, estimate = build.study, build.upstream["estimate"]
     notes = [SIMULATED] if study.simulated else []
+    drawings: dict[str, list[Part]] = {"House prices": [], "Baselines": []}
     if index := build.upstream.get("index"):
-        build.write("index", partial(_draw_index, build, notes), [index.digest, notes])
-    drawn = _models_drawn(study)
-    for name in build.console.track(drawn, len(drawn), "report"):
-        inputs = [estimate.hash_of(f"{name}.json"), _heading(study, name), notes]
-        build.write(f"baseline-{name}", partial(_draw_baseline, build, name, notes), inputs)
-    sections = _sections(build)
-    shown = [[output.key, output.digest] for output in build.upstream.values()]
-    build.write("page", partial(_write_page, build, sections, notes), [shown, settings_text(study)])
+        drawn = build.make("index", _draw_index, index, study.market.house_prices, notes)
+        drawings["House prices"].append(drawn)
+    models = _models_drawn(study)
+    for name in build.inputs.console.track(models, len(models), "report"):
+        arguments = saved_fit(estimate, name), name, _heading(study, name), notes
+        drawings["Baselines"].append(build.make(f"baseline-{name}", _draw_baseline, *arguments))
+    build.make("page", _write_page, build.inputs, drawings, build.input_hashes, notes)
+    sections = _sections(build.inputs, drawings)
     exhibits = [exhibit for section in sections for exhibit in section.exhibits]
     tables = sum(exhibit.table is not None for exhibit in exhibits)
     return {"headline": f"{PAGE}, with {tables} tables and {len(exhibits) - tables} figures"}
@@ -74,14 +78,12 @@ def _heading(study: Study, model: str) -> str:
     return f"{labels[model]} [{model}]" if shared else labels[model]
 
 
-def _draw_index(build: Build, notes: list[str], folder: Path) -> None:
+def _draw_index(index: Output, spec: HousePrices, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from pipelines.output.figure_style import save_figure
     from pipelines.output.index_figure import index_figure
 
-    index, spec = build.upstream["index"], build.study.market.house_prices
-    assert spec is not None
-    series = load_series(index.folder, index.summary | {"alternatives": []})
+    series = load_series(index, index.summary | {"alternatives": []})
     values = series.lagged(-spec.lag).to_frame()
     title = "Published house price index" if spec.path else "Repeat-sales house price index"
     if filled := int(values["filled"].sum()):
@@ -91,26 +93,27 @@ def _draw_index(build: Build, notes: list[str], folder: Path) -> None:
     save_figure(index_figure(values, title, notes), folder / FIGURES, "house_price_index")
 
 
-def _draw_baseline(build: Build, name: str, notes: list[str], folder: Path) -> None:
+def _draw_baseline(
+    saved: StoredFile, name: str, heading: str, notes: list[str], folder: Path
+) -> None:
     from pipelines.output.baseline_figure import baseline_figure
     from pipelines.output.figure_style import save_figure
 
-    fit = load_fit(build.upstream["estimate"].folder, name)
+    fit = load_fit(saved)
     if len(baselines := fit.baselines):
         notes = [*(f"Warning: {caution}" for caution in cautions(fit)), *notes]
-        figure = baseline_figure(baselines, _heading(build.study, name), notes)
+        figure = baseline_figure(baselines, heading, notes)
         save_figure(figure, folder / FIGURES, f"baseline_{name}")
 
 
-def _sections(build: Build) -> list[Section]:
+def _sections(inputs: Inputs, drawings: dict[str, list[Part]]) -> list[Section]:
     headings = {stage: heading for heading, stages in _SECTIONS.items() for stage in stages}
     found: dict[str, list[Exhibit]] = {heading: [] for heading in _SECTIONS}
-    for part in build.kept:
-        heading = "House prices" if part.name == "index" else "Baselines"
-        found[heading] += read_exhibits(build.parts.staging, part.files)
+    for heading, parts in drawings.items():
+        found[heading] += [exhibit for part in parts for exhibit in read_exhibits(part)]
     appendix = []
-    for stage, output in build.upstream.items():
-        for exhibit in read_exhibits(output.folder, output.files):
+    for stage, output in inputs.upstream.items():
+        for exhibit in read_exhibits(output):
             if stage == "tables" and exhibit.table and exhibit.table.number.startswith("A"):
                 appendix.append(exhibit)
             elif stage == "tables" and exhibit.stem.endswith("_by_ltv") and not exhibit.table:
@@ -121,12 +124,12 @@ def _sections(build: Build) -> list[Section]:
     return [Section(heading, exhibits) for heading, exhibits in found.items() if exhibits]
 
 
-def _findings(build: Build) -> Iterator[Finding]:
-    study, upstream = build.study, build.upstream
+def _findings(inputs: Inputs) -> Iterator[Finding]:
+    study, upstream = inputs.study, inputs.upstream
     if "cells" in upstream:
         yield Finding(f"The panel has {upstream['panel'].summary['headline']}.")
         incidence, hazards = (
-            read_parquet(upstream["cells"].folder / f"{kind}_by_ltv.parquet")
+            read_parquet(upstream["cells"].file(f"{kind}_by_ltv.parquet"))
             for kind in ("incidence", "hazards")
         )
         yield from incidence_findings(incidence, hazards, LTV_GROUP)
@@ -134,18 +137,24 @@ def _findings(build: Build) -> Iterator[Finding]:
     tabled = [(model, table) for table in table_layouts(study).values() for model in table.models]
     preference = {"mle": 0, "spe": 2}
     lead, table = min(tabled, key=lambda pair: preference.get(study.models[pair[0]].estimator, 1))
-    fit, heading = load_fit(upstream["estimate"].folder, lead), _heading(study, lead)
+    fit, heading = load_fit(saved_fit(upstream["estimate"], lead)), _heading(study, lead)
     yield from coefficient_findings(heading, fit, study.labels | table.labels)
     scores = f"scores/{lead}.parquet"
     if "validate" in upstream and scores in upstream["validate"].files:
-        yield from validation_findings(heading, read_parquet(upstream["validate"].folder / scores))
+        yield from validation_findings(heading, read_parquet(upstream["validate"].file(scores)))
     for output in upstream.values():
         yield from map(Finding, output.summary.get("findings", ()))
 
 
-def _write_page(build: Build, sections: list[Section], notes: list[str], folder: Path) -> None:
-    study, upstream = build.study, build.upstream
-    parents = {path.parent for path in paths_in(study) if path.is_absolute()}
+def _write_page(
+    inputs: Inputs,
+    drawings: dict[str, list[Part]],
+    hashes: dict[str, str],
+    notes: list[str],
+    folder: Path,
+) -> None:
+    study, upstream = inputs.study, inputs.upstream
+    parents = {path.parent for path in paths_in(dict(inputs.settings)) if path.is_absolute()}
     folders = sorted((f"{parent}{os.sep}" for parent in parents if parent.name), reverse=True)
 
     def without_folders(text: str) -> str:
@@ -166,12 +175,12 @@ def _write_page(build: Build, sections: list[Section], notes: list[str], folder:
     page = Page(
         title=study.title or "Mortgage prepayment and default",
         notices=notes,
-        findings=list(_findings(build)),
+        findings=list(_findings(inputs)),
         accounts=accounts,
-        sections=sections,
-        settings=settings_text(study),
+        sections=_sections(inputs, drawings),
+        settings=study.as_text,
         seed=study.seed,
-        inputs={name: sha for output in upstream.values() for name, sha in output.inputs.items()},
+        inputs=hashes,
         versions=versions(),
     )
     (folder / REPORTS).mkdir()

@@ -9,12 +9,11 @@ from hazards.status.roll_rates import MONTHS_AHEAD, monthly_matrix, roll_rates
 from hazards.status.states import DESTINATIONS, STATES
 from pipelines.output.files import write_frame, write_table
 from pipelines.output.table import Number, Row, Span, Table
-from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
 from pipelines.stages.tables import SIMULATED, TABLES
 
 
-def write_roll_rates(build: Build, transitions: PartitionedPanel, folder: Path) -> None:
+def write_roll_rates(transitions: PartitionedPanel, simulated: bool, folder: Path) -> None:
     rates = roll_rates(transitions)
     shares = rates["share"].to_numpy().reshape(len(STATES), -1)
     counts = rates["transitions"].to_numpy().reshape(shares.shape).sum(axis=1)
@@ -23,7 +22,7 @@ def write_roll_rates(build: Build, transitions: PartitionedPanel, folder: Path) 
     write_frame(
         rates.assign(share_after_12_months=ahead.ravel()), folder / REPORTS / "roll_rates.csv"
     )
-    notes = (SIMULATED,) * build.study.simulated
+    notes = (SIMULATED,) * simulated
     repeated = (
         "The monthly rates, applied twelve times. A state that is never left holds its loans."
     )

@@ -7,6 +7,8 @@ from typing import Any
 
 from hazards.cells.sampling import Sample, Size, combine_samples, draw_sample
 from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
 from pipelines.stages.cells import UNWEIGHTED
 from pipelines.stages.panel import LAST_ROWS
 from pipelines.stages.parquet import read_parquet, write_parquet
@@ -15,7 +17,7 @@ SAMPLE_FILE = "sample.parquet"
 
 
 def build(build: Build) -> dict[str, Any]:
-    summary = build.write("sample", partial(_write, build))
+    summary = build.make("sample", _write, build.inputs).summary
     build.ledger.update(summary["left_out"])
     size = build.study.sample.size
     if size != "all" and summary["loans"] < size:
@@ -26,16 +28,18 @@ def build(build: Build) -> dict[str, Any]:
     return dict(summary)
 
 
-def _write(build: Build, folder: Path) -> dict[str, Any]:
-    panel, cells, study = build.upstream["panel"], build.upstream["cells"], build.study
-    hazards = cells.folder / (UNWEIGHTED if UNWEIGHTED in cells.files else "cell_hazards.parquet")
+def _write(inputs: Inputs, folder: Path) -> dict[str, Any]:
+    panel, cells, study = inputs.upstream["panel"], inputs.upstream["cells"], inputs.study
+    hazards = cells.find(UNWEIGHTED) or cells.file("cell_hazards.parquet")
     draw = partial(_draw, hazards, cells.summary["by"], study.sample.size, study.seed)
-    paths = [panel.folder / LAST_ROWS / name for name in panel.summary["partitions"]]
-    sample = combine_samples(build.map(draw, paths), study.sample.size)
+    paths = [panel.file(f"{LAST_ROWS}/{name}") for name in panel.summary["partitions"]]
+    sample = combine_samples(inputs.map(draw, paths), study.sample.size)
     write_parquet(sample.rows, folder / SAMPLE_FILE)
     loans = len(sample.rows)
     return {"headline": f"{loans:,} loans", "loans": loans, "left_out": sample.left_out}
 
 
-def _draw(hazards: Path, by: Sequence[str], size: Size, seed: int, path: Path) -> Sample:
+def _draw(
+    hazards: StoredFile, by: Sequence[str], size: Size, seed: int, path: StoredFile
+) -> Sample:
     return draw_sample(read_parquet(path), read_parquet(hazards), by, size, seed)

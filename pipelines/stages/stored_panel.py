@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
 from hazards.panel.partitions import PartitionedPanel, unique
-from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
+from pipelines.running.store import Output
 from pipelines.stages.parquet import read_parquet
+from pipelines.study.models import AnyHazardModel
 from pipelines.study.structural import COVARIATES, Structural, structural_terms
 
 BEFORE_ENTRY = "_before_entry"
@@ -21,17 +23,17 @@ BEFORE_ENTRY = "_before_entry"
 class PanelFile:
     """One stored partition. Structural covariates are computed as it is read."""
 
-    path: Path
+    rows: StoredFile
+    before_entry: StoredFile | None
     structural: Structural | None = None
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
-        return self._read(self.path, columns)
+        return self._read(self.rows, columns)
 
     def read_before_entry(self, columns: Sequence[str]) -> pd.DataFrame | None:
-        path = self.path.parent / BEFORE_ENTRY / self.path.name
-        return self._read(path, columns) if path.exists() else None
+        return self._read(self.before_entry, columns) if self.before_entry else None
 
-    def _read(self, path: Path, columns: Sequence[str]) -> pd.DataFrame:
+    def _read(self, path: StoredFile, columns: Sequence[str]) -> pd.DataFrame:
         derived = [name for name in columns if name in COVARIATES]
         if derived:  # a column of the user's own keeps its name
             stored = pq.read_schema(path).names
@@ -50,12 +52,21 @@ class PanelFile:
         return rows.assign(**covariates.compute(rows, derived))[list(columns)]
 
 
-def stored_panel(build: Build) -> PartitionedPanel:
-    panel = build.upstream["panel"]
-    folder, study = panel.folder.absolute(), build.study
-    files = tuple(
-        PanelFile(folder / name, study.structural) for name in panel.summary["partitions"]
+def panel_files(panel: Output, structural: Structural | None = None) -> tuple[PanelFile, ...]:
+    return tuple(
+        PanelFile(panel.file(name), panel.find(f"{BEFORE_ENTRY}/{name}"), structural)
+        for name in panel.summary["partitions"]
     )
-    named = [term for model in study.models.values() for term in structural_terms(model)]
-    columns = tuple(unique([*panel.summary["columns"], *named]))
-    return PartitionedPanel(columns, files, panel.summary["rows"], build.workers)
+
+
+def stored_panel(inputs: Inputs, model: AnyHazardModel | None = None) -> PartitionedPanel:
+    """The panel, with the structural covariates that a model names."""
+    panel, terms = inputs.upstream["panel"], structural_terms(model) if model else []
+    files = panel_files(panel, inputs.study.structural if terms else None)
+    columns = tuple(unique([*panel.summary["columns"], *terms]))
+    return PartitionedPanel(columns, files, panel.summary["rows"], inputs.workers)
+
+
+def structural_keys(model: AnyHazardModel) -> list[str]:
+    """The keys of the study that `stored_panel` reads for a model."""
+    return ["structural"] if structural_terms(model) else []

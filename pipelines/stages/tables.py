@@ -1,6 +1,5 @@
 """The tables stage: regression tables, the 1996 paper's appendix, and figures."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +8,11 @@ from pipelines.output.files import write_table
 from pipelines.output.plain_text import as_text
 from pipelines.output.regression import regression_table
 from pipelines.running.build import Build
+from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
+from pipelines.running.store import Output
 from pipelines.stages.cells import LTV_GROUP
-from pipelines.stages.estimate import load_fit
+from pipelines.stages.estimate import load_fit, saved_fit
 from pipelines.stages.hypotheses import write_tests
 from pipelines.stages.parquet import read_parquet
 from pipelines.stages.sample import SAMPLE_FILE
@@ -29,14 +30,12 @@ def build(build: Build) -> dict[str, Any]:
     cells, sample = build.upstream.get("cells"), build.upstream.get("sample")
     texts = [_keep_regression(build, *item, notes) for item in table_layouts(build.study).items()]
     if build.study.tests:
-        build.write("tests", partial(write_tests, build, notes))
+        build.make("tests", write_tests, build.inputs, notes)
     if sample:
-        build.write(
-            "appendix", partial(_write_appendix, sample.folder, notes), [sample.digest, notes]
-        )
+        build.make("appendix", _write_appendix, sample.file(SAMPLE_FILE), notes)
     if cells:
-        build.write("figures", partial(_write_figures, cells.folder, notes), [cells.digest, notes])
-    files = [Path(name) for part in build.kept for name in part.files]
+        build.make("figures", _write_figures, cells, notes)
+    files = [Path(name) for name in build.files]
     tables, figures = (len({f.stem for f in files if f.parent == at}) for at in (TABLES, FIGURES))
     return {"headline": f"{tables} tables and {figures} figures", "first_table": texts[0]}
 
@@ -59,37 +58,39 @@ def _keep_regression(build: Build, name: str, layout: Table, notes: list[str]) -
     study, estimate = build.study, build.upstream["estimate"]
     subject = " of prepayment and default" * (set(layout.models) <= set(study.hazard_models))
     title = layout.title or study.title or f"Estimates{subject}"
+    shown = layout.model_copy(update={"title": title, "labels": study.labels | layout.labels})
+    fits = [(study.model_labels[model], saved_fit(estimate, model)) for model in layout.models]
+    return str(build.make(f"table-{name}", _write_regression, name, shown, fits, notes).summary)
 
-    def write(folder: Path) -> str:
-        table = regression_table(
-            [(study.model_labels[m], load_fit(estimate.folder, m)) for m in layout.models],
-            title=title,
-            labels=study.labels | layout.labels,
-            digits=layout.digits,
-            statistic=layout.statistic,
-            notes=notes,
-            truth=read_truth(layout.truth) if layout.truth else None,
-        )
+
+def _write_regression(
+    name: str, layout: Table, fits: list[tuple[str, StoredFile]], notes: list[str], folder: Path
+) -> str:
+    table = regression_table(
+        [(label, load_fit(saved)) for label, saved in fits],
+        title=layout.title or "",
+        labels=layout.labels,
+        digits=layout.digits,
+        statistic=layout.statistic,
+        notes=notes,
+        truth=read_truth(layout.truth) if layout.truth else None,
+    )
+    write_table(table, folder / TABLES, name)
+    return as_text(table)
+
+
+def _write_appendix(sample: StoredFile, notes: list[str], folder: Path) -> None:
+    for name, table in appendix_tables(read_parquet(sample), notes).items():
         write_table(table, folder / TABLES, name)
-        return as_text(table)
-
-    fits = [[study.model_labels[m], estimate.hash_of(f"{m}.json")] for m in layout.models]
-    inputs = [fits, build.settings["tables"].get(name), title, study.labels, notes]
-    return str(build.write(f"table-{name}", write, inputs))
 
 
-def _write_appendix(sample: Path, notes: list[str], folder: Path) -> None:
-    for name, table in appendix_tables(read_parquet(sample / SAMPLE_FILE), notes).items():
-        write_table(table, folder / TABLES, name)
-
-
-def _write_figures(cells: Path, notes: list[str], folder: Path) -> None:
+def _write_figures(cells: Output, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from pipelines.output.figure_style import save_figure
     from pipelines.output.figures import hazard_figure, incidence_figure, survival_figure
 
     hazards, survival, incidence = (
-        read_parquet(cells / f"{name}_by_ltv.parquet")
+        read_parquet(cells.file(f"{name}_by_ltv.parquet"))
         for name in ("hazards", "survival", "incidence")
     )
     note = " ".join(notes)

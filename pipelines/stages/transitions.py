@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +16,11 @@ from hazards.panel.partitions import PartitionedPanel, cut_between_loans
 from hazards.quarters import month_of, quarter_number
 from hazards.status.monthly import MonthlyCovariate
 from hazards.status.transitions import OWN_COLUMNS, build_transitions, loan_column_names
+from hazards.workers import Workers
 from pipelines.readers.agency.terms import FIXED
 from pipelines.running.build import Build
-from pipelines.running.parts import Part, Parts
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
 from pipelines.stages.loan_selection import LINE
 from pipelines.stages.parquet import read_parquet, write_parquet
 from pipelines.stages.transitions_history import RECORDS, deal_records, table_records
@@ -45,7 +46,7 @@ _WARNINGS = {
 
 @dataclass(frozen=True)
 class TransitionFile:
-    path: Path
+    path: StoredFile
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         return read_parquet(self.path, columns)
@@ -56,38 +57,69 @@ class TransitionFile:
 
 @dataclass(frozen=True)
 class _Recipe:
-    """What every partition is made with. `history_files` is None for agency files."""
+    """What every partition is made with."""
 
-    spec: Loans
-    loans: Path
-    history_files: list[str] | None
+    censor_at: str | None
     covariates: dict[str, MonthlyCovariate]
     groups: dict[str, Grouping]
     lenient: bool
     """Whether a group of a column that the transitions lack may be meant for the panel."""
 
 
-def stored_transitions(build: Build) -> PartitionedPanel:
-    stored = build.upstream["transitions"]
-    return _partitioned(build, stored.folder, stored.summary)
+@dataclass(frozen=True)
+class _AgencyRecords:
+    fixed: StoredFile | None
+    others: StoredFile | None
+    history: StoredFile
+
+    def read(self) -> tuple[pd.DataFrame, pd.DataFrame | None, Counter[str]]:
+        """A partition's loans of every product, and their records by loan and month."""
+        frames = []
+        if self.fixed:
+            frames.append(read_parquet(self.fixed).assign(product=FIXED, margin=np.nan))
+        if self.others:
+            frames.append(read_parquet(self.others))
+        loans = pd.concat(frames, ignore_index=True).drop(columns=LINE)
+        with pq.ParquetFile(self.history, read_dictionary=["loan_id"]) as stored:
+            table = stored.read(use_threads=False)
+        records = table.to_pandas(date_as_object=False, use_threads=False)
+        ids = records.pop("loan_id").array
+        records["loan"] = pd.Index(loans["loan_id"]).get_indexer(ids.categories)[ids.codes]
+        records["month"] = month_of(records["month"])
+        return loans, records, Counter()
+
+
+@dataclass(frozen=True)
+class _TableRecords:
+    loans: StoredFile
+    pieces: list[StoredFile]
+    history_files: list[str]
+    drop: bool
+
+    def read(self) -> tuple[pd.DataFrame, pd.DataFrame | None, Counter[str]]:
+        loans = read_parquet(self.loans).drop(columns=LINE)
+        return loans, *table_records(self.pieces, loans, self.history_files, self.drop)
+
+
+_Records = _AgencyRecords | _TableRecords
+
+
+def stored_transitions(inputs: Inputs) -> PartitionedPanel:
+    stored = inputs.upstream["transitions"]
+    files = [stored.file(name) for name in stored.summary["partitions"]]
+    return _partitioned(files, stored.summary, inputs.workers)
 
 
 def build(build: Build) -> dict[str, Any]:
-    from pipelines.stages.roll_rates import write_roll_rates
-
-    spec, loans, market = build.study.loans, build.upstream["loans"], build.upstream["market"]
+    study, spec = build.study, build.study.loans
     assert spec is not None
-    covariates = monthly_covariates(build.study, market)
+    covariates = monthly_covariates(study, build.upstream["market"])
     counts: Counter[str] = Counter()
-    files, sources = _sources(build, spec, counts)
-    groups = {name: Grouping(**group.model_dump()) for name, group in build.study.groups.items()}
-    lenient = bool(build.study.hazard_models or build.study.cells)
-    recipe = _Recipe(spec, loans.folder.absolute(), files, covariates, groups, lenient)
-    timing = build.study.market.model_dump(mode="json", include={"rate", "series"})
-    shared = [market.digest, timing, spec.censor_at, lenient]
-    shared += [build.settings["groups"], build.settings["monthly"]]
-    expand = partial(_expand, build.parts, recipe, shared)
-    partitions = [build.keep(part) for part in build.map(expand, sources)]
+    sources = _sources(build, spec, counts)
+    groups = {name: Grouping(**group.model_dump()) for name, group in study.groups.items()}
+    recipe = _Recipe(spec.censor_at, covariates, groups, lenient=study.uses_the_panel)
+    parts = build.make_each(_write, {name: (recipe, name, one) for name, one in sources.items()})
+    partitions = [part.summary for part in parts]
     lacking: Counter[str] = Counter()
     for partition in partitions:
         counts.update(partition["counts"])
@@ -111,59 +143,63 @@ def build(build: Build) -> dict[str, Any]:
         "counts": dict(+counts),
         "partitions": [file for partition in partitions for file in partition["files"]],
         "columns": next(partition["columns"] for partition in partitions if partition["files"]),
-        "groups": build.settings["groups"],
+        "groups": {name: group.model_dump() for name, group in study.groups.items()},
     }
-    transitions = _partitioned(build, build.parts.staging, summary)
-    build.write("roll_rates", partial(write_roll_rates, build, transitions))
+    files = [part.file(name) for part in parts for name in part.summary["files"]]
+    build.make("roll_rates", _roll, build.inputs.only(keys=["simulated"]), files, summary)
     return summary
 
 
-def _sources(
-    build: Build, spec: Loans, counts: Counter[str]
-) -> tuple[list[str] | None, list[tuple[str, Any]]]:
-    """The history table's files, if there is one, and each partition with what it depends on."""
+def _sources(build: Build, spec: Loans, counts: Counter[str]) -> dict[str, _Records]:
+    """Where each partition's loans and monthly records lie."""
     loans = build.upstream["loans"]
     if spec.format != "table":
-        sources: list[tuple[str, Any]] = []
-        for name in loans.summary["history"]:
-            kinds = {"partitions": "", "other_products": f"{_OTHER_PRODUCTS}/"}
-            folders = [f"{_HISTORY}/", *(kinds[k] for k in kinds if name in loans.summary[k])]
-            sources.append((name, [loans.hash_of(f"{place}{name}.parquet") for place in folders]))
-        return None, sources
+        return {
+            name: _AgencyRecords(
+                loans.find(f"{name}.parquet"),
+                loans.find(f"{_OTHER_PRODUCTS}/{name}.parquet"),
+                loans.file(f"{_HISTORY}/{name}.parquet"),
+            )
+            for name in loans.summary["history"]
+        }
     if spec.history is None:
         raise InputError(
             "Transitions need each loan's monthly payment status. Set loans.history to a table of "
             "loan_id, month and delinquency, or use Freddie Mac's or Fannie Mae's files."
         )
-    inputs = [build.settings["loans"], loans.digest]
-    dealt = build.write("history", partial(deal_records, spec, loans), inputs)
-    counts.update(dealt["counts"])
-    build.notes += dealt["notes"]
-    build.warnings += dealt["warnings"]
-    return dealt["files"], [(name, inputs) for name in loans.summary["partitions"]]
+    drop = spec.invalid == "drop"
+    dealt = build.make("history", deal_records, spec.history, drop, loans)
+    counts.update(dealt.summary["counts"])
+    build.notes += dealt.summary["notes"]
+    build.warnings += dealt.summary["warnings"]
+    return {
+        name: _TableRecords(
+            loans.file(f"{name}.parquet"),
+            dealt.under(f"{RECORDS}/{name}"),
+            dealt.summary["files"],
+            drop,
+        )
+        for name in loans.summary["partitions"]
+    }
 
 
-def _partitioned(build: Build, folder: Path, summary: dict[str, Any]) -> PartitionedPanel:
-    files = tuple(TransitionFile(folder.absolute() / name) for name in summary["partitions"])
-    return PartitionedPanel(tuple(summary["columns"]), files, summary["rows"], build.workers)
+def _partitioned(
+    files: list[StoredFile], summary: dict[str, Any], workers: Workers
+) -> PartitionedPanel:
+    partitions = tuple(map(TransitionFile, files))
+    return PartitionedPanel(tuple(summary["columns"]), partitions, summary["rows"], workers)
 
 
-def _expand(parts: Parts, recipe: _Recipe, shared: Any, source: tuple[str, Any]) -> Part:
-    name, inputs = source
-    write = partial(_write, recipe, name, parts.staging / RECORDS / name)
-    return parts.make(name, [inputs, shared], write)
+def _roll(inputs: Inputs, files: list[StoredFile], summary: dict[str, Any], folder: Path) -> None:
+    from pipelines.stages.roll_rates import write_roll_rates
+
+    write_roll_rates(_partitioned(files, summary, inputs.workers), inputs.study.simulated, folder)
 
 
-def _write(recipe: _Recipe, name: str, dealt: Path, folder: Path) -> dict[str, Any]:
-    spec, file = recipe.spec, f"{name}.parquet"
-    records: pd.DataFrame | None
-    if recipe.history_files is None:
-        (loans, records), counts = _agency_records(recipe.loans, file), Counter[str]()
-    else:
-        loans = read_parquet(recipe.loans / file).drop(columns=LINE)
-        records, counts = table_records(dealt, loans, recipe.history_files, spec.invalid == "drop")
-    if records is not None and spec.censor_at:
-        followed = records["month"] // 3 <= quarter_number(spec.censor_at)
+def _write(recipe: _Recipe, name: str, source: _Records, folder: Path) -> dict[str, Any]:
+    loans, records, counts = source.read()
+    if records is not None and recipe.censor_at:
+        followed = records["month"] // 3 <= quarter_number(recipe.censor_at)
         records, counts["censored"] = records[followed], int((~followed).sum())
     names = loan_column_names(list(loans.columns))
     known = {*OWN_COLUMNS, *names.values(), *recipe.covariates}
@@ -184,19 +220,3 @@ def _write(recipe: _Recipe, name: str, dealt: Path, folder: Path) -> dict[str, A
                 write_parquet(rows, folder / summary["files"][-1])
     counts["idle"] = len(loans) - counts["loans"]
     return summary | {"counts": counts}
-
-
-def _agency_records(folder: Path, file: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A partition's loans of every product, and their records, which come by loan and month."""
-    frames = []
-    if (folder / file).exists():
-        frames.append(read_parquet(folder / file).assign(product=FIXED, margin=np.nan))
-    if (folder / _OTHER_PRODUCTS / file).exists():
-        frames.append(read_parquet(folder / _OTHER_PRODUCTS / file))
-    loans = pd.concat(frames, ignore_index=True).drop(columns=LINE)
-    with pq.ParquetFile(folder / _HISTORY / file, read_dictionary=["loan_id"]) as stored:
-        records = stored.read(use_threads=False).to_pandas(date_as_object=False, use_threads=False)
-    ids = records.pop("loan_id").array
-    records["loan"] = pd.Index(loans["loan_id"]).get_indexer(ids.categories)[ids.codes]
-    records["month"] = month_of(records["month"])
-    return loans, records

@@ -14,9 +14,10 @@ from hazards.status.transitions import UNKNOWN
 from pipelines.readers.files import find_files
 from pipelines.readers.history import DROP, HistoryFile
 from pipelines.readers.values.cells import counted, quoted
+from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
 from pipelines.stages.parquet import read_parquet, write_parquet
-from pipelines.study.loans import Loans
+from pipelines.study.loans import History
 
 RECORDS = "_records"
 """The folder with a folder of records for each partition of loans."""
@@ -24,35 +25,35 @@ RECORDS = "_records"
 _ROWS_HELD = 2_000_000
 
 
-def deal_records(spec: Loans, loans: Output, folder: Path) -> dict[str, Any]:
+def deal_records(history: History, drop: bool, loans: Output, folder: Path) -> dict[str, Any]:
     """Write each record beside those of its partition. Only the loans' ids are held whole."""
-    assert spec.history is not None
     names = loans.summary["partitions"]
-    ids = [read_parquet(loans.folder / f"{name}.parquet", ["loan_id"])["loan_id"] for name in names]
+    ids = [read_parquet(loans.file(f"{name}.parquet"), ["loan_id"])["loan_id"] for name in names]
     starts, used = np.cumsum([0, *map(len, ids)]), pd.Index(pd.concat(ids))
-    left_out = (read_parquet(f, ["loan_id"]) for f in loans.folder.glob("_left_out/*.parquet"))
+    left_out = (read_parquet(f, ["loan_id"]) for f in loans.under("_left_out"))
     unused = pd.Index([one for frame in left_out for one in frame["loan_id"].dropna()]).unique()
     counts: Counter[str] = Counter()
     held: list[pd.DataFrame] = []
+    written: Counter[int] = Counter()
 
     def flush() -> None:
         rows = pd.concat(held, ignore_index=True)
         held.clear()
         for number, own in rows.groupby(np.searchsorted(starts, rows["loan"], side="right") - 1):
-            place = folder / RECORDS / names[number]
-            piece = place / f"{len(list(place.glob('*'))):05d}.parquet"
+            piece = folder / RECORDS / names[number] / f"{written[number]:05d}.parquet"
+            written[number] += 1
             write_parquet(own.assign(loan=own["loan"] - starts[number]), piece)
 
-    files = find_files(spec.history.path, "loans.history")
+    files = find_files(history.path, "loans.history")
     notes: list[str] = []
     warnings: list[str] = []
     for number, path in enumerate(files):
-        file = HistoryFile(path, spec.history, spec.invalid == "drop")
+        file = HistoryFile(path, history, drop)
         for rows in file.records():
             texts, codes = rows["loan_id"].cat.categories, rows["loan_id"].array.codes
             loan = used.get_indexer(texts)[codes]
             strangers = (loan < 0) & (unused.get_indexer(texts)[codes] < 0)
-            if strangers.any() and spec.invalid == "stop":
+            if strangers.any() and not drop:
                 first = rows[strangers].iloc[0]
                 cause = f"loan_id {quoted(first['loan_id'])} is not in the loan table"
                 raise file.table.refusal(first["line"], cause, int(strangers.sum()), DROP)
@@ -75,11 +76,11 @@ def deal_records(spec: Loans, loans: Output, folder: Path) -> dict[str, Any]:
 
 
 def table_records(
-    place: Path, loans: pd.DataFrame, files: list[str], drop: bool
+    pieces: list[StoredFile], loans: pd.DataFrame, files: list[str], drop: bool
 ) -> tuple[pd.DataFrame | None, Counter[str]]:
     """A partition's records by loan and month, with each payoff in its loan's end month."""
     counts: Counter[str] = Counter()
-    if not (pieces := sorted(place.glob("*.parquet"))):
+    if not pieces:
         return None, counts
     rows = pd.concat(map(read_parquet, pieces), ignore_index=True).sort_values(["loan", "month"])
     prepaid, end = (loans["status"] == "prepaid").to_numpy(), month_of(loans["end_date"])

@@ -20,7 +20,7 @@ def monthly_covariates(study: Study, market: Output) -> dict[str, MonthlyCovaria
         stored.insert(0, ("market_rate", study.market.rate, market.summary["rate"]))
     covariates = {}
     for name, spec, summary in stored:
-        rows = read_parquet(market.folder / summary["monthly"])
+        rows = read_parquet(market.file(summary["monthly"]))
         series = MonthlySeries.from_frame(
             name, rows, spec.by, 3 * spec.max_gap, 3 * (spec.extend or 0)
         ).lagged(3 * spec.lag)

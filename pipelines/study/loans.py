@@ -1,5 +1,6 @@
 """The `[loans]` section of a study."""
 
+from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -54,6 +55,14 @@ class Loans(TableFile):
     default: Literal["180_days", "90_days", "exit"] = "180_days"
     forbearance: Literal["counted", "ignored", "censored"] = "counted"
 
+    def only(self, *keys: str) -> Self:
+        """The section with these keys, the others at their defaults, and no path."""
+        return self.model_construct(set(), **{key: getattr(self, key) for key in keys})
+
+    def without_paths(self) -> Self:
+        """How to read any one of the section's files."""
+        return self.only(*(key for key, _ in self if key not in ("path", "history")))
+
     @model_validator(mode="after")
     def _keys_suit_the_format(self) -> Self:
         for key in _AGENCY_KEYS if self.format == "table" else _TABLE_KEYS:
@@ -66,3 +75,13 @@ class Loans(TableFile):
                     "Remove the key, or change the format"
                 )
         return self
+
+
+class NewLoans(Loans):
+    """Other loans, read as the study's own were. `kinds` says what each further column holds."""
+
+    kinds: dict[str, str]
+
+    @classmethod
+    def like(cls, spec: Loans, path: Path, kinds: dict[str, str]) -> Self:
+        return cls.model_construct(**dict(spec) | {"path": path, "history": None, "kinds": kinds})

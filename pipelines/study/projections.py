@@ -65,6 +65,11 @@ class Projection(Section):
         """The cases' keys that take several values."""
         return {key: values for key, values in self.cases.items() if isinstance(values, tuple)}
 
+    def without_wording(self) -> Self:
+        """Less the keys that only say how the results are shown, and so project nothing again."""
+        unset = dict.fromkeys(["title", "figures_by", "compare"])
+        return self.model_copy(update={**unset, "names": {}, "priced_as": {}})
+
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         for key, values in self.grid.items():

@@ -1,7 +1,7 @@
 """What every section of a study file shares."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
@@ -16,6 +16,10 @@ class Labelled(Section):
     """A model. Its label is for tables only, so changing it refits nothing."""
 
     label: str | None = Field(default=None, exclude=True)
+
+    def without_label(self) -> Self:
+        values = {key: value for key, value in self if key != "label"}
+        return self.model_construct(self.model_fields_set - {"label"}, **values)
 
 
 def _beside_the_study(path: Path, info: ValidationInfo) -> Path:

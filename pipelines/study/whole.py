@@ -17,6 +17,7 @@ from pipelines.study.monthly import Monthly
 from pipelines.study.projections import Projection
 from pipelines.study.section import Section
 from pipelines.study.structural import Structural, StructuralSection
+from pipelines.study.text import settings_text
 from pipelines.study.weighting import Weighting
 
 
@@ -51,10 +52,19 @@ class Study(Section):
         return Weighting(by_model=named if any(named.values()) else {})
 
     @property
-    def exhibit_wording(self) -> list[object]:
-        """What the further tables of the other models show besides their fits."""
-        others = [self.model_labels[name] for name in self.models if name not in self.hazard_models]
-        return [others, self.labels, self.simulated] if others else []
+    def uses_the_panel(self) -> bool:
+        return bool(self.hazard_models or self.cells)
+
+    @property
+    def as_text(self) -> str:
+        return settings_text(self)
+
+    @property
+    def exhibit_wording(self) -> dict[str, object]:
+        """The keys that the further tables of the other models show besides their fits."""
+        others = {n: label for n, label in self.model_labels.items() if n not in self.hazard_models}
+        wording = {"model_labels": others, "labels": self.labels, "simulated": self.simulated}
+        return wording if others else {}
 
     @property
     def model_labels(self) -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""How the estimate stage fits each kind of model: `ESTIMATOR.fit(build, model, panel)`."""
+"""How the estimate stage fits each kind of model: `ESTIMATOR.fit(inputs, model, panel)`."""

@@ -3,10 +3,10 @@
 from hazards.estimators.mle import fit_mle
 from hazards.estimators.results import Fit
 from hazards.panel.partitions import PartitionedPanel
-from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
 from pipelines.study.models import Mle
 
 
-def fit(build: Build, model: Mle, panel: PartitionedPanel) -> Fit:
+def fit(inputs: Inputs, model: Mle, panel: PartitionedPanel) -> Fit:
     options = model.model_dump(exclude={"estimator", "holdout"})
-    return fit_mle(panel, **options, seed=build.study.seed)
+    return fit_mle(panel, **options, seed=inputs.study.seed)

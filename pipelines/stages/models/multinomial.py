@@ -7,23 +7,23 @@ from hazards.status.multinomial import fit_multinomial
 from hazards.status.states import DESTINATIONS
 from pipelines.output.files import write_table
 from pipelines.output.table import Number, Table
-from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
 from pipelines.stages.tables import SIMULATED, TABLES
 from pipelines.stages.transitions import stored_transitions
 from pipelines.study.models import Multinomial
 
 
-def fit(build: Build, model: Multinomial) -> Fit:
-    transitions = stored_transitions(build)
+def fit(inputs: Inputs, model: Multinomial) -> Fit:
+    transitions = stored_transitions(inputs)
     return fit_multinomial(transitions, formula=model.formula, covariance=model.covariance)
 
 
-def exhibit(build: Build, name: str, fit: Fit, folder: Path) -> None:
+def exhibit(inputs: Inputs, name: str, fit: Fit, folder: Path) -> None:
     if "status_projection" not in fit.details:
         return
     shares = fit.details["status_projection"].set_index("months_ahead")
     table = Table(
-        f"{build.study.model_labels[name]}: projected payment states",
+        f"{inputs.study.model_labels[name]}: projected payment states",
         header=(("Months ahead", *(state.capitalize() for state in DESTINATIONS)),),
         body=tuple(
             (str(months), *(Number(share, 2, percent=True) for share in shares.loc[months]))
@@ -31,7 +31,7 @@ def exhibit(build: Build, name: str, fit: Fit, folder: Path) -> None:
         ),
         notes=(
             "The loans of the last month, with their covariates held fixed.",
-            *(SIMULATED,) * build.study.simulated,
+            *(SIMULATED,) * inputs.study.simulated,
         ),
     )
     write_table(table, folder / TABLES, f"status_projection_{name}")

@@ -7,23 +7,23 @@ from hazards.status.effects import WhatIf
 from hazards.status.ordered import fit_ordered_logit
 from pipelines.output.files import write_table
 from pipelines.output.status_tables import status_tables
-from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
 from pipelines.stages.tables import SIMULATED, TABLES
 from pipelines.stages.transitions import stored_transitions
 from pipelines.study.ordered_logit import OrderedLogit
 
 
-def fit(build: Build, model: OrderedLogit) -> Fit:
+def fit(inputs: Inputs, model: OrderedLogit) -> Fit:
     return fit_ordered_logit(
-        stored_transitions(build),
+        stored_transitions(inputs),
         **model.model_dump(exclude={"estimator", "what_if"}),
         what_if={name: WhatIf(case.add, case.previous) for name, case in model.what_if.items()},
-        seed=build.study.seed,
+        seed=inputs.study.seed,
     )
 
 
-def exhibit(build: Build, name: str, fit: Fit, folder: Path) -> None:
-    study = build.study
+def exhibit(inputs: Inputs, name: str, fit: Fit, folder: Path) -> None:
+    study = inputs.study
     notes = [SIMULATED] if study.simulated else []
     for subject, table in status_tables(fit, study.model_labels[name], study.labels, notes).items():
         write_table(table, folder / TABLES, f"{name}_{subject}")

@@ -5,19 +5,19 @@ from dataclasses import replace
 from hazards.estimators.results import Fit
 from hazards.estimators.spe_sur import fit_sample
 from hazards.panel.partitions import PartitionedPanel
-from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
 from pipelines.stages.parquet import read_parquet
 from pipelines.stages.sample import SAMPLE_FILE
 from pipelines.study.models import Spe
 
 
-def fit(build: Build, model: Spe, panel: PartitionedPanel) -> Fit:
+def fit(inputs: Inputs, model: Spe, panel: PartitionedPanel) -> Fit:
     own_rows = (model.cells, model.choose_cells, model.holdout) != (None, None, None)
     if own_rows or model.regression != "loans" or model.covariance == "bootstrap":
-        return _fit_on_panel(build, model, panel)
-    sample = build.upstream["sample"]
+        return _fit_on_panel(inputs, model, panel)
+    sample = inputs.upstream["sample"]
     return fit_sample(
-        read_parquet(sample.folder / SAMPLE_FILE),
+        read_parquet(sample.file(SAMPLE_FILE)),
         prepay=model.prepay,
         default=model.default,
         covariance=model.covariance,
@@ -25,10 +25,10 @@ def fit(build: Build, model: Spe, panel: PartitionedPanel) -> Fit:
     )
 
 
-def _fit_on_panel(build: Build, model: Spe, panel: PartitionedPanel) -> Fit:
+def _fit_on_panel(inputs: Inputs, model: Spe, panel: PartitionedPanel) -> Fit:
     from hazards.estimators.spe import fit_spe  # its kernels are slow to load
 
-    study, cells = build.study, model.cells
+    study, cells = inputs.study, model.cells
     if cells is None and model.choose_cells is None:
         cells = tuple(study.cells.by) if study.cells else ()
     result = fit_spe(

@@ -21,7 +21,8 @@ from hazards.panel.rows import require_columns
 from hazards.quarters import month_of
 from hazards.spreads.description import cumulative_default, describe
 from hazards.spreads.regression import fit_spread
-from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
 from pipelines.stages.parquet import read_parquet
 from pipelines.study.spread import Spread
 
@@ -35,7 +36,7 @@ _LARGEST_DECIMAL = 0.2  # a yield or a margin above this is in percent
 class _Loans:
     """A stored partition with `adjustable`, the groups, and `spread` in percentage points."""
 
-    path: Path
+    path: StoredFile
     groups: Mapping[str, Grouping]
     # Percent by month, or none for the margin. No Series: threads cannot share its index.
     yields: dict[int, float] | None = None
@@ -68,13 +69,13 @@ class _Loans:
         return None
 
 
-def fit(build: Build, model: Spread) -> Fit:
-    stage = build.upstream["loans"]
-    paths = [stage.folder / f"{name}.parquet" for name in stage.summary["partitions"]]
+def fit(inputs: Inputs, model: Spread) -> Fit:
+    stage = inputs.upstream["loans"]
+    paths = [stage.file(f"{name}.parquet") for name in stage.summary["partitions"]]
     others = stage.summary.get("other_products", [])
-    paths += [stage.folder / "_other_products" / f"{name}.parquet" for name in others]
+    paths += [stage.file(f"_other_products/{name}.parquet") for name in others]
     types = {field.name: field.type for path in paths for field in pq.read_schema(path)}
-    groups = {name: Grouping(**group.model_dump()) for name, group in build.study.groups.items()}
+    groups = {name: Grouping(**group.model_dump()) for name, group in inputs.study.groups.items()}
     groups = {name: group for name, group in groups.items() if group.of in types}
     controls = formula_columns(model.formula) if model.formula else []
     if "adjustable" in controls:
@@ -82,11 +83,11 @@ def fit(build: Build, model: Spread) -> Fit:
     columns = tuple(unique([*types, *groups, "adjustable", "spread"]))
     rows = sum(pq.read_metadata(path).num_rows for path in paths)
     partitions = tuple(_Loans(path, groups) for path in paths)
-    loans = PartitionedPanel(columns, partitions, rows, build.workers)
+    loans = PartitionedPanel(columns, partitions, rows, inputs.workers)
 
     warnings: list[str] = []
     if model.product == "fixed":
-        yields, source = _treasury(build, model)
+        yields, source = _treasury(inputs, model)
         if not model.treasury and str(yields.name).lower() not in _TREASURY_NAMES:
             warnings.append(
                 f"market.series.{yields.name} is taken for the 10-year Treasury yield. "
@@ -136,7 +137,7 @@ def fit(build: Build, model: Spread) -> Fit:
     )
 
 
-def exhibit(build: Build, name: str, fit: Fit, folder: Path) -> None:
+def exhibit(inputs: Inputs, name: str, fit: Fit, folder: Path) -> None:
     # Imported here, since matplotlib is slow to load.
     from pipelines.output.figure_style import save_figure
     from pipelines.output.files import write_table
@@ -144,17 +145,17 @@ def exhibit(build: Build, name: str, fit: Fit, folder: Path) -> None:
     from pipelines.output.spread_tables import spread_tables
     from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
 
-    label = build.study.model_labels[name]
-    notes = [SIMULATED] if build.study.simulated else []
-    for subject, table in spread_tables(fit, label, build.study.labels, notes).items():
+    label = inputs.study.model_labels[name]
+    notes = [SIMULATED] if inputs.study.simulated else []
+    for subject, table in spread_tables(fit, label, inputs.study.labels, notes).items():
         write_table(table, folder / TABLES, f"{name}_{subject}")
     for subject, figure in spread_figures(fit, label, notes).items():
         save_figure(figure, folder / FIGURES, f"{name}_{subject}")
 
 
-def _treasury(build: Build, model: Spread) -> tuple[pd.Series, str]:
+def _treasury(inputs: Inputs, model: Spread) -> tuple[pd.Series, str]:
     """The yield in percent by month, and the spread's definition in words."""
-    market = build.upstream["market"]
+    market = inputs.upstream["market"]
     series = market.summary["series"]
     national = [name for name in series if not series[name]["by"]]
     named = [name for name in national if name.lower() in _TREASURY_NAMES]
@@ -165,7 +166,7 @@ def _treasury(build: Build, model: Spread) -> tuple[pd.Series, str]:
             f"treasury to a series without `by`. The study has {listing(national) or 'none'}."
         )
     name = candidates[0]
-    months = read_parquet(market.folder / series[name]["monthly"]).dropna(subset="value")
+    months = read_parquet(market.file(series[name]["monthly"])).dropna(subset="value")
     values = pd.Series(months["value"].to_numpy(dtype=float), index=month_of(months["month"]))
     units = model.treasury_units or ("percent" if values.max() > _LARGEST_DECIMAL else "decimal")
     yields = values.rename(name) * (100 if units == "decimal" else 1)

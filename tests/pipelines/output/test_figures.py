@@ -52,6 +52,7 @@ def test_curves_are_drawn_in_percent_from_the_start():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.draws
 def test_text_stays_text_and_bytes_repeat_whatever_the_settings(tmp_path, monkeypatch):
     names = [r"$\nope$", "_hidden", "Москва 東"]
     counts = pd.concat([COUNTS.assign(group=name) for name in names])

@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from hazards.estimators import newton
+from pipelines.running import cluster as connection
 
 SECTIONS = """
 [models.mle]
@@ -70,3 +71,34 @@ def test_workers_give_the_local_results_even_if_one_is_killed(study, cluster, mo
     study.change("loans.csv", lambda frame: frame.drop(columns="note_rate"))
     outcome = study.attempt("loans", "--scheduler", cluster.scheduler_address)
     assert outcome.status == 2 and "note_rate" in outcome.err
+
+
+@pytest.mark.parametrize("lost", ["scheduler", "workers"])
+def test_a_lost_cluster_gets_one_message_and_the_run_resumes(study, monkeypatch, lost):
+    submit = connection._Cluster.submit
+    local = LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=50,
+    )
+
+    def lose_it_then_submit(*arguments):
+        if lost == "scheduler":
+            local.close()
+        else:
+            local.sync(next(iter(local.workers.values())).close)
+        return submit(*arguments)
+
+    with local, monkeypatch.context() as patch:
+        patch.setattr(connection._Cluster, "submit", lose_it_then_submit)
+        patch.setattr(connection, "PATIENCE_SECONDS", 0)
+        outcome = study.attempt("loans", "--scheduler", local.scheduler_address)
+    assert outcome.status == 2 and outcome.err.count("\n") == 1
+    assert lost in outcome.err and "the same command resumes" in outcome.err
+    assert study.run("loans").rebuilt == ["loans"]

@@ -109,3 +109,14 @@ def test_other_peoples_files_are_never_deleted(study):
     study.run("loans")
     assert (study.data / "loans" / "mine.csv").read_text() == "x"
     assert len(list((study.data / "loans").glob("*.parquet"))) == 1
+
+
+def test_a_study_without_models_still_projects_the_published_one(study):
+    text = study.file.read_text()
+    study.file.write_text(text[: text.index("[cells]")])
+    study.add(
+        '[projections.p]\nmodel = "dqvo_1996_published"\ndiscount_rate = 0.1\nseverity = 0.3\n'
+        'paths = 5\ncases = { unemploy = 6, divorce = 5, income_group = "INCL" }'
+    )
+    assert study.run("run").rebuilt == ["loans", "market", "index", "panel", "project"]
+    assert 0.01 < study.report("projection.csv")["default_probability"].item() < 0.2

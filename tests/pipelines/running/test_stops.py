@@ -2,6 +2,7 @@
 
 import errno
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -86,3 +87,30 @@ def test_the_budget_limits_threads_and_arrays(study):
     assert Resources(threads=2, memory="4 GiB").share_out()[1] / 2**30 == pytest.approx(2.6)
     assert "such as 4GB" in study.attempt("loans", "--memory", "4").err
     assert "--nthreads" in study.attempt("loans", "--threads", 2, "--scheduler", "127.0.0.1:1").err
+
+
+def test_a_report_that_is_open_elsewhere_is_named_and_no_report_changes(study, monkeypatch):
+    """Windows refuses to replace a file that Excel holds. That is imitated here."""
+    replace, held = Path.replace, {"ledger.csv"}
+
+    def refuse_if_held(path, target):
+        if target.parent == study.reports and target.name in held:
+            raise PermissionError(errno.EACCES, "Access is denied", str(path))
+        return replace(path, target)
+
+    study.run()
+    before = study.report_bytes()
+    monkeypatch.setattr(Path, "replace", refuse_if_held)
+    study.run()
+    study.edit("size = 1000", "size = 900")
+    outcome = study.attempt()
+    assert outcome.status == 2 and f"close {study.reports / 'ledger.csv'}" in outcome.err
+    assert study.report_bytes() == before
+    held.clear()
+    assert study.run().rebuilt == []
+    assert study.report_bytes()["estimates.csv"] != before["estimates.csv"]
+
+
+def test_two_outputs_cannot_share_a_name(study):
+    study.add('[tables.appendix_a1]\nmodels = ["first"]')
+    assert "would be called tables/appendix_a1" in study.attempt("tables").err

@@ -99,6 +99,19 @@ def test_new_loans_get_the_saved_models_probabilities(study, panel):
     assert study.run().rebuilt == []
 
 
+@pytest.mark.parametrize("values", [["1", "1", "X", "Y", "Z"], ["CA", "CA", "NV", "other", "TX"]])
+def test_new_loans_columns_are_read_as_the_studys_were(study, panel, values):
+    study.add(MODEL.replace("pneq + ltv", "pneq + grade"))
+    study.change("loans.csv", lambda loans: loans.assign(grade=values * 1200))
+    new = pd.read_csv(study.folder / "loans.csv", dtype=str).head(2)
+    new.assign(grade=new["grade"].replace("CA", "California")).to_csv(study.folder / "new.csv")
+    arguments = ("predict", study.file, "joint", study.folder / "new.csv", "--out", study.folder)
+    assert study.command(*arguments).status == 0
+    rows = panel.astype({"loan_id": str}).merge(new[["loan_id", "grade"]])
+    expected = saved(study, "joint").predict(rows)["default"]
+    np.testing.assert_allclose(study.report("predictions_joint.csv")["default"], expected, 1e-6)
+
+
 def test_one_warning_names_all_its_models(study):
     study.change("loans.csv", lambda loans: loans.assign(score=[None, *map(str, range(5999))]))
     study.add((MODEL + MODEL.replace("joint", "other")).replace("ltv", "score"))

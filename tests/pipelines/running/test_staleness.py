@@ -1,0 +1,263 @@
+"""After any edit, and after a failed or killed run, a rerun equals a fresh run, file for file.
+
+A seeded walk edits the untidy study. `HAZARDS_WALKS=N` adds N longer walks through every edit.
+"""
+
+import json
+import os
+import random
+import re
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pipelines
+from hazards.workers import Workers
+from pipelines.running.console import Console
+from pipelines.running.inputs import Inputs
+from pipelines.running.keys import Keys
+
+MORE = """
+[projections.stress]
+model = "m"
+severity = { breaks = [0.9], values = [0.3, 0.4] }
+discount_rate = 0.05
+quarters = 4
+draws = 0
+scenarios = { path = "stress.csv" }
+
+[models.moves]
+estimator = "multinomial"
+formula = "ltv"
+
+[tables.main]
+models = ["m"]
+truth = "truth.csv"
+
+[tests.equity]
+model = "m"
+terms = ["pneq"]
+"""
+
+
+def key(old, new):
+    """An edit that swaps two texts of the study, so that it can be made any number of times."""
+
+    def edit(study):
+        text = study.file.read_text()
+        study.edit(*((new, old) if new in text else (old, new)))
+
+    return edit
+
+
+def scaled(file, column, rows=lambda frame: frame.index % 3 == 0):
+    def change(frame):
+        values = frame[column].astype(float)
+        return frame.assign(**{column: values.mask(rows(frame), 1.02 * values)})
+
+    return lambda study: study.change(file, change)
+
+
+def without_a_loan(file):
+    def change(frame):
+        return frame[frame["loan_id"] != frame["loan_id"].iloc[len(frame) // 2]]
+
+    return lambda study: study.change(file, change)
+
+
+EDITS = {
+    "formula": key('"poption + unemploy + purpose"', '"latpoption + purpose + unemploy"'),
+    "history": without_a_loan("history.csv"),
+    "loans": scaled("loans.csv", "amount"),
+    "weights": scaled("loans.csv", "w"),
+    "rates": scaled("rates.csv", "value"),
+    "late prices": scaled("house_prices.csv", "value", lambda rows: rows["date"] >= "1991"),
+    "fallback": scaled("national_prices.csv", "value"),
+    "series": scaled("unemploy.csv", "value"),
+    "scenario": scaled("stress.csv", "market_rate"),
+    "truth": scaled("truth.csv", "value"),
+    "seed": key("seed = 1", "seed = 2"),
+    "simulated": key("\n[loans]", "simulated = true\n\n[loans]"),
+    "partitions": key("partition_size = 700", "partition_size = 400"),
+    "where": key('history = "history.csv"', 'history = "history.csv"\nwhere = "ltv > 0.6"'),
+    "censor_at": key('path = "loans.csv"', 'path = "loans.csv"\ncensor_at = "1991Q2"'),
+    "a default, stated": key('by = "region"', 'by = "region"\nmax_gap = 4'),
+    "lag": key('by = "district"', 'by = "district"\nlag = 1'),
+    "variance": key("B = 0.0018", "B = 0.0025"),
+    "lattice": key("mean = 0.10", "mean = 0.09"),
+    "groups": key("breaks = [0.8, 0.9]", "breaks = [0.75, 0.85]"),
+    "label": key("[models.m]", '[models.m]\nlabel = "Joint"'),
+    "other label": key("[models.moves]", '[models.moves]\nlabel = "Moves"'),
+    "weighted": key('weights = "w"', "# unweighted"),
+    "holdout": key('estimator = "mle"', 'estimator = "mle"\nholdout = 0.2'),
+    "severity": key("values = [0.3, 0.4]", "values = [0.3, 0.5]"),
+    "title": key("[projections.new]", '[projections.new]\ntitle = "New loans"'),
+    "start": key('start = "1987Q1"', 'start = "1988Q1"'),
+    "renamed": key("[backtests.b]", "[backtests.c]"),
+    "digits": key("[tables.main]", "[tables.main]\ndigits = 2"),
+    "term labels": key("[groups]", '[labels]\npneq = "Under water"\n\n[groups]'),
+    "test": key('terms = ["pneq"]', 'terms = ["ltv"]'),
+}
+
+
+@pytest.fixture
+def walked(untidy):
+    """The untidy study with a history, a scenario and a table of true values."""
+    loans = pd.read_csv(untidy.folder / "loans.csv").query("status == 'censored'")[:60]
+    months = pd.period_range("1989-01", "1989-12", freq="M").astype(str)
+    history = loans[["loan_id"]].merge(pd.DataFrame({"month": months}), how="cross")
+    late = np.random.default_rng(0).integers(0, 2, len(history))
+    stress = {"quarter": range(1, 5), "market_rate": 0.09, "house_price_growth": -0.05}
+    history.assign(delinquency=late).to_csv(untidy.folder / "history.csv", index=False)
+    pd.DataFrame(stress).to_csv(untidy.folder / "stress.csv", index=False)
+    (untidy.folder / "truth.csv").write_text("equation,term,value\ndefault,pneq,3.5\n")
+    untidy.edit('path = "loans.csv"', 'path = "loans.csv"\nhistory = "history.csv"')
+    untidy.add(MORE)
+    return untidy
+
+
+def everything(study):
+    """Each file that a run leaves, less the times of writing that the records hold."""
+    found = {}
+    for path in [*study.reports.rglob("*"), *study.data.rglob("*")]:
+        if path.is_file() and path.name != "_input_hashes.json":
+            content = path.read_bytes()
+            if path.suffix == ".json":
+                content = re.sub(rb'"written": \d+', b"", content)
+            found[path.relative_to(study.folder).as_posix()] = content
+    return found
+
+
+def assert_rerun_is_fresh(study, after):
+    study.run("run", "--threads", 1)
+    fresh = study.copy("fresh")
+    fresh.run("run", "--threads", 1)
+    rerun, expected = everything(study), everything(fresh)
+    differing = [name for name in {*rerun, *expected} if rerun.get(name) != expected.get(name)]
+    assert sorted(differing) == [], after
+
+
+class Killed(BaseException):
+    """No handler of the pipeline's knows it."""
+
+
+@contextmanager
+def killed_at(monkeypatch, renames):
+    """Stop at some rename, and let no clean-up change a file after that."""
+    left = [renames]
+
+    def counted(real, *arguments, **options):
+        left[0] -= real.__name__ in ("replace", "rename")
+        if left[0] < 0:
+            raise Killed
+        return real(*arguments, **options)
+
+    with monkeypatch.context() as patch:
+        for name in ("replace", "rename", "unlink", "rmdir"):
+            patch.setattr(os, name, partial(counted, getattr(os, name)))
+        try:
+            yield
+        except Killed:
+            return
+
+
+def disturb(study, rng, monkeypatch):
+    """A run on other inputs that is killed, fails or stops at some stage."""
+    inputs = {path: path.read_bytes() for path in study.folder.glob("*.*")}
+    EDITS[rng.choice(list(EDITS))](study)
+    kind = rng.choice(["killed", "failed", "partial"])
+    if kind == "killed":
+        with killed_at(monkeypatch, rng.randrange(1, 150)):
+            study.attempt("run", "--threads", 1)
+    elif kind == "failed":
+        study.change("history.csv", lambda rows: pd.concat([rows, rows[-1:]]))
+        assert study.attempt("run", "--threads", 1).status == 2
+    else:
+        study.run(rng.choice(["panel", "estimate", "backtest"]), "--threads", 1)
+    for path, content in inputs.items():
+        path.write_bytes(content)
+    return kind
+
+
+def walk(study, steps, rng, monkeypatch):
+    study.run("run", "--threads", 1)
+    for names in steps:
+        before = disturb(study, rng, monkeypatch) if rng.random() < 0.5 else "nothing"
+        for name in names:
+            EDITS[name](study)
+        assert_rerun_is_fresh(study, f"{before}, then {names}")
+
+
+def test_a_rerun_equals_a_fresh_run(walked, monkeypatch):
+    rng = random.Random(1)
+    apart = [["formula", "history"], ["late prices"], ["scenario", "truth", "start"]]
+    walk(walked, [*apart, rng.sample(list(EDITS), 2)], rng, monkeypatch)
+
+
+for_longer = pytest.mark.skipif("HAZARDS_WALKS" not in os.environ, reason="takes minutes")
+
+
+@for_longer
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HAZARDS_WALKS", 1))))
+def test_a_rerun_equals_a_fresh_run_after_every_edit(walked, monkeypatch, seed):
+    rng = random.Random(seed)
+    walk(walked, [[name] for name in rng.sample(list(EDITS), len(EDITS))], rng, monkeypatch)
+
+
+def test_records_of_a_failed_run_are_not_read_again(walked):
+    history = pd.read_csv(walked.folder / "history.csv")
+    walked.edit("partition_size = 700", "partition_size = 100")
+    walked.change("history.csv", lambda rows: pd.concat([rows, rows[-1:]]))
+    assert "more than one record" in walked.attempt("transitions").err
+    history[:24].to_csv(walked.folder / "history.csv", index=False)
+    assert "22 monthly transitions of 2 loans" in walked.run("transitions").out
+
+
+def test_no_stage_looks_into_a_folder():
+    stages = Path(pipelines.__file__).with_name("stages")
+    by_folder = re.compile(r"\.(folder|staging)\b|\.(r?glob|exists|iterdir|is_file)\(")
+    assert [f.name for f in stages.rglob("*.py") if by_folder.search(f.read_text())] == []
+
+
+def test_an_edit_to_a_model_takes_its_back_test_out_of_the_reports(untidy):
+    untidy.run("backtest")
+    untidy.run("estimate")
+    assert "backtest_b.csv" in untidy.report_bytes()
+    EDITS["formula"](untidy)
+    untidy.run("estimate")
+    assert not [name for name in untidy.report_bytes() if "backtest" in name]
+
+
+def test_a_file_that_changes_while_it_is_read_is_refused(untidy, monkeypatch):
+    from pipelines.stages import loans
+
+    def plan_then_edit(*arguments):
+        EDITS["loans"](untidy)
+        return plan(*arguments)
+
+    plan, original = loans.plan_loans, (untidy.folder / "loans.csv").read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr(loans, "plan_loans", plan_then_edit)
+        assert "loans.csv changed while it was being read" in untidy.attempt("loans").err
+    (untidy.folder / "loans.csv").write_bytes(original)
+    assert "reused" not in untidy.run("loans").out
+
+
+def test_a_part_can_be_handed_only_what_a_key_covers():
+    keys = Keys(hash_input=str)
+    inputs = Inputs("stage", {"seed": 1, "market.rate": None}, {}, Workers(1), Console())
+    assert (inputs.study.seed, inputs.study.market.rate) == (1, None)
+    for study, name in [(inputs.study.market, "series"), (inputs.only().study, "seed")]:
+        with pytest.raises(LookupError, match=name):
+            getattr(study, name, None)
+    for function in (lambda folder: inputs, partial(json.dumps, 1), inputs.only):
+        with pytest.raises(TypeError, match="plain function"):
+            keys.of_call(function, [])
+    with pytest.raises(TypeError, match="No key can cover a DataFrame"):
+        keys.of_call(json.dumps, [pd.DataFrame()])
+    arguments = [inputs, inputs.only(keys=["seed"]), np.zeros(2), np.ones(2), {"a": 1}, {"b": 1}]
+    assert len({keys.of_call(json.dumps, [one]) for one in arguments}) == len(arguments)
