@@ -1,0 +1,1 @@
+collect_ignore = ["store_release.py"]

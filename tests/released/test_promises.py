@@ -1,0 +1,117 @@
+"""What a release offered keeps working, and what it stored keeps opening.
+
+`store_release.py` made the files beside this one. The loans in them are simulated.
+"""
+
+import json
+import runpy
+import tarfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hazards import Fit
+from pipelines.running.listing import first_damaged
+from pipelines.running.runner import store_for
+
+HERE = Path(__file__).parent
+RELEASES = [file.stem for file in sorted(HERE.glob("*.json"))]
+interface = SimpleNamespace(**runpy.run_path(HERE / "interface.py"))
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def offered(release):
+    return json.loads((HERE / f"{release}.json").read_text())
+
+
+@pytest.fixture
+def stored(release, tmp_path):
+    with tarfile.open(HERE / f"{release}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def test_every_call_of_the_library_still_binds(offered):
+    now = dict(interface.library())
+    assert offered["library"].keys() <= now.keys()
+    for name, old in offered["library"].items():
+        if old is not None:
+            assert_same_calls_work(name, old, now[name])
+
+
+def assert_same_calls_work(name, old, new):
+    by_name = {parameter: default for parameter, _, default in new}
+    by_position = [parameter for parameter, kind, _ in new if kind != "KEYWORD_ONLY"]
+    positional = [parameter for parameter, kind, _ in old if kind != "KEYWORD_ONLY"]
+    assert by_position[: len(positional)] == positional, name
+    for parameter, _, default in old:
+        now = by_name.pop(parameter)
+        assert default in (None, now), f"{name}: the default of {parameter} has changed"
+    assert None not in by_name.values(), f"{name} needs a new argument"
+
+
+def test_every_command_flag_target_and_key_remains(offered):
+    commands = interface.commands()
+    for command, flags in offered["commands"].items():
+        assert set(flags) <= set(commands[command]), command
+    assert set(offered["targets"]) <= set(interface.targets())
+    keys = dict(interface.study_keys())
+    assert {key: keys.get(key, "gone") for key in offered["keys"]} == offered["keys"]
+
+
+def test_saved_fits_open_whole_and_predict_the_same(stored):
+    data = stored / "data" / "study"
+    panel, expected = (
+        pd.read_parquet(data / "panel"),
+        json.loads((stored / "fits.json").read_text()),
+    )
+    estimators = set()
+    for name, then in expected.items():
+        saved = json.loads((data / "estimate" / f"{name}.json").read_text())
+        fit = Fit.from_dict(saved)
+        estimators.add(fit.estimator)
+        assert_holds(fit.to_dict(), saved | {"format_version": fit.to_dict()["format_version"]})
+        pd.testing.assert_frame_equal(fit.tidy()[list(then["tidy"])], pd.DataFrame(then["tidy"]))
+        if "predicted" in then:
+            predicted = pd.DataFrame(then["predicted"])
+            now = fit.predict(panel[: len(predicted)])[list(predicted)]
+            np.testing.assert_allclose(now, predicted, rtol=1e-11)
+    assert len(estimators) == 6
+
+
+def assert_holds(new, old):
+    """All that was saved is still there. Later releases may add keys."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert_holds(new[key], value)
+    else:
+        assert json.loads(json.dumps(new)) == old
+
+
+def test_stage_outputs_open_and_can_be_cleaned(stored, command):
+    store = store_for(stored / "study.toml", stored)
+    stages = [manifest.parent.name for manifest in store.data.glob("*/_manifest.json")]
+    assert len(stages) == 9
+    for stage in stages:
+        output = store.finished(stage).output
+        assert output.files and first_damaged(output.folder, output.files) is None
+    assert len(pd.read_parquet(store.data / "panel")) == 5469
+    assert command("clean", stored / "study.toml", "--out", stored).status == 0
+    assert not store.data.exists()
+
+
+def test_the_study_runs_over_its_old_outputs_and_writes_every_file(stored, offered, command):
+    outcome = command("run", stored / "study.toml", "--out", stored)
+    assert outcome.status == 0, outcome.err
+    written = interface.reports(stored / "reports" / "study")
+    assert offered["reports"].keys() <= written.keys()
+    for name, columns in offered["reports"].items():
+        assert [column for column in written[name] if column in columns] == columns, name
