@@ -1,5 +1,6 @@
 """Simulated loans, and a small study on them that tests can edit and run."""
 
+import json
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -146,6 +147,10 @@ class StudyFolder:
 
     def report(self, name):
         return pd.read_csv(self.reports / name)
+
+    def fit(self, name):
+        text = (self.data / "estimate" / f"{name}.json").read_text()
+        return hazards.Fit.from_dict(json.loads(text))
 
     def report_bytes(self):
         files = sorted(path for path in self.reports.rglob("*") if path.is_file())

@@ -52,7 +52,7 @@ class Build:
 
     def _keep(self, part: Part) -> Part:
         if twice := self.files.keys() & part.files.keys():
-            raise written_twice(min(twice))
+            raise written_twice(min(twice, key=lambda file: (not file.startswith(REPORTS), file)))
         self.kept.append(part)
         self.files.update(part.files)
         return part

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from hazards.workers import Workers
 from pipelines.running.console import Console
 from pipelines.running.store import Output
 from pipelines.study.whole import Study
+
+if TYPE_CHECKING:  # the command line starts without NumPy
+    from hazards.workers import Workers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,7 +23,7 @@ class Inputs:
     stage: str
     settings: Mapping[str, Any]
     upstream: Mapping[str, Output]
-    workers: Workers
+    workers: "Workers"
     console: Console
 
     @property

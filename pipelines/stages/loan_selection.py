@@ -1,5 +1,6 @@
 """Which loans a study uses, for how long, and under which column names."""
 
+import ast
 import re
 from collections.abc import Container
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import pyarrow.compute as pc
 from hazards.arrays import BoolArray
 from hazards.cells.sampling import HAZARD_COLUMNS
 from hazards.errors import InputError
-from hazards.estimators.expressions import columns_in
+from hazards.estimators.expressions import columns_in, syntax_tree
 from hazards.panel.ages import RiskWindows
 from hazards.panel.building import COMPUTED_COLUMNS
 from hazards.panel.origination import LOSSES
@@ -153,6 +154,7 @@ def _satisfies(loans: pa.Table, where: str) -> np.ndarray:
     frame = loans.select([name for name in own if name in names or name == "origination_date"])
     rows = frame.to_pandas(date_as_object=False)
     rows["vintage"] = rows["origination_date"].dt.year
+    _refuse_arithmetic_on_text(where, rows)
     try:
         result = rows.eval(where.strip(), engine="python", local_dict={}, global_dict={})
     except (TypeError, ValueError, NotImplementedError, SyntaxError) as error:
@@ -163,6 +165,17 @@ def _satisfies(loans: pa.Table, where: str) -> np.ndarray:
     if not isinstance(result, pd.Series) or result.dtype != bool:
         raise InputError('loans.where must be true or false for each loan, as in "ltv <= 0.95".')
     return result.to_numpy()
+
+
+def _refuse_arithmetic_on_text(where: str, rows: pd.DataFrame) -> None:
+    """Text times a number is that text repeated, without limit."""
+    for node in ast.walk(syntax_tree(where)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Mod):
+            for name in columns_in(ast.unparse(node)):
+                if rows[name].dtype == object:
+                    raise InputError(
+                        f"loans.where computes with {name}, which is text. Compare it."
+                    )
 
 
 def _ids(partition: StoredLoans) -> pd.DataFrame:

@@ -46,8 +46,13 @@ def build(build: Build) -> dict[str, Any]:
                 f"({SAMPLES[1]})"
             ):  # else the fit warned
                 build.warnings.append(unscored[-1])
-    wording = build.inputs.only(keys=["hazard_models", "model_labels"])
-    build.make("reports", _report, wording, scored, [*notes, *unscored])
+    labels = {name: study.model_labels[name] for name in names}
+    weighted = [
+        f"{labels[name]}: all but the loan-quarters are weighted by {weights}."
+        for name in names
+        if (weights := getattr(study.hazard_models[name], "weights", None))
+    ]
+    build.make("reports", _report, scored, labels, [*notes, *unscored, *weighted])
     return {"headline": f"{len(names)} models"}
 
 
@@ -78,17 +83,12 @@ def _draw(scored: Listing, name: str, label: str, notes: list[str], folder: Path
     save_figure(figure, folder / FIGURES, f"validation_{name}")
 
 
-def _report(inputs: Inputs, scored: dict[str, Part], notes: list[str], folder: Path) -> None:
+def _report(
+    scored: dict[str, Part], labels: dict[str, str], notes: list[str], folder: Path
+) -> None:
     for kind, file in (("scores", "validation.csv"), ("calibration", "calibration.csv")):
         frames = {name: _stored(part, kind, name) for name, part in scored.items()}
         stacked = pd.concat(frames, names=["model"])
         write_frame(stacked.reset_index("model"), folder / REPORTS / file)
-    labels, models = inputs.study.model_labels, inputs.study.hazard_models
-    for name in scored:
-        if weights := getattr(models[name], "weights", None):
-            notes = [
-                *notes,
-                f"{labels[name]}: all but the loan-quarters are weighted by {weights}.",
-            ]
     scores = [(labels[name], _stored(part, "scores", name)) for name, part in scored.items()]
     write_table(validation_table(scores, notes), folder / TABLES, "validation")

@@ -97,6 +97,7 @@ def test_a_lost_cluster_gets_one_message_and_the_run_resumes(study, monkeypatch,
 
     with local, monkeypatch.context() as patch:
         patch.setattr(connection._Cluster, "submit", lose_it_then_submit)
+        patch.setattr(connection, "WAIT_SECONDS", 2)
         patch.setattr(connection, "PATIENCE_SECONDS", 0)
         outcome = study.attempt("loans", "--scheduler", local.scheduler_address)
     assert outcome.status == 2 and outcome.err.count("\n") == 1

@@ -112,3 +112,8 @@ def test_an_unstated_lattice_is_estimated_or_explained(study):
     assert "latpoption" in study.report("estimates.csv")["term"].tolist()
     study.change("rates.csv", lambda frame: frame.assign(value="0.1"))
     assert "State mean, reversion and volatility in [lattice]" in study.attempt().err
+
+
+def test_a_filter_cannot_multiply_text(study):
+    study.edit("[loans]", "[loans]\nwhere = \"metro * 10**9 == 'a'\"")
+    assert "computes with metro, which is text" in study.attempt("loans").err

@@ -1,7 +1,5 @@
 import numpy as np
 
-from pipelines.stages.estimate import load_fit
-
 FORMULAS = 'prepay = "poption + pneq + unemploy"\ndefault = "pneq + ltv"'
 MODELS = {
     "own": 'estimator = "spe"\ncells = ["region", "ltv_group"]',
@@ -15,7 +13,7 @@ def test_a_study_runs_each_remedy_and_is_warned(study):
     for name, keys in MODELS.items():
         study.add(f"[models.{name}]\n{keys}\n{FORMULAS}")
     assert "part of the variation in" in " ".join(study.run().err.split())
-    fits = {name: load_fit(study.data / "estimate", name) for name in ["first", *MODELS]}
+    fits = {name: study.fit(name) for name in ["first", *MODELS]}
     assert "poption (" in fits["first"].warnings[0]
     for name in ("own", "resampled"):
         np.testing.assert_allclose(fits[name].params, fits["first"].params)

@@ -99,7 +99,7 @@ def test_new_loans_get_the_saved_models_probabilities(study, panel):
     assert study.run().rebuilt == []
 
 
-@pytest.mark.parametrize("values", [["1", "1", "X", "Y", "Z"], ["CA", "CA", "NV", "other", "TX"]])
+@pytest.mark.parametrize("values", [["1", "1", "X", "Y", "Z"], ["CA", "other", "NV", "NY", "TX"]])
 def test_new_loans_columns_are_read_as_the_studys_were(study, panel, values):
     study.add(MODEL.replace("pneq + ltv", "pneq + grade"))
     study.change("loans.csv", lambda loans: loans.assign(grade=values * 1200))

@@ -5,7 +5,8 @@ import pytest
 import hazards
 from hazards.structural.two_factor import TwoFactorMortgage
 from pipelines.output.plain_text import as_text
-from pipelines.stages.stored_panel import BEFORE_ENTRY, PanelFile
+from pipelines.running.listing import StoredFile
+from pipelines.stages.stored_panel import PanelFile
 from pipelines.structural.two_factor import evaluate, trigger_table
 from pipelines.study.structural import Structural
 
@@ -56,8 +57,8 @@ def test_quarters_before_entry_have_the_covariates(tmp_path):
     rows = pd.DataFrame(
         {"age": [4], "term_months": 60, "note_rate": 0.1, "market_rate": 0.1, "cltv": 0.1}
     )
-    (tmp_path / BEFORE_ENTRY).mkdir()
-    rows.to_parquet(tmp_path / BEFORE_ENTRY / "part.parquet")
-    earlier = PanelFile(tmp_path / "part.parquet", Structural()).read_before_entry(["market_cltv"])
+    stored = StoredFile("part.parquet", "", tmp_path / "part.parquet")
+    rows.to_parquet(stored.path)
+    earlier = PanelFile(stored, stored, Structural()).read_before_entry(["market_cltv"])
     loan = TwoFactorMortgage(term=60, coupon=0.1, spot_rate=0.094, mean_rate=0.094)
     assert earlier["market_cltv"][0] == pytest.approx(loan.market_cltv(bcltv=0.1, age=12))
