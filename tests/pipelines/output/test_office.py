@@ -11,6 +11,7 @@ from pipelines.output.exhibits import read_exhibits
 from pipelines.output.files import write_table
 from pipelines.output.table import Number, Span, Table
 from pipelines.output.word import as_word
+from pipelines.running.listing import Listing
 
 TEXTS = ["<b>R&D_50%", "=1+1", "#N/A", "007", "_x0041_", "東京 🏠"]
 TABLE = Table(
@@ -84,5 +85,6 @@ def test_a_stages_tables_come_back_whole_and_in_the_order_of_writing(tmp_path):
     for name in ("z", "a"):
         write_table(table, tmp_path / "_reports" / "tables", name)
     files = sorted(path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.*"))
-    found = read_exhibits(tmp_path, files)
+    listed = {name: {"checksum": ""} for name in files}
+    found = read_exhibits(Listing(folder=tmp_path, files=listed, summary=None))
     assert [(one.stem, one.table) for one in found] == [("tables/z", table), ("tables/a", table)]
