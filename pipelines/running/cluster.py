@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, Generic
 
 from distributed import Client, Future, KilledWorker
-from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
 from hazards.errors import InputError, listing
@@ -41,17 +40,17 @@ def connect(address: str, shared: Path) -> Iterator[Workers]:
         try:
             _check_workers(client, address, shared)
             yield _Cluster(client)
-        except (CancelledError, ClosedClientError, CommClosedError) as error:
-            raise _lost(address) from error
-        except (OSError, RuntimeError) as error:
-            if client.status == "running":
-                raise
+        except (CancelledError, CommClosedError) as error:
             raise _lost(address) from error
         except KilledWorker as error:
             raise InputError(
                 "Several workers died on one partition, probably for lack of memory. Raise their "
                 "--memory-limit or lower loans.partition_size, and run again."
             ) from error
+        except Exception as error:  # a client without its scheduler raises several kinds
+            if client.status == "running":
+                raise
+            raise _lost(address) from error
 
 
 def _lost(address: str) -> InputError:

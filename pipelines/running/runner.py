@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from hazards.errors import InputError, listing
 from hazards.workers import Workers
 from pipelines.running.build import Build
 from pipelines.running.console import Console
-from pipelines.running.files import InputHashes, remove_drafts
+from pipelines.running.files import InputHashes, remove_drafts, write_json
 from pipelines.running.inputs import Inputs, settings_of
 from pipelines.running.keys import Keys
 from pipelines.running.listing import first_damaged
@@ -90,8 +91,11 @@ class Run:
         key, hashes = keys.of_stage(inputs), dict(keys.inputs)
         if finished := self._still_holds(name, key):
             self.store.clear_staging(name)
+            if finished.seed != self.study.seed:  # the stage draws nothing, but records the seed
+                record = replace(finished, seed=self.study.seed).as_json()
+                write_json(self.store.data / name / MANIFEST, record)
             self.console.say(f"{name:<9} up to date")
-            return finished
+            return finished.output
 
         parts = Parts(self.store.staging(name), self.store.data / name)
         parts.staging.mkdir(parents=True, exist_ok=True)
@@ -162,7 +166,7 @@ class Run:
                 f"{listing(edited)} changed while it was being read. Run again once it is whole."
             )
 
-    def _still_holds(self, name: str, key: str) -> Output | None:
+    def _still_holds(self, name: str, key: str) -> Manifest | None:
         self.store.clear_retired(name)
         self.store.check_ours(name)
         finished = self.store.finished(name)
@@ -174,4 +178,4 @@ class Run:
         if damaged:
             self.console.warn(f"{damaged} is damaged or missing, so it is made again.")
             return None
-        return finished.output if finished and finished.key == key else None
+        return finished if finished and finished.key == key else None
