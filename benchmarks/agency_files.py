@@ -5,17 +5,21 @@ python benchmarks/agency_files.py [--records 20000000] [--layout freddie-2023] [
 
 import argparse
 import json
+import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pandas as pd
 from agency_writer import LAYOUTS, agency_ids, monthly_records, write_agency
-from measuring import heading, run, run_hazards, target
+from measuring import Run, heading, run, run_hazards, target
 
 import hazards
+from pipelines.readers.agency.layouts import FREDDIE_LOSS_PARTS
 from pipelines.readers.agency.recognising import recognise
 
-# Both peers read only the monthly file, and only the columns that the stage reads from it.
+# Both peers read only the monthly file, and only the columns that the stage needs from it.
 PANDAS = """
 import json, sys, pandas as pd
 at = json.loads(sys.argv[2])
@@ -44,12 +48,28 @@ print(sum(len(batch) for batch in csv.open_csv(
 def write_files(folder: Path, layout: str, wanted: int) -> tuple[Path, int, int]:
     """The monthly file, its records and its loans: one simulated portfolio under ever new ids."""
     loans = hazards.simulate(5000, seed=1).loans
-    records, copies = monthly_records(loans), 0
-    while copies * len(records) < wanted:
-        loans["loan_id"] = agency_ids(len(loans), layout, copies * len(loans))
-        files = write_agency(folder, layout, loans, records)
-        copies += 1
-    return files[-1], copies * len(records), copies * len(loans)
+    records = monthly_records(loans)
+    copies = -(-wanted // len(records))
+    quarters = loans["origination_date"].dt.to_period("Q")
+    written = 0
+    for _, vintage in loans.groupby(quarters):  # so that the ids ascend, as in real files
+        own = records[records["loan"].isin(vintage.index)]
+        own = own.assign(loan=vintage.index.get_indexer(own["loan"]))
+        book = pd.concat([vintage] * copies, ignore_index=True)
+        book["loan_id"] = agency_ids(len(book), layout, written, book["origination_date"])
+        months = pd.concat(own.assign(loan=own["loan"] + n * len(vintage)) for n in range(copies))
+        files = write_agency(folder, layout, book, months)
+        written += len(book)
+    return files[-1], copies * len(records), written
+
+
+def with_cpu_seconds(start: Callable[..., Run], *command: object) -> tuple[Run, float]:
+    """A run, and the processor time that it took on all cores."""
+    before = os.times()
+    result = start(*command)
+    after = os.times()
+    user = after.children_user - before.children_user
+    return result, user + after.children_system - before.children_system
 
 
 def main() -> None:
@@ -64,20 +84,25 @@ def main() -> None:
             file, records, loans = write_files(folder / name, options.layout, wanted)
             study = folder / f"{name}.toml"
             study.write_text(f'[loans]\npath = "{name}"\nformat = "{LAYOUTS[options.layout][0]}"\n')
-            ours = run_hazards("loans", study, "--out", folder)
+            ours, our_cpu = with_cpu_seconds(run_hazards, "loans", study, "--out", folder)
         if f"of {loans:,} loans" not in ours.output:
             sys.exit(f"The stage did not read {loans:,} loans:\n{ours.output}")
         size = file.stat().st_size / 1e9
         heading(f"{options.layout}: {records:,} records of {loans:,} loans, {size:.2f} GB")
-        columns = json.dumps(recognise(file)[0].layout.positions)
-        runs = {"hazards loans": ours, "pyarrow": run(sys.executable, "-c", PYARROW, file, columns)}
-        if not options.no_pandas:
-            runs["pandas"] = run(sys.executable, "-c", PANDAS, file, columns)
-    for name, result in runs.items():
-        print(f"{name}: {result.seconds:.1f} s, {result.gib:.2f} GiB")
+        layout = recognise(file)[0].layout
+        only_checked = FREDDIE_LOSS_PARTS if layout.agency == "freddie" else {}
+        columns = json.dumps({n: at for n, at in layout.positions.items() if n not in only_checked})
+        peers = {"pyarrow": PYARROW} | ({} if options.no_pandas else {"pandas": PANDAS})
+        runs = {"hazards loans": (ours, our_cpu)}
+        for name, script in peers.items():
+            runs[name] = with_cpu_seconds(run, sys.executable, "-c", script, file, columns)
+    for name, (result, cpu) in runs.items():
+        print(f"{name}: {result.seconds:.1f} s, {cpu:.1f} s of CPU, {result.gib:.2f} GiB")
     if "pandas" in runs:
-        target("Speed over pandas", runs["pandas"].seconds / ours.seconds, least=2)
-    target("Time over a bare pyarrow scan", ours.seconds / runs["pyarrow"].seconds, most=2)
+        target("Speed over pandas", runs["pandas"][0].seconds / ours.seconds, least=2)
+    scan, scan_cpu = runs["pyarrow"]
+    target("Time over a bare pyarrow scan", ours.seconds / scan.seconds, most=2)
+    target("CPU time over a bare pyarrow scan", our_cpu / scan_cpu, most=2)
     target("Peak memory, GiB", ours.gib, most=2)
 
 

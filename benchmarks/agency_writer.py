@@ -26,14 +26,14 @@ LAYOUTS = {
     "freddie-2023": ("freddie", 32, 32),
     "freddie-2026": ("freddie", 31, 35),
     "fannie-legacy": ("fannie", 25, 31),
-    **{f"fannie-{width}": ("fannie", None, width) for width in (108, 110, 113, 114)},
+    **{f"fannie-{width}": ("fannie", None, width) for width in (108, 110, 113, 118)},
 }
 _TERMS = {
     "note_rate": 0.06,
     "ltv": 0.8,
     "term_months": 360,
     "amount": 200_000,
-    "state": "OH",
+    "state": "ME",
     "msa": "17140",
     "fico": 720,
     "dti": 36,
@@ -42,10 +42,16 @@ _TERMS = {
 }
 
 
-def agency_ids(count: int, layout: str, start: int = 0) -> list[str]:
-    """Made-up ids: Freddie Mac has no loans of 1976."""
-    prefix = "F76Q1" if layout.startswith("freddie") else "00000"
-    return [f"{prefix}{number:07d}" for number in range(start + 1, start + count + 1)]
+def agency_ids(count: int, layout: str, start: int = 0, dates: object = "2010-01") -> list[str]:
+    """Made-up ids. Freddie Mac's name the quarter of the loans' `dates`: one, or one each."""
+    numbers = range(start + 1, start + count + 1)
+    if not layout.startswith("freddie"):
+        return [f"{number:012d}" for number in numbers]
+    made = pd.DatetimeIndex(pd.Series(dates, index=None if np.ndim(dates) else numbers))
+    return [
+        f"F{year % 100:02d}Q{quarter}{9_000_000 + number}"
+        for year, quarter, number in zip(made.year, made.quarter, numbers, strict=True)
+    ]
 
 
 def monthly_records(loans: pd.DataFrame) -> pd.DataFrame:
@@ -103,13 +109,18 @@ def write_agency(
     folder.mkdir(parents=True, exist_ok=True)
     if agency == "freddie":
         new = layout == "freddie-2026"
-        terms = [t["fico"], _months(made + 1, "%Y%m"), "N", _months(made + 360, "%Y%m"), t["msa"]]
+        terms = [t["fico"], _months(made + 2, "%Y%m"), "N", _months(made + 361, "%Y%m"), t["msa"]]
         terms += ["000", "1", "P", t["ltv"], t["dti"], t["amount"], t["ltv"], t["note_rate"], "R"]
-        terms += ["N", t["product"], t["state"], "SF", "04500", t["loan_id"], "N", t["term_months"]]
+        terms += ["N", t["product"], t["state"], "SF", "045" if new else "04500"]
+        terms += [t["loan_id"], "N", t["term_months"]]
         terms += ["02", "Other sellers", *([] if new else ["Other servicers"]), "", "", "9", ""]
         terms += ["2", t["interest_only"], "9999" if new else "7"]
         months = {1: ids, 2: _months(month, "%Y%m"), 3: left, 4: status, 5: age, 6: remaining}
         months |= {9: zero, 11: rate, 12: "0.00", 22: on_loss("30000.00" if new else "-30000.00")}
+        interest = (balance * (loans["note_rate"].to_numpy()[loan] - 0.0035) / 2).round(2)
+        proceeds = _text(((balance + interest - 25_000) * (-1 if new else 1)).round(2))
+        months |= {15: on_loss(proceeds), 17: on_loss("5000.00" if new else "-5000.00")}
+        months |= {13: on_loss(_months(month - 6, "%Y%m")), 28: on_loss(_text(interest))}
         months |= {26: "999", 27: removed, 30: plan, 32: left, 33: "7", 34: "Other servicers"}
         names = ("orig", "perf") if new else ("historical_data", "historical_data_time")
         return [
@@ -122,7 +133,7 @@ def write_agency(
     sale += [on_loss(_text((balance - 26_000).round(2))), on_loss("1000.00")]
     if terms_width:
         terms = [t["loan_id"], "R", "OTHER", t["note_rate"], t["amount"], t["term_months"]]
-        terms += [_months(made, "%m/%Y"), _months(made + 1, "%m/%Y"), t["ltv"], t["ltv"], "2"]
+        terms += [_months(made, "%m/%Y"), _months(made + 2, "%m/%Y"), t["ltv"], t["ltv"], "2"]
         terms += [t["dti"], t["fico"], "N", "R", "SF", "1", "P", t["state"], "045", ""]
         terms += [t["product"], "", "", "N"]
         months = {1: ids, 2: _months(month, form), 4: rate, 5: _text(balance), 6: age, 7: remaining}
@@ -136,7 +147,7 @@ def write_agency(
     fixed |= {31: "state", 32: "msa", 35: "product", 37: "interest_only"}
     months = {position: t[name].take(loan) for position, name in fixed.items()}
     months |= {2: ids, 3: _months(month, form), 4: "R", 5: "Other", 6: "Other", 8: rate, 9: rate}
-    months |= {12: left, 14: _months(made[loan], form), 15: _months(made[loan] + 1, form), 16: age}
+    months |= {12: left, 14: _months(made[loan], form), 15: _months(made[loan] + 2, form), 16: age}
     months |= {22: "2", 26: "N", 27: "R", 28: "SF", 29: "1", 30: "P", 33: "045", 36: "N"}
     months |= {40: status, 42: "N", 44: zero, 46: removed, 87: "N", 102: plan}
     months |= {99: pc.if_else(pc.equal(months[35], "ARM"), "2.25", ""), **dict(enumerate(sale, 51))}

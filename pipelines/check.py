@@ -23,6 +23,7 @@ from pipelines.stages.parquet import read_parquet
 from pipelines.stages.project_checks import check_case_keys, check_names, unit_doubts
 from pipelines.stages.project_scenario_file import read_scenarios
 from pipelines.stages.truth import read_truth
+from pipelines.study.loans import Loans
 from pipelines.study.whole import Study, load_study
 
 LARGEST_AGENCY_FILES = 30_000_000
@@ -42,11 +43,17 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
     """Say how each file is read and how well the series serve the loans, or raise InputError."""
     study = load_study(study_file)
     stages = [name for name in stages_for(study, default_targets(study)) if name in _INPUT_STAGES]
+    doubts: list[str] = []
     if study.loans and study.loans.format == "table":
         files = find_files(study.loans.path, "loans.path")
         study = study.model_copy(update={"loans": SampledLoans.of(study.loans, len(files))})
-    elif study.loans and not _describe_agency_files(study, console):
-        stages = [name for name in stages if name in ("market", "index")]
+    elif study.loans:
+        for line in describe_agency(study.loans):
+            console.say(line)
+        size = sum(file.stat().st_size for file in find_files(study.loans.path, "loans.path"))
+        if size > LARGEST_AGENCY_FILES:
+            doubts = _check_first_loans(study.loans, size, console)
+            stages = [name for name in stages if name in ("market", "index")]
     outputs: dict[str, Output] = {}
     with TemporaryDirectory(prefix="hazards-check-") as scratch:
         run = Run(study, Store(Path(scratch), Path(scratch)), workers, console)
@@ -56,7 +63,7 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
             _describe(name, outputs[name], console)
         if "panel" in outputs:
             _check_names(study, outputs["panel"], console)
-        doubts = _check_projections(study, outputs, console)
+        doubts += _check_projections(study, outputs, console)
     doubts += _check_backtests(study, outputs)
     _check_other_files(study)
     for doubt in doubts:
@@ -65,18 +72,18 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
     console.say(f"\nNo error in what was checked. Warnings: {warnings}.")
 
 
-def _describe_agency_files(study: Study, console: Console) -> bool:
-    """Say what the files are, and return whether they are small enough to be read now."""
-    assert study.loans is not None
-    for line in describe_agency(study.loans):
-        console.say(line)
-    size = sum(file.stat().st_size for file in find_files(study.loans.path, "loans.path"))
-    if size > LARGEST_AGENCY_FILES:
-        console.warn(
-            f"The loans' {size / 1e6:,.0f} MB are not read, so match rates and formulas are not "
-            "checked. `hazards panel` reads them and keeps the work."
-        )
-    return size <= LARGEST_AGENCY_FILES
+def _check_first_loans(spec: Loans, size: int, console: Console) -> list[str]:
+    """Show the agency reader's checks of its own reading. Returns the doubts."""
+    from pipelines.readers.agency.first_loans import check_first_loans  # it loads the compiler
+
+    notes, doubts = check_first_loans(spec)
+    for note in notes:
+        console.say(f"  {note}")
+    unread = (
+        f"The loans' {size / 1e6:,.0f} MB are not read whole, so match rates and formulas are not "
+        "checked. `hazards panel` reads them and keeps the work."
+    )
+    return [*doubts, unread]
 
 
 def _describe(stage: str, output: Output, console: Console) -> None:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hazards.errors import InputError
@@ -30,6 +31,11 @@ class Build:
         self.warnings: list[str] = []
         self._parts, self._keys = parts, keys
 
+    @property
+    def staging(self) -> Path:
+        """The folder in which each part's own folder lies while it is written."""
+        return self._parts.staging
+
     def make(self, name: str, write: Callable[..., Any], *arguments: Any) -> Part:
         """Keep a part. Unless it exists already, `write(*arguments, folder)` makes it."""
         release_memory()
@@ -41,11 +47,16 @@ class Build:
         arguments: Mapping[str, Sequence[Any]],
         *,
         in_pieces: bool = False,
+        vet: Callable[[Part], None] | None = None,
     ) -> list[Part]:
-        """Keep a part for each name, made on the workers. `Parts` explains `in_pieces`."""
+        """Keep a part for each name, made on the workers. `Parts` explains `in_pieces`.
+
+        `vet` sees each part as soon as it is stored or found. It may raise, and the part stays.
+        """
         jobs = [self._job(name, write, own) for name, own in arguments.items()]
         make = self._parts.make_in_pieces if in_pieces else self._parts.make
-        return [self._keep(part) for part in self.inputs.map(make, jobs)]
+        vetted = partial(_vetted, make, vet)
+        return [self._keep(part) for part in self.inputs.map(vetted, jobs)]
 
     def _job(self, name: str, write: Callable[..., Any], arguments: Sequence[Any]) -> Job:
         return Job(name, self._keys.of_call(write, arguments), partial(write, *arguments))
@@ -56,6 +67,13 @@ class Build:
         self.kept.append(part)
         self.files.update(part.files)
         return part
+
+
+def _vetted(make: Callable[[Job], Part], vet: Callable[[Part], None] | None, job: Job) -> Part:
+    part = make(job)
+    if vet:
+        vet(part)
+    return part
 
 
 def written_twice(file: str) -> InputError:

@@ -4,6 +4,7 @@ A scan depends on its own files and the definition of default alone. So another 
 another cut-off or another `loans.where` reads no monthly record again.
 """
 
+import shutil
 import threading
 from collections import Counter
 from dataclasses import dataclass
@@ -15,8 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from hazards.errors import listing
-from hazards.quarters import quarter_label
+from hazards.errors import InputError
+from hazards.quarters import quarter_label, quarter_of
 from pipelines.readers.agency.fields import id_texts
 from pipelines.readers.agency.recognising import AgencyFile, Download, pair_files, recognise
 from pipelines.readers.agency.scanning import NO_RECORDS, Scan, month_label
@@ -26,8 +27,10 @@ from pipelines.running.build import Build
 from pipelines.running.files import hash_json
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import FORMAT_VERSION, Part, link
+from pipelines.stages.agency_notes import report_scans
 from pipelines.stages.loan_selection import (
     LINE,
+    SECOND_COPY,
     censor_after,
     loan_span,
     part_name,
@@ -43,7 +46,9 @@ OTHER_PRODUCTS = "_other_products"
 """The folder with each partition's adjustable-rate and interest-only loans."""
 
 _SCANNED = "_scanned"
-_SCAN_KEYS = ("default", "forbearance", "invalid", "partition_size")
+_COPIES = "_nested_archives"
+"""Beside the parts' folders while the files are read: see `Member.copies`."""
+_SCAN_KEYS = ("default", "forbearance", "partition_size")
 _IDS_AT_ONCE = 200_000
 _SCANS = threading.BoundedSemaphore(3)
 """Each scan holds a few hundred MB, so their number must not grow with the cores."""
@@ -52,11 +57,6 @@ _PRODUCTS = {
     "adjustable_rate": "adjustable-rate loan",
     "adjustable_interest_only": "adjustable-rate loan",
     "interest_only": "interest-only loan",
-}
-_DEFAULTS = {
-    "180_days": "the earlier of 180 days late and a credit exit",
-    "90_days": "the earlier of 90 days late and a credit exit",
-    "exit": "a credit exit",
 }
 
 
@@ -70,15 +70,24 @@ class _Piece:
     loans: StoredFile | None
     history: StoredFile | None
     last_quarter: int
+    also_standard: StoredFile | None
+    """The ids of its download that the standard dataset has too."""
 
 
 def read_downloads(build: Build, spec: Loans) -> list[Part]:
     """Make the stage's partitions."""
-    downloads = _find_downloads(build, spec)
-    rules = spec.only(*_SCAN_KEYS)
-    scans = build.make_each(
-        _scan, {f"scan-{name}": (rules, name, download) for name, download in downloads.items()}
-    )
+    (build.staging / _COPIES).mkdir(exist_ok=True)
+    try:
+        downloads = _find_downloads(build, spec)
+        rules = spec.only(*_SCAN_KEYS)
+        scans = build.make_each(
+            _scan,
+            {f"scan-{name}": (rules, name, download) for name, download in downloads.items()},
+            vet=_refuse_faults if spec.invalid == "stop" else None,
+        )
+    finally:
+        shutil.rmtree(build.staging / _COPIES, ignore_errors=True)
+    shared = _find_shared_loans(build, downloads, scans)
     summaries = [scan.summary for scan in scans]
     latest = max(summary["last_month"] for summary in summaries)
     # A file whose loans have all ended does not show when its release was cut off.
@@ -91,13 +100,62 @@ def read_downloads(build: Build, spec: Loans) -> list[Part]:
             scan.find(f"{_SCANNED}/{name}/loans.parquet"),
             scan.find(f"{_SCANNED}/{name}/history.parquet"),
             last_quarter=(end + 1) // 3 - 1,
+            also_standard=shared.get(download_name),
         )
-        for download, scan, end in zip(downloads.values(), scans, ends, strict=True)
+        for (download_name, download), scan, end in zip(downloads.items(), scans, ends, strict=True)
         for name in scan.summary["partitions"]
     ]
-    _report(build, spec, list(downloads.values()), summaries, ends)
+    report_scans(build, spec, list(downloads.values()), summaries, ends)
     selection = spec.only("where", "censor_at")
-    return build.make_each(_select, {piece.name: (selection, piece) for piece in pieces})
+    parts = build.make_each(_select, {piece.name: (selection, piece) for piece in pieces})
+    _refuse_if_too_new(spec, [part.summary for part in parts], latest)
+    return parts
+
+
+def _refuse_faults(scan: Part) -> None:
+    if scan.summary["refusal"]:
+        raise InputError(scan.summary["refusal"])
+
+
+def _refuse_if_too_new(spec: Loans, partitions: list[dict[str, Any]], last_month: int) -> None:
+    """Say so if no loan is at risk because the release ends too soon after they were made."""
+    originations = [p["first_origination"] for p in partitions if p["first_origination"]]
+    if not originations or any(partition["span"] for partition in partitions):
+        return
+    if min(originations) >= (last_month + 1) // 3 - 1:
+        raise InputError(
+            f"{spec.path}: the release ends in {month_label(last_month)}, before a whole quarter "
+            f"has followed the loans' origination quarter, {quarter_label(min(originations))}, so "
+            "no loan has a quarter at risk. Add older vintages, or use a later release."
+        )
+
+
+def _find_shared_loans(
+    build: Build, downloads: dict[str, Download], scans: list[Part]
+) -> dict[str, StoredFile]:
+    """For each non-standard download, the file of its ids that a standard one has too."""
+    scan_of = dict(zip(downloads, scans, strict=True))
+    keys = {name: scan.file(f"{_SCANNED}/{name}.keys.parquet") for name, scan in scan_of.items()}
+    ranges = {name: scan.summary["key_range"] for name, scan in scan_of.items()}
+    standard = [name for name in downloads if not downloads[name].origination.non_standard]
+    shared = {}
+    for name, (low, high) in ranges.items():
+        near = [
+            keys[other]
+            for other in standard
+            if ranges[other][0] <= high and low <= ranges[other][1]
+        ]
+        if near and name not in standard:
+            file = f"{_SCANNED}/{name}.shared.parquet"
+            part = build.make(f"shared-{name}", _write_shared, file, keys[name], near)
+            shared[name] = part.file(file)
+    return shared
+
+
+def _write_shared(file: str, own: StoredFile, standard: list[StoredFile], folder: Path) -> None:
+    keys = _read(own)["key"].to_numpy()
+    shared = [np.intersect1d(keys, _read(other)["key"].to_numpy()) for other in standard]
+    write_parquet(pa.table({"loan_id": id_texts(np.concatenate(shared))}), folder / file)
 
 
 def _find_downloads(build: Build, spec: Loans) -> dict[str, Download]:
@@ -124,7 +182,7 @@ def _find_downloads(build: Build, spec: Loans) -> dict[str, Download]:
 
 
 def _survey(path: Path, folder: Path) -> list[Any]:
-    return [file.as_json() for file in recognise(path)]
+    return [file.as_json() for file in recognise(path, copies=folder.parent / _COPIES)]
 
 
 def _scan(spec: Loans, name: str, download: Download, folder: Path) -> dict[str, Any]:
@@ -133,7 +191,7 @@ def _scan(spec: Loans, name: str, download: Download, folder: Path) -> dict[str,
 
 
 def _write_scan(spec: Loans, name: str, download: Download, folder: Path) -> dict[str, Any]:
-    scan = Scan(download, spec)
+    scan = Scan(download.copying_to(folder.parent / _COPIES), spec)
     names: list[str] = []
     counts: Counter[str] = Counter()
 
@@ -150,6 +208,7 @@ def _write_scan(spec: Loans, name: str, download: Download, folder: Path) -> dic
     for start in range(0, len(scan.without_records), _IDS_AT_ONCE):
         ids = id_texts(scan.without_records[start : start + _IDS_AT_ONCE])
         add(_left_out(ids, NO_RECORDS))
+    write_parquet(pa.table({"key": scan.keys}), folder / _SCANNED / f"{name}.keys.parquet")
     counts["without_records"] = len(scan.without_records)
     counts["stopped"] = scan.open_until.total() - scan.open_until[scan.last_month]
     return {
@@ -158,18 +217,33 @@ def _write_scan(spec: Loans, name: str, download: Download, folder: Path) -> dic
         "open": scan.open_until[scan.last_month],
         "counts": counts,
         "warnings": scan.warnings,
+        "refusal": scan.refusal,
+        "key_range": [int(scan.keys.min()), int(scan.keys.max())],
     }
 
 
 def _select(spec: Loans, piece: _Piece, folder: Path) -> dict[str, Any]:
-    file, left_out = f"{piece.name}.parquet", [_read(piece.left_out)]
+    file = f"{piece.name}.parquet"
     summary = {"name": piece.name, "source": piece.source, "loans": 0, "span": None, "warnings": []}
+    summary["first_origination"] = None
+    left_out = list(_without_second_copies(_read(piece.left_out), piece))
     if piece.loans and piece.history:
         everyone = _read(piece.loans).rename_columns({"line": LINE})
-        loans, too_late = censor_after(everyone.drop_columns("records"), piece.last_quarter)
-        late_ids = loans["loan_id"].filter(too_late)
-        loans, deselected = select_loans(loans.filter(~too_late), spec)
-        left_out += [_left_out(late_ids, "first observed too late for a whole quarter"), deselected]
+        loans, second_copies = _without_second_copies(everyone.drop_columns("records"), piece)
+        loans, too_late = censor_after(loans, piece.last_quarter)
+        late = loans.filter(too_late)
+        too_new = quarter_of(late["origination_date"]) > piece.last_quarter
+        loans, deselected = select_loans(loans.filter(~too_late) if len(late) else loans, spec)
+        left_out += [
+            second_copies,
+            _left_out(late["loan_id"].filter(too_new), "originated after the last whole quarter"),
+            _left_out(
+                late["loan_id"].filter(~too_new), "first observed too late for a whole quarter"
+            ),
+            deselected,
+        ]
+        if len(wanted := loans if len(loans) else late):
+            summary["first_origination"] = int(quarter_of(wanted["origination_date"]).min())
         if len(loans):
             _keep_history(piece.history, everyone, loans, folder / HISTORY / file)
         is_fixed = pc.equal(loans["product"], FIXED)
@@ -191,6 +265,14 @@ def _select(spec: Loans, piece: _Piece, folder: Path) -> dict[str, Any]:
     if len(unused):
         write_parquet(unused, folder / "_left_out" / file)
     return summary | {"left_out": Counter(unused["reason"].to_pylist())}
+
+
+def _without_second_copies(rows: pa.Table, piece: _Piece) -> tuple[pa.Table, pa.Table]:
+    """The rows of loans that are in no standard file, and the others as left out."""
+    if piece.also_standard is None:
+        return rows, _left_out(rows["loan_id"][:0], SECOND_COPY)
+    twice = pc.is_in(rows["loan_id"], _read(piece.also_standard)["loan_id"].combine_chunks())
+    return rows.filter(pc.invert(twice)), _left_out(rows["loan_id"].filter(twice), SECOND_COPY)
 
 
 def _keep_history(scanned: StoredFile, everyone: pa.Table, kept: pa.Table, target: Path) -> None:
@@ -226,48 +308,3 @@ def _read(path: StoredFile, coded: list[str] | None = None) -> pa.Table:
 
 def _left_out(ids: pa.Array, reason: str) -> pa.Table:
     return pa.table({"loan_id": ids, "reason": pa.repeat(reason, len(ids))})
-
-
-def _report(
-    build: Build,
-    spec: Loans,
-    downloads: list[Download],
-    scans: list[dict[str, Any]],
-    ends: list[int],
-) -> None:
-    counts: Counter[str] = sum((Counter(scan["counts"]) for scan in scans), Counter())
-    build.notes.append(
-        f"{counts['records']:,} monthly records are read. Default is {_DEFAULTS[spec.default]}."
-    )
-    for end in sorted(set(ends)):
-        if end % 3 != 2:
-            build.notes.append(
-                f"The records end in {month_label(end)}, within a quarter, so the loans are "
-                f"followed to the end of {quarter_label(end // 3 - 1)}."
-            )
-    if len(set(ends)) > 1:
-        build.warnings.append(
-            f"The files end in different months ({listing(map(month_label, sorted(set(ends))))}). "
-            "Each is followed to its own last whole quarter; loans.censor_at sets one for all."
-        )
-    build.warnings += [warning for scan in scans for warning in scan["warnings"]]
-    findings = {
-        "resold": "note sales (code 15) were under 90 days late, and are censored as "
-        "re-performing: before April 2023 Freddie Mac gave both kinds of sale that code.",
-        "gaps": "loans lack a month or more between their first and last records.",
-    }
-    doubts = {
-        "without_records": "loans have no monthly records, and are left out.",
-        "stopped": "loans stop before their file's last month with no zero-balance code, and are "
-        "followed to their last record.",
-        "forborne_defaults": "loans reach the default threshold while in forbearance, and count "
-        'as defaults. Set loans.forbearance = "ignored" or "censored" if they should not.',
-    }
-    for messages, sentences in ((build.notes, findings), (build.warnings, doubts)):
-        messages += [f"{counts[key]:,} {text}" for key, text in sentences.items() if counts[key]]
-    monthly = [download.performance for download in downloads]
-    unmarked = [f.member for f in monthly if f.layout and "assistance" not in f.layout.positions]
-    if unmarked and spec.forbearance != "counted":
-        build.warnings.append(
-            f"loans.forbearance has no effect on {listing(unmarked)}: the layout does not mark it."
-        )

@@ -31,6 +31,9 @@ from pipelines.study.loans import Loans
 LINE = "_line"
 """The column that holds each loan's line in its input file."""
 
+SECOND_COPY = "non-standard copy of a loan in the standard dataset"
+"""The one reason for which an id may be both in use and left out."""
+
 _TAKEN = (*COMPUTED_COLUMNS, "cell", *HAZARD_COLUMNS)
 
 
@@ -117,7 +120,7 @@ def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:
         "loan_id": loans["loan_id"].filter(~keep),
         "reason": pa.array(reasons[~keep], pa.string()),
     }
-    return loans.filter(keep), pa.table(left_out)
+    return loans if keep.all() else loans.filter(keep), pa.table(left_out)
 
 
 def check_unique_ids(build: Build, partitions: list[StoredLoans]) -> None:
@@ -183,7 +186,10 @@ def _ids(partition: StoredLoans) -> pd.DataFrame:
     if partition.loans:
         frames.append(read_parquet(partition.loans, ["loan_id", LINE]))
     if partition.left_out:
-        frames.append(read_parquet(partition.left_out, ["loan_id"]).assign(**{LINE: np.nan}))
+        unused = read_parquet(partition.left_out, ["loan_id", "reason"])
+        frames.append(
+            unused.loc[unused["reason"] != SECOND_COPY, ["loan_id"]].assign(**{LINE: np.nan})
+        )
     ids = pd.concat(frames) if frames else pd.DataFrame(columns=["loan_id", LINE])
     return ids[ids["loan_id"].fillna("") != ""].assign(source=partition.summary["source"])
 

@@ -1,14 +1,21 @@
-"""Files as they lie on disk or inside zip archives, which are read without unpacking them."""
+"""Files as they lie on disk or inside zip archives, whose text is never unpacked.
 
+An archive inside an archive is copied out, still packed: in place, each seek would inflate it.
+"""
+
+import errno
+import hashlib
 import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
-from tempfile import TemporaryFile
+from tempfile import TemporaryFile, gettempdir
 from typing import IO
+
+from filelock import FileLock
 
 from hazards.errors import InputError
 
@@ -25,6 +32,8 @@ class Member:
 
     file: Path
     inside: tuple[str, ...] = ()
+    copies: Path | None = field(default=None, compare=False)
+    """The folder for copies of nested archives. Without one, each is a temporary file."""
 
     def __str__(self) -> str:
         return "/".join((self.file.name, *self.inside))
@@ -39,7 +48,8 @@ class Member:
             stream: IO[bytes] = stack.enter_context(self.file.open("rb"))
             for depth, name in enumerate(self.inside):
                 if depth:
-                    stream = stack.enter_context(_seekable(stream))
+                    nested = replace(self, inside=self.inside[:depth])
+                    stream = stack.enter_context(_seekable(nested, stream))
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 stream = stack.enter_context(archive.open(name))
             yield stream
@@ -54,10 +64,10 @@ class Allowance:
 
 
 def first_bytes(
-    file: Path, size: int, allowance: Allowance | None = None
+    file: Path, size: int, allowance: Allowance | None = None, copies: Path | None = None
 ) -> list[tuple[Member, bytes]]:
     """How the file begins or, if it is an archive, how each data file in it does."""
-    member = Member(file)
+    member = Member(file, copies=copies)
     with member.open() as stream:
         start = stream.read(size)
         if not _is_archive(member, start):
@@ -79,7 +89,7 @@ class _Walk:
             entries = sorted(archive.infolist(), key=lambda entry: entry.filename)
             self._check(outer, entries)
             for entry in filter(_holds_data, entries):
-                member = Member(outer.file, (*outer.inside, entry.filename))
+                member = replace(outer, inside=(*outer.inside, entry.filename))
                 with _reading(member), archive.open(entry) as inner:
                     start = inner.read(self.size)
                     if not _is_archive(member, start):
@@ -89,7 +99,7 @@ class _Walk:
                     else:
                         self.allowance.size -= entry.file_size
                         inner.seek(0)
-                        with _seekable(inner) as copy:
+                        with _seekable(member, inner) as copy:
                             yield from self.through(member, copy)
 
     def _check(self, outer: Member, entries: list[zipfile.ZipInfo]) -> None:
@@ -128,11 +138,39 @@ def _holds_data(entry: zipfile.ZipInfo) -> bool:
 
 
 @contextmanager
-def _seekable(stream: IO[bytes]) -> Iterator[IO[bytes]]:
-    """A nested archive, still packed, in a nameless file: in place, each seek would inflate it."""
-    with TemporaryFile() as copy:
-        shutil.copyfileobj(stream, copy, 2**20)
-        yield copy
+def _seekable(archive: Member, stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    """A copy of a nested archive. The outermost ones are kept, since many files lie in each."""
+    if archive.copies is None or len(archive.inside) > 1:
+        with _writing(archive), TemporaryFile(dir=archive.copies) as copy:
+            shutil.copyfileobj(stream, copy, 2**20)
+            copy.flush()
+            yield copy
+        return
+    status = archive.file.stat()
+    identity = repr((str(archive.path), status.st_size, status.st_mtime_ns))
+    kept = archive.copies / hashlib.sha256(identity.encode()).hexdigest()[:32]
+    with _writing(archive), FileLock(kept.with_suffix(".lock")):
+        if not kept.exists():
+            draft = kept.with_suffix(".part")
+            with draft.open("wb") as target:
+                shutil.copyfileobj(stream, target, 2**20)
+            draft.replace(kept)
+    with kept.open("rb") as whole:
+        yield whole
+
+
+@contextmanager
+def _writing(archive: Member) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        folder, setting = (archive.copies, "--out") if archive.copies else (gettempdir(), "TMPDIR")
+        raise InputError(
+            f"{folder} is full: it has no room for a copy of {archive}, an archive inside an "
+            f"archive. Free some space, or choose another disk with {setting}."
+        ) from None
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A block of records, split into fields that are parsed when they are asked for."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,9 @@ from pipelines.readers.agency.recognising import AgencyFile
 from pipelines.readers.values.cells import quoted
 
 _AGAIN = "Correct it, or download the file again."
+MOST_RECORDS = 1200
+_NO_LINES = np.zeros(0, np.int64)
+_NUMBER = re.compile(r"[-+]?([0-9]{1,18}\.?|[0-9]{0,18}\.[0-9]+)")
 
 
 @dataclass(frozen=True)
@@ -39,13 +43,21 @@ class Fields:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def take(self, rows: IntArray) -> Self:
+    def take(self, rows: IntArray | slice) -> Self:
         return replace(self, ends=self.ends[rows], lines=self.lines[rows])
 
     def numbers(self, name: str) -> FloatArray:
         if name not in self.positions:
             return np.full(len(self), np.nan)
         return self._parse(kernels.numbers, name, "is not a number")
+
+    def readable_numbers(self, name: str, blank: float = np.nan) -> FloatArray:
+        """Numbers that only serve a check: other text is NaN, and is not refused."""
+        words, codes = self._distinct(name)
+        numbers = [
+            float(word) if _NUMBER.fullmatch(word) else np.nan if word else blank for word in words
+        ]
+        return np.array(numbers, float)[codes]
 
     def months(self, name: str, *, required: bool = False) -> IntArray:
         year_first = self.layout.agency == "freddie"
@@ -110,36 +122,82 @@ class Fields:
         start, end = self.ends[row, position - 1 : position + 1]
         text = quoted(_decoded(self.data[start + 1 : end].tobytes()).strip())
         return InputError(
-            f"{self.member}, line {self.lines[row]}, field {position}: {name} {text} {cause}. "
-            + _AGAIN
+            f"{self.member}, line {self._line(row, name)}, field {self.layout.positions[name]}: "
+            f"{name} {text} {cause}. {_AGAIN}"
         )
+
+    def _line(self, row: int, name: str) -> int:
+        return int(self.lines[row])
+
+
+def run_starts(keys: IntArray) -> IntArray:
+    """Where each loan's records begin, and after them the number of records."""
+    return np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(keys)]])
 
 
 def read_fields(file: AgencyFile) -> Iterator[Fields]:
     """The file's records, a block at a time. A block is valid until the next is asked for."""
-    layout, line = file.layout, file.skip + 1
-    assert layout is not None
-    width = layout.width + layout.closing_pipe
-    places = np.empty(0, np.int32)
-    for block in blocks(file.member, file.skip):
-        if len(places) < len(block) + 2:
-            places = np.empty(len(block) + 2**16, np.int32)
-        data = np.frombuffer(block, np.uint8)
+    splitter = _Splitter(file)
+    for pieces in blocks(file.member, file.skip):
+        if len(fields := splitter.split(b"".join(pieces))):
+            yield fields
+
+
+def read_whole_loans(file: AgencyFile) -> Iterator[tuple[Fields, IntArray]]:
+    """Blocks that end where a loan does, with each record's loan key."""
+    splitter, held, held_lines = _Splitter(file), b"", _NO_LINES
+    for pieces in blocks(file.member, file.skip):
+        fields = splitter.split(b"".join((held, *pieces)), held_lines)
+        if not len(fields):
+            continue
+        keys = fields.loan_keys()
+        starts = run_starts(keys)
+        if (long := np.diff(starts) > MOST_RECORDS).any():
+            row = starts[np.argmax(long)]
+            raise InputError(
+                f"{file.member}, line {fields.lines[row]}: loan {id_texts(keys[[row]])[0]} has "
+                f"more than {MOST_RECORDS:,} monthly records. Download the file again."
+            )
+        last_loan = starts[-2]  # it may go on in the next block
+        held = fields.data[fields.ends[last_loan, 0] + 1 :].tobytes()
+        held_lines = fields.lines[last_loan:]
+        if last_loan:
+            yield fields.take(slice(last_loan)), keys[:last_loan]
+    if held:
+        fields = splitter.split(held, held_lines)
+        yield fields, fields.loan_keys()
+
+
+class _Splitter:
+    """Splits a file's blocks in turn, counting their lines."""
+
+    def __init__(self, file: AgencyFile) -> None:
+        assert file.layout is not None
+        self._member, self._layout, self._line = file.member, file.layout, file.skip + 1
+        self._places = np.empty(0, np.int32)
+
+    def split(self, block: bytes, held_lines: IntArray = _NO_LINES) -> Fields:
+        """The block may begin with `held_lines`, which were counted with an earlier one."""
+        width = self._layout.width + self._layout.closing_pipe
+        if len(self._places) < len(block) + 2:
+            self._places = np.empty(len(block) + 2**17, np.int32)
+        data, places = np.frombuffer(block, np.uint8), self._places
         found, count = kernels.separators(data, places)
-        lines: IntArray = np.arange(line, line + count)
-        line += count
-        line_ends = places[: found + 1 : width]
+        new = count - len(held_lines)
+        lines: IntArray = np.concatenate([held_lines, np.arange(self._line, self._line + new)])
+        self._line += new
+        line_ends = places[: found + 1 : width].copy()
+        lengths = np.diff(line_ends)
         if (
             found != count * width
             or (data[line_ends[1:]] != kernels.LINE_FEED).any()
-            or not width < np.diff(line_ends).min() <= np.diff(line_ends).max() <= LONGEST_LINE
+            or not width < lengths.min() <= lengths.max() <= LONGEST_LINE
         ):
-            data, lines = _without_blank_lines(file.member, block, lines, width)
+            data, lines = _without_blank_lines(self._member, block, lines, width)
             kernels.separators(data, places)
-        if len(lines):
-            step = places.itemsize
-            ends = as_strided(places, (len(lines), width + 1), (width * step, step))
-            yield Fields(file.member, layout, data, ends, lines)
+        step = places.itemsize
+        ends = as_strided(places, (len(lines), width + 1), (width * step, step))
+        return Fields(self._member, self._layout, data, ends, lines)
 
 
 def _without_blank_lines(

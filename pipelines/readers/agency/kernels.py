@@ -17,11 +17,14 @@ from hazards.arrays import FloatArray, IntArray, kernel
 
 PIPE, LINE_FEED, SPACE, QUOTE, POINT, SLASH, MINUS, PLUS, ZERO, NINE = b'|\n "./-+09'
 LETTER_A, LETTER_R, LETTER_X, LETTER_Z = b"ARXZ"
+_PADDING = sum(1 << byte for byte in b' \t\r"')
 
 ID_LENGTH = 12
 FIRST_YEAR, LAST_YEAR = 1950, 2099
 NO_MONTH = -1
 UNKNOWN, FORECLOSED = -1, 1000
+FINAL, FIRST_FILLED, LAST_FILLED, LAST_NONZERO, BEFORE_FINAL = range(5)
+"""Which of a loan's records a field is taken from."""
 
 
 @intrinsic
@@ -65,17 +68,25 @@ def separators(data: np.ndarray, places: np.ndarray) -> tuple[Any, int]:
     return np.int64(found) - 1, lines
 
 
-@kernel(inline="always")
+@kernel(forceinline=True)
+def _is_padding(byte: int) -> bool:
+    return byte <= QUOTE and (_PADDING >> byte) & 1 == 1
+
+
+@kernel(forceinline=True)
 def _trimmed(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tuple[int, int]:
+    """Where a field's text starts and ends. A lone point stands for a blank."""
     start, end = ends[row, position - 1] + 1, ends[row, position] + 0  # both 64-bit
-    while start < end and (data[start] <= SPACE or data[start] == QUOTE):
+    while start < end and _is_padding(data[np.uint64(start)]):
         start += 1
-    while start < end and (data[end - 1] <= SPACE or data[end - 1] == QUOTE):
+    while start < end and _is_padding(data[np.uint64(end - 1)]):
         end -= 1
+    if end - start == 1 and data[np.uint64(start)] == POINT:
+        end = start
     return start, end
 
 
-@kernel(inline="always")
+@kernel(forceinline=True)
 def _whole(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tuple[int, int]:
     """A field without the `.0` that a whole number gains when a file is saved again."""
     start, end = _trimmed(data, ends, row, position)
@@ -219,3 +230,64 @@ def texts(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[np.ndarray
             filled += 1
         offsets[row + 1] = filled
     return offsets, content
+
+
+@kernel()
+def choose_records(
+    data: np.ndarray, ends: np.ndarray, starts: IntArray, positions: IntArray, rules: IntArray
+) -> tuple[IntArray, np.ndarray]:
+    """For each loan and field, the row that the field's rule picks, or else the loan's last.
+
+    Also whether a `LAST_FILLED` field of the loan differs from what its first record gives.
+    """
+    rows = np.empty((len(starts) - 1, len(positions)), np.int64)
+    restated = np.zeros(len(rows), np.bool_)
+    for loan in range(len(rows)):
+        first, last = starts[loan], starts[loan + 1] - 1
+        for field in range(len(positions)):
+            position, rule = positions[field], rules[field]
+            rows[loan, field] = last
+            row, step, tries = last, -1, last - first + 1
+            if rule == FINAL:
+                tries = 0
+            elif rule == FIRST_FILLED:
+                row, step = first, 1
+            elif rule == BEFORE_FINAL:
+                row, tries = max(last - 1, first), 1
+            for _ in range(tries):
+                start, end = _trimmed(data, ends, row, position)
+                while rule == LAST_NONZERO and start < end and POINT <= data[start] <= ZERO:
+                    start += 1
+                if start < end:
+                    rows[loan, field] = row
+                    if rule == LAST_FILLED:
+                        was, was_end = _trimmed(data, ends, first, position)
+                        same = was_end - was == end - start
+                        for i in range(end - start if same else 0):
+                            same &= data[start + i] == data[was + i]
+                        restated[loan] |= was < was_end and not same
+                    break
+                row += step
+    return rows, restated
+
+
+@kernel()
+def copy_fields(
+    data: np.ndarray, ends: np.ndarray, rows: IntArray, positions: IntArray
+) -> tuple[np.ndarray, np.ndarray]:
+    """New `data` and `ends`, in which each field of a record comes from a row of its own."""
+    new_ends, place = np.empty((len(rows), len(positions) + 1), np.int32), -1
+    for loan in range(len(rows)):
+        new_ends[loan, 0] = place
+        for field in range(len(positions)):
+            row, position = rows[loan, field], positions[field]
+            place += ends[row, position] - ends[row, position - 1]
+            new_ends[loan, field + 1] = place
+    content, place = np.empty(place + 1, np.uint8), 0
+    for loan in range(len(rows)):
+        for field in range(len(positions)):
+            row, position = rows[loan, field], positions[field]
+            for i in range(ends[row, position - 1] + 1, ends[row, position] + 1):
+                content[place] = data[i]
+                place += 1
+    return content, new_ends

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 Agency = Literal["freddie", "fannie"]
@@ -29,6 +29,9 @@ _FREDDIE_TERMS_2018 = _FREDDIE_TERMS | _positions(
 _FREDDIE_MONTHS = _positions("""
     loan_id=1 month=2 balance=3 delinquency=4 zero_balance_code=9 actual_loss=22
     removal_balance=27 assistance=30""")
+FREDDIE_LOSS_PARTS = _positions("""
+    current_rate=11 last_paid=13 insurance_proceeds=14 sale_proceeds=15 other_proceeds=16
+    expenses=17 unpaid_interest=28""")
 
 COSTS = ("foreclosure_costs", "repair_costs", "recovery_costs", "holding_costs", "taxes")
 PROCEEDS = ("sale_proceeds", "insurance_proceeds", "make_whole_proceeds", "other_proceeds")
@@ -53,19 +56,27 @@ _FANNIE_SINGLE = _positions("""
 
 WIDTHS: dict[tuple[Agency, Role], Sequence[int]] = {
     ("freddie", "origination"): range(26, 33),
-    ("freddie", "performance"): (23, 24, 25, 26, 28, 30, 31, 32, 35),
+    ("freddie", "performance"): (23, 24, 25, 26, 28, 30, 31, 32),
     ("fannie", "origination"): (25,),
     ("fannie", "performance"): (31,),
     ("fannie", "single"): range(108, 115),
 }
+_EXCLUSIONS_WIDTH, _FIRST_WITH_CLASSIC_FICO = 112, 113
 
 _FREDDIE_ID = r"[FA]\d{2,3}Q[1-4]\d{6,7}"
+# What a first record looks like. Only its id and its own month are sure not to be blank.
 _SHAPES: dict[tuple[Agency, Role], dict[int, str]] = {
-    ("freddie", "origination"): {20: _FREDDIE_ID, 2: r"\d{6}"},
+    ("freddie", "origination"): {20: _FREDDIE_ID, 2: r"\d{6}|\.?"},
     ("freddie", "performance"): {1: _FREDDIE_ID, 2: r"\d{6}"},
-    ("fannie", "origination"): {1: r"\d+", 2: "[A-Z]?", 8: r"\d\d?/\d{4}"},
+    ("fannie", "origination"): {1: r"\d+", 2: "[A-Z]?", 8: r"\d\d?/\d{4}|\.?", 22: "([FA]RM)?"},
     ("fannie", "performance"): {1: r"\d+", 2: r"\d\d?/\d\d?/\d{4}"},
-    ("fannie", "single"): {2: r"\d+", 3: r"\d{5,6}", 4: "[A-Z]?", 15: r"\d{5,6}"},
+    ("fannie", "single"): {
+        2: r"\d+",
+        3: r"\d{5,6}",
+        4: "[A-Z]?",
+        15: r"\d{5,6}|\.?",
+        35: "([FA]RM)?",
+    },
 }
 
 
@@ -77,19 +88,32 @@ class Layout:
     since_2026: bool = False
     """Freddie Mac's layout of July 2026, which moves fields and reverses the sign of losses."""
     closing_pipe: bool = False
+    exclusions: bool = False
+    """Fannie Mae's Exclusion dataset, which has four flags after the 108 base fields."""
 
     def __str__(self) -> str:
         kind = {"single": "single file"}.get(self.role, f"{self.role} file")
         if self.agency == "fannie" and self.role != "single":
             kind = f"legacy {kind.replace('origination', 'acquisition')}"
-        release = " (July 2026 or later)" if self.since_2026 else ""
+        release = (
+            " (July 2026 or later)" * self.since_2026 + " (Exclusion dataset)" * self.exclusions
+        )
         return f"{AGENCIES[self.agency]} {kind} of {self.width} fields{release}"
 
     @property
+    def known_widths(self) -> Sequence[int]:
+        if self.since_2026:
+            return (31,) if self.role == "origination" else (35,)
+        return (_EXCLUSIONS_WIDTH,) if self.exclusions else WIDTHS[self.agency, self.role]
+
+    @property
     def known(self) -> bool:
-        return self.width in WIDTHS[self.agency, self.role] and not (
-            self.since_2026 and self.width not in (31, 35)
-        )
+        return self.width in self.known_widths
+
+    @property
+    def appended(self) -> int:
+        """How many fields follow those of the widest known layout."""
+        return max(self.width - max(self.known_widths), 0)
 
     @property
     def positions(self) -> dict[str, int]:
@@ -97,12 +121,15 @@ class Layout:
             ("freddie", "origination"): (
                 _FREDDIE_TERMS_2026 if self.since_2026 else _FREDDIE_TERMS_2018
             ),
-            ("freddie", "performance"): _FREDDIE_MONTHS,
+            ("freddie", "performance"): _FREDDIE_MONTHS | FREDDIE_LOSS_PARTS,
             ("fannie", "origination"): _FANNIE_TERMS,
             ("fannie", "performance"): _FANNIE_MONTHS,
             ("fannie", "single"): _FANNIE_SINGLE,
         }[self.agency, self.role]
-        return {name: position for name, position in fields.items() if position <= self.width}
+        present = {name: position for name, position in fields.items() if position <= self.width}
+        if self.exclusions or self.width < _FIRST_WITH_CLASSIC_FICO:
+            present.pop("classic_fico", None)
+        return present
 
     @property
     def mixes_note_sales(self) -> bool:
@@ -118,12 +145,23 @@ def layout_of(rows: Sequence[Sequence[str]]) -> Layout | None:
             continue
         if not all(re.fullmatch(form, first[at - 1]) for at, form in shape.items()):
             continue
-        since_2026 = agency == "freddie" and (
-            len(first) >= 35 if role == "performance" else "".join(first[30:31]).isdigit()
-        )
-        plain = Layout(agency, role, len(first), since_2026)
-        closed = Layout(agency, role, len(first) - 1, since_2026, closing_pipe=True)
+        since_2026 = agency == "freddie" and _is_since_2026(role, first)
+        exclusions = role == "single" and _has_exclusion_flags(rows)
+        plain = Layout(agency, role, len(first), since_2026, exclusions=exclusions)
+        closed = replace(plain, width=len(first) - 1, closing_pipe=True)
         # Freddie Mac's 31st and 32nd origination fields are never blank.
         surplus = not plain.known or (role == "origination" and len(first) > 30)
         return closed if surplus and closed.known and not any(r[-1] for r in rows) else plain
     return None
+
+
+def _is_since_2026(role: Role, record: Sequence[str]) -> bool:
+    """In July 2026 the interest-only flag moved from field 31 to 30, and a score took its place."""
+    if role == "performance":
+        return len(record) >= 35
+    return len(record) >= 31 and (record[30].isdigit() or record[29] in ("Y", "N"))
+
+
+def _has_exclusion_flags(rows: Sequence[Sequence[str]]) -> bool:
+    """Field 111 is a flag in the Exclusion dataset, and elsewhere a score."""
+    return any(len(row) >= _EXCLUSIONS_WIDTH and row[110] in ("Y", "N") for row in rows)

@@ -25,8 +25,8 @@ def first_lines(start: bytes) -> list[str]:
     return lines[:-1] if len(start) == HEAD_BYTES and len(lines) > 1 else lines
 
 
-def blocks(member: Member, skip: int) -> Iterator[bytes]:
-    """The lines after the first `skip`. Each block ends with a line feed."""
+def blocks(member: Member, skip: int) -> Iterator[tuple[bytes | memoryview, ...]]:
+    """The lines after the first `skip`, each block in pieces. A block ends with a line feed."""
     with member.open() as stream:
         start = stream.read(HEAD_BYTES)
         narrow = _narrowing(start)
@@ -34,12 +34,12 @@ def blocks(member: Member, skip: int) -> Iterator[bytes]:
         while block := stream.read(BLOCK_BYTES):
             block = narrow(block)
             if end := block.rfind(b"\n") + 1:
-                yield b"".join((rest, memoryview(block)[:end]))
+                yield rest, memoryview(block)[:end]
                 rest = block[end:]
             elif len(rest := rest + block) - rest.rfind(b"\n") > LONGEST_LINE:
                 break  # whoever splits the block refuses the line, by its number
         if rest := rest.rstrip(b"\x1a"):
-            yield rest if rest.endswith(b"\n") else rest + b"\n"
+            yield rest, b"" if rest.endswith(b"\n") else b"\n"
 
 
 def too_long(member: Member, line: int) -> InputError:

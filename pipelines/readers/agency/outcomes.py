@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from hazards.arrays import FloatArray, IntArray, kernel
+from pipelines.readers.agency.digests import Digests
 from pipelines.readers.agency.kernels import FORECLOSED, UNKNOWN
 from pipelines.readers.agency.records import (
     CREDIT_EXITS,
@@ -14,7 +14,6 @@ from pipelines.readers.agency.records import (
     PAYOFF,
     REPERFORMING_SALE,
     Records,
-    run_starts,
 )
 from pipelines.study.loans import Loans
 
@@ -42,8 +41,7 @@ class Lives:
 
     records: dict[str, np.ndarray]
     starts: IntArray
-    heads: pa.Table
-    exits: dict[str, FloatArray]
+    digests: Digests
     walk: _Walk
     code: IntArray
     """The zero-balance code, or 0 for a loan that is still open."""
@@ -73,14 +71,8 @@ class Lives:
 
 def follow(batch: Records, spec: Loans, mixes_note_sales: bool) -> Lives:
     """The batch must have each loan's records together."""
-    records, heads = batch.columns, batch.heads
-    keys, months = records["key"], records["month"]
-    starts = run_starts(keys)
-    if not _in_order(keys, months):
-        heads = heads.take(np.argsort(keys[starts[:-1]]))
-        order = np.lexsort((records["code"], months, keys))
-        records = {name: values[order] for name, values in records.items()}
-        starts = run_starts(records["key"])
+    batch = batch.by_id()
+    records, starts = batch.columns, batch.starts
     walk = _Walk(
         *_walk(
             starts,
@@ -93,26 +85,11 @@ def follow(batch: Records, spec: Loans, mixes_note_sales: bool) -> Lives:
             spec.forbearance == "ignored",
         )
     )
-    code, lines = (records[name][starts[1:] - 1] for name in ("code", "line"))
+    code = records["code"][starts[1:] - 1]
     resold = (code == NOTE_SALE) & mixes_note_sales
     resold &= (walk.last_status != UNKNOWN) & (walk.last_status < _REPERFORMING_BELOW)
-    at = np.where(code > 0, np.searchsorted(batch.exits["line"].to_numpy(), lines), -1)
-    exits = {
-        name: np.append(batch.exits[name].to_numpy(), np.nan)[at]
-        for name in batch.exits.column_names
-    }
     code[resold] = REPERFORMING_SALE
-    return Lives(records, starts, heads, exits, walk, code, int(resold.sum()))
-
-
-@kernel()
-def _in_order(keys: IntArray, months: IntArray) -> bool:
-    for row in range(1, len(keys)):
-        if keys[row] < keys[row - 1] or (
-            keys[row] == keys[row - 1] and months[row] < months[row - 1]
-        ):
-            return False
-    return True
+    return Lives(records, starts, batch.digests, walk, code, int(resold.sum()))
 
 
 @kernel()

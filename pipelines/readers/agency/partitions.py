@@ -7,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 
 from hazards.arrays import BoolArray, IntArray
-from hazards.errors import InputError
 from hazards.panel.ages import STATUSES
 from pipelines.readers.agency.fields import id_texts
 from pipelines.readers.agency.kernels import FORECLOSED, LAST_YEAR, NO_MONTH
-from pipelines.readers.agency.losses import realised_loss
+from pipelines.readers.agency.losses import realised_loss, removed_balance
 from pipelines.readers.agency.outcomes import DEFAULTED, Lives
 from pipelines.readers.agency.recognising import Download
 from pipelines.readers.agency.records import CREDIT_EXITS
+from pipelines.readers.agency.terms import WORKING_COLUMNS, check_terms
 from pipelines.readers.loan_rows import LONGEST_TERM
 from pipelines.readers.values.fractions import RATE
 from pipelines.study.loans import Loans
@@ -23,6 +23,8 @@ OLDEST_AGE = 720
 """In months. A modification can add forty years to a loan's life."""
 LOWEST_RATE = 0.004
 HIGHEST_LTV = 9.98
+_LATEST_FIRST_PAYMENT = 3
+"""Months after origination. A loan that is first seen later enters late, whatever was due."""
 
 _MONTHS = np.arange(12 * (LAST_YEAR + 1)) - 12 * 1970
 _FIRST_DAYS = _MONTHS.astype("datetime64[M]").astype("datetime64[D]").astype(np.int32)
@@ -35,6 +37,8 @@ class Partition:
     history: pa.Table
     left_out: pa.Table
     counts: Counter[str]
+    refusal: str | None
+    """The first fault among the loans left out, for a study that stops at one."""
 
 
 def first_days(months: IntArray, missing: BoolArray | None = None) -> pa.Array:
@@ -51,7 +55,7 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
     end, status = lives.ends(maturity, spec)
     end_month, first_month = lives.records["month"][end], lives.first("month")
 
-    reasons = _faults(lives, terms, ids, download, spec)
+    reasons, refusal = _faults(lives, terms, ids, download)
     lacking = {
         "no origination_date": origination == NO_MONTH,
         "no first payment date": first_payment == NO_MONTH,
@@ -61,25 +65,30 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
         },
         "ended before its origination month": end_month < origination,
     }
-    for reason, rows in lacking.items():
-        reasons[rows & (reasons == "")] = reason
     keep = reasons == ""
+    for reason, rows in lacking.items():
+        reasons[rows & keep] = reason
+        keep &= ~rows
 
     defaulted, walk = status == DEFAULTED, lives.walk
-    removed = np.where(np.isnan(lives.exits["removed"]), walk.last_balance, lives.exits["removed"])
-    loss = realised_loss(lives.exits, removed, terms["note_rate"].to_numpy())
-    credit_exit = np.isin(lives.code, CREDIT_EXITS)
+    ended, credit_exit = np.flatnonzero(lives.code > 0), np.isin(lives.code, CREDIT_EXITS)
+    removed, loss = walk.last_balance.copy(), np.full(len(ids), np.nan)
+    removed[ended] = removed_balance(lives.digests.take(ended), removed[ended])
+    lost = np.flatnonzero(credit_exit & keep)
+    note_rate = terms["note_rate"].to_numpy()
+    loss[lost], counts = realised_loss(lives.digests.take(lost), removed[lost], note_rate[lost])
+    on_time = first_month <= np.minimum(first_payment, origination + _LATEST_FIRST_PAYMENT)
     balance = np.where(lives.records["code"][end] > 0, removed, walk.balance_when_late)
     columns = {
         "loan_id": ids,
         "origination_date": first_days(origination),
         "end_date": first_days(end_month),
-        "first_observed": first_days(first_month, first_month <= first_payment),
+        "first_observed": first_days(first_month, on_time),
         **{name: terms[name] for name in ("note_rate", "ltv", "term_months")},
         "status": pa.array(STATUSES).take(status),
     }
     for name in terms.column_names:
-        if name not in ("key", "origination", "first_payment"):
+        if name not in WORKING_COLUMNS:
             columns.setdefault(name, terms[name])
     columns["loss"] = pa.array(loss, mask=~(defaulted & credit_exit) | np.isnan(loss))
     columns["balance_at_default"] = pa.array(balance, mask=~defaulted | np.isnan(balance))
@@ -88,7 +97,10 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
     history = _history(lives, ids, lives.prepaid(maturity), credit_exit)
     if not keep.all():
         history = history.filter(np.repeat(keep, columns["records"]))
-    counts = Counter(
+    counts += check_terms(terms, lives.digests.layout.agency)
+    counts.update(
+        restated=int((keep & lives.digests.restated).sum()),
+        unknown_losses=int(np.isnan(loss[lost]).sum()),
         records=len(lives.records["key"]),
         resold=lives.resold,
         gaps=int((keep & (walk.gap >= 0)).sum()),
@@ -96,7 +108,8 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
         * (spec.forbearance == "counted"),
     )
     left_out = {"loan_id": ids.filter(~keep), "reason": pa.array(reasons[~keep], pa.string())}
-    return Partition(pa.table(columns).filter(keep), history, pa.table(left_out), counts)
+    loans = pa.table(columns) if keep.all() else pa.table(columns).filter(keep)
+    return Partition(loans, history, pa.table(left_out), counts, refusal)
 
 
 def _history(lives: Lives, ids: pa.Array, prepaid: BoolArray, credit_exit: BoolArray) -> pa.Table:
@@ -117,9 +130,9 @@ def _history(lives: Lives, ids: pa.Array, prepaid: BoolArray, credit_exit: BoolA
 
 
 def _faults(
-    lives: Lives, terms: pa.Table, ids: pa.Array, download: Download, spec: Loans
-) -> np.ndarray:
-    """Each loan's first fault, or "". Unless the study drops such loans, a fault is refused."""
+    lives: Lives, terms: pa.Table, ids: pa.Array, download: Download
+) -> tuple[np.ndarray, str | None]:
+    """Each loan's first fault, or "", and the words with which to refuse the first of all."""
     rate, ltv, term, made, line = (
         terms[name].to_numpy()
         for name in ("note_rate", "ltv", "term_months", "origination", "line")
@@ -167,13 +180,16 @@ def _faults(
         ),
     ]
     reasons = np.full(len(ids), "", dtype=object)
+    refusal = None
     for (reason, loans, member, places), cause in faults:
-        if loans.any() and spec.invalid == "stop":
+        if not loans.any():
+            continue
+        if refusal is None:
             loan = int(np.argmax(loans))
-            raise InputError(
+            refusal = (
                 f"{member}, line {int(places[loan])}: loan {ids[loan]} {cause}.\n"
                 'Download the files again, or set loans.invalid = "drop" to list such loans in '
                 "the ledger and go on."
             )
         reasons[loans & (reasons == "")] = reason
-    return reasons
+    return reasons, refusal

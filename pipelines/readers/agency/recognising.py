@@ -3,13 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 from hazards.errors import InputError, listing
 from pipelines.readers.agency.archives import Allowance, Member, first_bytes
-from pipelines.readers.agency.layouts import AGENCIES, WIDTHS, Agency, Layout, layout_of
+from pipelines.readers.agency.layouts import AGENCIES, Agency, Layout, layout_of
 from pipelines.readers.agency.lines import HEAD_BYTES, LONGEST_LINE, first_lines, too_long
 from pipelines.readers.files import find_files
 from pipelines.study.loans import Loans
@@ -33,7 +33,21 @@ class AgencyFile:
         if self.layout is None:
             return f"{self.member} is not read: it holds no agency records separated by |."
         heading = f", from line {self.skip + 1}" if self.skip else ""
-        return f"{self.member} is read as a {self.layout}{heading}."
+        sentences = [f"{self.member} is read as a {self.layout}{heading}."]
+        if appended := self.layout.appended:
+            sentences.append(
+                f"The known layout has {self.layout.width - appended}: the other {appended} are "
+                "taken for appended fields, and are not read."
+            )
+        if self.layout.closing_pipe:
+            sentences.append("A closing pipe, or a blank appended field, is not read.")
+        return " ".join(sentences)
+
+    @property
+    def non_standard(self) -> bool:
+        """Whether it is of the loans that the agency excludes from its main dataset."""
+        named = re.search(r"excl(?![a-z])", self.member.path.name.lower()) is not None
+        return named or bool(self.layout and self.layout.exclusions)
 
     def as_json(self) -> list[Any]:
         """All but the path on disk."""
@@ -51,6 +65,11 @@ class Download:
 
     origination: AgencyFile
     performance: AgencyFile
+
+    def copying_to(self, copies: Path) -> "Download":
+        """The same files, with a folder for the copies of nested archives."""
+        files = (self.origination, self.performance)
+        return Download(*(replace(f, member=replace(f.member, copies=copies)) for f in files))
 
 
 def sniff_agency(path: Path) -> Agency | None:
@@ -72,43 +91,70 @@ def describe_agency(spec: Loans) -> list[str]:
 
     Archives inside archives take time to open, so only the first 512 MiB of them are.
     """
-    allowance = Allowance(_QUICK_BYTES, [])
-    paths = find_files(spec.path, "loans.path")
-    files = [file for path in paths for file in recognise(path, allowance)]
-    if allowance.unopened:
+    files, unopened = _quick_look(spec)
+    if unopened:
         _check_agency(files, spec)
     else:
         pair_files(files, spec)
     later = "is an archive inside an archive: the loans stage reads its layout."
-    return [*map(str, files), *(f"{member} {later}" for member in allowance.unopened)]
+    return [*map(str, files), *(f"{member} {later}" for member in unopened)]
 
 
-def recognise(path: Path, allowance: Allowance | None = None) -> list[AgencyFile]:
+def downloads_at_hand(spec: Loans) -> list[Download]:
+    """The downloads among the files whose layouts `describe_agency` gives."""
+    files, _ = _quick_look(spec)
+    return _pair(files)[0]
+
+
+def _quick_look(spec: Loans) -> tuple[list[AgencyFile], list[Member]]:
+    allowance = Allowance(_QUICK_BYTES, [])
+    paths = find_files(spec.path, "loans.path")
+    return [file for path in paths for file in recognise(path, allowance)], allowance.unopened
+
+
+def recognise(
+    path: Path, allowance: Allowance | None = None, copies: Path | None = None
+) -> list[AgencyFile]:
     """The file, or each file in the archive, with its layout."""
-    return [_recognise(*start) for start in first_bytes(path, HEAD_BYTES, allowance)]
+    return [_recognise(*start) for start in first_bytes(path, HEAD_BYTES, allowance, copies)]
 
 
 def pair_files(files: Sequence[AgencyFile], spec: Loans) -> list[Download]:
     """Give each performance file its origination file: by their first loans, else their names."""
     _check_agency(files, spec)
-    by_role = defaultdict(list)
-    for file in files:
-        if file.layout:
-            by_role[file.layout.role].append(file)
-    if not by_role:
+    if not any(file.layout for file in files):
         raise InputError(
             f"{listing(file.member for file in files) or spec.path}: no {AGENCIES[spec.format]} "
             "records, which have fields separated by |. For a table with one row per loan, set "
             'loans.format = "table". Otherwise use the files as they were downloaded.'
         )
+    downloads, alone = _pair(files)
+    if alone:
+        assert alone[0].layout is not None
+        lacking = "origination" if alone[0].layout.role == "performance" else "performance"
+        raise InputError(
+            f"{alone[0].member} is a {alone[0].layout}, and its {lacking} file is not in "
+            "loans.path. Name the folder, or a glob that matches both; a file that was split "
+            "into pieces must be joined."
+        )
+    return downloads
+
+
+def _pair(files: Sequence[AgencyFile]) -> tuple[list[Download], list[AgencyFile]]:
+    """The downloads, and the files that have no partner."""
+    by_role = defaultdict(list)
+    for file in files:
+        if file.layout:
+            by_role[file.layout.role].append(file)
     for same_role in by_role.values():
         _refuse_copies(same_role)
     downloads = [Download(file, file) for file in by_role["single"]]
     terms, months = by_role["origination"], by_role["performance"]
     clues: list[Callable[[AgencyFile], Hashable]] = [
-        lambda file: file.first_id,
+        lambda file: (file.non_standard, file.first_id),
         lambda file: (file.member.path.parent, _period(file)),
         _period,
+        lambda file: file.first_id,
     ]
     for clue in clues:
         for file in list(months):
@@ -117,14 +163,7 @@ def pair_files(files: Sequence[AgencyFile], spec: Loans) -> list[Download]:
                 downloads.append(Download(partners[0], file))
                 terms.remove(partners[0])
                 months.remove(file)
-    for alone, lacking in ((months, "origination"), (terms, "performance")):
-        if alone:
-            raise InputError(
-                f"{alone[0].member} is a {alone[0].layout}, and its {lacking} file is not in "
-                "loans.path. Name the folder, or a glob that matches both; a file that was split "
-                "into pieces must be joined."
-            )
-    return sorted(downloads, key=lambda download: download.performance.member.path)
+    return sorted(downloads, key=lambda download: download.performance.member.path), months + terms
 
 
 def _recognise(member: Member, start: bytes) -> AgencyFile:
@@ -146,11 +185,11 @@ def _recognise(member: Member, start: bytes) -> AgencyFile:
             'loans.format = "table". Otherwise download the file again, or remove it.'
         )
     layout, skip, rows = found
-    if not layout.known:
-        widths = listing(WIDTHS[layout.agency, layout.role], most=10)
+    if not layout.known and not layout.appended:
+        widths = listing(layout.known_widths, most=10)
         raise InputError(
             f"{member}, line {skip + 1}: a {layout} is an unknown layout. The known ones have "
-            f"{widths} fields. Use an unedited download of 2018 or later."
+            f"{widths} fields, or more. Use an unedited download of 2018 or later."
         )
     return AgencyFile(member, layout, skip, rows[0][layout.positions["loan_id"] - 1])
 
@@ -177,9 +216,9 @@ def _check_agency(files: Sequence[AgencyFile], spec: Loans) -> None:
 
 
 def _refuse_copies(files: Sequence[AgencyFile]) -> None:
-    seen: dict[str, AgencyFile] = {}
+    seen: dict[tuple[bool, str], AgencyFile] = {}
     for file in files:
-        if (other := seen.setdefault(file.first_id, file)) is not file:
+        if (other := seen.setdefault((file.non_standard, file.first_id), file)) is not file:
             raise InputError(
                 f"{other.member} and {file.member} both begin with loan {file.first_id}. "
                 'Keep one copy in loans.path; a glob such as "downloads/*.zip" chooses.'

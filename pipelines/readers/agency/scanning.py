@@ -16,8 +16,8 @@ from pipelines.readers.agency.fields import id_texts
 from pipelines.readers.agency.outcomes import follow
 from pipelines.readers.agency.partitions import Partition, make_partition
 from pipelines.readers.agency.recognising import Download
-from pipelines.readers.agency.records import Records, read_records, run_starts
-from pipelines.readers.agency.terms import Originations, open_originations
+from pipelines.readers.agency.records import Records, read_records
+from pipelines.readers.agency.terms import Originations, open_originations, read_msa, read_terms
 from pipelines.study.loans import Loans
 
 Item = TypeVar("Item")
@@ -25,6 +25,8 @@ Item = TypeVar("Item")
 NO_RECORDS = "no monthly records"
 _MOST_TRAILING = 2
 """Real files lack the records of a few loans, but not of a run of them at the end."""
+_YOUNG_MONTHS = 6
+"""A loan whose first payment is this near the cut-off, or later, may have no record yet."""
 _ROUND_NUMBER = 1_000
 """A file that ends on a multiple of so many whole lines was cut on purpose."""
 
@@ -34,10 +36,17 @@ def month_label(month: int) -> str:
 
 
 class Scan:
-    """Once `partitions` is exhausted, the attributes describe the whole download."""
+    """Once `partitions` is exhausted, the attributes describe the whole download.
 
-    def __init__(self, download: Download, spec: Loans) -> None:
-        self.download, self.spec = download, spec
+    A scan is the same whatever `loans.invalid` is: it leaves faulty loans out, and keeps in
+    `refusal` what a study that stops at them is told. `most_blocks` reads the first loans alone.
+    """
+
+    def __init__(self, download: Download, spec: Loans, most_blocks: int | None = None) -> None:
+        self.download, self.spec, self._most_blocks = download, spec, most_blocks
+        self.refusal: str | None = None
+        self.keys: IntArray = np.zeros(0, np.int64)
+        """Those of every loan, with records or without."""
         self.last_month = 0
         self.open_until: Counter[int] = Counter()
         """The loans without a zero-balance code, by the month of their last record."""
@@ -52,10 +61,13 @@ class Scan:
         assert terms_file.layout is not None
         with ExitStack() as stack:
             reader = stack.enter_context(ThreadPoolExecutor(1))
-            batches = _ahead(reader, read_records(months_file, self.spec.partition_size))
+            records = read_records(months_file, self.spec.partition_size, self._most_blocks)
+            batches = _ahead(reader, records)
             originations = None
             if terms_file != months_file:
-                originations = stack.enter_context(open_originations(terms_file, scratch))
+                originations = stack.enter_context(
+                    open_originations(terms_file, scratch, self._most_blocks)
+                )
             for batch in batches:
                 final_key = self._note_loans(batch)
                 lives = follow(batch, self.spec, terms_file.layout.mixes_note_sales)
@@ -63,14 +75,14 @@ class Scan:
                 self.last_month = max(self.last_month, int(last.max()))
                 self.open_until.update(last[lives.code == 0].tolist())
                 final_open = last[(keys == final_key) & (lives.code == 0)]
-                terms = lives.heads
-                if originations:
-                    terms = _look_up(originations, keys)
-                    if terms_file.layout.agency == "fannie":
-                        at = terms.column_names.index("msa")
-                        terms = terms.set_column(at, "msa", lives.heads["msa"])
-                yield make_partition(lives, terms, self.download, self.spec)
-        seen = np.concatenate(self._keys)
+                terms = _look_up(originations, keys) if originations else read_terms(lives.digests)
+                if originations and terms_file.layout.agency == "fannie":
+                    at = terms.column_names.index("msa")
+                    terms = terms.set_column(at, "msa", read_msa(lives.digests))
+                partition = make_partition(lives, terms, self.download, self.spec)
+                self.refusal = self.refusal or partition.refusal
+                yield partition
+        self.keys = seen = np.concatenate(self._keys)
         self._refuse_split_loans(seen, np.concatenate(self._lines))
         if len(final_open) and final_open[0] < self.last_month:
             self._cut_short(
@@ -80,18 +92,20 @@ class Scan:
         if originations:
             followed = np.isin(originations.keys, seen, assume_unique=True)
             self.without_records = originations.keys[~followed]
+            self.keys = np.concatenate([seen, self.without_records])
             trailing = int(np.argmax(followed[::-1]))
-            if trailing > _MOST_TRAILING:
+            first_payments = originations.first_payments[len(followed) - trailing :]
+            if (first_payments < self.last_month - _YOUNG_MONTHS).sum() > _MOST_TRAILING:
                 self._cut_short(
                     f"it has no records of the last {trailing:,} loans of {terms_file.member}"
                 )
 
     def _note_loans(self, batch: Records) -> int:
-        starts = run_starts(batch.columns["key"])[:-1]
+        starts = batch.starts[:-1]
         self._keys.append(batch.columns["key"][starts])
         self._lines.append(batch.columns["line"][starts])
         self._refuse_split_loans(self._keys[-1], self._lines[-1])
-        self._last_line = int(batch.columns["line"][-1])
+        self._last_line = int(batch.columns["line"][starts[-1] :].max())
         return int(self._keys[-1][-1])
 
     def _refuse_split_loans(self, keys: IntArray, lines: IntArray) -> None:
@@ -108,10 +122,10 @@ class Scan:
         message = f"{self.download.performance.member} is cut short: {sign}."
         if self._last_line % _ROUND_NUMBER == 0:
             message += f" With exactly {self._last_line:,} lines, it is taken for an extract."
-        elif self.spec.invalid == "stop":
-            raise InputError(
-                f"{message}\nDownload it again or, if it is an extract, set "
-                'loans.invalid = "drop" to use the records that it has.'
+        elif self.refusal is None:
+            self.refusal = (
+                f"{message}\nDownload it again or, if it is an extract or is known to be whole, "
+                'set loans.invalid = "drop" to use the records that it has.'
             )
         self.warnings.append(message)
 

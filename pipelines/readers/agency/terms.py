@@ -1,7 +1,9 @@
 """What was known of each loan when it was made, under our names and in our units."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
@@ -12,11 +14,17 @@ import pyarrow.compute as pc
 
 from hazards.arrays import FloatArray, IntArray
 from hazards.errors import InputError
+from pipelines.readers.agency.agreement import tally
+from pipelines.readers.agency.dating import in_quarter_of_id, origination_months
 from pipelines.readers.agency.fields import Fields, id_texts, read_fields
 from pipelines.readers.agency.kernels import NO_MONTH
+from pipelines.readers.agency.layouts import Agency
 from pipelines.readers.agency.recognising import AgencyFile
+from pipelines.readers.agency.zip_codes import lies_in_state
 
 FIXED = "fixed_rate"
+WORKING_COLUMNS = ("key", "origination", "first_payment", "classic_fico")
+"""Those of `read_terms` that do not become the loans' columns."""
 
 _YES_NO = {"Y": 1.0, "N": 0.0, "U": None, "9": None}
 _OCCUPANCIES = {"P": "primary", "O": "primary", "S": "second_home", "I": "investment"}
@@ -26,9 +34,9 @@ _REFINANCES = {"freddie": {"R": "refinance"}, "fannie": {"R": "no_cash_out", "U"
 
 def read_terms(fields: Fields) -> pa.Table:
     """One row for each record. Months are numbers, and `key` stands for the id."""
-    first_payment = fields.months("first_payment")
+    keys, first_payment = fields.loan_keys(), fields.months("first_payment")
     if fields.layout.agency == "freddie":
-        origination = np.where(first_payment == NO_MONTH, NO_MONTH, first_payment - 1)
+        origination = origination_months(keys, first_payment)
     else:
         origination = fields.months("origination")
 
@@ -44,11 +52,12 @@ def read_terms(fields: Fields) -> pa.Table:
 
     freddie = fields.layout.agency == "freddie"
     fico, insurance = number("fico", 9999), share("mortgage_insurance")
+    classic_fico = np.where(np.isnan(fico), number("classic_fico", 9999), np.nan)
     if not freddie:
         insurance[np.isnan(fields.numbers("mortgage_insurance"))] = 0
     purposes = _PURPOSES | _REFINANCES[fields.layout.agency]
     columns = {
-        "key": fields.loan_keys(),
+        "key": keys,
         "line": fields.lines,
         "origination": origination,
         "first_payment": first_payment,
@@ -57,9 +66,10 @@ def read_terms(fields: Fields) -> pa.Table:
         "term_months": number("term_months"),
         "state": fields.labels("state"),
         "msa": read_msa(fields),
-        "zip3": fields.labels("zip3", lambda text: _digits(text, 5 if freddie else 3)[:3]),
+        "zip3": _read_zip3(fields),
         "amount": number("amount"),
-        "fico": np.where(np.isnan(fico), number("classic_fico", 9999), fico),
+        "fico": np.where(np.isnan(fico), classic_fico, fico),
+        "classic_fico": classic_fico,
         "dti": share("dti"),
         "combined_ltv": share("combined_ltv"),
         "mortgage_insurance": insurance,
@@ -90,6 +100,39 @@ def read_terms(fields: Fields) -> pa.Table:
     return pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})
 
 
+def check_terms(terms: pa.Table, agency: Agency) -> Counter[str]:
+    """How well the dates and places agree, and how many loans were read in a special way."""
+    keys, made, first_payment = (
+        terms[name].fill_null(NO_MONTH).to_numpy()
+        for name in ("key", "origination", "first_payment")
+    )
+    dated = (made != NO_MONTH) & (first_payment != NO_MONTH)
+    gap = first_payment - made
+    usual = (gap >= 1) & (gap <= 3)
+    if agency == "freddie":
+        held = in_quarter_of_id(keys, made)
+        counts = tally("date_id", dated, held & usual)
+        counts["redated"] = int((dated & held & (gap > 6)).sum())
+        counts["undated_ids"] = int((dated & ~held).sum())
+    else:
+        counts = tally("date_payment", dated, usual)
+    placed = pc.and_(terms["zip3"].is_valid(), terms["state"].is_valid()).to_numpy()
+    counts += tally("zip", placed, lies_in_state(terms["zip3"], terms["state"]))
+    counts["classic_fico"] = len(terms) - terms["classic_fico"].null_count
+    return counts
+
+
+def _read_zip3(fields: Fields) -> pa.Array:
+    """From three digits or five, either of which may have lost its leading zeros."""
+    zip3 = fields.labels(
+        "zip3", lambda text: _digits(text, 3 if len(text.removesuffix(".0")) <= 3 else 5)[:3]
+    )
+    # Without its leading zeros, Puerto Rico's 00600 looks like Illinois's 600.
+    islands = pc.is_in(fields.labels("state"), pa.array(["PR", "VI"]))
+    shortened = pc.and_(islands, pc.ends_with(zip3, "00"))
+    return pc.if_else(shortened, pc.utf8_reverse(zip3), zip3)
+
+
 def read_msa(fields: Fields) -> pa.Array:
     return fields.labels("msa", lambda text: _digits(text, 5))
 
@@ -101,19 +144,20 @@ def _digits(text: str, width: int) -> str:
 
 
 class Originations:
-    """An origination file, to be looked up by loan. Only its ids are held in memory."""
+    """An origination file, to be looked up by loan. Its ids and one date are held in memory."""
 
-    def __init__(self, file: AgencyFile, spill: IO[bytes]) -> None:
+    def __init__(self, file: AgencyFile, spill: IO[bytes], most_blocks: int | None) -> None:
         self._spill = spill
-        self._places, keys = [0], []
-        for fields in read_fields(file):
+        self._places, keys, first_payments = [0], [], []
+        for fields in islice(read_fields(file), most_blocks):
             terms = read_terms(fields)
             self._schema = terms.schema
             keys.append(terms["key"].to_numpy().copy())
+            first_payments.append(terms["first_payment"].to_numpy().copy())
             spill.write(terms.to_batches()[0].serialize())
             self._places.append(spill.tell())
         self._first_rows = np.cumsum([0, *map(len, keys)])
-        self.keys = np.concatenate(keys)
+        self.keys, self.first_payments = np.concatenate(keys), np.concatenate(first_payments)
         self._order = np.argsort(self.keys, kind="stable")
         self._sorted = self.keys[self._order]
         if (twice := np.flatnonzero(np.diff(self._sorted) == 0)).size:
@@ -142,6 +186,8 @@ class Originations:
 
 
 @contextmanager
-def open_originations(file: AgencyFile, scratch: Path) -> Iterator[Originations]:
+def open_originations(
+    file: AgencyFile, scratch: Path, most_blocks: int | None = None
+) -> Iterator[Originations]:
     with TemporaryFile(dir=scratch) as spill:
-        yield Originations(file, spill)
+        yield Originations(file, spill, most_blocks)

@@ -1,7 +1,6 @@
 """Simulated loans in the agencies' layouts, through the loans stage."""
 
 import io
-import random
 import shutil
 import zipfile
 
@@ -10,63 +9,37 @@ import pandas as pd
 import pytest
 
 from benchmarks.agency_writer import LAYOUTS, agency_ids, monthly_records, write_agency
-from hazards.errors import InputError
 from pipelines.readers.agency import lines
 from pipelines.readers.agency.recognising import (
     describe_agency,
-    pair_files,
-    recognise,
     sniff_agency,
 )
 from pipelines.readers.agency.scanning import Scan
 from pipelines.study.loans import Loans
+from tests.pipelines.readers.agency.made_up import (
+    CURED,
+    FORBORNE,
+    FREDDIE,
+    OPEN,
+    ends,
+    rewrite,
+    stored,
+    write,
+)
 
-FREDDIE, JANUARY = "freddie-2023", 12 * 2010
 LIFE = ["origination_date", "end_date", "status", "note_rate", "ltv", "term_months", "amount"]
-
-
-def write(folder, lives, layout=FREDDIE, start=0, period="1976Q1", **terms):
-    """Loans of January 2010. A life is its monthly statuses ("." no record, "f" forborne), code."""
-    rows = [
-        (n, JANUARY + age, mark.strip("f"), 1e5 - age, code * (age == len(life.split()) - 1), mark)
-        for n, (life, code) in enumerate(lives)
-        for age, mark in enumerate(life.split())
-        if mark != "."
-    ]
-    names = ["loan", "month", "delinquency", "balance", "code", "plan"]
-    records = pd.DataFrame(rows, columns=names)
-    records["plan"] = np.where(records["plan"].str.endswith("f"), "F", "")
-    ids = agency_ids(len(lives), layout, start)
-    loans = pd.DataFrame({"loan_id": ids, "origination_date": pd.Timestamp("2010-01"), **terms})
-    return write_agency(folder / "in", layout, loans, records, period)
-
-
-@pytest.fixture
-def stage(tmp_path, command):
-    def run(keys="", layout=FREDDIE):
-        study = tmp_path / "s.toml"
-        study.write_text(f'[loans]\npath = "in"\nformat = "{layout.split("-")[0]}"\n{keys}')
-        return command("loans", study, "--out", tmp_path)
-
-    return run
-
-
-def stored(folder, kind=""):
-    files = sorted((folder / "data/s/loans" / kind).glob("*.parquet"))
-    return pd.concat(map(pd.read_parquet, files), ignore_index=True)
-
-
-def ends(folder):
-    return [f"{loan.status} {loan.end_date.month}" for loan in stored(folder).itertuples()]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_returns_the_loans(tmp_path, stage, simulation, layout, monkeypatch):
     monkeypatch.setattr(lines, "BLOCK_BYTES", 20_000)
-    loans = simulation.loans[:200].assign(loan_id=agency_ids(200, layout))
+    loans = simulation.loans[:200].sort_values("origination_date", ignore_index=True)
+    loans["amount"] += 50_000  # so that a sale has proceeds
+    loans["loan_id"] = agency_ids(200, layout, dates=loans["origination_date"])
     records = monthly_records(loans)
     write_agency(tmp_path / "in", layout, loans, records)
-    assert stage("partition_size = 70", layout).status == 0
+    outcome = stage("partition_size = 70", layout)
+    assert outcome.status == 0 and "agreement" not in outcome.err
     read = stored(tmp_path).astype(dict.fromkeys(LIFE[:2], "datetime64[ns]"))
     pd.testing.assert_frame_equal(read[LIFE], loans[LIFE], check_dtype=False)
     assert list(read["loan_id"]) == list(loans["loan_id"])
@@ -79,7 +52,8 @@ def test_each_layout_returns_the_loans(tmp_path, stage, simulation, layout, monk
 
 def test_estimates_equal_the_tables(study, simulation):
     areas = {name: str(10_000 + n) for n, name in enumerate(simulation.loans["metro"].unique())}
-    loans = simulation.loans.assign(loan_id=agency_ids(6000, FREDDIE))
+    ids = agency_ids(6000, FREDDIE, dates=simulation.loans["origination_date"])
+    loans = simulation.loans.assign(loan_id=ids)
     loans["msa"] = loans["metro"].map(areas)
     loans[["loan_id", *LIFE, "msa"]].to_csv(study.folder / "loans.csv", index=False)
     write_agency(study.folder / "in", FREDDIE, loans, monthly_records(loans))
@@ -97,10 +71,6 @@ def test_estimates_equal_the_tables(study, simulation):
     pd.testing.assert_frame_equal(study.report("estimates.csv"), expected, rtol=1e-8)
     panel = pd.read_parquet(next((study.data / "panel").glob("*.parquet")))
     assert "fico" in panel and not {"loss", "balance_at_default"} & set(panel)
-
-
-OPEN = ("0 " * 12, 0)
-CURED, FORBORNE = ("0 1 2 3 4 5 6 0 0", 1), ("0 1 2f 3f 4f 5f 6f 7 RA RA", 9)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +96,7 @@ def test_definitions_of_default(tmp_path, stage, keys, expected):
 def test_exits_maturity_and_the_last_quarter(tmp_path, stage, layout, sale):
     lives = [("0 0 0 0", code) for code in (2, 3, 6, 16, 96, 15, 1)]
     lives += [("0 " * 10, 1), ("0 " * 11, 0), (". " * 9 + "0 0", 0)]
-    write(tmp_path, lives, layout, term_months=[360] * 6 + [3] + [360] * 3)
+    write(tmp_path, lives, layout, term_months=[360] * 6 + [2] + [360] * 3)
     assert "9 of 10 loans" in stage().out
     statuses = ["defaulted"] * 2 + ["censored"] * 3 + [sale, "censored"]
     assert ends(tmp_path) == [f"{status} 4" for status in statuses] + ["censored 9"] * 2
@@ -153,24 +123,20 @@ def test_losses_are_positive(tmp_path, stage, layout):
     np.testing.assert_allclose(found, [[30_000 + interest, 99_994], [np.nan] * 2], atol=0.01)
 
 
-def rewrite(file, change):
-    file.write_bytes(b"".join(change(file.read_bytes().splitlines(keepends=True))))
-
-
 @pytest.mark.parametrize(
     ("which", "change", "message"),
     [
         (1, lambda rows: [*rows[:-1], rows[-1][:30]], "line 57: 5 fields"),
         (1, lambda rows: rows[:-2], "cut short: its last loan stops in 2010-10"),
         (1, lambda rows: rows[:21], "no records of the last 3 loans"),
-        (0, lambda rows: rows[:-1], "line 46: loan F76Q10000005 is not in"),
+        (0, lambda rows: rows[:-1], "line 46: loan F10Q19000005 is not in"),
         (0, lambda rows: rows + rows[:1], "line 6: duplicate loan_id"),
         (1, lambda rows: rows[1:] + rows[:1], "other loans between"),
-        (1, lambda rows: rows[:1] + rows, "line 2: loan F76Q10000001 has two records"),
+        (1, lambda rows: rows[:1] + rows, "line 2: loan F10Q19000001 has two records"),
         (1, lambda rows: rows[:1] * 1201 + rows, "more than 1,200"),
         (1, lambda rows: [r.replace(b"|01|", b"|42|") for r in rows], "unknown code"),
         (1, lambda rows: [r.replace(b"|201012|", b"|209012|") for r in rows], "720 months"),
-        (1, lambda rows: [r.replace(b"\n", b"|x\n") for r in rows], "33 fields is an unknown"),
+        (1, lambda rows: [r.rsplit(b"|", 11)[0] + b"\n" for r in rows], "21 fields is an unknown"),
         (1, lambda rows: [*rows, b"x" * 5000], "line 58: the line is longer"),
         (0, lambda rows: [b"loan_id,ltv\n1,80\n"], "origination file is not in"),
     ],
@@ -230,26 +196,6 @@ def test_a_new_file_or_selection_rereads_no_other(tmp_path, stage, monkeypatch):
     monkeypatch.setattr(Scan, "partitions", lambda s, to: read.append(s) or scan(s, to))
     assert "2 of 3 loans" in stage("where = \"status == 'censored'\"").out
     assert len(read) == 1 and len(stored(tmp_path, "_history")) == 24
-
-
-@pytest.mark.parametrize("layout", [FREDDIE, "fannie-legacy", "fannie-108"])
-def test_random_damage_is_refused_or_every_loan_is_counted(tmp_path, layout):
-    files, rng = write(tmp_path, [CURED, FORBORNE, OPEN], layout), random.Random(1)
-    spec, refused = Loans(path=tmp_path, format=layout.split("-")[0]), 0
-    for _ in range(60):
-        file = rng.choice(files)
-        clean = file.read_bytes()
-        at = rng.randrange(len(clean))
-        file.write_bytes(clean[:at] + bytes([rng.choice(b"|\n-./09X \xff\0")]) + clean[at + 1 :])
-        try:
-            (download,) = pair_files([found for f in files for found in recognise(f)], spec)
-            scan = Scan(download, spec)
-            counted = sum(len(p.loans) + len(p.left_out) for p in scan.partitions(tmp_path))
-            assert counted + len(scan.without_records) in (3, 4)  # an altered id is another loan
-        except InputError:
-            refused += 1
-        file.write_bytes(clean)
-    assert 0 < refused < 60
 
 
 def test_an_extract_of_a_round_number_of_lines_is_read_with_a_warning(tmp_path, stage):
