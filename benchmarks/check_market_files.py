@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError
-from pipelines.readers.series import Observations, read_series
+from pipelines.readers.market.series import Observations, read_series
 from pipelines.stages.market import by_quarter
 from pipelines.study.inputs import FifteenYearRate, Rate
 

@@ -1,6 +1,7 @@
 """Which of a folder's files a study uses, and for what."""
 
 import os
+import re
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -11,15 +12,20 @@ import pyarrow as pa
 from hazards.errors import InputError
 from hazards.panel.ages import RiskWindows
 from hazards.panel.building import COMPUTED_COLUMNS
+from hazards.panel.series import area_key
 from hazards.quarters import quarter_label
 from pipelines.proposing.downloads import Download, recognise
 from pipelines.readers.files import find_files
 from pipelines.readers.loan_columns import FIELDS
 from pipelines.readers.loan_sample import SampledLoans
 from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
+from pipelines.readers.values.states import postal_code
 from pipelines.study.loans import Loans
 
 MOST_FILES = 2_000
+_AGENCY_LEVELS = ("state", "msa", "zip3")
+# Nearly any column of numbers lies among codes as dense as these, so its name has to agree.
+_DENSE_CODES = {"zip3": "zip|postal", "zip": "zip|postal", "county": "county|fips"}
 
 
 @dataclass
@@ -31,6 +37,8 @@ class Proposal:
     series: dict[str, Download] = field(default_factory=dict)
     by: dict[Path, str] = field(default_factory=dict)
     """The loans' column that holds each regional file's areas."""
+    area: dict[Path, str] = field(default_factory=dict)
+    """The nation's label in each regional file whose other areas the loans do not name."""
     unused: dict[Path, str] = field(default_factory=dict)
     problem: str | None = None
     """Why the loans cannot be read without further keys."""
@@ -55,11 +63,16 @@ def propose(folder: Path) -> Proposal:
         if item is not proposal.loans:
             proposal.unused[item.path] = "A study has one set of loans, and another is larger."
     market = [item for item in found if item not in loans and _joins(item, proposal)]
-    # Files that cover the loans come first, then published indexes, then by rank.
-    for item in sorted(market, key=lambda d: (not covers(d, proposal), d.kind == "sales", d.rank)):
+    for item in sorted(market, key=lambda item: _preference(item, proposal)):
         if reason := _place(item, proposal):
             proposal.unused[item.path] = reason
     return proposal
+
+
+def _preference(item: Download, proposal: Proposal) -> tuple[bool, bool, bool, int]:
+    """Files that cover the loans come first, then published, then local ones, then by rank."""
+    national = item.kind != "rate" and item.path not in proposal.by
+    return not covers(item, proposal), item.kind == "sales", national, item.rank
 
 
 def covers(item: Download, proposal: Proposal) -> bool:
@@ -93,13 +106,13 @@ def _grouped(found: list[Download], proposal: Proposal) -> list[Download]:
     """Files that are parts of one input as one download, whose path names just them."""
     groups = defaultdict(list)
     for item in found:
-        parts = item.kind in ("table", "freddie", "fannie") or item.state_series
-        groups[(item.kind, item.state_series) if parts else item.path].append(item)
+        parts = item.kind in ("table", "freddie", "fannie") or item.family
+        groups[(item.kind, item.family) if parts else item.path].append(item)
     joined = []
     for items in groups.values():
         path = _path_of(items) if len(items) > 1 else None
-        if path is None and items[0].state_series and len(items) > 1:
-            reason = "Move this series' files for the states to a folder of their own."
+        if path is None and items[0].family and len(items) > 1:
+            reason = "Move this series' files for its areas to a folder of their own."
             proposal.unused |= dict.fromkeys((item.path for item in items), reason)
         elif path is None:
             joined += items
@@ -164,24 +177,36 @@ def _joins(item: Download, proposal: Proposal) -> bool:
     """Find the loans' column that holds a file's areas, or set the file aside."""
     if not item.areas:
         return True
-    if proposal.values or proposal.span:
-        shares = {
-            name: len(values & item.areas) / len(values)
-            for name, values in proposal.values.items()
-            if values
-        }
-        by = max(shares, key=shares.__getitem__, default="")
-        found = shares.get(by, 0) >= 0.5
-    else:  # the loans have not been read
-        by, found = "state", all(len(area) == 2 and area.isalpha() for area in item.areas)
-    if found:
+    if by := _column_for(item, proposal):
         proposal.by[item.path] = by
+    elif item.nation:
+        proposal.area[item.path] = item.nation
     else:
+        example = min(item.areas)
         proposal.unused[item.path] = (
             f"It is {item.what}, and no column of the loans is known to hold its areas, "
-            f"such as {min(item.areas)}."
+            f'such as {example}. With area = "{example}", that one serves all loans.'
         )
-    return found
+    return item.path not in proposal.unused
+
+
+def _column_for(item: Download, proposal: Proposal) -> str | None:
+    if proposal.values or proposal.span:
+        areas, hint = set(map(area_key, item.areas)), _DENSE_CODES.get(item.level, "")
+        shares = {
+            name: len(set(map(area_key, values)) & areas) / len(values)
+            for name, values in proposal.values.items()
+            if values and re.search(hint, name, re.IGNORECASE)
+        }
+        by = max(shares, key=shares.__getitem__, default="")
+        return by if shares.get(by, 0) >= 0.5 else None
+    # The loans have not been read.
+    if all(postal_code(area) == area for area in item.areas):
+        return "state"
+    if item.level in _AGENCY_LEVELS:
+        return item.level
+    agency = proposal.loans is not None and proposal.loans.kind != "table"
+    return None if agency or item.nation else item.level
 
 
 def _place(item: Download, proposal: Proposal) -> str | None:
@@ -194,7 +219,8 @@ def _place(item: Download, proposal: Proposal) -> str | None:
         rival = chosen[0] if chosen else None
         pair = sorted([*chosen, item], key=lambda index: proposal.by.get(index.path) == "state")
         states = [proposal.by.get(index.path) == "state" for index in pair]
-        if not chosen or (states == [False, True] and pair[0].areas and covers(item, proposal)):
+        local = pair[0].path in proposal.by
+        if not chosen or (states == [False, True] and local and covers(item, proposal)):
             rival, proposal.house_prices = None, pair
     elif item.quarters and not covers(item, proposal):
         first, last = map(quarter_label, item.quarters)

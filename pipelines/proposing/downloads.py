@@ -1,18 +1,22 @@
 """What a downloaded file holds, found by handing it to the readers."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 from hazards.errors import InputError
 from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.loan_columns import FIELDS, name_columns
+from pipelines.readers.market.areas import AREA_HEADINGS, as_code
+from pipelines.readers.market.fred import check_series_id
+from pipelines.readers.market.layouts import find_layout, open_series
+from pipelines.readers.market.series import observations_in
+from pipelines.readers.market.source import NATION, Layout, Role, Source
 from pipelines.readers.names import name_key, snake_case
-from pipelines.readers.series import Observations, read_series
-from pipelines.readers.series_fred import check_series_id
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Table
+from pipelines.readers.values.states import postal_code
 from pipelines.stages.market import by_quarter
 from pipelines.study.inputs import Rate, SeriesFile, TableFile
 from pipelines.study.loans import Loans
@@ -20,7 +24,7 @@ from pipelines.study.loans import Loans
 Kind = Literal["table", "freddie", "fannie", "sales", "rate", "house_prices", "other"]
 
 LARGEST_SERIES = 50_000_000
-"""Bytes. A larger file is not tried as a series, which is read whole."""
+"""Bytes. A larger file is not tried as a series, which is read whole, unless it is Zillow's."""
 
 _SALES = {
     "house_id": ("house_id", "parcel", "parcel_id", "parcel_number", "property_id", "pin", "pinx"),
@@ -28,24 +32,17 @@ _SALES = {
     "price": ("price", "sale_price", "sale_amount"),
 }
 _NATIONAL = SeriesFile.model_validate({})
-_AREAS = ("region", "msa", "cbsa", "metro", "county", "zip", "zip3")
+_KEY = "market.series.NAME"
 _HEADINGS = [*FIELDS, *(heading for choices in _SALES.values() for heading in choices), "value"]
-# What the readers' notes say of a file, its role, and its name in formulas. The better come first.
-_SIGNS: tuple[tuple[str, Kind, str], ...] = (
-    (r"value from mortgage30us\b", "rate", ""),
-    (r"freddie mac's survey", "rate", ""),
-    (r"value from (mortgage|market)?[ _]?rate\b", "rate", ""),
-    (r"fhfa's house price index by \w+\.", "house_prices", ""),
-    (r"fhfa's house price index|value from (index|hpi|\w\wsthpi)\b", "house_prices", ""),
-    (r"bls unemployment|value from (\w\wurn?|unrate)\b", "other", "unemploy"),
-    (r"census bureau's median incomes", "other", "median_income"),
-    (r"divorce rates", "other", "divorce"),
-)
-# A tidy table of area, date and value does not say what it holds, so its file's name has to.
-_NAMES: tuple[tuple[str, Kind], ...] = (
-    (r"(mortgage|market)?rates?", "rate"),
-    (r"houseprices?(index)?|hpi", "house_prices"),
-)
+# A plain table does not say what it holds, so the heading of its values or its file's name has to.
+_VALUE_HEADINGS: dict[str, Role] = {
+    r"(mortgage|market)?rate": "rate",
+    r"index|hpi": "house_prices",
+}
+_FILE_NAMES: dict[str, Role] = {
+    r"(mortgage|market)?rates?": "rate",
+    r"houseprices?(index)?|hpi": "house_prices",
+}
 
 
 @dataclass(frozen=True)
@@ -60,8 +57,12 @@ class Download:
     areas: frozenset[str] = frozenset()
     quarters: tuple[int, int] | None = None
     columns: dict[str, str] = field(default_factory=dict)
-    state_series: str = ""
-    """UR for FRED's CAUR: what the files of one series for different states share."""
+    level: str = ""
+    """The kind of its areas, such as state or zip3, or else the name of their column."""
+    nation: str = ""
+    """The label of the nation, if that is one of its areas."""
+    family: str = ""
+    """What the files of one series for different areas share, such as UR for FRED's CAUR."""
 
 
 def recognise(path: Path) -> Download:
@@ -70,7 +71,12 @@ def recognise(path: Path) -> Download:
         return Download(path, "freddie", "Freddie Mac's loan-level files")
     if agency == "fannie":
         return Download(path, "fannie", "Fannie Mae's loan-level files")
-    table = open_table(path, TableFile(), "its section", _HEADINGS, glance=True)
+    try:
+        table = open_table(path, TableFile(), _KEY, _HEADINGS, glance=True)
+    except InputError:
+        if path.stat().st_size > LARGEST_SERIES:
+            raise
+        return _series(path)  # the headings of series may single out a sheet
     if sum(table.find(name) is not None for name in FIELDS) >= 2:
         name_columns(table, Loans.model_validate({"path": path}))
         return Download(path, "table", "a table with one row a loan")
@@ -79,61 +85,72 @@ def recognise(path: Path) -> Download:
         columns = {ours: table.names[i] for ours, i in sales.items() if i is not None}
         what = "house sales, from which one index for all loans is estimated"
         return Download(path, "sales", what, columns=columns)
-    if path.stat().st_size > LARGEST_SERIES:
+    if path.stat().st_size > LARGEST_SERIES and not _is_zillows(path):
         raise InputError(
             "It has none of the headings of loans or sales, and is large for a series."
         )
-    return _series(table)
+    return _series(path)
 
 
-def _series(table: Table) -> Download:
-    path, heading = table.path, table.names[-1].upper()
-    if heading.startswith("MORTGAGE"):
-        check_series_id(table, heading, _NATIONAL, "rate", "market.rate")
-    area = next((table.names[i] for a in _AREAS if (i := table.find(a)) is not None), None)
-    tidy = area is not None and table.find("index_nsa") is None
-    observations, spec = _observations(path, {"area": area} if area and tidy else {})
-    fred = len(table.names) == 2 and name_key(table.names[0]) in ("date", "observationdate")
-    said = " ".join([*observations.notes, f"value from {heading}" if fred else ""]).lower()
-    said = said.replace(path.name.lower(), "")
-    signs = [(rank, *sign) for rank, sign in enumerate(_SIGNS) if re.search(sign[0], said)]
-    what = f"{heading}, {observations.frequency}" if fred else f"a {observations.frequency} series"
-    if found := re.search(r"read as (.*?)[,.]", " ".join(observations.notes)):
-        what = f"{found[1]}, {observations.frequency}"
-    kind: Kind
-    if signs:
-        rank, _, kind, name = signs[0]
-    else:
-        rank, name = len(_SIGNS), snake_case(heading if fred and heading != "VALUE" else path.stem)
-        named = (role for pattern, role in _NAMES if re.fullmatch(pattern, name_key(name)))
-        kind = next(named, "other")
-        what += "" if fred else ", taken for what its name says"
-    if kind == "rate":  # as a rate, it meets further checks
-        read_series(Rate(path=path, **spec.model_dump()), path, "rate", "market.rate")
+def _is_zillows(path: Path) -> bool:
+    headings = ["RegionID", "RegionName"]
+    return open_table(path, TableFile(), _KEY, headings, glance=True).find("RegionName") is not None
+
+
+def _series(path: Path) -> Download:
+    table = open_series(path, _NATIONAL, _KEY)
+    if table.names[-1].upper().startswith("MORTGAGE"):
+        check_series_id(table, table.names[-1], _NATIONAL, "rate", "market.rate")
+    layout = find_layout(table, _NATIONAL, "other", _KEY)
+    local = table.find(*(name for name in AREA_HEADINGS if name not in ("area", "state")))
+    if not layout.source.role and local is not None:  # a table of counties names their states too
+        spec = SeriesFile.model_validate({"columns": {"area": table.names[local]}})
+        layout = find_layout(table, spec, "other", _KEY)
+    fields = layout.fields
+    source = layout.source if layout.source.role else _guessed(layout, table)
+    role = source.role or "other"
+    heading = fields.headings["area"] if "area" in fields.cells else ""
+    level = (source.level or snake_case(heading) or "area") if heading else ""
+    # A rate or an index meets further checks in its role.
+    spec = Rate.model_validate({"path": path, "by": level or None})
+    observations = observations_in(layout, spec, role)
     series = by_quarter(observations, spec)
     areas = frozenset(observations.frame["area"]) - {""}
+    if level == "place_id" and any(postal_code(area) == area for area in areas):
+        level = "state"  # FHFA's master file has several levels
+    # Under `by`, the reader looks for the areas in a column of that name or in `area`.
+    plain = not layout.source.role and name_key(heading) in AREA_HEADINGS[1:]
     return Download(
         path,
-        kind,
-        what,
-        rank,
-        name,
+        role,
+        f"{source.what}, {observations.frequency}",
+        source.rank,
+        source.name or snake_case(table.names[-1] if _has_one_id(table) else path.stem),
         areas,
         (series.first_quarter, series.last_quarter),
-        dict(spec.columns),
-        heading[2:] if fred and areas else "",
+        {"area": heading} if plain else {},
+        level,
+        next((area for area in sorted(areas) if as_code(area) == NATION), ""),
+        source.family if areas else "",
     )
 
 
-def _observations(path: Path, columns: dict[str, str]) -> tuple[Observations, SeriesFile]:
-    """The series by area, or else as one for all loans."""
-    key = "market.series.NAME"
-    regional = SeriesFile.model_validate(
-        {"by": snake_case(columns.get("area", "state")), "columns": columns}
-    )
-    try:
-        return read_series(regional, path, "other", key), regional
-    except InputError as error:
-        if f"{key}.by is" not in str(error):
-            raise
-    return read_series(_NATIONAL, path, "other", key), _NATIONAL
+def _guessed(layout: Layout, table: Table) -> Source:
+    """What a table that names no known series is taken for."""
+    source, heading = layout.source, layout.fields.headings["value"]
+    if _has_one_id(table):
+        source = replace(source, what=heading.upper(), name=snake_case(heading.upper()))
+    if role := _role_of(heading, _VALUE_HEADINGS):
+        return replace(source, what=f"a table of {heading}", role=role, rank=source.rank - 1)
+    role = _role_of(source.name or table.path.stem, _FILE_NAMES)
+    return replace(source, what=source.what or "a series taken for what its name says", role=role)
+
+
+def _has_one_id(table: Table) -> bool:
+    """Whether the table is a date and one named series, as FRED writes it."""
+    keys = [name_key(name) for name in table.names]
+    return len(keys) == 2 and keys[0] in ("date", "observationdate") and keys[1] != "value"
+
+
+def _role_of(name: str, roles: dict[str, Role]) -> Role | None:
+    return next((roles[form] for form in roles if re.fullmatch(form, name_key(name))), None)

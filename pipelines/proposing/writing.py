@@ -23,6 +23,8 @@ def study_text(proposal: Proposal, home: Path) -> str:
         keys = [f"{key} = {toml_string(relative(item.path, home))}"]
         if item.path in proposal.by:
             keys.append(f"by = {toml_string(proposal.by[item.path])}")
+        if item.path in proposal.area:
+            keys.append(f"area = {toml_string(proposal.area[item.path])}")
         if item.columns:
             pairs = (f"{ours} = {toml_string(theirs)}" for ours, theirs in item.columns.items())
             keys.append(f"columns = {{ {', '.join(pairs)} }}")

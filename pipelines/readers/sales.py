@@ -11,6 +11,8 @@ import pyarrow as pa
 from hazards.errors import InputError
 from pipelines.readers.fields import Fields, mapped_columns, no_column
 from pipelines.readers.files import find_files
+from pipelines.readers.market.areas import AREA_HEADINGS, rows_of_area
+from pipelines.readers.market.choices import selected
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.values.cells import Cells, quoted
 from pipelines.readers.values.dates import YEAR, order_evidence, read_dates
@@ -41,7 +43,7 @@ def read_sales(spec: HousePrices) -> Sales:
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in left_out.items())
         raise InputError(
             f"{spec.sales.name} has no usable sale ({reasons}). "
-            f"Check {_KEY}.columns and {_KEY}.start."
+            f"Check {_KEY}.columns{', ' + _KEY + '.area' if spec.area else ''} and {_KEY}.start."
         )
     notes = [note for part in parts for note in part.notes]
     return Sales(frame, left_out, notes, [text for part in parts for text in part.warnings])
@@ -69,13 +71,17 @@ def _read_file(file: Path, spec: HousePrices, start: np.datetime64 | None) -> Sa
     }
     if spec.by is not None:
         headings["area"] = [spec.by, "area"]
+    elif spec.area is not None:
+        headings["area"] = list(AREA_HEADINGS)
     expected = [heading for choices in headings.values() for heading in choices]
     table = open_table(file, spec, _KEY, [*expected, *spec.columns.values()])
+    table = selected(table, spec, _KEY)
     positions = mapped_columns(table, spec, _KEY, _FIELDS)
-    if "area" in positions and spec.by is None:
+    if "area" in positions and "area" not in headings:
         raise InputError(
             f"{_KEY}.columns names an area, but {_KEY}.by is not set. Set it to the loans' "
-            "column that holds the areas, or remove the area for one index of all sales."
+            "column that holds the areas, or remove the area for one index of all sales. "
+            f"{_KEY}.area keeps the sales of one area."
         )
     for name in (name for name in headings if name not in positions):
         if (position := table.find(*headings[name])) is None:
@@ -97,7 +103,10 @@ def _read_file(file: Path, spec: HousePrices, start: np.datetime64 | None) -> Sa
     )
     if "deed" in positions:
         frame["deed"] = fields.labels("deed")
-    unfit = {
+    unfit = {}
+    if spec.area is not None:
+        unfit["in another area"] = pd.Series(~rows_of_area(fields, spec.area))
+    unfit |= {
         "no house_id": frame["house_id"] == "",
         "no date": frame["date"].isna(),
         "no price": frame["price"].isna(),

@@ -12,8 +12,8 @@ from hazards.house_prices.repeat_sales import repeat_sales_index
 from hazards.panel.series import QuarterlySeries
 from hazards.quarters import quarter_label, quarter_of
 from pipelines.output.files import write_frame
+from pipelines.readers.market.series import read_series
 from pipelines.readers.sales import read_sales
-from pipelines.readers.series import read_series
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
 from pipelines.stages.market import (

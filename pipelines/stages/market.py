@@ -11,7 +11,7 @@ from hazards.errors import InputError, listing
 from hazards.options.lattice import TianLattice
 from hazards.panel.series import QuarterlySeries
 from hazards.quarters import month_of, quarter_label
-from pipelines.readers.series import Observations, read_series
+from pipelines.readers.market.series import Observations, read_series
 from pipelines.readers.values.cells import counted
 from pipelines.running.build import Build
 from pipelines.running.listing import Listing

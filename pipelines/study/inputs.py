@@ -30,10 +30,22 @@ class SeriesFile(TableFile):
     """The keys that every market series has."""
 
     by: str | None = None
+    area: str | None = Field(default=None, min_length=1, coerce_numbers_to_str=True)
+    select: dict[str, Annotated[str, Field(coerce_numbers_to_str=True)]] = Field(
+        default_factory=dict
+    )
     columns: dict[str, str] = Field(default_factory=dict)
     lag: int = Field(0, ge=0, le=200)
     max_gap: int = Field(4, ge=0)
     extend: int | None = Field(None, ge=0, le=400)
+
+    @model_validator(mode="after")
+    def _by_or_area(self) -> Self:
+        if self.by is not None and self.area is not None:
+            raise ValueError(
+                "give either by (each loan takes its own area) or area (one area for all loans)"
+            )
+        return self
 
 
 class Series(SeriesFile):
@@ -73,7 +85,10 @@ class Rate(Series):
         if isinstance(theirs, dict) and isinstance(own, dict):
             shared = {name: theirs[name] for name in theirs if name not in ("value", "std_error")}
             section = section | {"fifteen_year": short | {"columns": shared | own}}
-        return _handed_down(section, "fifteen_year", ("path", "units", *SeriesFile.model_fields))
+        keys = {"path", "units", *SeriesFile.model_fields}
+        if "by" in short or "area" in short:
+            keys -= {"by", "area"}
+        return _handed_down(section, "fifteen_year", tuple(sorted(keys)))
 
 
 class Variance(Section):

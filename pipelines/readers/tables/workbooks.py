@@ -83,6 +83,7 @@ def _choose_sheet(
             matches[name] = find_header(rows, expected).matches
     best = max(matches.values(), default=0)
     likely = [name for name, count in matches.items() if 2 * count >= best]
+    likely = [name for name in likely if name.lower() != "readme"] or likely
     if len(likely) > 1:
         raise InputError(
             f"{file} has several sheets that could be the table: {listing(likely)}. "

@@ -41,6 +41,16 @@ def as_state(text: str) -> str:
     return postal_code(text) or text
 
 
+def names_states(name: str) -> bool:
+    """Whether a column's name says that it holds states.
+
+    >>> names_states("property_state"), names_states("metro")
+    (True, False)
+    """
+    pattern = r"(property|prop|us)?(state|st)(code|fips|fip|fp|name|id)?"
+    return re.fullmatch(pattern, name_key(name)) is not None
+
+
 def holds_states(name: str, texts: Collection[str]) -> bool:
     """Whether a column with these distinct texts is one of states.
 
@@ -53,8 +63,6 @@ def holds_states(name: str, texts: Collection[str]) -> bool:
     states = [text for text in texts if postal_code(text)]
     if words & _OTHER_PLACES or not states:
         return False
-    if re.fullmatch(
-        r"(property|prop|us)?(state|st)(code|fips|fip|fp|name|id)?|fips", name_key(name)
-    ):
+    if names_states(name) or name_key(name) == "fips":
         return 2 * len(states) >= len(texts)
     return sum(not text[0].isdigit() for text in states) >= 0.8 * len(texts)

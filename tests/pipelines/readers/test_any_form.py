@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from hazards.errors import InputError
 from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
+from pipelines.readers.market.series import read_series
 from pipelines.readers.sales import read_sales
-from pipelines.readers.series import read_series
 from pipelines.study.inputs import HousePrices, SeriesFile
 from pipelines.study.loans import Loans
 

@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from hazards.errors import InputError
-from pipelines.readers.series import read_series
+from pipelines.readers.market.series import read_series
 from pipelines.stages.market import by_month, by_quarter, partial_quarters
 from pipelines.study.inputs import FifteenYearRate, Rate
 

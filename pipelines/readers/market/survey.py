@@ -1,16 +1,12 @@
 """Freddie Mac's Primary Mortgage Market Survey, as a text file and as a workbook."""
 
-import csv
 from collections.abc import Collection
-from dataclasses import replace
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from hazards.errors import InputError
 from pipelines.readers.fields import Fields
+from pipelines.readers.market.reshaping import split_line, text_lines, with_lines
+from pipelines.readers.market.source import NATION, Layout, Role, Source
 from pipelines.readers.names import name_key
-from pipelines.readers.tables.encodings import find_encoding, open_text
-from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Table
 from pipelines.study.inputs import FifteenYearRate, SeriesFile
 
@@ -18,7 +14,7 @@ _TEXT = ["date", "pmms30", "pmms30p", "pmms15"]
 _WORKBOOK = ["week", "frm", "points", "frm", "points"]
 
 
-def survey_fields(table: Table, spec: SeriesFile, role: str, key: str) -> Fields | None:
+def survey_layout(table: Table, spec: SeriesFile, role: Role, key: str) -> Layout | None:
     """The 30-year rate, or the 15-year rate for the section that asks for it."""
     years = 15 if isinstance(spec, FifteenYearRate) else 30
     date: int | None
@@ -33,10 +29,11 @@ def survey_fields(table: Table, spec: SeriesFile, role: str, key: str) -> Fields
     file = table.path.name
     if role == "house_prices":
         raise InputError(f"{file} holds mortgage rates. Name a house price index in {key}.path.")
-    table.notes.append(f"{file}: read as the {years}-year rate of Freddie Mac's survey.")
+    what = f"the {years}-year rate of Freddie Mac's survey"
+    table.notes.append(f"{file}: read as {what}.")
     fields = Fields(table, {"date": date, "value": value}, spec, key)
     fields.headings["value"] = f"the {years}-year rate"
-    return fields
+    return Layout(fields, Source(what, "rate", "nation", NATION, rank=1))
 
 
 def with_full_rows(table: Table, spec: SeriesFile, key: str, expected: Collection[str]) -> Table:
@@ -48,22 +45,9 @@ def with_full_rows(table: Table, spec: SeriesFile, key: str, expected: Collectio
     mark, spare = table.delimiter, len(table.names) - width
     if mark is None or spare < 1 or [name_key(name) for name in table.names[:4]] != _TEXT:
         return table
-    encoding, _ = find_encoding(table.path, spec.encoding, key)
-    with open_text(table.path, encoding) as stream:
-        lines = stream.read().split("\n")
-    short = [_count_fields(line, mark) == width for line in lines]
+    lines = text_lines(table, spec, key)
+    short = [len(split_line(line, mark)) == width for line in lines]
     if len(lines) > 1 and not short[-2]:
         short[-1] = False  # a long row that was cut off
-    text = "\n".join(line + mark * spare * pad for line, pad in zip(lines, short, strict=True))
-    with TemporaryDirectory() as folder:
-        (copy := Path(folder) / table.path.name).write_text(text, encoding="utf-8")
-        full = open_table(copy, spec.model_copy(update={"encoding": "utf-8"}), key, expected)
-        batches = list(full.batches())
-    return replace(table, batches=lambda: iter(batches), notes=full.notes)
-
-
-def _count_fields(line: str, mark: str) -> int:
-    try:
-        return len(next(csv.reader([line], delimiter=mark), []))
-    except csv.Error:
-        return 0  # the table's reader names the line
+    full = [line + mark * spare * pad for line, pad in zip(lines, short, strict=True)]
+    return with_lines(table, full, spec, key, expected)

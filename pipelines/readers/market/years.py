@@ -1,17 +1,18 @@
 """Tables with a row for each area and the years across: CDC's divorce rates, Census's incomes."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from hazards.arrays import BoolArray, IntArray
+from hazards.arrays import BoolArray
 from hazards.errors import InputError, listing
-from pipelines.readers.fields import Fields
+from pipelines.readers.market.choices import selected
+from pipelines.readers.market.reshaping import stacked_fields
+from pipelines.readers.market.source import Layout, Role, Source
 from pipelines.readers.names import name_key
 from pipelines.readers.tables.opening import open_table, whole
-from pipelines.readers.tables.table import Batch, Table
+from pipelines.readers.tables.table import Table
 from pipelines.readers.values.cells import NO_VALUE, counted, quoted, tidy
 from pipelines.study.inputs import SeriesFile
 
@@ -20,20 +21,9 @@ _PAIR = ["medianincome", "standarderror"]
 _HEADINGS = ["state", "area", *map(str, range(1900, 2100))]
 
 
-def stacked_fields(
-    table: Table, pieces: list[list[pa.Array]], lines: IntArray, spec: SeriesFile, key: str
-) -> Fields:
-    """Pieces of area, date, value and perhaps error, all from the same lines, as one long table."""
-    columns = [pa.concat_arrays(list(column)) for column in zip(*pieces, strict=True)]
-    batch = Batch(columns, np.tile(lines, len(pieces)))
-    names = ["area", "date", "value", "std_error"][: len(columns)]
-    long = replace(table, names=names, batches=lambda: iter([batch]))
-    return Fields(long, {name: i for i, name in enumerate(names)}, spec, key)
-
-
-def years_across(table: Table, spec: SeriesFile, role: str, key: str) -> Fields | None:
+def years_across(table: Table, spec: SeriesFile, role: Role, key: str) -> Layout | None:
     """The table by area and year, if its first column is followed by years."""
-    table = open_table(table.path, spec, key, _HEADINGS)
+    table = selected(open_table(table.path, spec, key, _HEADINGS), spec, key)
     file = table.path.name
     years = {i: found[1] for i, name in enumerate(table.names) if (found := _YEAR.fullmatch(name))}
     if len(years) < 2 or min(years) != 1:
@@ -64,6 +54,7 @@ def years_across(table: Table, spec: SeriesFile, role: str, key: str) -> Fields 
                 "Add the year, or remove the column."
             )
     national = keep & np.array([name_key(name) == "unitedstates" for name in grid[:, 0]])
+    national &= spec.area is None
     if national.any():
         table.notes.append(f"{file}: the row for the United States is not read.")
     grid, lines = grid[keep & ~national], batch.lines[keep & ~national]
@@ -73,7 +64,16 @@ def years_across(table: Table, spec: SeriesFile, role: str, key: str) -> Fields 
         for i, year in years.items()
     ]
     arrays = [[pa.array(column, pa.string()) for column in piece] for piece in pieces]
-    return stacked_fields(table, arrays, lines, spec, key)
+    return Layout(stacked_fields(table, arrays, lines, spec, key), _source(table, census))
+
+
+def _source(table: Table, census: bool) -> Source:
+    if census:
+        return Source("the Census Bureau's median incomes", "other", name="median_income", rank=0)
+    # The note on the rows above the table quotes its title.
+    if any("divorce rates" in note.removeprefix(table.path.name).lower() for note in table.notes):
+        return Source("divorce rates", "other", name="divorce", rank=0)
+    return Source("a table of areas by year", "other")
 
 
 def _check_pairs(file: str, subheadings: np.ndarray, years: dict[int, str]) -> None:

@@ -13,10 +13,10 @@ from hazards.errors import InputError, listing
 from hazards.quarters import month_of
 from pipelines.readers.fields import Fields
 from pipelines.readers.files import find_files
-from pipelines.readers.series_fred import states_of_files
-from pipelines.readers.series_layouts import expected_headings, series_fields
-from pipelines.readers.tables.opening import open_table
-from pipelines.readers.tables.table import Table
+from pipelines.readers.market.areas import areas_of_rows, serving_layouts
+from pipelines.readers.market.fred import states_of_files
+from pipelines.readers.market.layouts import find_layout, open_series
+from pipelines.readers.market.source import Layout, Role
 from pipelines.readers.values.cells import counted
 from pipelines.readers.values.dates import DAY, MONTH, QUARTER, YEAR
 from pipelines.readers.values.fractions import RATE, as_decimals, decide_units
@@ -36,23 +36,37 @@ class Observations:
     warnings: list[str]
 
 
-def read_series(
-    spec: SeriesFile, path: Path, role: Literal["rate", "house_prices", "other"], key: str
-) -> Observations:
+def read_series(spec: SeriesFile, path: Path, role: Role, key: str) -> Observations:
     """The observations in a file, folder or glob, sorted by area and date.
 
     `key` names the study's section in messages.
     """
-    files = find_files(path, f"{key}.path")
-    tables = [open_table(file, spec, key, expected_headings(spec)) for file in files]
+    tables = [open_series(file, spec, key) for file in find_files(path, f"{key}.path")]
     states = states_of_files(tables, spec, key)
-    parts = [
-        _read_table(table, state, spec, role, key)
+    layouts = [
+        find_layout(table, spec, role, key, state)
         for table, state in zip(tables, states, strict=True)
     ]
+    layouts = serving_layouts(layouts, spec, key)
+    _check_one_series(layouts, spec, key)
+    parts = [observations_in(layout, spec, role) for layout in layouts]
     if len(parts) == 1:
         return parts[0]
-    return _joined(parts, [file.name for file in files], any(states), key)
+    by_state = any(states) and spec.by is not None
+    return _joined(parts, [layout.fields.file for layout in layouts], by_state, key)
+
+
+def _check_one_series(layouts: list[Layout], spec: SeriesFile, key: str) -> None:
+    """Refuse files that are known to hold different series, or different areas for all loans."""
+    known = [layout for layout in layouts if layout.source.family]
+    kinds = {layout.source.family: layout for layout in known}
+    remedy = "Name the files of one series only, with a glob."
+    if len(kinds) == 1 and spec.by is None and spec.area is None:
+        kinds = {layout.source.area: layout for layout in known}
+        remedy = f"Set {key}.by to the loans' column that holds the areas, or {key}.area to one."
+    if len(kinds) > 1:
+        files = (f"{layout.fields.file} is {layout.source.what}" for layout in kinds.values())
+        raise InputError(f"{key}.path names different series: {listing(files, 3)}. {remedy}")
 
 
 def _joined(parts: list[Observations], files: list[str], by_state: bool, key: str) -> Observations:
@@ -87,16 +101,17 @@ def _joined(parts: list[Observations], files: list[str], by_state: bool, key: st
     return Observations(frame, frequency, notes, warnings)
 
 
-def _read_table(
-    table: Table, state: str | None, spec: SeriesFile, role: str, key: str
-) -> Observations:
-    fields = series_fields(table, spec, role, key, state)
+def observations_in(layout: Layout, spec: SeriesFile, role: Role) -> Observations:
+    """One file's fields, parsed and checked."""
+    fields = layout.fields
     table = fields.table
     dates = fields.dates()
     numbers, *errors = fields.numbers(*(n for n in ("value", "std_error") if n in fields.cells))
     present = ~np.isnan(numbers.values)
     if not present.any():
-        raise InputError(f"{fields.file} has no values. Download it again, or correct {key}.path.")
+        raise InputError(
+            f"{fields.file} has no values. Download it again, or correct {fields.key}.path."
+        )
     fields.refuse(present & np.isnat(dates.start), "value", "has no date", "Date or remove them.")
     span = int(np.bincount(dates.span[present]).argmax())
     # 2006-02 among days is a month either way. A year among quarters is likely their average.
@@ -119,13 +134,14 @@ def _read_table(
         fields.refuse(errors[0].values < 0, "std_error", "is negative", "Correct them.")
     frame = pd.DataFrame(
         {
-            "area": _areas(fields, spec, present),
+            "area": areas_of_rows(layout, spec, present),
             "date": dates.start.astype("datetime64[ns]"),
             "value": values,
             "std_error": errors[0].values * scale if errors else np.nan,
             "line": fields.lines,
         }
     )
+    frame["area"] = frame["area"].astype("category")  # a large file sorts far faster so
     # Dates without a value still show how often the series is observed.
     frequency, months = _frequency(frame.dropna(subset="date"), span)
     frame = frame[present].sort_values(["area", "date", "line"])
@@ -133,6 +149,7 @@ def _read_table(
         month = frame["date"].to_numpy().astype("datetime64[M]")
         frame["date"] = (month - month.astype(np.int64) % months).astype("datetime64[ns]")
     frame = _without_repeats(frame, fields, spec)
+    frame["area"] = frame["area"].astype(str)
     if missing := int((~present).sum()):
         table.notes.append(f"{fields.file}: no value on {counted(missing, 'row')}.")
     first, last = frame["date"].min(), frame["date"].max()
@@ -141,7 +158,7 @@ def _read_table(
 
 
 def _values(
-    fields: Fields, numbers: Numbers, spec: SeriesFile, role: str
+    fields: Fields, numbers: Numbers, spec: SeriesFile, role: Role
 ) -> tuple[FloatArray, float]:
     """The values in our units, and the factor that took them there."""
     if role == "house_prices":
@@ -180,35 +197,12 @@ def _values(
     return decimals, 0.01 if units == "percent" else 1.0
 
 
-def _areas(fields: Fields, spec: SeriesFile, present: np.ndarray) -> np.ndarray | str:
-    file, key = fields.file, fields.key
-    if spec.by is not None:
-        if "area" not in fields.cells:
-            raise InputError(
-                f'{file} has no column {spec.by} or area, but {key}.by is "{spec.by}".\nRemove '
-                f'by for a national series, or set {key}.columns.area = "YOUR COLUMN".'
-            )
-        areas = fields.areas(spec.by)
-        fields.refuse(present & (areas == ""), "value", "has no area", "Add it, or remove them.")
-        return areas
-    if "area" in fields.cells:
-        names = sorted(set(fields.labels("area")[present]))
-        if len(names) > 1:
-            raise InputError(
-                f"{file} has {len(names):,} areas ({listing(names)}).\nSet {key}.by to the "
-                'loans\' column that holds them, such as by = "state".'
-            )
-        if names[0]:
-            fields.table.notes.append(f"{file}: its one area, {names[0]}, serves all loans.")
-    return ""
-
-
 def _frequency(frame: pd.DataFrame, span: int) -> tuple[Frequency, int]:
     """The frequency and its period in months, 0 if shorter."""
     if span in (QUARTER, YEAR):
         return _PERIODS[span], span
     ordered = frame.drop_duplicates(["area", "date"]).sort_values(["area", "date"])
-    areas, dates = ordered["area"].to_numpy(), ordered["date"].to_numpy()
+    areas, dates = ordered["area"].cat.codes.to_numpy(), ordered["date"].to_numpy()
     within = areas[1:] == areas[:-1]
     days, months = (
         np.diff(dates.astype(f"datetime64[{unit}]").astype(np.int64))[within] for unit in "DM"
@@ -229,8 +223,9 @@ def _without_repeats(frame: pd.DataFrame, fields: Fields, spec: SeriesFile) -> p
         same = (distinct["area"] == later["area"]) & (distinct["date"] == later["date"])
         where = f" in {later['area']}" if later["area"] else ""
         remedy = "Keep one value for each area and period."
-        if spec.by is None:
+        if spec.by is None and spec.area is None:
             remedy += f" If the rows are of different areas, set {fields.key}.by."
+        remedy += f" If they are of different series, choose one with {fields.key}.select."
         cause = (
             f"the value for {later['date']:%Y-%m-%d}{where} differs from that of line "
             f"{distinct.loc[same, 'line'].iloc[0]}"

@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 from hazards.errors import InputError
-from pipelines.readers.series import read_series
+from pipelines.readers.market.series import read_series
 from pipelines.study.inputs import Rate
 
 

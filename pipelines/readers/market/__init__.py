@@ -1,0 +1,1 @@
+"""Market series as their publishers write them: rates, house price indexes and the rest."""
