@@ -52,13 +52,16 @@ def fhfa(area: int, year: int, header: int | None = 0, digits: int = 0) -> Readi
 
 
 def fhfa_monthly(path: Path) -> pd.DataFrame:
-    rows = table(path, 2).dropna(subset="Month")
+    top = table(path, None)[0].tolist().index("Month")
+    rows = table(path, top).dropna(subset="Month")
     return dated("", rows["Month"], rows["USA\n\n(NSA)"])
 
 
 def zillow(path: Path) -> pd.DataFrame:
     rows = table(path, 0).set_index("RegionName").filter(regex=r"^\d").stack().reset_index()
-    areas = rows["RegionName"].replace("United States", "USA").map(as_state)
+    areas = rows["RegionName"].replace("United States", "USA")
+    if "state_" in path.name.lower():
+        areas = areas.map(as_state)
     return dated(areas, rows["level_1"], rows[0])
 
 

@@ -88,11 +88,14 @@ def identified(layout: Layout, spec: SeriesFile, role: Role) -> Layout:
     if "series" not in fields.cells:
         return layout
     rewrite(fields, "value", r"^(.+?)" + _FOOTNOTE, r"\1")  # 4.1(P) is a preliminary 4.1
-    ids = sorted(set(fields.labels("series")))
+    ids = sorted(set(fields.labels("series")) - {""})
+    if not ids:
+        return layout
     if "area" in fields.cells:
         _check_one_series_each(fields)
         return layout
     if all(map(_LOCAL.fullmatch, ids)):
+        fields.refuse(fields.labels("series") == "", "value", "has no series", "Add its id.")
         source = _local_areas(fields, spec)
     elif len(ids) > 1:
         raise _several_series(fields, ids)
@@ -147,7 +150,7 @@ def _local_areas(fields: Fields, spec: SeriesFile) -> Source:
     derive(fields, "area", "series", _area_of)
     derive(fields, "level", "series", lambda series: _LEVELS.get(series[3:5], ""))
     derive(fields, "measure", "series", lambda series: series[-2:])
-    derive(fields, "adjustment", "series", lambda s: "seasonal" if s[2] == "S" else "none")
+    derive(fields, "adjustment", "series", lambda s: "seasonal" if s[2:3] == "S" else "none")
     if spec.area is not None:
         rows = rows_of_area(fields, spec.area, "state")
     else:

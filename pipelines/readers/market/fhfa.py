@@ -148,7 +148,7 @@ def columns_without_header(first_row: list[str]) -> Columns | None:
 def only_remarks(cells: list[str]) -> bool:
     """Whether each cell is empty, a mark or words, and so none is a number."""
     texts = (cell.strip() for cell in cells)
-    return all(text in (*NO_VALUE, "*") or re.search(r"[A-Za-z]{3}", text) for text in texts)
+    return all(text in (*NO_VALUE, "*") or re.search(r"[^\W\d_]{2}", text) for text in texts)
 
 
 def _drop_remarks(fields: Fields) -> None:

@@ -162,7 +162,7 @@ def _series_ids(table: Table) -> dict[int, str]:
     dates = _date_columns(table)
     names = {i: name for i, name in enumerate(table.names) if name and i not in dates}
     # FRED writes its ids in capitals, unlike a column that a person adds.
-    if any(re.fullmatch(_KNOWN_BY_STATE, name) for name in names.values()):
+    if any(re.fullmatch(_KNOWN_BY_STATE, name) or case_shiller(name) for name in names.values()):
         names = {i: name for i, name in names.items() if name.isupper()}
     possible = len(dates) == 1 and all(re.fullmatch(r"\w+", name) for name in names.values())
     return {i: name.upper() for i, name in names.items()} if possible else {}

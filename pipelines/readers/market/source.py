@@ -7,9 +7,23 @@ from pipelines.readers.fields import Fields
 
 Role = Literal["rate", "house_prices", "other"]
 Level = Literal[
-    "", "nation", "division", "state", "msa", "metro", "city", "county", "zip3", "zip", "tract"
+    "",
+    "nation",
+    "division",
+    "state",
+    "msa",
+    "metro",
+    "city",
+    "county",
+    "zip3",
+    "zip",
+    "tract",
+    "region_id",
 ]
-"""The kind of area, empty if unknown or mixed. An `msa` is a code, and a `metro` a name."""
+"""The kind of area, empty if unknown or mixed.
+
+An `msa` is a code, a `metro` a name, and a `region_id` one of Zillow's own numbers.
+"""
 
 NATION = "USA"
 LAST_RANK = 9

@@ -5,11 +5,12 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from hazards.errors import InputError
+from hazards.errors import InputError, listing
 from pipelines.readers.fields import Fields, no_column
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code
 from pipelines.readers.market.reshaping import derive, melt, restore_zeros, set_field
 from pipelines.readers.market.source import NATION, Layout, Level, Role, Source
+from pipelines.readers.names import name_key
 from pipelines.readers.tables.table import Table
 from pipelines.readers.values.cells import Cells, quoted
 from pipelines.readers.values.dates import YEAR, read_dates
@@ -32,6 +33,7 @@ _LEVELS: dict[str, Level] = {
     "county": "county",
     "zip": "zip",
     "city": "city",
+    "neighborhood": "region_id",
 }
 _LEAST_HOME_VALUE = 10_000  # dollars; typical rents, counts and ratios are below it
 
@@ -98,6 +100,8 @@ def _zillow_areas(
     if positions | stated == positions:
         level = _level(fields)
         _code_areas(fields, level, as_written=bool(stated))
+    elif stated["area"] == positions.get("id"):
+        level = "region_id"  # which must not be taken for a state's FIPS code
     values = _holds_home_values(table, spec)
     what = "Zillow's home values" if values else "a series of Zillow's"
     what += f" by {level}" if level else ""
@@ -115,15 +119,20 @@ def _zillow_areas(
 def _level(fields: Fields) -> Level:
     """From RegionType, or from the columns and names in the older files that lack it."""
     if "type" in fields.cells:
-        types = set(fields.labels("type", str.lower)) - {"country"}
-        return _LEVELS.get(types.pop(), "") if len(types) == 1 else ""
+        types = set(fields.labels("type", name_key)) - {"country", ""}
+        if len(types) > 1:
+            raise InputError(
+                f"{fields.file} holds several kinds of area: {listing(sorted(types))}. "
+                f"Choose one with {fields.key}.select.RegionType."
+            )
+        return _LEVELS.get(types.pop(), "") if types else ""
     names = [name for name in set(fields.labels("area")) if as_code(name) != NATION]
     if "county_fips" in fields.cells:
         return "county"
     if all(name[:1].isdigit() for name in names):
         return "zip"
     if "state" in fields.cells:
-        return "" if "city" in fields.cells else "city"
+        return "region_id" if "city" in fields.cells else "city"
     return "state" if all(map(postal_code, names)) else "metro"
 
 
@@ -138,7 +147,7 @@ def _code_areas(fields: Fields, level: Level, as_written: bool) -> None:
         set_field(fields, "area", fields.labels("area") + ", " + fields.labels("state"))
     elif level in ("state", "metro"):
         derive(fields, "area", "area", lambda name: NATION if as_code(name) == NATION else name)
-    elif not level and "id" in fields.cells:
+    elif level == "region_id" and "id" in fields.cells:
         fields.cells["area"] = fields.cells["id"]
     if level == "county" and {"state_fips", "county_fips"} <= set(fields.cells):
         restore_zeros(fields, "state_fips", 2)

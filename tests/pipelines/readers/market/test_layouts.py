@@ -141,6 +141,8 @@ REFUSALS = [
     (text(fred("CSUSHPINSA_PC1")), {}, "needs its level"),
     ("case_shiller.csv", STATE, "Case-Shiller.*not by state"),
     ("zillow_metros.csv", STATE, "not by state"),
+    ("zillow_states.csv", {"by": "state", "columns": {"area": "RegionID"}}, "not by state"),
+    (zillow(ZILLOW, [0, "Ohio", "state", ""], [1, "Troy", "city", ""]), STATE, "RegionType"),
     ("zillow_states.csv", {"area": "USA"}, 'no area "USA"'),
     ("annual_county.xlsx", {"area": "Lake"}, "several areas named.*01001, 48201"),
     ("at_nation.csv", {}, 'x.area = "USA"'),
