@@ -33,6 +33,10 @@ def table(path: Path, header: int | None) -> pd.DataFrame:
     return pd.read_csv(path, sep=delimiter, header=header)
 
 
+def under(path: Path, first_heading: str) -> pd.DataFrame:
+    return table(path, table(path, None)[0].tolist().index(first_heading))
+
+
 def dated(area: Any, dates: pd.Series, values: pd.Series) -> pd.DataFrame:
     quarters = pd.to_datetime(dates).dt.to_period("Q").astype(str)
     return pd.DataFrame({"area": area, "quarter": quarters, "value": values})
@@ -52,13 +56,41 @@ def fhfa(area: int, year: int, header: int | None = 0, digits: int = 0) -> Readi
 
 
 def fhfa_monthly(path: Path) -> pd.DataFrame:
-    top = table(path, None)[0].tolist().index("Month")
-    rows = table(path, top).dropna(subset="Month")
+    rows = under(path, "Month").dropna(subset="Month")
     return dated("", rows["Month"], rows["USA\n\n(NSA)"])
 
 
+def fhfa_annual(first_heading: str, area: str, digits: int = 0) -> Reading:
+    def reading(path: Path) -> pd.DataFrame:
+        rows = under(path, first_heading)
+        areas, years = rows[area].astype(str).str.zfill(digits), rows["Year"].astype(str)
+        return pd.concat(
+            pd.DataFrame({"area": areas, "quarter": years + f"Q{quarter}", "value": rows["HPI"]})
+            for quarter in (1, 2, 3, 4)
+        )
+
+    return reading
+
+
+def fhfa_master(path: Path) -> pd.DataFrame:
+    rows = table(path, 0).query("frequency == 'monthly'")
+    months = rows["yr"].astype(str) + "-" + rows["period"].astype(str)
+    return dated(rows["place_id"], months, rows["index_nsa"])
+
+
+def bls_flat(path: Path) -> pd.DataFrame:
+    rows = pd.read_csv(path, sep="\t", dtype=str).rename(columns=str.strip)
+    rows = rows[(rows["series_id"].str.strip() == PRODUCTIVITY) & (rows["period"] != "Q05")]
+    quarters = rows["year"] + "Q" + rows["period"].str[-1]
+    return pd.DataFrame({"area": "", "quarter": quarters, "value": rows["value"]})
+
+
 def zillow(path: Path) -> pd.DataFrame:
-    rows = table(path, 0).set_index("RegionName").filter(regex=r"^\d").stack().reset_index()
+    wide = table(path, 0)
+    if "MunicipalCodeFIPS" in wide:
+        codes = 1000 * wide["StateCodeFIPS"] + wide["MunicipalCodeFIPS"]
+        wide["RegionName"] = codes.map("{:05}".format)
+    rows = wide.set_index("RegionName").filter(regex=r"^\d").stack().reset_index()
     areas = rows["RegionName"].replace("United States", "USA")
     if "state_" in path.name.lower():
         areas = areas.map(as_state)
@@ -66,19 +98,21 @@ def zillow(path: Path) -> pd.DataFrame:
 
 
 def fred(path: Path) -> pd.DataFrame:
-    rows = table(path, 0)
+    workbook = path.suffix == ".xlsx"
+    rows = pd.read_excel(path, sheet_name=1, engine="calamine") if workbook else table(path, 0)
     return dated("", rows.iloc[:, 0], rows.iloc[:, 1])
 
 
 def bls_report(path: Path) -> pd.DataFrame:
-    top = table(path, None)[0].tolist().index("Year")
-    rows = table(path, top).melt("Year")
+    rows = under(path, "Year").melt("Year")
     dates = pd.to_datetime(rows["Year"].astype(str) + rows["variable"], format="%Y%b")
     return dated("", dates, rows["value"])
 
 
+ZIP3 = "Three-Digit ZIP Code"
+PRODUCTIVITY = "PRS85006092"
 STATE, MSA = {"by": "state"}, {"by": "msa"}
-FILES: dict[str, tuple[dict[str, str], Reading]] = {
+FILES: dict[str, tuple[dict[str, Any], Reading]] = {
     r"hpi_at_state\.(csv|txt)": (STATE, fhfa(0, 1, None)),
     r"hpi_at_metro|hpi.cbsa\.csv": (MSA, fhfa(1, 2, None)),
     r"hpi_at_us_and_census": ({"by": "division"}, fhfa(0, 1, None)),
@@ -87,16 +121,21 @@ FILES: dict[str, tuple[dict[str, str], Reading]] = {
     r"hpi_po_summary": ({"by": "region"}, fhfa(0, 1)),
     r"hpi_at_3zip": ({"by": "zip3"}, fhfa(0, 1, digits=3)),
     r"hpi_po_monthly": ({"area": "USA"}, fhfa_monthly),
+    r"hpi_at_state\.xlsx": (STATE, fhfa_annual("State", "Abbreviation")),
+    r"hpi_at_bdl_zip3": ({"by": "zip3"}, fhfa_annual(ZIP3, ZIP3, digits=3)),
+    r"hpi_master\.csv": ({"by": "place", "select": {"frequency": "monthly"}}, fhfa_master),
+    r"pr\.data": ({"select": {"series_id": PRODUCTIVITY}}, bls_flat),
+    r"county_zhvi": ({"by": "county"}, zillow),
     r"state_zhvi": (STATE, zillow),
     r"metro_(zhvi|zori)": ({"by": "metro"}, zillow),
-    r"xrn?sa\.csv|csushpi|ussthpi": ({}, fred),
+    r"xrn?sa\.csv|csushpi|ussthpi|mortgage30us\.xlsx": ({}, fred),
     r"seriesreport.*\.xlsx": ({}, bls_report),
 }
 
 
-def compare(path: Path, keys: dict[str, str], reading: Reading) -> tuple[bool, int]:
+def compare(path: Path, keys: dict[str, Any], reading: Reading) -> tuple[bool, int]:
     """Whether both readings have the same areas, quarters and values, and how many values."""
-    spec = SeriesFile.model_validate(keys | {"max_gap": 0})
+    spec = SeriesFile.model_validate(keys | {"max_gap": 0, "extend": 0})
     series = by_quarter(read_series(spec, path, "other", "market"), spec)
     ours = series.to_frame().set_index(["area", "quarter"])["value"].dropna().sort_index()
     rows = reading(path)
