@@ -23,6 +23,7 @@ _CHECKS = {
         "the date is 1 to 3 months before the first payment", 0.8, "dates, ages and vintages"
     ),
     "zip": _Check("the ZIP lies in the state", 0.9, "zip3 or state"),
+    "exit_month": _Check("an exit's record is of its zero-balance month", 0.9, "exit dates"),
     "loss_parts": _Check("the loss agrees in sign and size with its parts", 0.8, "losses"),
     "loss_sign": _Check("a loss given without its parts is no gain", 0.5, "losses"),
     "loss_size": _Check("the loss and its parts have a likely sign and size", 0.8, "losses"),

@@ -22,7 +22,7 @@ _OF_THE_EXIT = (
     *("expenses", "unpaid_interest", *COSTS, *PROCEEDS),
 )
 _RULES = {
-    **dict.fromkeys(("loan_id", "month", *_OF_THE_EXIT), kernels.FINAL),
+    **dict.fromkeys(("loan_id", "month", "exit_month", *_OF_THE_EXIT), kernels.FINAL),
     "seller": kernels.FIRST_FILLED,
     "msa": kernels.FIRST_FILLED,
     "current_rate": kernels.LAST_NONZERO,

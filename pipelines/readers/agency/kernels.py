@@ -26,6 +26,9 @@ UNKNOWN, FORECLOSED = -1, 1000
 FINAL, FIRST_FILLED, LAST_FILLED, LAST_NONZERO, BEFORE_FINAL = range(5)
 """Which of a loan's records a field is taken from."""
 
+# These helpers make no array, and counting references to their arguments would double the time.
+_inlined = kernel(forceinline=True, _nrt=False)
+
 
 @intrinsic
 def _matches(_: Any, data: Any, start: Any, byte: Any) -> Any:
@@ -68,12 +71,12 @@ def separators(data: np.ndarray, places: np.ndarray) -> tuple[Any, int]:
     return np.int64(found) - 1, lines
 
 
-@kernel(forceinline=True)
+@_inlined
 def _is_padding(byte: int) -> bool:
     return byte <= QUOTE and (_PADDING >> byte) & 1 == 1
 
 
-@kernel(forceinline=True)
+@_inlined
 def _trimmed(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tuple[int, int]:
     """Where a field's text starts and ends. A lone point stands for a blank."""
     start, end = ends[row, position - 1] + 1, ends[row, position] + 0  # both 64-bit
@@ -86,7 +89,7 @@ def _trimmed(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tup
     return start, end
 
 
-@kernel(forceinline=True)
+@_inlined
 def _whole(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tuple[int, int]:
     """A field without the `.0` that a whole number gains when a file is saved again."""
     start, end = _trimmed(data, ends, row, position)

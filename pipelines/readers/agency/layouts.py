@@ -51,7 +51,7 @@ _FANNIE_SINGLE = _positions("""
     fico=24 co_borrower_fico=25 first_time_buyer=26 purpose=27 property_type=28 units=29
     occupancy=30 state=31 msa=32 zip3=33 mortgage_insurance=34 amortisation=35
     prepayment_penalty=36 interest_only=37 delinquency=40 zero_balance_code=44 removal_balance=46
-    high_balance=87 margin=99 assistance=102 classic_fico=111
+    exit_month=45 high_balance=87 margin=99 assistance=102 classic_fico=111
     """) | {name: position for position, name in enumerate(_DISPOSAL, start=51)}
 
 WIDTHS: dict[tuple[Agency, Role], Sequence[int]] = {

@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from hazards.arrays import BoolArray, IntArray
 from hazards.panel.ages import STATUSES
-from pipelines.readers.agency.fields import id_texts
+from pipelines.readers.agency.agreement import tally
+from pipelines.readers.agency.fields import Fields, id_texts
 from pipelines.readers.agency.kernels import FORECLOSED, LAST_YEAR, NO_MONTH
 from pipelines.readers.agency.losses import realised_loss, removed_balance
 from pipelines.readers.agency.outcomes import DEFAULTED, Lives
@@ -73,7 +74,8 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
     defaulted, walk = status == DEFAULTED, lives.walk
     ended, credit_exit = np.flatnonzero(lives.code > 0), np.isin(lives.code, CREDIT_EXITS)
     removed, loss = walk.last_balance.copy(), np.full(len(ids), np.nan)
-    removed[ended] = removed_balance(lives.digests.take(ended), removed[ended])
+    exits = lives.digests.take(ended)
+    removed[ended] = removed_balance(exits, removed[ended])
     lost = np.flatnonzero(credit_exit & keep)
     note_rate = terms["note_rate"].to_numpy()
     loss[lost], counts = realised_loss(lives.digests.take(lost), removed[lost], note_rate[lost])
@@ -97,7 +99,7 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
     history = _history(lives, ids, lives.prepaid(maturity), credit_exit)
     if not keep.all():
         history = history.filter(np.repeat(keep, columns["records"]))
-    counts += check_terms(terms, lives.digests.layout.agency)
+    counts += check_terms(terms, lives.digests.layout.agency) + _check_exit_months(exits)
     counts.update(
         restated=int((keep & lives.digests.restated).sum()),
         unknown_losses=int(np.isnan(loss[lost]).sum()),
@@ -110,6 +112,12 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
     left_out = {"loan_id": ids.filter(~keep), "reason": pa.array(reasons[~keep], pa.string())}
     loans = pa.table(columns) if keep.all() else pa.table(columns).filter(keep)
     return Partition(loans, history, pa.table(left_out), counts, refusal)
+
+
+def _check_exit_months(exits: Fields) -> Counter[str]:
+    """Fannie Mae's risk-transfer files have the same layout, but repeat an exit ever after."""
+    stated = exits.readable_numbers("exit_month")
+    return tally("exit_month", ~np.isnan(stated), stated == exits.readable_numbers("month"))
 
 
 def _history(lives: Lives, ids: pa.Array, prepaid: BoolArray, credit_exit: BoolArray) -> pa.Table:

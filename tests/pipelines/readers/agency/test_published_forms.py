@@ -221,6 +221,13 @@ def test_a_release_that_ends_too_soon_is_named(tmp_path, stage, months):
     assert "origination quarter, 2010Q1" in outcome.err
 
 
+def test_an_exit_reported_after_its_month_is_doubted(tmp_path, stage):
+    (file,) = write(tmp_path, [CURED, CURED, OPEN], SINGLE)
+    edit(file, {45: "092010"}, 8)
+    edit(file, {45: "032010"}, 17)
+    assert "zero-balance month for only 50.0% of 2 loans" in stage(layout=SINGLE).err
+
+
 def zipped(files):
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
