@@ -59,6 +59,8 @@ def report_scans(
         "months before their first payment.",
         "reversed_losses": "losses match their parts only with the opposite sign to their "
         "layout's, and are given the sign of their parts.",
+        "no_status": "loans have over six records and no delinquency status on any, so they can "
+        "default only by a credit exit.",
         "without_records": "loans have no monthly records, and are left out.",
         "stopped": "loans stop before their file's last month with no zero-balance code, and are "
         "followed to their last record.",

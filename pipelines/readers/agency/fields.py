@@ -22,7 +22,7 @@ from pipelines.readers.values.cells import quoted
 
 _AGAIN = "Correct it, or download the file again."
 MOST_RECORDS = 1200
-_NO_LINES = np.zeros(0, np.int64)
+_NO_LINES: IntArray = np.zeros(0, np.int64)
 _NUMBER = re.compile(r"[-+]?([0-9]{1,18}\.?|[0-9]{0,18}\.[0-9]+)")
 
 

@@ -10,7 +10,7 @@ from hazards.arrays import BoolArray, IntArray
 from hazards.panel.ages import STATUSES
 from pipelines.readers.agency.agreement import tally
 from pipelines.readers.agency.fields import Fields, id_texts
-from pipelines.readers.agency.kernels import FORECLOSED, LAST_YEAR, NO_MONTH
+from pipelines.readers.agency.kernels import FORECLOSED, LAST_YEAR, NO_MONTH, UNKNOWN
 from pipelines.readers.agency.losses import realised_loss, removed_balance
 from pipelines.readers.agency.outcomes import DEFAULTED, Lives
 from pipelines.readers.agency.recognising import Download
@@ -101,6 +101,7 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
         history = history.filter(np.repeat(keep, columns["records"]))
     counts += check_terms(terms, lives.digests.layout.agency) + _check_exit_months(exits)
     counts.update(
+        no_status=int((keep & (walk.last_status == UNKNOWN) & (columns["records"] > 6)).sum()),
         restated=int((keep & lives.digests.restated).sum()),
         unknown_losses=int(np.isnan(loss[lost]).sum()),
         records=len(lives.records["key"]),

@@ -132,10 +132,11 @@ def pair_files(files: Sequence[AgencyFile], spec: Loans) -> list[Download]:
     if alone:
         assert alone[0].layout is not None
         lacking = "origination" if alone[0].layout.role == "performance" else "performance"
+        unread = [str(file) for file in files if file.layout is None]
         raise InputError(
             f"{alone[0].member} is a {alone[0].layout}, and its {lacking} file is not in "
             "loans.path. Name the folder, or a glob that matches both; a file that was split "
-            "into pieces must be joined."
+            "into pieces must be joined." + "".join(f"\n{text}" for text in unread[:3])
         )
     return downloads
 

@@ -6,12 +6,11 @@ import sys
 from pathlib import Path
 
 ROUNDS = 200
-CACHE = Path(__file__).parent / "__pycache__" / "bounds-checked"
 
 
-def test_damage_gives_a_right_reading_or_one_error():
+def test_damage_gives_a_right_reading_or_one_error(tmp_path):
     # The checks are compiled in, so they need a cache of their own. Optimising would be slower.
-    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(CACHE), "NUMBA_OPT": "0"}
+    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_OPT": "0"}
     done = subprocess.run(
         [sys.executable, "-m", "tests.pipelines.readers.agency.fuzzing", str(ROUNDS), "1"],
         cwd=Path(__file__).parents[4],

@@ -228,6 +228,16 @@ def test_an_exit_reported_after_its_month_is_doubted(tmp_path, stage):
     assert "zero-balance month for only 50.0% of 2 loans" in stage(layout=SINGLE).err
 
 
+def test_a_blank_column_of_statuses_is_doubted(tmp_path, stage):
+    edit(write(tmp_path, [CURED, OPEN])[1], {4: ""})
+    assert "2 loans have over six records and no delinquency status" in stage().err
+
+
+def test_a_partner_saved_with_commas_is_named(tmp_path, stage):
+    rewrite(write(tmp_path, [OPEN])[1], lambda rows: [row.replace(b"|", b",") for row in rows])
+    assert "time_1976Q1.txt is not read: it holds no agency records separated by |" in stage().err
+
+
 def zipped(files):
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
