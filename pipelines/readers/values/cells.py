@@ -55,6 +55,13 @@ def tidy(texts: pa.Array) -> pa.Array:
     return texts
 
 
+def plain_characters(text: str) -> str:
+    """A number or a date with its wide and typographic signs made plain."""
+    if any(unicodedata.category(letter) == "No" for letter in text):
+        return text  # a raised footnote mark or a fraction must not turn into a digit
+    return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
+
+
 def as_text(column: pa.Array, decimal: str = ".") -> pa.Array:
     """A typed column as a person would write it, empty where null.
 

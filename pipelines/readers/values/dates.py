@@ -1,7 +1,6 @@
 """Days, months, quarters and years in their usual spellings."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from hazards.arrays import BoolArray, IntArray
 from hazards.errors import InputError
-from pipelines.readers.values.cells import NO_VALUE, Cells, among, quoted
+from pipelines.readers.values.cells import NO_VALUE, Cells, among, plain_characters, quoted
 
 DAY, MONTH, QUARTER, YEAR = 0, 1, 3, 12
 """The span that a date names, in months."""
@@ -103,7 +102,7 @@ def _without_time(cells: Cells) -> Cells:
 @lru_cache(maxsize=1 << 17)
 def parse_date(text: str, day_first: bool) -> tuple[int, int, bool]:
     """Days since 1970 (NaT's number if no date), the span, and whether the year has two digits."""
-    text = unicodedata.normalize("NFKC", text).lower()
+    text = (text if text.isascii() else plain_characters(text)).lower()
     parts: dict[str, Any]
     if match := _EITHER_ORDER.fullmatch(text):
         day, month = match.group(1, 2) if day_first else match.group(2, 1)

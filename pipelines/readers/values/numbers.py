@@ -1,6 +1,5 @@
 """Numbers as people write them: `6.5`, `6,5`, `80%`, `$180,000`, `1 234,5`."""
 
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,14 @@ import pyarrow.compute as pc
 
 from hazards.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
-from pipelines.readers.values.cells import NO_VALUE, Cells, among, matching, quoted
+from pipelines.readers.values.cells import (
+    NO_VALUE,
+    Cells,
+    among,
+    matching,
+    plain_characters,
+    quoted,
+)
 
 _CURRENCY = r"(?:US\$|USD|[$€£])"
 _TWO_WAYS = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*$"
@@ -58,7 +64,7 @@ def _plain(texts: pa.Array) -> FloatArray | None:
 
 def _dressed(texts: pa.Array, decimal: str) -> tuple[FloatArray, BoolArray]:
     if pc.all(pc.string_is_ascii(texts)).as_py() is False:
-        texts = pa.array([_plain_characters(text) for text in texts.to_pylist()])
+        texts = pa.array([plain_characters(text) for text in texts.to_pylist()])
     mark, thousands = (r"\.", "[, ']") if decimal == "." else (",", "[. ']")
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{thousands}\d{{3}})+)"
     digits = rf"(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
@@ -68,12 +74,6 @@ def _dressed(texts: pa.Array, decimal: str) -> tuple[FloatArray, BoolArray]:
     values = np.full(len(texts), np.nan)
     values[valid] = pc.replace_substring(bare, ",", ".").cast(pa.float64()).to_numpy()
     return values, valid & pc.ends_with(texts, "%").to_numpy(zero_copy_only=False)
-
-
-def _plain_characters(text: str) -> str:
-    if any(unicodedata.category(letter) == "No" for letter in text):
-        return text  # a raised footnote mark or a fraction must not turn into a digit
-    return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
 
 
 def both_readings(texts: pa.Array) -> dict[str, Numbers]:
