@@ -13,6 +13,7 @@ TOP_ROWS = 60
 
 _DATUM = re.compile(r"[-+$]?\d[\d.,:/ Qq%-]*")
 _REMARK = re.compile(r"(?i)```|[*#\u2020]+ |\*+[a-z]|(sources?|notes?|footnotes?) ?:")
+_WORD = re.compile(r"[^\W\d]{2}")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?")
 
 
@@ -63,7 +64,8 @@ def count_footer(last_rows: Sequence[Sequence[str]], first_row: Sequence[str]) -
         if not cells:
             continue
         sparse = len(cells) == 1 or len(cells) <= min(3, len(first_row) // 2)
-        prose = len(re.findall(r"[^\W\d]{2,}\S*(?: |$)", cells[0])) >= 3 and not data_is_prose
+        words = sum(bool(_WORD.search(piece)) for piece in cells[0].split(" "))
+        prose = words >= 3 and not data_is_prose
         remark = _REMARK.match(cells[0]) and (sparse or len(row) != len(first_row))
         if _TOTAL.fullmatch(cells[0]):
             totals += 1
