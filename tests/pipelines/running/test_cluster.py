@@ -100,6 +100,6 @@ def test_a_lost_cluster_gets_one_message_and_the_run_resumes(study, monkeypatch,
         patch.setattr(connection, "WAIT_SECONDS", 2)
         patch.setattr(connection, "PATIENCE_SECONDS", 0)
         outcome = study.attempt("loans", "--scheduler", local.scheduler_address)
-    assert outcome.status == 2 and outcome.err.count("\n") == 1
+    assert outcome.status == 2 and len(outcome.err.strip().splitlines()) == 1
     assert lost in outcome.err and "the same command resumes" in outcome.err
     assert study.run("loans").rebuilt == ["loans"]
