@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 
 from measuring import heading, run_hazards, target
 
-from pipelines.demo import write_demo
+from pipelines.commands.demo import write_demo
 from pipelines.running.plan import STAGES
 
 MODELS = "".join(

@@ -17,7 +17,7 @@ import pandas as pd
 from measuring import best_of, heading, run, run_hazards, target
 
 import hazards
-from pipelines.demo import write_demo
+from pipelines.commands.demo import write_demo
 
 PEERS = Path(__file__).parent.parent / ".venv-peers" / "bin" / "python"
 FOUR = ["poption", "pneq", "ltv", "unemploy"]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from hazards.workers import available_cores
+from hazards.compute.workers import available_cores
 
 # A small process starts the command, since a child's peak memory starts from its parent's.
 _LAUNCHER = """

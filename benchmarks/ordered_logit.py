@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from measuring import best_of, heading, run, target
 
+from hazards.compute.workers import Workers
 from hazards.panel.partitions import PartitionedPanel
 from hazards.status.ordered import fit_ordered_logit
 from hazards.status.states import STATES
-from hazards.workers import Workers
 
 TRUTH = {f"x{k}": (k - 3.5) / 10 for k in range(8)}
 FORMULA, ROWS, MONTHS = " + ".join(TRUTH), 250_000, 50

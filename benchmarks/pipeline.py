@@ -15,9 +15,9 @@ import pandas as pd
 from measuring import heading, run, run_hazards, target
 from scipy import special
 
-from pipelines.demo import write_demo
+from pipelines.commands.demo import write_demo
 from pipelines.running.store import Store
-from pipelines.stages.panel import load_market
+from pipelines.stored.market import load_market
 
 
 def pandas_panel(data: Path, path: Path) -> None:

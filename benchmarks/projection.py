@@ -16,10 +16,10 @@ from measuring import heading, run, target
 from scipy.special import ndtr
 
 import hazards
+from hazards.compute.workers import Workers
 from hazards.projection.covariates import AREA, OPENING, SEVERITY, Setting
 from hazards.projection.flows import Projector
 from hazards.projection.paths import MarketProcess
-from hazards.workers import Workers
 
 QUARTERS, PATHS, DISCOUNT_RATE = 60, 300, 0.1
 NUMPY_CHUNK = 10  # loans at a time; whole arrays would take 1.3 GiB each, and are slower

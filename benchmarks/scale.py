@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from measuring import Run, heading, run_hazards, target
 
-from pipelines.demo import write_demo
+from pipelines.commands.demo import write_demo
 
 MODEL = """
 [models.mle]

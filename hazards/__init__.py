@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hazards.errors import InputError as InputError
     from hazards.estimators.cox import fit_cox as fit_cox
-    from hazards.estimators.mle import fit_mle as fit_mle
-    from hazards.estimators.results import Fit as Fit
-    from hazards.estimators.spe import fit_spe as fit_spe
+    from hazards.estimators.mle.fit import fit_mle as fit_mle
+    from hazards.estimators.spe.fit import fit_spe as fit_spe
+    from hazards.fitting.results import Fit as Fit
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
     from hazards.options.annuities import poption as poption
     from hazards.options.lattice import TianLattice as TianLattice
@@ -24,17 +24,17 @@ if TYPE_CHECKING:
     from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
 
 _MODULES = {
-    "Fit": "estimators.results",
+    "Fit": "fitting.results",
     "InputError": "errors",
     "MertonLoan": "structural.merton",
     "PerpetualMortgage": "structural.perpetual",
     "TianLattice": "options.lattice",
     "TwoFactorMortgage": "structural.two_factor",
     "fit_cox": "estimators.cox",
-    "fit_mle": "estimators.mle",
+    "fit_mle": "estimators.mle.fit",
     "fit_multinomial": "status.multinomial",
     "fit_ordered_logit": "status.ordered",
-    "fit_spe": "estimators.spe",
+    "fit_spe": "estimators.spe.fit",
     "poption": "options.annuities",
     "repeat_sales_index": "house_prices.repeat_sales",
     "simulate": "simulation.portfolio",

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hazards.arrays import IntArray
+from hazards.compute.arrays import IntArray
 
 
 def month_of(dates: ArrayLike) -> IntArray:

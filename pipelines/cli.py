@@ -75,7 +75,7 @@ def demo(
     scheduler: Scheduler = None,
 ) -> None:
     """Simulate loans with known coefficients, and run the papers' models on them."""
-    from pipelines.demo import DEMO_SIZE, write_demo
+    from pipelines.commands.demo import DEMO_SIZE, write_demo
 
     if stage is not None and stage not in STAGES:
         raise InputError(f"--stage {stage} is no stage. Choose from: {', '.join(STAGES)}.")
@@ -94,7 +94,7 @@ def status_demo(
     scheduler: Scheduler = None,
 ) -> None:
     """Simulate monthly histories, and run the payment-status and spread models on them."""
-    from pipelines.status_demo import write_status_demo
+    from pipelines.commands.status_demo import write_status_demo
 
     Console().say(f"demo      {size:,} simulated loans with monthly histories, seed {seed}")
     _run(
@@ -115,7 +115,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented study file, or propose one from your downloads."""
-    from pipelines.init import write_study
+    from pipelines.commands.init import write_study
 
     write_study(study, folder, Console())
 
@@ -123,8 +123,8 @@ def init(
 @app.command()
 def check(study: StudyFile, threads: Threads = None) -> None:
     """Say how a study's files are read and matched, and keep nothing."""
-    from hazards.workers import Workers
-    from pipelines.check import check_study
+    from hazards.compute.workers import Workers
+    from pipelines.commands.check import check_study
 
     check_study(study, Workers(threads), Console())
 
@@ -143,7 +143,7 @@ def predict(
     memory: Memory = None,
 ) -> None:
     """Write new loans' quarterly probabilities of prepayment and default."""
-    from pipelines.predict import predict_loans
+    from pipelines.commands.predict import predict_loans
     from pipelines.running.resources import Resources
 
     predict_loans(study, model, loans, to, out, Resources(threads, memory), Console())
@@ -173,7 +173,7 @@ def _structural_command(model: str) -> Callable[..., None]:
         ] = None,
         out: Out = Path(),
     ) -> None:
-        from pipelines.structural.command import run_model
+        from pipelines.commands.structural.command import run_model
 
         run_model(model, settings or [], sweeps or [], out, Console())
 

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from hazards.arrays import BoolArray, FloatArray, IntArray
-from hazards.cells.sampling import NOT_DRAWN
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.compute.workers import Workers
 from hazards.errors import InputError, listing
-from hazards.estimators.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
-from hazards.estimators.arguments import check_whole, checked_panel
-from hazards.estimators.collinearity import check_rank
-from hazards.estimators.design import formula_columns
-from hazards.estimators.empty_levels import NEVER, ZERO_HAZARD, find_empty_levels
-from hazards.estimators.learning import learn_designs
-from hazards.estimators.newton import NotConvergedError
-from hazards.estimators.results import Fit, parameter_table
-from hazards.estimators.separation import explained_by, levels_without_events
+from hazards.estimators.spe.sampling import NOT_DRAWN
+from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
+from hazards.fitting.arguments import check_whole, checked_panel
+from hazards.fitting.collinearity import check_rank
+from hazards.fitting.empty_levels import NEVER, ZERO_HAZARD, find_empty_levels
+from hazards.fitting.newton import NotConvergedError
+from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.separation import explained_by, levels_without_events
+from hazards.formulas.design import formula_columns
+from hazards.formulas.learning import learn_designs
 from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
-from hazards.workers import Workers
 
 _BINS = 1 << 18
 # lifelines' default first step of 0.95 diverges on mortgage panels.

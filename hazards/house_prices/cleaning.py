@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import median_abs_deviation
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.house_prices.regression import Pairs, fit_log_index
 
 SHORTEST_HOLD = 4  # quarters

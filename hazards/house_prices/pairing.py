@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, listing
 from hazards.house_prices.cleaning import shares_a_deed
 from hazards.house_prices.regression import Pairs

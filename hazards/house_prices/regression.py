@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.house_prices.dispersion import Dispersion
 
 

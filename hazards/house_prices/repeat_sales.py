@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, listing
 from hazards.house_prices.cleaning import TRIMMING_ROUNDS, is_outlier, is_short_hold
 from hazards.house_prices.dispersion import Dispersion

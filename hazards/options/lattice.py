@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hazards.arrays import FloatArray, kernel
+from hazards.compute.arrays import FloatArray, kernel
 from hazards.errors import InputError
 from hazards.options.annuities import annuity, check_option_arguments
 

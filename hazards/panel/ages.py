@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray, IntArray
+from hazards.compute.arrays import BoolArray, IntArray
 from hazards.errors import InputError, listing
 from hazards.quarters import quarter_of
 

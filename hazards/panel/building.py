@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import IntArray, kernel
+from hazards.compute.arrays import IntArray, kernel
 from hazards.errors import InputError, suggestion
+from hazards.market.whole import Market
 from hazards.panel.ages import RiskWindows
 from hazards.panel.covariates import OPTION_COVARIATES, option_covariates
 from hazards.panel.groups import Grouping
-from hazards.panel.market import Market
 from hazards.panel.origination import loan_covariates
 from hazards.quarters import quarter_label
 

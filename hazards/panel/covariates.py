@@ -9,13 +9,13 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray, IntArray, kernel
-from hazards.exponential import fast_exp
+from hazards.compute.arrays import FloatArray, IntArray, kernel
+from hazards.compute.exponential import fast_exp
+from hazards.compute.normal import log_normal_cdf
+from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.options.lattice import TianLattice
 from hazards.panel.ages import RiskWindows
-from hazards.panel.market import Market
-from hazards.panel.normal import log_normal_cdf
 
 OPTION_COVARIATES = (
     "market_rate",

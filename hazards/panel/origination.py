@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
+from hazards.market.series import QuarterlySeries
+from hazards.market.whole import MEDIAN_INCOME, Market
 from hazards.options.annuities import annuity
 from hazards.panel.groups import INCOME_GROUPS
-from hazards.panel.market import MEDIAN_INCOME, Market
-from hazards.panel.series import QuarterlySeries
 from hazards.quarters import quarter_of
 
 _LIFE_HISTORY = ("origination_date", "end_date", "first_observed", "status")

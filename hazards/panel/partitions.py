@@ -9,9 +9,9 @@ from typing import Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray, IntArray
+from hazards.compute.arrays import BoolArray, IntArray
+from hazards.compute.workers import Workers
 from hazards.panel.rows import in_loan_order
-from hazards.workers import Workers
 
 Result = TypeVar("Result")
 _ROWS_PER_PARTITION = 250_000

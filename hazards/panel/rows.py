@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray, IntArray, kernel
+from hazards.compute.arrays import FloatArray, IntArray, kernel
 from hazards.errors import InputError, suggestion
 
 

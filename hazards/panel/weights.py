@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.panel.rows import require_columns
 

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray, FloatArray
-from hazards.estimators import prediction
-from hazards.estimators.results import Fit
+from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.fitting import prediction
+from hazards.fitting.results import Fit
+from hazards.market.series import QuarterlySeries
+from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.panel.ages import RiskWindows
 from hazards.panel.building import expand
-from hazards.panel.market import Market
 from hazards.panel.partitions import unique
 from hazards.panel.rows import loan_starts
-from hazards.panel.series import QuarterlySeries
 from hazards.panel.weights import weights_of
 from hazards.projection.covariates import AREA, OPENING, STATE, WEIGHT, Setting
 from hazards.projection.paths import RATE

@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from hazards.arrays import FloatArray, IntArray
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError
-from hazards.estimators.design import Design
-from hazards.estimators.formulas import columns_of, is_column, terms_of
-from hazards.estimators.prediction import age_effect_rows, term_rows
-from hazards.estimators.results import Fit
+from hazards.fitting.prediction import age_effect_rows, term_rows
+from hazards.fitting.results import Fit
+from hazards.formulas.design import Design
+from hazards.formulas.parsing import columns_of, is_column, terms_of
 from hazards.panel.ages import CAUSES
 from hazards.projection.covariates import PathCovariates
 from hazards.projection.kernels import fill_log_hazards

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.estimators.prediction import covariates_of, has_types, type_rows
-from hazards.estimators.results import Fit
+from hazards.fitting.prediction import covariates_of, has_types, type_rows
+from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.projection.covariates import OPENING, SEVERITY, WEIGHT, PathCovariates, Setting
 from hazards.projection.equations import Equation, check_hazard_model

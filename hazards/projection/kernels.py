@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from hazards.arrays import BoolArray, FloatArray, IntArray, kernel
-from hazards.exponential import fast_exp
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.exponential import fast_exp
 from hazards.panel.covariates import (
     LEAST_DEVIATION,
     OPTION_COVARIATES,

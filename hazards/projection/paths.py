@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.options.lattice import QUARTER, TianLattice
 

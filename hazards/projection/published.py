@@ -5,9 +5,9 @@ The paper prints no baselines. Here a reference loan follows the industry's two 
 
 import numpy as np
 
-from hazards.arrays import FloatArray
-from hazards.estimators.design import Design
-from hazards.estimators.results import Fit, parameter_table
+from hazards.compute.arrays import FloatArray
+from hazards.fitting.results import Fit, parameter_table
+from hazards.formulas.design import Design
 from hazards.panel.groups import INCOME_GROUPS
 
 _GROUPS = [f"pneq:income_group[{name}]" for name in INCOME_GROUPS.names]

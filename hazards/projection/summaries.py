@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.projection import kernels
 from hazards.projection.flows import TOTALS, Flows
 

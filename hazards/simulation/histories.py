@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.status.states import STATES
 
 SLOPES = {"ltv": 2.0, "fico": -0.006, "no_doc": 0.4, "price_change": -3.0}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hazards.arrays import FloatArray, IntArray
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.simulation.market import FIRST_QUARTER, METROS, REGION_OF_METRO, SimulatedMarket
 
 TERM_MONTHS = 360

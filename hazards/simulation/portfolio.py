@@ -8,14 +8,14 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.house_prices.dispersion import Dispersion
+from hazards.market.series import QuarterlySeries
+from hazards.market.whole import Market
 from hazards.options.lattice import TianLattice
 from hazards.panel.building import build_panel
 from hazards.panel.groups import Grouping
-from hazards.panel.market import Market
-from hazards.panel.series import QuarterlySeries
 from hazards.simulation.market import (
     DISPERSION,
     DISTRICT_OF_METRO,

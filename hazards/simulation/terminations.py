@@ -7,7 +7,7 @@ checks the panel as well as the estimator.
 import numpy as np
 from scipy.special import ndtr
 
-from hazards.arrays import FloatArray, IntArray
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.options.annuities import annuity
 from hazards.simulation.market import (
     DISPERSION,

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
-from hazards.cells.counts import add_counts, count_cells
-from hazards.cells.curves import cumulative_incidence
+from hazards.compute.arrays import FloatArray
+from hazards.curves.counts import add_counts, count_cells
+from hazards.curves.incidence import cumulative_incidence
 from hazards.panel.ages import RiskWindows
 from hazards.panel.groups import Grouping
 from hazards.panel.partitions import PartitionedPanel

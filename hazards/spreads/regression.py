@@ -10,13 +10,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray, FloatArray
+from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
-from hazards.estimators.collinearity import check_rank
-from hazards.estimators.design import Design, check_formulas
-from hazards.estimators.learning import learn_designs
-from hazards.estimators.results import Fit, parameter_table
-from hazards.estimators.sandwich import add_cluster_scores, clustered
+from hazards.fitting.collinearity import check_rank
+from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.sandwich import add_cluster_scores, clustered
+from hazards.formulas.design import Design, check_formulas
+from hazards.formulas.learning import learn_designs
 from hazards.panel.groups import Grouping
 from hazards.panel.partitions import PartitionedPanel, unique
 

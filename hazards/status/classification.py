@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazards.arrays import FloatArray, IntArray
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.status.ordered_blocks import OUTCOMES, Block, Census
 from hazards.status.ordered_likelihood import probabilities
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, suggestion
-from hazards.estimators.design import Design, formula_columns
+from hazards.formulas.design import Design, formula_columns
 from hazards.panel.partitions import Partition
 from hazards.status.ordered_blocks import OUTCOMES, Recipe
 from hazards.status.ordered_likelihood import probabilities

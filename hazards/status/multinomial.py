@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazards.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.workers import one_blas_thread
 from hazards.errors import InputError, listing
-from hazards.estimators.arguments import check_choice
-from hazards.estimators.collinearity import check_rank
-from hazards.estimators.design import Design, formula_columns
-from hazards.estimators.learning import learn_designs
-from hazards.estimators.newton import Derivatives, add_derivatives, maximize
-from hazards.estimators.results import Fit, parameter_table
-from hazards.estimators.sandwich import clustered
-from hazards.estimators.separation import explained_by, outcomes_by_level
+from hazards.fitting.arguments import check_choice
+from hazards.fitting.collinearity import check_rank
+from hazards.fitting.newton import Derivatives, add_derivatives, maximize
+from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.sandwich import clustered
+from hazards.fitting.separation import explained_by, outcomes_by_level
+from hazards.formulas.design import Design, formula_columns
+from hazards.formulas.learning import learn_designs
 from hazards.panel.partitions import Partition, PartitionedPanel, unique
 from hazards.panel.rows import complete_loans, loan_starts
 from hazards.status.roll_rates import MONTHS_AHEAD, count_moves, monthly_matrix
@@ -29,7 +30,6 @@ from hazards.status.states import (
     partitioned_transitions,
     state_codes,
 )
-from hazards.workers import one_blas_thread
 
 LOANS_PER_PARAMETER = 10
 CONSTANT = "constant"

@@ -12,16 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from hazards.arrays import BoolArray, FloatArray
+from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.compute.workers import Kept, one_blas_thread
 from hazards.errors import InputError, suggestion
-from hazards.estimators.arguments import check_choice, check_names, check_whole, names_in
-from hazards.estimators.collinearity import check_rank
-from hazards.estimators.design import formula_columns
-from hazards.estimators.learning import learn_designs
-from hazards.estimators.newton import Derivatives, add_derivatives, maximize
-from hazards.estimators.results import Fit, parameter_table
-from hazards.estimators.sandwich import clustered
-from hazards.estimators.separation import explained_by, outcomes_by_level
+from hazards.fitting.arguments import check_choice, check_names, check_whole, names_in
+from hazards.fitting.collinearity import check_rank
+from hazards.fitting.holdout import HELD_OUT, Holdout
+from hazards.fitting.newton import Derivatives, add_derivatives, maximize
+from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.sandwich import clustered
+from hazards.fitting.separation import explained_by, outcomes_by_level
+from hazards.formulas.design import formula_columns
+from hazards.formulas.learning import learn_designs
 from hazards.panel.partitions import PartitionedPanel
 from hazards.panel.rows import require_columns, stack
 from hazards.status import classification, effects
@@ -36,8 +38,6 @@ from hazards.status.ordered_blocks import (
 )
 from hazards.status.ordered_likelihood import derivatives, loan_meat
 from hazards.status.states import STATES, partitioned_transitions
-from hazards.validation.holdout import HELD_OUT, Holdout
-from hazards.workers import Kept, one_blas_thread
 
 EQUATION, POOLED = "status", "(all)"
 _CUTS = ("improved|unchanged", "unchanged|worse")

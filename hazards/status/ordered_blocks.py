@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
-from hazards.estimators.design import Design
+from hazards.fitting.holdout import HELD_OUT, Holdout
+from hazards.formulas.design import Design
 from hazards.panel.partitions import Partition, unique
 from hazards.panel.rows import complete_loans, loan_draws, loan_starts
 from hazards.status.states import DESTINATIONS, PREPAID, state_codes
-from hazards.validation.holdout import HELD_OUT, Holdout
 
 OUTCOMES = ("improved", "unchanged", "worse")
 _GOLDEN = 0.6180339887498949  # its multiples spread a loan's months evenly over 0 to 1

@@ -7,9 +7,9 @@ With `a` and `b` the cut points less the index, the middle outcome's `F(b) - F(a
 import numpy as np
 from scipy.special import expit
 
-from hazards.arrays import FloatArray, IntArray, kernel
-from hazards.estimators.newton import Derivatives
-from hazards.exponential import fast_exp
+from hazards.compute.arrays import FloatArray, IntArray, kernel
+from hazards.compute.exponential import fast_exp
+from hazards.fitting.newton import Derivatives
 from hazards.status.ordered_blocks import Block
 
 _ROWS_IN_CACHE = 8192

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray, IntArray
+from hazards.compute.arrays import FloatArray, IntArray
+from hazards.compute.workers import Workers
 from hazards.errors import InputError, listing
-from hazards.estimators.arguments import check_frame
+from hazards.fitting.arguments import check_frame
 from hazards.panel.partitions import FramePartition, PartitionedPanel, cut_between_loans
 from hazards.panel.rows import loan_starts, require_columns
-from hazards.workers import Workers
 
 STATES = ("current", "late", "serious", "foreclosure")
 """No missed payment; one or two; three or more; foreclosure, bankruptcy or REO."""

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import IntArray
+from hazards.compute.arrays import IntArray
 from hazards.errors import InputError, suggestion
+from hazards.market.monthly import MonthlyCovariate, month_label
 from hazards.panel.groups import Grouping
 from hazards.panel.origination import LOSSES
 from hazards.quarters import month_of
-from hazards.status.monthly import MonthlyCovariate, month_label
 from hazards.status.states import DESTINATIONS, PREPAID, STATES
 
 UNKNOWN = -1

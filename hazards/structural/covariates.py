@@ -8,7 +8,7 @@ from threading import Lock
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.structural.covariates_grid import HIGHEST_CLTV, WIDEST_GAP, solve_grid
 from hazards.structural.merton import distance_to_default

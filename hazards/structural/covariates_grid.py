@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from hazards.arrays import FloatArray, IntArray
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.structural.two_factor import (
     MONTH,
     TwoFactorMortgage,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.structural.domain import check_range
 from hazards.structural.two_factor_kernels import DEFAULT, PREPAY, follow, induct

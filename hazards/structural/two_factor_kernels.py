@@ -6,7 +6,7 @@ level have `2n + 1` entries for `n` months, and the root's level is in the middl
 
 import numpy as np
 
-from hazards.arrays import FloatArray, kernel
+from hazards.compute.arrays import FloatArray, kernel
 
 WAIT, DEFAULT, PREPAY, TRIGGER_DEFAULTS = range(4)
 """What happens at a node. At the last, the borrower waits but would default after a trigger."""

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
-from hazards.estimators.prediction import predict_partition
-from hazards.estimators.results import Fit
+from hazards.fitting.prediction import predict_partition
+from hazards.fitting.results import Fit
+from hazards.market.whole import Market
 from hazards.panel.ages import CAUSES, RiskWindows
 from hazards.panel.building import expand
 from hazards.panel.groups import Grouping
-from hazards.panel.market import Market
 from hazards.panel.partitions import FramePartition
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of

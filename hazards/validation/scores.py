@@ -8,13 +8,13 @@ from operator import add
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray, FloatArray, IntArray
-from hazards.estimators.prediction import predict_partition
-from hazards.estimators.results import Fit
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.fitting.holdout import Holdout
+from hazards.fitting.prediction import predict_partition
+from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, PartitionedPanel
 from hazards.panel.rows import loan_starts
-from hazards.validation.holdout import Holdout
 
 SAMPLES = ("in sample", "out of sample")
 GROUPINGS = ("age", "quarter", "vintage")

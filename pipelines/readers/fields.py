@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, listing, suggestion
 from pipelines.readers.tables.opening import whole
 from pipelines.readers.tables.table import Table

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError
 from hazards.quarters import month_of
 from hazards.status.transitions import FORECLOSED, UNKNOWN

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hazards.arrays import BoolArray, FloatArray
+from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError
 from hazards.options.annuities import implied_term
 from pipelines.readers.loan_columns import AMOUNTS, DATES, FIELDS, SOURCES

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hazards.arrays import IntArray
+from hazards.compute.arrays import IntArray
 from hazards.errors import InputError
 from pipelines.readers.loan_plan import plan_loans
 from pipelines.readers.loan_rows import LoanRows

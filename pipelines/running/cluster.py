@@ -14,8 +14,8 @@ from typing import Any, Generic
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
+from hazards.compute.workers import Arrays, Item, Kept, Result, Summary, Workers
 from hazards.errors import InputError, listing
-from hazards.workers import Arrays, Item, Kept, Result, Summary, Workers
 from pipelines.running.provenance import versions
 
 WAIT_SECONDS = 30

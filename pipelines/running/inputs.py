@@ -10,7 +10,7 @@ from pipelines.running.store import Output
 from pipelines.study.whole import Study
 
 if TYPE_CHECKING:  # the command line starts without NumPy
-    from hazards.workers import Workers
+    from hazards.compute.workers import Workers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

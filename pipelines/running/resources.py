@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
+from hazards.compute.workers import KEPT_BYTES, Workers, available_cores
 from hazards.errors import InputError
-from hazards.workers import KEPT_BYTES, Workers, available_cores
 
 _GIB = 2**30
 _PROGRAM_BYTES = int(0.6 * _GIB)  # Python, its packages and the compiled kernels

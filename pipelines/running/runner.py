@@ -9,8 +9,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from hazards.compute.workers import Workers
 from hazards.errors import InputError, listing
-from hazards.workers import Workers
 from pipelines.running.build import Build
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes, remove_drafts, write_json

@@ -29,7 +29,6 @@ from pipelines.running.listing import StoredFile
 from pipelines.running.parts import FORMAT_VERSION, Part, link
 from pipelines.stages.agency_notes import report_scans
 from pipelines.stages.loan_selection import (
-    LINE,
     SECOND_COPY,
     censor_after,
     loan_span,
@@ -37,7 +36,8 @@ from pipelines.stages.loan_selection import (
     refuse_copy,
     select_loans,
 )
-from pipelines.stages.parquet import write_parquet
+from pipelines.stored.loans import LINE
+from pipelines.stored.parquet import write_parquet
 from pipelines.study.loans import Loans
 
 HISTORY = "_history"

@@ -8,23 +8,22 @@ from typing import Any
 
 import pandas as pd
 
-from hazards.errors import InputError
+from hazards.errors import InputError, naming
+from hazards.fitting.holdout import Holdout
 from hazards.panel.groups import Grouping
 from hazards.quarters import quarter_label, quarter_number
 from hazards.validation.backtest import Outcomes, compare, follow, matched_shares
-from hazards.validation.holdout import Holdout
-from pipelines.output.files import write_frame, write_table
+from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
-from pipelines.stages.estimate import check_terms, naming
-from pipelines.stages.loan_selection import LINE, data_end, loan_files
-from pipelines.stages.panel import load_market
-from pipelines.stages.parquet import read_parquet
-from pipelines.stages.stored_panel import stored_panel
-from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
+from pipelines.stored.loans import LINE, data_end, loan_files
+from pipelines.stored.market import load_market
+from pipelines.stored.panel import check_terms, stored_panel
+from pipelines.stored.parquet import read_parquet
+from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.analysis import Backtest
 from pipelines.study.models import AnyHazardModel
 
@@ -60,8 +59,8 @@ def _write(
     inputs: Inputs, name: str, test: Backtest, model: AnyHazardModel, label: str, folder: Path
 ) -> dict[str, Any]:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from pipelines.output.backtest import backtest_figure, backtest_table
-    from pipelines.output.figure_style import save_figure
+    from hazards.reporting.backtest import backtest_figure, backtest_table
+    from pipelines.exhibits.pictures import save_figure
 
     study = inputs.study
     loans, panel = inputs.upstream["loans"], inputs.upstream["panel"]

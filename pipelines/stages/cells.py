@@ -8,24 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.cells.counts import MOST_CELLS, add_counts, cell_hazards, count_cells
-from hazards.cells.curves import cumulative_incidence, survival_curves
+from hazards.curves.counts import MOST_CELLS, add_counts, cell_hazards, count_cells
+from hazards.curves.incidence import cumulative_incidence, survival_curves
 from hazards.errors import InputError, listing
 from hazards.panel.groups import Grouping
 from hazards.panel.partitions import unique
 from hazards.panel.rows import require_columns
 from hazards.panel.weights import weights_of
-from pipelines.output.files import write_frame
-from pipelines.output.findings import WEIGHTING
+from pipelines.exhibits.files import write_frame
+from pipelines.exhibits.findings import WEIGHTING
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
-from pipelines.stages.parquet import read_parquet, write_parquet
-
-LTV_GROUP = "ltv_group"
-UNWEIGHTED = "unweighted_cell_hazards.parquet"
-"""In a study with weights, the cells for the SPE, which takes none."""
+from pipelines.stored.cells import LTV_GROUP, UNWEIGHTED
+from pipelines.stored.parquet import read_parquet, write_parquet
 
 _DEFAULT_LTV_GROUPS = {"of": "ltv", "breaks": (0.8, 0.9)}
 

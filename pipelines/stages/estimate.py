@@ -3,8 +3,6 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -13,23 +11,20 @@ from typing import Any
 
 import pandas as pd
 
-from hazards.cells.sampling import NOT_DRAWN, ZERO_CELL
-from hazards.errors import InputError
-from hazards.estimators.design import check_formulas, formula_columns
-from hazards.estimators.results import Fit
-from hazards.panel.origination import NEEDS
-from hazards.panel.partitions import unique
-from hazards.validation.holdout import HELD_OUT, Holdout
-from pipelines.output.files import write_frame
+from hazards.errors import naming
+from hazards.estimators.spe.sampling import NOT_DRAWN, ZERO_CELL
+from hazards.fitting.holdout import HELD_OUT, Holdout
+from hazards.fitting.results import Fit
+from pipelines.exhibits.files import write_frame
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
-from pipelines.running.listing import Listing, StoredFile
+from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
-from pipelines.running.store import Output
 from pipelines.stages.matches import losses_by_model
-from pipelines.stages.stored_panel import stored_panel, structural_keys
+from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.panel import check_terms, stored_panel, structural_keys
 from pipelines.study.models import AnyHazardModel, Model, Spe
-from pipelines.study.structural import COVARIATES, structural_terms
+from pipelines.study.structural import structural_terms
 
 # Loans that a model leaves out by design. They are in the ledger, and need no warning.
 _BY_DESIGN = (HELD_OUT, NOT_DRAWN, ZERO_CELL)
@@ -59,35 +54,8 @@ def build(build: Build) -> dict[str, Any]:
     return {"headline": f"{len(fits)} models", "models": list(fits)}
 
 
-def saved_fit(estimate: Listing, name: str) -> StoredFile:
-    return estimate.file(f"{name}.json")
-
-
-def load_fit(saved: StoredFile) -> Fit:
-    return Fit.from_dict(json.loads(saved.path.read_text(encoding="utf-8")))
-
-
 def holdout_of(model: AnyHazardModel, seed: int) -> Holdout | None:
     return None if model.holdout is None else Holdout(model.holdout, seed)
-
-
-@contextmanager
-def naming(place: str) -> Iterator[None]:
-    """Say where any bad input lies."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from error
-
-
-def check_terms(model: AnyHazardModel, panel: Output) -> None:
-    formulas = model.formulas
-    for column in formula_columns(*formulas.values()):
-        if column in panel.summary["columns"]:
-            continue
-        if why := panel.summary["unavailable"].get(column) or NEEDS.get(column):
-            raise InputError(f"The panel has no {column}. {why}")
-    check_formulas(formulas, unique([*panel.summary["columns"], *COVARIATES]))
 
 
 def _needed(inputs: Inputs, model: Model) -> Inputs:

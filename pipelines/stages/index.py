@@ -9,20 +9,15 @@ import pandas as pd
 
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import repeat_sales_index
-from hazards.panel.series import QuarterlySeries
+from hazards.market.series import QuarterlySeries
 from hazards.quarters import quarter_label, quarter_of
-from pipelines.output.files import write_frame
+from pipelines.exhibits.files import write_frame
 from pipelines.readers.market.series import read_series
 from pipelines.readers.sales import read_sales
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
-from pipelines.stages.market import (
-    add_alternative,
-    by_quarter,
-    completed,
-    partial_quarters,
-    store_series,
-)
+from pipelines.stages.market import by_quarter, completed, partial_quarters
+from pipelines.stored.market import add_alternative, store_series
 from pipelines.study.inputs import Fallback, HousePrices
 
 KEY = "market.house_prices"

@@ -3,7 +3,6 @@
 import ast
 import re
 from collections.abc import Container
-from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -13,42 +12,24 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hazards.arrays import BoolArray
-from hazards.cells.sampling import HAZARD_COLUMNS
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError
-from hazards.estimators.expressions import columns_in, syntax_tree
+from hazards.estimators.spe.sampling import HAZARD_COLUMNS
+from hazards.formulas.expressions import columns_in, syntax_tree
 from hazards.panel.ages import RiskWindows
 from hazards.panel.building import COMPUTED_COLUMNS
 from hazards.panel.origination import LOSSES
 from hazards.panel.rows import require_columns
 from hazards.quarters import quarter_number, quarter_of
 from pipelines.running.build import Build
-from pipelines.running.listing import Listing, StoredFile
-from pipelines.running.store import Output
-from pipelines.stages.parquet import read_parquet
+from pipelines.stored.loans import LINE, StoredLoans
+from pipelines.stored.parquet import read_parquet
 from pipelines.study.loans import Loans
-
-LINE = "_line"
-"""The column that holds each loan's line in its input file."""
 
 SECOND_COPY = "non-standard copy of a loan in the standard dataset"
 """The one reason for which an id may be both in use and left out."""
 
 _TAKEN = (*COMPUTED_COLUMNS, "cell", *HAZARD_COLUMNS)
-
-
-@dataclass(frozen=True)
-class StoredLoans:
-    """A partition's summary, with its files of loans and of those left out where it has any."""
-
-    summary: dict[str, Any]
-    loans: StoredFile | None
-    left_out: StoredFile | None
-
-    @classmethod
-    def of(cls, part: Listing, summary: dict[str, Any]) -> "StoredLoans":
-        file = f"{summary['name']}.parquet"
-        return cls(summary, part.find(file), part.find(f"_left_out/{file}"))
 
 
 def part_name(stem: str, digest: str) -> str:
@@ -94,17 +75,6 @@ def censor_after(loans: pa.Table, last: int) -> tuple[pa.Table, BoolArray]:
 def loan_span(loans: pa.Table) -> tuple[int, int, int] | None:
     life = loans.select(["origination_date", "end_date", "first_observed", "term_months", "status"])
     return RiskWindows.of(life.to_pandas(date_as_object=False)).span()
-
-
-def loan_files(loans: Output) -> list[StoredFile]:
-    """The partitions that the loans stage wrote."""
-    return [loans.file(f"{name}.parquet") for name in loans.summary["partitions"]]
-
-
-def data_end(loans: Output) -> int:
-    """The quarter of the latest `end_date` among the loans stage's loans."""
-    dates = (read_parquet(file, ["end_date"])["end_date"] for file in loan_files(loans))
-    return max(int(quarter_of(ends).max()) for ends in dates)
 
 
 def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:

@@ -17,8 +17,6 @@ from pipelines.running.build import Build
 from pipelines.running.files import hash_json
 from pipelines.running.parts import Writer
 from pipelines.stages.loan_selection import (
-    LINE,
-    StoredLoans,
     check_unique_ids,
     loan_span,
     part_name,
@@ -26,7 +24,8 @@ from pipelines.stages.loan_selection import (
     renamed_columns,
     select_loans,
 )
-from pipelines.stages.parquet import write_parquet
+from pipelines.stored.loans import LINE, StoredLoans
+from pipelines.stored.parquet import write_parquet
 from pipelines.study.loans import Loans
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError, listing
+from hazards.market.series import QuarterlySeries
 from hazards.options.lattice import TianLattice
-from hazards.panel.series import QuarterlySeries
 from hazards.quarters import month_of, quarter_label
 from pipelines.readers.market.series import Observations, read_series
 from pipelines.readers.values.cells import counted
 from pipelines.running.build import Build
-from pipelines.running.listing import Listing
-from pipelines.stages.parquet import read_parquet, write_parquet
+from pipelines.stored.market import add_alternative, load_series, store_series
+from pipelines.stored.parquet import write_parquet
 from pipelines.study.inputs import Rate, Series, SeriesFile
 
 ANNUAL_EXTENSION = 4  # quarters; an annual figure is published about a year late
@@ -38,25 +38,6 @@ def build(build: Build) -> dict[str, Any]:
         build.notes += item["notes"]
         build.warnings += item["warnings"]
     return {"headline": f"{len(described)} series", **summary}
-
-
-def load_series(stored: Listing, summary: dict[str, Any]) -> QuarterlySeries:
-    """A stored series, with its alternatives as further rows."""
-    series = QuarterlySeries.from_frame(
-        read_parquet(stored.file(summary["file"])), by=summary["by"]
-    )
-    for other in summary.get("alternatives", []):
-        series = series.with_alternative(
-            other["name"], load_series(stored, other), max_term_months=other.get("max_term_months")
-        )
-    return series
-
-
-def add_alternative(summary: dict[str, Any], name: str, other: dict[str, Any]) -> None:
-    """Record that the stored series `other` is an alternative to that of `summary`."""
-    summary["notes"] += other.pop("notes")
-    summary["warnings"] += other.pop("warnings")
-    summary.setdefault("alternatives", []).append({"name": name, **other})
 
 
 def by_month(observations: Observations) -> pd.DataFrame:
@@ -98,18 +79,6 @@ def completed(series: QuarterlySeries, spec: SeriesFile, extend: int = 0) -> Qua
     """The series under the study's rule for gaps, and its lag."""
     extend = extend if spec.extend is None else spec.extend
     return series.with_gaps_filled(max_gap=spec.max_gap, extend=extend).lagged(spec.lag)
-
-
-def store_series(series: QuarterlySeries, key: str, path: Path) -> dict[str, Any]:
-    """Write a series, and return what `load_series` needs with a note on its coverage."""
-    write_parquet(series.to_frame(), path)
-    areas = f"{len(series.areas)} areas by {series.by}" if series.by else "one series for all loans"
-    note = (
-        f"{key}: {areas}, {quarter_label(series.first_quarter)} to "
-        f"{quarter_label(series.last_quarter)}; {series.filled.sum():,} quarterly values filled "
-        f"in, {np.isnan(series.values).sum():,} missing."
-    )
-    return {"file": path.name, "by": series.by, "notes": [note], "warnings": []}
 
 
 def _write_rate(spec: Rate, folder: Path) -> dict[str, Any]:

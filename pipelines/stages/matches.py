@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from hazards.errors import InputError, listing
-from hazards.estimators.design import formula_columns
+from hazards.formulas.design import formula_columns
+from hazards.market.whole import Market
 from hazards.panel.building import INDEX_GAP, NO_INDEX
-from hazards.panel.market import Market
 from hazards.quarters import quarter_label
 from pipelines.running.build import Build
 from pipelines.study.structural import COVARIATES

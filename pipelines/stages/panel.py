@@ -8,23 +8,17 @@ from typing import Any
 import numpy as np
 
 from hazards.errors import InputError, listing
-from hazards.house_prices.dispersion import Dispersion
-from hazards.options.lattice import TianLattice
+from hazards.market.whole import Market
 from hazards.panel.building import build_panel
 from hazards.panel.groups import Grouping
-from hazards.panel.market import Market
 from hazards.panel.rows import loan_starts
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
-from pipelines.running.store import Output
-from pipelines.stages.loan_selection import LINE, data_end, loan_files
-from pipelines.stages.market import load_series
 from pipelines.stages.matches import report_matches, report_sources
-from pipelines.stages.parquet import as_arrow, read_parquet, write_parquet
-from pipelines.stages.stored_panel import BEFORE_ENTRY
-
-LAST_ROWS = "_last_rows"
-"""The folder with each loan's last row alone, for the stages that need no other."""
+from pipelines.stored.loans import LINE, data_end, loan_files
+from pipelines.stored.market import load_market
+from pipelines.stored.panel import BEFORE_ENTRY, LAST_ROWS
+from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -62,23 +56,6 @@ def build(build: Build) -> dict[str, Any]:
         "unavailable": {"latpoption": no_lattice} if no_lattice else {},
         "groups": {name: group.model_dump() for name, group in build.study.groups.items()},
     }
-
-
-def load_market(series: Output, index: Output) -> Market:
-    """The market as the market and index stages left it."""
-    lattice = series.summary["lattice"]
-    rate = load_series(series, series.summary["rate"])
-    further = {f"market_rate_lag{k}": rate.lagged(k) for k in series.summary["rate"]["lags"]}
-    for name, summary in series.summary["series"].items():
-        further[name] = load_series(series, summary)
-        further |= {f"{name}_lag{k}": further[name].lagged(k) for k in summary["lags"]}
-    return Market(
-        rate=rate,
-        house_prices=load_series(index, index.summary),
-        dispersion={area: Dispersion(**abc) for area, abc in index.summary["dispersion"].items()},
-        lattice=TianLattice(**lattice) if lattice else None,
-        series=further,
-    )
 
 
 def _expand(

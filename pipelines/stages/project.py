@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
-from hazards.errors import InputError
-from hazards.estimators.prediction import covariates_of
-from hazards.estimators.results import Fit
+from hazards.compute.arrays import FloatArray
+from hazards.errors import InputError, naming
+from hazards.fitting.prediction import covariates_of
+from hazards.fitting.results import Fit
+from hazards.market.whole import Market
 from hazards.panel.ages import RiskWindows
 from hazards.panel.groups import Grouping
-from hazards.panel.market import Market
 from hazards.panel.origination import LOSSES
 from hazards.projection.active import ENDED_EARLIER
 from hazards.projection.covariates import SEVERITY, Setting
@@ -26,20 +26,20 @@ from hazards.projection.published import BASELINES, published_model
 from hazards.projection.severity import Severity, band_names, loss_sums
 from hazards.projection.summaries import by_quarter, headlines
 from hazards.quarters import quarter_label
+from pipelines.exhibits.projections import write_reports
+from pipelines.readers.scenarios import read_scenarios
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stages.estimate import load_fit, naming, saved_fit
-from pipelines.stages.loan_selection import data_end, loan_files
-from pipelines.stages.panel import load_market
-from pipelines.stages.parquet import read_parquet, write_parquet
 from pipelines.stages.project_cases import NewLoans
 from pipelines.stages.project_checks import check_case_keys, check_names, unit_doubts
 from pipelines.stages.project_portfolio import INTERVAL_LOANS, book_means, project_portfolio
-from pipelines.stages.project_reports import write_reports
-from pipelines.stages.project_scenario_file import read_scenarios
 from pipelines.stages.project_scenarios import Scenarios
-from pipelines.stages.stored_panel import stored_panel
+from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.loans import data_end, loan_files
+from pipelines.stored.market import load_market
+from pipelines.stored.panel import stored_panel
+from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.study.projections import Process, Projection, SeverityBands
 
 _DATA = ("loans", "market", "index", "panel")

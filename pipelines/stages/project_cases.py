@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.estimators.design import formula_columns
-from hazards.estimators.prediction import covariates_of
-from hazards.estimators.results import Fit
+from hazards.fitting.prediction import covariates_of
+from hazards.fitting.results import Fit
+from hazards.formulas.design import formula_columns
+from hazards.market.whole import Market
 from hazards.panel.covariates import OPTION_COVARIATES
 from hazards.panel.groups import INCOME_GROUPS
-from hazards.panel.market import Market
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of

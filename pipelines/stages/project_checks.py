@@ -6,11 +6,11 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from hazards.errors import InputError, suggestion
-from hazards.estimators.design import formula_columns
-from hazards.panel.market import Market
+from hazards.formulas.design import formula_columns
+from hazards.market.whole import Market
 from hazards.projection.paths import RATE, Paths
 from hazards.projection.units import Extent
-from pipelines.stages.project_scenario_file import GROWTH
+from pipelines.readers.scenarios import GROWTH
 from pipelines.study.projections import PUBLISHED, Process, Projection
 from pipelines.study.whole import Study
 

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
-from hazards.estimators.prediction import has_types
-from hazards.panel.market import Market
-from hazards.panel.series import QuarterlySeries
+from hazards.fitting.prediction import has_types
+from hazards.market.series import QuarterlySeries
+from hazards.market.whole import Market
 from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans, usable_loans
 from hazards.projection.covariates import SEVERITY
 from hazards.projection.flows import Flows, Projector
@@ -20,8 +20,8 @@ from hazards.projection.severity import Severity
 from hazards.quarters import quarter_label
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stages.loan_selection import LINE, loan_files
-from pipelines.stages.parquet import read_parquet
+from pipelines.stored.loans import LINE, loan_files
+from pipelines.stored.parquet import read_parquet
 
 INTERVAL_LOANS = 200
 _LOANS_PER_TASK = 25

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.panel.market import Market
-from hazards.panel.series import QuarterlySeries
+from hazards.market.series import QuarterlySeries
+from hazards.market.whole import Market
 from hazards.projection.paths import RATE, Paths, estimate_process
 from hazards.quarters import quarter_label
-from pipelines.stages.project_scenario_file import GROWTH
+from pipelines.readers.scenarios import GROWTH
 from pipelines.study.mistakes import explain
 from pipelines.study.projections import Process, Projection
 

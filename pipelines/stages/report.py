@@ -5,26 +5,27 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pipelines.output.exhibits import Exhibit, read_exhibits
-from pipelines.output.findings import (
+from pipelines.exhibits.findings import (
     Finding,
     cautions,
     coefficient_findings,
     incidence_findings,
     validation_findings,
 )
-from pipelines.output.page import Account, Page, Section, as_html
+from pipelines.exhibits.layouts import table_layouts
+from pipelines.exhibits.listing import Exhibit, read_exhibits
+from pipelines.exhibits.page import Account, Page, Section, as_html
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS, Part
 from pipelines.running.provenance import versions
 from pipelines.running.store import Output
-from pipelines.stages.cells import LTV_GROUP
-from pipelines.stages.estimate import load_fit, saved_fit
-from pipelines.stages.market import load_series
-from pipelines.stages.parquet import read_parquet
-from pipelines.stages.tables import FIGURES, SIMULATED, table_layouts
+from pipelines.stored.cells import LTV_GROUP
+from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.market import load_series
+from pipelines.stored.parquet import read_parquet
+from pipelines.stored.reports import FIGURES, SIMULATED
 from pipelines.study.inputs import HousePrices
 from pipelines.study.text import paths_in
 from pipelines.study.whole import Study
@@ -80,8 +81,8 @@ def _heading(study: Study, model: str) -> str:
 
 def _draw_index(index: Output, spec: HousePrices, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from pipelines.output.figure_style import save_figure
-    from pipelines.output.index_figure import index_figure
+    from hazards.reporting.index_figure import index_figure
+    from pipelines.exhibits.pictures import save_figure
 
     series = load_series(index, index.summary | {"alternatives": []})
     values = series.lagged(-spec.lag).to_frame()
@@ -96,8 +97,8 @@ def _draw_index(index: Output, spec: HousePrices, notes: list[str], folder: Path
 def _draw_baseline(
     saved: StoredFile, name: str, heading: str, notes: list[str], folder: Path
 ) -> None:
-    from pipelines.output.baseline_figure import baseline_figure
-    from pipelines.output.figure_style import save_figure
+    from hazards.reporting.baseline_figure import baseline_figure
+    from pipelines.exhibits.pictures import save_figure
 
     fit = load_fit(saved)
     if len(baselines := fit.baselines):

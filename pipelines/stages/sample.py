@@ -5,15 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hazards.cells.sampling import Sample, Size, combine_samples, draw_sample
+from hazards.estimators.spe.sampling import Sample, Size, combine_samples, draw_sample
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stages.cells import UNWEIGHTED
-from pipelines.stages.panel import LAST_ROWS
-from pipelines.stages.parquet import read_parquet, write_parquet
-
-SAMPLE_FILE = "sample.parquet"
+from pipelines.stored.cells import UNWEIGHTED
+from pipelines.stored.panel import LAST_ROWS
+from pipelines.stored.parquet import read_parquet, write_parquet
+from pipelines.stored.sample import SAMPLE_FILE
 
 
 def build(build: Build) -> dict[str, Any]:

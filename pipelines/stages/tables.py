@@ -3,26 +3,22 @@
 from pathlib import Path
 from typing import Any
 
-from pipelines.output.appendix import appendix_tables
-from pipelines.output.files import write_table
-from pipelines.output.plain_text import as_text
-from pipelines.output.regression import regression_table
+from hazards.reporting.appendix import appendix_tables
+from hazards.reporting.plain_text import as_text
+from hazards.reporting.regression import regression_table
+from pipelines.exhibits.files import write_table
+from pipelines.exhibits.hypotheses import write_tests
+from pipelines.exhibits.layouts import table_layouts
+from pipelines.readers.truth import read_truth
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
-from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
-from pipelines.stages.cells import LTV_GROUP
-from pipelines.stages.estimate import load_fit, saved_fit
-from pipelines.stages.hypotheses import write_tests
-from pipelines.stages.parquet import read_parquet
-from pipelines.stages.sample import SAMPLE_FILE
-from pipelines.stages.truth import read_truth
+from pipelines.stored.cells import LTV_GROUP
+from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.parquet import read_parquet
+from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
+from pipelines.stored.sample import SAMPLE_FILE
 from pipelines.study.analysis import Table
-from pipelines.study.whole import Study
-
-TABLES, FIGURES = Path(REPORTS, "tables"), Path(REPORTS, "figures")
-SIMULATED = "The loans and markets are simulated."
-_MODELS_PER_TABLE = 4
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -38,19 +34,6 @@ def build(build: Build) -> dict[str, Any]:
     files = [Path(name) for name in build.files]
     tables, figures = (len({f.stem for f in files if f.parent == at}) for at in (TABLES, FIGURES))
     return {"headline": f"{tables} tables and {figures} figures", "first_table": texts[0]}
-
-
-def table_layouts(study: Study) -> dict[str, Table]:
-    """The study's tables or, if it sets none, its hazard models a few to a table, then others."""
-    if study.tables:
-        return study.tables
-    hazards = list(study.hazard_models)
-    sets = [hazards[k : k + _MODELS_PER_TABLE] for k in range(0, len(hazards), _MODELS_PER_TABLE)]
-    sets += [[name] for name in study.models if name not in hazards]
-    return {
-        "estimates" + (f"_{number + 1}" if number else ""): Table(models=tuple(models))
-        for number, models in enumerate(sets)
-    }
 
 
 def _keep_regression(build: Build, name: str, layout: Table, notes: list[str]) -> str:
@@ -86,8 +69,8 @@ def _write_appendix(sample: StoredFile, notes: list[str], folder: Path) -> None:
 
 def _write_figures(cells: Output, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from pipelines.output.figure_style import save_figure
-    from pipelines.output.figures import hazard_figure, incidence_figure, survival_figure
+    from hazards.reporting.figures import hazard_figure, incidence_figure, survival_figure
+    from pipelines.exhibits.pictures import save_figure
 
     hazards, survival, incidence = (
         read_parquet(cells.file(f"{name}_by_ltv.parquet"))

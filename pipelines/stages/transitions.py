@@ -1,7 +1,6 @@
 """The transitions stage: each partition of loans becomes moves between payment states."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,20 +10,20 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
+from hazards.market.monthly import MonthlyCovariate
 from hazards.panel.groups import Grouping
-from hazards.panel.partitions import PartitionedPanel, cut_between_loans
+from hazards.panel.partitions import cut_between_loans
 from hazards.quarters import month_of, quarter_number
-from hazards.status.monthly import MonthlyCovariate
 from hazards.status.transitions import OWN_COLUMNS, build_transitions, loan_column_names
-from hazards.workers import Workers
 from pipelines.readers.agency.terms import FIXED
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stages.loan_selection import LINE
-from pipelines.stages.parquet import read_parquet, write_parquet
 from pipelines.stages.transitions_history import RECORDS, deal_records, table_records
 from pipelines.stages.transitions_market import monthly_covariates
+from pipelines.stored.loans import LINE
+from pipelines.stored.parquet import read_parquet, write_parquet
+from pipelines.stored.transitions import partitioned_files
 from pipelines.study.loans import Loans
 
 _HISTORY, _OTHER_PRODUCTS = "_history", "_other_products"
@@ -42,17 +41,6 @@ _WARNINGS = {
     "early": "Records left out because they precede their loan's origination",
     "late": "Records left out because they follow their loan's payoff",
 }
-
-
-@dataclass(frozen=True)
-class TransitionFile:
-    path: StoredFile
-
-    def read(self, columns: Sequence[str]) -> pd.DataFrame:
-        return read_parquet(self.path, columns)
-
-    def read_before_entry(self, columns: Sequence[str]) -> None:
-        return None
 
 
 @dataclass(frozen=True)
@@ -102,12 +90,6 @@ class _TableRecords:
 
 
 _Records = _AgencyRecords | _TableRecords
-
-
-def stored_transitions(inputs: Inputs) -> PartitionedPanel:
-    stored = inputs.upstream["transitions"]
-    files = [stored.file(name) for name in stored.summary["partitions"]]
-    return _partitioned(files, stored.summary, inputs.workers)
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -183,17 +165,12 @@ def _sources(build: Build, spec: Loans, counts: Counter[str]) -> dict[str, _Reco
     }
 
 
-def _partitioned(
-    files: list[StoredFile], summary: dict[str, Any], workers: Workers
-) -> PartitionedPanel:
-    partitions = tuple(map(TransitionFile, files))
-    return PartitionedPanel(tuple(summary["columns"]), partitions, summary["rows"], workers)
-
-
 def _roll(inputs: Inputs, files: list[StoredFile], summary: dict[str, Any], folder: Path) -> None:
-    from pipelines.stages.roll_rates import write_roll_rates
+    from pipelines.exhibits.roll_rates import write_roll_rates
 
-    write_roll_rates(_partitioned(files, summary, inputs.workers), inputs.study.simulated, folder)
+    write_roll_rates(
+        partitioned_files(files, summary, inputs.workers), inputs.study.simulated, folder
+    )
 
 
 def _write(recipe: _Recipe, name: str, source: _Records, folder: Path) -> dict[str, Any]:

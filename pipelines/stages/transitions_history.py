@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError
+from hazards.market.monthly import month_label
 from hazards.quarters import month_of
-from hazards.status.monthly import month_label
 from hazards.status.transitions import UNKNOWN
 from pipelines.readers.files import find_files
 from pipelines.readers.history import DROP, HistoryFile
 from pipelines.readers.values.cells import counted, quoted
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
-from pipelines.stages.parquet import read_parquet, write_parquet
+from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.study.loans import History
 
 RECORDS = "_records"

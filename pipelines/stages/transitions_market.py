@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from hazards.errors import InputError, suggestion
-from hazards.status.monthly import MonthlyCovariate, MonthlySeries
+from hazards.market.monthly import MonthlyCovariate, MonthlySeries
 from pipelines.running.store import Output
-from pipelines.stages.parquet import read_parquet
+from pipelines.stored.parquet import read_parquet
 from pipelines.study.monthly import Monthly
 from pipelines.study.whole import Study
 

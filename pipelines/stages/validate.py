@@ -5,19 +5,20 @@ from typing import Any
 
 import pandas as pd
 
-from hazards.errors import InputError
+from hazards.errors import InputError, naming
+from hazards.reporting.validation import validation_table
 from hazards.validation.scores import SAMPLES, validate
-from pipelines.output.files import write_frame, write_table
-from pipelines.output.validation import validation_table
+from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
 from pipelines.running.parts import REPORTS, Part
 from pipelines.running.plan import validated_models
-from pipelines.stages.estimate import holdout_of, load_fit, naming, saved_fit
-from pipelines.stages.parquet import read_parquet, write_parquet
-from pipelines.stages.stored_panel import stored_panel, structural_keys
-from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
+from pipelines.stages.estimate import holdout_of
+from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.panel import stored_panel, structural_keys
+from pipelines.stored.parquet import read_parquet, write_parquet
+from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.models import AnyHazardModel
 
 
@@ -76,8 +77,8 @@ def _stored(scored: Listing, kind: str, name: str) -> pd.DataFrame:
 
 def _draw(scored: Listing, name: str, label: str, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from pipelines.output.calibration_figure import calibration_figure
-    from pipelines.output.figure_style import save_figure
+    from hazards.reporting.calibration_figure import calibration_figure
+    from pipelines.exhibits.pictures import save_figure
 
     figure = calibration_figure(_stored(scored, "calibration", name), label, notes)
     save_figure(figure, folder / FIGURES, f"validation_{name}")

@@ -6,7 +6,7 @@ from pydantic import AfterValidator
 
 
 def _readable(formula: str) -> str:
-    from hazards.estimators.formulas import parse  # formulaic is slow to load
+    from hazards.formulas.parsing import parse  # formulaic is slow to load
 
     parse(formula)
     return formula

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.errors import listing
 
 

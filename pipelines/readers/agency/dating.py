@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hazards.arrays import BoolArray, IntArray
+from hazards.compute.arrays import BoolArray, IntArray
 from pipelines.readers.agency.kernels import ID_LENGTH, NO_MONTH
 
 USUAL_GAP = 2

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from hazards.arrays import BoolArray, IntArray
+from hazards.compute.arrays import BoolArray, IntArray
 from pipelines.readers.agency import kernels
 from pipelines.readers.agency.fields import Fields
 from pipelines.readers.agency.layouts import COSTS, PROCEEDS, Layout

@@ -13,7 +13,7 @@ from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
-from hazards.arrays import FloatArray, IntArray, kernel
+from hazards.compute.arrays import FloatArray, IntArray, kernel
 
 PIPE, LINE_FEED, SPACE, QUOTE, POINT, SLASH, MINUS, PLUS, ZERO, NINE = b'|\n "./-+09'
 LETTER_A, LETTER_R, LETTER_X, LETTER_Z = b"ARXZ"

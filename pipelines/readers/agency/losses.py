@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from hazards.arrays import FloatArray
+from hazards.compute.arrays import FloatArray
 from pipelines.readers.agency.agreement import tally
 from pipelines.readers.agency.fields import Fields
 from pipelines.readers.agency.kernels import NO_MONTH

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazards.arrays import FloatArray, IntArray, kernel
+from hazards.compute.arrays import FloatArray, IntArray, kernel
 from pipelines.readers.agency.digests import Digests
 from pipelines.readers.agency.kernels import FORECLOSED, UNKNOWN
 from pipelines.readers.agency.records import (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from hazards.arrays import BoolArray, IntArray
+from hazards.compute.arrays import BoolArray, IntArray
 from hazards.panel.ages import STATUSES
 from pipelines.readers.agency.agreement import tally
 from pipelines.readers.agency.fields import Fields, id_texts

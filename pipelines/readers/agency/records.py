@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from hazards.arrays import IntArray
+from hazards.compute.arrays import IntArray
 from pipelines.readers.agency.digests import Digests
 from pipelines.readers.agency.fields import Fields, read_whole_loans, run_starts
 from pipelines.readers.agency.recognising import AgencyFile

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from hazards.arrays import IntArray
+from hazards.compute.arrays import IntArray
 from hazards.errors import InputError
 from pipelines.readers.agency.fields import id_texts
 from pipelines.readers.agency.outcomes import follow

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hazards.arrays import FloatArray, IntArray
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError
 from pipelines.readers.agency.agreement import tally
 from pipelines.readers.agency.dating import in_quarter_of_id, origination_months

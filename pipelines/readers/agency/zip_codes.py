@@ -5,7 +5,7 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 
 _RANGES = """
     AK 995-999  AL 350-369  AR 716-729  AS 967-967  AZ 850-865  CA 900-961  CO 800-816

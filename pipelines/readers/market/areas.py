@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, listing, suggestion
 from pipelines.readers.fields import Fields
 from pipelines.readers.market.source import NATION, Layout, Level

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hazards.arrays import IntArray
+from hazards.compute.arrays import IntArray
 from pipelines.readers.fields import Fields
 from pipelines.readers.tables.encodings import find_encoding, open_text
 from pipelines.readers.tables.opening import open_table, whole

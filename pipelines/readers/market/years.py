@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, listing
 from pipelines.readers.market.choices import selected
 from pipelines.readers.market.reshaping import stacked_fields

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from hazards.arrays import IntArray
+from hazards.compute.arrays import IntArray
 from hazards.errors import InputError, listing
 from pipelines.readers.names import name_key
 from pipelines.readers.values.cells import counted

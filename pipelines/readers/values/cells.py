@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 
 PADDING = " \t\r\n\0\u00a0\u202f\u200b\u3000\ufeff"
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT")

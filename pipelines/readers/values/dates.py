@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from hazards.arrays import BoolArray, IntArray
+from hazards.compute.arrays import BoolArray, IntArray
 from hazards.errors import InputError
 from pipelines.readers.values.cells import NO_VALUE, Cells, among, plain_characters, quoted
 

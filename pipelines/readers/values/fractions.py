@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from pipelines.readers.values.numbers import Numbers
 
 

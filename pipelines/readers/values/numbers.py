@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hazards.arrays import BoolArray, FloatArray, IntArray
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
 from pipelines.readers.values.cells import (
     NO_VALUE,

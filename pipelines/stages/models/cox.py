@@ -1,7 +1,7 @@
 """The cause-specific Cox regressions."""
 
 from hazards.estimators.cox import fit_cox
-from hazards.estimators.results import Fit
+from hazards.fitting.results import Fit
 from hazards.panel.partitions import PartitionedPanel
 from pipelines.running.inputs import Inputs
 from pipelines.study.models import Cox

@@ -1,7 +1,7 @@
 """The joint likelihood, streamed over the stored panel."""
 
-from hazards.estimators.mle import fit_mle
-from hazards.estimators.results import Fit
+from hazards.estimators.mle.fit import fit_mle
+from hazards.fitting.results import Fit
 from hazards.panel.partitions import PartitionedPanel
 from pipelines.running.inputs import Inputs
 from pipelines.study.models import Mle

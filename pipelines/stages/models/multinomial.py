@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from hazards.estimators.results import Fit
+from hazards.fitting.results import Fit
+from hazards.reporting.table import Number, Table
 from hazards.status.multinomial import fit_multinomial
 from hazards.status.states import DESTINATIONS
-from pipelines.output.files import write_table
-from pipelines.output.table import Number, Table
+from pipelines.exhibits.files import write_table
 from pipelines.running.inputs import Inputs
-from pipelines.stages.tables import SIMULATED, TABLES
-from pipelines.stages.transitions import stored_transitions
+from pipelines.stored.reports import SIMULATED, TABLES
+from pipelines.stored.transitions import stored_transitions
 from pipelines.study.models import Multinomial
 
 

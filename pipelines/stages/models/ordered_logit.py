@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from hazards.estimators.results import Fit
+from hazards.fitting.results import Fit
+from hazards.reporting.status_tables import status_tables
 from hazards.status.effects import WhatIf
 from hazards.status.ordered import fit_ordered_logit
-from pipelines.output.files import write_table
-from pipelines.output.status_tables import status_tables
+from pipelines.exhibits.files import write_table
 from pipelines.running.inputs import Inputs
-from pipelines.stages.tables import SIMULATED, TABLES
-from pipelines.stages.transitions import stored_transitions
+from pipelines.stored.reports import SIMULATED, TABLES
+from pipelines.stored.transitions import stored_transitions
 from pipelines.study.ordered_logit import OrderedLogit
 
 

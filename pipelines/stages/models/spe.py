@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from hazards.estimators.results import Fit
-from hazards.estimators.spe_sur import fit_sample
+from hazards.estimators.spe.sur import fit_sample
+from hazards.fitting.results import Fit
 from hazards.panel.partitions import PartitionedPanel
 from pipelines.running.inputs import Inputs
-from pipelines.stages.parquet import read_parquet
-from pipelines.stages.sample import SAMPLE_FILE
+from pipelines.stored.parquet import read_parquet
+from pipelines.stored.sample import SAMPLE_FILE
 from pipelines.study.models import Spe
 
 
@@ -26,7 +26,7 @@ def fit(inputs: Inputs, model: Spe, panel: PartitionedPanel) -> Fit:
 
 
 def _fit_on_panel(inputs: Inputs, model: Spe, panel: PartitionedPanel) -> Fit:
-    from hazards.estimators.spe import fit_spe  # its kernels are slow to load
+    from hazards.estimators.spe.fit import fit_spe  # its kernels are slow to load
 
     study, cells = inputs.study, model.cells
     if cells is None and model.choose_cells is None:

@@ -11,10 +11,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hazards.arrays import BoolArray
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, listing
-from hazards.estimators.design import formula_columns
-from hazards.estimators.results import Fit
+from hazards.fitting.results import Fit
+from hazards.formulas.design import formula_columns
 from hazards.panel.groups import Grouping
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import require_columns
@@ -23,7 +23,7 @@ from hazards.spreads.description import cumulative_default, describe
 from hazards.spreads.regression import fit_spread
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stages.parquet import read_parquet
+from pipelines.stored.parquet import read_parquet
 from pipelines.study.spread import Spread
 
 _TREASURY_NAMES = ("gs10", "dgs10", "treasury")
@@ -139,11 +139,11 @@ def fit(inputs: Inputs, model: Spread) -> Fit:
 
 def exhibit(inputs: Inputs, name: str, fit: Fit, folder: Path) -> None:
     # Imported here, since matplotlib is slow to load.
-    from pipelines.output.figure_style import save_figure
-    from pipelines.output.files import write_table
-    from pipelines.output.spread_figures import spread_figures
-    from pipelines.output.spread_tables import spread_tables
-    from pipelines.stages.tables import FIGURES, SIMULATED, TABLES
+    from hazards.reporting.spread_figures import spread_figures
+    from hazards.reporting.spread_tables import spread_tables
+    from pipelines.exhibits.files import write_table
+    from pipelines.exhibits.pictures import save_figure
+    from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 
     label = inputs.study.model_labels[name]
     notes = [SIMULATED] if inputs.study.simulated else []

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from hazards import Fit, InputError
-from hazards.cells.sampling import NOT_DRAWN
 from hazards.estimators.cox import fit_cox
+from hazards.estimators.spe.sampling import NOT_DRAWN
 
 R = Path(__file__).parent / "r"
 

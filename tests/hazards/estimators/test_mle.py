@@ -9,11 +9,11 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import hazards
 from hazards import InputError, fit_mle
-from hazards.estimators import learning
-from hazards.estimators.newton import NotConvergedError, maximize
-from hazards.exponential import fast_exp
+from hazards.compute.exponential import fast_exp
+from hazards.compute.workers import Workers
+from hazards.fitting.newton import NotConvergedError, maximize
+from hazards.formulas import learning
 from hazards.panel import partitions
-from hazards.workers import Workers
 
 TRUE = {
     "prepay": "poption + pneq + ltv + unemploy + divorce",

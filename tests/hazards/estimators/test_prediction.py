@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.estimators import ages
-from hazards.estimators.design import Design
-from hazards.estimators.results import Fit, parameter_table
+from hazards.fitting import ages
+from hazards.fitting.results import Fit, parameter_table
+from hazards.formulas.design import Design
 
 ROWS = pd.DataFrame({"loan_id": list("aaabb"), "age": [1, 2, 9, 1, 2], "x": [0, 1, 0, 2, 0.5]})
 TYPES = {

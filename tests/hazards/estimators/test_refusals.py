@@ -10,9 +10,9 @@ from formulaic import model_matrix
 
 import hazards
 from hazards import Fit, InputError
-from hazards.estimators import width
-from hazards.estimators.design import Design, formula_columns
-from hazards.estimators.expressions import columns_in
+from hazards.formulas import width
+from hazards.formulas.design import Design, formula_columns
+from hazards.formulas.expressions import columns_in
 from pipelines.study.whole import load_study
 
 MODEL = {"prepay": "x", "default": "x"}

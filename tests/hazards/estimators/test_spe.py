@@ -7,9 +7,9 @@ import pytest
 from linearmodels.system import SUR
 
 from hazards import Fit, InputError, fit_spe
-from hazards.cells.counts import cell_hazards, count_cells
-from hazards.cells.sampling import ZERO_CELL, combine_samples, draw_sample
-from hazards.estimators.spe_sur import fit_sample
+from hazards.curves.counts import cell_hazards, count_cells
+from hazards.estimators.spe.sampling import ZERO_CELL, combine_samples, draw_sample
+from hazards.estimators.spe.sur import fit_sample
 
 R = Path(__file__).parent / "r"
 CELLS = ["region", "ltv_group"]

@@ -6,9 +6,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 from hazards import InputError, fit_spe
-from hazards.cells.choice import score_cells
-from hazards.cells.sampling import ZERO_CELL
-from hazards.estimators.spe_bootstrap import _copies
+from hazards.estimators.spe.bootstrap import _copies
+from hazards.estimators.spe.choice import score_cells
+from hazards.estimators.spe.sampling import ZERO_CELL
 from hazards.panel.partitions import partitioned
 from hazards.panel.rows import loan_draws
 

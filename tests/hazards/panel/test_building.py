@@ -8,12 +8,12 @@ import pytest
 from scipy import special
 
 from hazards import InputError, TianLattice, poption
+from hazards.compute.normal import log_normal_cdf
 from hazards.house_prices.dispersion import Dispersion
+from hazards.market.series import QuarterlySeries
+from hazards.market.whole import Market
 from hazards.panel.building import build_panel
 from hazards.panel.groups import Grouping
-from hazards.panel.market import Market
-from hazards.panel.normal import log_normal_cdf
-from hazards.panel.series import QuarterlySeries
 
 
 def series(values, by=None):

@@ -8,9 +8,9 @@ import pytest
 
 import hazards
 from hazards.errors import InputError
-from hazards.estimators.design import Design
-from hazards.estimators.prediction import hazards_survived
-from hazards.estimators.results import Fit, parameter_table
+from hazards.fitting.prediction import hazards_survived
+from hazards.fitting.results import Fit, parameter_table
+from hazards.formulas.design import Design
 from hazards.panel.building import build_panel
 from hazards.panel.covariates import OPTION_COVARIATES
 from hazards.projection.covariates import AREA, OPENING, SEVERITY, PathCovariates, Setting

@@ -5,9 +5,9 @@ import pytest
 import statsmodels.api as sm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
+from hazards.market.monthly import MonthlyCovariate, MonthlySeries
 from hazards.quarters import month_of
 from hazards.simulation import histories
-from hazards.status.monthly import MonthlyCovariate, MonthlySeries
 from hazards.status.transitions import build_transitions
 
 

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
+from hazards.compute.workers import Workers
 from hazards.errors import InputError
 from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.spreads.description import cumulative_default, describe
 from hazards.spreads.regression import fit_spread
-from hazards.workers import Workers
 
 
 @pytest.fixture

@@ -10,16 +10,16 @@ from scipy import stats
 from scipy.special import expit, logit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
+from hazards.compute.workers import Workers
 from hazards.errors import InputError
-from hazards.estimators.results import Fit
+from hazards.fitting.holdout import Holdout
+from hazards.fitting.results import Fit
 from hazards.panel.partitions import FramePartition
+from hazards.reporting.plain_text import as_text
+from hazards.reporting.status_tables import status_tables
 from hazards.status.effects import WhatIf
 from hazards.status.ordered import fit_ordered_logit
 from hazards.status.states import STATES, partitioned_transitions
-from hazards.validation.holdout import Holdout
-from hazards.workers import Workers
-from pipelines.output.plain_text import as_text
-from pipelines.output.status_tables import status_tables
 
 
 def transitions(size=3000):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hazards import InputError, fit_multinomial, fit_ordered_logit
-from hazards.validation.holdout import Holdout
+from hazards.fitting.holdout import Holdout
 
 
 @pytest.fixture(scope="module")

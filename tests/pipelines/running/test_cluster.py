@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
-from hazards.estimators import newton
+from hazards.fitting import newton
 from pipelines.running import cluster as connection
 
 SECTIONS = """

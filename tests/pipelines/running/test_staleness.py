@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import pipelines
-from hazards.workers import Workers
+from hazards.compute.workers import Workers
 from pipelines.running.console import Console
 from pipelines.running.inputs import Inputs
 from pipelines.running.keys import Keys

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from pipelines.output.findings import incidence_findings
+from pipelines.exhibits.findings import incidence_findings
 from tests.pipelines.stages import plain_book as book
 
 CELLS = '[cells]\nby = ["region"]\n'

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pipelines.output.spread_figures import spread_figures
-from pipelines.output.spread_tables import spread_tables
+from hazards.reporting.spread_figures import spread_figures
+from hazards.reporting.spread_tables import spread_tables
 from pipelines.stages.models import spread
 
 STUDY = """

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.validation.holdout import Holdout
+from hazards.fitting.holdout import Holdout
 
 FORMULAS = {"prepay": "poption + pneq", "default": "pneq + ltv"}
 MODEL = '[models.joint]\nestimator = "mle"\nprepay = "poption + pneq"\ndefault = "pneq + ltv"\n'

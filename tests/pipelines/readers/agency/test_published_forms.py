@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipelines import check
+from pipelines.commands import check
 from pipelines.readers.agency import archives, first_loans, lines
 from pipelines.readers.agency.scanning import Scan
 from tests.pipelines.readers.agency.made_up import (

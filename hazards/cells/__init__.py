@@ -1,1 +1,0 @@
-"""Nonparametric hazards by cell, and the sample that they are mapped to."""

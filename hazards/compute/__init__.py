@@ -1,0 +1,1 @@
+"""Arrays, compiled kernels and the workers that run them."""

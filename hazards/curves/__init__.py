@@ -1,0 +1,1 @@
+"""Hazards, survival and incidence from counts of loans."""

@@ -1,1 +1,0 @@
-"""The inside of the joint likelihood: its data blocks, parameters and compiled kernels."""

@@ -1,0 +1,1 @@
+"""The joint likelihood of prepayment and default."""

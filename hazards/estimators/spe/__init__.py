@@ -1,0 +1,1 @@
+"""The semiparametric estimator: a regression on cell hazards."""

@@ -1,0 +1,132 @@
+"""The semiparametric estimator of Deng (1995) and Deng, Quigley and Van Order (1996)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import BoolArray
+from hazards.curves.counts import cell_hazards, count_panel
+from hazards.errors import InputError
+from hazards.estimators.spe.bootstrap import Resampling, bootstrapped
+from hazards.estimators.spe.choice import score_cells
+from hazards.estimators.spe.means import fit_cell_means
+from hazards.estimators.spe.sampling import (
+    NOT_DRAWN,
+    Size,
+    cell_numbers,
+    combine_samples,
+    draw_sample,
+)
+from hazards.estimators.spe.sur import Covariance, fit_sample
+from hazards.fitting.arguments import check_choice, check_whole, checked_panel, names_in
+from hazards.fitting.results import Fit
+from hazards.formulas.design import check_formulas
+from hazards.formulas.learning import learn_designs
+from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.panel.rows import loan_starts, require_columns
+
+
+def fit_spe(
+    panel: pd.DataFrame | PartitionedPanel,
+    *,
+    prepay: str,
+    default: str,
+    cells: Sequence[str] | None = None,
+    size: Size = "all",
+    seed: int = 0,
+    covariance: Literal["clustered", "unadjusted", "bootstrap"] = "clustered",
+    replications: int = 200,
+    regression: Literal["loans", "cell_means"] = "loans",
+    choose_cells: Sequence[Sequence[str]] | None = None,
+) -> Fit:
+    """Regress the log Kaplan-Meier hazards of each loan's last cell on its covariates.
+
+    `cells` names the columns that, with age, form the cells; or `choose_cells` lists candidates,
+    and cross-validation picks one. `size` loans are drawn with `seed`, except that the regression
+    on `"cell_means"` uses every loan. `replications` is for the bootstrap.
+
+    The SPE sees only variation between cells: read `warnings` and `details["visibility"]`.
+    """
+    _check_options(size, seed, covariance, replications, regression)
+    if (cells is None) == (choose_cells is None):
+        raise InputError("Give either cells or choose_cells, and not both.")
+    panel, doubts = checked_panel(panel)
+    formulas = {"prepay": prepay, "default": default}
+    covariates = check_formulas(formulas, panel.columns)
+    if choose_cells is None:
+        by = _keys(() if cells is None else cells, panel, "cells")
+    else:
+        if not isinstance(choose_cells, Iterable):
+            raise InputError("choose_cells must be a list of lists of columns.")
+        candidates = [_keys(candidate, panel, "choose_cells") for candidate in choose_cells]
+        if len(candidates) < 2:
+            raise InputError("choose_cells needs two or more lists of columns. For one, use cells.")
+        scores = score_cells(panel, candidates)
+        by = candidates[scores["chosen"].argmax()]
+
+    analytic: Covariance = "clustered" if covariance == "clustered" else "unadjusted"
+    if regression == "cell_means":
+        fit, panel, counts = fit_cell_means(panel, formulas, by, analytic)
+        usable = counts[(counts["prepaid"] > 0) | (counts["defaulted"] > 0)]
+    else:
+        counts = count_panel(panel, by)
+        usable = counts[(counts["prepaid"] > 0) & (counts["defaulted"] > 0)]
+        draw = partial(draw_sample, hazards=cell_hazards(counts), by=by, size=size, seed=seed)
+        sample = combine_samples(panel.map(draw, ["loan_id", "age", *by, *covariates]), size)
+        designs = None
+        if covariance == "bootstrap" and NOT_DRAWN in sample.left_out:
+            # Replications draw other loans, whose categories and ranges the terms must cover.
+            eligible = panel.select(partial(_is_eligible, usable, by), ["loan_id", "age", *by])
+            designs = learn_designs(eligible, formulas)
+        fit = fit_sample(
+            sample.rows,
+            prepay=prepay,
+            default=default,
+            covariance=analytic,
+            unsampled=sample.left_out,
+            designs=designs,
+        )
+        fit = replace(fit, left_out={**sample.left_out, **fit.left_out})
+
+    if covariance == "bootstrap":
+        plan = Resampling(usable, by, fit.designs, size, seed, regression == "cell_means")
+        fit = bootstrapped(fit, panel, plan, replications)
+    fit = replace(fit, warnings=(*fit.warnings, *doubts))
+    if choose_cells is None:
+        return fit
+    note = (
+        f"Cells are by {', '.join([*by, 'age'])}: the best of {len(scores)} candidates "
+        "in cross-validation over loans."
+    )
+    return replace(fit, details={**fit.details, "cell_choice": scores}, notes=(*fit.notes, note))
+
+
+def _check_options(
+    size: Size, seed: int, covariance: str, replications: int, regression: str
+) -> None:
+    check_choice("covariance", covariance, ("clustered", "unadjusted", "bootstrap"))
+    check_choice("regression", regression, ("loans", "cell_means"))
+    if not (isinstance(size, str) and size == "all"):
+        check_whole("size", size, least=1)
+    check_whole("seed", seed, least=0)
+    check_whole("replications", replications, least=2)
+
+
+def _keys(cells: Sequence[str], panel: PartitionedPanel, option: str) -> list[str]:
+    """The columns besides age, which every cell has."""
+    by = [key for key in unique(names_in(option, cells)) if key != "age"]
+    require_columns(
+        by, [name for name in panel.columns if name not in ("loan_id", "event")], option
+    )
+    return by
+
+
+def _is_eligible(usable: pd.DataFrame, by: Sequence[str], rows: pd.DataFrame) -> BoolArray:
+    last = loan_starts(rows["loan_id"])[1:] - 1
+    eligible = np.zeros(len(rows), dtype=bool)
+    eligible[last] = cell_numbers(rows.iloc[last], usable, by) >= 0
+    return eligible

@@ -1,0 +1,167 @@
+"""The SPE on cell means: one row per cell, weighted by its events."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.curves.counts import count_panel
+from hazards.estimators.spe.sampling import cell_numbers, no_cell
+from hazards.estimators.spe.sur import Covariance, check_size, group_sums
+from hazards.estimators.spe.visibility import between_shares, checked
+from hazards.fitting.collinearity import check_rank
+from hazards.fitting.results import Fit, parameter_table
+from hazards.formulas.design import Design, formula_columns
+from hazards.formulas.learning import learn_designs
+from hazards.panel.ages import CAUSES
+from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.panel.rows import complete_loans, loan_starts
+
+EXITS = dict(zip(CAUSES, ("prepaid", "defaulted"), strict=True))
+
+
+@dataclass(frozen=True)
+class MeansRegression:
+    """One equation. `influence` has a row for each cell, and a column per slope and then age."""
+
+    slopes: FloatArray
+    ages: IntArray
+    effects: FloatArray
+    influence: FloatArray
+    inverse_information: FloatArray
+    residuals: FloatArray
+
+
+def fit_cell_means(
+    panel: PartitionedPanel, formulas: Mapping[str, str], by: Sequence[str], covariance: Covariance
+) -> tuple[Fit, PartitionedPanel, pd.DataFrame]:
+    """The fit, the loans that it used, and their counts by cell.
+
+    A log hazard's variance is about one over its events, and the two causes' counts are all but
+    independent, so each equation is fitted apart on the cells that have an event of its kind.
+    """
+    designs = learn_designs(panel, formulas, by)
+    needed = unique([*by, *formula_columns(*formulas.values())])
+    complete = panel.select(partial(_is_complete, needed), ["loan_id", *needed])
+    counts = count_panel(complete, by)
+    for cause, design in designs.items():
+        used = counts[counts[EXITS[cause]] > 0]
+        check_size({cause: design}, len(used), used["age"].nunique())
+
+    totals: dict[str, FloatArray] = {}
+    left_out: Counter[str] = Counter()
+    add_up = partial(_add_up, designs, counts, by, needed)
+    for part, lacking in panel.map(add_up, ["loan_id", "age", *needed]):
+        totals = {name: totals.get(name, 0) + value for name, value in part.items()}
+        left_out.update(lacking)
+
+    at_risk, age = counts["at_risk"].to_numpy(), counts["age"].to_numpy()
+    fits, shares, labels, ages, blocks = [], {}, [], {}, []
+    influence = []
+    for cause, design in designs.items():
+        exits, sums = counts[EXITS[cause]].to_numpy(), totals[f"sums {cause}"]
+        used = exits > 0
+        fits.append(result := regress_means(sums, at_risk, exits, age, design.terms, cause))
+        shares[cause] = _shares(totals[f"products {cause}"], sums[used], at_risk[used], age[used])
+        labels += [("coefficient", cause, term) for term in design.terms]
+        ages[cause] = {int(value): len(labels) + j for j, value in enumerate(result.ages)}
+        labels += [("baseline", cause, f"age {value}") for value in result.ages]
+        influence.append(np.zeros((len(counts), result.influence.shape[1])))
+        influence[-1][used] = result.influence
+        freedom = used.sum() - result.influence.shape[1]
+        blocks.append(result.inverse_information * (exits[used] @ result.residuals**2) / freedom)
+
+    stacked = np.hstack(influence)
+    has_exits = counts[list(EXITS.values())].to_numpy() > 0
+    loans = int(totals["ends"].sum())
+    fit = Fit(
+        estimator="spe",
+        covariance="clustered by cell" if covariance == "clustered" else covariance,
+        parameters=parameter_table(
+            labels, np.concatenate([part for one in fits for part in (one.slopes, one.effects)])
+        ),
+        joint_cov=stacked.T @ stacked if covariance == "clustered" else linalg.block_diag(*blocks),
+        designs=designs,
+        ages=ages,
+        statistics={"loans": loans, "cells": int(has_exits.any(axis=1).sum())},
+        left_out=dict(sorted(left_out.items())),
+        notes=("One row per cell, with covariates averaged over it and weighted by its events.",),
+    )
+    lost = totals["ends"][~has_exits.all(axis=1)].sum() / (loans + left_out.total())
+    return checked(fit, shares, float(lost), on_means=True), complete, counts
+
+
+def regress_means(
+    sums: FloatArray,
+    at_risk: np.ndarray,
+    exits: np.ndarray,
+    age: IntArray,
+    terms: Sequence[str],
+    cause: str,
+) -> MeansRegression:
+    """Weighted least squares of the cells' log hazards on their mean terms and age effects."""
+    used = exits > 0
+    weights = exits[used].astype(float)
+    position, ages = pd.factorize(age[used], sort=True)
+    values = np.column_stack([sums[used] / at_risk[used, None], np.log(weights / at_risk[used])])
+    age_weights = np.bincount(position, weights)
+    means = group_sums(values * weights[:, None], position) / age_weights[:, None]
+    within = values - means[position]
+    x, y = within[:, :-1], within[:, -1]
+    products = (x.T * weights) @ x
+    check_rank(products, weights @ values[:, :-1] ** 2, terms, cause, "age across the cells' means")
+    inverse = np.linalg.inv(products)
+    slopes = inverse @ (x.T @ (weights * y))
+    residuals = y - x @ slopes
+
+    to_effects = np.eye(len(terms) + len(ages))
+    to_effects[len(terms) :, : len(terms)] = -means[:, :-1]
+    bread = to_effects @ linalg.block_diag(inverse, np.diag(1 / age_weights))
+    influence = x @ bread[:, : len(terms)].T + bread[:, len(terms) :].T[position]
+    return MeansRegression(
+        slopes=slopes,
+        ages=ages,
+        effects=means[:, -1] - means[:, :-1] @ slopes,
+        influence=influence * (weights * residuals)[:, None],
+        inverse_information=bread @ to_effects.T,
+        residuals=residuals,
+    )
+
+
+def _is_complete(columns: Sequence[str], rows: pd.DataFrame) -> BoolArray:
+    starts = loan_starts(rows["loan_id"])
+    gaps = rows[list(columns)].isna().any(axis=1).to_numpy()
+    return np.repeat(~np.logical_or.reduceat(gaps, starts[:-1]), np.diff(starts))
+
+
+def _add_up(
+    designs: Mapping[str, Design],
+    counts: pd.DataFrame,
+    by: Sequence[str],
+    needed: Sequence[str],
+    rows: pd.DataFrame,
+) -> tuple[dict[str, FloatArray], dict[str, int]]:
+    rows, lacking = complete_loans(rows, needed)
+    reasons = {f"lacks {key}": no_cell(key) for key in by}
+    cell = cell_numbers(rows, counts, by)
+    ends = np.bincount(cell[loan_starts(rows["loan_id"])[1:] - 1], minlength=len(counts))
+    totals = {"ends": ends.astype(float)}
+    for cause, design in designs.items():
+        terms = design.matrix(rows) if len(rows) else np.zeros((0, len(design.terms)))
+        sums = [np.bincount(cell, term, len(counts)) for term in terms.T]
+        used = terms[counts[EXITS[cause]].to_numpy()[cell] > 0]
+        totals |= {f"sums {cause}": np.column_stack(sums), f"products {cause}": used.T @ used}
+    return totals, {reasons.get(reason, reason): loans for reason, loans in lacking.items()}
+
+
+def _shares(products: FloatArray, sums: FloatArray, rows: IntArray, age: IntArray) -> FloatArray:
+    position, ages = pd.factorize(age)
+    age_sums = group_sums(sums, position)
+    means = age_sums / np.bincount(position, rows)[:, None]
+    centred = sums - rows[:, None] * means[position]
+    return between_shares(products - age_sums.T @ means, centred, rows, len(ages))

@@ -1,0 +1,161 @@
+"""The SPE's regression as published: two-step SUR on one row per loan."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from hazards.compute.arrays import FloatArray, IntArray
+from hazards.errors import InputError
+from hazards.estimators.spe.sampling import HAZARD_COLUMNS, ZERO_CELL
+from hazards.estimators.spe.visibility import between_shares, checked
+from hazards.fitting.collinearity import check_rank
+from hazards.fitting.results import Fit, parameter_table
+from hazards.formulas.design import Design, check_formulas
+from hazards.panel.ages import CAUSES
+from hazards.panel.rows import complete_loans
+
+Covariance = Literal["clustered", "unadjusted"]
+
+
+def fit_sample(
+    sample: pd.DataFrame,
+    *,
+    prepay: str,
+    default: str,
+    covariance: Covariance = "clustered",
+    unsampled: Mapping[str, int] | None = None,
+    designs: Mapping[str, Design] | None = None,
+) -> Fit:
+    """Two-step SUR of both log hazards on the covariates and one effect per age.
+
+    Both equations have the same age effects, so taking out the means by age changes no coefficient.
+    `unsampled` counts the loans outside the sample by reason, for the check on zero cells.
+    """
+    if covariance not in ("clustered", "unadjusted"):
+        raise InputError(f'covariance is "{covariance}". Use "clustered" or "unadjusted".')
+    formulas = dict(zip(CAUSES, (prepay, default), strict=True))
+    own = [name for name in sample.columns if name not in ("cell", *HAZARD_COLUMNS)]
+    rows, left_out = complete_loans(sample, check_formulas(formulas, own))
+    if rows.empty:
+        raise InputError(
+            f"The sample has no usable rows: every loan {' or '.join(left_out)}. "
+            "Supply that covariate, or remove it from the formula."
+        )
+    designs = designs or {cause: Design.learn(formula, rows) for cause, formula in formulas.items()}
+    age, ages = pd.factorize(rows["age"], sort=True)
+    cell = pd.factorize(rows["cell"])[0]
+    check_size(designs, cells=cell.max() + 1, ages=len(ages))
+
+    log_hazards = np.log(rows[list(HAZARD_COLUMNS)].to_numpy())
+    hazard_means = _means(log_hazards, age)
+    term_means, within = [], []
+    for cause, design in designs.items():
+        terms = design.matrix(rows)
+        term_means.append(_means(terms, age))
+        within.append(terms - term_means[-1][age])
+        check_rank(within[-1].T @ within[-1], (terms**2).sum(axis=0), design.terms, cause)
+    system = _fit_system(log_hazards - hazard_means[age], within, cell, covariance)
+
+    slopes, residuals = system.params.to_numpy(), system.resids.to_numpy()
+    shift = linalg.block_diag(*term_means)
+    estimates = np.concatenate([slopes, hazard_means.T.ravel() - shift @ slopes])
+    sigma = np.asarray(system.sigma)
+    if covariance == "clustered":
+        middle = _clustered_middle(residuals, within, sigma, age, cell)
+    else:
+        middle = linalg.block_diag(system.cov, np.kron(sigma, np.diag(1 / np.bincount(age))))
+    middle[: len(slopes), : len(slopes)] = system.cov
+    to_effects = np.eye(len(estimates))
+    to_effects[len(slopes) :, : len(slopes)] = -shift
+
+    labels = [("coefficient", cause, term) for cause in CAUSES for term in designs[cause].terms]
+    labels += [("baseline", cause, f"age {value}") for cause in CAUSES for value in ages]
+    explained = 1 - (residuals**2).mean(axis=0) / log_hazards.var(axis=0)
+    fit = Fit(
+        estimator="spe",
+        covariance="clustered by cell" if covariance == "clustered" else covariance,
+        parameters=parameter_table(labels, estimates),
+        joint_cov=to_effects @ middle @ to_effects.T,
+        designs=designs,
+        ages={
+            cause: {int(value): len(slopes) + k * len(ages) + j for j, value in enumerate(ages)}
+            for k, cause in enumerate(CAUSES)
+        },
+        statistics={
+            "loans": len(rows),
+            "cells": int(cell.max() + 1),
+            "residual_variance_prepay": float(sigma[0, 0]),
+            "residual_variance_default": float(sigma[1, 1]),
+            "residual_covariance": float(sigma[0, 1]),
+            "r_squared_prepay": float(explained[0]),
+            "r_squared_default": float(explained[1]),
+        },
+        left_out=left_out,
+    )
+    shares = {
+        cause: between_shares(
+            terms.T @ terms, group_sums(terms, cell), np.bincount(cell), len(ages)
+        )
+        for cause, terms in zip(CAUSES, within, strict=True)
+    }
+    if unsampled is None:
+        return checked(fit, shares, lost=None)
+    return checked(
+        fit, shares, unsampled.get(ZERO_CELL, 0) / (len(sample) + sum(unsampled.values()))
+    )
+
+
+def check_size(designs: Mapping[str, Design], cells: int, ages: int) -> None:
+    for cause, design in designs.items():
+        if not design.terms:
+            raise InputError(f"The {cause} formula has no term. The SPE needs at least one.")
+        if cells <= ages + len(design.terms):
+            raise InputError(
+                f"The sample has too few usable rows: they lie in {cells} cells at {ages} ages, "
+                f"which cannot give the age effects and {len(design.terms)} {cause} terms.\n"
+                "Draw more loans, or choose cells so that several at each age have both a "
+                "prepayment and a default."
+            )
+
+
+def _fit_system(
+    log_hazards: FloatArray, terms: list[FloatArray], cell: IntArray, covariance: Covariance
+) -> Any:
+    from linearmodels.system import SUR
+
+    spread = log_hazards.T @ log_hazards
+    if np.linalg.det(spread) <= 1e-12 * np.prod(np.diag(spread)) or np.diag(spread).min() < 1e-18:
+        raise InputError(
+            "The cells' two hazards do not vary apart from each other within an age. "
+            "Use more loans, or other cells."
+        )
+    equations = {cause: (log_hazards[:, k], terms[k]) for k, cause in enumerate(CAUSES)}
+    clusters: dict[str, Any] = {"clusters": cell[:, None]} if covariance == "clustered" else {}
+    return SUR(equations).fit(method="gls", cov_type=covariance, **clusters)
+
+
+def _clustered_middle(
+    residuals: FloatArray, terms: list[FloatArray], sigma: FloatArray, age: IntArray, cell: IntArray
+) -> FloatArray:
+    """The joint covariance of the slopes and of the mean residuals by age, clustered by cell."""
+    weights = np.linalg.inv(sigma)
+    weighted = residuals @ weights
+    information = np.block(
+        [[weights[j, k] * terms[j].T @ terms[k] for k in (0, 1)] for j in (0, 1)]
+    )
+    scores = group_sums(np.hstack([terms[k] * weighted[:, [k]] for k in (0, 1)]), cell)
+    shares = residuals / np.bincount(age)[age, None]
+    by_age = [sparse.coo_array((shares[:, k], (cell, age))).toarray() for k in (0, 1)]
+    influence = np.hstack([np.linalg.solve(information, scores.T).T, *by_age])
+    return influence.T @ influence
+
+
+def group_sums(values: FloatArray, group: IntArray) -> FloatArray:
+    return np.column_stack([np.bincount(group, weights=column) for column in values.T])
+
+
+def _means(values: FloatArray, group: IntArray) -> FloatArray:
+    return group_sums(values, group) / np.bincount(group)[:, None]

@@ -1,0 +1,1 @@
+"""What all estimators share, from the sample to the `Fit`."""

@@ -1,0 +1,126 @@
+"""Newton's method with safeguards, for any likelihood that gives its gradient and Hessian."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.errors import InputError, listing
+
+Derivatives = tuple[float, FloatArray, FloatArray]
+"""A log-likelihood, its gradient and its Hessian."""
+
+_GAIN_AT_MAXIMUM = 1e-11  # the step is then within 3e-6 standard errors
+_GAIN_ON_A_PLATEAU = 1e-6
+_SETTLED = 1e-3  # a change in a linear predictor that counts as none
+_FLAT = 1e-11  # curvature, as a share of the parameters' own, that counts as none
+_LONGEST_STEP = 10.0
+
+
+class NotConvergedError(InputError):
+    """The likelihood has no maximum, or none was reached."""
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """`cov` is the inverse of the observed information, with zeros for parameters `at_limit`."""
+
+    point: FloatArray
+    value: float
+    cov: FloatArray
+    at_limit: BoolArray
+    iterations: int
+
+
+def add_derivatives(parts: Iterable[Derivatives]) -> Derivatives:
+    """The sum over partitions, in their order."""
+    remaining = iter(parts)
+    value, gradient, hessian = next(remaining)
+    for part in remaining:
+        value, gradient, hessian = value + part[0], gradient + part[1], hessian + part[2]
+    return value, gradient, hessian
+
+
+def maximize(
+    evaluate: Callable[[FloatArray], Derivatives],
+    start: FloatArray,
+    names: Sequence[str],
+    *,
+    reach: FloatArray,
+    limits: FloatArray | None = None,
+    fixed: BoolArray | None = None,
+    at_start: Derivatives | None = None,
+    most_iterations: int = 100,
+) -> Maximum:
+    """Climb from `start`, or raise `NotConvergedError` with the names of the parameters at fault.
+
+    `reach` is how far a unit of each parameter can move a linear predictor. Under separation the
+    gain vanishes while the steps, so measured, do not. `limits` bounds absolute values, and
+    parameters that are `fixed` stay at their start.
+    """
+    limits = np.full(len(start), np.inf) if limits is None else limits
+    fixed = np.zeros(len(start), dtype=bool) if fixed is None else fixed
+    point, (value, gradient, hessian) = start, at_start or evaluate(start)
+    drifting, longest = 0, _LONGEST_STEP
+    for iteration in range(1, most_iterations + 1):
+        free = ~fixed & ~((np.abs(point) >= limits) & (gradient * point > 0))
+        if not free.any():
+            return Maximum(point, value, np.zeros_like(hessian), ~free, iteration)
+        inverse, flattest = _inverse_information(hessian, free)
+        step = inverse @ gradient
+        gain, moves = float(gradient @ step), np.abs(step) * reach
+        if gain < _GAIN_AT_MAXIMUM and moves.max() < _SETTLED:
+            if flattest is not None:
+                raise NotConvergedError(
+                    f"The likelihood is flat in {_leading(names, np.abs(flattest))}: these cannot "
+                    "be told apart. Remove a term, or use more loans."
+                )
+            return Maximum(point + step, value + gain / 2, inverse, ~free, iteration)
+        drifting = drifting + 1 if gain < _GAIN_ON_A_PLATEAU and moves.max() >= _SETTLED else 0
+        if drifting > 3:
+            raise NotConvergedError(
+                f"Separation by {_leading(names, moves)}: it predicts some outcomes perfectly, so "
+                "its estimate runs off to infinity. Remove the term, or merge its rare categories."
+            )
+        step *= min(1.0, longest / moves.max())
+        longest *= 2  # outliers make a term's reach far more than its typical move
+        for _ in range(40):
+            trial = np.clip(point + step, -limits, limits)
+            found = evaluate(trial)
+            if found[0] >= value - 1e-12 * abs(value) and np.isfinite(found[2]).all():
+                break
+            step /= 2
+            longest = max(_LONGEST_STEP, longest / 4)
+        else:
+            break
+        point, (value, gradient, hessian) = trial, found
+    raise NotConvergedError(
+        f"The fit did not converge in {iteration} iterations; still moving: "
+        f"{_leading(names, moves)}. Look for outliers or rare categories there, or remove terms."
+    )
+
+
+def _inverse_information(
+    hessian: FloatArray, free: BoolArray
+) -> tuple[FloatArray, FloatArray | None]:
+    """A positive definite inverse, and the direction at fault if it had to be made so."""
+    information = -hessian[np.ix_(free, free)]
+    scale = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-150))
+    scales, inverse = np.outer(scale, scale), np.zeros_like(hessian)
+    factor, failed = lapack.dpotrf(information / scales)
+    if not failed and factor.diagonal().min() ** 2 > 1e4 * _FLAT:
+        inverse[np.ix_(free, free)] = lapack.dpotrs(factor, np.eye(len(factor)))[0] / scales
+        return inverse, None
+    curvatures, directions = np.linalg.eigh(information / scales)
+    mended = directions / np.maximum(np.abs(curvatures), _FLAT) @ directions.T
+    inverse[np.ix_(free, free)] = mended / scales
+    flattest = np.zeros(len(free))
+    flattest[free] = directions[:, 0]
+    return inverse, flattest if curvatures[0] < _FLAT else None
+
+
+def _leading(names: Sequence[str], sizes: FloatArray) -> str:
+    """The names with the largest sizes, in the order of the parameters."""
+    return listing((names[k] for k in range(len(names)) if sizes[k] >= 0.2 * sizes.max()), most=4)

@@ -1,0 +1,205 @@
+"""A fitted model's probabilities of prepayment and default in each loan-quarter."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.errors import InputError
+from hazards.fitting.arguments import check_frame
+from hazards.fitting.empty_levels import ZERO_HAZARD
+from hazards.panel.ages import CAUSES
+from hazards.panel.partitions import Partition, unique
+from hazards.panel.rows import loan_starts, require_columns
+
+if TYPE_CHECKING:
+    from hazards.fitting.results import Fit
+
+OUT_OF_RANGE = "has a category, or a value beyond a spline's bounds, that the fit never saw"
+_WIDEST_LOG_HAZARD = 300
+
+
+def predict(fit: "Fit", panel: pd.DataFrame, before_entry: pd.DataFrame | None) -> pd.DataFrame:
+    """See `Fit.predict`."""
+    if not all(fit.ages.get(cause) for cause in CAUSES):
+        raise InputError(f"This {fit.estimator} fit is no hazard model, so it predicts no exits.")
+    check_frame("panel", panel)
+    if before_entry is not None:
+        check_frame("before_entry", before_entry)
+    columns = unique(["age", *covariates_of(fit), *(["loan_id"] if has_types(fit) else [])])
+    require_columns(columns, panel.columns, "The fitted model")
+    age = pd.to_numeric(panel["age"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if not np.all(np.isfinite(age) & (age >= 0) & (age == np.floor(age))):
+        raise InputError("The panel's age must be a whole number of quarters, from 0 up.")
+    rows, order = panel[columns].assign(age=age), np.arange(len(panel))
+    if has_types(fit):
+        loan = pd.factorize(rows["loan_id"])[0]
+        order = np.lexsort((age, loan))
+        if np.any(loan < 0) or np.any((np.diff(loan[order]) == 0) & (np.diff(age[order]) == 0)):
+            raise InputError("Give every row a loan_id, and each loan one row per age.")
+        rows = rows.iloc[order]
+    predicted = np.empty((2, len(rows)))
+    predicted[:, order] = _probabilities(fit, rows, _complete(fit, rows), before_entry)
+    return pd.DataFrame(predicted.T, index=panel.index, columns=list(CAUSES))
+
+
+def predict_partition(
+    fit: "Fit", partition: Partition, columns: Sequence[str]
+) -> tuple[pd.DataFrame, FloatArray, dict[str, BoolArray]]:
+    """The rows with these columns, each cause's probabilities, and why some rows have none."""
+    needed = unique(["loan_id", "age", *covariates_of(fit)])
+    rows = partition.read(unique([*needed, *columns]))
+    gaps, usable = {}, np.ones(len(rows), dtype=bool)
+    for name in covariates_of(fit):
+        gaps[f"lacks {name}"] = rows[name].isna().to_numpy() & usable
+        usable &= ~gaps[f"lacks {name}"]
+    accepted = _accepted(fit, rows, usable)
+    gaps[OUT_OF_RANGE] = usable & ~accepted
+    earlier = partition.read_before_entry(needed) if has_types(fit) else None
+    predicted = _probabilities(fit, rows, accepted, earlier)
+    gaps["has an earlier quarter with no prediction"] = accepted & np.isnan(predicted[0])
+    return rows, predicted, {reason: gap for reason, gap in gaps.items() if gap.any()}
+
+
+def hazards_survived(
+    fit: "Fit", rows: pd.DataFrame, before_entry: pd.DataFrame | None
+) -> FloatArray:
+    """Each loan's two hazards, summed from age 1 to its last row; NaN if one is unknown.
+
+    They are all that a loan's past says about its borrower's type.
+    """
+    effects = _covariate_effects(fit, rows, accepted_rows(fit, rows))
+    hazards = _hazards(fit, rows["age"].to_numpy().astype(np.int64), effects)
+    starts = loan_starts(rows["loan_id"])[:-1]
+    earlier = _before_entry(fit, rows.iloc[starts], effects[:, starts], before_entry)
+    return (np.add.reduceat(hazards, starts, axis=1) + earlier).T
+
+
+def accepted_rows(fit: "Fit", rows: pd.DataFrame) -> BoolArray:
+    """Which rows have every covariate, with values that the fit can use."""
+    return _accepted(fit, rows, _complete(fit, rows))
+
+
+def age_effect_rows(fit: "Fit", cause: str, age: IntArray) -> IntArray:
+    """The row of `fit.parameters` with each age's effect.
+
+    An age with no effect of its own takes the next older one's; trailing ages take the last.
+    """
+    ages, positions = np.array(sorted(fit.ages[cause].items())).T
+    return positions[np.searchsorted(ages, np.arange(ages[-1] + 1))].take(age, mode="clip")
+
+
+def term_rows(fit: "Fit", cause: str) -> IntArray:
+    """The row of `fit.parameters` that multiplies each column of a cause's design."""
+    table = fit.parameters
+    labels = enumerate(zip(table["kind"], table["equation"], table["term"], strict=True))
+    kinds = ("coefficient", ZERO_HAZARD)
+    rows = {term: row for row, (kind, own, term) in labels if kind in kinds and own == cause}
+    return np.array([rows[term] for term in fit.designs[cause].terms], dtype=np.int64)
+
+
+def type_rows(fit: "Fit") -> tuple[IntArray, IntArray]:
+    """The rows of `fit.parameters` with each type's share, and with its location by cause."""
+    labels = fit.parameters[["kind", "equation", "term"]].itertuples(index=False, name=None)
+    rows = {label: row for row, label in enumerate(labels)}
+    names = sorted(term for kind, _, term in rows if kind == "share")
+    locations = [[rows["location", cause, name] for cause in CAUSES] for name in names]
+    return (
+        np.array([rows["share", "", name] for name in names], dtype=np.int64),
+        np.array(locations, dtype=np.int64).reshape(-1, 2),
+    )
+
+
+def covariates_of(fit: "Fit") -> list[str]:
+    return unique([column for design in fit.designs.values() for column in design.columns])
+
+
+def has_types(fit: "Fit") -> bool:
+    return bool((fit.parameters["kind"] == "share").any())
+
+
+def _complete(fit: "Fit", rows: pd.DataFrame) -> BoolArray:
+    return np.array(rows[covariates_of(fit)].notna().all(axis=1), dtype=bool)
+
+
+def _accepted(fit: "Fit", rows: pd.DataFrame, complete: BoolArray) -> BoolArray:
+    accepted = complete.copy()
+    for design in fit.designs.values():
+        if (design.levels or design.transforms) and accepted.any():
+            accepted[accepted] = design.accepts(rows.loc[accepted, design.columns])
+    return accepted
+
+
+def _probabilities(
+    fit: "Fit", rows: pd.DataFrame, usable: BoolArray, before_entry: pd.DataFrame | None
+) -> FloatArray:
+    """One row for each cause. With types, `rows` lie loan after loan and age after age."""
+    if rows.empty:
+        return np.empty((2, 0))
+    age, effects = rows["age"].to_numpy().astype(np.int64), _covariate_effects(fit, rows, usable)
+    hazards = _hazards(fit, age, effects)
+    if fit.estimator == "spe":  # its hazards are the probabilities, and nothing bounds them
+        return hazards / np.maximum(hazards.sum(axis=0), 1)
+    if not has_types(fit):
+        return _exits(hazards)
+
+    estimates, (share_rows, location_rows) = fit.parameters["estimate"].to_numpy(), type_rows(fit)
+    shares, scales = estimates[share_rows], np.exp(estimates[location_rows])
+    starts = loan_starts(rows["loan_id"])
+    loan = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    faced = np.roll(hazards, 1, axis=1)
+    faced[:, starts[:-1]] = _before_entry(
+        fit, rows.iloc[starts[:-1]], effects[:, starts[:-1]], before_entry
+    )
+    survived = pd.DataFrame(faced.T).groupby(loan).cumsum(skipna=False).to_numpy().T
+    with np.errstate(divide="ignore"):
+        weights = special.softmax(np.log(shares)[:, None] - scales @ survived, axis=0)
+    exits = (w * _exits(scale[:, None] * hazards) for w, scale in zip(weights, scales, strict=True))
+    return sum(exits, np.zeros_like(hazards))
+
+
+def _covariate_effects(fit: "Fit", rows: pd.DataFrame, usable: BoolArray) -> FloatArray:
+    effects = np.full((2, len(rows)), np.nan)
+    if usable.any():
+        rows = rows if usable.all() else rows[usable]
+        estimates = fit.parameters["estimate"].to_numpy()
+        for k, cause in enumerate(CAUSES):
+            terms = zip(term_rows(fit, cause), fit.designs[cause].arrays(rows), strict=True)
+            effects[k, usable] = sum(estimates[row] * values for row, values in terms)
+    return effects
+
+
+def _hazards(fit: "Fit", age: IntArray, effects: FloatArray) -> FloatArray:
+    estimates = fit.parameters["estimate"].to_numpy()
+    baselines = [estimates[age_effect_rows(fit, cause, age)] for cause in CAUSES]
+    return np.exp(np.clip(effects + baselines, -_WIDEST_LOG_HAZARD, _WIDEST_LOG_HAZARD))
+
+
+def _exits(hazards: FloatArray) -> FloatArray:
+    total = hazards.sum(axis=0)
+    return np.minimum(hazards / total * -np.expm1(-total), 1)
+
+
+def _before_entry(
+    fit: "Fit", first: pd.DataFrame, effects: FloatArray, earlier: pd.DataFrame | None
+) -> FloatArray:
+    """Each loan's hazards summed from age 1 to its entry.
+
+    As in the fit, its first observed covariates stand in for those that are unknown.
+    """
+    unseen = np.maximum(first["age"].to_numpy().astype(np.int64) - 1, 0)
+    loan, offsets = np.repeat(np.arange(len(first)), unseen), np.cumsum(unseen) - unseen
+    age, effects = np.arange(len(loan)) - offsets[loan] + 1, effects[:, loan]
+    if earlier is not None and len(loan) and set(covariates_of(fit)) <= set(earlier):
+        require_columns(["loan_id", "age"], earlier.columns, "before_entry")
+        ids = pd.Index(first["loan_id"].to_numpy(dtype=object))
+        owner = ids.get_indexer(earlier["loan_id"].to_numpy(dtype=object))
+        ages = earlier["age"].to_numpy().astype(np.int64)
+        wanted = (owner >= 0) & (ages >= 1) & (ages <= unseen[owner])
+        known = _accepted(fit, earlier, wanted & _complete(fit, earlier))
+        targets = (offsets[owner] + ages - 1)[known]
+        effects[:, targets] = _covariate_effects(fit, earlier, known)[:, known]
+    return np.array([np.bincount(loan, cause, len(first)) for cause in _hazards(fit, age, effects)])

@@ -1,0 +1,134 @@
+"""Reading a formula. Nothing in it is evaluated until it is known to be safe and narrow enough."""
+
+import ast
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+
+import numpy as np
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term, Token
+
+from hazards.errors import InputError
+from hazards.formulas import width
+from hazards.formulas.expressions import columns_in, excerpt, syntax_tree
+
+ARITHMETIC = {
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+    "clip": np.clip,
+    "where": np.where,
+}
+SPLINES = ("bs", "cr", "cc")
+LONGEST_FORMULA = 50_000
+_LEARNING = (*SPLINES, "poly", "center", "scale")
+_FUNCTIONS = (
+    *("C", "I", *_LEARNING),
+    *("Treatment", "Sum", "contr.treatment", "contr.sum"),
+    *ARITHMETIC,
+    *(f"np.{name}" for name in ARITHMETIC),
+)
+
+
+def parse(formula: str) -> SimpleFormula:
+    """The checked formula, with the intercept as its first term."""
+    if not isinstance(formula, str):
+        raise InputError(
+            f'A formula is text, such as "poption + pneq". This is a {type(formula).__name__}.'
+        )
+    if len(formula) > LONGEST_FORMULA:
+        raise InputError(
+            f"`{excerpt(formula)}` is over the limit of {LONGEST_FORMULA:,} characters. Shorten it."
+        )
+    return _parse(formula)
+
+
+def terms_of(formula: str) -> list[Term]:
+    return list(parse(formula))[1:]
+
+
+def factors_of(formula: str) -> list[Factor]:
+    """Each column or expression that the terms multiply, once."""
+    return _factors(terms_of(formula))
+
+
+def columns_of(factor: Factor) -> list[str]:
+    return [factor.expr] if is_column(factor) else list(_expression_columns(factor.expr))
+
+
+def is_column(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LOOKUP
+
+
+def learning_calls(factors: Iterable[Factor]) -> list[ast.Call]:
+    """The calls that take knots, centres or scales from the data, outer ones first."""
+    trees = (syntax_tree(factor.expr) for factor in factors if not is_column(factor))
+    return [call for tree in trees for call in _learning_calls(tree)]
+
+
+def check_columns(formula: str, levels: Mapping[str, int]) -> None:
+    """Refuse a formula that is too wide, given how many values each of its categories has."""
+    _check_columns(formula, terms_of(formula), levels)
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str) -> SimpleFormula:
+    try:
+        for token in tokenize(formula):
+            if token.kind is Token.Kind.PYTHON:
+                _expression_columns(token.token)
+        width.check_expansion(formula, DefaultFormulaParser().get_ast(formula))
+        parsed = Formula(formula)
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, TypeError, RecursionError) as error:
+        cause = excerpt(str(error).partition("\n")[0])
+        raise InputError(f"Cannot read the formula `{excerpt(formula)}`: {cause}") from error
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(f"Write the formula `{formula}` as terms joined by +, without ~ or |.")
+    terms = [term for term in parsed if str(term) != "1"]
+    for factor in _factors(terms):
+        columns_of(factor)
+    _check_columns(formula, terms, {})
+    return SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms])
+
+
+def _factors(terms: Iterable[Term]) -> list[Factor]:
+    factors = {factor.expr: factor for term in terms for factor in term.factors}
+    return [f for f in factors.values() if f.eval_method is not Factor.EvalMethod.LITERAL]
+
+
+def _check_columns(formula: str, terms: list[Term], levels: Mapping[str, int]) -> None:
+    widths = {
+        factor.expr: 1 if is_column(factor) else width.basis_width(syntax_tree(factor.expr))
+        for factor in _factors(terms)
+    }
+    names = [[factor.expr for factor in _factors([term])] for term in terms]
+    width.check_width(formula, names, widths, levels)
+
+
+@lru_cache(maxsize=4096)
+def _expression_columns(expression: str) -> list[str]:
+    columns = columns_in(expression, _FUNCTIONS)
+    # formulaic rewrites the text around backticks, and pastes a learning call between double
+    # quotes. Either would let quoted text be taken for code.
+    pasted = "".join(ast.unparse(call) for call in _learning_calls(syntax_tree(expression)))
+    if "`" in expression or '"' in pasted or "\\" in pasted:
+        raise InputError(
+            f"The quoted text in `{excerpt(expression)}` is not allowed: it holds a quotation "
+            "mark, a backtick or a backslash. Compute the term as a column first."
+        )
+    return columns
+
+
+def _learning_calls(tree: ast.AST) -> list[ast.Call]:
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return [call for call in calls if ast.unparse(call.func) in _LEARNING]

@@ -1,0 +1,1 @@
+"""Rates, house prices and other dated series by area."""

@@ -1,0 +1,77 @@
+"""Everything outside the loan table that the covariates depend on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from hazards.compute.arrays import FloatArray
+from hazards.errors import InputError
+from hazards.house_prices.dispersion import Dispersion
+from hazards.market.series import QuarterlySeries
+from hazards.options.lattice import TianLattice
+from hazards.quarters import quarter_label
+
+MEDIAN_INCOME = "median_income"
+"""The series, or loan column, against which a borrower's `income` is measured."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Market:
+    """Mortgage rates, house prices with their dispersion by area, and any further series."""
+
+    rate: QuarterlySeries
+    house_prices: QuarterlySeries
+    dispersion: Mapping[str, Dispersion]
+    lattice: TianLattice | None = None
+    series: Mapping[str, QuarterlySeries] = field(default_factory=dict)
+
+    def named_series(self) -> dict[str, QuarterlySeries]:
+        """Every series under its key in a study file."""
+        further = {f"market.series.{name}": series for name, series in self.series.items()}
+        return {"market.rate": self.rate, "market.house_prices": self.house_prices, **further}
+
+    def followed_to(self, end: int) -> Self:
+        """The market for loan data that end in the quarter `end`."""
+        return replace(
+            self,
+            rate=self.rate.followed_to(end),
+            house_prices=self.house_prices.followed_to(end),
+            series={name: series.followed_to(end) for name, series in self.series.items()},
+        )
+
+    def variances(self, most_age: int) -> FloatArray:
+        """The variance of a house's log price around its index, by area and age."""
+        ages = np.arange(most_age + 1)
+        return np.array([self.dispersion[area].variance(ages) for area in self.house_prices.areas])
+
+    def check_covers(self, first_origination: int, first_quarter: int, last_quarter: int) -> None:
+        """Refuse a series that starts after the loans or ends before them.
+
+        Leaving out the loans that outlive a series would select them by their outcome, and so
+        would moving them to another. A series may start late if another serves the early loans.
+        """
+        for key, series in self.named_series().items():
+            start = first_origination if series is self.house_prices else first_quarter
+            keys = [key, *(f"{key}.{other.name}" for other in series.alternatives)]
+            fallbacks = sum(other.max_term_months is None for other in series.alternatives)
+            for number, (first, last) in enumerate(series.spans()):
+                needed = start if number == fallbacks else max(start, min(first, last_quarter))
+                if last < last_quarter or (number == fallbacks and first > start):
+                    raise _not_covered(keys[number], (first, last), (needed, last_quarter))
+
+
+def _not_covered(key: str, has: tuple[int, int], needed: tuple[int, int]) -> InputError:
+    first, last = map(quarter_label, has)
+    if has[0] > needed[0]:
+        remedy = f'keep later loans with loans.where = "vintage >= {-(-has[0] // 4)}"'
+    else:
+        remedy = (
+            f'stop following the loans with loans.censor_at = "{last}", or hold its last value '
+            f"with {key}.extend"
+        )
+    return InputError(
+        f"{key} does not cover the loans: it runs from {first} to {last}, and they need "
+        f"{' to '.join(map(quarter_label, needed))}.\nUse a longer series, or {remedy}."
+    )

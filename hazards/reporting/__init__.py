@@ -1,0 +1,1 @@
+"""Tables and plots. They come back as text, bytes and figures."""

@@ -1,0 +1,139 @@
+"""A projection's tables: a grid as in the 1996 paper's Tables 2 and 3, or a column per case."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from hazards.reporting.table import Number, Row, Span, Table
+from pipelines.study.projections import Projection
+
+SUBSIDY = "subsidy_per_million"
+_MOST_COLUMNS = 6
+_LABELS = {
+    "scenario": "Scenario",
+    "unemploy": "Unemployment",
+    "house_price_growth": "House price growth",
+    "income_group": "Income group",
+    "ltv": "LTV",
+}
+_MEASURES = {
+    "prepay_probability": "Prepaid",
+    "default_probability": "Defaulted",
+    "loss_per_million": "Loss per million",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projected:
+    """A projection's results. `keys` are the columns of `cases` that tell its rows apart."""
+
+    spec: Projection
+    title: str
+    model: str
+    keys: list[str]
+    cases: pd.DataFrame
+    quarters: pd.DataFrame
+    assumed: Mapping[str, str]
+    labels: Mapping[str, str]
+    notes: Sequence[str]
+
+    def label(self, key: str) -> str:
+        return self.labels.get(key, _LABELS.get(key, key))
+
+    def shown(self, key: str, value: float | str) -> str:
+        if isinstance(value, str):
+            return self.labels.get(value, value)
+        return f"{100 * value:g}%" if key in ("ltv", "house_price_growth") else f"{value:g}"
+
+    def describe(self, case: Mapping[str, float | str], keys: Sequence[str]) -> str:
+        return ", ".join(f"{self.label(key)} {self.shown(key, case[key])}" for key in keys)
+
+    @property
+    def source(self) -> str:
+        paths = self.cases["paths"]
+        count = f"{paths.min():,} to " * (paths.nunique() > 1) + f"{paths.max():,}"
+        basis = "One path" if count == "1" else f"Means over {count} paths"
+        return f"Model: {self.model}. {basis} of {self.spec.quarters} quarters."
+
+
+def projection_tables(projected: Projected) -> dict[str, Table]:
+    """The tables, by the endings of their files' names."""
+    spec, tables = projected.spec, {}
+    if len(projected.cases) <= _MOST_COLUMNS:
+        tables["summary"] = _summary(projected)
+    else:
+        after = f"after {spec.quarters / 4:g} years"
+        tables["default"] = _grid(projected, "default_probability", f"cumulative default {after}")
+        tables["loss"] = _grid(projected, "loss_per_million", "present value of losses per million")
+    if spec.priced_as:
+        priced = projected.describe(spec.priced_as, list(spec.priced_as))
+        heading = f"unpriced subsidy per million, if priced as {priced}"
+        tables["subsidy"] = _grid(projected, SUBSIDY, heading)
+    tables["assumptions"] = Table(
+        f"{projected.title}: assumptions",
+        header=(("Subject", "Assumption"),),
+        body=tuple(projected.assumed.items()),
+        notes=(projected.source, *projected.notes),
+    )
+    return tables
+
+
+def _number(column: str, value: float) -> Number:
+    return Number(value, 2, percent=True) if "probability" in column else Number(value, 0)
+
+
+def _grid(projected: Projected, column: str, heading: str) -> Table:
+    """The last key runs across, if it has few values and there is another to run down."""
+    cases, (*down, across) = projected.cases, projected.keys
+    values = cases[across].unique()
+    header: tuple[Row, ...]
+    if not down or len(values) > _MOST_COLUMNS:
+        down, width = projected.keys, 1
+        header = ((*map(projected.label, down), "Mean"),)
+    else:
+        width = len(values)
+        header = (
+            (*[""] * len(down), Span(projected.label(across), width)),
+            (*map(projected.label, down), *(projected.shown(across, value) for value in values)),
+        )
+    body: tuple[Row, ...] = tuple(
+        (
+            *(projected.shown(key, cases[key].iat[row]) for key in down),
+            *(_number(column, value) for value in cases[column].iloc[row : row + width]),
+        )
+        for row in range(0, len(cases), width)
+    )
+    errors = "Percentiles, Monte Carlo errors and any intervals are in projection.csv."
+    notes = (projected.source, *([] if column == SUBSIDY else [errors]), *projected.notes)
+    return Table(f"{projected.title}: {heading}", header, body, notes=notes)
+
+
+def _summary(projected: Projected) -> Table:
+    cases = projected.cases
+    body: list[Row] = []
+    details = {
+        "": "",
+        "_mc_error": ": Monte Carlo error",
+        "_p05": ": 5th percentile of paths",
+        "_p95": ": 95th percentile of paths",
+        "_lower": ": 95% interval, lower",
+        "_upper": ": 95% interval, upper",
+    }
+    for measure, label in _MEASURES.items():
+        for ending, detail in details.items():
+            if (values := cases[measure + ending]).notna().any():
+                body.append((label + detail, *(_number(measure, value) for value in values)))
+    neither: Row = ("Neither", *(Number(v, 2, percent=True) for v in cases["survival_probability"]))
+    names = [projected.describe(case, projected.keys) for case in cases.to_dict("records")]
+    meaning = (
+        "Shares count loans. Losses are present values per million of opening balance. Intervals "
+        "show the uncertainty of the model's parameters alone."
+    )
+    return Table(
+        f"{projected.title}: outcomes after {projected.spec.quarters / 4:g} years",
+        header=(("", *(name or "Projection" for name in names)),),
+        body=tuple(body),
+        footer=(neither,),
+        notes=(projected.source, meaning, *projected.notes),
+    )

@@ -1,0 +1,1 @@
+"""The commands besides a study's stages."""

@@ -1,0 +1,159 @@
+"""A quick look at a study's inputs: the first stages, on a sample, in a temporary folder."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from hazards.compute.workers import Workers
+from hazards.errors import InputError, naming
+from hazards.panel.rows import require_columns
+from hazards.panel.weights import weights_of
+from hazards.quarters import quarter_label
+from pipelines.readers.agency.recognising import describe_agency
+from pipelines.readers.files import find_files
+from pipelines.readers.loan_sample import SampledLoans
+from pipelines.readers.scenarios import read_scenarios
+from pipelines.readers.truth import read_truth
+from pipelines.running.console import Console
+from pipelines.running.files import InputHashes, hash_json
+from pipelines.running.plan import default_targets, stages_for
+from pipelines.running.runner import Run
+from pipelines.running.store import Output, Store
+from pipelines.stages.backtest import check_start
+from pipelines.stages.project_checks import check_case_keys, check_names, unit_doubts
+from pipelines.stored.market import load_market
+from pipelines.stored.panel import LAST_ROWS, check_terms
+from pipelines.stored.parquet import read_parquet
+from pipelines.study.loans import Loans
+from pipelines.study.whole import Study, load_study
+
+LARGEST_AGENCY_FILES = 30_000_000
+"""Bytes. An agency's loans are known only once all their monthly records have been read."""
+
+_INPUT_STAGES = ("loans", "market", "index", "panel")
+
+
+class _PathsForHashes(InputHashes):
+    """Nothing is kept for another run, so a large file need not be read for its hash."""
+
+    def __call__(self, path: Path) -> str:
+        return hash_json(str(path))
+
+
+def check_study(study_file: Path, workers: Workers, console: Console) -> None:
+    """Say how each file is read and how well the series serve the loans, or raise InputError."""
+    study = load_study(study_file)
+    stages = [name for name in stages_for(study, default_targets(study)) if name in _INPUT_STAGES]
+    doubts: list[str] = []
+    if study.loans and study.loans.format == "table":
+        files = find_files(study.loans.path, "loans.path")
+        study = study.model_copy(update={"loans": SampledLoans.of(study.loans, len(files))})
+    elif study.loans:
+        for line in describe_agency(study.loans):
+            console.say(line)
+        size = sum(file.stat().st_size for file in find_files(study.loans.path, "loans.path"))
+        if size > LARGEST_AGENCY_FILES:
+            doubts = _check_first_loans(study.loans, size, console)
+            stages = [name for name in stages if name in ("market", "index")]
+    outputs: dict[str, Output] = {}
+    with TemporaryDirectory(prefix="hazards-check-") as scratch:
+        run = Run(study, Store(Path(scratch), Path(scratch)), workers, console)
+        run.hash_input = _PathsForHashes(Path(scratch) / "no hashes")
+        for name in stages:
+            outputs[name] = run.bring_up_to_date(name, outputs)
+            _describe(name, outputs[name], console)
+        if "panel" in outputs:
+            _check_names(study, outputs["panel"], console)
+        doubts += _check_projections(study, outputs, console)
+    doubts += _check_backtests(study, outputs)
+    _check_other_files(study)
+    for doubt in doubts:
+        console.warn(doubt)
+    warnings = len(doubts) + sum(len(output.warnings) for output in outputs.values())
+    console.say(f"\nNo error in what was checked. Warnings: {warnings}.")
+
+
+def _check_first_loans(spec: Loans, size: int, console: Console) -> list[str]:
+    """Show the agency reader's checks of its own reading. Returns the doubts."""
+    from pipelines.readers.agency.first_loans import check_first_loans  # it loads the compiler
+
+    notes, doubts = check_first_loans(spec)
+    for note in notes:
+        console.say(f"  {note}")
+    unread = (
+        f"The loans' {size / 1e6:,.0f} MB are not read whole, so match rates and formulas are not "
+        "checked. `hazards panel` reads them and keeps the work."
+    )
+    return [*doubts, unread]
+
+
+def _describe(stage: str, output: Output, console: Console) -> None:
+    lines = list(output.notes)
+    if stage == "loans" and output.summary["span"]:
+        originated, first, last = map(quarter_label, output.summary["span"])
+        lines.append(f"Originated from {originated}; at risk from {first} to {last}.")
+    lines += [f"Left out, {reason}: {count:,}." for reason, count in output.ledger.items()]
+    for line in lines:
+        console.say(f"  {line}")
+    for warning in output.warnings:
+        console.warn(warning)
+
+
+def _check_names(study: Study, panel: Output, console: Console) -> None:
+    columns = panel.summary["columns"]
+    if study.cells:
+        require_columns(study.cells.by, columns, "cells.by")
+    for name, model in study.hazard_models.items():
+        with naming(f"models.{name}"):
+            check_terms(model, panel)
+            if cluster := getattr(model, "cluster", None):
+                require_columns([cluster], columns, "cluster")
+            if weights := getattr(model, "weights", None):
+                require_columns([weights], columns, "weights")
+                for file in panel.summary["partitions"]:
+                    weights_of(read_parquet(panel.file(f"{LAST_ROWS}/{file}")), weights)
+    if study.hazard_models:
+        console.say(f"models    every term exists in {', '.join(study.hazard_models)}")
+
+
+def _check_projections(study: Study, outputs: dict[str, Output], console: Console) -> list[str]:
+    """Read the scenario files and check the cases. Returns the doubts about their units."""
+    doubts = []
+    for name, spec in study.projections.items():
+        with naming(f"projections.{name}"):
+            check_names(study, name)
+            if "panel" in outputs:
+                check_case_keys(study, spec, outputs["panel"].summary["columns"])
+            filed = {}
+            if spec.scenarios:
+                find_files(spec.scenarios.path, "scenarios.path")
+                filed = read_scenarios(spec.scenarios, spec.quarters, study.market.series)
+                console.say(
+                    f"scenarios {spec.scenarios.path.name}: {len(filed):,} for projection {name}"
+                )
+        if study.market.rate and {"market", "index"} <= outputs.keys():
+            market = load_market(outputs["market"], outputs["index"])
+            doubts += [f"Projection {name}: {text}" for text in unit_doubts(spec, filed, market)]
+    return doubts
+
+
+def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
+    """Refuse a start outside the loans' dates. In a sample of the loans it is only a doubt."""
+    if "panel" not in outputs:
+        return []
+    loans, doubts = outputs["loans"], []
+    for name, test in study.backtests.items():
+        try:
+            with naming(f"backtests.{name}"):
+                check_start(test.start, loans)
+        except InputError as error:
+            if not any(" is sampled: " in warning for warning in loans.warnings):
+                raise
+            doubts.append(f"{error} These dates are the sample's.")
+    return doubts
+
+
+def _check_other_files(study: Study) -> None:
+    for name, table in study.tables.items():
+        if table.truth:
+            with naming(f"tables.{name}"):
+                read_truth(table.truth)

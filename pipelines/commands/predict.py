@@ -1,0 +1,123 @@
+"""A saved model's probabilities for new loans, which are read as the study reads its own."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+
+from hazards.errors import InputError, naming, suggestion
+from hazards.fitting.prediction import predict_partition
+from hazards.fitting.results import Fit
+from hazards.panel.partitions import Partition
+from hazards.panel.rows import loan_starts
+from hazards.reporting.csv_text import frame_as_csv
+from pipelines.readers.files import find_files
+from pipelines.running.console import Console
+from pipelines.running.files import replacing
+from pipelines.running.resources import Resources
+from pipelines.running.runner import Run, locked, run_study, store_for
+from pipelines.running.store import Output, Store
+from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.panel import check_terms, panel_files
+from pipelines.stored.parquet import as_arrow
+from pipelines.study.loans import NewLoans
+from pipelines.study.whole import load_study
+
+
+def predict_loans(
+    study_file: Path,
+    model: str,
+    loans: Path,
+    target: Path | None,
+    out: Path,
+    resources: Resources,
+    console: Console,
+) -> None:
+    """Write a row for each quarter of each new loan, and say what has no prediction."""
+    study, store = load_study(study_file), store_for(study_file, out)
+    if model not in study.hazard_models:
+        raise InputError(
+            f"{study_file} has no hazard model {model}. {suggestion(model, study.hazard_models)}"
+        )
+    target = target or store.reports / f"predictions_{model}.csv"
+    _check_paths(loans, target)
+    outputs = run_study(study_file, "estimate", out, resources, console)
+    assert study.loans is not None
+    kinds = outputs["loans"].summary.get("kinds", {})
+    new = study.model_copy(update={"loans": NewLoans.like(study.loans, loans, kinds)})
+    console.say(f"\nNew loans, from {loans}:")
+    store.staging("").mkdir(exist_ok=True)
+    with (
+        locked(store),
+        resources.workers(store.data) as workers,
+        TemporaryDirectory(prefix="predict-", dir=store.staging("")) as scratch,
+    ):
+        fit = load_fit(saved_fit(outputs["estimate"], model))
+        run = Run(new, Store(Path(scratch), Path(scratch)), workers, console)
+        for stage in ("loans", "panel"):
+            outputs[stage] = run.bring_up_to_date(stage, outputs)
+            _account_for(outputs[stage], console)
+        panel = outputs["panel"]
+        partitions = panel_files(panel, study.structural)
+        blank: Counter[str] = Counter()
+
+        def frames() -> Iterator[pd.DataFrame]:
+            for frame, gaps in workers.map(partial(_predict, fit), partitions):
+                blank.update(gaps)
+                yield frame
+
+        with naming(str(loans)), replacing(target) as temporary:
+            check_terms(study.hazard_models[model], panel)
+            (_write_csv if target.suffix.lower() == ".csv" else _write_parquet)(frames(), temporary)
+    for why, count in blank.items():
+        console.warn(f"{count:,} new loans have quarters with no prediction: each {why}.")
+    if study.loans.censor_at:
+        console.warn(f"No quarter after {study.loans.censor_at} is predicted (loans.censor_at).")
+    console.say(f"Wrote {panel.summary['rows']:,} loan-quarters to {target}")
+
+
+def _check_paths(loans: Path, target: Path) -> None:
+    if target.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"--to {target}: name a .csv or a .parquet file.")
+    try:
+        files = find_files(loans, "NEW_LOANS")
+    except InputError as error:
+        raise InputError(str(error).replace(", which is relative to the study file", "")) from None
+    if target.resolve() in [file.resolve() for file in files]:
+        raise InputError(f"{target} holds the new loans. Name another file with --to.")
+
+
+def _account_for(output: Output, console: Console) -> None:
+    for warning in output.warnings:
+        console.warn(warning)
+    for why, count in output.ledger.items():
+        console.warn(f"{count:,} new loans are left out: {why}.")
+
+
+def _predict(fit: Fit, partition: Partition) -> tuple[pd.DataFrame, Counter[str]]:
+    rows, (prepay, default), gaps = predict_partition(fit, partition, ["quarter"])
+    starts = loan_starts(rows["loan_id"])[:-1]
+    counts = {why: int(np.logical_or.reduceat(gap, starts).sum()) for why, gap in gaps.items()}
+    frame = rows[["loan_id", "quarter", "age"]].assign(prepay=prepay, default=default)
+    return frame.astype({"loan_id": object, "quarter": object}), +Counter(counts)
+
+
+def _write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        for number, frame in enumerate(frames):
+            text = frame_as_csv(frame)
+            stream.write(text.partition("\n")[2] if number else text)
+
+
+def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    tables = map(as_arrow, frames)
+    first = next(tables)
+    with pq.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)

@@ -1,0 +1,116 @@
+"""A proposal as a commented study file."""
+
+import os
+import re
+import textwrap
+from pathlib import Path
+
+from hazards.quarters import quarter_label
+from pipelines.commands.proposing.choosing import Proposal
+from pipelines.commands.proposing.downloads import Download
+
+_VARIANCE = (
+    "variance = { A = 0.0, B = 0.0025, C = 0.0 }  "
+    "# assumed: one house strays 10% a year from the index"
+)
+
+
+def study_text(proposal: Proposal, home: Path) -> str:
+    """The study, with paths relative to the folder `home`."""
+
+    def section(title: str, item: Download, *lines: str) -> list[str]:
+        key = "sales" if item.kind == "sales" else "path"
+        keys = [f"{key} = {toml_string(relative(item.path, home))}"]
+        if item.path in proposal.by:
+            keys.append(f"by = {toml_string(proposal.by[item.path])}")
+        if item.path in proposal.area:
+            keys.append(f"area = {toml_string(proposal.area[item.path])}")
+        if item.columns:
+            pairs = (f"{ours} = {toml_string(theirs)}" for ours, theirs in item.columns.items())
+            keys.append(f"columns = {{ {', '.join(pairs)} }}")
+        span = " to ".join(map(quarter_label, item.quarters or ()))
+        about = f"Read as {item.what}{', ' if span else ''}{span}."
+        return ["", *_comment(about), f"[{title}]", *keys, *lines]
+
+    lines = [*_comment("Proposed by `hazards init`. Paths are relative to this file."), "seed = 1"]
+    if loans := proposal.loans:
+        layout = [] if loans.kind == "table" else [f'format = "{loans.kind}"']
+        lines += section("loans", loans, *layout, *(line for _, line in _limits(proposal)))
+    if proposal.rate:
+        lines += section("market.rate", proposal.rate)
+    for depth, index in enumerate(proposal.house_prices):
+        assumed = [] if depth or index.kind == "sales" else [_VARIANCE]
+        lines += section("market.house_prices" + ".fallback" * depth, index, *assumed)
+    for name, series in proposal.series.items():
+        lines += section(f"market.series.{name}", series)
+    if loans and proposal.rate and proposal.house_prices:
+        further = " + unemploy" if "unemploy" in proposal.series else ""
+        lines += [
+            "",
+            *_comment("A first model. Any series above, or column of the loans, can be a term."),
+            "[models.mle]",
+            'estimator = "mle"',
+            f'prepay = "poption + pneq + ltv{further}"',
+            f'default = "pneq + ltv{further}"',
+        ]
+    for remark in (*cautions(proposal), *unused_files(proposal, home)):
+        lines += ["", *_comment(remark)]
+    return "\n".join(lines) + "\n"
+
+
+def cautions(proposal: Proposal) -> list[str]:
+    """What the reader has to add or decide."""
+    needs = {
+        "loans": proposal.loans,
+        "market.rate": proposal.rate,
+        "market.house_prices": proposal.house_prices,
+    }
+    found = [f"No file serves as [{key}], which a model needs." for key in needs if not needs[key]]
+    if proposal.problem:
+        found.append(f"The loans cannot be read yet. {proposal.problem}")
+    return found + [why for why, _ in _limits(proposal)]
+
+
+def unused_files(proposal: Proposal, home: Path) -> list[str]:
+    unused = sorted(proposal.unused.items())
+    return [f"Not used: {relative(path, home)}. {why}" for path, why in unused]
+
+
+def relative(path: Path, home: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, home.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return path.as_posix()
+
+
+def toml_string(text: str) -> str:
+    r"""
+    >>> print(toml_string('a "b"\\c\n'))
+    "a \"b\"\\c\u000a"
+    """
+    escaped = re.sub(r'["\\]', r"\\\g<0>", text)
+    return '"' + re.sub(r"[\x00-\x1f\x7f]", lambda m: f"\\u{ord(m[0]):04x}", escaped) + '"'
+
+
+def _limits(proposal: Proposal) -> list[tuple[str, str]]:
+    """Keys of `[loans]` that keep the loans within the rate and the index, each with its reason."""
+    spans = [
+        (item.quarters, proposal.span[0 if item.kind == "house_prices" else 1])
+        for item in (proposal.rate, *proposal.house_prices)
+        if item and item.quarters and proposal.span
+    ]
+    limits = []
+    if late := [first for (first, _), needed in spans if first > needed]:
+        year = -(-max(late) // 4)
+        why = f"The rate or the index starts late, so loans.where keeps vintages from {year}."
+        limits.append((why, f'where = "vintage >= {year}"'))
+    if early := [last for (_, last), _ in spans if last < proposal.span[2]]:
+        end = quarter_label(min(early))
+        why = f"The rate or the index ends in {end}, so loans.censor_at stops the loans there."
+        limits.append((why, f'censor_at = "{end}"'))
+    return limits
+
+
+def _comment(text: str) -> list[str]:
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return [f"# {line}" for line in textwrap.wrap(printable, 98, break_on_hyphens=False)]

@@ -1,0 +1,1 @@
+"""Which tables and figures a study gets, their files, and the page."""

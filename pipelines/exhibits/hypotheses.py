@@ -1,0 +1,43 @@
+"""The study's `[tests.NAME]` sections, worked out from the saved fits."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from hazards.errors import naming
+from hazards.fitting.hypotheses import ChiSquareTest
+from hazards.reporting.validation import hypothesis_table, tested_terms
+from pipelines.exhibits.files import write_frame, write_table
+from pipelines.running.inputs import Inputs
+from pipelines.running.parts import REPORTS
+from pipelines.stored.fits import load_fit, saved_fit
+
+
+def write_tests(inputs: Inputs, notes: list[str], folder: Path) -> None:
+    study, estimate = inputs.study, inputs.upstream["estimate"]
+    shown: list[tuple[str, str, ChiSquareTest]] = []
+    records, warnings = [], []
+    for name, asked in study.tests.items():
+        fit, heading = load_fit(saved_fit(estimate, asked.model)), study.model_labels[asked.model]
+        with naming(f"tests.{name}"):
+            if asked.restricted is None:
+                test = fit.wald_test(asked.terms, asked.equation)
+            else:
+                test = fit.likelihood_ratio_test(load_fit(saved_fit(estimate, asked.restricted)))
+        shown.append((name, heading, test))
+        warnings += [f"{heading}: {warning}" for warning in fit.warnings]
+        records.append(
+            {
+                "test": name,
+                "method": test.method,
+                "model": asked.model,
+                "restricted": asked.restricted,
+                "terms": tested_terms(test),
+                "statistic": test.statistic,
+                "df": test.df,
+                "p_value": test.p_value,
+            }
+        )
+    write_frame(pd.DataFrame(records), folder / REPORTS / "tests.csv")
+    table = hypothesis_table(shown, [*notes, *dict.fromkeys(warnings)])
+    write_table(table, folder / REPORTS / "tables", "tests")

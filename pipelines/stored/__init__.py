@@ -1,0 +1,1 @@
+"""Each stage's output: how it is written, and how others read it."""

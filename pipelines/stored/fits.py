@@ -1,0 +1,14 @@
+"""The estimate stage's fits, one JSON file each."""
+
+import json
+
+from hazards.fitting.results import Fit
+from pipelines.running.listing import Listing, StoredFile
+
+
+def saved_fit(estimate: Listing, name: str) -> StoredFile:
+    return estimate.file(f"{name}.json")
+
+
+def load_fit(saved: StoredFile) -> Fit:
+    return Fit.from_dict(json.loads(saved.path.read_text(encoding="utf-8")))

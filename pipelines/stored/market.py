@@ -1,0 +1,63 @@
+"""The series that the market and index stages store."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hazards.house_prices.dispersion import Dispersion
+from hazards.market.series import QuarterlySeries
+from hazards.market.whole import Market
+from hazards.options.lattice import TianLattice
+from hazards.quarters import quarter_label
+from pipelines.running.listing import Listing
+from pipelines.running.store import Output
+from pipelines.stored.parquet import read_parquet, write_parquet
+
+
+def load_series(stored: Listing, summary: dict[str, Any]) -> QuarterlySeries:
+    """A stored series, with its alternatives as further rows."""
+    series = QuarterlySeries.from_frame(
+        read_parquet(stored.file(summary["file"])), by=summary["by"]
+    )
+    for other in summary.get("alternatives", []):
+        series = series.with_alternative(
+            other["name"], load_series(stored, other), max_term_months=other.get("max_term_months")
+        )
+    return series
+
+
+def add_alternative(summary: dict[str, Any], name: str, other: dict[str, Any]) -> None:
+    """Record that the stored series `other` is an alternative to that of `summary`."""
+    summary["notes"] += other.pop("notes")
+    summary["warnings"] += other.pop("warnings")
+    summary.setdefault("alternatives", []).append({"name": name, **other})
+
+
+def store_series(series: QuarterlySeries, key: str, path: Path) -> dict[str, Any]:
+    """Write a series, and return what `load_series` needs with a note on its coverage."""
+    write_parquet(series.to_frame(), path)
+    areas = f"{len(series.areas)} areas by {series.by}" if series.by else "one series for all loans"
+    note = (
+        f"{key}: {areas}, {quarter_label(series.first_quarter)} to "
+        f"{quarter_label(series.last_quarter)}; {series.filled.sum():,} quarterly values filled "
+        f"in, {np.isnan(series.values).sum():,} missing."
+    )
+    return {"file": path.name, "by": series.by, "notes": [note], "warnings": []}
+
+
+def load_market(series: Output, index: Output) -> Market:
+    """The market as the market and index stages left it."""
+    lattice = series.summary["lattice"]
+    rate = load_series(series, series.summary["rate"])
+    further = {f"market_rate_lag{k}": rate.lagged(k) for k in series.summary["rate"]["lags"]}
+    for name, summary in series.summary["series"].items():
+        further[name] = load_series(series, summary)
+        further |= {f"{name}_lag{k}": further[name].lagged(k) for k in summary["lags"]}
+    return Market(
+        rate=rate,
+        house_prices=load_series(index, index.summary),
+        dispersion={area: Dispersion(**abc) for area, abc in index.summary["dispersion"].items()},
+        lattice=TianLattice(**lattice) if lattice else None,
+        series=further,
+    )

@@ -1,0 +1,87 @@
+"""The panel stage's files as a partitioned panel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+import pyarrow.parquet as pq
+
+from hazards.errors import InputError
+from hazards.formulas.design import check_formulas, formula_columns
+from hazards.panel.origination import NEEDS
+from hazards.panel.partitions import PartitionedPanel, unique
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
+from pipelines.running.store import Output
+from pipelines.stored.parquet import read_parquet
+from pipelines.study.models import AnyHazardModel
+from pipelines.study.structural import COVARIATES, Structural, structural_terms
+
+LAST_ROWS = "_last_rows"
+"""The folder with each loan's last row alone, for the stages that need no other."""
+
+BEFORE_ENTRY = "_before_entry"
+"""The folder with late entrants' quarters before they were first observed."""
+
+
+@dataclass(frozen=True)
+class PanelFile:
+    """One stored partition. Structural covariates are computed as it is read."""
+
+    rows: StoredFile
+    before_entry: StoredFile | None
+    structural: Structural | None = None
+
+    def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        return self._read(self.rows, columns)
+
+    def read_before_entry(self, columns: Sequence[str]) -> pd.DataFrame | None:
+        return self._read(self.before_entry, columns) if self.before_entry else None
+
+    def _read(self, path: StoredFile, columns: Sequence[str]) -> pd.DataFrame:
+        derived = [name for name in columns if name in COVARIATES]
+        if derived:  # a column of the user's own keeps its name
+            stored = pq.read_schema(path).names
+            derived = [name for name in derived if name not in stored]
+        if not derived:
+            return read_parquet(path, columns)
+        if self.structural is None:
+            raise InputError(f"{derived[0]} cannot be computed here. Use a model without it.")
+        # Imported here, since most studies need no lattice and its kernels are slow to load.
+        from hazards.structural.covariates import SOURCES, StructuralCovariates
+        from hazards.structural.two_factor import TwoFactorMortgage
+
+        rows = read_parquet(path, unique([*(c for c in columns if c not in derived), *SOURCES]))
+        loan = TwoFactorMortgage(**self.structural.model_dump(exclude={"spread"}))
+        covariates = StructuralCovariates(loan, self.structural.spread)
+        return rows.assign(**covariates.compute(rows, derived))[list(columns)]
+
+
+def panel_files(panel: Output, structural: Structural | None = None) -> tuple[PanelFile, ...]:
+    return tuple(
+        PanelFile(panel.file(name), panel.find(f"{BEFORE_ENTRY}/{name}"), structural)
+        for name in panel.summary["partitions"]
+    )
+
+
+def stored_panel(inputs: Inputs, model: AnyHazardModel | None = None) -> PartitionedPanel:
+    """The panel, with the structural covariates that a model names."""
+    panel, terms = inputs.upstream["panel"], structural_terms(model) if model else []
+    files = panel_files(panel, inputs.study.structural if terms else None)
+    columns = tuple(unique([*panel.summary["columns"], *terms]))
+    return PartitionedPanel(columns, files, panel.summary["rows"], inputs.workers)
+
+
+def structural_keys(model: AnyHazardModel) -> list[str]:
+    """The keys of the study that `stored_panel` reads for a model."""
+    return ["structural"] if structural_terms(model) else []
+
+
+def check_terms(model: AnyHazardModel, panel: Output) -> None:
+    formulas = model.formulas
+    for column in formula_columns(*formulas.values()):
+        if column in panel.summary["columns"]:
+            continue
+        if why := panel.summary["unavailable"].get(column) or NEEDS.get(column):
+            raise InputError(f"The panel has no {column}. {why}")
+    check_formulas(formulas, unique([*panel.summary["columns"], *COVARIATES]))

@@ -1,0 +1,3 @@
+"""The loans drawn for the SPE."""
+
+SAMPLE_FILE = "sample.parquet"
