@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
     from hazards.options.annuities import poption as poption
     from hazards.options.lattice import TianLattice as TianLattice
+    from hazards.results_folder import open_study as open_study
     from hazards.simulation.portfolio import simulate as simulate
+    from hazards.spreads.fit import fit_spread as fit_spread
     from hazards.status.multinomial import fit_multinomial as fit_multinomial
     from hazards.status.ordered import fit_ordered_logit as fit_ordered_logit
     from hazards.structural.merton import MertonLoan as MertonLoan
@@ -35,6 +37,8 @@ _MODULES = {
     "fit_multinomial": "status.multinomial",
     "fit_ordered_logit": "status.ordered",
     "fit_spe": "estimators.spe.fit",
+    "fit_spread": "spreads.fit",
+    "open_study": "results_folder",
     "poption": "options.annuities",
     "repeat_sales_index": "house_prices.repeat_sales",
     "simulate": "simulation.portfolio",

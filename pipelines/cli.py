@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from hazards.errors import InputError
+from pipelines.commands.options import Out, Place, Threads, with_place
 from pipelines.running.console import Console
 from pipelines.running.plan import STAGES
 from pipelines.running.process import tune_process
@@ -29,12 +30,6 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")]
-Out = Annotated[Path, typer.Option(help="The folder that holds data/ and reports/.")]
-Threads = Annotated[int | None, typer.Option(min=1, help="Threads to use. Default: every core.")]
-Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="A memory budget, such as 4GB.")]
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-]
 
 
 def _show_version(asked: bool) -> None:
@@ -53,26 +48,20 @@ def _options(
 
 
 @app.command()
-def run(
-    study: StudyFile,
-    out: Out = Path(),
-    threads: Threads = None,
-    memory: Memory = None,
-    scheduler: Scheduler = None,
-) -> None:
+@with_place
+def run(study: StudyFile, *, place: Place) -> None:
     """Run every stage of a study whose inputs have changed."""
-    _run(study, None, out, (threads, memory, scheduler))
+    _run(study, None, place)
 
 
 @app.command()
+@with_place
 def demo(
     size: Annotated[int | None, typer.Option(min=1, help="How many loans to simulate.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="The simulation's seed.")] = 1,
     stage: Annotated[str | None, typer.Option(help="Stop after this stage.")] = None,
-    out: Out = Path(),
-    threads: Threads = None,
-    memory: Memory = None,
-    scheduler: Scheduler = None,
+    *,
+    place: Place,
 ) -> None:
     """Simulate loans with known coefficients, and run the papers' models on them."""
     from pipelines.commands.demo import DEMO_SIZE, write_demo
@@ -80,28 +69,26 @@ def demo(
     if stage is not None and stage not in STAGES:
         raise InputError(f"--stage {stage} is no stage. Choose from: {', '.join(STAGES)}.")
     Console().say(f"demo      {size or DEMO_SIZE:,} simulated loans, seed {seed}")
-    study = write_demo(out / "data" / "demo" / "inputs", size or DEMO_SIZE, seed)
-    _run(study, stage, out, (threads, memory, scheduler))
+    study = write_demo(place.out / "data" / "demo" / "inputs", size or DEMO_SIZE, seed)
+    _run(study, stage, place)
 
 
 @app.command("status-demo")
+@with_place
 def status_demo(
     size: Annotated[int, typer.Option(min=1, help="How many loans to simulate.")] = 10_000,
     seed: Annotated[int, typer.Option(min=0, help="The simulation's seed.")] = 1,
-    out: Out = Path(),
-    threads: Threads = None,
-    memory: Memory = None,
-    scheduler: Scheduler = None,
+    *,
+    place: Place,
 ) -> None:
     """Simulate monthly histories, and run the payment-status and spread models on them."""
     from pipelines.commands.status_demo import write_status_demo
 
     Console().say(f"demo      {size:,} simulated loans with monthly histories, seed {seed}")
     _run(
-        write_status_demo(out / "data" / "status_demo" / "inputs", size, seed),
+        write_status_demo(place.out / "data" / "status_demo" / "inputs", size, seed),
         None,
-        out,
-        (threads, memory, scheduler),
+        place,
     )
 
 
@@ -130,6 +117,7 @@ def check(study: StudyFile, threads: Threads = None) -> None:
 
 
 @app.command()
+@with_place
 def predict(
     study: StudyFile,
     model: Annotated[str, typer.Argument(metavar="MODEL", help="A model of the study.")],
@@ -138,15 +126,13 @@ def predict(
         Path | None,
         typer.Option(help="A .csv or .parquet file. Default: predictions_MODEL.csv in reports."),
     ] = None,
-    out: Out = Path(),
-    threads: Threads = None,
-    memory: Memory = None,
+    *,
+    place: Place,
 ) -> None:
     """Write new loans' quarterly probabilities of prepayment and default."""
     from pipelines.commands.predict import predict_loans
-    from pipelines.running.resources import Resources
 
-    predict_loans(study, model, loans, to, out, Resources(threads, memory), Console())
+    predict_loans(study, model, loans, to, place.out, place.resources(), Console())
 
 
 @app.command()
@@ -185,33 +171,24 @@ for _name, _purpose in STRUCTURAL_MODELS.items():
 
 
 def _stage_command(stage: str) -> Callable[..., None]:
-    def command(
-        study: StudyFile,
-        out: Out = Path(),
-        threads: Threads = None,
-        memory: Memory = None,
-        scheduler: Scheduler = None,
-    ) -> None:
-        _run(study, stage, out, (threads, memory, scheduler))
+    def command(study: StudyFile, *, place: Place) -> None:
+        _run(study, stage, place)
 
     return command
 
 
 for _name, _stage in STAGES.items():
-    app.command(_name, help=_stage.purpose)(_stage_command(_name))
+    app.command(_name, help=_stage.purpose)(with_place(_stage_command(_name)))
 
 
-def _run(
-    study: Path, stage: str | None, out: Path, limits: tuple[int | None, str | None, str | None]
-) -> None:
-    from pipelines.running.resources import Resources
+def _run(study: Path, stage: str | None, place: Place) -> None:
     from pipelines.running.runner import run_study, store_for
 
     console = Console()
-    outputs = run_study(study, stage, out, Resources(*limits), console)
+    outputs = run_study(study, stage, place.out, place.resources(), console)
     if "tables" in outputs:
         console.say("\n" + outputs["tables"].summary["first_table"])
-    console.say(f"Results are in {store_for(study, out).reports}")
+    console.say(f"Results are in {store_for(study, place.out).reports}")
 
 
 def main(arguments: list[str] | None = None) -> None:

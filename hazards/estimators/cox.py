@@ -1,7 +1,6 @@
 """Cause-specific Cox regressions on the loan-quarters, with Efron's rule for ties."""
 
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,14 +14,14 @@ from hazards.compute.workers import Workers
 from hazards.errors import InputError, listing
 from hazards.estimators.spe.sampling import NOT_DRAWN
 from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
-from hazards.fitting.arguments import check_whole, checked_panel
+from hazards.fitting.arguments import check_whole
 from hazards.fitting.collinearity import check_rank
-from hazards.fitting.empty_levels import NEVER, ZERO_HAZARD, find_empty_levels
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards
+from hazards.fitting.empty_levels import NEVER, ZERO_HAZARD
 from hazards.fitting.newton import NotConvergedError
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
 from hazards.formulas.design import formula_columns
-from hazards.formulas.learning import learn_designs
 from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
 
@@ -52,18 +51,25 @@ def fit_cox(
     default: str,
     max_rows: int = 1_000_000,
     seed: int = 0,
+    holdout: float | str | None = None,
 ) -> Fit:
     """Maximise each cause's partial likelihood, with the other exit as censoring.
 
     A loan is at risk at the ages for which it has rows, so late entry needs nothing more. lifelines
     works in memory: above `max_rows`, whole loans are drawn with `seed`, and `notes` says so.
+    `panel` and `holdout` are as in `fit_mle`.
     """
     check_whole("max_rows", max_rows, least=1)
     check_whole("seed", seed, least=0)
-    panel, doubts = checked_panel(panel)
-    empty = find_empty_levels(panel, learn_designs(panel, {"prepay": prepay, "default": default}))
+    options = {"prepay": prepay, "default": default, "max_rows": max_rows}
+    options |= {"seed": seed, "holdout": holdout}
+    return fit_hazards(partial(_solve, max_rows, seed), panel, options)
+
+
+def _solve(max_rows: int, seed: int, sample: Sample) -> Fit:
+    empty = sample.learn()
     designs = empty.designs
-    rows, left_out = _draw(panel, formula_columns(prepay, default), max_rows, seed)
+    rows, left_out = _draw(sample.rows, formula_columns(*sample.formulas.values()), max_rows, seed)
     age, event = rows["age"].to_numpy(dtype=int), rows["event"].to_numpy()
     loans = len(loan_starts(rows["loan_id"])) - 1
     check_ages(len(np.unique(age[event > 0])))
@@ -107,7 +113,6 @@ def fit_cox(
             "partial_log_likelihood_default": equations[1].log_likelihood,
         },
         left_out=left_out,
-        warnings=tuple(doubts),
         notes=(*notes, *empty.notes, *equations[0].notes, *equations[1].notes),
     )
 
@@ -123,7 +128,7 @@ def _draw(
     take = partial(_take, covariates, seed, bins)
     parts = list(panel.map(take, ["loan_id", "age", "event", *covariates]))
     rows = stack([rows for rows, _ in parts])
-    left_out = dict(sorted(sum((Counter(counts) for _, counts in parts), Counter()).items()))
+    left_out = add_left_out(counts for _, counts in parts)
     if rows.empty and NOT_DRAWN in left_out:
         raise InputError(f"max_rows is {max_rows:,}, which leaves no loan. Raise it.")
     if rows.empty:

@@ -1,14 +1,19 @@
 """Keeping some of a panel's rows away from an estimator."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError
+from hazards.fitting.arguments import check_whole
 from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import loan_draws, loan_starts
+from hazards.panel.rows import loan_draws, loan_starts, require_columns
 
 HELD_OUT = "held out"
 
@@ -19,6 +24,21 @@ class Holdout:
 
     rule: float | str
     seed: int = 0
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Self | None:
+        """The hold-out that an estimator's arguments `holdout` and `seed` ask for."""
+        rule = options.get("holdout")
+        if rule is None:
+            return None
+        is_share = isinstance(rule, Real) and 0 < float(rule) < 1
+        if not is_share and not (isinstance(rule, str) and re.fullmatch(r"\d{4}Q[1-4]", rule)):
+            raise InputError(
+                f"holdout is {rule!r}. Give a share of the loans between 0 and 1, or the first "
+                'quarter to hold out, such as "2015Q1".'
+            )
+        check_whole("seed", options["seed"], least=0)
+        return cls(rule, options["seed"])
 
     @property
     def columns(self) -> list[str]:
@@ -37,6 +57,7 @@ class Holdout:
 
     def split(self, panel: PartitionedPanel) -> tuple[PartitionedPanel, int, str]:
         """The rows to fit on, the number of loans that have none, and a sentence on the rest."""
+        require_columns(self.columns, panel.columns, "A hold-out by date")
         rows, loans = sum(panel.map(self._count, ["loan_id", *self.columns]), np.zeros(2, int))
         if rows in (0, panel.rows):
             raise InputError(

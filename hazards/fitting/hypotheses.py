@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -11,9 +10,7 @@ from scipy import special
 from hazards.errors import InputError, listing, suggestion
 from hazards.fitting.arguments import check_names, names_in
 from hazards.fitting.empty_levels import ZERO_HAZARD
-
-if TYPE_CHECKING:
-    from hazards.fitting.results import Fit
+from hazards.fitting.estimates import Estimates
 
 _LEVEL = re.compile(r"\[.*?\](?=:|$)")
 _COUNTS = ("rows", "loans", "prepayments", "defaults")
@@ -38,7 +35,7 @@ class ChiSquareTest:
         return float(special.chdtrc(self.df, self.statistic))
 
 
-def wald_test(fit: "Fit", terms: str | Sequence[str], equation: str | None) -> ChiSquareTest:
+def wald_test(fit: Estimates, terms: str | Sequence[str], equation: str | None) -> ChiSquareTest:
     """See `Fit.wald_test`."""
     names = names_in("terms", terms)
     check_names(equation=equation)
@@ -69,7 +66,7 @@ def wald_test(fit: "Fit", terms: str | Sequence[str], equation: str | None) -> C
     return ChiSquareTest("Wald", tuple(chosen), statistic)
 
 
-def likelihood_ratio_test(full: "Fit", restricted: "Fit") -> ChiSquareTest:
+def likelihood_ratio_test(full: Estimates, restricted: Estimates) -> ChiSquareTest:
     """See `Fit.likelihood_ratio_test`."""
     if not isinstance(restricted, type(full)):
         raise InputError(f"restricted is a {type(restricted).__name__}. Give a Fit.")
@@ -95,13 +92,13 @@ def likelihood_ratio_test(full: "Fit", restricted: "Fit") -> ChiSquareTest:
     return ChiSquareTest("Likelihood ratio", dropped, max(2 * (high - low), 0.0))
 
 
-def _slopes(fit: "Fit") -> list[tuple[str, str]]:
+def _slopes(fit: Estimates) -> list[tuple[str, str]]:
     """The coefficients, and the levels with zero hazard, which raise the likelihood too."""
     table = fit.parameters[fit.parameters["kind"].isin(["coefficient", ZERO_HAZARD])]
     return list(zip(table["equation"], table["term"], strict=True))
 
 
-def _check_comparable(full: "Fit", restricted: "Fit") -> None:
+def _check_comparable(full: Estimates, restricted: Estimates) -> None:
     ours, theirs = full.statistics, restricted.statistics
     for fit in (full, restricted):
         if "log_likelihood" not in fit.statistics:

@@ -1,7 +1,6 @@
 """A fitted model's probabilities of prepayment and default in each loan-quarter."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,18 +10,16 @@ from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
 from hazards.fitting.arguments import check_frame
 from hazards.fitting.empty_levels import ZERO_HAZARD
+from hazards.fitting.estimates import Estimates
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
 from hazards.panel.rows import loan_starts, require_columns
-
-if TYPE_CHECKING:
-    from hazards.fitting.results import Fit
 
 OUT_OF_RANGE = "has a category, or a value beyond a spline's bounds, that the fit never saw"
 _WIDEST_LOG_HAZARD = 300
 
 
-def predict(fit: "Fit", panel: pd.DataFrame, before_entry: pd.DataFrame | None) -> pd.DataFrame:
+def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | None) -> pd.DataFrame:
     """See `Fit.predict`."""
     if not all(fit.ages.get(cause) for cause in CAUSES):
         raise InputError(f"This {fit.estimator} fit is no hazard model, so it predicts no exits.")
@@ -47,7 +44,7 @@ def predict(fit: "Fit", panel: pd.DataFrame, before_entry: pd.DataFrame | None) 
 
 
 def predict_partition(
-    fit: "Fit", partition: Partition, columns: Sequence[str]
+    fit: Estimates, partition: Partition, columns: Sequence[str]
 ) -> tuple[pd.DataFrame, FloatArray, dict[str, BoolArray]]:
     """The rows with these columns, each cause's probabilities, and why some rows have none."""
     needed = unique(["loan_id", "age", *covariates_of(fit)])
@@ -65,7 +62,7 @@ def predict_partition(
 
 
 def hazards_survived(
-    fit: "Fit", rows: pd.DataFrame, before_entry: pd.DataFrame | None
+    fit: Estimates, rows: pd.DataFrame, before_entry: pd.DataFrame | None
 ) -> FloatArray:
     """Each loan's two hazards, summed from age 1 to its last row; NaN if one is unknown.
 
@@ -78,12 +75,12 @@ def hazards_survived(
     return (np.add.reduceat(hazards, starts, axis=1) + earlier).T
 
 
-def accepted_rows(fit: "Fit", rows: pd.DataFrame) -> BoolArray:
+def accepted_rows(fit: Estimates, rows: pd.DataFrame) -> BoolArray:
     """Which rows have every covariate, with values that the fit can use."""
     return _accepted(fit, rows, _complete(fit, rows))
 
 
-def age_effect_rows(fit: "Fit", cause: str, age: IntArray) -> IntArray:
+def age_effect_rows(fit: Estimates, cause: str, age: IntArray) -> IntArray:
     """The row of `fit.parameters` with each age's effect.
 
     An age with no effect of its own takes the next older one's; trailing ages take the last.
@@ -92,7 +89,7 @@ def age_effect_rows(fit: "Fit", cause: str, age: IntArray) -> IntArray:
     return positions[np.searchsorted(ages, np.arange(ages[-1] + 1))].take(age, mode="clip")
 
 
-def term_rows(fit: "Fit", cause: str) -> IntArray:
+def term_rows(fit: Estimates, cause: str) -> IntArray:
     """The row of `fit.parameters` that multiplies each column of a cause's design."""
     table = fit.parameters
     labels = enumerate(zip(table["kind"], table["equation"], table["term"], strict=True))
@@ -101,7 +98,7 @@ def term_rows(fit: "Fit", cause: str) -> IntArray:
     return np.array([rows[term] for term in fit.designs[cause].terms], dtype=np.int64)
 
 
-def type_rows(fit: "Fit") -> tuple[IntArray, IntArray]:
+def type_rows(fit: Estimates) -> tuple[IntArray, IntArray]:
     """The rows of `fit.parameters` with each type's share, and with its location by cause."""
     labels = fit.parameters[["kind", "equation", "term"]].itertuples(index=False, name=None)
     rows = {label: row for row, label in enumerate(labels)}
@@ -113,19 +110,19 @@ def type_rows(fit: "Fit") -> tuple[IntArray, IntArray]:
     )
 
 
-def covariates_of(fit: "Fit") -> list[str]:
+def covariates_of(fit: Estimates) -> list[str]:
     return unique([column for design in fit.designs.values() for column in design.columns])
 
 
-def has_types(fit: "Fit") -> bool:
+def has_types(fit: Estimates) -> bool:
     return bool((fit.parameters["kind"] == "share").any())
 
 
-def _complete(fit: "Fit", rows: pd.DataFrame) -> BoolArray:
+def _complete(fit: Estimates, rows: pd.DataFrame) -> BoolArray:
     return np.array(rows[covariates_of(fit)].notna().all(axis=1), dtype=bool)
 
 
-def _accepted(fit: "Fit", rows: pd.DataFrame, complete: BoolArray) -> BoolArray:
+def _accepted(fit: Estimates, rows: pd.DataFrame, complete: BoolArray) -> BoolArray:
     accepted = complete.copy()
     for design in fit.designs.values():
         if (design.levels or design.transforms) and accepted.any():
@@ -134,7 +131,7 @@ def _accepted(fit: "Fit", rows: pd.DataFrame, complete: BoolArray) -> BoolArray:
 
 
 def _probabilities(
-    fit: "Fit", rows: pd.DataFrame, usable: BoolArray, before_entry: pd.DataFrame | None
+    fit: Estimates, rows: pd.DataFrame, usable: BoolArray, before_entry: pd.DataFrame | None
 ) -> FloatArray:
     """One row for each cause. With types, `rows` lie loan after loan and age after age."""
     if rows.empty:
@@ -161,7 +158,7 @@ def _probabilities(
     return sum(exits, np.zeros_like(hazards))
 
 
-def _covariate_effects(fit: "Fit", rows: pd.DataFrame, usable: BoolArray) -> FloatArray:
+def _covariate_effects(fit: Estimates, rows: pd.DataFrame, usable: BoolArray) -> FloatArray:
     effects = np.full((2, len(rows)), np.nan)
     if usable.any():
         rows = rows if usable.all() else rows[usable]
@@ -172,7 +169,7 @@ def _covariate_effects(fit: "Fit", rows: pd.DataFrame, usable: BoolArray) -> Flo
     return effects
 
 
-def _hazards(fit: "Fit", age: IntArray, effects: FloatArray) -> FloatArray:
+def _hazards(fit: Estimates, age: IntArray, effects: FloatArray) -> FloatArray:
     estimates = fit.parameters["estimate"].to_numpy()
     baselines = [estimates[age_effect_rows(fit, cause, age)] for cause in CAUSES]
     return np.exp(np.clip(effects + baselines, -_WIDEST_LOG_HAZARD, _WIDEST_LOG_HAZARD))
@@ -184,7 +181,7 @@ def _exits(hazards: FloatArray) -> FloatArray:
 
 
 def _before_entry(
-    fit: "Fit", first: pd.DataFrame, effects: FloatArray, earlier: pd.DataFrame | None
+    fit: Estimates, first: pd.DataFrame, effects: FloatArray, earlier: pd.DataFrame | None
 ) -> FloatArray:
     """Each loan's hazards summed from age 1 to its entry.
 

@@ -1,78 +1,25 @@
 """What an estimator returns, and its form as plain data for saving."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from hazards.compute.arrays import FloatArray
 from hazards.fitting import hypotheses, prediction
+from hazards.fitting.estimates import Estimates
 from hazards.fitting.saved import FORMAT_VERSION, check_saved
 from hazards.formulas.design import Design
 
-_Z_95 = float(special.ndtri(0.975))
 
+class Fit(Estimates):
+    """A converged fit. It predicts, tests its terms, shows itself and can be saved.
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Fit:
-    """A converged fit.
-
-    `parameters` lists everything that was estimated, as `kind`, `equation`, `term`, `estimate`,
-    and `joint_cov` is their covariance. Those of kind `coefficient` are the covariates';
-    one of kind `zero_hazard` stands for minus infinity, in a level that has no event.
-    `ages` gives the row of `parameters` that holds each equation's effect at each age.
-    `details` holds an estimator's further tables. `left_out` counts loans by reason.
-    `notes` say how the fit was made; `warnings` say why it may mislead.
+    `params`, `std_errors`, `cov` and `tidy()` give the coefficients, and `baselines` the age
+    effects. `notes` say how the fit was made, and `warnings` why it may mislead.
     """
-
-    estimator: str
-    covariance: str
-    parameters: pd.DataFrame
-    joint_cov: FloatArray
-    designs: Mapping[str, Design]
-    statistics: Mapping[str, float]
-    ages: Mapping[str, Mapping[int, int]] = field(default_factory=dict)
-    details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    left_out: Mapping[str, int] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
-    notes: Sequence[str] = ()
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients, indexed by equation and term."""
-        rows = self.parameters.iloc[self._coefficients]
-        return rows.set_index(["equation", "term"])["estimate"]
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        index, rows = self.params.index, self._coefficients
-        return pd.DataFrame(self.joint_cov[np.ix_(rows, rows)], index=index, columns=index)
-
-    @property
-    def std_errors(self) -> pd.Series:
-        errors = np.sqrt(np.diag(self.joint_cov)[self._coefficients])
-        return pd.Series(errors, index=self.params.index, name="std_error")
-
-    @property
-    def baselines(self) -> pd.DataFrame:
-        """The log hazard at each age when every term is zero."""
-        estimates, variances = self.parameters["estimate"].to_numpy(), np.diag(self.joint_cov)
-        rows = [
-            (equation, age, estimates[row], np.sqrt(variances[row]))
-            for equation, effects in self.ages.items()
-            for age, row in effects.items()
-        ]
-        return pd.DataFrame(rows, columns=["equation", "age", "log_hazard", "std_error"])
-
-    @property
-    def types(self) -> pd.DataFrame:
-        """The borrower types' shares and locations with their errors. Empty if there are none."""
-        chosen = self.parameters["kind"].isin(["share", "location"]).to_numpy()
-        errors = np.sqrt(np.diag(self.joint_cov)[chosen])
-        return self.parameters[chosen].assign(std_error=errors).reset_index(drop=True)
 
     def predict(
         self, panel: pd.DataFrame, before_entry: pd.DataFrame | None = None
@@ -97,16 +44,6 @@ class Fit:
     def likelihood_ratio_test(self, restricted: "Fit") -> hypotheses.ChiSquareTest:
         """Test this fit against one on the same rows that lacks some of its terms."""
         return hypotheses.likelihood_ratio_test(self, restricted)
-
-    def tidy(self, model: str | None = None) -> pd.DataFrame:
-        """One row per coefficient, with its t-ratio, p-value and 95% interval."""
-        table = pd.concat([self.params, self.std_errors], axis=1).reset_index()
-        table.insert(0, "model", model or self.estimator)
-        table["t_ratio"] = table["estimate"] / table["std_error"]
-        table["p_value"] = 2 * special.ndtr(-table["t_ratio"].abs())
-        table["lower"] = table["estimate"] - _Z_95 * table["std_error"]
-        table["upper"] = table["estimate"] + _Z_95 * table["std_error"]
-        return table
 
     def summary(self) -> str:
         """The coefficients, statistics, notes and warnings as text."""
@@ -140,6 +77,7 @@ class Fit:
             "left_out": dict(self.left_out),
             "warnings": list(self.warnings),
             "notes": list(self.notes),
+            "options": dict(self.options),
         }
 
     @classmethod
@@ -162,11 +100,8 @@ class Fit:
             left_out=saved["left_out"],
             warnings=tuple(saved["warnings"]),
             notes=tuple(saved.get("notes", ())),
+            options=saved.get("options", {}),
         )
-
-    @property
-    def _coefficients(self) -> np.ndarray:
-        return np.flatnonzero(self.parameters["kind"] == "coefficient")
 
 
 def parameter_table(labels: Sequence[tuple[str, str, str]], estimates: FloatArray) -> pd.DataFrame:

@@ -51,6 +51,7 @@ def check_saved(saved: Any) -> None:
     for name, test in fields.items():
         _require(test(saved.get(name)), name)
     _require(_list_of(_is_text)(saved.get("notes", ())), "notes")
+    _require(_table_of(_is_option)(saved.get("options", {})), "options")
 
     labels = [tuple(row[:3]) for row in saved["parameters"]["rows"]]
     lengths = {len(saved["joint_cov"]), *map(len, saved["joint_cov"])}
@@ -59,6 +60,12 @@ def check_saved(saved: Any) -> None:
         _check_design(f"designs.{name}", design)
     if saved["ages"] or saved["estimator"] in ("mle", "cox", "spe"):
         _check_hazard_model(saved, labels)
+
+
+def _is_option(value: Any, depth: int = 3) -> bool:
+    if isinstance(value, list | tuple):
+        return depth > 0 and all(_is_option(item, depth - 1) for item in value)
+    return value is None or isinstance(value, str | bool) or _is_number(value)
 
 
 def _check_design(place: str, design: Mapping[str, Any]) -> None:

@@ -11,6 +11,7 @@ from hazards.reporting.table import Number, Row, Table
 from hazards.reporting.term_labels import term_label
 from hazards.status.ordered import POOLED
 from hazards.status.ordered_blocks import OUTCOMES
+from hazards.status.states import DESTINATIONS
 
 _OUTCOMES = tuple(outcome.capitalize() for outcome in OUTCOMES)
 Labels = Mapping[str, str]
@@ -151,4 +152,18 @@ def _what_if(cases: pd.DataFrame) -> Table:
             for row in cases.itertuples()
         ),
         "Mean monthly probabilities. They are the model's associations, not causal effects.",
+    )
+
+
+def status_projection_table(fit: Fit, label: str, notes: Sequence[str] = ()) -> Table:
+    """A multinomial fit's shares of the payment states over the next twelve months."""
+    shares = fit.details["status_projection"].set_index("months_ahead")
+    return Table(
+        f"{label}: projected payment states",
+        header=(("Months ahead", *(state.capitalize() for state in DESTINATIONS)),),
+        body=tuple(
+            (str(months), *(Number(share, 2, percent=True) for share in shares.loc[months]))
+            for months in (0, 1, 3, 6, 12)
+        ),
+        notes=("The loans of the last month, with their covariates held fixed.", *notes),
     )

@@ -56,7 +56,7 @@ class _Layout:
         return np.empty((0, len(self.design.terms) if self.design else 0))
 
 
-def fit_spread(
+def regress_spread(
     loans: PartitionedPanel,
     formula: str | None = None,
     area: str | None = None,

@@ -1,7 +1,6 @@
 """A multinomial logit for each previous state, over the moves that occur, prepayment included."""
 
 import math
-from collections import Counter
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -14,7 +13,8 @@ from hazards.compute.workers import one_blas_thread
 from hazards.errors import InputError, listing
 from hazards.fitting.arguments import check_choice
 from hazards.fitting.collinearity import check_rank
-from hazards.fitting.newton import Derivatives, add_derivatives, maximize
+from hazards.fitting.driver import add_left_out, likelihood_of, sum_over
+from hazards.fitting.newton import Derivatives, maximize
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.sandwich import clustered
 from hazards.fitting.separation import explained_by, outcomes_by_level
@@ -89,19 +89,17 @@ def fit_multinomial(
         possible = moves > 0
         with explained_by(partial(_levels_without_moves, panel, design, free, base)):
             top = maximize(
-                lambda theta: add_derivatives(
-                    blocks.map(partial(_derivatives, free, possible, theta))
-                ),
+                likelihood_of(blocks, partial(_derivatives, free, possible)),
                 start[free],
                 [f"{term} in {move}" for _, move, term in labels],
                 reach=np.broadcast_to([1.0, *reach[1:]], free.shape)[free],
             )
         loans, cov, warnings = sum(c.loans for c in censuses), top.cov, list[str]()
         if covariance == "clustered":
-            meat = sum(blocks.map(partial(_meat, free, possible, top.point)), np.zeros(1))
+            meat = sum_over(blocks, partial(_meat, free, possible, top.point))
             cov, warnings = clustered(cov, meat, loans, "loan")
         last, details = max(c.last_month for c in censuses), {}
-        paths = sum(blocks.map(partial(_project, free, possible, top.point, last)), np.zeros(1))
+        paths = sum_over(blocks, partial(_project, free, possible, top.point, last))
         if paths.any():
             shares = pd.DataFrame(paths / paths[0].sum(), columns=list(DESTINATIONS))
             details["status_projection"] = shares.rename_axis("months_ahead").reset_index()
@@ -124,7 +122,7 @@ def fit_multinomial(
         designs={"status": design},
         statistics={"rows": int(moves.sum()), "loans": loans, "log_likelihood": float(top.value)},
         details=details,
-        left_out=dict(sum((Counter(c.left_out) for c in censuses), Counter())),
+        left_out=add_left_out(census.left_out for census in censuses),
         warnings=tuple(warnings),
         notes=tuple(notes),
     )

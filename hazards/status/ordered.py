@@ -17,6 +17,7 @@ from hazards.compute.workers import Kept, one_blas_thread
 from hazards.errors import InputError, suggestion
 from hazards.fitting.arguments import check_choice, check_names, check_whole, names_in
 from hazards.fitting.collinearity import check_rank
+from hazards.fitting.driver import sum_over
 from hazards.fitting.holdout import HELD_OUT, Holdout
 from hazards.fitting.newton import Derivatives, add_derivatives, maximize
 from hazards.fitting.results import Fit, parameter_table
@@ -58,7 +59,7 @@ def fit_ordered_logit(
     expected_signs: Mapping[str, str] | None = None,
     marginal_effects: bool = True,
     pooled: Mapping[str, Sequence[str]] | None = None,
-    what_if: Mapping[str, WhatIf] | None = None,
+    what_if: Mapping[str, WhatIf | Mapping[str, Any]] | None = None,
 ) -> Fit:
     """Fit `P(outcome <= j) = logistic(cut[j] - x'b)`, so that a positive coefficient means worse.
 
@@ -68,6 +69,8 @@ def fit_ordered_logit(
     by: a column whose groups are also fitted apart. Their results are in `details`.
     expected_signs: `"+"` or `"-"` for some terms.
     pooled: named sets of variables whose marginal effect is also taken together.
+    what_if: named changes, each as `{"add": {column: amount}, "previous": state}`. The state is
+        optional.
     """
     panel = partitioned_transitions(transitions)
     check_names(by=by)
@@ -80,9 +83,10 @@ def fit_ordered_logit(
         if table is not None and not isinstance(table, Mapping):
             raise InputError(f"{name} is a {type(table).__name__}. Give a dict, by name.")
         names_in(f"Each key of {name}", list(table or ()))
-    signs, pooled, what_if = expected_signs or {}, pooled or {}, what_if or {}
+    signs, pooled = expected_signs or {}, pooled or {}
+    changes = {name: _as_what_if(case) for name, case in (what_if or {}).items()}
     pooled = {name: names_in(f"pooled.{name}", members) for name, members in pooled.items()}
-    _check_options(formula, covariance, holdout, what_if)
+    _check_options(formula, covariance, holdout, changes)
     if pooled and not marginal_effects:
         raise InputError("pooled needs marginal_effects. Turn them on, or remove pooled.")
     extras = (by,) if by else ()
@@ -99,7 +103,7 @@ def fit_ordered_logit(
     def fit_rows(rows: PartitionedPanel) -> Fit:
         sampled = _EFFECT_ROWS / (rows.rows * (1 - holdout)) if marginal_effects else 0
         recipe = Recipe(design, Holdout(holdout, seed), extras, sampled)
-        return _fit(rows, recipe, covariance, signs, pooled, what_if)
+        return _fit(rows, recipe, covariance, signs, pooled, changes)
 
     fit = fit_rows(panel)
     fits, doubts = _fit_groups(panel, by, fit_rows) if by else ({}, [])
@@ -115,6 +119,12 @@ def fit_ordered_logit(
         for key in tables[POOLED]
     }
     return replace(fit, details=details, warnings=(*fit.warnings, *doubts))
+
+
+def _as_what_if(case: Any) -> Any:
+    if isinstance(case, Mapping) and {"add"} <= case.keys() <= {"add", "previous"}:
+        return WhatIf(**case)
+    return case
 
 
 def _fitted_rows(panel: PartitionedPanel, holdout: Holdout) -> PartitionedPanel:
@@ -147,7 +157,7 @@ def _check_options(
         raise InputError(f"holdout is {holdout}. Use a share below 1, or 0 to fit every loan.")
     for name, case in what_if.items():
         if not isinstance(case, WhatIf) or not isinstance(case.add, Mapping):
-            raise InputError(f"what_if.{name} must be a WhatIf, with a dict of amounts to add.")
+            raise InputError(f"what_if.{name} must hold add, a dict of amounts by column.")
         if case.previous not in (None, *STATES):
             hint = suggestion(str(case.previous), STATES)
             raise InputError(f"what_if.{name} is for {case.previous}, which is no state. {hint}")
@@ -207,7 +217,7 @@ def _fit(
         with explained_by(partial(_one_sided_levels, panel, recipe)):
             theta, cov, value, doubts = _estimate(blocks, design.terms, covariance)
         count = partial(classification.count_predictions, theta, counts / rows)
-        predictions = sum(blocks.map(count), np.zeros(1, dtype=int))
+        predictions = sum_over(blocks, count)
 
     null = float(counts @ np.log(counts / rows))
     prepaid = sum(census.prepaid for census in censuses)
@@ -309,7 +319,7 @@ def _estimate(
     top = maximize(evaluate, start, [*terms, *_CUTS], reach=reach, at_start=at_start)
     cov, doubts = top.cov, list[str]()
     if covariance == "clustered":
-        meat = sum(blocks.map(partial(loan_meat, centres, top.point)), np.zeros(1))
+        meat = sum_over(blocks, partial(loan_meat, centres, top.point))
         cov, doubts = clustered(cov, meat, sum(census.loans for census in censuses), "loan")
     uncentre = np.eye(len(start))
     uncentre[-2:, :-2] = centres

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,9 +9,7 @@ from scipy.special import log_ndtr
 
 from hazards.errors import InputError
 from hazards.structural.domain import check_range
-
-if TYPE_CHECKING:
-    from hazards.structural.perpetual import PerpetualMortgage
+from hazards.structural.perpetual_terms import PerpetualTerms
 
 _REFLECTIONS = 20  # on each side; enough for double precision until the time below
 _SETTLED = 10  # squared widths of time, after which a path has left a band of that width
@@ -36,7 +33,7 @@ class PerpetualSolution:
     `prepay_point` is infinite if the borrower never prepays.
     """
 
-    mortgage: "PerpetualMortgage" = field(repr=False)
+    mortgage: PerpetualTerms = field(repr=False)
     default_point: float
     prepay_point: float = math.inf
 

@@ -39,6 +39,8 @@ def predict_loans(
     console: Console,
 ) -> None:
     """Write a row for each quarter of each new loan, and say what has no prediction."""
+    if resources.scheduler:  # the workers have working directories of their own
+        study_file, loans, out = study_file.absolute(), loans.absolute(), out.absolute()
     study, store = load_study(study_file), store_for(study_file, out)
     if model not in study.hazard_models:
         raise InputError(

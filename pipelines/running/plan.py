@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hazards.errors import InputError
+from hazards.estimators.table import ESTIMATORS
 from pipelines.running.inputs import value_of
 from pipelines.study.whole import Study
 
@@ -31,12 +32,8 @@ def _sample_if_used(study: Study) -> tuple[str, ...]:
 
 
 def _estimate_needs(study: Study) -> tuple[str, ...]:
-    others = {
-        "ordered_logit": ["transitions"],
-        "multinomial": ["transitions"],
-        "spread": ["loans", "market"],
-    }
-    needs = [need for m in study.models.values() for need in others.get(m.estimator, ["panel"])]
+    rows = [ESTIMATORS[model.estimator].rows for model in study.models.values()]
+    needs = [*rows, "market"] if "loans" in rows else rows
     return (*dict.fromkeys(needs), *_sample_if_used(study))
 
 
@@ -102,20 +99,12 @@ STAGES = {
         "Fit the models.",
         needs=_estimate_needs,
         requires=("models",),
-        reads=(
-            "hazard_models",
-            "exhibit_wording",
-            "cells",
-            "groups",
-            "seed",
-            "sample",
-            "structural",
-        ),
+        reads=("hazard_models", "fit_options", "exhibit_wording", "groups", "structural"),
     ),
     "validate": Stage(
         "Compare the models' predictions with what happened.",
         needs=lambda study: ("panel", "estimate"),
-        reads=("hazard_models", "seed", "structural", "model_labels", "simulated"),
+        reads=("hazard_models", "structural", "model_labels", "simulated"),
     ),
     "tables": Stage(
         "Write the tables and figures.",
@@ -149,15 +138,7 @@ STAGES = {
         "Fit up to a date, and compare the projection with what followed.",
         needs=lambda study: ("loans", "market", "index", "panel"),
         requires=("backtests",),
-        reads=(
-            "hazard_models",
-            "cells",
-            "sample",
-            "seed",
-            "model_labels",
-            "simulated",
-            "weighting",
-        ),
+        reads=("hazard_models", "fit_options", "model_labels", "simulated", "weighting"),
     ),
     "report": Stage(
         "Write report.html.",

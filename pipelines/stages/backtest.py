@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from hazards.errors import InputError, naming
-from hazards.fitting.holdout import Holdout
+from hazards.estimators.table import fit_model
 from hazards.panel.groups import Grouping
 from hazards.quarters import quarter_label, quarter_number
 from hazards.validation.backtest import Outcomes, compare, follow, matched_shares
@@ -25,17 +24,17 @@ from pipelines.stored.panel import check_terms, stored_panel
 from pipelines.stored.parquet import read_parquet
 from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.analysis import Backtest
-from pipelines.study.models import AnyHazardModel
 
 
 def build(build: Build) -> dict[str, Any]:
     study, findings = build.study, []
-    keys = ["cells", "sample", "seed", "simulated", "weighting"]
-    inputs = build.inputs.only(keys=keys, stages=build.upstream)
+    inputs = build.inputs.only(keys=["simulated", "weighting"], stages=build.upstream)
     for name, test in study.backtests.items():
         model, label = study.hazard_models[test.model], study.model_labels[test.model]
         with naming(f"backtests.{name}"):
-            part = build.make(f"backtest-{name}", _write, inputs, name, test, model, label)
+            check_terms(model, build.upstream["panel"])
+            fitting = model.estimator, study.fit_options[test.model]
+            part = build.make(f"backtest-{name}", _write, inputs, name, test, *fitting, label)
         summary = part.summary
         findings.append(summary["finding"])
         build.warnings += [f"Back-test {name}: {warning}" for warning in summary["warnings"]]
@@ -56,7 +55,13 @@ def check_start(start: str, loans: Output) -> None:
 
 
 def _write(
-    inputs: Inputs, name: str, test: Backtest, model: AnyHazardModel, label: str, folder: Path
+    inputs: Inputs,
+    name: str,
+    test: Backtest,
+    estimator: str,
+    options: dict[str, Any],
+    label: str,
+    folder: Path,
 ) -> dict[str, Any]:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from hazards.reporting.backtest import backtest_figure, backtest_table
@@ -66,10 +71,7 @@ def _write(
     loans, panel = inputs.upstream["loans"], inputs.upstream["panel"]
     start, last = quarter_number(test.start), loans.summary["span"][2]
     check_start(test.start, loans)
-    model = model.model_copy(update={"holdout": test.start})
-    check_terms(model, panel)
-    training = Holdout(test.start).split(stored_panel(inputs))[0]
-    fit = import_module(f"pipelines.stages.models.{model.estimator}").fit(inputs, model, training)
+    fit = fit_model(estimator, stored_panel(inputs), **options | {"holdout": test.start})
 
     market = load_market(inputs.upstream["market"], inputs.upstream["index"])
     weights = study.weighting.for_model(test.model)

@@ -1,29 +1,34 @@
 """The estimate stage: each model is fitted and saved apart from the others."""
 
-import json
 import re
 from collections import defaultdict
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pandas as pd
 
 from hazards.errors import naming
 from hazards.estimators.spe.sampling import NOT_DRAWN, ZERO_CELL
-from hazards.fitting.holdout import HELD_OUT, Holdout
+from hazards.estimators.table import ESTIMATORS, fit_model
+from hazards.fitting.holdout import HELD_OUT
 from hazards.fitting.results import Fit
 from pipelines.exhibits.files import write_frame
+from pipelines.exhibits.models import write_model_exhibits
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
 from pipelines.stages.matches import losses_by_model
-from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.fits import load_fit, saved_fit, write_fit
+from pipelines.stored.loans import stored_loans
+from pipelines.stored.market import treasury_series
 from pipelines.stored.panel import check_terms, stored_panel, structural_keys
+from pipelines.stored.reports import SIMULATED
+from pipelines.stored.sample import load_sample
+from pipelines.stored.transitions import stored_transitions
 from pipelines.study.models import AnyHazardModel, Model, Spe
+from pipelines.study.spread import Spread
 from pipelines.study.structural import structural_terms
 
 # Loans that a model leaves out by design. They are in the ledger, and need no warning.
@@ -32,19 +37,20 @@ _SAME_OPENING = 40  # characters, by which warnings count as one kind
 
 
 def build(build: Build) -> dict[str, Any]:
-    study, models = build.study, build.study.models
+    study, saved = build.study, {}
     for name, hazard_model in study.hazard_models.items():
         with naming(f"models.{name}"):
             check_terms(hazard_model, build.upstream["panel"])
-    saved = {}
-    for name in build.inputs.console.track(models, len(models), "estimate"):
-        model = models[name]
+    for name in build.inputs.console.track(study.models, len(study.models), "estimate"):
+        model, options = study.models[name], study.fit_options[name]
+        inputs = _needed(build.inputs, model)
         with naming(f"models.{name}"):
-            part = build.make(f"model-{name}", _save, _needed(build.inputs, model), name, model)
+            part = build.make(f"model-{name}", _save, inputs, name, model, options)
             saved[name] = saved_fit(part, name)
             if name not in study.hazard_models:
-                wording = replace(build.inputs.only(), settings=study.exhibit_wording)
-                build.make(f"exhibits-{name}", _exhibit, wording, name, model, saved[name])
+                label, labels, simulated = study.exhibit_wording[name]
+                wording = label, labels, [SIMULATED] if simulated else []
+                build.make(f"exhibits-{name}", write_model_exhibits, name, saved[name], *wording)
 
     fits = {name: load_fit(file) for name, file in saved.items()}
     for name, fit in fits.items():
@@ -54,59 +60,62 @@ def build(build: Build) -> dict[str, Any]:
     return {"headline": f"{len(fits)} models", "models": list(fits)}
 
 
-def holdout_of(model: AnyHazardModel, seed: int) -> Holdout | None:
-    return None if model.holdout is None else Holdout(model.holdout, seed)
-
-
 def _needed(inputs: Inputs, model: Model) -> Inputs:
-    """What a model's fit reads besides its own section."""
+    """What a model's fit reads besides its options."""
+    if isinstance(model, Spread):
+        return inputs.only(keys=["groups"], stages=["loans", "market"])
     if not isinstance(model, AnyHazardModel):
-        stages = ("loans", "market") if model.estimator == "spread" else ("transitions",)
-        return inputs.only(keys=["seed", "groups"], stages=stages)
-    keys = ["seed", *structural_keys(model)]
-    if isinstance(model, Spe):
-        return inputs.only(keys=[*keys, "cells", "sample"], stages=["panel", "cells", "sample"])
-    return inputs.only(keys=keys, stages=["panel"])
+        return inputs.only(stages=[ESTIMATORS[model.estimator].rows])
+    stages = ["panel", "sample"] if _fits_on_stored_sample(model) else ["panel"]
+    return inputs.only(keys=structural_keys(model), stages=stages)
 
 
-def _save(inputs: Inputs, name: str, model: Model, folder: Path) -> None:
-    if isinstance(model, AnyHazardModel):
-        fit = _fit_hazards(inputs, model)
+def _save(inputs: Inputs, name: str, model: Model, options: dict[str, Any], folder: Path) -> None:
+    if isinstance(model, Spread):
+        fit = _fit_spread(inputs, model, options)
+    elif isinstance(model, AnyHazardModel):
+        fit = _fit_hazards(inputs, model, options)
     else:
-        fit = _estimator(model).fit(inputs, model)
-    saved = json.dumps(fit.to_dict(), allow_nan=False)
-    (folder / f"{name}.json").write_text(saved, encoding="utf-8")
+        fit = fit_model(model.estimator, stored_transitions(inputs), **options)
+    write_fit(fit, folder, name)
 
 
-def _exhibit(wording: Inputs, name: str, model: Model, saved: StoredFile, folder: Path) -> None:
-    _estimator(model).exhibit(wording, name, load_fit(saved), folder)
+def _fits_on_stored_sample(model: Model) -> bool:
+    """Whether the sample stage has drawn the very loans that this model would draw."""
+    return isinstance(model, Spe) and model.uses_the_studys_sample and not structural_terms(model)
 
 
-def _estimator(model: Model) -> ModuleType:
-    return import_module(f"pipelines.stages.models.{model.estimator}")
+def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any]) -> Fit:
+    if _fits_on_stored_sample(model):
+        from hazards.estimators.spe.sur import fit_sample
 
+        rows, unsampled = load_sample(inputs.upstream["sample"])
+        fit = fit_sample(
+            rows,
+            prepay=model.prepay,
+            default=model.default,
+            covariance=options["covariance"],
+            unsampled=unsampled,
+        )
+        return replace(fit, options=options)
 
-def _fit_hazards(inputs: Inputs, model: AnyHazardModel) -> Fit:
+    fit, notes = fit_model(model.estimator, stored_panel(inputs, model), **options), []
+    if isinstance(model, Spe) and model.cells is not None:
+        notes.append(f"Cells are by {', '.join(dict.fromkeys([*model.cells, 'age']))}.")
     stored = inputs.upstream["panel"].summary["columns"]
-    derived = [term for term in structural_terms(model) if term not in stored]
-    if derived and isinstance(model, Spe) and (model.cells, model.choose_cells) == (None, None):
-        # The stored sample lacks these terms, so the same loans are drawn again from the panel.
-        cells = inputs.study.cells
-        model = model.model_copy(update={"cells": cells.by if cells else ()})
-    estimator = _estimator(model)
-    if holdout := holdout_of(model, inputs.study.seed):
-        training, loans, note = holdout.split(stored_panel(inputs, model))
-        fit = estimator.fit(inputs, model, training)
-        held = {HELD_OUT: loans} if loans else {}
-        fit = replace(fit, left_out={**held, **fit.left_out}, notes=(note, *fit.notes))
-    else:
-        fit = estimator.fit(inputs, model, stored_panel(inputs, model))
-    if derived:
+    if derived := [term for term in structural_terms(model) if term not in stored]:
         changed = inputs.study.structural.model_dump(exclude_defaults=True)
         but = "".join(f", {key} = {value}" for key, value in changed.items())
-        note = f"Structural covariates ({', '.join(derived)}): the lattice's base case{but}."
-        fit = replace(fit, notes=(*fit.notes, note))
-    return fit
+        notes.append(f"Structural covariates ({', '.join(derived)}): the lattice's base case{but}.")
+    return replace(fit, notes=(*fit.notes, *notes))
+
+
+def _fit_spread(inputs: Inputs, model: Spread, options: dict[str, Any]) -> Fit:
+    treasury, doubts = None, list[str]()
+    if model.product == "fixed":
+        treasury, doubts = treasury_series(inputs.upstream["market"], model.treasury)
+    fit = fit_model("spread", stored_loans(inputs), **options | {"treasury": treasury})
+    return replace(fit, warnings=(*doubts, *fit.warnings))
 
 
 def _warnings(fits: dict[str, Fit]) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hazards.errors import InputError, naming
+from hazards.fitting.holdout import Holdout
 from hazards.reporting.validation import validation_table
 from hazards.validation.scores import SAMPLES, validate
 from pipelines.exhibits.files import write_frame, write_table
@@ -14,7 +15,6 @@ from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
 from pipelines.running.parts import REPORTS, Part
 from pipelines.running.plan import validated_models
-from pipelines.stages.estimate import holdout_of
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.panel import stored_panel, structural_keys
 from pipelines.stored.parquet import read_parquet, write_parquet
@@ -33,7 +33,7 @@ def build(build: Build) -> dict[str, Any]:
     scored, unscored = {}, []
     for name in build.inputs.console.track(names, len(names), "validate"):
         model, label = study.hazard_models[name], study.model_labels[name]
-        inputs = build.inputs.only(keys=["seed", *structural_keys(model)], stages=["panel"])
+        inputs = build.inputs.only(keys=structural_keys(model), stages=["panel"])
         with naming(f"models.{name}"):
             scored[name] = build.make(
                 f"model-{name}", _score, inputs, name, model, saved_fit(estimate, name)
@@ -60,8 +60,10 @@ def build(build: Build) -> dict[str, Any]:
 def _score(
     inputs: Inputs, name: str, model: AnyHazardModel, saved: StoredFile, folder: Path
 ) -> dict[str, int]:
-    holdout, weights = holdout_of(model, inputs.study.seed), getattr(model, "weights", None)
-    result = validate(load_fit(saved), stored_panel(inputs, model), holdout, weights)
+    fit = load_fit(saved)
+    result = validate(
+        fit, stored_panel(inputs, model), Holdout.of(fit.options), fit.options.get("weights")
+    )
     if result.scores.empty:
         raise InputError(
             f"No loan can be scored: each {' or '.join(result.left_out)}. Supply that covariate."

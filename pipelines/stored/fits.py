@@ -1,6 +1,7 @@
 """The estimate stage's fits, one JSON file each."""
 
 import json
+from pathlib import Path
 
 from hazards.fitting.results import Fit
 from pipelines.running.listing import Listing, StoredFile
@@ -12,3 +13,8 @@ def saved_fit(estimate: Listing, name: str) -> StoredFile:
 
 def load_fit(saved: StoredFile) -> Fit:
     return Fit.from_dict(json.loads(saved.path.read_text(encoding="utf-8")))
+
+
+def write_fit(fit: Fit, folder: Path, name: str) -> None:
+    saved = json.dumps(fit.to_dict(), allow_nan=False)
+    (folder / f"{name}.json").write_text(saved, encoding="utf-8")

@@ -1,9 +1,16 @@
 """The loans stage's partitions."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+import pyarrow.parquet as pq
+
+from hazards.panel.groups import Grouping
+from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.quarters import quarter_of
+from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
 from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet
@@ -35,3 +42,39 @@ def data_end(loans: Output) -> int:
     """The quarter of the latest `end_date` among the loans stage's loans."""
     dates = (read_parquet(file, ["end_date"])["end_date"] for file in loan_files(loans))
     return max(int(quarter_of(ends).max()) for ends in dates)
+
+
+@dataclass(frozen=True)
+class LoanFile:
+    """A partition with the study's groups. A column that only others have is missing here."""
+
+    file: StoredFile
+    groups: Mapping[str, Grouping]
+
+    def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        groups = {name: group for name, group in self.groups.items() if name in columns}
+        wanted = unique([*columns, *(group.of for group in groups.values())])
+        stored = pq.read_schema(self.file).names
+        rows = read_parquet(self.file, [name for name in wanted if name in stored])
+        rows = rows.reindex(columns=wanted)
+        for name, group in groups.items():
+            rows[name] = group.cut(rows[group.of])
+        return rows[list(columns)]
+
+    def read_before_entry(self, columns: Sequence[str]) -> None:
+        return None
+
+
+def stored_loans(inputs: Inputs) -> PartitionedPanel:
+    """The loans of every product, with the groups that are cut from their columns."""
+    loans = inputs.upstream["loans"]
+    files = [*loan_files(loans), *loans.under("_other_products")]
+    columns = unique([name for file in files for name in pq.read_schema(file).names])
+    groups = {
+        name: Grouping(**group.model_dump())
+        for name, group in inputs.study.groups.items()
+        if group.of in columns
+    }
+    partitions = tuple(LoanFile(file, groups) for file in files)
+    rows = sum(pq.read_metadata(file).num_rows for file in files)
+    return PartitionedPanel(tuple(unique([*columns, *groups])), partitions, rows, inputs.workers)

@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import QuarterlySeries
 from hazards.market.whole import Market
@@ -61,3 +63,23 @@ def load_market(series: Output, index: Output) -> Market:
         lattice=TianLattice(**lattice) if lattice else None,
         series=further,
     )
+
+
+def treasury_series(market: Output, named: str | None) -> tuple[pd.Series, list[str]]:
+    """The 10-year Treasury yield by month, and a warning if the series is only a guess."""
+    series = market.summary["series"]
+    national = [name for name in series if not series[name]["by"]]
+    usual = [name for name in national if name.lower() in ("gs10", "dgs10", "treasury")]
+    candidates = [named] if named else usual or national
+    if len(candidates) != 1 or candidates[0] not in national:
+        raise InputError(
+            "The spread needs the 10-year Treasury yield. Add it as [market.series.gs10], or set "
+            f"treasury to a series without `by`. The study has {listing(national) or 'none'}."
+        )
+    name = candidates[0]
+    months = read_parquet(market.file(series[name]["monthly"]))
+    doubt = (
+        f"market.series.{name} is taken for the 10-year Treasury yield. "
+        f'Set treasury = "{name}" if it is, or add [market.series.gs10].'
+    )
+    return months.set_index("month")["value"].rename(name), [] if named or usual else [doubt]

@@ -33,6 +33,11 @@ class Spe(HazardModel):
     cells: tuple[str, ...] | None = None
     choose_cells: tuple[tuple[str, ...], ...] | None = Field(default=None, min_length=2)
 
+    @property
+    def uses_the_studys_sample(self) -> bool:
+        own_rows = (self.cells, self.choose_cells, self.holdout) != (None, None, None)
+        return not own_rows and self.regression == "loans" and self.covariance != "bootstrap"
+
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         if self.cells is not None and self.choose_cells:
@@ -53,7 +58,7 @@ class Mle(HazardModel):
 
 class Cox(HazardModel):
     estimator: Literal["cox"]
-    covariance: Literal["unadjusted"] = "unadjusted"
+    covariance: Literal["unadjusted"] = Field(default="unadjusted", exclude=True)
     max_rows: PositiveInt = 1_000_000
 
 

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, ValidationError, model_validator
 
@@ -12,7 +12,7 @@ from pipelines.study.analysis import Backtest, Cells, Group, Hypothesis, Lattice
 from pipelines.study.inputs import Market
 from pipelines.study.loans import Loans
 from pipelines.study.mistakes import explain
-from pipelines.study.models import AnyHazardModel, Model
+from pipelines.study.models import AnyHazardModel, Model, Spe
 from pipelines.study.monthly import Monthly
 from pipelines.study.projections import Projection
 from pipelines.study.section import Section
@@ -60,11 +60,25 @@ class Study(Section):
         return settings_text(self)
 
     @property
-    def exhibit_wording(self) -> dict[str, object]:
-        """The keys that the further tables of the other models show besides their fits."""
-        others = {n: label for n, label in self.model_labels.items() if n not in self.hazard_models}
-        wording = {"model_labels": others, "labels": self.labels, "simulated": self.simulated}
-        return wording if others else {}
+    def fit_options(self) -> dict[str, dict[str, Any]]:
+        """The arguments of each model's function in the library."""
+        return {name: self._options_of(model) for name, model in self.models.items()}
+
+    def _options_of(self, model: Model) -> dict[str, Any]:
+        options = model.model_dump(mode="json", exclude={"estimator"})
+        if "holdout" in options:  # the models that draw anything
+            options["seed"] = self.seed
+        if isinstance(model, Spe):
+            options["size"] = self.sample.size
+            if model.cells is None and model.choose_cells is None:
+                options["cells"] = list(self.cells.by) if self.cells else []
+        return options
+
+    @property
+    def exhibit_wording(self) -> dict[str, tuple[str, dict[str, str], bool]]:
+        """For each model that is no hazard model: its label, the terms' labels and `simulated`."""
+        others = [name for name in self.models if name not in self.hazard_models]
+        return {name: (self.model_labels[name], self.labels, self.simulated) for name in others}
 
     @property
     def model_labels(self) -> dict[str, str]:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hazards import Fit
+from hazards import Fit, open_study
 from pipelines.running.listing import first_damaged
 from pipelines.running.runner import store_for
 
@@ -103,7 +103,9 @@ def test_stage_outputs_open_and_can_be_cleaned(stored, command):
     for stage in stages:
         output = store.finished(stage).output
         assert output.files and first_damaged(output.folder, output.files) is None
-    assert len(pd.read_parquet(store.data / "panel")) == 5469
+    opened = open_study(stored / "study.toml")
+    assert (len(opened.loans), len(opened.panel), len(opened.fits)) == (500, 5469, 7)
+    assert len(opened.transitions) == store.finished("transitions").output.summary["rows"]
     assert command("clean", stored / "study.toml", "--out", stored).status == 0
     assert not store.data.exists()
 

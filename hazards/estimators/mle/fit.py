@@ -1,11 +1,10 @@
 """The joint likelihood of prepayment and default on every loan-quarter."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,14 +17,14 @@ from hazards.estimators.mle.baselines import pool_baselines
 from hazards.estimators.mle.blocks import Block, Census, Recipe
 from hazards.estimators.mle.layout import Layout
 from hazards.estimators.mle.types import search_types, state_types
-from hazards.fitting.arguments import check_choice, check_names, check_whole, checked_panel
+from hazards.fitting.arguments import check_choice, check_names, check_whole
 from hazards.fitting.collinearity import check_rank
-from hazards.fitting.empty_levels import EmptyLevels, find_empty_levels
-from hazards.fitting.newton import Derivatives, Maximum, add_derivatives, maximize
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of, sum_over
+from hazards.fitting.empty_levels import EmptyLevels
+from hazards.fitting.newton import Maximum, maximize
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.sandwich import add_cluster_scores, clustered
 from hazards.fitting.separation import explained_by, levels_without_events
-from hazards.formulas.learning import learn_designs
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel
 from hazards.panel.rows import require_columns
@@ -47,6 +46,7 @@ def fit_mle(
     restarts: int = 4,
     seed: int = 0,
     before_entry: pd.DataFrame | None = None,
+    holdout: float | str | None = None,
 ) -> Fit:
     """Fit both hazards, each `exp(effect[age] + x'b)`, by the grouped-time likelihood.
 
@@ -56,20 +56,42 @@ def fit_mle(
     weights: a column with each loan's weight, such as 10 where one loan in ten was kept.
     mass_points: how many unobserved borrower types; they are sought from `restarts` seeded starts.
     before_entry: late entrants' rows for the ages before they were observed. Only types use them.
+    holdout: a share of the loans, drawn with `seed`, or a first quarter such as `"2015Q1"`. These
+        rows are kept from the fit, for `validate`.
     """
     check_names(covariance=covariance, cluster=cluster, weights=weights)
     covariance = covariance or ("clustered" if cluster or weights else "unadjusted")
     _check_options(covariance, cluster, mass_points, restarts, seed)
-    panel, doubts = checked_panel(panel, before_entry)
-    cluster = None if cluster == "loan_id" else cluster
+    settings: dict[str, Any] = {
+        "covariance": covariance,
+        "cluster": None if cluster == "loan_id" else cluster,
+        "weights": weights,
+        "mass_points": mass_points,
+        "restarts": restarts,
+        "seed": seed,
+    }
+    options = {"prepay": prepay, "default": default, "holdout": holdout, **settings}
+    return fit_hazards(partial(_solve, **settings), panel, options, before_entry)
+
+
+def _solve(
+    sample: Sample,
+    *,
+    covariance: Covariance,
+    cluster: str | None,
+    weights: str | None,
+    mass_points: int,
+    restarts: int,
+    seed: int,
+) -> Fit:
+    panel, doubts = sample.rows, list[str]()
     extras = [name for name in (weights, cluster) if name]
     require_columns(extras, panel.columns, "weights or cluster")
-    designs = learn_designs(panel, {"prepay": prepay, "default": default}, extras)
-    empty = find_empty_levels(panel, designs, extras)
+    empty = sample.learn(extras)
     recipe = Recipe(empty.designs, weights, cluster, histories=False)
     with panel.workers.keep(recipe.make, panel.partitions) as blocks:
         layout = _layout(recipe, blocks.summaries, empty)
-        evaluate = partial(_total, blocks, joint.derivatives, layout)
+        evaluate = likelihood_of(blocks, partial(joint.derivatives, layout))
         at_start = evaluate(layout.start)
         with explained_by(partial(levels_without_events, panel, empty, extras)):
             _check_ranks(layout, -at_start[2])
@@ -86,7 +108,7 @@ def fit_mle(
 
     recipe = replace(recipe, histories=True, stand_in_ages=layout.stand_in_ages)
     with panel.workers.keep(recipe.make, panel.partitions) as blocks:
-        evaluate = partial(_total, blocks, mixture.derivatives, layout)
+        evaluate = likelihood_of(blocks, partial(mixture.derivatives, layout))
         top, reached = search_types(evaluate, layout, top.point, mass_points, restarts, seed)
         if reached == 1:
             doubts.append(
@@ -110,18 +132,9 @@ def _check_options(
         check_whole("seed", seed, least=0)
 
 
-def _total(
-    blocks: Kept[Block, Census],
-    function: Callable[[Layout, FloatArray, Block], Derivatives],
-    layout: Layout,
-    theta: FloatArray,
-) -> Derivatives:
-    return add_derivatives(blocks.map(partial(function, layout, theta)))
-
-
 def _layout(recipe: Recipe, censuses: Sequence[Census], empty: EmptyLevels) -> Layout:
     if not any(census.loans for census in censuses):
-        lacks = " or ".join(_left_out(censuses)) or "is held out"
+        lacks = " or ".join(add_left_out(census.left_out for census in censuses)) or "is held out"
         raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
     return Layout.of(recipe, censuses, empty.terms)
 
@@ -193,7 +206,7 @@ def _results(
             "iterations": top.iterations,
             "weighted": int(recipe.weights is not None),
         },
-        left_out=_left_out(censuses),
+        left_out=add_left_out(census.left_out for census in censuses),
         warnings=tuple(warnings),
         notes=(*notes, *pooled.notes, *_unsurvived_note(layout)),
     )
@@ -218,12 +231,12 @@ def _covariance(
         doubt = "Unadjusted errors count a loan of weight 10 as ten loans. Use clustered errors."
         return top.cov, covariance, [doubt] if recipe.weights else []
     if covariance == "robust" and len(top.point) == layout.size:
-        meat = sum(blocks.map(partial(joint.row_meat, layout, top.point)), np.zeros(1))
+        meat = sum_over(blocks, partial(joint.row_meat, layout, top.point))
         return top.cov @ meat @ top.cov, covariance, []
     if recipe.cluster:
         meat, clusters = add_cluster_scores(blocks.map(partial(_cluster_scores, layout, top.point)))
     else:  # with types, a loan is one observation, so robust errors are these too
-        meat, clusters = sum(blocks.map(partial(_loan_meat, layout, top.point)), np.zeros(1)), loans
+        meat, clusters = sum_over(blocks, partial(_loan_meat, layout, top.point)), loans
     cov, doubts = clustered(top.cov, meat, clusters, recipe.cluster or "loan")
     return cov, f"clustered by {recipe.cluster or 'loan'}", doubts
 
@@ -248,7 +261,3 @@ def _cluster_scores(
     scores = np.zeros((len(block.cluster_names), len(theta)))
     np.add.at(scores, of_loan, mixture.loan_scores(layout, theta, block))
     return block.cluster_names, scores
-
-
-def _left_out(censuses: Sequence[Census]) -> dict[str, int]:
-    return dict(sorted(sum((Counter(census.left_out) for census in censuses), Counter()).items()))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,8 @@ from hazards.estimators.spe.sampling import (
     draw_sample,
 )
 from hazards.estimators.spe.sur import Covariance, fit_sample
-from hazards.fitting.arguments import check_choice, check_whole, checked_panel, names_in
+from hazards.fitting.arguments import check_choice, check_whole, names_in
+from hazards.fitting.driver import Sample, as_plain_data, fit_hazards
 from hazards.fitting.results import Fit
 from hazards.formulas.design import check_formulas
 from hazards.formulas.learning import learn_designs
@@ -42,20 +43,45 @@ def fit_spe(
     replications: int = 200,
     regression: Literal["loans", "cell_means"] = "loans",
     choose_cells: Sequence[Sequence[str]] | None = None,
+    holdout: float | str | None = None,
 ) -> Fit:
     """Regress the log Kaplan-Meier hazards of each loan's last cell on its covariates.
 
     `cells` names the columns that, with age, form the cells; or `choose_cells` lists candidates,
     and cross-validation picks one. `size` loans are drawn with `seed`, except that the regression
-    on `"cell_means"` uses every loan. `replications` is for the bootstrap.
+    on `"cell_means"` uses every loan. `replications` is for the bootstrap. `panel` and `holdout`
+    are as in `fit_mle`.
 
     The SPE sees only variation between cells: read `warnings` and `details["visibility"]`.
     """
     _check_options(size, seed, covariance, replications, regression)
     if (cells is None) == (choose_cells is None):
         raise InputError("Give either cells or choose_cells, and not both.")
-    panel, doubts = checked_panel(panel)
-    formulas = {"prepay": prepay, "default": default}
+    settings: dict[str, Any] = {
+        "cells": as_plain_data(cells),
+        "choose_cells": as_plain_data(choose_cells),
+        "size": size,
+        "seed": seed,
+        "covariance": covariance,
+        "replications": replications,
+        "regression": regression,
+    }
+    options = {"prepay": prepay, "default": default, "holdout": holdout, **settings}
+    return fit_hazards(partial(_solve, **settings), panel, options)
+
+
+def _solve(
+    fitted: Sample,
+    *,
+    cells: Sequence[str] | None,
+    choose_cells: Sequence[Sequence[str]] | None,
+    size: Size,
+    seed: int,
+    covariance: str,
+    replications: int,
+    regression: str,
+) -> Fit:
+    panel, formulas = fitted.rows, fitted.formulas
     covariates = check_formulas(formulas, panel.columns)
     if choose_cells is None:
         by = _keys(() if cells is None else cells, panel, "cells")
@@ -84,8 +110,8 @@ def fit_spe(
             designs = learn_designs(eligible, formulas)
         fit = fit_sample(
             sample.rows,
-            prepay=prepay,
-            default=default,
+            prepay=formulas["prepay"],
+            default=formulas["default"],
             covariance=analytic,
             unsampled=sample.left_out,
             designs=designs,
@@ -95,7 +121,6 @@ def fit_spe(
     if covariance == "bootstrap":
         plan = Resampling(usable, by, fit.designs, size, seed, regression == "cell_means")
         fit = bootstrapped(fit, panel, plan, replications)
-    fit = replace(fit, warnings=(*fit.warnings, *doubts))
     if choose_cells is None:
         return fit
     note = (

@@ -9,7 +9,7 @@ from hazards.compute.workers import Workers
 from hazards.errors import InputError
 from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.spreads.description import cumulative_default, describe
-from hazards.spreads.regression import fit_spread
+from hazards.spreads.regression import regress_spread
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def in_parts(loans):
 
 @pytest.mark.parametrize("cluster", [False, True])
 def test_agrees_with_ols_on_the_same_loans(loans, cluster):
-    fit = fit_spread(in_parts(loans), "log(fico)", "state", cluster=cluster)
+    fit = regress_spread(in_parts(loans), "log(fico)", "state", cluster=cluster)
     used = loans.query("9 < bucket <= 20").dropna()
     assert sum(fit.left_out.values()) == len(loans) - len(used)
     groups = {"groups": pd.factorize(used["state"])[0], "use_correction": False}
@@ -59,7 +59,7 @@ def test_agrees_with_ols_on_the_same_loans(loans, cluster):
 
 def test_a_control_that_the_effects_explain_is_refused(loans):
     with pytest.raises(InputError, match="collinear"):
-        fit_spread(in_parts(loans), "state", "state")
+        regress_spread(in_parts(loans), "state", "state")
 
 
 def test_description_agrees_with_pandas(loans):

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+import hazards
 from hazards.reporting.spread_figures import spread_figures
 from hazards.reporting.spread_tables import spread_tables
-from pipelines.stages.models import spread
 
 STUDY = """
 [loans]
@@ -20,9 +20,7 @@ product = "adjustable"
 """
 
 
-def test_each_product_recovers_its_own_steps(tmp_path, command, monkeypatch):
-    fits = {}  # saving the exhibits is slow, so they are only built
-    monkeypatch.setattr(spread, "exhibit", lambda _, name, fit, folder: fits.update({name: fit}))
+def test_each_product_recovers_its_own_steps(tmp_path, command):
     random, n = np.random.default_rng(2), 400
     months = pd.date_range("2004-01", periods=24, freq="MS")
     yields, month, step = random.uniform(3, 5, 24), random.integers(1, 24, n), np.arange(n) % 3
@@ -48,6 +46,11 @@ def test_each_product_recovers_its_own_steps(tmp_path, command, monkeypatch):
     np.testing.assert_allclose(found["estimate"]["frm"], [0, 0.1, 0.2], atol=1e-6)
     np.testing.assert_allclose(found["estimate"]["arm"], [0, 0.2, 0.4], atol=1e-6)
     assert found.groupby("model")["loans"].sum().to_dict() == {"frm": 250, "arm": 150}
+
+    study = hazards.open_study(tmp_path / "study.toml")
+    fits, treasury = study.fits, pd.read_csv(tmp_path / "gs10.csv")
+    by_library = hazards.fit_spread(study.loans, treasury=treasury)
+    pd.testing.assert_frame_equal(by_library.tidy(), fits["frm"].tidy())
 
     table = spread_tables(fits["arm"], "ARM", {}, [])["buckets"]
     assert [str(row[2]) for row in table.body] == ["base", "0.200", "0.400"]

@@ -1,0 +1,93 @@
+"""The steps that estimators share: sample, split, learn, solve and covariance."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import FloatArray
+from hazards.compute.workers import Kept
+from hazards.fitting.arguments import checked_panel
+from hazards.fitting.empty_levels import EmptyLevels, find_empty_levels
+from hazards.fitting.holdout import HELD_OUT, Holdout
+from hazards.fitting.newton import Derivatives, add_derivatives
+from hazards.fitting.results import Fit
+from hazards.formulas.learning import learn_designs
+from hazards.panel.ages import CAUSES
+from hazards.panel.partitions import PartitionedPanel
+
+Block = TypeVar("Block")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that a hazard model is fitted on, and each cause's formula."""
+
+    rows: PartitionedPanel
+    formulas: Mapping[str, str]
+
+    def learn(self, also_required: Sequence[str] = ()) -> EmptyLevels:
+        """Fix the formulas' categories and knots, and find the levels that have no event."""
+        designs = learn_designs(self.rows, self.formulas, also_required)
+        return find_empty_levels(self.rows, designs, also_required)
+
+
+def fit_hazards(
+    solve: Callable[[Sample], Fit],
+    panel: pd.DataFrame | PartitionedPanel,
+    options: Mapping[str, Any],
+    before_entry: pd.DataFrame | None = None,
+) -> Fit:
+    """Check the rows, set the hold-out aside, and have `solve` fit the rest.
+
+    `options` are the estimator's arguments, among them `prepay`, `default`, `holdout` and `seed`.
+    The fit keeps them.
+    """
+    rows, doubts = checked_panel(panel, before_entry)
+    notes, left_out = [], {}
+    if holdout := Holdout.of(options):
+        rows, held_loans, note = holdout.split(rows)
+        notes.append(note)
+        if held_loans:
+            left_out[HELD_OUT] = held_loans
+    fit = solve(Sample(rows, {cause: options[cause] for cause in CAUSES}))
+    return replace(
+        fit,
+        options=as_plain_data(options),
+        left_out={**left_out, **fit.left_out},
+        notes=(*notes, *fit.notes),
+        warnings=(*fit.warnings, *doubts),
+    )
+
+
+def likelihood_of(
+    blocks: Kept[Block, Any], derivatives: Callable[[FloatArray, Block], Derivatives]
+) -> Callable[[FloatArray], Derivatives]:
+    """The whole sample's log-likelihood and derivatives, from those of one block."""
+    return lambda theta: add_derivatives(blocks.map(partial(derivatives, theta)))
+
+
+def sum_over(blocks: Kept[Block, Any], function: Callable[[Block], np.ndarray]) -> np.ndarray:
+    """The sum of an array that each block gives."""
+    return sum(blocks.map(function), np.zeros(1, dtype=int))
+
+
+def add_left_out(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    """The partitions' loans left out, by reason."""
+    total: Counter[str] = Counter()
+    for own in counts:
+        total.update(own)
+    return dict(sorted((+total).items()))
+
+
+def as_plain_data(value: Any) -> Any:
+    """Arguments as JSON would return them."""
+    if isinstance(value, Mapping):
+        return {name: as_plain_data(item) for name, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [as_plain_data(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,89 @@
+"""The numbers of a fit, which predictions, tests and tables are made from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hazards.compute.arrays import FloatArray
+from hazards.formulas.design import Design
+
+_Z_95 = float(special.ndtri(0.975))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Estimates:
+    """What a converged fit found.
+
+    `parameters` lists everything that was estimated, as `kind`, `equation`, `term`, `estimate`,
+    and `joint_cov` is their covariance. Those of kind `coefficient` are the covariates';
+    one of kind `zero_hazard` stands for minus infinity, in a level that has no event.
+    `ages` gives the row of `parameters` that holds each equation's effect at each age.
+    `details` holds an estimator's further tables. `left_out` counts loans by reason.
+    `notes` say how the fit was made; `warnings` say why it may mislead.
+    `options` are the arguments that a hazard model was fitted with.
+    """
+
+    estimator: str
+    covariance: str
+    parameters: pd.DataFrame
+    joint_cov: FloatArray
+    designs: Mapping[str, Design]
+    statistics: Mapping[str, float]
+    ages: Mapping[str, Mapping[int, int]] = field(default_factory=dict)
+    details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    left_out: Mapping[str, int] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, indexed by equation and term."""
+        rows = self.parameters.iloc[self._coefficients]
+        return rows.set_index(["equation", "term"])["estimate"]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        index, rows = self.params.index, self._coefficients
+        return pd.DataFrame(self.joint_cov[np.ix_(rows, rows)], index=index, columns=index)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        errors = np.sqrt(np.diag(self.joint_cov)[self._coefficients])
+        return pd.Series(errors, index=self.params.index, name="std_error")
+
+    @property
+    def baselines(self) -> pd.DataFrame:
+        """The log hazard at each age when every term is zero."""
+        estimates, variances = self.parameters["estimate"].to_numpy(), np.diag(self.joint_cov)
+        rows = [
+            (equation, age, estimates[row], np.sqrt(variances[row]))
+            for equation, effects in self.ages.items()
+            for age, row in effects.items()
+        ]
+        return pd.DataFrame(rows, columns=["equation", "age", "log_hazard", "std_error"])
+
+    @property
+    def types(self) -> pd.DataFrame:
+        """The borrower types' shares and locations with their errors. Empty if there are none."""
+        chosen = self.parameters["kind"].isin(["share", "location"]).to_numpy()
+        errors = np.sqrt(np.diag(self.joint_cov)[chosen])
+        return self.parameters[chosen].assign(std_error=errors).reset_index(drop=True)
+
+    def tidy(self, model: str | None = None) -> pd.DataFrame:
+        """One row per coefficient, with its t-ratio, p-value and 95% interval."""
+        table = pd.concat([self.params, self.std_errors], axis=1).reset_index()
+        table.insert(0, "model", model or self.estimator)
+        table["t_ratio"] = table["estimate"] / table["std_error"]
+        table["p_value"] = 2 * special.ndtr(-table["t_ratio"].abs())
+        table["lower"] = table["estimate"] - _Z_95 * table["std_error"]
+        table["upper"] = table["estimate"] + _Z_95 * table["std_error"]
+        return table
+
+    @property
+    def _coefficients(self) -> np.ndarray:
+        return np.flatnonzero(self.parameters["kind"] == "coefficient")

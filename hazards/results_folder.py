@@ -1,0 +1,101 @@
+"""A finished study's loans, panel and fits, as its run stored them."""
+
+import json
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hazards.errors import InputError
+from hazards.fitting.results import Fit
+
+NEWEST_FORMAT = 1
+
+
+def open_study(path: str | os.PathLike[str], out: str | os.PathLike[str] = ".") -> "StudyResults":
+    """What `hazards run` stored for a study. Nothing is run, and no input file is read.
+
+    path: the study file, or its folder of data such as `data/my`.
+    out: the folder that holds `data/`, if the run had `--out`.
+    """
+    path = Path(path)
+    places = [path, *(Path(top) / "data" / path.stem for top in (out, path.parent))]
+    for folder in places:
+        if any(folder.glob("*/_manifest.json")):
+            return StudyResults(folder)
+    raise InputError(
+        f"No results of {path} are in {places[1]}. Run the study first, or give the run's --out "
+        "as out."
+    )
+
+
+@dataclass(frozen=True)
+class StudyResults:
+    """Each part is read whole on first use. Rates and ratios are decimals."""
+
+    folder: Path
+
+    @cached_property
+    def loans(self) -> pd.DataFrame:
+        """The loan table, as read, checked and selected."""
+        names = self._manifest("loans")["summary"]["partitions"]
+        return self._read("loans", [f"{name}.parquet" for name in names]).drop(columns="_line")
+
+    @cached_property
+    def panel(self) -> pd.DataFrame:
+        """One row for each loan and quarter at risk."""
+        return self._read("panel", self._manifest("panel")["summary"]["partitions"])
+
+    @cached_property
+    def before_entry(self) -> pd.DataFrame | None:
+        """The late entrants' earlier quarters, which a fit with borrower types takes."""
+        files = self._manifest("panel")["files"]
+        names = [name for name in files if name.startswith("_before_entry/")]
+        return self._read("panel", names) if names else None
+
+    @cached_property
+    def transitions(self) -> pd.DataFrame:
+        """One row for each loan and pair of consecutive months."""
+        return self._read("transitions", self._manifest("transitions")["summary"]["partitions"])
+
+    @cached_property
+    def fits(self) -> dict[str, Fit]:
+        """Each model's fit, by its name in the study."""
+        names = self._manifest("estimate")["summary"]["models"]
+        files = {name: self.folder / "estimate" / f"{name}.json" for name in names}
+        return {name: Fit.from_dict(_read_json(file)) for name, file in files.items()}
+
+    def _manifest(self, stage: str) -> dict[str, Any]:
+        """A stage's record, once it is known to follow from the stages before it."""
+        file = self.folder / stage / "_manifest.json"
+        if not file.is_file():
+            raise InputError(f"{self.folder} has no {stage} stage. Run `hazards {stage}` first.")
+        manifest = _read_json(file)
+        if manifest["format_version"] > NEWEST_FORMAT:
+            raise InputError(f"{file} is of a later release. Upgrade mortgage-hazards.")
+        for earlier, digest in manifest["upstream"].items():
+            if self._manifest(earlier)["digest"] != digest:
+                raise InputError(
+                    f"The {earlier} stage in {self.folder} has changed since {stage} was made. "
+                    f"Run `hazards {stage}` again."
+                )
+        return manifest
+
+    def _read(self, stage: str, names: list[str]) -> pd.DataFrame:
+        try:
+            tables = [pq.read_table(self.folder / stage / name) for name in names]
+        except (OSError, pa.ArrowInvalid) as error:
+            raise InputError(f"{error}. Run the study again, which mends it.") from error
+        return pa.concat_tables(tables, promote_options="default").to_pandas(date_as_object=False)
+
+
+def _read_json(file: Path) -> Any:
+    try:
+        return json.loads(file.read_text(encoding="utf-8"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file} is damaged. Run the study again, which mends it.") from error

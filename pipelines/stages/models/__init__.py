@@ -1,1 +1,0 @@
-"""How the estimate stage fits each kind of model: `ESTIMATOR.fit(inputs, model, panel)`."""
