@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hazards.quarters import quarter_number
-from hazards.reporting.figure_style import add_legend, line_style, new_figure, styled
-from hazards.reporting.regression import EQUATIONS
+from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
 from hazards.reporting.table import Number, Row, Span, Table
+from hazards.reporting.tables.regression import EQUATIONS
 
 _SIDES = ("actual", "predicted")
 _YEARS = (1, 2, 3, 5, 10, 15, 20)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hazards.errors import InputError
-from hazards.reporting.figure_style import add_legend, drawable, line_style, new_figure, styled
+from hazards.reporting.plots.style import add_legend, drawable, line_style, new_figure, styled
 from hazards.reporting.projection_tables import Projected
 
 _MOST_LINES, _MOST_PANELS = 8, 12

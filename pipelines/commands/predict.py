@@ -15,7 +15,7 @@ from hazards.fitting.prediction import predict_partition
 from hazards.fitting.results import Fit
 from hazards.panel.partitions import Partition
 from hazards.panel.rows import loan_starts
-from hazards.reporting.csv_text import frame_as_csv
+from hazards.reporting.renderers.csv_text import frame_as_csv
 from pipelines.readers.files import find_files
 from pipelines.running.console import Console
 from pipelines.running.files import replacing

@@ -6,10 +6,10 @@ from pathlib import Path
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.reporting.csv_text import as_csv, frame_as_csv
-from hazards.reporting.latex import as_latex
-from hazards.reporting.markdown import as_markdown
-from hazards.reporting.plain_text import as_text
+from hazards.reporting.renderers.csv_text import as_csv, frame_as_csv
+from hazards.reporting.renderers.latex import as_latex
+from hazards.reporting.renderers.markdown import as_markdown
+from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Table
 from pipelines.exhibits.listing import list_table
 
@@ -20,8 +20,8 @@ def write_table(table: Table, folder: Path, name: str) -> list[Path]:
     A table written among a stage's reports also appears in report.html.
     """
     # Imported here, since their libraries are slow to load and most stages write no table.
-    from hazards.reporting.excel import as_excel
-    from hazards.reporting.word import as_word
+    from hazards.reporting.renderers.excel import as_excel
+    from hazards.reporting.renderers.word import as_word
 
     csv = as_csv(table)
     contents = {

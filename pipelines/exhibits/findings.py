@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from hazards.fitting.results import Fit
-from hazards.reporting.regression import ESTIMATORS, equation_label
 from hazards.reporting.table import Number
+from hazards.reporting.tables.regression import ESTIMATORS, equation_label
 from hazards.reporting.term_labels import term_label
 
 SPE_CAUTION = (

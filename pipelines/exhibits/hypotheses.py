@@ -6,7 +6,7 @@ import pandas as pd
 
 from hazards.errors import naming
 from hazards.fitting.hypotheses import ChiSquareTest
-from hazards.reporting.validation import hypothesis_table, tested_terms
+from hazards.reporting.tables.validation import hypothesis_table, tested_terms
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS

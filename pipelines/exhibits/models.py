@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from hazards.reporting.status_tables import status_projection_table, status_tables
+from hazards.reporting.tables.status import status_projection_table, status_tables
 from pipelines.exhibits.files import write_table
 from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit
@@ -25,14 +25,14 @@ def write_model_exhibits(
         table = status_projection_table(fit, label, notes)
         write_table(table, folder / TABLES, f"status_projection_{name}")
     elif fit.estimator == "spread":
-        from hazards.reporting.spread_tables import spread_tables
+        from hazards.reporting.tables.spreads import spread_tables
 
         tables = spread_tables(fit, label, labels, notes)
     for subject, table in tables.items():
         write_table(table, folder / TABLES, f"{name}_{subject}")
     if fit.estimator == "spread":
         # Imported here, since matplotlib is slow to load.
-        from hazards.reporting.spread_figures import spread_figures
+        from hazards.reporting.plots.spreads import spread_figures
         from pipelines.exhibits.pictures import save_figure
 
         for subject, figure in spread_figures(fit, label, notes).items():

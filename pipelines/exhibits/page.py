@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from hazards.reporting.panels import panels
+from hazards.reporting.renderers.panels import panels
 from hazards.reporting.table import Number, placed
 from pipelines.exhibits.findings import Finding
 from pipelines.exhibits.listing import Exhibit

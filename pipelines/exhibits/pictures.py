@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from hazards.reporting.figure_style import styled
+from hazards.reporting.plots.style import styled
 from hazards.reporting.table import one_line
 from pipelines.exhibits.files import write_formats
 from pipelines.exhibits.listing import list_figure

@@ -81,7 +81,7 @@ def _heading(study: Study, model: str) -> str:
 
 def _draw_index(index: Output, spec: HousePrices, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.index_figure import index_figure
+    from hazards.reporting.plots.house_prices import index_figure
     from pipelines.exhibits.pictures import save_figure
 
     series = load_series(index, index.summary | {"alternatives": []})
@@ -97,7 +97,7 @@ def _draw_index(index: Output, spec: HousePrices, notes: list[str], folder: Path
 def _draw_baseline(
     saved: StoredFile, name: str, heading: str, notes: list[str], folder: Path
 ) -> None:
-    from hazards.reporting.baseline_figure import baseline_figure
+    from hazards.reporting.plots.baselines import baseline_figure
     from pipelines.exhibits.pictures import save_figure
 
     fit = load_fit(saved)

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from hazards.reporting.appendix import appendix_tables
-from hazards.reporting.plain_text import as_text
-from hazards.reporting.regression import regression_table
+from hazards.reporting.renderers.plain_text import as_text
+from hazards.reporting.tables.appendix import appendix_tables
+from hazards.reporting.tables.regression import regression_table
 from pipelines.exhibits.files import write_table
 from pipelines.exhibits.hypotheses import write_tests
 from pipelines.exhibits.layouts import table_layouts
@@ -69,7 +69,7 @@ def _write_appendix(sample: StoredFile, notes: list[str], folder: Path) -> None:
 
 def _write_figures(cells: Output, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.figures import hazard_figure, incidence_figure, survival_figure
+    from hazards.reporting.plots.curves import hazard_figure, incidence_figure, survival_figure
     from pipelines.exhibits.pictures import save_figure
 
     hazards, survival, incidence = (

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hazards.errors import InputError, naming
 from hazards.fitting.holdout import Holdout
-from hazards.reporting.validation import validation_table
+from hazards.reporting.tables.validation import validation_table
 from hazards.validation.scores import SAMPLES, validate
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.build import Build
@@ -79,7 +79,7 @@ def _stored(scored: Listing, kind: str, name: str) -> pd.DataFrame:
 
 def _draw(scored: Listing, name: str, label: str, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.calibration_figure import calibration_figure
+    from hazards.reporting.plots.calibration import calibration_figure
     from pipelines.exhibits.pictures import save_figure
 
     figure = calibration_figure(_stored(scored, "calibration", name), label, notes)

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from hazards.reporting.figure_style import line_style, new_figure, styled
+from hazards.reporting.plots.style import line_style, new_figure, styled
 from hazards.reporting.table import Number, Table
 from pipelines.commands.structural.parameters import Value, as_written
 from pipelines.exhibits.pictures import save_figure

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.reporting.plain_text import as_text
+from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Number, Table
 from pipelines.commands.structural.parameters import Value, as_written, read_cases
 from pipelines.exhibits.files import write_frame, write_table

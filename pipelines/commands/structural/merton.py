@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hazards.reporting.plain_text import as_text
+from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Number, Span, Table
 from hazards.structural.merton import MertonLoan
 from pipelines.commands.structural.charts import case_table, chart, draw

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import InputError
-from hazards.reporting.plain_text import as_text
+from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Number, Row, Span, Table
 from hazards.structural.domain import check_range
 from hazards.structural.perpetual import PerpetualMortgage

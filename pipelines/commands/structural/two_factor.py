@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from hazards.reporting.plain_text import as_text
+from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Number, Row, Span, Table
 from hazards.structural.two_factor import TwoFactorMortgage
 from pipelines.exhibits.files import write_table

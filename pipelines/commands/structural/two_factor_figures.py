@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.reporting.figure_style import add_legend, line_style, new_figure, styled
+from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
 from hazards.structural.two_factor import TwoFactorMortgage, balances
 from pipelines.exhibits.pictures import save_figure
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from hazards.curves.incidence import cumulative_incidence, survival_curves
 from hazards.errors import InputError
-from hazards.reporting.figure_style import line_style
-from hazards.reporting.figures import hazard_figure, incidence_figure, survival_figure
+from hazards.reporting.plots.curves import hazard_figure, incidence_figure, survival_figure
+from hazards.reporting.plots.style import line_style
 from pipelines.exhibits.pictures import save_figure
 
 COUNTS = pd.DataFrame(

@@ -6,8 +6,8 @@ import pytest
 from formulaic import model_matrix
 
 from hazards.errors import InputError
-from hazards.reporting.regression import regression_table
 from hazards.reporting.table import Number, Span, unspanned
+from hazards.reporting.tables.regression import regression_table
 from hazards.reporting.term_labels import TIMES, term_label
 
 

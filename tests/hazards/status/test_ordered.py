@@ -15,8 +15,8 @@ from hazards.errors import InputError
 from hazards.fitting.holdout import Holdout
 from hazards.fitting.results import Fit
 from hazards.panel.partitions import FramePartition
-from hazards.reporting.plain_text import as_text
-from hazards.reporting.status_tables import status_tables
+from hazards.reporting.renderers.plain_text import as_text
+from hazards.reporting.tables.status import status_tables
 from hazards.status.effects import WhatIf
 from hazards.status.ordered import fit_ordered_logit
 from hazards.status.states import STATES, partitioned_transitions

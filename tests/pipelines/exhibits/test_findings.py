@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from hazards.fitting.results import Fit, parameter_table
-from hazards.reporting.baseline_figure import baseline_figure
-from hazards.reporting.index_figure import index_figure
+from hazards.reporting.plots.baselines import baseline_figure
+from hazards.reporting.plots.house_prices import index_figure
 from pipelines.exhibits.findings import SPE_CAUTION, coefficient_findings, incidence_findings
 
 FIT = Fit(

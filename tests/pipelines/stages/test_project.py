@@ -17,7 +17,7 @@ PROCESS = "process = { rate_mean = 0.1, rate_reversion = 0.08, rate_volatility =
 
 @pytest.fixture(autouse=True)
 def unsaved_figures(monkeypatch):
-    monkeypatch.setattr("hazards.reporting.figure_style.save_figure", lambda *arguments: None)
+    monkeypatch.setattr("hazards.reporting.plots.style.save_figure", lambda *arguments: None)
 
 
 def test_the_published_model_orders_the_cases_as_the_papers_table_2(study):

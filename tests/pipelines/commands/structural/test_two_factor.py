@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.reporting.plain_text import as_text
+from hazards.reporting.renderers.plain_text import as_text
 from hazards.structural.two_factor import TwoFactorMortgage
 from pipelines.commands.structural.two_factor import evaluate, trigger_table
 from pipelines.running.listing import StoredFile

@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hazards.reporting.figure_style import add_legend, line_style, new_figure, styled
+from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
 
 MOST_NAMED = 7
 

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from hazards.reporting.figure_style import line_style, new_figure, styled
-from hazards.reporting.regression import equation_label
+from hazards.reporting.plots.style import line_style, new_figure, styled
+from hazards.reporting.tables.regression import equation_label
 
 
 def baseline_figure(baselines: pd.DataFrame, heading: str, notes: Sequence[str]) -> Figure:

@@ -11,7 +11,7 @@ from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
 from openpyxl.writer.excel import ExcelWriter
 
-from hazards.reporting.office import NO_DATE, undated, xml_text
+from hazards.reporting.renderers.office import NO_DATE, undated, xml_text
 from hazards.reporting.table import Number, Table, placed
 
 _RULE = Border(bottom=Side(style="thin"))

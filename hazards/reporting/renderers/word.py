@@ -11,8 +11,8 @@ from docx.oxml.ns import qn
 from docx.shared import Inches, Pt
 from docx.table import _Cell
 
-from hazards.reporting.office import NO_DATE, undated, xml_text
-from hazards.reporting.panels import panels
+from hazards.reporting.renderers.office import NO_DATE, undated, xml_text
+from hazards.reporting.renderers.panels import panels
 from hazards.reporting.table import Table, placed
 
 _MARGIN, _TEXT_WIDTH = 0.75, 7.0  # inches, on the template's letter paper

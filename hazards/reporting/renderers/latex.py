@@ -10,8 +10,8 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hazards.reporting.latex_escaping import CHARACTER_COMMAND, escaped, printed_length
-from hazards.reporting.panels import packed, panels
+from hazards.reporting.renderers.latex_escaping import CHARACTER_COMMAND, escaped, printed_length
+from hazards.reporting.renderers.panels import packed, panels
 from hazards.reporting.table import Number, Row, Span, Table, placed
 
 _MOST_ROWS = 44

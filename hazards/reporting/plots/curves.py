@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from hazards.curves.counts import add_counts, cell_hazards
 from hazards.errors import InputError, suggestion
-from hazards.reporting.figure_style import add_legend, line_style, new_figure, styled
+from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
 from pipelines.exhibits.findings import weighting_of
 
 FEW_AT_RISK = 100

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hazards.fitting.results import Fit
-from hazards.reporting.figure_style import add_legend, line_style, new_figure, styled
-from hazards.reporting.spread_tables import INCIDENCE, shown_curves
+from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
+from hazards.reporting.tables.spreads import INCIDENCE, shown_curves
 from hazards.spreads.description import BANDS
 from hazards.structural.perpetual import PerpetualMortgage
 

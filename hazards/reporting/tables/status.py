@@ -6,8 +6,8 @@ from dataclasses import replace
 import pandas as pd
 
 from hazards.fitting.results import Fit
-from hazards.reporting.regression import STATISTICS
 from hazards.reporting.table import Number, Row, Table
+from hazards.reporting.tables.regression import STATISTICS
 from hazards.reporting.term_labels import term_label
 from hazards.status.ordered import POOLED
 from hazards.status.ordered_blocks import OUTCOMES

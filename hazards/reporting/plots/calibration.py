@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hazards.quarters import quarter_number
-from hazards.reporting.figure_style import line_style, new_figure, styled
-from hazards.reporting.figures import FEW_AT_RISK
-from hazards.reporting.regression import EQUATIONS
+from hazards.reporting.plots.curves import FEW_AT_RISK
+from hazards.reporting.plots.style import line_style, new_figure, styled
+from hazards.reporting.tables.regression import EQUATIONS
 
 _AXES = {
     "age": "Age (quarters)",
