@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError
-from pipelines.readers.market.series import Observations, read_series
-from pipelines.stages.market import by_quarter
+from pipelines.readers.market.series import Observations, by_quarter, read_series
 from pipelines.study.inputs import FifteenYearRate, Rate
 
 RATES = ("MORTGAGE30US.csv", "PMMS_history.csv", "historicalweeklydata.xlsx")

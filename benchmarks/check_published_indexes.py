@@ -15,9 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pipelines.readers.market.series import read_series
+from pipelines.readers.market.series import by_quarter, read_series
 from pipelines.readers.values.states import as_state
-from pipelines.stages.market import by_quarter
 from pipelines.study.inputs import SeriesFile
 
 Reading = Callable[[Path], pd.DataFrame]

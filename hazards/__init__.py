@@ -14,8 +14,11 @@ if TYPE_CHECKING:
     from hazards.estimators.spe.fit import fit_spe as fit_spe
     from hazards.fitting.results import Fit as Fit
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
+    from hazards.market.frames import MarketSeries as MarketSeries
     from hazards.options.annuities import poption as poption
     from hazards.options.lattice import TianLattice as TianLattice
+    from hazards.panel.frames import add_structural_covariates as add_structural_covariates
+    from hazards.panel.frames import build_panel as build_panel
     from hazards.results_folder import open_study as open_study
     from hazards.simulation.portfolio import simulate as simulate
     from hazards.spreads.fit import fit_spread as fit_spread
@@ -28,10 +31,13 @@ if TYPE_CHECKING:
 _MODULES = {
     "Fit": "fitting.results",
     "InputError": "errors",
+    "MarketSeries": "market.frames",
     "MertonLoan": "structural.merton",
     "PerpetualMortgage": "structural.perpetual",
     "TianLattice": "options.lattice",
     "TwoFactorMortgage": "structural.two_factor",
+    "add_structural_covariates": "panel.frames",
+    "build_panel": "panel.frames",
     "fit_cox": "estimators.cox",
     "fit_mle": "estimators.mle.fit",
     "fit_multinomial": "status.multinomial",

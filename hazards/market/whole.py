@@ -1,6 +1,6 @@
 """Everything outside the loan table that the covariates depend on."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -19,13 +19,25 @@ MEDIAN_INCOME = "median_income"
 
 @dataclass(frozen=True, kw_only=True)
 class Market:
-    """Mortgage rates, house prices with their dispersion by area, and any further series."""
+    """Mortgage rates, house prices with their dispersion by area, and any further series.
+
+    `of_study` says whether messages name a study's keys, or the library's arguments.
+    """
 
     rate: QuarterlySeries
     house_prices: QuarterlySeries
     dispersion: Mapping[str, Dispersion]
     lattice: TianLattice | None = None
     series: Mapping[str, QuarterlySeries] = field(default_factory=dict)
+    of_study: bool = True
+
+    def name(self, key: str) -> str:
+        """What the user calls a study's key: `market.rate` is the library's `rate`."""
+        return key if self.of_study else key.partition(".")[2]
+
+    def setting(self, key: str, setting: str) -> str:
+        """What the user calls a setting of the series with this key."""
+        return f"{key}.{setting}" if self.of_study else f"MarketSeries({setting}=...)"
 
     def named_series(self) -> dict[str, QuarterlySeries]:
         """Every series under its key in a study file."""
@@ -59,19 +71,47 @@ class Market:
             for number, (first, last) in enumerate(series.spans()):
                 needed = start if number == fallbacks else max(start, min(first, last_quarter))
                 if last < last_quarter or (number == fallbacks and first > start):
-                    raise _not_covered(keys[number], (first, last), (needed, last_quarter))
+                    raise self._not_covered(keys[number], (first, last), (needed, last_quarter))
 
-
-def _not_covered(key: str, has: tuple[int, int], needed: tuple[int, int]) -> InputError:
-    first, last = map(quarter_label, has)
-    if has[0] > needed[0]:
-        remedy = f'keep later loans with loans.where = "vintage >= {-(-has[0] // 4)}"'
-    else:
-        remedy = (
-            f'stop following the loans with loans.censor_at = "{last}", or hold its last value '
-            f"with {key}.extend"
+    def _not_covered(self, key: str, has: tuple[int, int], needed: tuple[int, int]) -> InputError:
+        first, last = map(quarter_label, has)
+        vintage = -(-has[0] // 4)
+        if has[0] <= needed[0]:
+            remedy = (
+                f'stop following the loans with {self.name("loans.censor_at")} = "{last}", or '
+                f"hold its last value with {self.setting(key, 'extend')}"
+            )
+        elif self.of_study:
+            remedy = f'keep later loans with loans.where = "vintage >= {vintage}"'
+        else:
+            remedy = f"keep only the loans made from {vintage} on"
+        return InputError(
+            f"{self.name(key)} does not cover the loans: it runs from {first} to {last}, and they "
+            f"need {' to '.join(map(quarter_label, needed))}.\nUse a longer series, or {remedy}."
         )
-    return InputError(
-        f"{key} does not cover the loans: it runs from {first} to {last}, and they need "
-        f"{' to '.join(map(quarter_label, needed))}.\nUse a longer series, or {remedy}."
-    )
+
+
+def with_lags(
+    name: str, series: QuarterlySeries, lags: Iterable[int]
+) -> dict[str, QuarterlySeries]:
+    """The series' lags, in quarters, by the names of their columns."""
+    return {f"{name}_lag{lag}": series.lagged(lag) for lag in lags}
+
+
+def estimate_lattice(rate: QuarterlySeries) -> tuple[TianLattice | None, str]:
+    """The lattice of the rates that were observed, or else None and the reason."""
+    try:
+        return TianLattice.estimate(np.where(rate.filled, np.nan, rate.values)), ""
+    except InputError as error:
+        return None, str(error)
+
+
+def lattice_warnings(lattice: TianLattice, rate: QuarterlySeries) -> list[str]:
+    """A warning if the lattice does not reach all the rates."""
+    lower, upper = lattice.bounds
+    if lower <= np.nanmin(rate.values) and np.nanmax(rate.values) <= upper:
+        return []
+    return [
+        f"Some mortgage rates lie outside the lattice's bounds, {lower:.4g} to {upper:.4g}, "
+        "where latpoption is unreliable. Check the lattice's parameters."
+    ]

@@ -1,7 +1,7 @@
 """From a loan table and a market to one row per loan and quarter at risk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,26 +33,35 @@ INDEX_GAP = "no house price index for part of its life"
 
 
 @dataclass(frozen=True)
+class Matches:
+    """How each series, by its key, serves a set of loans.
+
+    `filled` counts the loans that use a value that was not observed, and `unmatched` those that
+    lack a value, by area. `sources` counts those on a series' own rows and on each alternative's.
+    `short_loans` counts those whose term qualifies them for a shorter rate.
+    """
+
+    filled: dict[str, int]
+    unmatched: dict[str, dict[str, int]]
+    sources: dict[str, list[int]]
+    short_loans: int
+
+
+@dataclass(frozen=True)
 class Panel:
     """The rows of a set of loans, and an account of what was left out, filled or lacking.
 
-    `left_out` has `loan_id` and `reason`. `filled` counts, for each series, the loans that use a
-    value that was not observed. `unmatched` counts, for each series and area, the loans that lack
-    a value. `before_entry` has the late entrants' earlier quarters, which are not at risk.
-    `sources` counts, for each series with alternatives, the loans on its own rows and on each
-    alternative's. `short_loans` counts those whose term qualifies them for a shorter rate.
+    `left_out` has `loan_id` and `reason`. `before_entry` has the late entrants' earlier quarters,
+    which are not at risk.
     """
 
     rows: pd.DataFrame
     left_out: pd.DataFrame
-    filled: dict[str, int] = field(default_factory=dict)
-    unmatched: dict[str, dict[str, int]] = field(default_factory=dict)
+    matches: Matches
     before_entry: pd.DataFrame | None = None
-    sources: dict[str, list[int]] = field(default_factory=dict)
-    short_loans: int = 0
 
 
-def build_panel(
+def expand_loans(
     loans: pd.DataFrame,
     market: Market,
     groups: Mapping[str, Grouping] | None = None,
@@ -72,19 +81,16 @@ def build_panel(
     left_out = pd.DataFrame(
         {"loan_id": loans["loan_id"][~keep].astype(object), "reason": reasons[~keep]}
     )
-    filled, unmatched, sources = _match_series(loans, windows, market, reasons)
-    longest = max((other.max_term_months or 0 for other in market.rate.alternatives), default=0)
-    short = int(np.sum(keep & (loans["term_months"].to_numpy(dtype=float) <= longest)))
-    account = Panel(pd.DataFrame(), left_out, filled, unmatched, None, sources, short)
+    matches = _match_series(loans, windows, market, reasons)
     if not keep.any():
-        return account
+        return Panel(pd.DataFrame(), left_out, matches)
 
     rows = expand(loans[keep], windows.select(keep), market, groups)
     late = keep & (windows.entry_age > 0)
     if not late.any():
-        return replace(account, rows=rows)
+        return Panel(rows, left_out, matches)
     before_entry = expand(loans[late], windows.select(late).before_entry(), market, groups)
-    return replace(account, rows=rows, before_entry=before_entry)
+    return Panel(rows, left_out, matches, before_entry)
 
 
 def expand(
@@ -95,7 +101,7 @@ def expand(
     varying = _calendar(windows) | option_covariates(loans, windows, market)
     first, last = int(windows.first_quarter.min()), int(windows.last_quarter.max())
     for name, series in market.series.items():
-        _check_free(name, "market.series", fixed, varying)
+        _check_free(name, market.name("market.series"), fixed, varying)
         grid = series.window(first, last)
         starts = series.locate(loans) % len(grid) * grid.shape[1] + windows.first_quarter - first
         varying[name] = _runs(grid.ravel(), starts, windows.rows, 1)
@@ -122,7 +128,7 @@ def _reasons_to_leave_out(loans: pd.DataFrame, windows: RiskWindows, market: Mar
 
 def _match_series(
     loans: pd.DataFrame, windows: RiskWindows, market: Market, reasons: np.ndarray
-) -> tuple[dict[str, int], dict[str, dict[str, int]], dict[str, list[int]]]:
+) -> Matches:
     filled, unmatched, sources = {}, {}, {}
     for key, series in market.named_series().items():
         life = (series.locate(loans), windows.first_quarter, windows.last_quarter)
@@ -142,7 +148,9 @@ def _match_series(
         areas = loans[by][lacking] if by else pd.Series(["all areas"] * lacking.sum())
         counts = areas.astype(str).mask(areas.isna(), "no area").value_counts()
         unmatched[key] = {str(area).removesuffix(".0"): int(n) for area, n in counts.items()}
-    return filled, unmatched, sources
+    longest = max((other.max_term_months or 0 for other in market.rate.alternatives), default=0)
+    is_short = loans["term_months"].to_numpy(dtype=float) <= longest
+    return Matches(filled, unmatched, sources, int(np.sum(is_short & (reasons == ""))))
 
 
 def _calendar(windows: RiskWindows) -> dict[str, Any]:

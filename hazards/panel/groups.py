@@ -1,7 +1,9 @@
 """Ordered groups cut from a numeric column."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +45,23 @@ class Grouping:
         codes = np.searchsorted(edges + 1e-12 * np.abs(edges), numbers)  # 0.1 + 0.2 is on 0.3
         codes[np.isnan(numbers)] = -1
         return pd.Categorical.from_codes(codes, list(self.names), ordered=True, validate=False)
+
+
+def groupings(groups: Mapping[str, Any] | None) -> dict[str, Grouping]:
+    """Each group from its `of`, `breaks` and any `labels`, as a study or a user gives them."""
+    try:
+        fields = {name: dict(group) for name, group in (groups or {}).items()}
+        return {
+            name: Grouping(**group | {"breaks": tuple(map(float, group["breaks"]))})
+            for name, group in fields.items()
+        }
+    except InputError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(
+            'Give groups as in {"ltv_group": {"of": "ltv", "breaks": [0.8, 0.9]}}, with labels if '
+            "you want your own."
+        ) from None
 
 
 INCOME_GROUPS = Grouping("income_ratio", (0.6, 1.0, 1.5), ("INCLL", "INCL", "INCH", "INCHH"))

@@ -14,7 +14,7 @@ from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import QuarterlySeries
 from hazards.market.whole import Market
 from hazards.options.lattice import TianLattice
-from hazards.panel.building import build_panel
+from hazards.panel.building import expand_loans
 from hazards.panel.groups import Grouping
 from hazards.simulation.market import (
     DISPERSION,
@@ -85,7 +85,7 @@ class Simulation:
         With `before_entry`, it holds instead the quarters before late entrants were observed.
         """
         groups = {"ltv_group": Grouping("ltv", (0.8, 0.9))}
-        panel = build_panel(self.loans, self.market, groups)
+        panel = expand_loans(self.loans, self.market, groups)
         if not before_entry:
             return panel.rows
         return panel.rows[:0] if panel.before_entry is None else panel.before_entry

@@ -19,11 +19,10 @@ from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
-from pipelines.stages.matches import losses_by_model
 from pipelines.stored.fits import load_fit, saved_fit, write_fit
 from pipelines.stored.loans import stored_loans
 from pipelines.stored.market import treasury_series
-from pipelines.stored.panel import check_terms, stored_panel, structural_keys
+from pipelines.stored.panel import check_terms, losses_by_model, stored_panel, structural_keys
 from pipelines.stored.reports import SIMULATED
 from pipelines.stored.sample import load_sample
 from pipelines.stored.transitions import stored_transitions

@@ -12,11 +12,10 @@ from hazards.house_prices.repeat_sales import repeat_sales_index
 from hazards.market.series import QuarterlySeries
 from hazards.quarters import quarter_label, quarter_of
 from pipelines.exhibits.files import write_frame
-from pipelines.readers.market.series import read_series
+from pipelines.readers.market.series import by_quarter, read_series
 from pipelines.readers.sales import read_sales
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
-from pipelines.stages.market import by_quarter, completed, partial_quarters
 from pipelines.stored.market import add_alternative, store_series
 from pipelines.study.inputs import Fallback, HousePrices
 
@@ -49,7 +48,8 @@ def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
     sales = read_sales(spec)
     estimate = repeat_sales_index(sales.frame, clean=spec.clean)
     values = estimate.index[["area", "quarter", "index"]].rename(columns={"index": "value"})
-    series = completed(QuarterlySeries.from_frame(values, by=spec.by), spec)
+    series = QuarterlySeries.from_frame(values, by=spec.by)
+    series = series.with_gaps_filled(max_gap=spec.max_gap, extend=spec.extend or 0).lagged(spec.lag)
     summary = store_series(series, KEY, folder / "index.parquet")
 
     unread = [("", reason, count, "sales") for reason, count in sales.left_out.items()]
@@ -97,6 +97,6 @@ def _published(spec: HousePrices | Fallback, folder: Path, level: str = "") -> d
     return summary | {
         "headline": f"{len(series.areas)} areas, as published",
         "dispersion": dict.fromkeys(series.areas, asdict(spread)),
-        "notes": [*observations.notes, *summary["notes"], *partial_quarters(observations, key)],
+        "notes": [*observations.notes, *summary["notes"], *observations.partial_quarters(key)],
         "warnings": [*observations.warnings, *filter(None, [spread.warning()])],
     }

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,12 @@ import numpy as np
 
 from hazards.errors import InputError, listing
 from hazards.market.whole import Market
-from hazards.panel.building import build_panel
-from hazards.panel.groups import Grouping
+from hazards.panel.building import Matches, expand_loans
+from hazards.panel.groups import Grouping, groupings
+from hazards.panel.matches import coverage
 from hazards.panel.rows import loan_starts
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
-from pipelines.stages.matches import report_matches, report_sources
 from pipelines.stored.loans import LINE, data_end, loan_files
 from pipelines.stored.market import load_market
 from pipelines.stored.panel import BEFORE_ENTRY, LAST_ROWS
@@ -26,7 +27,7 @@ def build(build: Build) -> dict[str, Any]:
     market = load_market(series, index)
     if loans.summary["span"]:
         market.check_covers(*loans.summary["span"])
-    groups = {name: Grouping(**group.model_dump()) for name, group in build.study.groups.items()}
+    groups = groupings(build.study.groups)
     end = data_end(loans)
     arguments = {file.path.stem: (market, groups, end, file) for file in loan_files(loans)}
     partitions = [part.summary for part in build.make_each(_expand, arguments)]
@@ -36,20 +37,22 @@ def build(build: Build) -> dict[str, Any]:
         name: sum(partition[name] for partition in partitions)
         for name in ("loans", "rows", "prepayments", "defaults")
     }
-    lacking = report_matches(build, market, partitions, totals["loans"])
+    matches = [Matches(**partition["matches"]) for partition in partitions]
+    served = coverage(market, matches, totals["loans"], build.ledger)
+    build.notes += served.notes
+    build.warnings += served.warnings
     if totals["rows"] == 0:
         raise InputError(
             f"The panel has no rows. Every loan is left out: {listing(build.ledger)}. "
             "Check the loans' dates."
         )
     filled = [partition for partition in partitions if partition["rows"]]
-    shares = report_sources(build, market, partitions, totals["loans"])
     no_lattice = series.summary["no_lattice"]
     return {
         "headline": "{rows:,} rows of {loans:,} loans, with {prepayments:,} prepayments and "
         "{defaults:,} defaults".format(**totals)
-        + "".join(f"; {share}" for share in shares),
-        "lacking": lacking,
+        + "".join(f"; {share}" for share in served.phrases),
+        "lacking": served.lacking,
         **totals,
         "partitions": [partition["file"] for partition in filled],
         "columns": filled[0]["columns"],
@@ -62,7 +65,7 @@ def _expand(
     market: Market, groups: Mapping[str, Grouping], end: int, file: StoredFile, folder: Path
 ) -> dict[str, Any]:
     loans = read_parquet(file, categories=True).drop(columns=LINE)
-    panel = build_panel(loans, market, groups, end)
+    panel = expand_loans(loans, market, groups, end)
     events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
     if len(panel.rows):
         rows = as_arrow(panel.rows)
@@ -83,8 +86,5 @@ def _expand(
         "prepayments": int(events[1]),
         "defaults": int(events[2]),
         "left_out": Counter(panel.left_out["reason"]),
-        "filled": panel.filled,
-        "unmatched": panel.unmatched,
-        "sources": panel.sources,
-        "short_loans": panel.short_loans,
+        "matches": asdict(panel.matches),
     }

@@ -9,7 +9,7 @@ import pandas as pd
 from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import QuarterlySeries
-from hazards.market.whole import Market
+from hazards.market.whole import Market, with_lags
 from hazards.options.lattice import TianLattice
 from hazards.quarters import quarter_label
 from pipelines.running.listing import Listing
@@ -52,10 +52,10 @@ def load_market(series: Output, index: Output) -> Market:
     """The market as the market and index stages left it."""
     lattice = series.summary["lattice"]
     rate = load_series(series, series.summary["rate"])
-    further = {f"market_rate_lag{k}": rate.lagged(k) for k in series.summary["rate"]["lags"]}
+    further = with_lags("market_rate", rate, series.summary["rate"]["lags"])
     for name, summary in series.summary["series"].items():
         further[name] = load_series(series, summary)
-        further |= {f"{name}_lag{k}": further[name].lagged(k) for k in summary["lags"]}
+        further |= with_lags(name, further[name], summary["lags"])
     return Market(
         rate=rate,
         house_prices=load_series(index, index.summary),

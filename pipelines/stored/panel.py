@@ -8,14 +8,18 @@ import pyarrow.parquet as pq
 
 from hazards.errors import InputError
 from hazards.formulas.design import check_formulas, formula_columns
+from hazards.panel.matches import ranked_areas
 from hazards.panel.origination import NEEDS
 from hazards.panel.partitions import PartitionedPanel, unique
+from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.models import AnyHazardModel
 from pipelines.study.structural import COVARIATES, Structural, structural_terms
+
+_FROM_THE_RATE = (*COVARIATES, "market_rate", "poption", "latpoption", "burnout")
 
 LAST_ROWS = "_last_rows"
 """The folder with each loan's last row alone, for the stages that need no other."""
@@ -85,3 +89,20 @@ def check_terms(model: AnyHazardModel, panel: Output) -> None:
         if why := panel.summary["unavailable"].get(column) or NEEDS.get(column):
             raise InputError(f"The panel has no {column}. {why}")
     check_formulas(formulas, unique([*panel.summary["columns"], *COVARIATES]))
+
+
+def losses_by_model(build: Build) -> list[str]:
+    """For a stage after the panel: a warning for each model that uses a series with holes."""
+    panel = build.upstream["panel"].summary
+    warnings = []
+    for name, model in build.study.hazard_models.items():
+        columns = formula_columns(*model.formulas.values())
+        columns += [panel["groups"][c]["of"] for c in columns if c in panel["groups"]]
+        keys = {"market.rate" if c in _FROM_THE_RATE else f"market.series.{c}" for c in columns}
+        warnings += [
+            f"Model {name} uses {key}, which lacks values for {sum(areas.values()):,} loans, in "
+            f"{ranked_areas(areas)}."
+            for key, areas in panel["lacking"].items()
+            if key in keys
+        ]
+    return warnings

@@ -11,13 +11,12 @@ from pipelines.readers.loan_columns import FIELDS, name_columns
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code
 from pipelines.readers.market.fred import check_series_id
 from pipelines.readers.market.layouts import find_layout, open_series
-from pipelines.readers.market.series import observations_in
+from pipelines.readers.market.series import by_quarter, observations_in
 from pipelines.readers.market.source import NATION, Layout, Role, Source
 from pipelines.readers.names import name_key, snake_case
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Table
 from pipelines.readers.values.states import postal_code
-from pipelines.stages.market import by_quarter
 from pipelines.study.inputs import Rate, SeriesFile, TableFile
 from pipelines.study.loans import Loans
 

@@ -1,15 +1,15 @@
 """Market series: interest rates, house price indexes and whatever else a study adds."""
 
 from collections import defaultdict
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
+from hazards.market.observations import Observations, frequency_of, period_starts
+from hazards.market.series import QuarterlySeries
 from hazards.quarters import month_of
 from pipelines.readers.fields import Fields
 from pipelines.readers.files import find_files
@@ -18,22 +18,10 @@ from pipelines.readers.market.fred import states_of_files
 from pipelines.readers.market.layouts import find_layout, open_series
 from pipelines.readers.market.source import Layout, Role
 from pipelines.readers.values.cells import counted
-from pipelines.readers.values.dates import DAY, MONTH, QUARTER, YEAR
+from pipelines.readers.values.dates import MONTH
 from pipelines.readers.values.fractions import RATE, as_decimals, decide_units
 from pipelines.readers.values.numbers import Numbers
 from pipelines.study.inputs import FifteenYearRate, Rate, SeriesFile
-
-Frequency = Literal["daily", "weekly", "monthly", "quarterly", "annual"]
-_PERIODS: dict[int, Frequency] = {YEAR: "annual", QUARTER: "quarterly", MONTH: "monthly"}
-
-
-@dataclass(frozen=True)
-class Observations:
-    frame: pd.DataFrame
-    """`area` (empty for a national series), `date` (the period's start), `value`, `std_error`."""
-    frequency: Frequency
-    notes: list[str]
-    warnings: list[str]
 
 
 def read_series(spec: SeriesFile, path: Path, role: Role, key: str) -> Observations:
@@ -54,6 +42,11 @@ def read_series(spec: SeriesFile, path: Path, role: Role, key: str) -> Observati
         return parts[0]
     by_state = any(states) and spec.by is not None
     return _joined(parts, [layout.fields.file for layout in layouts], by_state, key)
+
+
+def by_quarter(observations: Observations, spec: SeriesFile) -> QuarterlySeries:
+    """A file's observations under the study's rule for gaps, and its lag."""
+    return observations.by_quarter(spec.by, lag=spec.lag, max_gap=spec.max_gap, extend=spec.extend)
 
 
 def _check_one_series(layouts: list[Layout], spec: SeriesFile, key: str) -> None:
@@ -143,11 +136,9 @@ def observations_in(layout: Layout, spec: SeriesFile, role: Role) -> Observation
     )
     frame["area"] = frame["area"].astype("category")  # a large file sorts far faster so
     # Dates without a value still show how often the series is observed.
-    frequency, months = _frequency(frame.dropna(subset="date"), span)
+    frequency = frequency_of(frame.dropna(subset="date"), span)
     frame = frame[present].sort_values(["area", "date", "line"])
-    if months:
-        month = frame["date"].to_numpy().astype("datetime64[M]")
-        frame["date"] = (month - month.astype(np.int64) % months).astype("datetime64[ns]")
+    frame["date"] = period_starts(frame["date"], frequency)
     frame = _without_repeats(frame, fields, spec)
     frame["area"] = frame["area"].astype(str)
     if missing := int((~present).sum()):
@@ -195,24 +186,6 @@ def _values(
             f'{fields.file}: {fields.key}.units is "{units}", but most values look otherwise.'
         )
     return decimals, 0.01 if units == "percent" else 1.0
-
-
-def _frequency(frame: pd.DataFrame, span: int) -> tuple[Frequency, int]:
-    """The frequency and its period in months, 0 if shorter."""
-    if span in (QUARTER, YEAR):
-        return _PERIODS[span], span
-    ordered = frame.drop_duplicates(["area", "date"]).sort_values(["area", "date"])
-    areas, dates = ordered["area"].cat.codes.to_numpy(), ordered["date"].to_numpy()
-    within = areas[1:] == areas[:-1]
-    days, months = (
-        np.diff(dates.astype(f"datetime64[{unit}]").astype(np.int64))[within] for unit in "DM"
-    )
-    if not len(days):
-        return "monthly", MONTH
-    if span == DAY and (months == 0).any() and np.median(days) < 25:
-        return ("daily" if np.median(days) < 5 else "weekly"), 0
-    period = next(period for period in _PERIODS if not (months % period).any())
-    return _PERIODS[period], period
 
 
 def _without_repeats(frame: pd.DataFrame, fields: Fields, spec: SeriesFile) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from hazards.compute.normal import log_normal_cdf
 from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import QuarterlySeries
 from hazards.market.whole import Market
-from hazards.panel.building import build_panel
+from hazards.panel.building import expand_loans
 from hazards.panel.groups import Grouping
 
 
@@ -63,7 +63,7 @@ def loans(*rows):
     ],
 )
 def test_ages_and_events(loan, rows):
-    found = build_panel(loans(loan), MARKET).rows
+    found = expand_loans(loans(loan), MARKET).rows
     assert list(zip(found["age"], found["event"], strict=True)) == rows
 
 
@@ -76,7 +76,7 @@ def test_loans_without_rows_are_listed():
         {"area": "South"},
         {"area": None},
     )
-    panel = build_panel(table, MARKET)
+    panel = expand_loans(table, MARKET)
     assert set(panel.rows["loan_id"]) == {"L0"}
     assert panel.left_out["reason"].tolist() == [
         *["ends in the quarter in which it was first observed"] * 2,
@@ -87,11 +87,11 @@ def test_loans_without_rows_are_listed():
 
 def test_the_newest_loans_need_no_market_after_the_data():
     last = {"origination_date": "2002-11", "end_date": "2002-12"}  # MARKET ends in 2002Q4
-    panel = build_panel(loans(last | {"status": "censored"}, last), MARKET)
+    panel = expand_loans(loans(last | {"status": "censored"}, last), MARKET)
     assert panel.left_out["loan_id"].tolist() == ["L0"]
     found = panel.rows[["loan_id", "age", "event", "market_rate"]].to_numpy().tolist()
     assert found == [["L1", 1, 1, 0.08]]
-    assert panel.filled["market.rate"] == 1
+    assert panel.matches.filled["market.rate"] == 1
 
 
 def test_when_a_loan_ended_decides_neither_its_index_nor_whether_it_is_kept():
@@ -99,17 +99,17 @@ def test_when_a_loan_ended_decides_neither_its_index_nor_whether_it_is_kept():
     spread = dict.fromkeys(["North", "South", "fallback:"], Dispersion(0.01, 0.02, 0.01))
     market = replace(MARKET, house_prices=prices, dispersion=spread)
     table = loans({"end_date": "2000-06"}, {"end_date": "2002-06"}, {"term_months": 12})
-    assert build_panel(table, market).left_out["loan_id"].tolist() == ["L0", "L1"]
-    assert build_panel(table[:1], market).left_out.empty  # these data end before the index does
+    assert expand_loans(table, market).left_out["loan_id"].tolist() == ["L0", "L1"]
+    assert expand_loans(table[:1], market).left_out.empty  # these data end before the index does
     prices = prices.with_alternative("fallback", series({"": [100, *[50] * 11]}))
-    first = build_panel(table, replace(market, house_prices=prices)).rows.query("age == 1")
+    first = expand_loans(table, replace(market, house_prices=prices)).rows.query("age == 1")
     assert (first["cltv"] > 1.5).tolist() == [True, True, False]
 
 
 def test_one_row_on_paper():
     # Three quarters at 12%: a(3) = 2.828611, a(2) = 1.913470; at 8%, a(2) = 1.941561.
     # At age 1 prices are down a fifth and the variance is 0.01 + 0.02 + 0.01 = 0.2^2.
-    row = build_panel(loans({"term_months": 9}), MARKET).rows.iloc[0]
+    row = expand_loans(loans({"term_months": 9}), MARKET).rows.iloc[0]
     assert row["quarter"] == "2000Q2"
     assert row["poption"] == pytest.approx(0.014468, abs=1e-6)  # 1 - 1.913470 / 1.941561
     assert row["cltv"] == pytest.approx(0.761028, abs=1e-6)  # 0.9 * 1.913470 / 2.828611 / 0.8
@@ -165,7 +165,7 @@ def test_log_pneq_agrees_with_scipy_and_survives_underflow():
 
 def test_burnout_counts_the_quarters_before_entry_too():
     market = replace(MARKET, rate=series({"": [0.11, 0.08, 0.15, 0.10, 0.09]}))
-    panel = build_panel(loans({"first_observed": "2000-07"}), market)
+    panel = expand_loans(loans({"first_observed": "2000-07"}), market)
     first, third = poption(0.12, 0.08, 119), poption(0.12, 0.10, 117)
     assert panel.rows["burnout"].tolist() == pytest.approx([first, first + third])
     assert panel.rows["sato"].tolist() == pytest.approx([0.01, 0.01])
@@ -175,22 +175,24 @@ def test_burnout_counts_the_quarters_before_entry_too():
 
 def test_income_groups_put_a_break_in_the_lower_group():
     table = loans(*({"income": x, "median_income": 100} for x in (60, 61, 100, 150, 151, 0)))
-    groups = build_panel(table, MARKET).rows.query("age == 1")["income_group"]
+    groups = expand_loans(table, MARKET).rows.query("age == 1")["income_group"]
     assert groups.tolist()[:5] == ["INCLL", "INCL", "INCL", "INCH", "INCHH"]
     assert pd.isna(groups.iloc[5])
 
 
 def test_groups_may_change_over_a_loans_life():
-    rows = build_panel(loans({}), MARKET, {"water": Grouping("cltv", (1.0,), ("up", "under"))}).rows
+    rows = expand_loans(
+        loans({}), MARKET, {"water": Grouping("cltv", (1.0,), ("up", "under"))}
+    ).rows
     assert rows["water"].tolist() == ["under", "up", "up", "up"]
 
 
 def test_a_loan_that_lacks_a_series_stays_and_is_counted():
     market = replace(MARKET, series={"jobs": series({"01": np.arange(12.0)}, by="county")})
-    panel = build_panel(loans({"county": 1.0}, {"county": 2.0}), market)
+    panel = expand_loans(loans({"county": 1.0}, {"county": 2.0}), market)
     assert panel.rows["jobs"].tolist()[:4] == [1, 2, 3, 4]
     assert panel.rows["jobs"][4:].isna().all()
-    assert panel.unmatched["market.series.jobs"] == {"2": 1}
+    assert panel.matches.unmatched["market.series.jobs"] == {"2": 1}
 
 
 def test_gaps_are_filled_by_rule_and_counted():
@@ -198,9 +200,9 @@ def test_gaps_are_filled_by_rule_and_counted():
     np.testing.assert_array_equal(gappy.values[0], [1, 2, 3, np.nan, np.nan, 6, 6])
     market = replace(MARKET, series={"x": gappy})
     table = loans({"end_date": "2000-07"}, {"origination_date": "2000-04", "end_date": "2000-07"})
-    assert build_panel(table, market).filled["market.series.x"] == 1
+    assert expand_loans(table, market).matches.filled["market.series.x"] == 1
 
 
 def test_a_series_must_cover_the_loans():
     with pytest.raises(InputError, match=r"market\.rate does not cover.*2000Q2 to 2003Q1"):
-        build_panel(loans({"end_date": "2003-01"}), MARKET)
+        expand_loans(loans({"end_date": "2003-01"}), MARKET)

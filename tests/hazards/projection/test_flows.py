@@ -11,7 +11,7 @@ from hazards.errors import InputError
 from hazards.fitting.prediction import hazards_survived
 from hazards.fitting.results import Fit, parameter_table
 from hazards.formulas.design import Design
-from hazards.panel.building import build_panel
+from hazards.panel.building import expand_loans
 from hazards.panel.covariates import OPTION_COVARIATES
 from hazards.projection.covariates import AREA, OPENING, SEVERITY, PathCovariates, Setting
 from hazards.projection.flows import Projector, draw_parameters
@@ -100,7 +100,7 @@ def test_a_realised_path_has_the_panels_covariates_and_predictions(
     market = replace(market, series={**market.series, **lagged})
     ids = panel.loc[panel["age"] == 45, "loan_id"].iloc[:100]
     loans = simulation.loans[simulation.loans["loan_id"].isin(ids)]
-    everyone = build_panel(loans, market).rows
+    everyone = expand_loans(loans, market).rows
     fit = model(formula, everyone, estimator, slope=0.05, types=types)
     rows = everyone[everyone["loan_id"] == ids.iloc[0]]
     start, later = rows.iloc[[9]].assign(**{AREA: 0, OPENING: 1.0, SEVERITY: 1.0}), rows[10:]

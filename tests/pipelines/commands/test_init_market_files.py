@@ -2,8 +2,7 @@
 
 import pytest
 
-from pipelines.readers.market.series import read_series
-from pipelines.stages.market import by_quarter
+from pipelines.readers.market.series import by_quarter, read_series
 from pipelines.study.whole import load_study
 from tests.pipelines.readers.market import test_series_publishers as publishers
 from tests.pipelines.readers.market.made_files import (

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from pipelines.running.store import MANIFEST
-from pipelines.stages.matches import losses_by_model
+from pipelines.stored.panel import losses_by_model
 from pipelines.study.whole import load_study
 
 STUDY = """

@@ -6,9 +6,8 @@ import pytest
 from pydantic import ValidationError
 
 from hazards.errors import InputError
-from pipelines.readers.market.series import read_series
+from pipelines.readers.market.series import by_quarter, read_series
 from pipelines.readers.sales import read_sales
-from pipelines.stages.market import by_quarter
 from pipelines.study.inputs import HousePrices, Rate, SeriesFile
 from tests.pipelines.readers.market.made_files import (
     BLS_MONTHS,

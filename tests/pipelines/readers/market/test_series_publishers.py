@@ -6,8 +6,8 @@ import openpyxl
 import pytest
 
 from hazards.errors import InputError
-from pipelines.readers.market.series import read_series
-from pipelines.stages.market import by_month, by_quarter, partial_quarters
+from hazards.market.observations import Observations
+from pipelines.readers.market.series import by_quarter, read_series
 from pipelines.study.inputs import FifteenYearRate, Rate
 
 FRED = (
@@ -99,7 +99,7 @@ def test_states_come_from_the_header_and_a_missing_month_is_counted(read):
     series = read(files, by="state")
     assert rows(series)[2:4] == [("CA", "2025-12", 5), ("CO", "2025-09", 1)]
     assert by_quarter(series, Rate(path="", by="state")).values.tolist() == [[9, 4.5], [1, 2.5]]
-    assert partial_quarters(series, "x") == [
+    assert Observations.partial_quarters(series, "x") == [
         "x: 4 quarterly values from fewer than three months, in 2025Q3, 2025Q4."
     ]
 
@@ -146,7 +146,7 @@ def test_divorce_rates(read):
     assert rows(series) == [*alabama, ("CA", "1995-01", 2)]
     assert "Indiana (3), California (2)" in str(series.notes)
     assert "no column for 1996, 1997, 1998, 1999" in str(series.notes)
-    months = by_month(series)
+    months = Observations.by_month(series)
     assert months["value"].tolist() == [value for value in (6, 4, 3.5, 2) for _ in range(12)]
     assert months["month"][11] == datetime(1995, 12, 1)
 

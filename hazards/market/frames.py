@@ -1,0 +1,272 @@
+"""A user's frames of rates, house prices and other series, as a market."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Union
+
+import numpy as np
+import pandas as pd
+
+from hazards.errors import DataWarning, InputError, listing, naming, suggestion
+from hazards.fitting.arguments import check_frame, check_whole
+from hazards.house_prices.dispersion import Dispersion
+from hazards.house_prices.repeat_sales import HousePriceIndex
+from hazards.market.observations import Observations, frequency_of, period_starts
+from hazards.market.series import QuarterlySeries, area_key
+from hazards.market.whole import Market, estimate_lattice, lattice_warnings, with_lags
+from hazards.options.lattice import TianLattice
+from hazards.panel.dates import MONTH, FrameDates
+from hazards.panel.loan_table import HIGHEST_RATE
+
+Variance = Sequence[float] | Mapping[str, float] | Dispersion
+SeriesLike = Union[pd.DataFrame, HousePriceIndex, "MarketSeries"]
+_ONLY_FOR = {"fallback": "house_prices", "variance": "house_prices", "fifteen_year": "rate"}
+
+
+@dataclass(frozen=True, eq=False)
+class MarketSeries:
+    """A market frame with the settings that a study has for it. It serves wherever a frame does.
+
+    frame: `date`, `value` and any column of areas, or the result of `repeat_sales_index`.
+    by: the loans' column that holds the areas, if the frame has another name for it.
+    lag: how many quarters late the series is seen.
+    lags: further lags, in quarters. Each adds a column such as `unemploy_lag4`.
+    max_gap: the longest gap that is interpolated, in quarters.
+    extend: the quarters for which the last value is held: by default 0, or 4 if it is annual.
+    fallback: for house prices, the index of the loans that this one does not serve.
+    variance: for house prices, this index's own (A, B, C).
+    fifteen_year: for the rate, that of the loans whose term is at most `max_term_months`.
+
+    A plain frame as `fallback` or `fifteen_year` takes this series' `lag`, `max_gap` and `extend`.
+    """
+
+    frame: pd.DataFrame | HousePriceIndex
+    _: KW_ONLY
+    by: str | None = None
+    lag: int = 0
+    lags: Sequence[int] = ()
+    max_gap: int = 4
+    extend: int | None = None
+    fallback: SeriesLike | None = None
+    variance: Variance | None = None
+    fifteen_year: SeriesLike | None = None
+    max_term_months: int = 180
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.lags) != 1:
+            raise InputError(f"lags is {self.lags!r}. Give a list of quarters, such as [1, 4].")
+        for name in ("lag", "max_gap"):
+            check_whole(name, getattr(self, name), least=0)
+        check_whole("extend", self.extend or 0, least=0)
+        check_whole("max_term_months", self.max_term_months, least=1)
+        for lag in self.lags:
+            check_whole("A lag in lags", lag, least=1)
+
+
+def market_from_frames(
+    loans: pd.DataFrame,
+    *,
+    rate: SeriesLike,
+    house_prices: SeriesLike,
+    variance: Variance | None = None,
+    series: Mapping[str, SeriesLike] | None = None,
+    lattice: TianLattice | None = None,
+) -> Market:
+    """The market that a study would make of these frames. The arguments are `build_panel`'s."""
+    if not isinstance(series, Mapping | None):
+        raise InputError('series must name its frames, as in {"unemploy": frame}.')
+    if not isinstance(lattice, TianLattice | None):
+        raise InputError("lattice must be a hazards.TianLattice, or None to estimate one.")
+    given = _settings(rate, "rate")
+    rates = _quarterly(given, loans, "rate")
+    lattice = lattice or estimate_lattice(rates)[0]
+    _warn(lattice_warnings(lattice, rates) if lattice else [])
+    if given.fifteen_year is not None:
+        name = "rate.fifteen_year"
+        short = _quarterly(_settings(given.fifteen_year, name, given), loans, name)
+        rates = rates.with_alternative("fifteen_year", short, max_term_months=given.max_term_months)
+
+    further = with_lags("market_rate", rates, given.lags)
+    for name, frame in (series or {}).items():
+        given = _settings(frame, f"series.{name}")
+        further[name] = _quarterly(given, loans, f"series.{name}")
+        further |= with_lags(name, further[name], given.lags)
+    index, dispersion = _house_prices(house_prices, variance, loans)
+    return Market(
+        rate=rates,
+        house_prices=index,
+        dispersion=dispersion,
+        lattice=lattice,
+        series=further,
+        of_study=False,
+    )
+
+
+def _settings(given: SeriesLike, name: str, parent: MarketSeries | None = None) -> MarketSeries:
+    """The series with its settings, once each is known to apply to it."""
+    if not isinstance(given, MarketSeries):
+        timing = {key: getattr(parent, key) for key in ("lag", "max_gap", "extend") if parent}
+        return MarketSeries(given, **timing)
+    role = "house_prices" if name.startswith("house_prices") else name
+    unsuited = [key for key, only in _ONLY_FOR.items() if only != role]
+    unsuited = [key for key in unsuited if getattr(given, key) is not None]
+    if len(given.lags) and (parent or role == "house_prices"):
+        unsuited.append("lags")
+    if unsuited:
+        raise InputError(f"{name} cannot have {listing(unsuited)}. Remove that setting.")
+    return given
+
+
+def _house_prices(
+    house_prices: SeriesLike, variance: Variance | None, loans: pd.DataFrame
+) -> tuple[QuarterlySeries, dict[str, Dispersion]]:
+    """The index with its fallbacks as further rows, and the dispersion of every row."""
+    given = _settings(house_prices, "house_prices")
+    if variance is not None:
+        if given.variance is not None:
+            raise InputError("house_prices has a variance of its own. Give only one.")
+        given = replace(given, variance=variance)
+    index = _quarterly(given, loans, "house_prices")
+    dispersion = _dispersion(given, index, "house_prices")
+    level = "fallback"
+    while given.fallback is not None:
+        name, above = f"house_prices.{level}", given
+        given = _settings(given.fallback, name, above)
+        if given.variance is None and not isinstance(given.frame, HousePriceIndex):
+            given = replace(given, variance=above.variance)
+        other = _quarterly(given, loans, name)
+        index = index.with_alternative(level, other)
+        dispersion |= {f"{level}:{area}": d for area, d in _dispersion(given, other, name).items()}
+        level += ".fallback"
+    return index, dispersion
+
+
+def _dispersion(given: MarketSeries, index: QuarterlySeries, name: str) -> dict[str, Dispersion]:
+    variance = given.variance
+    if variance is None and isinstance(given.frame, HousePriceIndex):
+        return dict(given.frame.dispersion)
+    if not isinstance(variance, Dispersion):
+        try:
+            if isinstance(variance, Mapping):
+                variance = Dispersion(**{"A": 0.0, "B": 0.0, "C": 0.0, **variance})
+            else:
+                variance = Dispersion(*(() if variance is None else variance))
+        except TypeError:
+            raise InputError(
+                f"{name} needs the dispersion of single houses around it, as A, B and C in "
+                "A + B*k + C*k^2 after k quarters. Give, for example, variance=(0, 0.0025, 0)."
+            ) from None
+    _warn(list(filter(None, [variance.warning()])))
+    return dict.fromkeys(index.areas, variance)
+
+
+def _quarterly(given: MarketSeries, loans: pd.DataFrame, name: str) -> QuarterlySeries:
+    frame, by = given.frame, given.by
+    if isinstance(frame, HousePriceIndex):
+        _warn(frame.warnings)
+        by = by or _column_of_areas(list(frame.dispersion), loans)
+        columns = {"quarter": "date", "index": "value"} | ({"area": "area"} if by else {})
+        frame = frame.index[list(columns)].rename(columns=columns)
+    check_frame(name, frame)
+    with naming(name):
+        areas = _area_column(frame)
+        if by and not areas:
+            raise InputError(f'by is "{by}", but the frame has no column of areas. Add one.')
+        by = by or areas
+        if by and by not in loans:
+            raise InputError(
+                f"its areas go by {by}, which is no column of the loans. Name the column of "
+                f"areas as the loans do. {suggestion(by, map(str, loans))}"
+            )
+        observations = _observations(frame, areas)
+        _check_values(observations.frame["value"], name)
+        series = observations.by_quarter(
+            by, lag=given.lag, max_gap=given.max_gap, extend=given.extend
+        )
+    _warn(observations.partial_quarters(name))
+    return series
+
+
+def _column_of_areas(areas: list[str], loans: pd.DataFrame) -> str | None:
+    """The loans' column for a repeat-sales index, whose own is always called `area`."""
+    if areas == [""]:
+        return None
+    if "area" in loans:
+        return "area"
+    keys = set(map(area_key, areas))
+    texts = loans.select_dtypes(["object", "category", "string"]).drop(
+        columns="loan_id", errors="ignore"
+    )
+    holders = [name for name in texts if keys & set(map(area_key, texts[name].dropna().unique()))]
+    if len(holders) != 1:
+        raise InputError(
+            f"Say which column of the loans holds the index's areas ({listing(areas, 3)}), as in "
+            'house_prices=hazards.MarketSeries(index, by="metro").'
+        )
+    return str(holders[0])
+
+
+def _area_column(frame: pd.DataFrame) -> str | None:
+    others = [name for name in frame.columns if name not in ("date", "value", "std_error")]
+    if "date" not in frame or "value" not in frame or len(others) > 1:
+        raise InputError(
+            f"the frame has {listing(frame.columns, 10)}. Give the columns date and value, and "
+            "for areas one more, named as in the loans."
+        )
+    return others[0] if others else None
+
+
+def _observations(frame: pd.DataFrame, areas: str | None) -> Observations:
+    dates = FrameDates.of(frame["date"], "date")
+    values = pd.to_numeric(frame["value"], errors="coerce").to_numpy(float, na_value=np.nan)
+    present = frame["value"].notna().to_numpy()
+    if not present.any():
+        raise InputError("the frame has no values.")
+    span = int(np.bincount(dates.span[present]).argmax())
+    names = frame[areas].to_numpy(dtype=object) if areas else np.full(len(frame), "")
+    for wrong, cause in (
+        (~np.isfinite(values), "is not a number. Give NaN where one is missing"),
+        (np.isnat(dates.start), "has no date. Date or remove it"),
+        (pd.isna(names), f"has no {areas}. Name its area, or remove it"),
+        (np.maximum(dates.span, MONTH) != max(span, MONTH), "has another frequency. Keep one"),
+    ):
+        if (wrong & present).any():
+            raise InputError(f"the value {frame['value'][wrong & present].iloc[0]} {cause}.")
+    rows = pd.DataFrame(
+        {
+            "area": pd.Categorical(names.astype(str)),
+            "date": dates.start.astype("datetime64[ns]"),
+            "value": values,
+        }
+    )
+    # Dates without a value still show how often the series is observed.
+    frequency = frequency_of(rows.dropna(subset="date"), span)
+    rows = rows[present].astype({"area": str})
+    rows = rows.assign(date=period_starts(rows["date"], frequency)).drop_duplicates()
+    clashes = rows[rows.duplicated(["area", "date"])]
+    if len(clashes):
+        area, date = clashes.iloc[0][["area", "date"]]
+        raise InputError(
+            f"there are two values for {date:%Y-%m-%d}{f' in {area}' if area else ''}. Keep one "
+            "for each area and period, and give areas a column of their own."
+        )
+    return Observations(rows, frequency)
+
+
+def _check_values(values: pd.Series, name: str) -> None:
+    if name.startswith("rate") and values.max() > HIGHEST_RATE:
+        raise InputError(
+            f"the value {values.max():g} looks like percent. Give decimals, such as 0.065 for 6.5 "
+            "percent."
+        )
+    if name.startswith(("rate", "house_prices")) and values.min() <= 0:
+        raise InputError(
+            f"the value {values.min():g} is not above 0. Give the series' level, not its change, "
+            "and NaN where it is missing."
+        )
+
+
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=4)

@@ -1,0 +1,87 @@
+"""A series as it was observed, and its means by month and quarter."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from hazards.errors import listing
+from hazards.market.series import QuarterlySeries
+from hazards.panel.dates import DAY, MONTH, QUARTER, YEAR
+from hazards.quarters import month_of, quarter_label
+
+Frequency = Literal["daily", "weekly", "monthly", "quarterly", "annual"]
+_PERIODS: dict[int, Frequency] = {YEAR: "annual", QUARTER: "quarterly", MONTH: "monthly"}
+_MONTHS = {frequency: months for months, frequency in _PERIODS.items()}
+ANNUAL_EXTENSION = 4  # quarters; an annual figure is published about a year late
+
+
+@dataclass(frozen=True)
+class Observations:
+    """`frame` has `area` (empty for a national series), `date` (the period's start) and `value`.
+
+    One that was read from a file also has `std_error`, and the reader's notes and warnings.
+    """
+
+    frame: pd.DataFrame
+    frequency: Frequency
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def by_quarter(
+        self, by: str | None, *, lag: int, max_gap: int, extend: int | None
+    ) -> QuarterlySeries:
+        """Quarterly means, with gaps filled and lagged. Without `extend`, only years are held."""
+        annual = self.frequency == "annual"
+        if extend is None:
+            extend = ANNUAL_EXTENSION if annual else 0
+        series = QuarterlySeries.from_observations(self.frame, by=by, annual=annual)
+        return series.with_gaps_filled(max_gap=max_gap, extend=extend).lagged(lag)
+
+    def by_month(self) -> pd.DataFrame:
+        """Monthly means as `area, month, value`, with no lag and no gap filled.
+
+        `month` is the month's first day. A quarter's or a year's value holds for all its months.
+        """
+        months = self.frame["date"].to_numpy().astype("datetime64[M]")
+        rows = pd.concat(
+            self.frame[["area", "value"]].assign(month=(months + k).astype("datetime64[ns]"))
+            for k in range(_MONTHS.get(self.frequency, 1))
+        )
+        return rows.groupby(["area", "month"], as_index=False).mean()
+
+    def partial_quarters(self, name: str) -> list[str]:
+        """A note on the quarters whose mean rests on fewer than three months."""
+        months = self.by_month()
+        seen = months.groupby([months["area"], month_of(months["month"]) // 3]).size()
+        short = seen[seen < 3].index.get_level_values(1)
+        if short.empty:
+            return []
+        values = f"{len(short):,} quarterly value{'' if len(short) == 1 else 's'}"
+        quarters = listing(map(quarter_label, sorted(set(short))))
+        return [f"{name}: {values} from fewer than three months, in {quarters}."]
+
+
+def frequency_of(frame: pd.DataFrame, span: int) -> Frequency:
+    """How often the `date`s of a categorical `area` come, when each names `span` months."""
+    if span in (QUARTER, YEAR):
+        return _PERIODS[span]
+    ordered = frame.drop_duplicates(["area", "date"]).sort_values(["area", "date"])
+    areas, dates = ordered["area"].cat.codes.to_numpy(), ordered["date"].to_numpy()
+    within = areas[1:] == areas[:-1]
+    days = np.diff(dates.astype("datetime64[D]").astype(np.int64))[within]
+    months = np.diff(month_of(dates))[within]
+    if not len(days):
+        return "monthly"
+    if span == DAY and (months == 0).any() and np.median(days) < 25:
+        return "daily" if np.median(days) < 5 else "weekly"
+    return next(name for period, name in _PERIODS.items() if not (months % period).any())
+
+
+def period_starts(dates: pd.Series, frequency: Frequency) -> np.ndarray:
+    """The first day of each date's month, quarter or year. Days and weeks stay as they are."""
+    if frequency not in _MONTHS:
+        return dates.to_numpy()
+    month = dates.to_numpy().astype("datetime64[M]")
+    return (month - month.astype(np.int64) % _MONTHS[frequency]).astype("datetime64[ns]")

@@ -1,0 +1,136 @@
+"""The panel of a user's frames, built as a study builds it."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from hazards.errors import DataWarning, InputError, suggestion
+from hazards.fitting.arguments import check_frame
+from hazards.market.frames import SeriesLike, Variance, market_from_frames
+from hazards.options.lattice import TianLattice
+from hazards.panel.building import expand_loans
+from hazards.panel.groups import groupings
+from hazards.panel.loan_table import by_reason, checked_loans
+from hazards.panel.matches import coverage
+from hazards.panel.origination import LOSSES
+from hazards.panel.rows import require_columns
+from hazards.quarters import quarter_number, quarter_of
+
+if TYPE_CHECKING:
+    from hazards.structural.two_factor import TwoFactorMortgage
+
+_STRUCTURAL = ("lattice_default", "market_cltv", "distance_to_default")
+
+
+def build_panel(
+    loans: pd.DataFrame,
+    *,
+    rate: SeriesLike,
+    house_prices: SeriesLike,
+    variance: Variance | None = None,
+    series: Mapping[str, SeriesLike] | None = None,
+    lattice: TianLattice | None = None,
+    groups: Mapping[str, Any] | None = None,
+    censor_at: str | None = None,
+    before_entry: bool = False,
+) -> pd.DataFrame:
+    """One row for each loan and quarter at risk, with `age`, `event` and every covariate.
+
+    loans: `loan_id`, `origination_date`, `end_date`, `status` (prepaid, defaulted or censored),
+        `note_rate` and `ltv` in decimals, `term_months`, optionally `first_observed`, and any
+        further columns. Dates are timestamps, or text such as 2006-02-15, 2006-02 or 2006Q1.
+    rate: the market's mortgage rate, in annual decimals. Like every market frame it has `date`
+        and `value`, and for areas one more column, named as in `loans`. Values are averaged by
+        quarter. `MarketSeries` adds lags, a rule for gaps, a fallback index or a 15-year rate.
+    house_prices: the level of an index, or the result of `repeat_sales_index`.
+    variance: (A, B, C) in A + B*k + C*k^2, the variance of a house's log price about the index
+        after k quarters. A repeat-sales index has its own, which this replaces.
+    series: further market frames, by the name of their column in the panel.
+    lattice: the rate process for `latpoption`. By default it is estimated from `rate`, and where
+        that fails the panel has no `latpoption`.
+    groups: columns to cut, as in `{"ltv_group": {"of": "ltv", "breaks": [0.8, 0.9]}}`.
+    censor_at: the last quarter in which loans are followed, such as "2019Q4".
+    before_entry: return instead the late entrants' earlier quarters, which `fit_mle` takes.
+
+    Loans that are left out give a warning, and `.attrs["left_out"]` counts them by reason.
+    """
+    usable, left_out = checked_loans(loans)
+    if censor_at is not None:
+        usable, unseen = _censored(usable, censor_at)
+        left_out += Counter({"first observed too late for censor_at": unseen})
+    market = market_from_frames(
+        usable,
+        rate=rate,
+        house_prices=house_prices,
+        variance=variance,
+        series=series,
+        lattice=lattice,
+    )
+    panel = expand_loans(usable, market, groupings(groups))
+    left_out.update(panel.left_out["reason"])
+    served = coverage(market, [panel.matches], len(usable) - len(panel.left_out), left_out)
+    if panel.rows.empty:
+        raise InputError(f"Every loan is left out: {by_reason(left_out)}. Check the loans' dates.")
+    for message in served.warnings:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    if left_out:
+        message = f"{left_out.total():,} of {len(loans):,} loans are left out: "
+        warnings.warn(f"{message}{by_reason(left_out)}.", DataWarning, stacklevel=2)
+
+    rows = panel.rows
+    if before_entry:
+        rows = rows[:0] if panel.before_entry is None else panel.before_entry
+    rows.attrs["left_out"] = dict(left_out)
+    return rows
+
+
+def add_structural_covariates(
+    panel: pd.DataFrame,
+    names: str | Sequence[str] = _STRUCTURAL,
+    *,
+    loan: "TwoFactorMortgage | None" = None,
+    spread: float = 0.006,
+) -> pd.DataFrame:
+    """A copy of the panel with `lattice_default`, `market_cltv` and `distance_to_default`.
+
+    names: those that are wanted. The first two solve a lattice for each coupon, which is slow.
+    loan: the model's parameters, by default its base case. Each row brings its rates and term.
+    spread: the mortgage rate less the spot rate, as an annual decimal.
+    """
+    # Imported here, since most panels need no lattice and its kernels are slow to load.
+    from hazards.structural.covariates import SOURCES, StructuralCovariates
+    from hazards.structural.two_factor import TwoFactorMortgage
+
+    check_frame("panel", panel)
+    require_columns(SOURCES, panel.columns, "A structural covariate")
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in _STRUCTURAL:
+            raise InputError(f"{name} is no structural covariate. {suggestion(name, _STRUCTURAL)}")
+        if name in panel:
+            raise InputError(f"The panel already has a column {name}. Drop or rename it.")
+    if not 0 <= spread <= 0.05:
+        raise InputError(f"spread is {spread}. Give a decimal from 0 to 0.05.")
+    covariates = StructuralCovariates(loan or TwoFactorMortgage(), spread)
+    return panel.assign(**covariates.compute(panel, names))
+
+
+def _censored(loans: pd.DataFrame, quarter: str) -> tuple[pd.DataFrame, int]:
+    """The loans as they stood at the end of a quarter, and how many had not been seen by then."""
+    if not isinstance(quarter, str) or not re.fullmatch(r"\d{4}Q[1-4]", quarter):
+        raise InputError(f'censor_at is {quarter!r}. Give a quarter, such as "2019Q4".')
+    last = quarter_number(quarter)
+    seen = quarter_of(loans["first_observed"].fillna(loans["origination_date"])) <= last
+    if not seen.any():
+        raise InputError(f"No loan is observed by {quarter}. Give a later censor_at.")
+    outlives = quarter_of(loans["end_date"]) > last
+    final_month = pd.Period(quarter).asfreq("M", "end").start_time
+    censored = loans.drop(columns=list(LOSSES), errors="ignore").assign(
+        end_date=loans["end_date"].mask(outlives, final_month),
+        status=loans["status"].mask(outlives, "censored"),
+    )
+    return censored[seen], int((~seen).sum())
