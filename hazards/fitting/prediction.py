@@ -1,6 +1,6 @@
 """A fitted model's probabilities of prepayment and default in each loan-quarter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from hazards.errors import InputError
 from hazards.fitting.arguments import check_frame
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
+from hazards.formulas.design import Design
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
 from hazards.panel.rows import loan_starts, require_columns
@@ -53,7 +54,7 @@ def predict_partition(
     for name in covariates_of(fit):
         gaps[f"lacks {name}"] = rows[name].isna().to_numpy() & usable
         usable &= ~gaps[f"lacks {name}"]
-    accepted = _accepted(fit, rows, usable)
+    accepted = _accepted(fit.designs, rows, usable)
     gaps[OUT_OF_RANGE] = usable & ~accepted
     earlier = partition.read_before_entry(needed) if has_types(fit) else None
     predicted = _probabilities(fit, rows, accepted, earlier)
@@ -77,7 +78,29 @@ def hazards_survived(
 
 def accepted_rows(fit: Estimates, rows: pd.DataFrame) -> BoolArray:
     """Which rows have every covariate, with values that the fit can use."""
-    return _accepted(fit, rows, _complete(fit, rows))
+    return _accepted(fit.designs, rows, _complete(fit, rows))
+
+
+def match_earlier(
+    designs: Mapping[str, Design], earlier: pd.DataFrame | None, ids: pd.Series, unseen: IntArray
+) -> tuple[pd.DataFrame, IntArray, IntArray]:
+    """The rows of `earlier` that can stand for the quarters before these loans' entry.
+
+    `unseen` counts each loan's quarters before entry. A row must be one of those, and have values
+    that the designs can use. Returns the rows, each one's place in `ids`, and its age less 1.
+    """
+    covariates = unique([column for design in designs.values() for column in design.columns])
+    if earlier is None or not set(covariates) <= set(earlier):
+        nowhere = np.empty(0, dtype=np.int64)
+        return pd.DataFrame(), nowhere, nowhere
+    require_columns(["loan_id", "age"], earlier.columns, "before_entry")
+    loans = pd.Index(ids.to_numpy(dtype=object))
+    owner = loans.get_indexer(earlier["loan_id"].to_numpy(dtype=object))
+    ages = earlier["age"].to_numpy().astype(np.int64)
+    wanted = (owner >= 0) & (ages >= 1) & (ages <= unseen[owner])
+    complete = earlier[covariates].notna().all(axis=1).to_numpy()
+    usable = _accepted(designs, earlier, wanted & complete)
+    return earlier[usable], owner[usable], ages[usable] - 1
 
 
 def age_effect_rows(fit: Estimates, cause: str, age: IntArray) -> IntArray:
@@ -122,9 +145,9 @@ def _complete(fit: Estimates, rows: pd.DataFrame) -> BoolArray:
     return np.array(rows[covariates_of(fit)].notna().all(axis=1), dtype=bool)
 
 
-def _accepted(fit: Estimates, rows: pd.DataFrame, complete: BoolArray) -> BoolArray:
+def _accepted(designs: Mapping[str, Design], rows: pd.DataFrame, complete: BoolArray) -> BoolArray:
     accepted = complete.copy()
-    for design in fit.designs.values():
+    for design in designs.values():
         if (design.levels or design.transforms) and accepted.any():
             accepted[accepted] = design.accepts(rows.loc[accepted, design.columns])
     return accepted
@@ -190,13 +213,8 @@ def _before_entry(
     unseen = np.maximum(first["age"].to_numpy().astype(np.int64) - 1, 0)
     loan, offsets = np.repeat(np.arange(len(first)), unseen), np.cumsum(unseen) - unseen
     age, effects = np.arange(len(loan)) - offsets[loan] + 1, effects[:, loan]
-    if earlier is not None and len(loan) and set(covariates_of(fit)) <= set(earlier):
-        require_columns(["loan_id", "age"], earlier.columns, "before_entry")
-        ids = pd.Index(first["loan_id"].to_numpy(dtype=object))
-        owner = ids.get_indexer(earlier["loan_id"].to_numpy(dtype=object))
-        ages = earlier["age"].to_numpy().astype(np.int64)
-        wanted = (owner >= 0) & (ages >= 1) & (ages <= unseen[owner])
-        known = _accepted(fit, earlier, wanted & _complete(fit, earlier))
-        targets = (offsets[owner] + ages - 1)[known]
-        effects[:, targets] = _covariate_effects(fit, earlier, known)[:, known]
+    if len(loan):
+        known, owner, position = match_earlier(fit.designs, earlier, first["loan_id"], unseen)
+        everyone = np.ones(len(known), dtype=bool)
+        effects[:, offsets[owner] + position] = _covariate_effects(fit, known, everyone)
     return np.array([np.bincount(loan, cause, len(first)) for cause in _hazards(fit, age, effects)])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.errors import InputError
 from hazards.fitting import prediction
 from hazards.fitting.results import Fit
 from hazards.market.series import QuarterlySeries
@@ -106,6 +107,8 @@ def usable_loans(
 ) -> tuple[pd.DataFrame, FloatArray | None, Counter[str]]:
     """The `opening_rows` that the model can project, their `hazards_survived`, and the others."""
     rows = opening_rows(loans, market, setting, weights)
+    if absent := {*prediction.covariates_of(fit)} - {*rows.columns}:
+        raise InputError(f"The loans have no {min(absent)}. Supply it, or project new loans.")
     left_out: Counter[str] = Counter()
 
     def keep(rows: pd.DataFrame, usable: BoolArray, reason: str) -> pd.DataFrame:

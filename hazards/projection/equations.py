@@ -14,6 +14,10 @@ from hazards.panel.ages import CAUSES
 from hazards.projection.covariates import PathCovariates
 from hazards.projection.kernels import fill_log_hazards
 
+NO_HAZARD_MODEL = (
+    "Its model has no baseline hazards of prepayment and default, so it cannot be "
+    "projected. Name a hazard model, such as one with estimator spe or mle."
+)
 _VALUES_AT_ONCE = 2_000_000
 
 
@@ -77,10 +81,7 @@ class Equation:
 
 def check_hazard_model(fit: object) -> None:
     if not isinstance(fit, Fit) or not all(fit.ages.get(cause) for cause in CAUSES):
-        raise InputError(
-            "Its model has no baseline hazards of prepayment and default, so it cannot be "
-            "projected. Name a hazard model, such as one with estimator spe or mle."
-        )
+        raise InputError(NO_HAZARD_MODEL)
 
 
 def _is_linear(design: Design, moving: Collection[str]) -> bool:

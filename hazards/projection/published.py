@@ -25,10 +25,15 @@ _EQUATIONS = {
     ),
 }
 _REFERENCE = {"ltv": 0.8, "unemploy": 6.0, "divorce": 5.0}
-BASELINES = (
-    "100% PSA and 100% SDA for a loan with LTV 0.8, unemployment 6%, 5 divorces per 1,000 people, "
-    "and POPTION and PNEQ at 0"
-)
+
+COLUMNS = ("income_group", "income_ratio", "unemploy", "divorce")
+"""What a case may state for this model, whether the loans have it or not."""
+
+ASSUMED = {
+    "baselines": "100% PSA and 100% SDA for a loan with LTV 0.8, unemployment 6%, 5 divorces per "
+    "1,000 people, and POPTION and PNEQ at 0",
+    "units": "unemploy is in percent, and divorce is per 1,000 people",
+}
 
 
 def published_model() -> Fit:

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
+from hazards.panel.ages import RiskWindows
 from hazards.panel.groups import Grouping
+from hazards.panel.origination import LOSSES
 from hazards.panel.weights import weights_of
 
 FEWEST_LOSSES = 10
@@ -38,16 +40,21 @@ class Severity:
 
 
 def loss_sums(
-    breaks: tuple[float, ...], defaults: pd.DataFrame, weights: str | None = None
+    breaks: tuple[float, ...], loans: pd.DataFrame, weights: str | None = None
 ) -> FloatArray:
     """By band: the defaults with a known loss, their losses, their balances, and all defaults.
 
     Losses and balances are weighted; the defaults are counted.
     """
+    for name in LOSSES:
+        if name not in loans or not pd.api.types.is_numeric_dtype(loans[name]):
+            raise InputError(
+                f"Severity cannot be estimated: the loans have no numbers in a column {name}. "
+                "Add them, or state it, as in severity = 0.3."
+            )
+    defaults = loans[RiskWindows.of(loans).event == 2]
     weight = weights_of(defaults, weights)
-    loss, balance = (
-        weight * defaults[name].to_numpy(dtype=float) for name in ("loss", "balance_at_default")
-    )
+    loss, balance = (weight * defaults[name].to_numpy(dtype=float) for name in LOSSES)
     known = np.isfinite(loss) & np.isfinite(balance) & (balance > 0)
     bands = _bands(breaks, defaults["ltv"])
     terms = (known, np.where(known, loss, 0), np.where(known, balance, 0), None)

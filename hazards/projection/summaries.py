@@ -1,5 +1,7 @@
 """Flows as the rates, shares and losses that people read."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,17 @@ from hazards.projection.flows import TOTALS, Flows
 
 MILLION = 1e6
 HEADLINES = ("prepay_probability", "default_probability", "loss_per_million")
+
+Case = dict[str, Any]
+"""A scenario's name, and the values that one of a projection's cases states."""
+
+Summary = tuple[dict[str, Any], pd.DataFrame]
+
+
+def summarise(case: Case, flows: Flows, drawn: FloatArray | None) -> Summary:
+    """A case's row of totals, and its rows by quarter."""
+    size = {"loans": flows.loans, "balance": flows.balance, "paths": flows.values.shape[2]}
+    return {**case, **headlines(flows, drawn), **size}, by_quarter(flows)
 
 
 def headlines(flows: Flows, drawn: FloatArray | None = None) -> dict[str, float]:

@@ -4,17 +4,21 @@ import math
 from collections.abc import Iterator
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from hazards.errors import InputError
+from hazards.projection.results import Projected
 from hazards.reporting.plots.style import add_legend, drawable, line_style, new_figure, styled
-from hazards.reporting.projection_tables import Projected
 
 _MOST_LINES, _MOST_PANELS = 8, 12
 _YEARS = "Years ahead"
-_COURSE = {
+_COURSE = ("cpr", "cdr", "cumulative_default", "cumulative_loss_per_million")
+_MEASURES = {
     "cpr": ("CPR (% a year)", 100),
     "cdr": ("CDR (% a year)", 100),
+    "cumulative_prepay": ("Cumulative prepayment (% of loans)", 100),
     "cumulative_default": ("Cumulative default (% of loans)", 100),
     "cumulative_loss_per_million": ("Cumulative loss (PV per million)", 1),
 }
@@ -25,41 +29,55 @@ def projection_figures(
 ) -> Iterator[tuple[str, Figure]]:
     """The figures, with the endings of their files' names."""
     if other is not None:
-        if len(projected.cases) + len(other.cases) > _MOST_LINES:
+        if len(projected.rows) + len(other.rows) > _MOST_LINES:
             raise InputError(f"compare draws at most {_MOST_LINES} cases. Use fewer.")
         yield "prepay", _comparison(projected, other, "prepay", "prepayment")
         yield "default", _comparison(projected, other, "default", "default")
     if by := projected.spec.figures_by:
-        for number, (_, cases) in enumerate(projected.cases.groupby(by, sort=False), 1):
+        for number, (_, cases) in enumerate(projected.rows.groupby(by, sort=False), 1):
             yield f"losses_{number}", _losses(projected, cases, by)
-    if len(projected.cases) <= _MOST_LINES:
+    if len(projected.rows) <= _MOST_LINES:
         yield "course", _course(projected)
 
 
 def _curves(projected: Projected, cases: pd.DataFrame) -> Iterator[tuple[dict, pd.DataFrame]]:
+    quarters = projected.computed.quarters
     for case in cases.to_dict("records"):
-        rows = projected.quarters[projected.quarters["case"] == case["case"]]
+        rows = quarters[quarters["case"] == case["case"]]
         yield case, rows.assign(years=rows["quarter"] / 4)
 
 
 def _course(projected: Projected) -> Figure:
-    curves = list(_curves(projected, projected.cases))
-    shaded = len(curves) <= 2 and projected.cases["paths"].max() > 1
-    band = "Bands run from the 5th to the 95th percentile of paths." if shaded else ""
+    band = "Bands run from the 5th to the 95th percentile of paths." if _shaded(projected) else ""
     with styled():
         figure = new_figure(projected.title, [projected.source, band, *projected.notes], height=5.4)
-        grid = figure.subplots(2, 2)
-        for axes, (column, (label, unit)) in zip(grid.flat, _COURSE.items(), strict=True):
-            for position, (_, rows) in enumerate(curves):
-                style = line_style(position)
-                axes.plot(rows["years"], unit * rows[column], **style)
-                if shaded and f"{column}_p05" in rows:
-                    low, high = unit * rows[f"{column}_p05"], unit * rows[f"{column}_p95"]
-                    axes.fill_between(rows["years"], low, high, color=style["color"], alpha=0.15)
-            axes.set(xlabel=_YEARS, ylabel=label, xlim=(0, None), ylim=(0, None))
-        if projected.keys:
-            add_legend(figure, "", [projected.describe(c, projected.keys) for c, _ in curves])
+        for axes, measure in zip(figure.subplots(2, 2).flat, _COURSE, strict=True):
+            _draw_measure(axes, projected, measure)
+        add_legend(figure, "", _case_names(projected))
     return figure
+
+
+def _draw_measure(axes: Axes, projected: Projected, measure: str) -> list[Line2D]:
+    """A line for each case."""
+    (label, unit), lines = _MEASURES[measure], []
+    for position, (_, rows) in enumerate(_curves(projected, projected.rows)):
+        style = line_style(position)
+        lines += axes.plot(rows["years"], unit * rows[measure], **style)
+        if _shaded(projected) and f"{measure}_p05" in rows:
+            low, high = unit * rows[f"{measure}_p05"], unit * rows[f"{measure}_p95"]
+            axes.fill_between(rows["years"], low, high, color=style["color"], alpha=0.15)
+    axes.set(xlabel=_YEARS, ylabel=label, xlim=(0, None), ylim=(0, None))
+    return lines
+
+
+def _shaded(projected: Projected) -> bool:
+    return len(projected.rows) <= 2 and projected.rows["paths"].max() > 1
+
+
+def _case_names(projected: Projected) -> list[str]:
+    """There are none if there is but one case."""
+    cases = projected.rows.to_dict("records") if projected.keys else []
+    return [projected.describe(case, projected.keys) for case in cases]
 
 
 def _losses(projected: Projected, cases: pd.DataFrame, by: str) -> Figure:
@@ -98,7 +116,7 @@ def _comparison(first: Projected, second: Projected, cause: str, noun: str) -> F
         axes = figure.subplots()
         names: list[str] = []
         for one in (first, second):
-            for case, rows in _curves(one, one.cases):
+            for case, rows in _curves(one, one.rows):
                 shares = 100 * rows[f"cumulative_{cause}"]
                 axes.plot(rows["years"], shares, **line_style(len(names)))
                 names.append(", ".join(filter(None, [one.title, one.describe(case, one.keys)])))

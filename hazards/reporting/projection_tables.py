@@ -1,22 +1,9 @@
 """A projection's tables: a grid as in the 1996 paper's Tables 2 and 3, or a column per case."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-
-import pandas as pd
-
+from hazards.projection.results import SUBSIDY, Projected
 from hazards.reporting.table import Number, Row, Span, Table
-from pipelines.study.projections import Projection
 
-SUBSIDY = "subsidy_per_million"
 _MOST_COLUMNS = 6
-_LABELS = {
-    "scenario": "Scenario",
-    "unemploy": "Unemployment",
-    "house_price_growth": "House price growth",
-    "income_group": "Income group",
-    "ltv": "LTV",
-}
 _MEASURES = {
     "prepay_probability": "Prepaid",
     "default_probability": "Defaulted",
@@ -24,43 +11,10 @@ _MEASURES = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class Projected:
-    """A projection's results. `keys` are the columns of `cases` that tell its rows apart."""
-
-    spec: Projection
-    title: str
-    model: str
-    keys: list[str]
-    cases: pd.DataFrame
-    quarters: pd.DataFrame
-    assumed: Mapping[str, str]
-    labels: Mapping[str, str]
-    notes: Sequence[str]
-
-    def label(self, key: str) -> str:
-        return self.labels.get(key, _LABELS.get(key, key))
-
-    def shown(self, key: str, value: float | str) -> str:
-        if isinstance(value, str):
-            return self.labels.get(value, value)
-        return f"{100 * value:g}%" if key in ("ltv", "house_price_growth") else f"{value:g}"
-
-    def describe(self, case: Mapping[str, float | str], keys: Sequence[str]) -> str:
-        return ", ".join(f"{self.label(key)} {self.shown(key, case[key])}" for key in keys)
-
-    @property
-    def source(self) -> str:
-        paths = self.cases["paths"]
-        count = f"{paths.min():,} to " * (paths.nunique() > 1) + f"{paths.max():,}"
-        basis = "One path" if count == "1" else f"Means over {count} paths"
-        return f"Model: {self.model}. {basis} of {self.spec.quarters} quarters."
-
-
 def projection_tables(projected: Projected) -> dict[str, Table]:
     """The tables, by the endings of their files' names."""
     spec, tables = projected.spec, {}
-    if len(projected.cases) <= _MOST_COLUMNS:
+    if len(projected.rows) <= _MOST_COLUMNS:
         tables["summary"] = _summary(projected)
     else:
         after = f"after {spec.quarters / 4:g} years"
@@ -73,7 +27,7 @@ def projection_tables(projected: Projected) -> dict[str, Table]:
     tables["assumptions"] = Table(
         f"{projected.title}: assumptions",
         header=(("Subject", "Assumption"),),
-        body=tuple(projected.assumed.items()),
+        body=tuple(projected.assumptions.itertuples(index=False, name=None)),
         notes=(projected.source, *projected.notes),
     )
     return tables
@@ -85,7 +39,7 @@ def _number(column: str, value: float) -> Number:
 
 def _grid(projected: Projected, column: str, heading: str) -> Table:
     """The last key runs across, if it has few values and there is another to run down."""
-    cases, (*down, across) = projected.cases, projected.keys
+    cases, (*down, across) = projected.rows, projected.keys
     values = cases[across].unique()
     header: tuple[Row, ...]
     if not down or len(values) > _MOST_COLUMNS:
@@ -110,7 +64,7 @@ def _grid(projected: Projected, column: str, heading: str) -> Table:
 
 
 def _summary(projected: Projected) -> Table:
-    cases = projected.cases
+    cases = projected.rows
     body: list[Row] = []
     details = {
         "": "",

@@ -1,127 +1,139 @@
-"""A projection along the market path that came to pass, beside what the loans did."""
+"""A back-test: fit on the quarters before a date, and project on the market that followed."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import FloatArray
-from hazards.errors import InputError, listing
-from hazards.fitting.prediction import predict_partition
+from hazards.errors import InputError
+from hazards.estimators.table import fit_model
 from hazards.fitting.results import Fit
-from hazards.market.whole import Market
-from hazards.panel.ages import CAUSES, RiskWindows
-from hazards.panel.building import expand
-from hazards.panel.groups import Grouping
-from hazards.panel.partitions import FramePartition
-from hazards.panel.rows import loan_starts
-from hazards.panel.weights import weights_of
-from hazards.quarters import quarter_label
+from hazards.panel.ages import CAUSES
+from hazards.projection.book import Book
+from hazards.quarters import quarter_label, quarter_number
+from hazards.reporting.table import Number, Row, Span, Table
+from hazards.validation.following import compare, follow, matched_shares
+
+_YEARS = (1, 2, 3, 5, 10, 15, 20)
 
 
-@dataclass(frozen=True)
-class Outcomes:
-    """Loans at risk, prepayments and defaults in each quarter: three rows, by quarter.
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BacktestResult:
+    """What the loans did, beside what a fit of the quarters before predicted.
 
-    `actual` counts every loan, whatever the model and the market. `predicted` lacks those that the
-    model cannot project, and `matched` is what happened to the loans in `predicted`.
+    `quarters` has the columns of backtest_NAME.csv: the loans at risk, and each cause's actual and
+    predicted quarterly hazard and cumulative share, as decimals. `fit` is the fit of the quarters
+    before the start. `left_out` counts loans by reason.
     """
 
-    actual: FloatArray
-    predicted: FloatArray
-    matched: FloatArray
-    left_out: Counter[str]
+    title: str
+    quarters: pd.DataFrame
+    fit: Fit
+    assumptions: tuple[str, ...]
+    left_out: Mapping[str, int]
+    warnings: tuple[str, ...]
+
+    @property
+    def finding(self) -> str:
+        """The result in one sentence."""
+        final = self.quarters.iloc[-1]
+        prepaid, defaulted = (
+            "{1:.1%} (actual {0:.1%})".format(*_shares(final, cause)) for cause in CAUSES
+        )
+        return (
+            f"{self.title}: by {final['quarter']} it predicts {prepaid} prepaid and "
+            f"{defaulted} defaulted."
+        )
+
+    def table(self) -> Table:
+        """Cumulative shares after whole years and at the end, with the errors."""
+        length = len(self.quarters)
+        ends = [4 * years for years in _YEARS if 4 * years < length]
+        body: list[Row] = []
+        for end in [*ends, length]:
+            row, shares = self.quarters.iloc[end - 1], []
+            for cause in CAUSES:
+                actual, predicted = _shares(row, cause)
+                shares += [actual, predicted, predicted - actual]
+            cells = (Number(share, 2, percent=True) for share in shares)
+            body.append((f"{row['quarter']} ({end} quarters)", *cells))
+        meaning = "The error is the predicted share less the actual one."
+        return Table(
+            self.title,
+            header=(
+                ("", Span("Prepaid", 3), Span("Defaulted", 3)),
+                ("By", *("Actual", "Predicted", "Error") * 2),
+            ),
+            body=tuple(body),
+            notes=(meaning, *self.assumptions, *self.warnings),
+        )
 
 
-def follow(
-    fit: Fit,
-    loans: pd.DataFrame,
-    market: Market,
-    groups: Mapping[str, Grouping],
-    quarters: tuple[int, int],
-    weights: str | None = None,
-) -> Outcomes:
-    """Project the loans at risk in the first of `quarters` up to the last, whatever they did."""
-    start, end = quarters
-    shape = (3, end - start + 1)
-    windows = RiskWindows.of(loans)
-    chosen = (windows.first_quarter <= start) & (windows.last_quarter >= start)
-    if not chosen.any():
-        return Outcomes(np.zeros(shape), np.zeros(shape), np.zeros(shape), Counter())
-    loans, seen = loans[chosen], windows.select(chosen)
-    ahead = seen.until(end)
-    late, earlier = seen.entry_age > 0, None
-    if late.any():
-        earlier = expand(loans[late], seen.select(late).before_entry(), market, groups)
-    partition = FramePartition(expand(loans, ahead, market, groups), earlier)
-    rows, exits, gaps = predict_partition(fit, partition, [])
-
-    loan = np.repeat(np.arange(len(loans)), np.diff(loan_starts(rows["loan_id"])))
-    step = seen.origination[loan] + rows["age"].to_numpy() - start
-    weight = weights_of(loans, weights)
-    usable = ~np.isnan(weight)
-    weight = np.where(usable, weight, 0)
-    left_out = Counter({f"lacks {weights}": int(np.sum(~usable))})
-    for reason, gap in gaps.items():
-        lacking = usable & (np.bincount(loan, gap & (step >= 0), len(loans)) > 0)
-        left_out[reason] += int(lacking.sum())
-        usable &= ~lacking
-    inside = (step >= 0) & usable[loan]
-
-    grid = np.zeros((3, len(loans), shape[1]))
-    grid[:, loan[inside], step[inside]] = [np.ones(inside.sum()), *exits[:, inside]]
-    surviving = np.cumprod(1 - grid[1] - grid[2], axis=1)
-    grid[:, :, 1:] *= surviving[:, :-1]
-    steps, last = np.arange(shape[1]), (seen.last_quarter - start)[:, None]
-    happened = [steps <= last, *((steps == last) & (seen.event == k)[:, None] for k in (1, 2))]
-    actual, matched = (counted @ np.array(happened) for counted in (weight, weight * usable))
-    return Outcomes(actual, weight @ grid, matched, +left_out)
+def check_start(start: str, first: int, last: int) -> None:
+    """Refuse a start that leaves nothing to fit or to predict, of loans at risk in this span."""
+    if not first < quarter_number(start) <= last:
+        raise InputError(
+            f"start is {start}. Choose a quarter from {quarter_label(first + 1)} to "
+            f"{quarter_label(last)}, so that there are rows both to fit and to predict."
+        )
 
 
-def compare(parts: Iterable[Outcomes], start: int) -> tuple[pd.DataFrame, dict[str, int]]:
-    """Hazards and cumulative shares by quarter, and the loans that could not be projected.
+def backtest_book(
+    estimator: str,
+    options: Mapping[str, Any],
+    book: Book,
+    *,
+    start: str,
+    quarters: int | None,
+    last: int,
+    weights: str | None,
+    label: str,
+    cautions: Sequence[str] = (),
+) -> BacktestResult:
+    """Fit with `options` before `start`, and follow the loans then at risk.
 
-    Cumulative shares are built from the hazards, which allows for loans that leave the data.
+    They are followed for so many `quarters`, and at most to `last`, the last in which any loan is
+    at risk. `cautions` are the caller's own warnings.
     """
-    outcomes = list(parts)
-    actual = np.sum([part.actual for part in outcomes], axis=0)
-    predicted = np.sum([part.predicted for part in outcomes], axis=0)
-    left_out = dict(sorted(sum((o.left_out for o in outcomes), Counter[str]()).items()))
-    if predicted[0, 0] == 0:
-        why = f"each {listing(left_out)}" if left_out else "none is at risk then"
-        raise InputError(
-            f"No loan can be projected from {quarter_label(start)}: {why}. Choose another start, "
-            "or fewer quarters."
+    fit = fit_model(estimator, book.panel(), **{**options, "holdout": start})
+    first = quarter_number(start)
+    span = first, last if quarters is None else min(last, first + quarters - 1)
+    follow_partition = partial(
+        follow, fit, market=book.market, groups=book.groups, quarters=span, weights=weights
+    )
+    outcomes = list(book.map(follow_partition))
+    compared, left_out = compare(outcomes, first)
+
+    warnings, unweighted = [*fit.warnings, *cautions], f"lacks {weights}"
+    for why, count in left_out.items():
+        scope = "" if why == unweighted else " of the prediction"
+        warnings.append(f"{count:,} loans are left out{scope}: each {why}.")
+    if left_out.keys() - {unweighted}:
+        prepaid, defaulted = matched_shares(outcomes)
+        warnings.append(
+            "The actual rates count loans that have no prediction too. Of the projected loans "
+            f"alone, {prepaid:.2%} prepaid and {defaulted:.2%} defaulted by "
+            f"{compared['quarter'].iloc[-1]}."
         )
-    followed = int(np.count_nonzero(actual[0]))
-    known = np.isfinite(predicted).all(axis=0) & (predicted[0] > 0)
-    if not known[:followed].all():
-        raise InputError(
-            f"The model gives no prediction for {quarter_label(start + int(known.argmin()))}. "
-            "Check its estimates, or set fewer quarters."
-        )
-    table = {
-        "quarter": [quarter_label(start + k) for k in range(followed)],
-        "at_risk": actual[0, :followed],
-    }
-    for side, counts in (("actual", actual), ("predicted", predicted)):
-        hazards, shares = _rates(counts[:, :followed])
-        for cause, hazard, share in zip(CAUSES, hazards, shares, strict=True):
-            table[f"{side}_{cause}_hazard"] = hazard
-            table[f"{side}_{cause}_cumulative"] = share
-    return pd.DataFrame(table), left_out
+    assumptions = [
+        f"Fitted on the quarters before {start}. The {compared['at_risk'].iloc[0]:,.0f} loans "
+        "then at risk are projected on the market path that followed.",
+        f"Ages beyond {max(fit.ages['prepay'])}, the oldest fitted, take that age's effects.",
+    ]
+    if weights:
+        assumptions.append(f"Loans are weighted by {weights}.")
+    return BacktestResult(
+        title=f"Back-test of {label} from {start}",
+        quarters=compared,
+        fit=fit,
+        assumptions=tuple(assumptions),
+        left_out=left_out,
+        warnings=tuple(warnings),
+    )
 
 
-def matched_shares(parts: Iterable[Outcomes]) -> FloatArray:
-    """The shares that actually prepaid and defaulted by the end, among the projected loans."""
-    matched = np.sum([part.matched for part in parts], axis=0)
-    return _rates(matched[:, matched[0] > 0])[1][:, -1]
-
-
-def _rates(counts: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Hazards and cumulative shares, by cause and quarter."""
-    hazards = counts[1:] / counts[0]
-    entering = np.concatenate([[1], np.cumprod(1 - hazards.sum(axis=0))[:-1]])
-    return hazards, np.cumsum(entering * hazards, axis=1)
+def _shares(row: pd.Series, cause: str) -> tuple[float, float]:
+    """The actual and the predicted cumulative share."""
+    return row[f"actual_{cause}_cumulative"], row[f"predicted_{cause}_cumulative"]

@@ -7,7 +7,9 @@ from hazards.compute.workers import Workers
 from hazards.errors import InputError, naming
 from hazards.panel.rows import require_columns
 from hazards.panel.weights import weights_of
+from hazards.projection.scenarios import unit_doubts
 from hazards.quarters import quarter_label
+from hazards.validation.backtest import check_start
 from pipelines.readers.agency.recognising import describe_agency
 from pipelines.readers.files import find_files
 from pipelines.readers.loan_sample import SampledLoans
@@ -18,12 +20,11 @@ from pipelines.running.files import InputHashes, hash_json
 from pipelines.running.plan import default_targets, stages_for
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
-from pipelines.stages.backtest import check_start
-from pipelines.stages.project_checks import check_case_keys, check_names, unit_doubts
 from pipelines.stored.market import load_market
 from pipelines.stored.panel import LAST_ROWS, check_terms
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.loans import Loans
+from pipelines.study.projection_checks import check_projection
 from pipelines.study.whole import Study, load_study
 
 LARGEST_AGENCY_FILES = 30_000_000
@@ -118,11 +119,10 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
 def _check_projections(study: Study, outputs: dict[str, Output], console: Console) -> list[str]:
     """Read the scenario files and check the cases. Returns the doubts about their units."""
     doubts = []
+    columns = outputs["panel"].summary["columns"] if "panel" in outputs else None
     for name, spec in study.projections.items():
         with naming(f"projections.{name}"):
-            check_names(study, name)
-            if "panel" in outputs:
-                check_case_keys(study, spec, outputs["panel"].summary["columns"])
+            check_projection(study, name, columns)
             filed = {}
             if spec.scenarios:
                 find_files(spec.scenarios.path, "scenarios.path")
@@ -144,7 +144,7 @@ def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
     for name, test in study.backtests.items():
         try:
             with naming(f"backtests.{name}"):
-                check_start(test.start, loans)
+                check_start(test.start, *loans.summary["span"][1:])
         except InputError as error:
             if not any(" is sampled: " in warning for warning in loans.warnings):
                 raise

@@ -1,92 +1,25 @@
-"""The `[projections.NAME]` sections of a study."""
+"""The `[projections.NAME]` sections of a study: the library's options, with names and files."""
 
-from typing import Annotated, Literal, Self
+from typing import Self
 
-from pydantic import Field, StrictFloat, StrictStr, model_validator
-
+from hazards.projection.options import Options
 from pipelines.study.inputs import TableFile
-from pipelines.study.section import Section, StudyPath
-
-PUBLISHED = "dqvo_1996_published"
-"""The name of the 1996 paper's own model 4."""
-
-Value = StrictFloat | StrictStr
-Share = Annotated[float, Field(ge=0, le=2)]
-
-
-class Process(Section):
-    """What is left out is estimated from the study's series."""
-
-    rate_mean: float | None = Field(default=None, gt=0, lt=1)
-    rate_reversion: float | None = Field(default=None, gt=0, le=100)
-    rate_volatility: float | None = Field(default=None, ge=0, lt=1)
-    house_price_growth: float | None = Field(default=None, gt=-1, lt=1)
-    growth_reversion: float | None = Field(default=None, gt=0, le=100)
-    growth_volatility: float | None = Field(default=None, ge=0, lt=1)
-    correlation: float | None = Field(default=None, ge=-1, le=1)
-
-
-class SeverityBands(Section):
-    """Without `values`, each band's severity is estimated."""
-
-    breaks: tuple[Annotated[float, Field(gt=0, le=2)], ...] = Field(min_length=1)
-    values: tuple[Share, ...] | None = None
-
-    @model_validator(mode="after")
-    def _one_value_a_band(self) -> Self:
-        if self.values is not None and len(self.values) != len(self.breaks) + 1:
-            raise ValueError(f"give {len(self.breaks) + 1} values, one more than the breaks")
-        return self
+from pipelines.study.section import StudyPath
 
 
 class ScenarioFile(TableFile):
     path: StudyPath
 
 
-class Projection(Section):
-    model: str
-    title: str | None = None
-    loans: Literal["new", "active"] = "new"
-    quarters: int = Field(60, ge=1, le=200)
-    paths: int = Field(300, ge=1, le=10_000)
-    draws: int = Field(200, ge=0, le=10_000)
-    discount_rate: float = Field(ge=0, lt=1)
-    severity: SeverityBands | Share | Literal["estimated"]
-    process: Process = Process()
+class Projection(Options):
     scenarios: ScenarioFile | None = None
-    cases: dict[str, Value | tuple[Value, ...]] = Field(default_factory=dict)
-    names: dict[str, str] = Field(default_factory=dict)
-    priced_as: dict[str, Value] = Field(default_factory=dict, max_length=1)
-    figures_by: str | None = None
     compare: str | None = None
 
     @property
-    def grid(self) -> dict[str, tuple[Value, ...]]:
-        """The cases' keys that take several values."""
-        return {key: values for key, values in self.cases.items() if isinstance(values, tuple)}
+    def scenarios_name(self) -> str:
+        return self.scenarios.path.name if self.scenarios else ""
 
     def without_wording(self) -> Self:
         """Less the keys that only say how the results are shown, and so project nothing again."""
         unset = dict.fromkeys(["title", "figures_by", "compare"])
         return self.model_copy(update={**unset, "names": {}, "priced_as": {}})
-
-    @model_validator(mode="after")
-    def _keys_agree(self) -> Self:
-        for key, values in self.grid.items():
-            if not values or len({*values}) < len(values) or len({*map(type, values)}) > 1:
-                raise ValueError(f"cases.{key} must list different values, all numbers or all text")
-        for key, value in self.priced_as.items():
-            if value not in self.grid.get(key, ()):
-                raise ValueError(f"priced_as.{key} must be one of the values in a list cases.{key}")
-        if self.figures_by is not None and self.figures_by not in self.grid:
-            raise ValueError("figures_by must name a key of cases that holds a list")
-        if 0 < self.draws < 40:
-            raise ValueError("a 95% interval needs draws of 40 or more; 0 gives no intervals")
-        process = {*self.process.model_fields_set, *(self.cases.keys() & Process.model_fields)}
-        if self.scenarios and (process or "paths" in self.model_fields_set):
-            raise ValueError("the scenarios file gives the paths: remove paths and the process")
-        if twice := self.process.model_fields_set & self.cases.keys():
-            raise ValueError(f"{min(twice)} is in both process and cases: remove one")
-        if unknown := self.names.keys() - self.cases.keys():
-            raise ValueError(f"names.{min(unknown)} renames no key of cases: remove it")
-        return self

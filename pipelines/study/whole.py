@@ -8,10 +8,10 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
+from hazards.mistakes import explain
 from pipelines.study.analysis import Backtest, Cells, Group, Hypothesis, Lattice, Sample, Table
 from pipelines.study.inputs import Market
 from pipelines.study.loans import Loans
-from pipelines.study.mistakes import explain
 from pipelines.study.models import AnyHazardModel, Model, Spe
 from pipelines.study.monthly import Monthly
 from pipelines.study.projections import Projection

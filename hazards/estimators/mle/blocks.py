@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError
+from hazards.fitting.prediction import match_earlier
 from hazards.formulas.design import Design
 from hazards.panel.partitions import Partition, unique
 from hazards.panel.rows import complete_loans, loan_starts
@@ -137,16 +138,10 @@ class Recipe:
             age[guessed] = self.stand_in_ages[age[guessed]]
 
         earlier = partition.read_before_entry(unique(["loan_id", "age", *self.covariates]))
-        if earlier is not None and set(self.covariates) <= set(earlier):
-            ids = pd.Index(rows["loan_id"].iloc[block.entry].to_numpy(dtype=object))
-            owner = ids.get_indexer(earlier["loan_id"].to_numpy(dtype=object))
-            ages = earlier["age"].to_numpy().astype(np.int64)
-            usable = (owner >= 0) & (ages >= 1) & (ages <= unseen[owner])
-            usable &= earlier.notna().all(axis=1).to_numpy()
-            for design in self.designs.values():
-                usable[usable] = design.accepts(earlier[usable])
-            target = (first[owner] + ages - 1)[usable]
-            x[:, target], guessed[target] = self._terms_of(earlier[usable]), False
+        ids = rows["loan_id"].iloc[block.entry]
+        known, owner, offset = match_earlier(self.designs, earlier, ids, unseen)
+        target = first[owner] + offset
+        x[:, target], guessed[target] = self._terms_of(known), False
         cluster = block.cluster[source] if len(block.cluster) else block.cluster
         block = block._replace(
             x=x, age=age, first=first, entry=first + unseen, end=end, cluster=cluster

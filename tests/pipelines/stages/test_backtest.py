@@ -4,7 +4,7 @@ import pytest
 
 import hazards
 from hazards.quarters import quarter_number
-from hazards.validation.backtest import compare, follow
+from hazards.validation.following import compare, follow
 from tests.pipelines.stages import plain_book as book
 
 TRUE = {"prepay": "poption + pneq + ltv + unemploy", "default": "pneq + ltv + unemploy"}

@@ -15,11 +15,6 @@ BASE = '[projections.p]\nmodel = "first"\ndiscount_rate = 0.1\nquarters = 8\ndra
 PROCESS = "process = { rate_mean = 0.1, rate_reversion = 0.08, rate_volatility = 0.04 }\n"
 
 
-@pytest.fixture(autouse=True)
-def unsaved_figures(monkeypatch):
-    monkeypatch.setattr("hazards.reporting.plots.style.save_figure", lambda *arguments: None)
-
-
 def test_the_published_model_orders_the_cases_as_the_papers_table_2(study):
     study.add(
         '[projections.p]\nmodel = "dqvo_1996_published"\ndiscount_rate = 0.1\nseverity = 0.3\n'

@@ -1,7 +1,7 @@
-"""A projection's scenarios: paths drawn from a process, or read from the study's file."""
+"""A projection's scenarios: paths drawn from a process, or stated quarter by quarter."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import asdict, replace
 from itertools import product
 from typing import Any
@@ -10,14 +10,17 @@ import numpy as np
 from pydantic import ValidationError
 
 from hazards.compute.arrays import FloatArray
-from hazards.errors import InputError
+from hazards.errors import InputError, suggestion
 from hazards.market.series import QuarterlySeries
 from hazards.market.whole import Market
+from hazards.mistakes import explain
+from hazards.projection.options import PUBLISHED, Options, Process
 from hazards.projection.paths import RATE, Paths, estimate_process
+from hazards.projection.stated_paths import GROWTH
+from hazards.projection.units import Extent
 from hazards.quarters import quarter_label
-from pipelines.readers.scenarios import GROWTH
-from pipelines.study.mistakes import explain
-from pipelines.study.projections import Process, Projection
+
+_FASTEST_GROWTH = 0.5  # a year, up or down
 
 
 def combinations(cases: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -28,13 +31,13 @@ def combinations(cases: Mapping[str, Any]) -> list[dict[str, Any]]:
 class Scenarios:
     """The paths of each of a projection's scenarios, and what they assume.
 
-    `filed` are the scenario file's paths, if there is one. `book` holds each series' mean over the
-    loans that are live in `quarter`: a stated path is read as the path of that mean.
+    `filed` are the stated paths, if there are any. `book` holds each series' mean over the loans
+    that are live in `quarter`: a stated path is read as the path of that mean.
     """
 
     def __init__(
         self,
-        spec: Projection,
+        spec: Options,
         market: Market,
         quarter: int,
         filed: Mapping[str, Paths],
@@ -124,6 +127,53 @@ class Scenarios:
                     f"by {' to '.join(ends)} in the first quarter"
                 )
                 self.assumed.pop(name, None)
+
+
+def check_cases(spec: Options, series: Collection[str], covariates: Collection[str]) -> None:
+    """Refuse a key of `cases` that is not the market's or, for new loans, a covariate."""
+    known = [RATE, *Process.model_fields, *series]
+    if spec.loans == "new":
+        known += covariates
+    for key in spec.cases:
+        if key in known:
+            continue
+        if spec.loans == "new":
+            raise InputError(f"cases.{key} is no covariate. {suggestion(key, known)}")
+        raise InputError(
+            f"cases.{key}: active loans keep their own values, and cases vary only the "
+            f"market. {suggestion(key, known)}"
+        )
+
+
+def unit_doubts(spec: Options, filed: Mapping[str, Paths], market: Market) -> Iterator[str]:
+    """A warning for each series whose cases or scenarios seem to be in other units than its own."""
+    for name, series in {RATE: market.rate, **market.series}.items():
+        history = Extent.of(series.values)
+        stated = np.ravel(spec.cases.get(name, ()))
+        numbers = stated.size and stated.dtype.kind == "f"
+        if numbers and (doubt := history.doubt(f"cases.{name}", stated)):
+            yield doubt
+        doubts = (
+            history.doubt(f"{name} in {_place(spec, scenario)}", paths.series[name])
+            for scenario, paths in filed.items()
+            if name in paths.series
+        )
+        if doubt := next(filter(None, doubts), None):
+            yield doubt
+    for scenario, paths in filed.items():
+        if (fastest := np.abs(np.expm1(4 * paths.growth)).max()) >= _FASTEST_GROWTH:
+            yield (
+                f"{GROWTH} in {_place(spec, scenario)} moves prices by {fastest:.0%} a year. It is "
+                "an annual decimal: write 0.005 for half a percent."
+            )
+            break
+    unemployment = market.series.get("unemploy")
+    if spec.model == PUBLISHED and unemployment and np.nanmax(unemployment.values) < 1:
+        yield "The published model takes unemploy in percent, and the study's is always below 1."
+
+
+def _place(spec: Options, scenario: str) -> str:
+    return spec.scenarios_name + (f" (scenario {scenario})" if scenario else "")
 
 
 def _mean_of_areas(series: QuarterlySeries, last: int, growth: bool = False) -> FloatArray:

@@ -1,4 +1,4 @@
-"""One plain message for what is wrong in a study file."""
+"""One plain message for what is wrong in a study file, or in arguments that are checked as one."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, get_args, get_origin

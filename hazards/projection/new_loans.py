@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.fitting.prediction import covariates_of
 from hazards.fitting.results import Fit
@@ -18,20 +19,67 @@ from hazards.panel.groups import INCOME_GROUPS
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
-from hazards.projection.covariates import AREA, OPENING, Setting
+from hazards.projection.book import Book
+from hazards.projection.covariates import AREA, OPENING, SEVERITY, Setting
+from hazards.projection.flows import Projector
+from hazards.projection.options import Options, Process
 from hazards.projection.paths import RATE, Paths
+from hazards.projection.results import Remarks
+from hazards.projection.scenarios import combinations
+from hazards.projection.severity import Severity
+from hazards.projection.summaries import Case, Summary, summarise
 from hazards.projection.units import Extent
-from pipelines.stages.project_scenarios import combinations
-from pipelines.study.projections import Process, Projection
 
 _FOLLOWING = {*OPTION_COVARIATES, "age", "season", "quarter", "year", "sato", "event", "loan_id"}
 _RANGES = {"ltv": (0, 2), "note_rate": (0, 1), "term_months": (3, 1200)}
+_CASES_PER_TASK = 12
+
+
+def project_new_loans(
+    book: Book,
+    projectors: list[tuple[Case, Projector]],
+    severity: Severity,
+    draws: FloatArray,
+    weights: str | None,
+    spec: Options,
+    remarks: Remarks,
+) -> list[Summary]:
+    """Project one new loan for each profile in each scenario."""
+    first = projectors[0][1]
+    new = NewLoans(spec, first.fit, book.market, first.setting, book.panel(), weights)
+    moved = first.paths.series
+    remarks.assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
+    remarks.warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
+    remarks.warnings += new.doubts
+    tasks = []
+    for scenario, projector in projectors:
+        loans = new.frame(projector.paths, scenario)
+        loans[SEVERITY] = severity.of(loans["ltv"])
+        cases = [scenario | profile for profile in new.profiles]
+        for start in range(0, len(loans), _CASES_PER_TASK):
+            some = slice(start, start + _CASES_PER_TASK)
+            tasks.append((cases[some], projector, loans[some]))
+    return [one for found in book.run(partial(_project_cases, draws), tasks) for one in found]
+
+
+def _project_cases(
+    draws: FloatArray, task: tuple[list[Case], Projector, pd.DataFrame]
+) -> list[Summary]:
+    cases, projector, loans = task
+    drawn = projector.totals(loans, draws) if len(draws) else None
+    found = {
+        k: summarise(cases[k], flows, None if drawn is None else drawn[:, k])
+        for k, flows in projector.each(loans)
+    }
+    return [found[k] for k in range(len(cases))]
 
 
 class NewLoans:
+    """The `profiles` that the cases state, and `typical` values for all that they do not."""
+
     def __init__(
         self,
-        spec: Projection,
+        spec: Options,
         fit: Fit,
         market: Market,
         setting: Setting,

@@ -1,0 +1,46 @@
+"""The loans and the market that projections and back-tests start from."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from hazards.market.whole import Market
+from hazards.panel.groups import Grouping
+from hazards.panel.partitions import PartitionedPanel
+
+Result = TypeVar("Result")
+ReadLoans = Callable[[], pd.DataFrame]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Book:
+    """A loan table in partitions, each a function that reads some whole loans.
+
+    The data end in the quarter `end`, to which `market` is followed. `lags` gives each lagged
+    column's series and lag. `panel` gives the loan-quarters, and is called only if they are
+    needed. `run` is `Workers.map` or its like, so what it is given may go to other machines.
+    """
+
+    partitions: Sequence[ReadLoans]
+    market: Market
+    end: int
+    groups: Mapping[str, Grouping]
+    lags: Mapping[str, tuple[str, int]]
+    panel: Callable[[], PartitionedPanel]
+    run: Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+
+    @property
+    def series(self) -> list[str]:
+        """The further series that a scenario may move."""
+        return [name for name in self.market.series if name not in self.lags]
+
+    def map(self, function: Callable[[pd.DataFrame], Result]) -> Iterator[Result]:
+        """`function` of each partition's loans, in order."""
+        return self.run(partial(_apply, function), self.partitions)
+
+
+def _apply(function: Callable[[pd.DataFrame], Result], read: ReadLoans) -> Result:
+    return function(read())

@@ -1,0 +1,158 @@
+"""Projecting the loans that are still active, one partition at a time."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import FloatArray
+from hazards.errors import InputError, listing
+from hazards.fitting.prediction import has_types
+from hazards.market.series import QuarterlySeries
+from hazards.market.whole import Market
+from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans, usable_loans
+from hazards.projection.book import Book
+from hazards.projection.covariates import SEVERITY
+from hazards.projection.flows import Flows, Projector
+from hazards.projection.paths import RATE
+from hazards.projection.results import Remarks
+from hazards.projection.severity import Severity
+from hazards.projection.summaries import Case, Summary, summarise
+from hazards.quarters import quarter_label
+
+_INTERVAL_LOANS = 200
+_LOANS_PER_TASK = 25
+_RANK, _PARTITION, _POSITION = "_rank", "_partition", "_position"
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """Some active loans' flows. `records` ignores weights, and `subset` serves the intervals."""
+
+    flows: Flows
+    records: int
+    left_out: Counter[str]
+    subset: pd.DataFrame
+
+
+def book_means(book: Book, weights: str | None) -> dict[str, float]:
+    """The rate and each series when the data end, as means over the live loans that have one."""
+    series = {RATE: book.market.rate, **book.market.series}
+    add_up = partial(_book_sums, list(series.values()), book.end, weights)
+    sums = np.sum(list(book.map(add_up)), axis=0)
+    return {name: total / n for name, (total, n) in zip(series, sums, strict=True) if n}
+
+
+def project_active_loans(
+    book: Book,
+    projectors: list[tuple[Case, Projector]],
+    severity: Severity,
+    draws: FloatArray,
+    weights: str | None,
+    seed: int,
+    remarks: Remarks,
+) -> list[Summary]:
+    """Project the active loans together in each scenario."""
+    summaries = []
+    for case, projector in projectors:
+        pool = _whole_pool(book, projector, severity, weights, seed)
+        drawn = _drawn_totals(book, projector, pool, draws) if len(draws) else None
+        summaries.append(summarise(case, pool.flows, drawn))
+
+    assumed, when = remarks.assumed, quarter_label(book.end)
+    assumed["loans"] = f"the {pool.records:,} active in {when}, at scheduled balances"
+    if weights:
+        assumed["loans"] += f"; they stand for {pool.flows.loans:,.0f}"
+    if "amount" not in pool.subset:
+        assumed["amount"] = "the same for all loans, which state none"
+    if len(draws) and pool.records > _INTERVAL_LOANS:
+        assumed["intervals"] += f", on {_INTERVAL_LOANS} seeded loans, as a ratio to their base"
+    assumed["other series"] = "stay at each loan's latest value, unless a scenario moves them"
+    remarks.left_out.update(pool.left_out)
+    for why, count in pool.left_out.items():
+        remarks.warnings.append(f"{count:,} loans are left out: each {why}.")
+    if pool.left_out[ENDED_EARLIER] > pool.records:
+        remarks.warnings.append(
+            f"Most live loans were last seen before {when}, the quarter of the "
+            "latest end_date. If the data really end earlier, set loans.censor_at."
+        )
+    return summaries
+
+
+def _whole_pool(
+    book: Book, projector: Projector, severity: Severity, weights: str | None, seed: int
+) -> _Pool:
+    flows, records, subset = Flows.none(projector.paths), 0, pd.DataFrame()
+    left_out: Counter[str] = Counter()
+    project = partial(_partition_pool, projector, book.market, severity, weights, seed)
+    for number, pool in enumerate(book.map(project)):
+        flows += pool.flows
+        records += pool.records
+        left_out.update(pool.left_out)
+        if len(pool.subset):
+            candidates = pd.concat([subset, pool.subset.assign(**{_PARTITION: number})])
+            subset = candidates.sort_values(_RANK)[:_INTERVAL_LOANS]
+    if records == 0:
+        reasons = listing(f"{n:,} each {why}" for why, n in (+left_out).items())
+        raise InputError(
+            f"No loan can be projected from {quarter_label(book.end)}"
+            f"{f' ({reasons})' if reasons else ''}. Set loans.censor_at to a quarter with active "
+            "loans, or project new loans."
+        )
+    return _Pool(flows, records, +left_out, subset)
+
+
+def _partition_pool(
+    projector: Projector,
+    market: Market,
+    severity: Severity,
+    weights: str | None,
+    seed: int,
+    loans: pd.DataFrame,
+) -> _Pool:
+    live, ended_earlier = live_loans(loans, projector.setting.quarter)
+    left_out = Counter({ENDED_EARLIER: ended_earlier})
+    if live.empty:
+        return _Pool(Flows.none(projector.paths), 0, left_out, live)
+    rows, survived, unusable = usable_loans(projector.fit, live, market, projector.setting, weights)
+    left_out.update(unusable)
+    ids = rows["loan_id"].to_numpy(dtype=object)
+    ranks = pd.util.hash_array(ids, hash_key=f"{seed:016}"[-16:])
+    rows = rows.assign(loan_id=ids, **{SEVERITY: severity.of(rows["ltv"]), _RANK: ranks})
+    subset = rows.sort_values(_RANK)[:_INTERVAL_LOANS]
+    texts = dict.fromkeys(subset.select_dtypes("category"), object)
+    return _Pool(projector.pool(rows, survived), len(rows), left_out, subset.astype(texts))
+
+
+def _drawn_totals(book: Book, projector: Projector, pool: _Pool, draws: FloatArray) -> FloatArray:
+    """The totals under each draw. It runs on the subset, and scales the whole as it scales that."""
+    fit, subset, survived = projector.fit, pool.subset, None
+    draws = np.vstack([fit.parameters["estimate"], draws])
+    if has_types(fit):
+        ids = subset["loan_id"]
+        tables = (book.partitions[number]() for number in subset[_PARTITION].unique())
+        chosen = pd.concat(table[table["loan_id"].isin(ids)] for table in tables)
+        history = History.of(chosen, book.market, projector.setting)
+        survived = np.array([history.survived(fit, ids, draw) for draw in draws])
+    subset = subset.assign(**{_POSITION: np.arange(len(subset))}).sort_values(RATE)
+    cuts = range(0, len(subset), _LOANS_PER_TASK)
+    tasks = [subset[start : start + _LOANS_PER_TASK] for start in cuts]
+    totals = np.sum(list(book.run(partial(_totals, projector, draws, survived), tasks)), axis=0)
+    base, drawn = totals[0], totals[1:]
+    return pool.flows.totals * np.divide(drawn, base, out=np.ones_like(drawn), where=base != 0)
+
+
+def _book_sums(
+    series: list[QuarterlySeries], quarter: int, weights: str | None, loans: pd.DataFrame
+) -> FloatArray:
+    live, _ = live_loans(loans, quarter)
+    return np.array([book_sums(one, live, quarter, weights) for one in series])
+
+
+def _totals(
+    projector: Projector, draws: FloatArray, survived: FloatArray | None, loans: pd.DataFrame
+) -> FloatArray:
+    own = None if survived is None else survived[:, loans[_POSITION]]
+    return projector.totals(loans, draws, own).sum(axis=1)

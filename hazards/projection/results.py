@@ -1,0 +1,127 @@
+"""What a projection computes, and the same arranged and named for its readers."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import pandas as pd
+
+from hazards.errors import InputError
+from hazards.projection.options import Options
+
+SUBSIDY = "subsidy_per_million"
+_LABELS = {
+    "scenario": "Scenario",
+    "unemploy": "Unemployment",
+    "house_price_growth": "House price growth",
+    "income_group": "Income group",
+    "ltv": "LTV",
+}
+
+
+@dataclass
+class Remarks:
+    """What a projection's steps note: assumptions by subject, loans left out, and warnings."""
+
+    assumed: dict[str, str] = field(default_factory=dict)
+    left_out: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Computed:
+    """All that takes time to compute. No title, name or label changes it."""
+
+    cases: pd.DataFrame
+    quarters: pd.DataFrame
+    remarks: Remarks
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Projected:
+    """A projection's numbers with their wording, from which tables and figures are made."""
+
+    spec: Options
+    computed: Computed
+    title: str
+    model: str
+    labels: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    @property
+    def cases(self) -> pd.DataFrame:
+        """A row for each case, as in projection.csv."""
+        rows = self.rows.assign(model=self.spec.model, quarters=self.spec.quarters)
+        labels = ["model", "case", "scenario", *self.spec.cases]
+        return self._renamed(rows[[*labels, *rows.columns.drop(labels)]])
+
+    @property
+    def quarters(self) -> pd.DataFrame:
+        """A row for each case and quarter ahead, as in projection_quarters.csv."""
+        labels = self.rows[["case", "scenario", *self.spec.cases]]
+        return self._renamed(labels.merge(self.computed.quarters, on="case"))
+
+    @property
+    def assumptions(self) -> pd.DataFrame:
+        """Each `subject` and its `assumption`, as in projection_assumptions.csv."""
+        stated = {
+            key: f"{value:g}, stated" if isinstance(value, float) else f"{value}, stated"
+            for key, value in self.spec.cases.items()
+            if key not in self.keys
+        }
+        assumed = stated | self.computed.remarks.assumed
+        return pd.DataFrame(assumed.items(), columns=["subject", "assumption"])
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """The loans that are not projected, by reason."""
+        return dict(self.computed.remarks.left_out)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self.computed.remarks.warnings)
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """The columns that tell the cases apart."""
+        several = self.computed.cases["scenario"].nunique() > 1
+        return ["scenario", *self.spec.grid] if several else [*self.spec.grid]
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """The cases in the order of `keys`, with any subsidy, before `names` are applied."""
+        rows = self.computed.cases
+        if self.keys:
+            ranks = [pd.factorize(rows[key])[0] for key in self.keys]
+            rows = rows.iloc[pd.MultiIndex.from_arrays(ranks).argsort()]
+        for key, value in self.spec.priced_as.items():
+            loss = rows["loss_per_million"]
+            alike = [rows[other] for other in ["scenario", *self.keys] if other != key]
+            priced = loss.where(rows[key] == value).groupby(alike).transform("first")
+            rows = rows.assign(**{SUBSIDY: loss - priced})
+        return rows.reset_index(drop=True)
+
+    def label(self, key: str) -> str:
+        return self.labels.get(key, _LABELS.get(key, key))
+
+    def shown(self, key: str, value: float | str) -> str:
+        if isinstance(value, str):
+            return self.labels.get(value, value)
+        return f"{100 * value:g}%" if key in ("ltv", "house_price_growth") else f"{value:g}"
+
+    def describe(self, case: Mapping[str, float | str], keys: Sequence[str]) -> str:
+        return ", ".join(f"{self.label(key)} {self.shown(key, case[key])}" for key in keys)
+
+    @property
+    def source(self) -> str:
+        fewest, most = self.rows["paths"].min(), self.rows["paths"].max()
+        count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+        basis = "One path" if most == 1 else f"Means over {count} paths"
+        return f"Model: {self.model}. {basis} of {self.spec.quarters} quarters."
+
+    def _renamed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        renamed = frame.rename(columns=self.spec.names)
+        if renamed.columns.has_duplicates or "projection" in renamed:
+            raise InputError("names gives two columns one name. Change it.")
+        return renamed

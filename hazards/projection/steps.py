@@ -1,0 +1,157 @@
+"""A projection, step by step. The library and the project stage both take these steps."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import FloatArray
+from hazards.errors import InputError
+from hazards.fitting.prediction import covariates_of
+from hazards.fitting.results import Fit
+from hazards.projection.book import Book
+from hazards.projection.covariates import Setting
+from hazards.projection.equations import check_hazard_model
+from hazards.projection.flows import Projector, draw_parameters
+from hazards.projection.new_loans import project_new_loans
+from hazards.projection.options import Options, Process, SeverityBands
+from hazards.projection.paths import RATE, Paths
+from hazards.projection.portfolio import book_means, project_active_loans
+from hazards.projection.published import ASSUMED, published_model
+from hazards.projection.results import Computed, Remarks
+from hazards.projection.scenarios import Scenarios, unit_doubts
+from hazards.projection.severity import Severity, band_names, loss_sums
+from hazards.projection.summaries import Summary
+
+_OLDEST = 601  # quarters: the longest term and then the longest projection
+_WIDE = 3
+_RESULT_COLUMNS = {"scenario", "case", "loans", "paths", "balance", "model"}
+_SPE_LEVELS = (
+    "The SPE leaves out cells with no prepayment or no default, so its hazards can be far too "
+    'high. For the level of losses, project a model with estimator = "mle".'
+)
+
+
+def project_book(
+    fit: Fit | None,
+    book: Book,
+    spec: Options,
+    *,
+    stated_paths: Mapping[str, Paths],
+    weights: str | None,
+    seed: int,
+) -> Computed:
+    """Project the book's active loans, or new ones like them, in every case of `spec`.
+
+    Without a `fit`, the published model is used. Without `stated_paths`, paths are drawn.
+    """
+    if clash := spec.cases.keys() & _RESULT_COLUMNS:
+        raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
+    remarks = Remarks()
+    if weights:
+        remarks.assumed["weights"] = (
+            f"{weights}, in every count, balance and mean of the study's loans"
+        )
+    fit = _model(fit, remarks)
+    severity = _severity(book, spec, weights, remarks)
+    draws = _parameter_draws(fit, spec.draws, seed, remarks)
+    oldest = min(max(ages) for ages in fit.ages.values())
+    remarks.assumed["ages"] = f"those over {oldest} quarters take the last baseline hazard"
+    remarks.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
+
+    setting = _setting(book)
+    scenarios = Scenarios(spec, book.market, book.end, stated_paths, book_means(book, weights))
+    projectors = [
+        (case, Projector(fit, setting, paths, spec.discount_rate))
+        for case, paths in scenarios.build(seed)
+    ]
+    remarks.assumed |= scenarios.assumed
+    remarks.warnings += unit_doubts(spec, stated_paths, book.market)
+    remarks.warnings += _idle_series(spec, stated_paths, fit, setting)
+
+    if spec.loans == "active":
+        summaries = project_active_loans(book, projectors, severity, draws, weights, seed, remarks)
+    else:
+        summaries = project_new_loans(book, projectors, severity, draws, weights, spec, remarks)
+    cases, quarters = _stacked(summaries, ["scenario", *spec.cases])
+    if (cases["default_probability_upper"] > _WIDE * cases["default_probability_lower"]).any():
+        remarks.warnings.append(
+            f"The 95% interval for default spans more than a factor of {_WIDE}. Ages over "
+            f"{oldest} take the last baseline hazard, which may rest on few events."
+        )
+    return Computed(cases, quarters, remarks)
+
+
+def _model(fit: Fit | None, remarks: Remarks) -> Fit:
+    if fit is None:
+        remarks.assumed |= ASSUMED
+        return published_model()
+    check_hazard_model(fit)
+    if fit.estimator == "spe":
+        remarks.warnings.append(_SPE_LEVELS)
+    return fit
+
+
+def _severity(book: Book, spec: Options, weights: str | None, remarks: Remarks) -> Severity:
+    given, source = spec.severity, "stated"
+    breaks = given.breaks if isinstance(given, SeverityBands) else ()
+    if isinstance(given, float):
+        severity = Severity((), (given,))
+    elif isinstance(given, SeverityBands) and given.values:
+        severity = Severity(breaks, given.values)
+    else:
+        sums = np.sum(list(book.map(partial(loss_sums, breaks, weights=weights))), axis=0)
+        severity = Severity.estimate(breaks, sums)
+        known, _, _, defaults = sums.sum(axis=1)
+        source = f"estimated from the {known:,.0f} of {defaults:,.0f} defaults with a known loss"
+    bands = zip(band_names(breaks), severity.values, strict=True)
+    values = [f"{value:.3g} at {band}" for band, value in bands]
+    remarks.assumed["severity"] = "; ".join([*values, source])
+    return severity
+
+
+def _parameter_draws(fit: Fit, count: int, seed: int, remarks: Remarks) -> FloatArray:
+    """A row for each draw. There are none if no parameter has a standard error."""
+    has_error = np.diag(fit.joint_cov) > 0
+    if count == 0 or not has_error.any():
+        return np.empty((0, 0))
+    remarks.assumed["intervals"] = f"95%, from {count} normal draws of the model's parameters"
+    if not has_error.all():
+        remarks.assumed["intervals"] += f"; {np.sum(~has_error)} with no standard error stay fixed"
+    return draw_parameters(fit, count, seed)
+
+
+def _setting(book: Book) -> Setting:
+    variances = book.market.variances(_OLDEST)
+    return Setting(
+        deviations=np.sqrt(np.vstack([variances, variances.mean(axis=0)])),
+        quarter=book.end,
+        lattice=book.market.lattice,
+        groups=book.groups,
+        lags=book.lags,
+    )
+
+
+def _idle_series(
+    spec: Options, stated_paths: Mapping[str, Paths], fit: Fit, setting: Setting
+) -> Iterator[str]:
+    """A warning for each value of the market that is stated in vain."""
+    sources = setting.sources(covariates_of(fit))
+    used = {RATE, *(setting.lags[name][0] if name in setting.lags else name for name in sources)}
+    stated = {name for paths in stated_paths.values() for name in paths.series}
+    for name in sorted(stated - used):
+        yield f"The scenarios' {name} changes nothing: the model lacks it."
+    if spec.loans == "active":
+        for key in sorted(spec.cases.keys() - used - Process.model_fields.keys()):
+            yield f"cases.{key} changes nothing: the model lacks it."
+        if stated_paths and RATE in spec.cases:
+            yield f"cases.{RATE} changes nothing: the scenarios give the active loans' rates."
+
+
+def _stacked(summaries: list[Summary], labels: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each case, and one for each case and quarter. Both number the cases in `case`."""
+    cases = pd.DataFrame([row for row, _ in summaries]).rename_axis("case").reset_index()
+    quarters = pd.concat(dict(enumerate(frame for _, frame in summaries)), names=["case"])
+    quarters = quarters.reset_index("case").reset_index(drop=True)
+    return cases[[*labels, *cases.columns.drop(labels)]], quarters

@@ -1,0 +1,127 @@
+"""A projection along the market path that came to pass, beside what the loans did."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import FloatArray
+from hazards.errors import InputError, listing
+from hazards.fitting.prediction import predict_partition
+from hazards.fitting.results import Fit
+from hazards.market.whole import Market
+from hazards.panel.ages import CAUSES, RiskWindows
+from hazards.panel.building import expand
+from hazards.panel.groups import Grouping
+from hazards.panel.partitions import FramePartition
+from hazards.panel.rows import loan_starts
+from hazards.panel.weights import weights_of
+from hazards.quarters import quarter_label
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Loans at risk, prepayments and defaults in each quarter: three rows, by quarter.
+
+    `actual` counts every loan, whatever the model and the market. `predicted` lacks those that the
+    model cannot project, and `matched` is what happened to the loans in `predicted`.
+    """
+
+    actual: FloatArray
+    predicted: FloatArray
+    matched: FloatArray
+    left_out: Counter[str]
+
+
+def follow(
+    fit: Fit,
+    loans: pd.DataFrame,
+    market: Market,
+    groups: Mapping[str, Grouping],
+    quarters: tuple[int, int],
+    weights: str | None = None,
+) -> Outcomes:
+    """Project the loans at risk in the first of `quarters` up to the last, whatever they did."""
+    start, end = quarters
+    shape = (3, end - start + 1)
+    windows = RiskWindows.of(loans)
+    chosen = (windows.first_quarter <= start) & (windows.last_quarter >= start)
+    if not chosen.any():
+        return Outcomes(np.zeros(shape), np.zeros(shape), np.zeros(shape), Counter())
+    loans, seen = loans[chosen], windows.select(chosen)
+    ahead = seen.until(end)
+    late, earlier = seen.entry_age > 0, None
+    if late.any():
+        earlier = expand(loans[late], seen.select(late).before_entry(), market, groups)
+    partition = FramePartition(expand(loans, ahead, market, groups), earlier)
+    rows, exits, gaps = predict_partition(fit, partition, [])
+
+    loan = np.repeat(np.arange(len(loans)), np.diff(loan_starts(rows["loan_id"])))
+    step = seen.origination[loan] + rows["age"].to_numpy() - start
+    weight = weights_of(loans, weights)
+    usable = ~np.isnan(weight)
+    weight = np.where(usable, weight, 0)
+    left_out = Counter({f"lacks {weights}": int(np.sum(~usable))})
+    for reason, gap in gaps.items():
+        lacking = usable & (np.bincount(loan, gap & (step >= 0), len(loans)) > 0)
+        left_out[reason] += int(lacking.sum())
+        usable &= ~lacking
+    inside = (step >= 0) & usable[loan]
+
+    grid = np.zeros((3, len(loans), shape[1]))
+    grid[:, loan[inside], step[inside]] = [np.ones(inside.sum()), *exits[:, inside]]
+    surviving = np.cumprod(1 - grid[1] - grid[2], axis=1)
+    grid[:, :, 1:] *= surviving[:, :-1]
+    steps, last = np.arange(shape[1]), (seen.last_quarter - start)[:, None]
+    happened = [steps <= last, *((steps == last) & (seen.event == k)[:, None] for k in (1, 2))]
+    actual, matched = (counted @ np.array(happened) for counted in (weight, weight * usable))
+    return Outcomes(actual, weight @ grid, matched, +left_out)
+
+
+def compare(parts: Iterable[Outcomes], start: int) -> tuple[pd.DataFrame, dict[str, int]]:
+    """Hazards and cumulative shares by quarter, and the loans that could not be projected.
+
+    Cumulative shares are built from the hazards, which allows for loans that leave the data.
+    """
+    outcomes = list(parts)
+    actual = np.sum([part.actual for part in outcomes], axis=0)
+    predicted = np.sum([part.predicted for part in outcomes], axis=0)
+    left_out = dict(sorted(sum((o.left_out for o in outcomes), Counter[str]()).items()))
+    if predicted[0, 0] == 0:
+        why = f"each {listing(left_out)}" if left_out else "none is at risk then"
+        raise InputError(
+            f"No loan can be projected from {quarter_label(start)}: {why}. Choose another start, "
+            "or fewer quarters."
+        )
+    followed = int(np.count_nonzero(actual[0]))
+    known = np.isfinite(predicted).all(axis=0) & (predicted[0] > 0)
+    if not known[:followed].all():
+        raise InputError(
+            f"The model gives no prediction for {quarter_label(start + int(known.argmin()))}. "
+            "Check its estimates, or set fewer quarters."
+        )
+    table = {
+        "quarter": [quarter_label(start + k) for k in range(followed)],
+        "at_risk": actual[0, :followed],
+    }
+    for side, counts in (("actual", actual), ("predicted", predicted)):
+        hazards, shares = _rates(counts[:, :followed])
+        for cause, hazard, share in zip(CAUSES, hazards, shares, strict=True):
+            table[f"{side}_{cause}_hazard"] = hazard
+            table[f"{side}_{cause}_cumulative"] = share
+    return pd.DataFrame(table), left_out
+
+
+def matched_shares(parts: Iterable[Outcomes]) -> FloatArray:
+    """The shares that actually prepaid and defaulted by the end, among the projected loans."""
+    matched = np.sum([part.matched for part in parts], axis=0)
+    return _rates(matched[:, matched[0] > 0])[1][:, -1]
+
+
+def _rates(counts: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Hazards and cumulative shares, by cause and quarter."""
+    hazards = counts[1:] / counts[0]
+    entering = np.concatenate([[1], np.cumprod(1 - hazards.sum(axis=0))[:-1]])
+    return hazards, np.cumsum(entering * hazards, axis=1)

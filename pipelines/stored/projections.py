@@ -1,0 +1,60 @@
+"""The project stage's results, and the earlier stages' outputs as the book that it projects."""
+
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hazards.panel.groups import Grouping
+from hazards.projection.book import Book
+from hazards.projection.paths import RATE
+from hazards.projection.results import Computed, Remarks
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
+from pipelines.running.parts import Part
+from pipelines.stored.loans import LINE, data_end, loan_files
+from pipelines.stored.market import load_market
+from pipelines.stored.panel import stored_panel
+from pipelines.stored.parquet import read_parquet, write_parquet
+
+BOOK_STAGES = ("loans", "market", "index", "panel")
+
+
+def stored_book(inputs: Inputs) -> Book:
+    """What the `BOOK_STAGES` stored, to be read partition by partition on the run's workers."""
+    loans, market, index, panel = (inputs.upstream[stage] for stage in BOOK_STAGES)
+    end = data_end(loans)
+    series = {RATE: market.summary["rate"], **market.summary["series"]}
+    return Book(
+        partitions=[partial(_read_loans, file) for file in loan_files(loans)],
+        market=load_market(market, index).followed_to(end),
+        end=end,
+        groups={name: Grouping(**group) for name, group in panel.summary["groups"].items()},
+        lags={f"{name}_lag{k}": (name, k) for name in series for k in series[name]["lags"]},
+        panel=partial(stored_panel, inputs),
+        run=inputs.map,
+    )
+
+
+def _read_loans(file: StoredFile) -> pd.DataFrame:
+    return read_parquet(file).drop(columns=LINE)
+
+
+def store_projection(computed: Computed, folder: Path, name: str) -> dict[str, Any]:
+    """Write a projection's frames, and return its part's summary."""
+    write_parquet(computed.cases, folder / "cases" / f"{name}.parquet")
+    write_parquet(computed.quarters, folder / "quarters" / f"{name}.parquet")
+    return {"cases": len(computed.cases), **vars(computed.remarks)}
+
+
+def load_projection(part: Part, name: str) -> Computed:
+    cases = read_parquet(part.file(f"cases/{name}.parquet"))
+    quarters = read_parquet(part.file(f"quarters/{name}.parquet"))
+    return Computed(cases, quarters, load_remarks(part))
+
+
+def load_remarks(part: Part) -> Remarks:
+    summary = part.summary
+    return Remarks(summary["assumed"], Counter(summary["left_out"]), summary["warnings"])

@@ -1,0 +1,27 @@
+"""What can be said of a projection before its model is fitted. `hazards check` says it too."""
+
+from collections.abc import Collection
+
+from hazards.errors import InputError, suggestion
+from hazards.formulas.design import formula_columns
+from hazards.projection.equations import NO_HAZARD_MODEL
+from hazards.projection.options import PUBLISHED
+from hazards.projection.published import COLUMNS
+from hazards.projection.scenarios import check_cases
+from pipelines.study.whole import Study
+
+
+def check_projection(study: Study, name: str, panel_columns: Collection[str] | None) -> None:
+    """Refuse a model, a projection or, if the panel is known, a covariate that is named in vain."""
+    spec, models = study.projections[name], [*study.model_labels, PUBLISHED]
+    if spec.model not in models:
+        raise InputError(f"{spec.model} is no model. {suggestion(spec.model, models)}")
+    if spec.model in study.model_labels and spec.model not in study.hazard_models:
+        raise InputError(NO_HAZARD_MODEL)
+    if spec.compare is not None and spec.compare not in study.projections:
+        offer = suggestion(spec.compare, study.projections)
+        raise InputError(f"compare names no projection. {offer}")
+    if panel_columns is not None:
+        model = study.hazard_models.get(spec.model)
+        covariates = formula_columns(*model.formulas.values()) if model else COLUMNS
+        check_cases(spec, study.market.series, [*covariates, *panel_columns])
