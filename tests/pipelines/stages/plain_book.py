@@ -80,7 +80,7 @@ def run(folder, stage, sections, study=STUDY, **changed):
         frame.to_csv(folder / f"{name}.csv", index=False)
     (folder / "study.toml").write_text(study + sections)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stop:
-        patch.setattr("hazards.reporting.plots.style.save_figure", lambda *arguments: None)
+        patch.setattr("pipelines.exhibits.pictures.save_figure", lambda *arguments: None)
         main([stage, str(folder / "study.toml"), "--out", str(folder), "--threads", "1"])
     assert stop.value.code == 0
     return lambda name: pd.read_csv(folder / "reports" / "study" / f"{name}.csv")
