@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError
-from pipelines.readers.market.series import Observations, by_quarter, read_series
+from hazards.market.observations import Observations
+from pipelines.readers.market.series import by_quarter, read_series
 from pipelines.study.inputs import FifteenYearRate, Rate
 
 RATES = ("MORTGAGE30US.csv", "PMMS_history.csv", "historicalweeklydata.xlsx")

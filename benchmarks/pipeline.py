@@ -30,7 +30,7 @@ def pandas_panel(data: Path, path: Path) -> None:
 
     def look_up(series, frame, quarter):
         rows = pd.Index(series.areas).get_indexer(frame[series.by].cat.categories)
-        return series.values[rows[frame[series.by].cat.codes], quarter - series.first_quarter]
+        return series.values[rows[frame[series.by].cat.codes], quarter - series.first]
 
     def quarters(name):
         dates = pd.to_datetime(loans.pop(name))

@@ -8,6 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hazards.curves.frames import cell_hazards as cell_hazards
+    from hazards.curves.frames import incidence as incidence
+    from hazards.curves.frames import survival as survival
     from hazards.errors import InputError as InputError
     from hazards.estimators.cox import fit_cox as fit_cox
     from hazards.estimators.mle.fit import fit_mle as fit_mle
@@ -22,11 +25,14 @@ if TYPE_CHECKING:
     from hazards.results_folder import open_study as open_study
     from hazards.simulation.portfolio import simulate as simulate
     from hazards.spreads.fit import fit_spread as fit_spread
+    from hazards.status.frames import build_transitions as build_transitions
     from hazards.status.multinomial import fit_multinomial as fit_multinomial
     from hazards.status.ordered import fit_ordered_logit as fit_ordered_logit
+    from hazards.status.roll_rates import roll_rates as roll_rates
     from hazards.structural.merton import MertonLoan as MertonLoan
     from hazards.structural.perpetual import PerpetualMortgage as PerpetualMortgage
     from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
+    from hazards.validation.scores import validate as validate
 
 _MODULES = {
     "Fit": "fitting.results",
@@ -38,16 +44,22 @@ _MODULES = {
     "TwoFactorMortgage": "structural.two_factor",
     "add_structural_covariates": "panel.frames",
     "build_panel": "panel.frames",
+    "build_transitions": "status.frames",
+    "cell_hazards": "curves.frames",
     "fit_cox": "estimators.cox",
     "fit_mle": "estimators.mle.fit",
     "fit_multinomial": "status.multinomial",
     "fit_ordered_logit": "status.ordered",
     "fit_spe": "estimators.spe.fit",
     "fit_spread": "spreads.fit",
+    "incidence": "curves.frames",
     "open_study": "results_folder",
     "poption": "options.annuities",
     "repeat_sales_index": "house_prices.repeat_sales",
+    "roll_rates": "status.roll_rates",
     "simulate": "simulation.portfolio",
+    "survival": "curves.frames",
+    "validate": "validation.scores",
 }
 
 __all__ = list(_MODULES)

@@ -29,3 +29,8 @@ def quarter_number(label: str) -> int:
     """The inverse of `quarter_label`."""
     year, quarter = label.split("Q")
     return 4 * int(year) + int(quarter) - 1
+
+
+def month_label(month: int) -> str:
+    """A month's number written as in `2010-01`."""
+    return f"{month // 12}-{month % 12 + 1:02d}"

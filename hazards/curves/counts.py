@@ -1,6 +1,7 @@
 """Loans at risk and exits by cell and age. Counts add up, so partitions are counted apart."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -11,12 +12,16 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError, listing, suggestion
+from hazards.panel.groups import Grouping
 from hazards.panel.partitions import PartitionedPanel
+from hazards.panel.rows import require_columns
+from hazards.panel.weights import weights_of
 
 MOST_CELLS = 5_000_000
 COUNTS = ["at_risk", "prepaid", "defaulted"]
 _RESERVED = {"age", *COUNTS, "prepay_hazard", "default_hazard"}
 _EVENT_CODES = 3
+_PARTS_HELD = 32
 # Up to this many possible cells, or one per row, every one gets a slot in the tally.
 _DENSE_CELLS = 1 << 16
 
@@ -99,26 +104,70 @@ def add_counts(parts: Iterable[pd.DataFrame], by: Sequence[str]) -> pd.DataFrame
     return stacked.groupby([*by, "age"], observed=True, sort=True)[COUNTS].sum().reset_index()
 
 
+@dataclass(frozen=True)
+class Split:
+    """One way to sort a panel's rows into cells: by these columns, once any `groups` are cut."""
+
+    by: Sequence[str]
+    groups: Mapping[str, Grouping] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.groups[key].of if key in self.groups else key for key in self.by]
+
+    def count(self, rows: pd.DataFrame, weights: FloatArray | None) -> pd.DataFrame:
+        cut = {name: group.cut(rows[group.of]) for name, group in self.groups.items()}
+        return count_cells(pd.DataFrame(dict(rows.items()) | cut, copy=False), self.by, weights)
+
+
 def count_panel(panel: PartitionedPanel, by: Sequence[str]) -> pd.DataFrame:
-    """The counts of a whole panel, added up as its partitions are read."""
-    parts: list[pd.DataFrame] = []
-    for part in panel.map(partial(count_cells, by=by), [*by, "age", "event"]):
-        parts.append(part)
-        if len(parts) > 32 or sum(map(len, parts)) > MOST_CELLS:
-            parts = [add_counts(parts, by)]
+    """The unweighted counts of a whole panel."""
+    (counts,), _ = count_splits(panel, [Split(by)])
+    return counts
+
+
+def count_splits(
+    panel: PartitionedPanel, splits: Sequence[Split], weights: str | None = None
+) -> tuple[list[pd.DataFrame], int]:
+    """The counts of each split, in one pass over the panel, and how many loans lack a weight."""
+    require_columns([weights] if weights else [], panel.columns, "weights")
+    keys = [column for split in splits for column in split.columns]
+    columns = [*keys, "age", "event", *(["loan_id", weights] if weights else [])]
+    held: list[list[pd.DataFrame]] = [[] for _ in splits]
+    without_weight = 0
+    for counts, lacking in panel.map(partial(_count_partition, splits, weights), columns):
+        without_weight += lacking
+        for split, parts, part in zip(splits, held, counts, strict=True):
+            parts.append(part)
+            if len(parts) > _PARTS_HELD or sum(map(len, parts)) > MOST_CELLS:
+                parts[:] = [add_counts(parts, split.by)]
             if len(parts[0]) > MOST_CELLS:
                 raise InputError(
-                    f"Grouping by {listing(by)} makes more than {MOST_CELLS:,} cells. "
+                    f"Grouping by {listing(split.by)} makes more than {MOST_CELLS:,} cells. "
                     "Cut the numeric columns into groups first."
                 )
-    return add_counts(parts, by)
+    totals = [add_counts(parts, split.by) for split, parts in zip(splits, held, strict=True)]
+    if totals[0].empty and without_weight:
+        raise InputError(f"No loan in a cell has a weight in {weights}. Name another column.")
+    return totals, without_weight
 
 
-def cell_hazards(counts: pd.DataFrame) -> pd.DataFrame:
+def _count_partition(
+    splits: Sequence[Split], weights: str | None, rows: pd.DataFrame
+) -> tuple[list[pd.DataFrame], int]:
+    weight, lacking = None, 0
+    if weights:
+        weight = weights_of(rows, weights)
+        lacking = rows["loan_id"][np.isnan(weight)].nunique()
+        weight = np.nan_to_num(weight)
+    return [split.count(rows, weight) for split in splits], lacking
+
+
+def with_hazards(counts: pd.DataFrame) -> pd.DataFrame:
     """The counts with `prepay_hazard` and `default_hazard`: exits over loans at risk, a quarter.
 
     >>> counts = pd.DataFrame({"age": [1], "at_risk": [8], "prepaid": [2], "defaulted": [1]})
-    >>> cell_hazards(counts)[["prepay_hazard", "default_hazard"]].to_numpy().tolist()
+    >>> with_hazards(counts)[["prepay_hazard", "default_hazard"]].to_numpy().tolist()
     [[0.25, 0.125]]
     """
     return counts.assign(

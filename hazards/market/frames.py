@@ -12,6 +12,7 @@ from hazards.errors import DataWarning, InputError, listing, naming, suggestion
 from hazards.fitting.arguments import check_frame, check_whole
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import HousePriceIndex
+from hazards.market.monthly import MonthlyCovariate, level_covariates
 from hazards.market.observations import Observations, frequency_of, period_starts
 from hazards.market.series import QuarterlySeries, area_key
 from hazards.market.whole import Market, estimate_lattice, lattice_warnings, with_lags
@@ -21,6 +22,7 @@ from hazards.panel.loan_table import HIGHEST_RATE
 
 Variance = Sequence[float] | Mapping[str, float] | Dispersion
 SeriesLike = Union[pd.DataFrame, HousePriceIndex, "MarketSeries"]
+_TIMING = ("lag", "max_gap", "extend")
 _ONLY_FOR = {"fallback": "house_prices", "variance": "house_prices", "fifteen_year": "rate"}
 
 
@@ -74,8 +76,6 @@ def market_from_frames(
     lattice: TianLattice | None = None,
 ) -> Market:
     """The market that a study would make of these frames. The arguments are `build_panel`'s."""
-    if not isinstance(series, Mapping | None):
-        raise InputError('series must name its frames, as in {"unemploy": frame}.')
     if not isinstance(lattice, TianLattice | None):
         raise InputError("lattice must be a hazards.TianLattice, or None to estimate one.")
     given = _settings(rate, "rate")
@@ -88,7 +88,7 @@ def market_from_frames(
         rates = rates.with_alternative("fifteen_year", short, max_term_months=given.max_term_months)
 
     further = with_lags("market_rate", rates, given.lags)
-    for name, frame in (series or {}).items():
+    for name, frame in _named(series).items():
         given = _settings(frame, f"series.{name}")
         further[name] = _quarterly(given, loans, f"series.{name}")
         further |= with_lags(name, further[name], given.lags)
@@ -103,10 +103,34 @@ def market_from_frames(
     )
 
 
+def monthly_from_frames(
+    loans: pd.DataFrame, rate: SeriesLike | None, series: Mapping[str, SeriesLike] | None
+) -> dict[str, MonthlyCovariate]:
+    """The covariates that a study's transitions would have of these frames."""
+    frames = {name: (f"series.{name}", frame) for name, frame in _named(series).items()}
+    if rate is not None:
+        frames = {"market_rate": ("rate", rate), **frames}
+    covariates: dict[str, MonthlyCovariate] = {}
+    for name, (place, frame) in frames.items():
+        given = _settings(frame, place)
+        if given.fifteen_year is not None:
+            raise InputError("Transitions take one rate. Give the 15-year rate among the series.")
+        observations, by = _observed(given, loans, place)
+        timing = {key: getattr(given, key) for key in (*_TIMING, "lags")}
+        covariates |= level_covariates(name, observations.by_month(), by, **timing)
+    return covariates
+
+
+def _named(series: Mapping[str, SeriesLike] | None) -> Mapping[str, SeriesLike]:
+    if not isinstance(series, Mapping | None):
+        raise InputError('series must name its frames, as in {"unemploy": frame}.')
+    return series or {}
+
+
 def _settings(given: SeriesLike, name: str, parent: MarketSeries | None = None) -> MarketSeries:
     """The series with its settings, once each is known to apply to it."""
     if not isinstance(given, MarketSeries):
-        timing = {key: getattr(parent, key) for key in ("lag", "max_gap", "extend") if parent}
+        timing = {key: getattr(parent, key) for key in _TIMING if parent}
         return MarketSeries(given, **timing)
     role = "house_prices" if name.startswith("house_prices") else name
     unsuited = [key for key, only in _ONLY_FOR.items() if only != role]
@@ -162,6 +186,18 @@ def _dispersion(given: MarketSeries, index: QuarterlySeries, name: str) -> dict[
 
 
 def _quarterly(given: MarketSeries, loans: pd.DataFrame, name: str) -> QuarterlySeries:
+    observations, by = _observed(given, loans, name)
+    _warn(observations.partial_quarters(name))
+    with naming(name):
+        return observations.by_quarter(
+            by, lag=given.lag, max_gap=given.max_gap, extend=given.extend
+        )
+
+
+def _observed(
+    given: MarketSeries, loans: pd.DataFrame, name: str
+) -> tuple[Observations, str | None]:
+    """The checked values of a series, and the loans' column that holds its areas."""
     frame, by = given.frame, given.by
     if isinstance(frame, HousePriceIndex):
         _warn(frame.warnings)
@@ -181,11 +217,7 @@ def _quarterly(given: MarketSeries, loans: pd.DataFrame, name: str) -> Quarterly
             )
         observations = _observations(frame, areas)
         _check_values(observations.frame["value"], name)
-        series = observations.by_quarter(
-            by, lag=given.lag, max_gap=given.max_gap, extend=given.extend
-        )
-    _warn(observations.partial_quarters(name))
-    return series
+    return observations, by
 
 
 def _column_of_areas(areas: list[str], loans: pd.DataFrame) -> str | None:

@@ -1,4 +1,4 @@
-"""Market series by area and calendar quarter, and how loans find theirs."""
+"""Market series by area and period, and how loans find theirs."""
 
 import re
 from dataclasses import dataclass, replace
@@ -42,7 +42,10 @@ class Alternative:
 
 @dataclass(frozen=True)
 class QuarterlySeries:
-    """One row of `values` per area and one column per quarter; NaN where there is no value.
+    """One row of `values` per area and one column per period; NaN where there is no value.
+
+    The periods are numbered from `first`. They are quarters for the panel, and months for the
+    transitions, whose messages use the series' `name`.
 
     `by` names the loans' column that holds the area. Without it there is one row for all loans.
     `filled` marks the values that were not observed. The rows of any `alternatives` come last;
@@ -51,12 +54,13 @@ class QuarterlySeries:
     """
 
     areas: tuple[str, ...]
-    first_quarter: int
+    first: int
     values: FloatArray
     filled: BoolArray
     by: str | None = None
     alternatives: tuple[Alternative, ...] = ()
     horizon: int | None = None
+    name: str = ""
 
     @classmethod
     def from_observations(
@@ -66,24 +70,25 @@ class QuarterlySeries:
         frame = pd.DataFrame(
             {
                 "area": observations.get("area", ""),
-                "quarter": quarter_of(observations["date"]),
+                "period": quarter_of(observations["date"]),
                 "value": observations["value"],
             }
         )
         if annual:
-            year = frame["quarter"] // 4
-            frame = pd.concat(frame.assign(quarter=4 * year + k) for k in range(4))
-        ordered = frame.sort_values(["area", "quarter", "value"])
-        return cls.from_grid(ordered.groupby(["area", "quarter"], as_index=False).mean(), by)
+            year = frame["period"] // 4
+            frame = pd.concat(frame.assign(period=4 * year + k) for k in range(4))
+        ordered = frame.sort_values(["area", "period", "value"])
+        return cls.from_periods(ordered.groupby(["area", "period"], as_index=False).mean(), by)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, *, by: str | None = None) -> Self:
         """The inverse of `to_frame`."""
         numbers = {label: quarter_number(label) for label in frame["quarter"].unique()}
-        return cls.from_grid(frame.assign(quarter=frame["quarter"].map(numbers)), by)
+        return cls.from_periods(frame.assign(period=frame["quarter"].map(numbers)), by)
 
     @classmethod
-    def from_grid(cls, frame: pd.DataFrame, by: str | None) -> Self:
+    def from_periods(cls, frame: pd.DataFrame, by: str | None) -> Self:
+        """From rows of `area`, `period` (a number), `value` and optionally `filled`."""
         frame = frame[frame["value"].notna()]
         if frame.empty:
             raise InputError("The series has no values.")
@@ -92,8 +97,8 @@ class QuarterlySeries:
             keys = pd.Series(areas.map(area_key))
             twins = " and ".join(map(repr, areas[keys == keys[keys.duplicated()].iloc[0]]))
             raise InputError(f"The areas {twins} are the same area spelt twice. Use one spelling.")
-        first = int(frame["quarter"].min())
-        column = frame["quarter"].to_numpy() - first
+        first = int(frame["period"].min())
+        column = frame["period"].to_numpy() - first
         values = np.full((len(areas), column.max() + 1), np.nan)
         values[row, column] = frame["value"]
         filled = np.zeros(values.shape, dtype=bool)
@@ -103,7 +108,7 @@ class QuarterlySeries:
     def to_frame(self) -> pd.DataFrame:
         """The known values as rows of `area, quarter, value, filled`."""
         row, column = np.nonzero(np.isfinite(self.values))
-        labels = [quarter_label(self.first_quarter + k) for k in range(self.values.shape[1])]
+        labels = [quarter_label(self.first + k) for k in range(self.values.shape[1])]
         return pd.DataFrame(
             {
                 "area": np.array(self.areas, dtype=object)[row],
@@ -114,15 +119,18 @@ class QuarterlySeries:
         )
 
     @property
-    def last_quarter(self) -> int:
-        return self.first_quarter + self.values.shape[1] - 1
+    def last(self) -> int:
+        return self.first + self.values.shape[1] - 1
 
-    def lagged(self, quarters: int) -> Self:
-        """The series as seen `quarters` later."""
-        return replace(self, first_quarter=self.first_quarter + quarters)
+    def lagged(self, periods: int) -> Self:
+        """The series as seen `periods` later."""
+        return replace(self, first=self.first + periods)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, values=self.values * factor)
 
     def with_gaps_filled(self, *, max_gap: int, extend: int = 0) -> Self:
-        """Interpolate gaps of up to `max_gap` quarters, and hold last values for `extend` more."""
+        """Interpolate gaps of up to `max_gap` periods, and hold last values for `extend` more."""
         values = np.pad(self.values, ((0, 0), (0, extend)), constant_values=np.nan)
         observed = np.isfinite(values) & ~np.pad(self.filled, ((0, 0), (0, extend)))
         for row in values:
@@ -139,28 +147,28 @@ class QuarterlySeries:
         A loan that is made and ends in that quarter has its row in the next. Where the series has
         no value for the next, that of `end` is held.
         """
-        first, last = min(self.first_quarter, end), max(self.last_quarter, end + 1)
+        first, last = min(self.first, end), max(self.last, end + 1)
         values = self.window(first, last)[:-1]
         filled = self._cut(self.filled, first, last, False)[:-1]
         now, then = end - first, end - first + 1
         held = np.isnan(values[:, then]) & np.isfinite(values[:, now])
         values[held, then], filled[held, then] = values[held, now], True
         horizon = min(end, *(last for _, last in self.spans()))
-        return replace(self, first_quarter=first, values=values, filled=filled, horizon=horizon)
+        return replace(self, first=first, values=values, filled=filled, horizon=horizon)
 
     def with_alternative(
         self, name: str, other: "QuarterlySeries", *, max_term_months: int | None = None
     ) -> Self:
         """Stack `other` as further rows, named `NAME:AREA`: for short loans, or as a fallback."""
-        first = min(self.first_quarter, other.first_quarter)
-        last = max(self.last_quarter, other.last_quarter)
+        first = min(self.first, other.first)
+        last = max(self.last, other.last)
         alternative = Alternative(
-            name, len(self.areas), other.areas, other.by, other.first_quarter, max_term_months
+            name, len(self.areas), other.areas, other.by, other.first, max_term_months
         )
         return replace(
             self,
             areas=(*self.areas, *(f"{name}:{area}" for area in other.areas)),
-            first_quarter=first,
+            first=first,
             values=np.vstack([part.window(first, last)[:-1] for part in (self, other)]),
             filled=np.vstack([s._cut(s.filled, first, last, False)[:-1] for s in (self, other)]),
             alternatives=(*self.alternatives, alternative),
@@ -172,9 +180,9 @@ class QuarterlySeries:
         return np.searchsorted(np.array(starts, dtype=np.int64), rows, side="right")
 
     def spans(self) -> list[tuple[int, int]]:
-        """The first and last quarter of the series' own rows, then of each alternative."""
+        """The first and last period of the series' own rows, then of each alternative."""
         blocks = np.split(self.values, [other.first_row for other in self.alternatives])
-        known = (self.first_quarter + np.flatnonzero(np.isfinite(b).any(axis=0)) for b in blocks)
+        known = (self.first + np.flatnonzero(np.isfinite(b).any(axis=0)) for b in blocks)
         return [(int(quarters[0]), int(quarters[-1])) for quarters in known]
 
     def locate(self, loans: pd.DataFrame) -> IntArray:
@@ -194,11 +202,11 @@ class QuarterlySeries:
 
     def possible_life(self, loans: pd.DataFrame) -> RiskWindows:
         """The quarters for which the loans may need the series, which no outcome changes."""
-        horizon = self.last_quarter if self.horizon is None else self.horizon
+        horizon = self.last if self.horizon is None else self.horizon
         return RiskWindows.of(loans).until(horizon)
 
     def window(self, first: int, last: int) -> FloatArray:
-        """The values of quarters `first` to `last`, with a last row of NaN for row -1."""
+        """The values of periods `first` to `last`, with a last row of NaN for row -1."""
         return self._cut(self.values, first, last, np.nan)
 
     def count_gaps(self, rows: IntArray, first: IntArray, last: IntArray) -> IntArray:
@@ -220,9 +228,9 @@ class QuarterlySeries:
 
     def _cut(self, grid: np.ndarray, first: int, last: int, outside: float) -> np.ndarray:
         cut = np.full((len(self.areas) + 1, last - first + 1), outside, dtype=grid.dtype)
-        start, end = max(first, self.first_quarter), min(last, self.last_quarter) + 1
+        start, end = max(first, self.first), min(last, self.last) + 1
         if start < end:
-            source = slice(start - self.first_quarter, end - self.first_quarter)
+            source = slice(start - self.first, end - self.first)
             cut[:-1, start - first : end - first] = grid[:, source]
         return cut
 

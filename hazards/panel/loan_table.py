@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
-from hazards.errors import DataWarning, InputError, listing, suggestion
+from hazards.errors import DataWarning, InputError, suggestion
 from hazards.estimators.spe.sampling import HAZARD_COLUMNS
 from hazards.fitting.arguments import check_frame
 from hazards.options.annuities import implied_term
@@ -36,11 +36,14 @@ LONGEST_LIFE_YEARS = 60
 _TAKEN = (*COMPUTED_COLUMNS, "cell", *HAZARD_COLUMNS)
 
 
-def checked_loans(loans: pd.DataFrame) -> tuple[pd.DataFrame, Counter[str]]:
+def checked_loans(
+    loans: pd.DataFrame, *, for_panel: bool = True
+) -> tuple[pd.DataFrame, Counter[str]]:
     """The loans that have every field, and the others counted by the first that they lack.
 
     `loans` has the loan table's columns, with rates and ratios in decimals. An invalid value is
     refused. The result is a new frame with timestamps, a `first_observed`, and a fresh index.
+    `for_panel` renames the columns whose names the panel uses.
     """
     check_frame("loans", loans)
     _require_fields(loans)
@@ -55,7 +58,7 @@ def checked_loans(loans: pd.DataFrame) -> tuple[pd.DataFrame, Counter[str]]:
         "status": _status(loans),
     }
     table = pd.DataFrame(fields | further)
-    renamed = panel_names(list(table.columns))
+    renamed = panel_names(list(table.columns)) if for_panel else {}
     for old, new in renamed.items():
         message = f"The panel computes its own {old}, so the loans' column is called {new}."
         warnings.warn(message, DataWarning, stacklevel=3)
@@ -90,9 +93,6 @@ def by_reason(left_out: Counter[str]) -> str:
 
 
 def _require_fields(loans: pd.DataFrame) -> None:
-    if not loans.columns.is_unique:
-        twice = listing(loans.columns[loans.columns.duplicated()])
-        raise InputError(f"loans has two columns named {twice}. Rename or drop one.")
     spare = [str(name) for name in loans.columns if name not in FIELDS]
     for name in FIELDS:
         if name not in loans and name != "first_observed" and not _derivable(loans, name):

@@ -12,7 +12,10 @@ _SIZE = len(DESTINATIONS)
 
 
 def roll_rates(transitions: pd.DataFrame | PartitionedPanel) -> pd.DataFrame:
-    """`previous`, `state`, the count of `transitions`, and their `share` of the previous state's.
+    """The monthly moves between payment states, from the result of `build_transitions`.
+
+    Returns `previous`, `state`, the count of `transitions`, and their `share` of the previous
+    state's, as a decimal.
 
     >>> moves = pd.DataFrame({"loan_id": 1, "previous": "current", "state": ["current", "late"]})
     >>> roll_rates(moves)["share"][:3].tolist()

@@ -9,10 +9,10 @@ import pandas as pd
 
 from hazards.compute.arrays import IntArray
 from hazards.errors import InputError, suggestion
-from hazards.market.monthly import MonthlyCovariate, month_label
+from hazards.market.monthly import MonthlyCovariate
 from hazards.panel.groups import Grouping
 from hazards.panel.origination import LOSSES
-from hazards.quarters import month_of
+from hazards.quarters import month_label, month_of
 from hazards.status.states import DESTINATIONS, PREPAID, STATES
 
 UNKNOWN = -1
@@ -20,6 +20,14 @@ FORECLOSED = 1000
 """The `delinquency` of a month of unknown status, and of foreclosure, bankruptcy or REO."""
 
 OWN_COLUMNS = ("month", "previous", "state", "loan_age_months", "vintage", "balance")
+SKIPPED = {
+    "gaps": "Gaps between a loan's months, which are no transition",
+    "unknown": "Pairs of months with an unknown status, which are no transition",
+}
+NO_TRANSITIONS = (
+    "No loan has two consecutive months of known status, so there are no transitions. "
+    "Check that the history is monthly and has the loans' ids."
+)
 _OUTCOMES = ("end_date", "status", *LOSSES)
 
 
@@ -41,7 +49,7 @@ def loan_column_names(columns: list[str]) -> dict[str, str]:
     return names
 
 
-def build_transitions(
+def pair_months(
     loans: pd.DataFrame,
     records: pd.DataFrame,
     covariates: Mapping[str, MonthlyCovariate] | None = None,
@@ -77,9 +85,8 @@ def build_transitions(
     }
     for theirs, ours in loan_column_names(list(loans.columns)).items():
         values = loans[theirs]
-        columns[ours] = (values.astype("category") if values.dtype == object else values).array[
-            loan
-        ]
+        is_text = values.dtype == object or ours == "loan_id"
+        columns[ours] = (values.astype("category") if is_text else values).array[loan]
     columns["loan_id"] = columns["loan_id"].remove_unused_categories()
     for name, covariate in (covariates or {}).items():
         _check_free(name, columns)

@@ -1,20 +1,25 @@
 """Actual against predicted exits, from sums that add up over partitions."""
 
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
+from types import EllipsisType
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.errors import DataWarning, InputError
+from hazards.fitting.arguments import check_names, checked_panel
 from hazards.fitting.holdout import Holdout
-from hazards.fitting.prediction import predict_partition
+from hazards.fitting.prediction import covariates_of, predict_partition
 from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, PartitionedPanel
-from hazards.panel.rows import loan_starts
+from hazards.panel.rows import loan_starts, require_columns
+from hazards.panel.weights import weights_of
 
 SAMPLES = ("in sample", "out of sample")
 GROUPINGS = ("age", "quarter", "vintage")
@@ -52,6 +57,42 @@ class _Tally:
 
 
 def validate(
+    fit: Fit,
+    panel: pd.DataFrame,
+    *,
+    holdout: float | str | EllipsisType | None = ...,
+    weights: str | EllipsisType | None = ...,
+    before_entry: pd.DataFrame | None = None,
+) -> Validation:
+    """Compare a hazard model's predicted exits with the actual ones, in and out of sample.
+
+    holdout: the rows that count as out of sample: a share of the loans, a first quarter such as
+        "2015Q1", or None. By default they are those that the fit held out.
+    weights: a column of sampling weights, or None. By default it is the fit's.
+    before_entry: the late entrants' earlier quarters, for a fit with borrower types.
+
+    Returns `scores` (totals, AUC and Brier scores) and `calibration` (quarterly rates, as
+    decimals, by age, quarter, vintage and tenth of risk). Unscored loans give a warning.
+    """
+    if not isinstance(fit, Fit) or not all(fit.ages.get(cause) for cause in CAUSES):
+        raise InputError("Only a hazard model predicts exits. Give the fit of one, then a panel.")
+    rule = fit.options.get("holdout") if holdout is ... else holdout
+    held = Holdout.of({"holdout": rule, "seed": fit.options.get("seed", 0)})
+    column = fit.options.get("weights") if weights is ... else weights
+    check_names(weights=column)
+    rows, doubts = checked_panel(panel, before_entry)
+    require_columns(covariates_of(fit), rows.columns, "The fitted model")
+    require_columns(held.columns if held else [], rows.columns, "A hold-out by date")
+    weights_of(panel, column)  # refuses those that are not above 0
+    result = score_fit(fit, rows, held, column)
+    for why, loans in result.left_out.items():
+        doubts.append(f"{loans:,} loans have unscored quarters: each {why}.")
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    return result
+
+
+def score_fit(
     fit: Fit, panel: PartitionedPanel, holdout: Holdout | None = None, weights: str | None = None
 ) -> Validation:
     """Score a fit's probabilities on every loan-quarter. `weights` names a column of weights."""
@@ -69,7 +110,11 @@ def validate(
         for by, sums in {**groups, "decile": _deciles(ranked)}.items():
             named = pd.DataFrame({**labels, "by": by, "group": sums.index.astype(str)})
             calibration.append(named.join(_with_rates(sums).reset_index(drop=True)))
-    table = pd.concat(calibration, ignore_index=True) if calibration else pd.DataFrame()
+    if not scores:
+        raise InputError(
+            f"No loan can be scored: each {' or '.join(total.left_out)}. Supply that covariate."
+        )
+    table = pd.concat(calibration, ignore_index=True)
     return Validation(pd.DataFrame(scores), table, dict(total.left_out))
 
 

@@ -20,8 +20,9 @@ from pipelines.running.files import InputHashes, hash_json
 from pipelines.running.plan import default_targets, stages_for
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
+from pipelines.stored.loans import LoansSummary
 from pipelines.stored.market import load_market
-from pipelines.stored.panel import LAST_ROWS, check_terms
+from pipelines.stored.panel import PanelSummary, check_terms, last_row_files
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.loans import Loans
 from pipelines.study.projection_checks import check_projection
@@ -89,8 +90,8 @@ def _check_first_loans(spec: Loans, size: int, console: Console) -> list[str]:
 
 def _describe(stage: str, output: Output, console: Console) -> None:
     lines = list(output.notes)
-    if stage == "loans" and output.summary["span"]:
-        originated, first, last = map(quarter_label, output.summary["span"])
+    if stage == "loans" and (span := LoansSummary.of(output).span):
+        originated, first, last = map(quarter_label, span)
         lines.append(f"Originated from {originated}; at risk from {first} to {last}.")
     lines += [f"Left out, {reason}: {count:,}." for reason, count in output.ledger.items()]
     for line in lines:
@@ -100,7 +101,7 @@ def _describe(stage: str, output: Output, console: Console) -> None:
 
 
 def _check_names(study: Study, panel: Output, console: Console) -> None:
-    columns = panel.summary["columns"]
+    columns = PanelSummary.of(panel).columns
     if study.cells:
         require_columns(study.cells.by, columns, "cells.by")
     for name, model in study.hazard_models.items():
@@ -110,8 +111,8 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
                 require_columns([cluster], columns, "cluster")
             if weights := getattr(model, "weights", None):
                 require_columns([weights], columns, "weights")
-                for file in panel.summary["partitions"]:
-                    weights_of(read_parquet(panel.file(f"{LAST_ROWS}/{file}")), weights)
+                for file in last_row_files(panel):
+                    weights_of(read_parquet(file), weights)
     if study.hazard_models:
         console.say(f"models    every term exists in {', '.join(study.hazard_models)}")
 

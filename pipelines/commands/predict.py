@@ -23,7 +23,8 @@ from pipelines.running.resources import Resources
 from pipelines.running.runner import Run, locked, run_study, store_for
 from pipelines.running.store import Output, Store
 from pipelines.stored.fits import load_fit, saved_fit
-from pipelines.stored.panel import check_terms, panel_files
+from pipelines.stored.loans import LoansSummary
+from pipelines.stored.panel import PanelSummary, check_terms, panel_files
 from pipelines.stored.parquet import as_arrow
 from pipelines.study.loans import NewLoans
 from pipelines.study.whole import load_study
@@ -50,7 +51,7 @@ def predict_loans(
     _check_paths(loans, target)
     outputs = run_study(study_file, "estimate", out, resources, console)
     assert study.loans is not None
-    kinds = outputs["loans"].summary.get("kinds", {})
+    kinds = LoansSummary.of(outputs["loans"]).kinds
     new = study.model_copy(update={"loans": NewLoans.like(study.loans, loans, kinds)})
     console.say(f"\nNew loans, from {loans}:")
     store.staging("").mkdir(exist_ok=True)
@@ -80,7 +81,7 @@ def predict_loans(
         console.warn(f"{count:,} new loans have quarters with no prediction: each {why}.")
     if study.loans.censor_at:
         console.warn(f"No quarter after {study.loans.censor_at} is predicted (loans.censor_at).")
-    console.say(f"Wrote {panel.summary['rows']:,} loan-quarters to {target}")
+    console.say(f"Wrote {PanelSummary.of(panel).rows:,} loan-quarters to {target}")
 
 
 def _check_paths(loans: Path, target: Path) -> None:

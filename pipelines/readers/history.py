@@ -1,6 +1,5 @@
 """A table of loans' monthly payment status, read in batches."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +9,8 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError
 from hazards.quarters import month_of
-from hazards.status.transitions import FORECLOSED, UNKNOWN
+from hazards.status.records import UNREADABLE, check_not_days, missed_payments
+from hazards.status.transitions import UNKNOWN
 from pipelines.readers.fields import no_column
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Batch
@@ -22,20 +22,10 @@ from pipelines.study.loans import History
 DROP = 'Correct them, or set loans.invalid = "drop" to leave them out.'
 _KEY = "loans.history"
 _REQUIRED = ("loan_id", "month", "delinquency")
-_MARKERS = ("f", "fc", "foreclosure", "b", "bk", "bankruptcy", "r", "ra", "reo")
-_UNREADABLE = -2
 
 
-def missed_payments(text: str) -> int:
-    """
-    >>> [missed_payments(text) for text in ("02", "3.0", "REO", "XX", "", "1.5", "-1")]
-    [2, 3, 1000, -1, -1, -2, -2]
-    """
-    if number := re.fullmatch(r"([0-9]{1,3})([.,]0+)?", text):
-        return int(number[1])
-    if text in NO_VALUE or text.casefold() in ("x", "xx", "unknown"):
-        return UNKNOWN
-    return FORECLOSED if text.casefold() in _MARKERS else _UNREADABLE
+def _delinquency(text: str) -> int:
+    return UNKNOWN if text in NO_VALUE else missed_payments(text)
 
 
 class HistoryFile:
@@ -60,17 +50,12 @@ class HistoryFile:
         for batch in self.table.batches():
             cells = self._cells(batch, "month", "delinquency", "balance")
             order = order_evidence(cells["month"], order)
-            arrears |= set(map(missed_payments, cells["delinquency"].texts.to_pylist()))
+            arrears |= set(map(_delinquency, cells["delinquency"].texts.to_pylist()))
             if "balance" in cells:
                 marks.append(mark_evidence(cells["balance"], both_readings(cells["balance"].texts)))
         if order is None:
             raise InputError(f"{path.name} has a header and no rows. Export it again.")
-        late = [count for count in arrears if 0 < count < FORECLOSED]
-        if late and min(late) >= 30 and all(count % 30 == 0 for count in late):
-            raise InputError(
-                f"{path.name}: delinquency holds only multiples of 30, which look like days. "
-                "Give the number of missed payments: 1 for 30 days."
-            )
+        check_not_days(arrears, path.name)
         self.day_first, self.notes = decide_order([order], spec.day_first, path.name, _KEY)
         self.decimal = spec.decimal or decide_mark(marks, self.table.delimiter, path.name, _KEY)
 
@@ -85,7 +70,7 @@ class HistoryFile:
         cells = self._cells(batch, *self.positions)
         dates = read_dates(cells["month"], self.day_first)
         month = month_of(dates.start)
-        meanings = [missed_payments(text) for text in cells["delinquency"].texts.to_pylist()]
+        meanings = [_delinquency(text) for text in cells["delinquency"].texts.to_pylist()]
         delinquency = np.array(meanings, dtype=np.int16)[cells["delinquency"].codes]
         faults: dict[str, tuple[BoolArray, str]] = {
             "month": (
@@ -93,7 +78,7 @@ class HistoryFile:
                 "is not a month or a day, such as 2010-01",
             ),
             "delinquency": (
-                delinquency == _UNREADABLE,
+                delinquency == UNREADABLE,
                 "is not a number of missed payments, foreclosure, bankruptcy or REO",
             ),
         }

@@ -1,23 +1,12 @@
 """Which of a file's columns is which field of the loan table."""
 
 from hazards.errors import InputError, suggestion
+from hazards.panel.loan_table import FIELDS, SOURCES
 from pipelines.readers.names import name_key, snake_case
 from pipelines.readers.tables.table import Table, find_column
 from pipelines.study.loans import Loans
 
-FIELDS = (
-    "loan_id",
-    "origination_date",
-    "end_date",
-    "first_observed",
-    "note_rate",
-    "ltv",
-    "term_months",
-    "status",
-)
 DATES = ("origination_date", "end_date", "first_observed")
-SOURCES = {"term_months": ("payment", "amount"), "ltv": ("amount", "purchase_price")}
-"""The columns from which a field is worked out where it is absent."""
 AMOUNTS = ("amount", "payment", "purchase_price")
 
 

@@ -4,8 +4,9 @@ from difflib import get_close_matches
 from typing import Any
 
 from hazards.errors import InputError, listing, suggestion
-from pipelines.readers.loan_columns import AMOUNTS, FIELDS, SOURCES
-from pipelines.readers.loan_survey import FRACTIONS, LONGEST_TERM_YEARS
+from hazards.panel.loan_table import FIELDS, LONGEST_TERM_YEARS, SOURCES
+from pipelines.readers.loan_columns import AMOUNTS
+from pipelines.readers.loan_survey import FRACTIONS
 from pipelines.readers.values.cells import counted, quoted
 from pipelines.readers.values.dates import decide_order
 from pipelines.readers.values.fractions import decide_units

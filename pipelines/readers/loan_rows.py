@@ -12,11 +12,13 @@ import pyarrow.compute as pc
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError
 from hazards.options.annuities import implied_term
-from pipelines.readers.loan_columns import AMOUNTS, DATES, FIELDS, SOURCES
-from pipelines.readers.loan_survey import FRACTIONS, LONGEST_TERM_YEARS
+from hazards.panel.dates import YEAR
+from hazards.panel.loan_table import FIELDS, LONGEST_LIFE_YEARS, LONGEST_TERM_YEARS, SOURCES
+from pipelines.readers.loan_columns import AMOUNTS, DATES
+from pipelines.readers.loan_survey import FRACTIONS
 from pipelines.readers.tables.table import Batch
 from pipelines.readers.values.cells import MISSING, Cells, among, quoted, tidy
-from pipelines.readers.values.dates import YEAR, Dates, read_dates, why_no_date
+from pipelines.readers.values.dates import Dates, read_dates, why_no_date
 from pipelines.readers.values.fractions import LTV, as_decimals
 from pipelines.readers.values.numbers import Numbers, read_numbers
 from pipelines.readers.values.states import as_state
@@ -24,7 +26,6 @@ from pipelines.study.loans import Loans
 
 STATUSES = ("prepaid", "defaulted", "censored")
 LONGEST_TERM = 12 * LONGEST_TERM_YEARS
-LONGEST_LIFE_YEARS = 60
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hazards.errors import InputError
+from hazards.panel.loan_table import LONGEST_TERM_YEARS
 from pipelines.readers.loan_columns import DATES, name_columns
 from pipelines.readers.loan_sample import open_loans
 from pipelines.readers.values.cells import MISSING, NO_VALUE, Cells, among, matching, tidy
@@ -16,7 +17,6 @@ from pipelines.readers.values.numbers import both_readings, mark_evidence
 from pipelines.study.loans import Loans
 
 FRACTIONS = {"note_rate": RATE, "ltv": LTV}
-LONGEST_TERM_YEARS = 50
 MOST_LABELS = 300
 """A column with more distinct texts than this is not one of states."""
 

@@ -9,13 +9,14 @@ import pandas as pd
 import pyarrow as pa
 
 from hazards.errors import InputError
+from hazards.panel.dates import YEAR
 from pipelines.readers.fields import Fields, mapped_columns, no_column
 from pipelines.readers.files import find_files
 from pipelines.readers.market.areas import AREA_HEADINGS, rows_of_area
 from pipelines.readers.market.choices import selected
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.values.cells import Cells, quoted
-from pipelines.readers.values.dates import YEAR, order_evidence, read_dates
+from pipelines.readers.values.dates import order_evidence, read_dates
 from pipelines.study.inputs import HousePrices
 
 _KEY = "market.house_prices"

@@ -12,11 +12,7 @@ from hazards.errors import InputError, listing
 from pipelines.readers.agency.layouts import AGENCIES
 from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.files import find_loan_tables
-from pipelines.readers.loan_table import LoanBatch, plan_loans, read_loans, survey_loans
-from pipelines.running.build import Build
-from pipelines.running.files import hash_json
-from pipelines.running.parts import Writer
-from pipelines.stages.loan_selection import (
+from pipelines.readers.loan_selection import (
     check_unique_ids,
     loan_span,
     part_name,
@@ -24,6 +20,10 @@ from pipelines.stages.loan_selection import (
     renamed_columns,
     select_loans,
 )
+from pipelines.readers.loan_table import LoanBatch, plan_loans, read_loans, survey_loans
+from pipelines.running.build import Build
+from pipelines.running.files import hash_json
+from pipelines.running.parts import Writer
 from pipelines.stored.loans import LINE, StoredLoans
 from pipelines.stored.parquet import write_parquet
 from pipelines.study.loans import Loans
@@ -35,7 +35,7 @@ def build(build: Build) -> dict[str, Any]:
     if spec.format == "table":
         partitions, kinds = _read_tables(build, spec)
         return _summary(build, spec, partitions) | {"kinds": kinds}
-    from pipelines.stages.agency_loans import read_downloads  # it loads the compiler
+    from pipelines.readers.agency.downloads import read_downloads  # it loads the compiler
 
     parts = read_downloads(build, spec)
     return _summary(build, spec, [StoredLoans.of(part, part.summary) for part in parts])

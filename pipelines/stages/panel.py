@@ -16,8 +16,8 @@ from hazards.panel.matches import coverage
 from hazards.panel.rows import loan_starts
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
-from pipelines.stored.loans import LINE, data_end, loan_files
-from pipelines.stored.market import load_market
+from pipelines.stored.loans import LINE, LoansSummary, data_end, loan_files
+from pipelines.stored.market import load_market, missing_covariates
 from pipelines.stored.panel import BEFORE_ENTRY, LAST_ROWS
 from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
 
@@ -25,8 +25,8 @@ from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
 def build(build: Build) -> dict[str, Any]:
     loans, series, index = (build.upstream[name] for name in ("loans", "market", "index"))
     market = load_market(series, index)
-    if loans.summary["span"]:
-        market.check_covers(*loans.summary["span"])
+    if span := LoansSummary.of(loans).span:
+        market.check_covers(*span)
     groups = groupings(build.study.groups)
     end = data_end(loans)
     arguments = {file.path.stem: (market, groups, end, file) for file in loan_files(loans)}
@@ -47,7 +47,6 @@ def build(build: Build) -> dict[str, Any]:
             "Check the loans' dates."
         )
     filled = [partition for partition in partitions if partition["rows"]]
-    no_lattice = series.summary["no_lattice"]
     return {
         "headline": "{rows:,} rows of {loans:,} loans, with {prepayments:,} prepayments and "
         "{defaults:,} defaults".format(**totals)
@@ -56,7 +55,7 @@ def build(build: Build) -> dict[str, Any]:
         **totals,
         "partitions": [partition["file"] for partition in filled],
         "columns": filled[0]["columns"],
-        "unavailable": {"latpoption": no_lattice} if no_lattice else {},
+        "unavailable": missing_covariates(series),
         "groups": {name: group.model_dump() for name, group in build.study.groups.items()},
     }
 

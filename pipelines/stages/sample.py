@@ -9,8 +9,8 @@ from hazards.estimators.spe.sampling import Sample, Size, combine_samples, draw_
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stored.cells import UNWEIGHTED
-from pipelines.stored.panel import LAST_ROWS
+from pipelines.stored.cells import unweighted_cells
+from pipelines.stored.panel import last_row_files
 from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.stored.sample import SAMPLE_FILE
 
@@ -29,10 +29,9 @@ def build(build: Build) -> dict[str, Any]:
 
 def _write(inputs: Inputs, folder: Path) -> dict[str, Any]:
     panel, cells, study = inputs.upstream["panel"], inputs.upstream["cells"], inputs.study
-    hazards = cells.find(UNWEIGHTED) or cells.file("cell_hazards.parquet")
-    draw = partial(_draw, hazards, cells.summary["by"], study.sample.size, study.seed)
-    paths = [panel.file(f"{LAST_ROWS}/{name}") for name in panel.summary["partitions"]]
-    sample = combine_samples(inputs.map(draw, paths), study.sample.size)
+    hazards, by = unweighted_cells(cells)
+    draw = partial(_draw, hazards, by, study.sample.size, study.seed)
+    sample = combine_samples(inputs.map(draw, last_row_files(panel)), study.sample.size)
     write_parquet(sample.rows, folder / SAMPLE_FILE)
     loans = len(sample.rows)
     return {"headline": f"{loans:,} loans", "loans": loans, "left_out": sample.left_out}

@@ -6,30 +6,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pyarrow.parquet as pq
 
 from hazards.errors import InputError
 from hazards.market.monthly import MonthlyCovariate
-from hazards.panel.groups import Grouping
+from hazards.panel.groups import Grouping, groupings
 from hazards.panel.partitions import cut_between_loans
-from hazards.quarters import month_of, quarter_number
-from hazards.status.transitions import OWN_COLUMNS, build_transitions, loan_column_names
-from pipelines.readers.agency.terms import FIXED
+from hazards.quarters import quarter_number
+from hazards.status.transitions import (
+    NO_TRANSITIONS,
+    OWN_COLUMNS,
+    SKIPPED,
+    loan_column_names,
+    pair_months,
+)
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stages.transitions_history import RECORDS, deal_records, table_records
-from pipelines.stages.transitions_market import monthly_covariates
-from pipelines.stored.loans import LINE
-from pipelines.stored.parquet import read_parquet, write_parquet
+from pipelines.stored.history import Records, record_sources
+from pipelines.stored.monthly import monthly_covariates
+from pipelines.stored.parquet import write_parquet
 from pipelines.stored.transitions import partitioned_files
-from pipelines.study.loans import Loans
 
-_HISTORY, _OTHER_PRODUCTS = "_history", "_other_products"
 _NOTES = {
-    "gaps": "Gaps between a loan's months, which are no transition",
-    "unknown": "Pairs of months with an unknown status, which are no transition",
+    **SKIPPED,
     "censored": "Records after loans.censor_at",
     "unused": "Records of loans that the loans stage left out",
 }
@@ -54,51 +53,13 @@ class _Recipe:
     """Whether a group of a column that the transitions lack may be meant for the panel."""
 
 
-@dataclass(frozen=True)
-class _AgencyRecords:
-    fixed: StoredFile | None
-    others: StoredFile | None
-    history: StoredFile
-
-    def read(self) -> tuple[pd.DataFrame, pd.DataFrame | None, Counter[str]]:
-        """A partition's loans of every product, and their records by loan and month."""
-        frames = []
-        if self.fixed:
-            frames.append(read_parquet(self.fixed).assign(product=FIXED, margin=np.nan))
-        if self.others:
-            frames.append(read_parquet(self.others))
-        loans = pd.concat(frames, ignore_index=True).drop(columns=LINE)
-        with pq.ParquetFile(self.history, read_dictionary=["loan_id"]) as stored:
-            table = stored.read(use_threads=False)
-        records = table.to_pandas(date_as_object=False, use_threads=False)
-        ids = records.pop("loan_id").array
-        records["loan"] = pd.Index(loans["loan_id"]).get_indexer(ids.categories)[ids.codes]
-        records["month"] = month_of(records["month"])
-        return loans, records, Counter()
-
-
-@dataclass(frozen=True)
-class _TableRecords:
-    loans: StoredFile
-    pieces: list[StoredFile]
-    history_files: list[str]
-    drop: bool
-
-    def read(self) -> tuple[pd.DataFrame, pd.DataFrame | None, Counter[str]]:
-        loans = read_parquet(self.loans).drop(columns=LINE)
-        return loans, *table_records(self.pieces, loans, self.history_files, self.drop)
-
-
-_Records = _AgencyRecords | _TableRecords
-
-
 def build(build: Build) -> dict[str, Any]:
     study, spec = build.study, build.study.loans
     assert spec is not None
     covariates = monthly_covariates(study, build.upstream["market"])
     counts: Counter[str] = Counter()
-    sources = _sources(build, spec, counts)
-    groups = {name: Grouping(**group.model_dump()) for name, group in study.groups.items()}
+    sources = record_sources(build, spec, counts)
+    groups = groupings(study.groups)
     recipe = _Recipe(spec.censor_at, covariates, groups, lenient=study.uses_the_panel)
     parts = build.make_each(_write, {name: (recipe, name, one) for name, one in sources.items()})
     partitions = [part.summary for part in parts]
@@ -114,10 +75,7 @@ def build(build: Build) -> dict[str, Any]:
         for name, count in (+lacking).items()
     ]
     if counts["rows"] == 0:
-        raise InputError(
-            "No loan has two consecutive months of known status, so there are no transitions. "
-            "Check that the history is monthly and has the loans' ids."
-        )
+        raise InputError(NO_TRANSITIONS)
     summary = {
         "headline": f"{counts['rows']:,} monthly transitions of {counts['loans']:,} loans",
         "rows": counts["rows"],
@@ -132,39 +90,6 @@ def build(build: Build) -> dict[str, Any]:
     return summary
 
 
-def _sources(build: Build, spec: Loans, counts: Counter[str]) -> dict[str, _Records]:
-    """Where each partition's loans and monthly records lie."""
-    loans = build.upstream["loans"]
-    if spec.format != "table":
-        return {
-            name: _AgencyRecords(
-                loans.find(f"{name}.parquet"),
-                loans.find(f"{_OTHER_PRODUCTS}/{name}.parquet"),
-                loans.file(f"{_HISTORY}/{name}.parquet"),
-            )
-            for name in loans.summary["history"]
-        }
-    if spec.history is None:
-        raise InputError(
-            "Transitions need each loan's monthly payment status. Set loans.history to a table of "
-            "loan_id, month and delinquency, or use Freddie Mac's or Fannie Mae's files."
-        )
-    drop = spec.invalid == "drop"
-    dealt = build.make("history", deal_records, spec.history, drop, loans)
-    counts.update(dealt.summary["counts"])
-    build.notes += dealt.summary["notes"]
-    build.warnings += dealt.summary["warnings"]
-    return {
-        name: _TableRecords(
-            loans.file(f"{name}.parquet"),
-            dealt.under(f"{RECORDS}/{name}"),
-            dealt.summary["files"],
-            drop,
-        )
-        for name in loans.summary["partitions"]
-    }
-
-
 def _roll(inputs: Inputs, files: list[StoredFile], summary: dict[str, Any], folder: Path) -> None:
     from pipelines.exhibits.roll_rates import write_roll_rates
 
@@ -173,7 +98,7 @@ def _roll(inputs: Inputs, files: list[StoredFile], summary: dict[str, Any], fold
     )
 
 
-def _write(recipe: _Recipe, name: str, source: _Records, folder: Path) -> dict[str, Any]:
+def _write(recipe: _Recipe, name: str, source: Records, folder: Path) -> dict[str, Any]:
     loans, records, counts = source.read()
     if records is not None and recipe.censor_at:
         followed = records["month"] // 3 <= quarter_number(recipe.censor_at)
@@ -187,7 +112,7 @@ def _write(recipe: _Recipe, name: str, source: _Records, folder: Path) -> dict[s
     if records is not None and len(records):
         starts = np.flatnonzero(np.diff(records["loan"], prepend=-1, append=-1))
         for number, piece in enumerate(cut_between_loans(records, starts)):
-            rows, skipped = build_transitions(loans, piece, recipe.covariates, groups)
+            rows, skipped = pair_months(loans, piece, recipe.covariates, groups)
             counts.update(skipped)
             if len(rows):
                 summary["files"].append(f"{name}-{number:03d}.parquet")

@@ -8,7 +8,7 @@ import pandas as pd
 from hazards.errors import InputError, naming
 from hazards.fitting.holdout import Holdout
 from hazards.reporting.tables.validation import validation_table
-from hazards.validation.scores import SAMPLES, validate
+from hazards.validation.scores import SAMPLES, score_fit
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
@@ -43,9 +43,8 @@ def build(build: Build) -> dict[str, Any]:
         for why, loans in left_out.items():
             build.ledger[f"model {name}: {why}"] = loans
             unscored.append(f"{label}: {loans:,} loans have unscored quarters: each {why}.")
-            if not why.startswith("lacks") or why.endswith(
-                f"({SAMPLES[1]})"
-            ):  # else the fit warned
+            fit_warned = why.startswith("lacks") and not why.endswith(f"({SAMPLES[1]})")
+            if not fit_warned:
                 build.warnings.append(unscored[-1])
     labels = {name: study.model_labels[name] for name in names}
     weighted = [
@@ -61,13 +60,8 @@ def _score(
     inputs: Inputs, name: str, model: AnyHazardModel, saved: StoredFile, folder: Path
 ) -> dict[str, int]:
     fit = load_fit(saved)
-    result = validate(
-        fit, stored_panel(inputs, model), Holdout.of(fit.options), fit.options.get("weights")
-    )
-    if result.scores.empty:
-        raise InputError(
-            f"No loan can be scored: each {' or '.join(result.left_out)}. Supply that covariate."
-        )
+    holdout, weights = Holdout.of(fit.options), fit.options.get("weights")
+    result = score_fit(fit, stored_panel(inputs, model), holdout, weights)
     write_parquet(result.scores, folder / "scores" / f"{name}.parquet")
     write_parquet(result.calibration, folder / "calibration" / f"{name}.parquet")
     return result.left_out

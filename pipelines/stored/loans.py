@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import pyarrow.parquet as pq
 
-from hazards.panel.groups import Grouping
+from hazards.panel.groups import Grouping, groupings
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.quarters import quarter_of
 from pipelines.running.inputs import Inputs
@@ -17,6 +17,29 @@ from pipelines.stored.parquet import read_parquet
 
 LINE = "_line"
 """The column that holds each loan's line in its input file."""
+HISTORY = "_history"
+"""The folder with each partition's monthly records, those of its other products included."""
+OTHER_PRODUCTS = "_other_products"
+"""The folder with each partition's adjustable-rate and interest-only loans."""
+
+
+@dataclass(frozen=True)
+class LoansSummary:
+    """What the loans stage records for later ones.
+
+    `history` names the partitions with monthly records. `span` is that of `RiskWindows`, or empty
+    if no loan is ever at risk. `kinds` says what each further column of a loan table is read as.
+    """
+
+    partitions: list[str]
+    history: list[str]
+    span: list[int]
+    kinds: dict[str, str]
+
+    @classmethod
+    def of(cls, loans: Output) -> Self:
+        stored = loans.summary
+        return cls(stored["partitions"], stored["history"], stored["span"], stored.get("kinds", {}))
 
 
 @dataclass(frozen=True)
@@ -35,7 +58,7 @@ class StoredLoans:
 
 def loan_files(loans: Output) -> list[StoredFile]:
     """The partitions that the loans stage wrote."""
-    return [loans.file(f"{name}.parquet") for name in loans.summary["partitions"]]
+    return [loans.file(f"{name}.parquet") for name in LoansSummary.of(loans).partitions]
 
 
 def data_end(loans: Output) -> int:
@@ -68,12 +91,10 @@ class LoanFile:
 def stored_loans(inputs: Inputs) -> PartitionedPanel:
     """The loans of every product, with the groups that are cut from their columns."""
     loans = inputs.upstream["loans"]
-    files = [*loan_files(loans), *loans.under("_other_products")]
+    files = [*loan_files(loans), *loans.under(OTHER_PRODUCTS)]
     columns = unique([name for file in files for name in pq.read_schema(file).names])
     groups = {
-        name: Grouping(**group.model_dump())
-        for name, group in inputs.study.groups.items()
-        if group.of in columns
+        name: cut for name, cut in groupings(inputs.study.groups).items() if cut.of in columns
     }
     partitions = tuple(LoanFile(file, groups) for file in files)
     rows = sum(pq.read_metadata(file).num_rows for file in files)

@@ -41,8 +41,8 @@ def store_series(series: QuarterlySeries, key: str, path: Path) -> dict[str, Any
     write_parquet(series.to_frame(), path)
     areas = f"{len(series.areas)} areas by {series.by}" if series.by else "one series for all loans"
     note = (
-        f"{key}: {areas}, {quarter_label(series.first_quarter)} to "
-        f"{quarter_label(series.last_quarter)}; {series.filled.sum():,} quarterly values filled "
+        f"{key}: {areas}, {quarter_label(series.first)} to "
+        f"{quarter_label(series.last)}; {series.filled.sum():,} quarterly values filled "
         f"in, {np.isnan(series.values).sum():,} missing."
     )
     return {"file": path.name, "by": series.by, "notes": [note], "warnings": []}
@@ -63,6 +63,12 @@ def load_market(series: Output, index: Output) -> Market:
         lattice=TianLattice(**lattice) if lattice else None,
         series=further,
     )
+
+
+def missing_covariates(market: Output) -> dict[str, str]:
+    """The covariates that this market cannot give, with the reason."""
+    reason = market.summary["no_lattice"]
+    return {"latpoption": reason} if reason else {}
 
 
 def treasury_series(market: Output, named: str | None) -> tuple[pd.Series, list[str]]:

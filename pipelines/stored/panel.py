@@ -1,13 +1,15 @@
 """The panel stage's files as a partitioned panel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Self
 
 import pandas as pd
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
 from hazards.formulas.design import check_formulas, formula_columns
+from hazards.panel.groups import Grouping, groupings
 from hazards.panel.matches import ranked_areas
 from hazards.panel.origination import NEEDS
 from hazards.panel.partitions import PartitionedPanel, unique
@@ -26,6 +28,27 @@ LAST_ROWS = "_last_rows"
 
 BEFORE_ENTRY = "_before_entry"
 """The folder with late entrants' quarters before they were first observed."""
+
+
+@dataclass(frozen=True)
+class PanelSummary:
+    """What the panel stage records for later ones.
+
+    `unavailable` says why a covariate is absent. `lacking` counts, for each series and area, the
+    loans without a value.
+    """
+
+    partitions: list[str]
+    columns: list[str]
+    rows: int
+    groups: dict[str, Grouping]
+    unavailable: dict[str, str]
+    lacking: dict[str, dict[str, int]]
+
+    @classmethod
+    def of(cls, panel: Output) -> Self:
+        stored = {one.name: panel.summary[one.name] for one in fields(cls)}
+        return cls(**stored | {"groups": groupings(stored["groups"])})
 
 
 @dataclass(frozen=True)
@@ -64,16 +87,22 @@ class PanelFile:
 def panel_files(panel: Output, structural: Structural | None = None) -> tuple[PanelFile, ...]:
     return tuple(
         PanelFile(panel.file(name), panel.find(f"{BEFORE_ENTRY}/{name}"), structural)
-        for name in panel.summary["partitions"]
+        for name in PanelSummary.of(panel).partitions
     )
+
+
+def last_row_files(panel: Output) -> list[StoredFile]:
+    """For each partition, the file with each loan's last row."""
+    return [panel.file(f"{LAST_ROWS}/{name}") for name in PanelSummary.of(panel).partitions]
 
 
 def stored_panel(inputs: Inputs, model: AnyHazardModel | None = None) -> PartitionedPanel:
     """The panel, with the structural covariates that a model names."""
     panel, terms = inputs.upstream["panel"], structural_terms(model) if model else []
     files = panel_files(panel, inputs.study.structural if terms else None)
-    columns = tuple(unique([*panel.summary["columns"], *terms]))
-    return PartitionedPanel(columns, files, panel.summary["rows"], inputs.workers)
+    summary = PanelSummary.of(panel)
+    columns = tuple(unique([*summary.columns, *terms]))
+    return PartitionedPanel(columns, files, summary.rows, inputs.workers)
 
 
 def structural_keys(model: AnyHazardModel) -> list[str]:
@@ -82,27 +111,27 @@ def structural_keys(model: AnyHazardModel) -> list[str]:
 
 
 def check_terms(model: AnyHazardModel, panel: Output) -> None:
-    formulas = model.formulas
+    formulas, summary = model.formulas, PanelSummary.of(panel)
     for column in formula_columns(*formulas.values()):
-        if column in panel.summary["columns"]:
+        if column in summary.columns:
             continue
-        if why := panel.summary["unavailable"].get(column) or NEEDS.get(column):
+        if why := summary.unavailable.get(column) or NEEDS.get(column):
             raise InputError(f"The panel has no {column}. {why}")
-    check_formulas(formulas, unique([*panel.summary["columns"], *COVARIATES]))
+    check_formulas(formulas, unique([*summary.columns, *COVARIATES]))
 
 
 def losses_by_model(build: Build) -> list[str]:
     """For a stage after the panel: a warning for each model that uses a series with holes."""
-    panel = build.upstream["panel"].summary
+    panel = PanelSummary.of(build.upstream["panel"])
     warnings = []
     for name, model in build.study.hazard_models.items():
         columns = formula_columns(*model.formulas.values())
-        columns += [panel["groups"][c]["of"] for c in columns if c in panel["groups"]]
+        columns += [panel.groups[c].of for c in columns if c in panel.groups]
         keys = {"market.rate" if c in _FROM_THE_RATE else f"market.series.{c}" for c in columns}
         warnings += [
             f"Model {name} uses {key}, which lacks values for {sum(areas.values()):,} loans, in "
             f"{ranked_areas(areas)}."
-            for key, areas in panel["lacking"].items()
+            for key, areas in panel.lacking.items()
             if key in keys
         ]
     return warnings

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
-from hazards.curves.counts import cell_hazards, count_panel
+from hazards.curves.counts import count_panel, with_hazards
 from hazards.errors import InputError
 from hazards.estimators.spe.bootstrap import Resampling, bootstrapped
 from hazards.estimators.spe.choice import score_cells
@@ -101,7 +101,7 @@ def _solve(
     else:
         counts = count_panel(panel, by)
         usable = counts[(counts["prepaid"] > 0) & (counts["defaulted"] > 0)]
-        draw = partial(draw_sample, hazards=cell_hazards(counts), by=by, size=size, seed=seed)
+        draw = partial(draw_sample, hazards=with_hazards(counts), by=by, size=size, seed=seed)
         sample = combine_samples(panel.map(draw, ["loan_id", "age", *by, *covariates]), size)
         designs = None
         if covariance == "bootstrap" and NOT_DRAWN in sample.left_out:

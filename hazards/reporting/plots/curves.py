@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from hazards.curves.counts import add_counts, cell_hazards
+from hazards.curves.counts import add_counts, with_hazards
 from hazards.errors import InputError, suggestion
 from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
 from pipelines.exhibits.findings import weighting_of
@@ -35,7 +35,7 @@ def hazard_figure(
     if cause not in _CAUSES:
         raise InputError(f"There is no cause {cause!r} to draw. {suggestion(cause, _CAUSES)}")
     keys = _keys(by)
-    cells = cell_hazards(add_counts([hazards], keys))
+    cells = with_hazards(add_counts([hazards], keys))
     cells = cells.assign(rate=100 * cells[f"{cause}_hazard"], few=cells["at_risk"] < FEW_AT_RISK)
     groups = _groups(cells, keys)
     top = 1.08 * _first_positive(cells.loc[~cells["few"], "rate"].max(), cells["rate"].max(), 1)

@@ -13,10 +13,10 @@ from hazards.errors import InputError
 from hazards.market.series import area_key
 from hazards.panel.ages import RiskWindows
 from hazards.panel.building import COMPUTED_COLUMNS
+from hazards.panel.loan_table import FIELDS
 from hazards.quarters import quarter_label
 from pipelines.commands.proposing.downloads import Download, recognise
 from pipelines.readers.files import find_files
-from pipelines.readers.loan_columns import FIELDS
 from pipelines.readers.loan_sample import SampledLoans
 from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
 from pipelines.readers.values.states import postal_code

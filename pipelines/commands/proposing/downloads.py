@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Literal
 
 from hazards.errors import InputError
+from hazards.panel.loan_table import FIELDS
 from pipelines.readers.agency.recognising import sniff_agency
-from pipelines.readers.loan_columns import FIELDS, name_columns
+from pipelines.readers.loan_columns import name_columns
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code
 from pipelines.readers.market.fred import check_series_id
 from pipelines.readers.market.layouts import find_layout, open_series
@@ -126,7 +127,7 @@ def _series(path: Path) -> Download:
         source.rank,
         source.name or snake_case(table.names[-1] if _has_one_id(table) else path.stem),
         areas,
-        (series.first_quarter, series.last_quarter),
+        (series.first, series.last),
         {"area": heading} if plain else {},
         level,
         next((area for area in sorted(areas) if as_code(area) == NATION), ""),

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from hazards.compute.arrays import IntArray
 from hazards.errors import InputError
+from hazards.quarters import month_label
 from pipelines.readers.agency.fields import id_texts
 from pipelines.readers.agency.outcomes import follow
 from pipelines.readers.agency.partitions import Partition, make_partition
@@ -29,10 +30,6 @@ _YOUNG_MONTHS = 6
 """A loan whose first payment is this near the cut-off, or later, may have no record yet."""
 _ROUND_NUMBER = 1_000
 """A file that ends on a multiple of so many whole lines was cut on purpose."""
-
-
-def month_label(month: int) -> str:
-    return f"{month // 12}-{month % 12 + 1:02d}"
 
 
 class Scan:

@@ -10,6 +10,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
 from hazards.market.observations import Observations, frequency_of, period_starts
 from hazards.market.series import QuarterlySeries
+from hazards.panel.dates import MONTH
 from hazards.quarters import month_of
 from pipelines.readers.fields import Fields
 from pipelines.readers.files import find_files
@@ -18,7 +19,6 @@ from pipelines.readers.market.fred import states_of_files
 from pipelines.readers.market.layouts import find_layout, open_series
 from pipelines.readers.market.source import Layout, Role
 from pipelines.readers.values.cells import counted
-from pipelines.readers.values.dates import MONTH
 from pipelines.readers.values.fractions import RATE, as_decimals, decide_units
 from pipelines.readers.values.numbers import Numbers
 from pipelines.study.inputs import FifteenYearRate, Rate, SeriesFile

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from hazards.errors import InputError, listing
+from hazards.panel.dates import YEAR
 from pipelines.readers.fields import Fields, no_column
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code
 from pipelines.readers.market.reshaping import derive, melt, restore_zeros, set_field
@@ -13,7 +14,7 @@ from pipelines.readers.market.source import NATION, Layout, Level, Role, Source
 from pipelines.readers.names import name_key
 from pipelines.readers.tables.table import Table
 from pipelines.readers.values.cells import Cells, quoted
-from pipelines.readers.values.dates import YEAR, read_dates
+from pipelines.readers.values.dates import read_dates
 from pipelines.readers.values.numbers import parse_numbers
 from pipelines.readers.values.states import postal_code
 from pipelines.study.inputs import SeriesFile

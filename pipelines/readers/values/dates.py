@@ -13,10 +13,8 @@ from numpy.typing import NDArray
 
 from hazards.compute.arrays import BoolArray, IntArray
 from hazards.errors import InputError
+from hazards.panel.dates import DAY, MONTH, QUARTER, YEAR
 from pipelines.readers.values.cells import NO_VALUE, Cells, among, plain_characters, quoted
-
-DAY, MONTH, QUARTER, YEAR = 0, 1, 3, 12
-"""The span that a date names, in months."""
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.panel.loan_table import HIGHEST_LTV, HIGHEST_RATE
 from pipelines.readers.values.numbers import Numbers
 
 
@@ -38,8 +39,8 @@ class Fraction:
         return (decimals <= 0) | (decimals > self.most)
 
 
-RATE = Fraction(divide=0.4, most=0.4)
-LTV = Fraction(divide=3.0, most=5.0)
+RATE = Fraction(divide=0.4, most=HIGHEST_RATE)
+LTV = Fraction(divide=3.0, most=HIGHEST_LTV)
 
 
 def decide_units(votes: dict[str, int]) -> str:

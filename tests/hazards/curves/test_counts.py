@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from hazards.curves.counts import add_counts, cell_hazards, count_cells
+from hazards.curves.counts import add_counts, count_cells, with_hazards
 from hazards.errors import InputError
 
 GRADES = ["low", "middle", "high"]
@@ -38,7 +38,7 @@ def test_counts_worked_on_paper():
         ],
         columns=["loan_id", "age", "event", "key"],
     )
-    assert cell_hazards(count_cells(panel, ["key"])).to_numpy().tolist() == [
+    assert with_hazards(count_cells(panel, ["key"])).to_numpy().tolist() == [
         ["x", 1, 2, 0, 0, 0.0, 0.0],
         ["x", 2, 2, 1, 0, 0.5, 0.0],
         ["y", 3, 1, 0, 1, 0.0, 1.0],

@@ -7,7 +7,7 @@ from lifelines import KaplanMeierFitter, NelsonAalenFitter
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from hazards.curves.counts import cell_hazards, count_cells
+from hazards.curves.counts import count_cells, with_hazards
 from hazards.curves.incidence import cumulative_incidence, survival_curves
 from hazards.errors import InputError
 
@@ -29,7 +29,7 @@ def counts_of(*rows):
 def test_hazards_and_curves_agree_with_lifelines_on_loan_durations(cause, code):
     loans = LOANS[LOANS["group"] == "low"]
     assert (loans["entry"] > 0).sum() > 30
-    hazards = cell_hazards(counted(loans))
+    hazards = with_hazards(counted(loans))
     spells = {
         "durations": loans["exit"],
         "event_observed": loans["event"] == code,

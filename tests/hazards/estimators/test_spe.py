@@ -7,7 +7,7 @@ import pytest
 from linearmodels.system import SUR
 
 from hazards import Fit, InputError, fit_spe
-from hazards.curves.counts import cell_hazards, count_cells
+from hazards.curves.counts import count_cells, with_hazards
 from hazards.estimators.spe.sampling import ZERO_CELL, combine_samples, draw_sample
 from hazards.estimators.spe.sur import fit_sample
 
@@ -47,7 +47,7 @@ def test_clustered_errors_equal_those_with_age_dummies(sample):
 
 
 def test_the_sample_holds_last_rows_with_their_cells_hazards(panel):
-    hazards = cell_hazards(count_cells(panel, CELLS))
+    hazards = with_hazards(count_cells(panel, CELLS))
     drawn = combine_samples([draw_sample(panel, hazards, CELLS, "all", 0)], "all")
     events = pd.get_dummies(panel["event"]).groupby(
         [panel[k] for k in [*CELLS, "age"]], observed=True

@@ -1,5 +1,6 @@
 """`build_panel` on frames. Its numbers are those of the simulation's own panel."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -95,3 +96,31 @@ def test_unusable_market_frames_are_refused(book):
     ]:
         with pytest.raises(hazards.InputError, match=message):
             build(book, **change)
+
+
+@pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
+def test_a_repeat_sales_index_brings_its_areas_and_dispersion(book):
+    area = book.loans["metro"].mode()[0]
+    index = hazards.repeat_sales_index(book.sales[book.sales["area"] == area])
+    levels = index.index.rename(columns={"area": "metro", "quarter": "date", "index": "value"})
+    expected = build(
+        book, house_prices=levels[["metro", "date", "value"]], variance=index.dispersion[area]
+    )
+    pd.testing.assert_frame_equal(build(book, house_prices=index, variance=None), expected)
+    assert set(expected["metro"]) == {area}
+
+
+def test_the_distance_to_default_is_mertons(book):
+    rows = hazards.add_structural_covariates(book.panel(), "distance_to_default", spread=0.01)
+    drift = rows["market_rate"] - 0.01 - 0.1**2 / 2
+    expected = (drift - np.log(rows["cltv"])) / 0.1
+    assert rows["distance_to_default"].to_numpy() == pytest.approx(expected.to_numpy())
+
+
+def test_curves_say_which_rows_they_leave_out(book):
+    panel = book.panel()
+    holed = panel.assign(region=panel["region"].mask(panel.index < 5))
+    with pytest.warns(DataWarning, match="5 loan-quarters lack region"):
+        assert hazards.cell_hazards(holed, by="region")["at_risk"].sum() == len(panel) - 5
+    with pytest.raises(hazards.InputError, match="table of durations"):
+        hazards.incidence(panel.drop_duplicates("loan_id", keep="last"))

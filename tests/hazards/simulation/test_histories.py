@@ -5,10 +5,9 @@ import pytest
 import statsmodels.api as sm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
-from hazards.market.monthly import MonthlyCovariate, MonthlySeries
+import hazards
 from hazards.quarters import month_of
 from hazards.simulation import histories
-from hazards.status.transitions import build_transitions
 
 
 @pytest.fixture(scope="module")
@@ -18,16 +17,11 @@ def simulated():
 
 @pytest.fixture(scope="module")
 def moves(simulated):
-    history = simulated.history
-    records = history.assign(
-        loan=history["loan_id"].str[1:].astype(int),
-        month=month_of(history["month"]),
-        delinquency=history["delinquency"].replace("foreclosure", "1000").astype(int),
-        prepaid=False,
-    ).sort_values(["loan", "month"])
-    prices = simulated.house_prices.rename(columns={"msa": "area", "date": "month"})
-    change = MonthlyCovariate(MonthlySeries.from_frame("prices", prices, "msa").log_change())
-    rows, _ = build_transitions(simulated.loans, records, {"price_change": change})
+    prices = simulated.house_prices.sort_values("date")
+    logs = np.log(prices["value"]).groupby(prices["msa"])
+    series = {"price_change": prices.assign(value=logs.diff(12))}
+    rows = hazards.build_transitions(simulated.loans, simulated.history, series=series)
+    rows = rows[rows["state"] != "prepaid"]
     return rows.assign(step=rows["state"].cat.codes - rows["previous"].cat.codes)
 
 

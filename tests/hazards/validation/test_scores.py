@@ -9,7 +9,7 @@ import hazards
 from hazards.fitting.holdout import Holdout
 from hazards.panel import partitions
 from hazards.panel.partitions import partitioned
-from hazards.validation.scores import validate
+from hazards.validation.scores import score_fit
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +18,7 @@ def fit(panel):
 
 
 def test_scores_match_direct_computation(fit, panel):
-    result = validate(fit, partitioned(panel), Holdout("1986Q1"))
+    result = score_fit(fit, partitioned(panel), Holdout("1986Q1"))
     predicted, late = fit.predict(panel), panel["year"] >= 1986
     assert len(result.scores) == 4
     for score in result.scores.itertuples():
@@ -42,10 +42,10 @@ def test_scores_match_direct_computation(fit, panel):
 
 
 def test_partitions_change_nothing(fit, panel, monkeypatch):
-    whole = validate(fit, partitioned(panel), Holdout(0.25, 1))
+    whole = score_fit(fit, partitioned(panel), Holdout(0.25, 1))
     monkeypatch.setattr(partitions, "_ROWS_PER_PARTITION", 40_000)
     shuffled = partitioned(panel.sample(frac=1, random_state=1))
-    pieces = validate(fit, shuffled, Holdout(0.25, 1))
+    pieces = score_fit(fit, shuffled, Holdout(0.25, 1))
     pd.testing.assert_frame_equal(whole.scores, pieces.scores, rtol=1e-10)
     pd.testing.assert_frame_equal(whole.calibration, pieces.calibration, rtol=1e-10)
 
@@ -53,13 +53,13 @@ def test_partitions_change_nothing(fit, panel, monkeypatch):
 def test_a_weight_of_two_is_a_loan_counted_twice(fit, panel):
     twice = panel[panel["ltv"] > 0.8]
     copies = pd.concat([panel, twice.assign(loan_id="copy " + twice["loan_id"].astype(str))])
-    copied = validate(fit, partitioned(copies.astype({"loan_id": str}))).scores
-    weighted = validate(fit, partitioned(panel.assign(w=1 + (panel["ltv"] > 0.8))), weights="w")
+    copied = score_fit(fit, partitioned(copies.astype({"loan_id": str}))).scores
+    weighted = score_fit(fit, partitioned(panel.assign(w=1 + (panel["ltv"] > 0.8))), weights="w")
     pd.testing.assert_frame_equal(weighted.scores.drop(columns="rows"), copied.drop(columns="rows"))
 
 
 def test_a_loan_that_lacks_a_covariate_is_counted_and_not_scored(fit, panel):
-    result = validate(fit, partitioned(panel.assign(pneq=panel["pneq"].mask(panel.index == 0))))
+    result = score_fit(fit, partitioned(panel.assign(pneq=panel["pneq"].mask(panel.index == 0))))
     assert result.left_out == {"lacks pneq (in sample)": 1}
     assert result.scores["rows"][0] == (panel["loan_id"] != panel["loan_id"][0]).sum()
 
@@ -78,6 +78,6 @@ def test_values_beyond_a_spline_lose_only_their_own_quarters(panel):
     early = panel["year"] < 1986
     fit = hazards.fit_mle(panel[early], prepay="bs(poption, df=3)", default="pneq")
     beyond = ~panel["poption"].between(*panel["poption"][early].agg(["min", "max"]))
-    result = validate(fit, partitioned(panel), Holdout("1986Q1"))
+    result = score_fit(fit, partitioned(panel), Holdout("1986Q1"))
     assert result.scores["rows"].iloc[-1] == (~early & ~beyond).sum()
     assert list(result.left_out.values()) == [panel["loan_id"][beyond].nunique()]

@@ -1,8 +1,13 @@
 """The transitions stage on a small history. Expected rows are worked out from the tables below."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
+
+import hazards
+from hazards.errors import DataWarning
 
 LOANS = """loan_id,origination_date,end_date,note_rate,ltv,term_months,status,state
 A,2009-12,2010-05,0.06,0.8,360,prepaid,CA
@@ -113,3 +118,14 @@ def test_transforms_agree_with_pandas(run):
 def test_a_series_must_cover_the_months(run):
     outcome, _ = run(f'{SERIES}[monthly.old]\nof = "prices"\nlag = 50')
     assert "old runs from 2010-03" in outcome.err
+
+
+def test_the_library_builds_the_same_transitions_from_frames():
+    loans, history = (pd.read_csv(io.StringIO(text)) for text in (LOANS, HISTORY))
+    prices = hazards.MarketSeries(PRICES.rename_axis("date").reset_index(name="value"), lag=1)
+    with pytest.warns(DataWarning, match="no transition"):
+        rows = hazards.build_transitions(loans, history, series={"prices": prices})
+    assert rows[SHOWN].to_numpy().tolist() == MOVES
+    assert rows["prices"].tolist() == PRICES.shift(3)[[move[1] for move in MOVES]].tolist()
+    with pytest.raises(hazards.InputError, match="loan B has more than one record for 2010-08"):
+        hazards.build_transitions(loans, pd.concat([history, history[:1]]))

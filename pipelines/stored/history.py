@@ -1,33 +1,108 @@
-"""A monthly history table, dealt out to the loans' partitions and checked against the loans."""
+"""Where each partition's monthly records lie: with an agency's loans, or dealt out from a table."""
 
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
 from hazards.errors import InputError
-from hazards.market.monthly import month_label
-from hazards.quarters import month_of
-from hazards.status.transitions import UNKNOWN
+from hazards.quarters import month_label, month_of
+from hazards.status.records import record_faults, with_payoffs
+from pipelines.readers.agency.terms import FIXED
 from pipelines.readers.files import find_files
 from pipelines.readers.history import DROP, HistoryFile
 from pipelines.readers.values.cells import counted, quoted
+from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
+from pipelines.stored.loans import HISTORY, LINE, OTHER_PRODUCTS, LoansSummary
 from pipelines.stored.parquet import read_parquet, write_parquet
-from pipelines.study.loans import History
+from pipelines.study.loans import History, Loans
 
-RECORDS = "_records"
+_RECORDS = "_records"
 """The folder with a folder of records for each partition of loans."""
 
 _ROWS_HELD = 2_000_000
 
 
-def deal_records(history: History, drop: bool, loans: Output, folder: Path) -> dict[str, Any]:
+@dataclass(frozen=True)
+class _AgencyRecords:
+    fixed: StoredFile | None
+    others: StoredFile | None
+    history: StoredFile
+
+    def read(self) -> tuple[pd.DataFrame, pd.DataFrame | None, Counter[str]]:
+        """A partition's loans of every product, and their records by loan and month."""
+        frames = []
+        if self.fixed:
+            frames.append(read_parquet(self.fixed).assign(product=FIXED, margin=np.nan))
+        if self.others:
+            frames.append(read_parquet(self.others))
+        loans = pd.concat(frames, ignore_index=True).drop(columns=LINE)
+        with pq.ParquetFile(self.history, read_dictionary=["loan_id"]) as stored:
+            table = stored.read(use_threads=False)
+        records = table.to_pandas(date_as_object=False, use_threads=False)
+        ids = records.pop("loan_id").array
+        records["loan"] = pd.Index(loans["loan_id"]).get_indexer(ids.categories)[ids.codes]
+        records["month"] = month_of(records["month"])
+        return loans, records, Counter()
+
+
+@dataclass(frozen=True)
+class _TableRecords:
+    loans: StoredFile
+    pieces: list[StoredFile]
+    history_files: list[str]
+    drop: bool
+
+    def read(self) -> tuple[pd.DataFrame, pd.DataFrame | None, Counter[str]]:
+        loans = read_parquet(self.loans).drop(columns=LINE)
+        return loans, *_table_records(self.pieces, loans, self.history_files, self.drop)
+
+
+Records = _AgencyRecords | _TableRecords
+
+
+def record_sources(build: Build, spec: Loans, counts: Counter[str]) -> dict[str, Records]:
+    """Where each partition's loans and monthly records lie."""
+    loans = build.upstream["loans"]
+    if spec.format != "table":
+        return {
+            name: _AgencyRecords(
+                loans.find(f"{name}.parquet"),
+                loans.find(f"{OTHER_PRODUCTS}/{name}.parquet"),
+                loans.file(f"{HISTORY}/{name}.parquet"),
+            )
+            for name in LoansSummary.of(loans).history
+        }
+    if spec.history is None:
+        raise InputError(
+            "Transitions need each loan's monthly payment status. Set loans.history to a table of "
+            "loan_id, month and delinquency, or use Freddie Mac's or Fannie Mae's files."
+        )
+    drop = spec.invalid == "drop"
+    dealt = build.make("history", _deal_records, spec.history, drop, loans)
+    counts.update(dealt.summary["counts"])
+    build.notes += dealt.summary["notes"]
+    build.warnings += dealt.summary["warnings"]
+    return {
+        name: _TableRecords(
+            loans.file(f"{name}.parquet"),
+            dealt.under(f"{_RECORDS}/{name}"),
+            dealt.summary["files"],
+            drop,
+        )
+        for name in LoansSummary.of(loans).partitions
+    }
+
+
+def _deal_records(history: History, drop: bool, loans: Output, folder: Path) -> dict[str, Any]:
     """Write each record beside those of its partition. Only the loans' ids are held whole."""
-    names = loans.summary["partitions"]
+    names = LoansSummary.of(loans).partitions
     ids = [read_parquet(loans.file(f"{name}.parquet"), ["loan_id"])["loan_id"] for name in names]
     starts, used = np.cumsum([0, *map(len, ids)]), pd.Index(pd.concat(ids))
     left_out = (read_parquet(f, ["loan_id"]) for f in loans.under("_left_out"))
@@ -40,7 +115,7 @@ def deal_records(history: History, drop: bool, loans: Output, folder: Path) -> d
         rows = pd.concat(held, ignore_index=True)
         held.clear()
         for number, own in rows.groupby(np.searchsorted(starts, rows["loan"], side="right") - 1):
-            piece = folder / RECORDS / names[number] / f"{written[number]:05d}.parquet"
+            piece = folder / _RECORDS / names[number] / f"{written[number]:05d}.parquet"
             written[number] += 1
             write_parquet(own.assign(loan=own["loan"] - starts[number]), piece)
 
@@ -75,7 +150,7 @@ def deal_records(history: History, drop: bool, loans: Output, folder: Path) -> d
     }
 
 
-def table_records(
+def _table_records(
     pieces: list[StoredFile], loans: pd.DataFrame, files: list[str], drop: bool
 ) -> tuple[pd.DataFrame | None, Counter[str]]:
     """A partition's records by loan and month, with each payoff in its loan's end month."""
@@ -83,16 +158,9 @@ def table_records(
     if not pieces:
         return None, counts
     rows = pd.concat(map(read_parquet, pieces), ignore_index=True).sort_values(["loan", "month"])
-    prepaid, end = (loans["status"] == "prepaid").to_numpy(), month_of(loans["end_date"])
     loan, month = rows["loan"].to_numpy(), rows["month"].to_numpy()
-    again = np.append(False, (np.diff(loan) == 0) & (np.diff(month) == 0))
-    faults = {
-        "repeated": (again | np.append(again[1:], False), "has more than one record for"),
-        "early": (month < month_of(loans["origination_date"])[loan], "is not yet made in"),
-        "late": (prepaid[loan] & (month > end[loan]), "is prepaid before its record for"),
-    }
     keep = np.ones(len(rows), dtype=bool)
-    for name, (faulty, cause) in faults.items():
+    for name, (faulty, cause) in record_faults(rows, loans).items():
         if faulty.any() and not drop:
             row = int(np.argmax(faulty))
             raise InputError(
@@ -102,8 +170,4 @@ def table_records(
             )
         counts[name] = int(np.sum(faulty & keep))
         keep &= ~faulty
-    paid = np.intersect1d(np.flatnonzero(prepaid), loan[keep])
-    payoffs = pd.DataFrame({"loan": paid, "month": end[paid]})
-    payoffs = payoffs.assign(delinquency=UNKNOWN, balance=0.0, prepaid=True)
-    rows = rows[keep & ~(prepaid[loan] & (month == end[loan]))].assign(prepaid=False)
-    return pd.concat([rows[payoffs.columns], payoffs]).sort_values(["loan", "month"]), counts
+    return with_payoffs(rows[keep], loans), counts

@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from hazards.errors import InputError, suggestion
-from hazards.market.monthly import MonthlyCovariate, MonthlySeries
+from hazards.market.monthly import MonthlyCovariate, level_covariates, log_change, volatility
+from hazards.market.series import QuarterlySeries
 from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.monthly import Monthly
@@ -18,14 +19,11 @@ def monthly_covariates(study: Study, market: Output) -> dict[str, MonthlyCovaria
     stored = [(n, spec, market.summary["series"][n]) for n, spec in study.market.series.items()]
     if study.market.rate:
         stored.insert(0, ("market_rate", study.market.rate, market.summary["rate"]))
-    covariates = {}
+    covariates: dict[str, MonthlyCovariate] = {}
     for name, spec, summary in stored:
         rows = read_parquet(market.file(summary["monthly"]))
-        series = MonthlySeries.from_frame(
-            name, rows, spec.by, 3 * spec.max_gap, 3 * (spec.extend or 0)
-        ).lagged(3 * spec.lag)
-        covariates[name] = MonthlyCovariate(series)
-        covariates |= {f"{name}_lag{k}": MonthlyCovariate(series.lagged(3 * k)) for k in spec.lags}
+        timing = spec.model_dump(include={"lag", "lags", "max_gap", "extend"})
+        covariates |= level_covariates(name, rows, spec.by, **timing)
     for name, section in study.monthly.items():
         if name in covariates or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
             raise InputError(
@@ -37,7 +35,7 @@ def monthly_covariates(study: Study, market: Output) -> dict[str, MonthlyCovaria
 
 
 def _derived(key: str, section: Monthly, known: dict[str, MonthlyCovariate]) -> MonthlyCovariate:
-    def find(field: str, name: str) -> MonthlySeries:
+    def find(field: str, name: str) -> QuarterlySeries:
         if name not in known:
             raise InputError(f'{key}.{field} = "{name}" is no series. {suggestion(name, known)}')
         if known[name].minus is not None:
@@ -46,13 +44,13 @@ def _derived(key: str, section: Monthly, known: dict[str, MonthlyCovariate]) -> 
 
     sides = [find("of", section.of)]
     if section.transform == "log_change":
-        sides = [sides[0].log_change(section.months)]
+        sides = [log_change(sides[0], section.months)]
     elif section.transform == "volatility":
         window = None if section.window == "all" else section.window
-        sides = [sides[0].volatility(section.months, window)]
+        sides = [volatility(sides[0], section.months, window)]
     elif section.minus is not None:
         sides.append(find("minus", section.minus))
-        low, high = sorted(np.nanmean(np.abs(side.grid.values)) for side in sides)
+        low, high = sorted(np.nanmean(np.abs(side.values)) for side in sides)
         if "market_rate" in (side.name for side in sides) and high > _OTHER_UNITS * low:
             raise InputError(
                 f"{key}: {section.of} and {section.minus} look to be in different units, and "

@@ -14,10 +14,9 @@ import pyarrow.compute as pc
 
 from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError
-from hazards.estimators.spe.sampling import HAZARD_COLUMNS
 from hazards.formulas.expressions import columns_in, syntax_tree
 from hazards.panel.ages import RiskWindows
-from hazards.panel.building import COMPUTED_COLUMNS
+from hazards.panel.loan_table import panel_names
 from hazards.panel.origination import LOSSES
 from hazards.panel.rows import require_columns
 from hazards.quarters import quarter_number, quarter_of
@@ -28,8 +27,6 @@ from pipelines.study.loans import Loans
 
 SECOND_COPY = "non-standard copy of a loan in the standard dataset"
 """The one reason for which an id may be both in use and left out."""
-
-_TAKEN = (*COMPUTED_COLUMNS, "cell", *HAZARD_COLUMNS)
 
 
 def part_name(stem: str, digest: str) -> str:
@@ -47,15 +44,12 @@ def refuse_copy(file: Path, name: str, taken: Container[str]) -> None:
 
 def renamed_columns(loans: pa.Table) -> tuple[pa.Table, list[str]]:
     """Keep a loan column whose name the panel uses, such as `age`, as `loan_age`, and say so."""
-    names, warnings = list(loans.column_names), []
-    for position, name in enumerate(loans.column_names):
-        if name in _TAKEN:
-            while names[position] in loans.column_names:
-                names[position] = f"loan_{names[position]}"
-            warnings.append(
-                f"The panel computes its own {name}, so the loans' column of that name is called "
-                f"{names[position]}. Choose another name in loans.columns to silence this."
-            )
+    names = panel_names(loans.column_names)
+    warnings = [
+        f"The panel computes its own {old}, so the loans' column of that name is called {new}. "
+        "Choose another name in loans.columns to silence this."
+        for old, new in names.items()
+    ]
     return loans.rename_columns(names), warnings
 
 

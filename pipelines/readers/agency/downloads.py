@@ -17,18 +17,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
-from hazards.quarters import quarter_label, quarter_of
+from hazards.quarters import month_label, quarter_label, quarter_of
 from pipelines.readers.agency.fields import id_texts
+from pipelines.readers.agency.notes import report_scans
 from pipelines.readers.agency.recognising import AgencyFile, Download, pair_files, recognise
-from pipelines.readers.agency.scanning import NO_RECORDS, Scan, month_label
+from pipelines.readers.agency.scanning import NO_RECORDS, Scan
 from pipelines.readers.agency.terms import FIXED
 from pipelines.readers.files import find_files
-from pipelines.running.build import Build
-from pipelines.running.files import hash_json
-from pipelines.running.listing import StoredFile
-from pipelines.running.parts import FORMAT_VERSION, Part, link
-from pipelines.stages.agency_notes import report_scans
-from pipelines.stages.loan_selection import (
+from pipelines.readers.loan_selection import (
     SECOND_COPY,
     censor_after,
     loan_span,
@@ -36,14 +32,13 @@ from pipelines.stages.loan_selection import (
     refuse_copy,
     select_loans,
 )
-from pipelines.stored.loans import LINE
+from pipelines.running.build import Build
+from pipelines.running.files import hash_json
+from pipelines.running.listing import StoredFile
+from pipelines.running.parts import FORMAT_VERSION, Part, link
+from pipelines.stored.loans import HISTORY, LINE, OTHER_PRODUCTS
 from pipelines.stored.parquet import write_parquet
 from pipelines.study.loans import Loans
-
-HISTORY = "_history"
-"""The folder with each partition's monthly records, those of its other products included."""
-OTHER_PRODUCTS = "_other_products"
-"""The folder with each partition's adjustable-rate and interest-only loans."""
 
 _SCANNED = "_scanned"
 _COPIES = "_nested_archives"

@@ -4,10 +4,9 @@ from collections import Counter
 from typing import Any
 
 from hazards.errors import listing
-from hazards.quarters import quarter_label
+from hazards.quarters import month_label, quarter_label
 from pipelines.readers.agency.agreement import report_agreement
 from pipelines.readers.agency.recognising import Download
-from pipelines.readers.agency.scanning import month_label
 from pipelines.running.build import Build
 from pipelines.study.loans import Loans
 
