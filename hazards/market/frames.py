@@ -14,7 +14,7 @@ from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import HousePriceIndex
 from hazards.market.monthly import MonthlyCovariate, level_covariates
 from hazards.market.observations import Observations, frequency_of, period_starts
-from hazards.market.series import QuarterlySeries, area_key
+from hazards.market.series import DatedSeries, area_key
 from hazards.market.whole import Market, estimate_lattice, lattice_warnings, with_lags
 from hazards.options.lattice import TianLattice
 from hazards.panel.dates import MONTH, FrameDates
@@ -144,7 +144,7 @@ def _settings(given: SeriesLike, name: str, parent: MarketSeries | None = None) 
 
 def _house_prices(
     house_prices: SeriesLike, variance: Variance | None, loans: pd.DataFrame
-) -> tuple[QuarterlySeries, dict[str, Dispersion]]:
+) -> tuple[DatedSeries, dict[str, Dispersion]]:
     """The index with its fallbacks as further rows, and the dispersion of every row."""
     given = _settings(house_prices, "house_prices")
     if variance is not None:
@@ -166,7 +166,7 @@ def _house_prices(
     return index, dispersion
 
 
-def _dispersion(given: MarketSeries, index: QuarterlySeries, name: str) -> dict[str, Dispersion]:
+def _dispersion(given: MarketSeries, index: DatedSeries, name: str) -> dict[str, Dispersion]:
     variance = given.variance
     if variance is None and isinstance(given.frame, HousePriceIndex):
         return dict(given.frame.dispersion)
@@ -185,7 +185,7 @@ def _dispersion(given: MarketSeries, index: QuarterlySeries, name: str) -> dict[
     return dict.fromkeys(index.areas, variance)
 
 
-def _quarterly(given: MarketSeries, loans: pd.DataFrame, name: str) -> QuarterlySeries:
+def _quarterly(given: MarketSeries, loans: pd.DataFrame, name: str) -> DatedSeries:
     observations, by = _observed(given, loans, name)
     _warn(observations.partial_quarters(name))
     with naming(name):

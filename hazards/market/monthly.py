@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.quarters import month_label, month_of
 
 
@@ -17,8 +17,8 @@ from hazards.quarters import month_label, month_of
 class MonthlyCovariate:
     """A series by month, or its spread over another. The two may have different kinds of area."""
 
-    series: QuarterlySeries
-    minus: QuarterlySeries | None = None
+    series: DatedSeries
+    minus: DatedSeries | None = None
 
     def at(self, loans: pd.DataFrame, loan: IntArray, month: IntArray, key: str) -> FloatArray:
         """The value for each row's loan and month; NaN where the loan's area has none."""
@@ -37,14 +37,14 @@ def level_covariates(
     extend: int | None,
 ) -> dict[str, MonthlyCovariate]:
     """A series and its `lags`, from `area, month, value`. The settings count quarters."""
-    series = QuarterlySeries.from_periods(means.assign(period=month_of(means["month"])), by)
+    series = DatedSeries.from_periods(means.assign(period=month_of(means["month"])), by)
     series = series.with_gaps_filled(max_gap=3 * max_gap, extend=3 * (extend or 0))
     series = replace(series, name=name).lagged(3 * lag)
     lagged = {f"{name}_lag{k}": MonthlyCovariate(series.lagged(3 * k)) for k in lags}
     return {name: MonthlyCovariate(series), **lagged}
 
 
-def log_change(series: QuarterlySeries, months: int = 12) -> QuarterlySeries:
+def log_change(series: DatedSeries, months: int = 12) -> DatedSeries:
     """The log of each value over that of `months` before."""
     if np.any(series.values <= 0):
         raise InputError(
@@ -56,7 +56,7 @@ def log_change(series: QuarterlySeries, months: int = 12) -> QuarterlySeries:
     return _transformed(series, changes)
 
 
-def volatility(series: QuarterlySeries, months: int, window: int | None) -> QuarterlySeries:
+def volatility(series: DatedSeries, months: int, window: int | None) -> DatedSeries:
     """The standard deviation of the last `window` log changes, or of all that an area has."""
     changes = log_change(series, months).values
     deviations = np.full(changes.shape, np.nan)
@@ -68,14 +68,14 @@ def volatility(series: QuarterlySeries, months: int, window: int | None) -> Quar
     return _transformed(series, deviations)
 
 
-def _transformed(series: QuarterlySeries, values: FloatArray) -> QuarterlySeries:
+def _transformed(series: DatedSeries, values: FloatArray) -> DatedSeries:
     if np.isnan(values).all():
         raise InputError(f"{series.name} is too short for its transform. Give a longer series.")
     return replace(series, values=values)
 
 
 def _at(
-    series: QuarterlySeries, loans: pd.DataFrame, loan: IntArray, month: IntArray, key: str
+    series: DatedSeries, loans: pd.DataFrame, loan: IntArray, month: IntArray, key: str
 ) -> FloatArray:
     first, last = int(month.min()), int(month.max())
     start, end = series.spans()[0]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import listing
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.panel.dates import DAY, MONTH, QUARTER, YEAR
 from hazards.quarters import month_of, quarter_label
 
@@ -31,12 +31,12 @@ class Observations:
 
     def by_quarter(
         self, by: str | None, *, lag: int, max_gap: int, extend: int | None
-    ) -> QuarterlySeries:
+    ) -> DatedSeries:
         """Quarterly means, with gaps filled and lagged. Without `extend`, only years are held."""
         annual = self.frequency == "annual"
         if extend is None:
             extend = ANNUAL_EXTENSION if annual else 0
-        series = QuarterlySeries.from_observations(self.frame, by=by, annual=annual)
+        series = DatedSeries.from_observations(self.frame, by=by, annual=annual)
         return series.with_gaps_filled(max_gap=max_gap, extend=extend).lagged(lag)
 
     def by_month(self) -> pd.DataFrame:

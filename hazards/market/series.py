@@ -41,7 +41,7 @@ class Alternative:
 
 
 @dataclass(frozen=True)
-class QuarterlySeries:
+class DatedSeries:
     """One row of `values` per area and one column per period; NaN where there is no value.
 
     The periods are numbered from `first`. They are quarters for the panel, and months for the
@@ -157,7 +157,7 @@ class QuarterlySeries:
         return replace(self, first=first, values=values, filled=filled, horizon=horizon)
 
     def with_alternative(
-        self, name: str, other: "QuarterlySeries", *, max_term_months: int | None = None
+        self, name: str, other: "DatedSeries", *, max_term_months: int | None = None
     ) -> Self:
         """Stack `other` as further rows, named `NAME:AREA`: for short loans, or as a fallback."""
         first = min(self.first, other.first)

@@ -9,7 +9,7 @@ import numpy as np
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.house_prices.dispersion import Dispersion
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.options.lattice import TianLattice
 from hazards.quarters import quarter_label
 
@@ -24,11 +24,11 @@ class Market:
     `of_study` says whether messages name a study's keys, or the library's arguments.
     """
 
-    rate: QuarterlySeries
-    house_prices: QuarterlySeries
+    rate: DatedSeries
+    house_prices: DatedSeries
     dispersion: Mapping[str, Dispersion]
     lattice: TianLattice | None = None
-    series: Mapping[str, QuarterlySeries] = field(default_factory=dict)
+    series: Mapping[str, DatedSeries] = field(default_factory=dict)
     of_study: bool = True
 
     def name(self, key: str) -> str:
@@ -39,7 +39,7 @@ class Market:
         """What the user calls a setting of the series with this key."""
         return f"{key}.{setting}" if self.of_study else f"MarketSeries({setting}=...)"
 
-    def named_series(self) -> dict[str, QuarterlySeries]:
+    def named_series(self) -> dict[str, DatedSeries]:
         """Every series under its key in a study file."""
         further = {f"market.series.{name}": series for name, series in self.series.items()}
         return {"market.rate": self.rate, "market.house_prices": self.house_prices, **further}
@@ -91,14 +91,12 @@ class Market:
         )
 
 
-def with_lags(
-    name: str, series: QuarterlySeries, lags: Iterable[int]
-) -> dict[str, QuarterlySeries]:
+def with_lags(name: str, series: DatedSeries, lags: Iterable[int]) -> dict[str, DatedSeries]:
     """The series' lags, in quarters, by the names of their columns."""
     return {f"{name}_lag{lag}": series.lagged(lag) for lag in lags}
 
 
-def estimate_lattice(rate: QuarterlySeries) -> tuple[TianLattice | None, str]:
+def estimate_lattice(rate: DatedSeries) -> tuple[TianLattice | None, str]:
     """The lattice of the rates that were observed, or else None and the reason."""
     try:
         return TianLattice.estimate(np.where(rate.filled, np.nan, rate.values)), ""
@@ -106,7 +104,7 @@ def estimate_lattice(rate: QuarterlySeries) -> tuple[TianLattice | None, str]:
         return None, str(error)
 
 
-def lattice_warnings(lattice: TianLattice, rate: QuarterlySeries) -> list[str]:
+def lattice_warnings(lattice: TianLattice, rate: DatedSeries) -> list[str]:
     """A warning if the lattice does not reach all the rates."""
     lower, upper = lattice.bounds
     if lower <= np.nanmin(rate.values) and np.nanmax(rate.values) <= upper:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.market.whole import MEDIAN_INCOME, Market
 from hazards.options.annuities import annuity
 from hazards.panel.groups import INCOME_GROUPS
@@ -47,7 +47,7 @@ def loan_covariates(loans: pd.DataFrame, market: Market) -> pd.DataFrame:
     return fixed
 
 
-def at_origination(series: QuarterlySeries, loans: pd.DataFrame) -> FloatArray:
+def at_origination(series: DatedSeries, loans: pd.DataFrame) -> FloatArray:
     """The series in each loan's origination quarter."""
     quarters = quarter_of(loans["origination_date"])
     first = int(quarters.min())

@@ -11,7 +11,7 @@ from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError
 from hazards.fitting import prediction
 from hazards.fitting.results import Fit
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.panel.ages import RiskWindows
@@ -35,7 +35,7 @@ def live_loans(loans: pd.DataFrame, quarter: int) -> tuple[pd.DataFrame, int]:
 
 
 def book_sums(
-    series: QuarterlySeries, loans: pd.DataFrame, quarter: int, weights: str | None
+    series: DatedSeries, loans: pd.DataFrame, quarter: int, weights: str | None
 ) -> FloatArray:
     """The weighted sum of the loans' areas' values in `quarter`, and the sum of their weights."""
     values = series.window(quarter, quarter)[replace(series, alternatives=()).locate(loans), 0]

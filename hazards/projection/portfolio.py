@@ -10,7 +10,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
 from hazards.fitting.prediction import has_types
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans, usable_loans
 from hazards.projection.book import Book
@@ -145,7 +145,7 @@ def _drawn_totals(book: Book, projector: Projector, pool: _Pool, draws: FloatArr
 
 
 def _book_sums(
-    series: list[QuarterlySeries], quarter: int, weights: str | None, loans: pd.DataFrame
+    series: list[DatedSeries], quarter: int, weights: str | None, loans: pd.DataFrame
 ) -> FloatArray:
     live, _ = live_loans(loans, quarter)
     return np.array([book_sums(one, live, quarter, weights) for one in series])

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, suggestion
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.mistakes import explain
 from hazards.projection.options import PUBLISHED, Options, Process
@@ -176,7 +176,7 @@ def _place(spec: Options, scenario: str) -> str:
     return spec.scenarios_name + (f" (scenario {scenario})" if scenario else "")
 
 
-def _mean_of_areas(series: QuarterlySeries, last: int, growth: bool = False) -> FloatArray:
+def _mean_of_areas(series: DatedSeries, last: int, growth: bool = False) -> FloatArray:
     """A century of the series, or of its log change, up to the quarter `last`."""
     own = series.alternatives[0].first_row if series.alternatives else len(series.areas)
     values = series.window(last - 400, last)[:own]

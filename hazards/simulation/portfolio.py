@@ -11,7 +11,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.house_prices.dispersion import Dispersion
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.options.lattice import TianLattice
 from hazards.panel.building import expand_loans
@@ -65,7 +65,7 @@ class Simulation:
     @cached_property
     def market(self) -> Market:
         """The true market, with the 1995 paper's lattice."""
-        quarterly = QuarterlySeries.from_observations
+        quarterly = DatedSeries.from_observations
         house_prices = quarterly(self.house_prices, by="metro")
         return Market(
             rate=quarterly(self.rates, by="region"),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import repeat_sales_index
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.quarters import quarter_label, quarter_of
 from pipelines.exhibits.files import write_frame
 from pipelines.readers.market.series import by_quarter, read_series
@@ -48,7 +48,7 @@ def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
     sales = read_sales(spec)
     estimate = repeat_sales_index(sales.frame, clean=spec.clean)
     values = estimate.index[["area", "quarter", "index"]].rename(columns={"index": "value"})
-    series = QuarterlySeries.from_frame(values, by=spec.by)
+    series = DatedSeries.from_frame(values, by=spec.by)
     series = series.with_gaps_filled(max_gap=spec.max_gap, extend=spec.extend or 0).lagged(spec.lag)
     summary = store_series(series, KEY, folder / "index.parquet")
 

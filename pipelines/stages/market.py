@@ -6,7 +6,7 @@ from typing import Any
 
 from hazards.errors import InputError
 from hazards.market.observations import Observations
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.market.whole import estimate_lattice, lattice_warnings
 from hazards.options.lattice import TianLattice
 from pipelines.readers.market.series import by_quarter, read_series
@@ -68,7 +68,7 @@ def _store(observations: Observations, spec: SeriesFile, key: str, path: Path) -
     }
 
 
-def _lattice(build: Build, rate: QuarterlySeries) -> dict[str, Any]:
+def _lattice(build: Build, rate: DatedSeries) -> dict[str, Any]:
     stated = build.study.lattice
     lattice, why = (TianLattice(**stated.model_dump()), "") if stated else estimate_lattice(rate)
     if lattice is None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.market.whole import Market, with_lags
 from hazards.options.lattice import TianLattice
 from hazards.quarters import quarter_label
@@ -17,11 +17,9 @@ from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet, write_parquet
 
 
-def load_series(stored: Listing, summary: dict[str, Any]) -> QuarterlySeries:
+def load_series(stored: Listing, summary: dict[str, Any]) -> DatedSeries:
     """A stored series, with its alternatives as further rows."""
-    series = QuarterlySeries.from_frame(
-        read_parquet(stored.file(summary["file"])), by=summary["by"]
-    )
+    series = DatedSeries.from_frame(read_parquet(stored.file(summary["file"])), by=summary["by"])
     for other in summary.get("alternatives", []):
         series = series.with_alternative(
             other["name"], load_series(stored, other), max_term_months=other.get("max_term_months")
@@ -36,7 +34,7 @@ def add_alternative(summary: dict[str, Any], name: str, other: dict[str, Any]) -
     summary.setdefault("alternatives", []).append({"name": name, **other})
 
 
-def store_series(series: QuarterlySeries, key: str, path: Path) -> dict[str, Any]:
+def store_series(series: DatedSeries, key: str, path: Path) -> dict[str, Any]:
     """Write a series, and return what `load_series` needs with a note on its coverage."""
     write_parquet(series.to_frame(), path)
     areas = f"{len(series.areas)} areas by {series.by}" if series.by else "one series for all loans"

@@ -6,7 +6,7 @@ import numpy as np
 
 from hazards.errors import InputError, suggestion
 from hazards.market.monthly import MonthlyCovariate, level_covariates, log_change, volatility
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.monthly import Monthly
@@ -35,7 +35,7 @@ def monthly_covariates(study: Study, market: Output) -> dict[str, MonthlyCovaria
 
 
 def _derived(key: str, section: Monthly, known: dict[str, MonthlyCovariate]) -> MonthlyCovariate:
-    def find(field: str, name: str) -> QuarterlySeries:
+    def find(field: str, name: str) -> DatedSeries:
         if name not in known:
             raise InputError(f'{key}.{field} = "{name}" is no series. {suggestion(name, known)}')
         if known[name].minus is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
 from hazards.market.observations import Observations, frequency_of, period_starts
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.panel.dates import MONTH
 from hazards.quarters import month_of
 from pipelines.readers.fields import Fields
@@ -44,7 +44,7 @@ def read_series(spec: SeriesFile, path: Path, role: Role, key: str) -> Observati
     return _joined(parts, [layout.fields.file for layout in layouts], by_state, key)
 
 
-def by_quarter(observations: Observations, spec: SeriesFile) -> QuarterlySeries:
+def by_quarter(observations: Observations, spec: SeriesFile) -> DatedSeries:
     """A file's observations under the study's rule for gaps, and its lag."""
     return observations.by_quarter(spec.by, lag=spec.lag, max_gap=spec.max_gap, extend=spec.extend)
 

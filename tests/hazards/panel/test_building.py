@@ -10,7 +10,7 @@ from scipy import special
 from hazards import InputError, TianLattice, poption
 from hazards.compute.normal import log_normal_cdf
 from hazards.house_prices.dispersion import Dispersion
-from hazards.market.series import QuarterlySeries
+from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.panel.building import expand_loans
 from hazards.panel.groups import Grouping
@@ -23,7 +23,7 @@ def series(values, by=None):
         for area, own in values.items()
         for date, value in zip(pd.date_range("2000", periods=len(own), freq="QS"), own, strict=True)
     ]
-    return QuarterlySeries.from_observations(
+    return DatedSeries.from_observations(
         pd.DataFrame(rows, columns=["area", "date", "value"]), by=by
     )
 
