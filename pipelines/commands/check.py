@@ -120,7 +120,7 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
 def _check_projections(study: Study, outputs: dict[str, Output], console: Console) -> list[str]:
     """Read the scenario files and check the cases. Returns the doubts about their units."""
     doubts = []
-    columns = outputs["panel"].summary["columns"] if "panel" in outputs else None
+    columns = PanelSummary.of(outputs["panel"]).columns if "panel" in outputs else None
     for name, spec in study.projections.items():
         with naming(f"projections.{name}"):
             check_projection(study, name, columns)
@@ -145,7 +145,7 @@ def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
     for name, test in study.backtests.items():
         try:
             with naming(f"backtests.{name}"):
-                check_start(test.start, *loans.summary["span"][1:])
+                check_start(test.start, *LoansSummary.of(loans).span[1:])
         except InputError as error:
             if not any(" is sampled: " in warning for warning in loans.warnings):
                 raise
