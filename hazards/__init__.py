@@ -22,6 +22,12 @@ if TYPE_CHECKING:
     from hazards.options.lattice import TianLattice as TianLattice
     from hazards.panel.frames import add_structural_covariates as add_structural_covariates
     from hazards.panel.frames import build_panel as build_panel
+    from hazards.reporting.plots.baselines import plot_baselines as plot_baselines
+    from hazards.reporting.plots.calibration import plot_calibration as plot_calibration
+    from hazards.reporting.plots.coefficients import plot_coefficients as plot_coefficients
+    from hazards.reporting.plots.curves import plot_hazards as plot_hazards
+    from hazards.reporting.plots.curves import plot_incidence as plot_incidence
+    from hazards.reporting.tables.regression import table as table
     from hazards.results_folder import open_study as open_study
     from hazards.simulation.portfolio import simulate as simulate
     from hazards.spreads.fit import fit_spread as fit_spread
@@ -54,11 +60,17 @@ _MODULES = {
     "fit_spread": "spreads.fit",
     "incidence": "curves.frames",
     "open_study": "results_folder",
+    "plot_baselines": "reporting.plots.baselines",
+    "plot_calibration": "reporting.plots.calibration",
+    "plot_coefficients": "reporting.plots.coefficients",
+    "plot_hazards": "reporting.plots.curves",
+    "plot_incidence": "reporting.plots.curves",
     "poption": "options.annuities",
     "repeat_sales_index": "house_prices.repeat_sales",
     "roll_rates": "status.roll_rates",
     "simulate": "simulation.portfolio",
     "survival": "curves.frames",
+    "table": "reporting.tables.regression",
     "validate": "validation.scores",
 }
 

@@ -62,6 +62,12 @@ class Fit(Estimates):
     def __repr__(self) -> str:
         return self.summary()
 
+    def _repr_html_(self) -> str:
+        from hazards.reporting.tables.regression import table  # fitting needs no renderer
+
+        left_out = [f"Left out: {loans:,} loans ({why})." for why, loans in self.left_out.items()]
+        return table(self, statistic="se", notes=left_out).to_html()
+
     def to_dict(self) -> dict[str, Any]:
         """The whole fit as data that `json.dump` accepts."""
         return {

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from hazards.panel.ages import CAUSES
 from hazards.quarters import quarter_number
+from hazards.reporting.comparison import EQUATIONS
 from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
-from hazards.reporting.tables.regression import EQUATIONS
 from hazards.validation.backtest import BacktestResult
 
 _SIDES = ("Actual", "Predicted")

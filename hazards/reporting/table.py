@@ -1,131 +1,78 @@
-"""A table for people, in no particular format. Writers decide how it looks."""
+"""A table that renders itself in each format, and the cells that it is made of."""
 
-import math
-import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass
+from pathlib import Path
 
-_LARGEST_IN_FULL = 1e15
+from hazards.reporting.grid import Cell, Grid, Number, Row, Span
+from hazards.reporting.renderers.csv_text import as_csv
+from hazards.reporting.renderers.html import STYLE, as_html
+from hazards.reporting.renderers.latex import as_latex
+from hazards.reporting.renderers.markdown import as_markdown
+from hazards.reporting.renderers.plain_text import as_text
+from hazards.reporting.renderers.word import as_word
+
+__all__ = ["Cell", "Number", "Row", "Span", "Table"]
+
+Target = str | Path | None
 
 
-@dataclass(frozen=True)
-class Number:
-    """A number and how to show it. With `percent`, the value is a fraction: 0.045 is 4.5%.
+class Table(Grid):
+    """A table for people. It prints as text, and shows itself in Jupyter.
 
-    A value that is not zero never shows as zero.
-
-    >>> [str(Number(value)) for value in (-1234.5, 0.00042, -3e-7, -0.0)]
-    ['-1,234.500', '0.00042', '-3e-07', '0.000']
-    >>> str(Number(0.045, digits=1, parentheses=True, percent=True))
-    '(4.5%)'
+    Each `to_` method returns text or bytes. Given a `path`, it also writes them there, text as
+    UTF-8, in place of any file of that name.
     """
 
-    value: float
-    digits: int = 3
-    parentheses: bool = False
-    percent: bool = False
+    def to_text(self, path: Target = None) -> str:
+        """Fixed-width text."""
+        return _keep_text(as_text(self), path)
 
-    def __str__(self) -> str:
-        shown = self.value * (100 if self.percent else 1) + 0.0  # adding 0.0 clears a signed zero
-        if math.isnan(shown):
-            text = "n/a"
-        else:
-            vanishes = shown != 0 and float(f"{shown:.{self.digits}f}") == 0
-            compact = vanishes or abs(shown) >= _LARGEST_IN_FULL
-            text = f"{shown:.2g}" if compact else f"{shown:,.{self.digits}f}"
-            text += "%" if self.percent else ""
-        return f"({text})" if self.parentheses else text
+    def to_markdown(self, path: Target = None) -> str:
+        """GitHub-flavoured Markdown."""
+        return _keep_text(as_markdown(self), path)
 
+    def to_html(self, path: Target = None) -> str:
+        """A fragment of HTML in ASCII, with styles that touch nothing else on its page."""
+        fragment = f"<style>{STYLE}</style>\n{as_html(self)}"
+        return _keep_text(fragment.encode("ascii", "xmlcharrefreplace").decode(), path)
 
-@dataclass(frozen=True)
-class Span:
-    """A cell centred over one or more columns."""
+    def to_latex(self, path: Target = None, *, label: str | None = None) -> str:
+        """Floats that need booktabs and graphicx, labelled `tab:label`.
 
-    content: str | Number
-    columns: int
+        The label is by default the file's name without its suffix, or else `estimates`.
+        """
+        label = label or (Path(path).stem if path else "estimates")
+        return _keep_text(as_latex(self, label), path)
 
+    def to_csv(self, path: Target = None) -> str:
+        """CSV with bare numbers of ten significant digits."""
+        text = as_csv(self)
+        # Without a byte order mark, Excel misreads all but ASCII.
+        return _keep_text(text, path, "ascii" if text.isascii() else "utf-8-sig")
 
-Cell = str | Number | Span
-Row = tuple[Cell, ...]
+    def to_word(self, path: Target = None) -> bytes:
+        """A .docx document."""
+        return _keep(as_word(self), path)
 
+    def to_excel(self, path: Target = None) -> bytes:
+        """An .xlsx workbook with unrounded numbers."""
+        from hazards.reporting.renderers.excel import as_excel  # openpyxl is slow to load
 
-@dataclass(frozen=True)
-class Table:
-    """Rows of equal width whose first cell is the row's label. All text is literal.
+        return _keep(as_excel(self), path)
 
-    A body row with an empty label belongs to the row above, and `beneath` says what it holds,
-    such as "standard error". `number` is a fixed table number, such as "A1".
-    """
+    def __repr__(self) -> str:
+        return self.to_text()
 
-    title: str
-    header: tuple[Row, ...]
-    body: tuple[Row, ...]
-    footer: tuple[Row, ...] = ()
-    notes: tuple[str, ...] = ()
-    beneath: str = ""
-    number: str = ""
-
-    def __post_init__(self) -> None:
-        widths = {sum(columns for _, columns, _ in placed(row)) for row in self.rows}
-        if not self.header or len(widths) != 1:
-            raise ValueError(f"Table {self.title!r} needs a header, and rows of one width.")
-
-    @property
-    def rows(self) -> tuple[Row, ...]:
-        return (*self.header, *self.body, *self.footer)
-
-    @property
-    def width(self) -> int:
-        return len(unspanned(self.header[0]))
-
-    @property
-    def caption(self) -> str:
-        return f"Table {self.number}. {self.title}" if self.number else self.title
-
-    @property
-    def column_names(self) -> list[str]:
-        """The header as one row, for formats that cannot span: "Model 1: Default"."""
-        names: list[list[str]] = [[] for _ in range(self.width)]
-        for row in self.header:
-            for first, columns, content in placed(row):
-                for name in names[first : first + columns]:
-                    name.append(str(content))
-        return [": ".join(filter(None, name)) for name in names]
+    def _repr_html_(self) -> str:
+        return self.to_html()
 
 
-def placed(row: Row) -> Iterator[tuple[int, int, str | Number]]:
-    """Each cell's first column, the number of columns that it covers, and its content."""
-    first = 0
-    for cell in row:
-        columns, content = (cell.columns, cell.content) if isinstance(cell, Span) else (1, cell)
-        yield first, columns, content
-        first += columns
+def _keep(content: bytes, path: Target) -> bytes:
+    if path is not None:
+        Path(path).write_bytes(content)
+    return content
 
 
-def unspanned(row: Row) -> list[str | Number]:
-    """One entry per column, with a span's content in its first."""
-    entries: list[str | Number] = []
-    for _, columns, content in placed(row):
-        entries += [content, *[""] * (columns - 1)]
-    return entries
-
-
-def one_line(text: str) -> str:
-    r"""Text with its accents composed, and single spaces for line breaks and control codes.
-
-    >>> one_line(" a\r\n\x1bb ")
-    'a b'
-    """
-    composed = unicodedata.normalize("NFC", text)
-    return " ".join(
-        "".join(" " if unicodedata.category(c) == "Cc" else c for c in composed).split()
-    )
-
-
-def code_point(character: str) -> str:
-    """What stands for a character that a font lacks.
-
-    >>> code_point("\u4e2d")
-    '[U+4E2D]'
-    """
-    return f"[U+{ord(character):04X}]"
+def _keep_text(text: str, path: Target, encoding: str = "utf-8") -> str:
+    if path is not None:
+        _keep(text.encode(encoding), path)
+    return text

@@ -1,15 +1,12 @@
 """Writing tables, data frames and figures. Stages call these in a part's scratch folder."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.reporting.renderers.csv_text import as_csv, frame_as_csv
-from hazards.reporting.renderers.latex import as_latex
-from hazards.reporting.renderers.markdown import as_markdown
-from hazards.reporting.renderers.plain_text import as_text
+from hazards.reporting.renderers.csv_text import frame_as_csv
 from hazards.reporting.table import Table
 from pipelines.exhibits.listing import list_table
 
@@ -19,20 +16,17 @@ def write_table(table: Table, folder: Path, name: str) -> list[Path]:
 
     A table written among a stage's reports also appears in report.html.
     """
-    # Imported here, since their libraries are slow to load and most stages write no table.
-    from hazards.reporting.renderers.excel import as_excel
-    from hazards.reporting.renderers.word import as_word
-
-    csv = as_csv(table)
-    contents = {
-        "txt": as_text(table).encode(),
-        "md": as_markdown(table).encode(),
-        "csv": csv.encode("ascii" if csv.isascii() else "utf-8-sig"),  # Excel needs the mark
-        "tex": as_latex(table, name).encode(),
-        "docx": as_word(table),
-        "xlsx": as_excel(table),
+    renderers: dict[str, Callable[[Path], object]] = {
+        "txt": table.to_text,
+        "md": table.to_markdown,
+        "csv": table.to_csv,
+        "tex": table.to_latex,
+        "docx": table.to_word,
+        "xlsx": table.to_excel,
     }
-    paths = write_formats(contents, folder, name)
+    paths = [new_path(folder, name, suffix) for suffix in renderers]
+    for path, write in zip(paths, renderers.values(), strict=True):
+        write(path)
     list_table(table, folder, name)
     return paths
 
@@ -42,19 +36,16 @@ def write_frame(frame: pd.DataFrame, path: Path) -> Path:
 
     Text that a spreadsheet would take for a formula gets an apostrophe in front.
     """
-    return _write(path, frame_as_csv(frame).encode())
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(frame_as_csv(frame).encode())
+    return path
 
 
-def write_formats(contents: Mapping[str, bytes], folder: Path, name: str) -> list[Path]:
-    """Write one file per suffix, and return their paths."""
+def new_path(folder: Path, name: str, suffix: str) -> Path:
+    """The path of a file that a user has named, with its folder made."""
     if not name or not name.isprintable() or any(c in name for c in '/\\:*?"<>|'):
         raise InputError(
             f"{name!r} cannot be the name of a file. Use letters, digits, hyphens and underscores."
         )
-    return [_write(folder / f"{name}.{suffix}", data) for suffix, data in contents.items()]
-
-
-def _write(path: Path, data: bytes) -> Path:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(data)
-    return path
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / f"{name}.{suffix}"

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from hazards.reporting.tables.spreads import spread_tables
 from hazards.reporting.tables.status import status_projection_table, status_tables
 from pipelines.exhibits.files import write_table
 from pipelines.running.listing import StoredFile
@@ -21,13 +22,11 @@ def write_model_exhibits(
     fit, tables = load_fit(saved), {}
     if fit.estimator == "ordered_logit":
         tables = status_tables(fit, label, labels, notes)
+    elif fit.estimator == "spread":
+        tables = spread_tables(fit, label, labels, notes)
     elif "status_projection" in fit.details:
         table = status_projection_table(fit, label, notes)
         write_table(table, folder / TABLES, f"status_projection_{name}")
-    elif fit.estimator == "spread":
-        from hazards.reporting.tables.spreads import spread_tables
-
-        tables = spread_tables(fit, label, labels, notes)
     for subject, table in tables.items():
         write_table(table, folder / TABLES, f"{name}_{subject}")
     if fit.estimator == "spread":

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from hazards.reporting.grid import one_line
 from hazards.reporting.plots.style import styled
-from hazards.reporting.table import one_line
-from pipelines.exhibits.files import write_formats
+from pipelines.exhibits.files import new_path
 from pipelines.exhibits.listing import list_figure
 
 _METADATA: dict[str, dict[str, None]] = {
@@ -21,7 +21,7 @@ def save_figure(figure: Figure, folder: Path, name: str) -> list[Path]:
 
     A figure saved among a stage's reports also appears in report.html, its title as alt text.
     """
-    contents = {}
+    paths = []
     with styled():
         # Each drawing would move the axes a little, so lay them out once.
         if figure.get_constrained_layout():
@@ -30,7 +30,7 @@ def save_figure(figure: Figure, folder: Path, name: str) -> list[Path]:
         for suffix, metadata in _METADATA.items():
             image = io.BytesIO()
             figure.savefig(image, format=suffix, metadata=metadata)
-            contents[suffix] = image.getvalue()
-    paths = write_formats(contents, folder, name)
+            paths.append(new_path(folder, name, suffix))
+            paths[-1].write_bytes(image.getvalue())
     list_figure(one_line(figure.get_suptitle()) or name, folder, name)
     return paths

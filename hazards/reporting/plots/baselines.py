@@ -1,31 +1,64 @@
-"""The figure of a model's baseline hazards, a panel per equation."""
+"""A model's baseline hazards against loan age."""
 
 from collections.abc import Sequence
 
-import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from scipy.special import ndtri
 
-from hazards.reporting.plots.style import line_style, new_figure, styled
-from hazards.reporting.tables.regression import equation_label
+from hazards.errors import InputError
+from hazards.fitting.estimates import Estimates
+from hazards.reporting.comparison import equation_label
+from hazards.reporting.plots.style import (
+    Z_95,
+    age_axis,
+    axes_or_new,
+    check_choice,
+    line_style,
+    name_lines,
+    new_figure,
+    styled,
+)
 
 
-def baseline_figure(baselines: pd.DataFrame, heading: str, notes: Sequence[str]) -> Figure:
-    """`Fit.baselines` with pointwise 95% intervals. An age without an estimate is a gap."""
+def plot_baselines(fit: Estimates, *, equation: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the log of the quarterly hazard when every term is zero, by age. Returns the axes.
+
+    Bars are pointwise 95% intervals, and an age without an estimate is a gap. `equation` picks
+    "prepay" or "default"; otherwise both are drawn. Without `ax`, the plot gets a new figure.
+    """
+    if not isinstance(fit, Estimates) or (baselines := fit.baselines).empty:
+        raise InputError("There are no baseline hazards to draw. Give one fit of a hazard model.")
+    equations = list(baselines["equation"].unique())
+    if equation is not None:
+        check_choice("equation", equation, equations)
+        equations = [equation]
+
+    ax = axes_or_new(ax)
+    points = []
+    for position, name in enumerate(equations):
+        rows = baselines[baselines["equation"] == name]
+        ages, level, margin = rows["age"], rows["log_hazard"], Z_95 * rows["std_error"]
+        colour = line_style(position)["color"]
+        ax.vlines(ages, level - margin, level + margin, color=colour, alpha=0.4)
+        points += ax.plot(ages, level, ".", color=colour, markersize=4)
+    ax.set_ylabel("Log of the quarterly hazard")
+    age_axis(ax)
+    if len(equations) > 1:
+        name_lines(ax, "", [equation_label(name) for name in equations], points)
+    else:
+        ax.set_title(equation_label(equations[0]))
+    return ax
+
+
+def baseline_figure(fit: Estimates, heading: str, notes: Sequence[str]) -> Figure:
+    """`plot_baselines` with a panel per equation."""
     caveat = "The log hazard when every term is zero. Bars are pointwise 95% intervals."
-    equations = baselines.groupby("equation", sort=False)
-    colour = line_style(0)["color"]
+    equations = fit.baselines["equation"].unique()
     with styled():
         figure = new_figure(f"Baseline hazards: {heading}", [caveat, *notes], height=2.9)
-        panels = figure.subplots(1, equations.ngroups, squeeze=False)[0]
-        for axes, (equation, rows) in zip(panels, equations, strict=True):
-            ages, level = rows["age"], rows["log_hazard"]
-            margin = ndtri(0.975) * rows["std_error"]
-            axes.vlines(ages, level - margin, level + margin, color=colour, alpha=0.4)
-            axes.plot(ages, level, ".", color=colour, markersize=4)
-            axes.set(title=equation_label(str(equation)), xlabel="Loan age (quarters)")
-            axes.set_xlim(0, None)
-            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-        panels[0].set_ylabel("Log of the quarterly hazard")
+        panels = figure.subplots(1, len(equations), squeeze=False)[0]
+        for axes, equation in zip(panels, equations, strict=True):
+            plot_baselines(fit, equation=equation, ax=axes)
+        for axes in panels[1:]:
+            axes.set_ylabel("")
     return figure

@@ -1,54 +1,97 @@
 """A model's actual and predicted rates by age, calendar quarter, vintage and decile of risk."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from hazards.errors import InputError
 from hazards.quarters import quarter_number
+from hazards.reporting.comparison import EQUATIONS
 from hazards.reporting.plots.curves import FEW_AT_RISK
-from hazards.reporting.plots.style import line_style, new_figure, styled
-from hazards.reporting.tables.regression import EQUATIONS
+from hazards.reporting.plots.style import (
+    axes_or_new,
+    check_choice,
+    line_style,
+    new_figure,
+    styled,
+    whole_ticks,
+)
 
-_AXES = {
+_GROUPINGS = {
     "age": "Age (quarters)",
     "quarter": "Calendar quarter",
     "vintage": "Year of origination",
     "decile": "Decile of predicted risk",
 }
+_COLUMNS = {"sample", "cause", "by", "group", "rows", "actual_rate", "predicted_rate"}
+
+
+class Validated(Protocol):
+    @property
+    def calibration(self) -> pd.DataFrame: ...
+
+
+def plot_calibration(
+    validation: Validated | pd.DataFrame,
+    *,
+    cause: str = "prepay",
+    by: str = "decile",
+    legend: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a cause's actual and predicted rates, in percent a quarter. Returns the axes.
+
+    `validation` is the result of `validate`, or its `calibration`. `by` is "decile" of predicted
+    risk, "age", "quarter" or "vintage". Groups of fewer than 100 loan-quarters are not drawn.
+    Without `ax`, the plot gets a new figure.
+    """
+    rates = validation if isinstance(validation, pd.DataFrame) else None
+    if rates is None:
+        rates = getattr(validation, "calibration", pd.DataFrame())
+    if not set(rates) >= _COLUMNS:
+        raise InputError("There is no calibration to draw. Give what validate returns.")
+    check_choice("cause", cause, EQUATIONS)
+    check_choice("grouping", by, rates["by"].unique())
+    rates = rates[(rates["by"] == by) & (rates["cause"] == cause)]
+    if rates.duplicated(["sample", "group"]).any():
+        raise InputError("The calibration is of several models. Pick one model's rows.")
+
+    ax = axes_or_new(ax)
+    for position, (sample, rows) in enumerate(rates.groupby("sample")):
+        rows = rows[rows["rows"] >= FEW_AT_RISK]
+        if rows.empty:
+            continue
+        x = rows["group"].map(quarter_number) / 4 if by == "quarter" else rows["group"].astype(int)
+        style, marker = line_style(position), "ox"[position]
+        actual, predicted = 100 * rows["actual_rate"], 100 * rows["predicted_rate"]
+        ax.plot(x, actual, marker, markersize=2.5, color=style["color"], label=f"Actual, {sample}")
+        lone = "_" if len(rows) == 1 else ""
+        ax.plot(x, predicted, **style, marker=lone, label=f"Predicted, {sample}")
+    ax.set(xlabel=_GROUPINGS[by], ylabel=f"{EQUATIONS[cause]} (% per quarter)")
+    ax.set_ylim(0, None, auto=None)
+    whole_ticks(ax)
+    if legend and ax.lines:
+        ax.legend(fontsize="small")
+    return ax
 
 
 def calibration_figure(calibration: pd.DataFrame, heading: str, notes: Sequence[str]) -> Figure:
-    """`Validation.calibration`, a panel for each grouping and cause."""
-    shown = calibration[calibration["rows"] >= FEW_AT_RISK]
-    if len(shown) < len(calibration):
+    """`plot_calibration` with a panel for each grouping and cause."""
+    if (calibration["rows"] < FEW_AT_RISK).any():
         notes = [f"Groups of fewer than {FEW_AT_RISK} loan-quarters are not drawn.", *notes]
+    groupings = [by for by in _GROUPINGS if by in set(calibration["by"])]
     with styled():
-        figure = new_figure(f"Actual and predicted rates: {heading}", notes, height=8)
-        grid = figure.subplots(len(_AXES), len(EQUATIONS))
-        for panels, (by, label) in zip(grid, _AXES.items(), strict=True):
+        figure = new_figure(f"Actual and predicted rates: {heading}", notes, 2 * len(groupings))
+        grid = figure.subplots(len(groupings), len(EQUATIONS), squeeze=False)
+        for panels, by in zip(grid, groupings, strict=True):
             for axes, cause in zip(panels, EQUATIONS, strict=True):
-                _draw(axes, shown[(shown["by"] == by) & (shown["cause"] == cause)], by)
-                axes.set(xlabel=label, ylim=(0, None))
-            panels[0].set_ylabel("% per quarter")
+                plot_calibration(
+                    calibration, cause=cause, by=by, legend=axes is grid[-1, -1], ax=axes
+                )
+                axes.set_ylabel("% per quarter" if axes is panels[0] else "")
         for axes, title in zip(grid[0], EQUATIONS.values(), strict=True):
             axes.set_title(title)
-        if grid[-1, -1].lines:
-            grid[-1, -1].legend(loc="upper left", fontsize=8)
     return figure
-
-
-def _draw(axes: Axes, groups: pd.DataFrame, by: str) -> None:
-    for position, (sample, rows) in enumerate(groups.groupby("sample")):
-        x = rows["group"].map(quarter_number) / 4 if by == "quarter" else rows["group"].astype(int)
-        style = line_style(position)
-        actual, predicted = 100 * rows["actual_rate"], 100 * rows["predicted_rate"]
-        marker = "ox"[position]
-        axes.plot(
-            x, actual, marker, markersize=2.5, color=style["color"], label=f"Actual, {sample}"
-        )
-        lone = "_" if len(rows) == 1 else ""
-        axes.plot(x, predicted, **style, marker=lone, label=f"Predicted, {sample}")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

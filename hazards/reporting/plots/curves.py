@@ -1,4 +1,7 @@
-"""Figures of hazards, survival and cumulative incidence against loan age, one line per group."""
+"""Hazards, survival and cumulative incidence against loan age, one line per group.
+
+In each frame, the columns that stand before `age` name the groups.
+"""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -7,171 +10,206 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import NullLocator
 
-from hazards.curves.counts import add_counts, with_hazards
-from hazards.errors import InputError, suggestion
-from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
-from pipelines.exhibits.findings import weighting_of
+from hazards.errors import InputError
+from hazards.reporting.comparison import EQUATIONS
+from hazards.reporting.plots.style import (
+    DISTINCT_LINES,
+    add_legend,
+    age_axis,
+    axes_or_new,
+    check_choice,
+    line_style,
+    name_lines,
+    new_figure,
+    styled,
+)
 
 FEW_AT_RISK = 100
 
-_CAUSES = {"prepay": "prepayment", "default": "default"}
 _SURVIVAL_PANELS = {"any": "Either exit", "prepay": "Prepayment alone", "default": "Default alone"}
-_INCIDENCE_PANELS = {"prepaid": "Prepaid", "defaulted": "Defaulted"}
+_EXITS = {"prepay": "prepaid", "default": "defaulted"}
 _KEY_NAMES = {"ltv_group": "LTV group"}
 
-Keys = str | Sequence[str]
+Cause = Literal["prepay", "default"]
 
 
-def hazard_figure(
-    hazards: pd.DataFrame, by: Keys, cause: Literal["prepay", "default"], note: str = ""
-) -> Figure:
-    """Conditional rates and loans at risk, after Deng, Quigley and Van Order (1996), figs 1-2.
+def plot_hazards(
+    hazards: pd.DataFrame, *, cause: Cause = "prepay", legend: bool = True, ax: Axes | None = None
+) -> Axes:
+    """Draw a cause's conditional rate, in percent a quarter, against age. Returns the axes.
 
-    `hazards` holds cell counts, which are pooled over any keys but `by`. An age with fewer than
-    FEW_AT_RISK loans is a hollow point off the line, and does not set the scale.
+    `hazards` is the result of `cell_hazards`, and each of its groups gets a line. An age with fewer
+    than 100 loans at risk is a hollow point off the line, and does not set the scale: above the
+    scale it is a triangle. Without `ax`, the plot gets a new figure.
     """
-    if cause not in _CAUSES:
-        raise InputError(f"There is no cause {cause!r} to draw. {suggestion(cause, _CAUSES)}")
-    keys = _keys(by)
-    cells = with_hazards(add_counts([hazards], keys))
-    cells = cells.assign(rate=100 * cells[f"{cause}_hazard"], few=cells["at_risk"] < FEW_AT_RISK)
-    groups = _groups(cells, keys)
-    top = 1.08 * _first_positive(cells.loc[~cells["few"], "rate"].max(), cells["rate"].max(), 1)
+    check_choice("cause", cause, EQUATIONS)
+    column = f"{cause}_hazard"
+    groups = _groups(hazards, ["at_risk", column], "cell_hazards")
+    firm_rates = hazards.loc[hazards["at_risk"] >= FEW_AT_RISK, column]
+    top = 108 * _first_positive(firm_rates.max(), hazards[column].max(), 0.01)
 
+    ax = axes_or_new(ax)
+    for position, cells in enumerate(groups):
+        rates, few = 100 * cells[column], cells["at_risk"] < FEW_AT_RISK
+        _draw_line(ax, rates.mask(few), position)
+        _draw_hollow(ax, rates[few], position, top)
+    ax.set(ylim=(0, top), ylabel=f"{EQUATIONS[cause]} rate (% per quarter)")
+    age_axis(ax)
+    if legend:
+        name_lines(ax, *_names(hazards))
+    return ax
+
+
+def plot_incidence(
+    incidence: pd.DataFrame, *, cause: Cause = "prepay", legend: bool = True, ax: Axes | None = None
+) -> Axes:
+    """Draw the percentage of loans that have ended by a cause, against age. Returns the axes.
+
+    `incidence` is the result of `incidence`, and each of its groups gets a line. Without `ax`, the
+    plot gets a new figure.
+    """
+    check_choice("cause", cause, EQUATIONS)
+    column = _EXITS[cause]
+    groups = _groups(incidence, [column, "surviving"], "incidence")
+
+    ax = axes_or_new(ax)
+    for position, curve in enumerate(groups):
+        ax.step(*_steps(curve[column], start=0), where="post", **line_style(position))
+    ax.set_ylabel(f"{column.capitalize()} so far (% of loans)")
+    ax.set_ylim(0, None, auto=None)
+    age_axis(ax)
+    if legend:
+        name_lines(ax, *_names(incidence))
+    return ax
+
+
+def hazard_figure(hazards: pd.DataFrame, cause: Cause, notes: Sequence[str] = ()) -> Figure:
+    """`plot_hazards` over the loans at risk: Deng, Quigley and Van Order (1996), figs 1-2."""
     caveat = ""
-    if cells["few"].any():
-        caveat = f"Hollow points are ages with fewer than {FEW_AT_RISK} loans at risk."
-    if (cells["rate"] > top).any():
-        caveat += " Triangles mark those above the scale."
+    if (hazards["at_risk"] < FEW_AT_RISK).any():
+        caveat = (
+            f"Hollow points are ages with fewer than {FEW_AT_RISK} loans at risk. "
+            "Any above the scale are triangles."
+        )
     with styled():
-        notes = [caveat, weighting_of(hazards), note]
-        figure = new_figure(f"Conditional {_CAUSES[cause]} rates", notes, height=5)
+        title = f"Conditional {EQUATIONS[cause].lower()} rates"
+        figure = new_figure(title, [caveat, *notes], height=5)
         rates, at_risk = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-        for position, (_, group) in enumerate(groups):
-            _draw_rates(rates, at_risk, group, position, top)
-        rates.set(ylim=(0, top), ylabel=f"{_CAUSES[cause].capitalize()} rate (% per quarter)")
+        plot_hazards(hazards, cause=cause, legend=False, ax=rates).set_xlabel("")
+        for position, cells in enumerate(_groups(hazards)):
+            _draw_line(at_risk, cells["at_risk"], position)
         at_risk.set(yscale="log", ylabel="Loans at risk\n(log scale)")
-        at_risk.set_ylim(0.8 * 10 ** np.floor(np.log10(cells["at_risk"].min())), None)
+        at_risk.set_ylim(0.8 * 10 ** np.floor(np.log10(hazards["at_risk"].min())), None)
         at_risk.yaxis.set_major_formatter("{x:,.10g}")
         at_risk.yaxis.set_minor_locator(NullLocator())
-        _age_axis(at_risk)
+        age_axis(at_risk)
         figure.align_ylabels()
-        _name_groups(figure, keys, groups)
+        add_legend(figure, *_names(hazards))
     return figure
 
 
-def survival_figure(curves: pd.DataFrame, by: Keys, note: str = "") -> Figure:
-    """The result of `survival_curves`, a panel per cause. `by` names all of its keys."""
-    keys = _keys(by)
-    groups = _groups(curves, keys, once=["cause", "age"])
+def survival_figure(curves: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
+    """The result of `survival_curves`, a panel per cause."""
     caveat = (
         "Bands are pointwise 95% intervals, and each panel has its own scale. A curve for one "
         "cause alone treats the other as censoring: it is not the share of loans that remain."
     )
-    if weighting := weighting_of(curves):
-        caveat += f" {weighting} Bands leave out the error of sampling the book."
     with styled():
-        figure = new_figure("Kaplan-Meier survival", [caveat, note], height=3.8)
+        figure = new_figure("Kaplan-Meier survival", [caveat, *notes], height=3.8)
         panels = figure.subplots(1, len(_SURVIVAL_PANELS), sharex=True)
         for axes, (cause, title) in zip(panels, _SURVIVAL_PANELS.items(), strict=True):
-            for position, (_, group) in enumerate(groups):
-                curve = group[group["cause"] == cause]
+            for position, curve in enumerate(_groups(curves[curves["cause"] == cause])):
                 style = line_style(position)
-                axes.step(*_steps(curve, "survival", start=1), where="post", **style)
-                (ages, lower), (_, upper) = (
-                    _steps(curve, end, start=1) for end in ("lower", "upper")
-                )
+                axes.step(*_steps(curve["survival"], start=1), where="post", **style)
+                ages, lower = _steps(curve["lower"], start=1)
+                _, upper = _steps(curve["upper"], start=1)
                 axes.fill_between(
                     ages, lower, upper, step="post", color=style["color"], alpha=0.15, linewidth=0
                 )
             lowest, highest = axes.get_ylim()
             axes.set(title=title, ylim=(max(lowest, 0), min(highest, 101)))
-            _age_axis(axes)
+            age_axis(axes)
         panels[0].set_ylabel("Survival (%)")
-        _name_groups(figure, keys, groups)
+        add_legend(figure, *_names(curves.drop(columns="cause")))
     return figure
 
 
-def incidence_figure(incidence: pd.DataFrame, by: Keys, note: str = "") -> Figure:
-    """The result of `cumulative_incidence`, a panel per exit. `by` names all of its keys."""
-    keys = _keys(by)
-    groups = _groups(incidence, keys)
+def incidence_figure(incidence: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
+    """`plot_incidence` for both causes, side by side."""
     with styled():
-        notes = ["Each panel has its own scale.", weighting_of(incidence), note]
+        notes = ["Each panel has its own scale.", *notes]
         figure = new_figure("Cumulative prepayment and default", notes, height=3.8)
-        panels = figure.subplots(1, len(_INCIDENCE_PANELS), sharex=True)
-        for axes, (column, title) in zip(panels, _INCIDENCE_PANELS.items(), strict=True):
-            for position, (_, group) in enumerate(groups):
-                axes.step(*_steps(group, column, start=0), where="post", **line_style(position))
-            axes.set(ylabel=f"{title} so far (% of loans)", ylim=(0, None))
-            _age_axis(axes)
-        _name_groups(figure, keys, groups)
+        prepaid, defaulted = figure.subplots(1, 2, sharex=True)
+        plot_incidence(incidence, cause="prepay", legend=False, ax=prepaid)
+        plot_incidence(incidence, cause="default", legend=False, ax=defaulted)
+        add_legend(figure, *_names(incidence))
     return figure
 
 
-def _keys(by: Keys) -> list[str]:
-    return [by] if isinstance(by, str) else list(by)
+def _keys(frame: pd.DataFrame) -> list[str]:
+    return list(frame.columns[: frame.columns.get_loc("age")])
 
 
 def _groups(
-    frame: pd.DataFrame, keys: list[str], once: Sequence[str] = ("age",)
-) -> list[tuple[str, pd.DataFrame]]:
-    """Each group's label and its rows by age. A group has one row per value of `once`."""
-    for key in keys:
-        if key not in frame:
-            raise InputError(f"There is no column {key} to draw lines by. {suggestion(key, frame)}")
+    frame: pd.DataFrame, needed: Sequence[str] = (), source: str = ""
+) -> list[pd.DataFrame]:
+    """Each group's rows, indexed by age. The function `source` gives the `needed` columns."""
+    for column in ("age", *needed):
+        if not isinstance(frame, pd.DataFrame) or column not in frame:
+            raise InputError(f"There is no column {column} to draw. Give what {source} returns.")
     if frame.empty:
         raise InputError("There are no loans at risk to draw. Group by a column that has values.")
-    if frame.duplicated([*keys, *once]).any():
-        raise InputError("The curves have more keys than the figure. Draw them by all their keys.")
-    frame = frame.sort_values("age", kind="stable")
-    if not keys:
-        return [("", frame)]
-    return [(", ".join(map(str, key)), rows) for key, rows in frame.groupby(keys, observed=True)]
-
-
-def _name_groups(figure: Figure, keys: list[str], groups: list[tuple[str, pd.DataFrame]]) -> None:
+    keys = _keys(frame)
+    if frame.duplicated([*keys, "age"]).any():
+        raise InputError("A group has two rows for one age. Put all grouping columns before age.")
+    groups = [frame]
     if keys:
-        title = ", ".join(_KEY_NAMES.get(key, key) for key in keys)
-        add_legend(figure, title, [label for label, _ in groups])
+        groups = [rows for _, rows in frame.groupby(keys, observed=True, sort=False, dropna=False)]
+    if len(groups) > DISTINCT_LINES:
+        raise InputError(
+            f"There are {len(groups):,} groups, and a plot tells {DISTINCT_LINES} lines apart. "
+            "Group by fewer columns, or pick some groups' rows."
+        )
+    return [rows.astype({"age": int}).set_index("age").sort_index() for rows in groups]
+
+
+def _names(frame: pd.DataFrame) -> tuple[str, list[str]]:
+    """A legend's title, and its labels in the order of `_groups`."""
+    keys = _keys(frame)
+    values = frame[keys].drop_duplicates().itertuples(index=False) if keys else ()
+    title = ", ".join(_KEY_NAMES.get(key, str(key)) for key in keys)
+    return title, [", ".join(map(str, group)) for group in values]
 
 
 def _first_positive(*values: float) -> float:
     return next(value for value in values if value > 0)
 
 
-def _draw_rates(rates: Axes, at_risk: Axes, cells: pd.DataFrame, position: int, top: float) -> None:
-    style = line_style(position)
-    # Lines break at an age with no row, and a dot shows a value that has no neighbour to join.
-    ages = cells.set_index("age").reindex(range(cells["age"].min(), cells["age"].max() + 1))
-    firm = ages["rate"].where(ages["at_risk"] >= FEW_AT_RISK)
-    for axes, values in ((rates, firm), (at_risk, ages["at_risk"])):
-        alone = values.notna() & values.shift(1).isna() & values.shift(-1).isna()
-        axes.plot(ages.index, values, marker=".", markevery=alone.tolist(), **style)
+def _draw_line(axes: Axes, by_age: pd.Series, position: int) -> None:
+    """The line breaks at an age with no value, and a dot shows a value that has no neighbour."""
+    values = by_age.reindex(range(by_age.index.min(), by_age.index.max() + 1))
+    alone = values.notna() & values.shift(1).isna() & values.shift(-1).isna()
+    axes.plot(values.index, values, marker=".", markevery=alone.tolist(), **line_style(position))
 
-    few = cells[cells["few"]]
-    for marker, points in (("o", few[few["rate"] <= top]), ("^", few[few["rate"] > top])):
+
+def _draw_hollow(axes: Axes, rates: pd.Series, position: int, top: float) -> None:
+    for marker, points in (("o", rates[rates <= top]), ("^", rates[rates > top])):
         if len(points):
-            rates.scatter(
-                points["age"],
-                points["rate"].clip(upper=top),
+            axes.scatter(
+                points.index,
+                points.clip(upper=top),
                 s=14,
                 marker=marker,
                 facecolors="none",
-                edgecolors=style["color"],
+                edgecolors=line_style(position)["color"],
                 linewidths=0.7,
                 clip_on=False,
             )
 
 
-def _steps(curve: pd.DataFrame, column: str, start: float) -> tuple[list[int], list[float]]:
+def _steps(shares: pd.Series, start: float) -> tuple[list[int], list[float]]:
     """Ages and percentages, from the start of the first quarter at risk."""
-    ages = curve["age"].tolist()
-    return [ages[0] - 1, *ages], [100 * start, *(100 * curve[column])]
-
-
-def _age_axis(axes: Axes) -> None:
-    axes.set(xlabel="Loan age (quarters)", xlim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ages = shares.index.tolist()
+    return [ages[0] - 1, *ages], [100 * start, *(100 * shares)]

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
+from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled, whole_ticks
 
 MOST_NAMED = 7
 
@@ -37,7 +36,7 @@ def index_figure(index: pd.DataFrame, title: str, notes: Sequence[str]) -> Figur
         for position, area in enumerate(named):
             axes.plot(wide.index, wide[area], **line_style(position))
         axes.set(xlabel="Year", ylabel="House prices (index points)")
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        whole_ticks(axes)
         if len(named) > 1:
             add_legend(figure, "Area", [str(area) for area in named])
     return figure

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hazards.fitting.results import Fit
-from hazards.reporting.plots.style import add_legend, line_style, new_figure, styled
+from hazards.reporting.plots.style import Z_95, add_legend, line_style, new_figure, styled
 from hazards.reporting.tables.spreads import INCIDENCE, shown_curves
 from hazards.spreads.description import BANDS
 from hazards.structural.perpetual import PerpetualMortgage
@@ -38,7 +38,7 @@ def _spread_ltv(fit: Fit, label: str, notes: Sequence[str]) -> Figure:
     axes, names, buckets = figure.subplots(), [], fit.details["spread_buckets"]
     for position, (controls, own) in enumerate(buckets.groupby("controls", sort=False)):
         x, style = 100 * own["ltv_midpoint"] + 0.3 * position, line_style(position)
-        axes.errorbar(x, own["estimate"], 1.96 * own["std_error"].fillna(0), **style)
+        axes.errorbar(x, own["estimate"], Z_95 * own["std_error"].fillna(0), **style)
         names.append(f"{controls.capitalize()} controls")
     curve, middles = THEORY.ltv_yield_curve(), buckets["ltv_midpoint"]
     ltv = np.linspace(middles.min(), min(middles.max(), curve["ltv"].max()), 200)

@@ -1,17 +1,21 @@
-"""The look that all figures share, and saving them."""
+"""The look that all figures share, and the steps that all plots repeat."""
 
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from statistics import NormalDist
 from typing import Any
 
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
-from hazards.reporting.table import code_point, one_line
+from hazards.errors import InputError, suggestion
+from hazards.reporting.grid import code_point, one_line
 
 # Okabe and Ito's colours, less the yellow. Seven colours and eight dashes make 56 distinct lines.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9"]
@@ -43,6 +47,11 @@ _SETTINGS = {
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
 }
+Z_95 = NormalDist().inv_cdf(0.975)
+DISTINCT_LINES = len(_COLOURS) * len(_DASHES)
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Properties with which text is drawn as written, whatever the user's settings."""
+
 _WIDTH = 7.0  # inches, without the legend
 _LEGEND_ROWS = 14
 _LEGEND_LINE = 24  # characters, as is the next
@@ -65,6 +74,47 @@ def line_style(position: int) -> dict[str, Any]:
     }
 
 
+def axes_or_new(ax: Axes | None, height: float | None = None) -> Axes:
+    """The axes given, or those of a new pyplot figure that is at least `height` inches tall."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # it picks a back end, which a study has no need of
+
+    figure, axes = pyplot.subplots(layout="constrained")
+    figure.set_figheight(max(figure.get_figheight(), height or 0))
+    return axes
+
+
+def check_choice(kind: str, chosen: str, known: Collection[str]) -> None:
+    if chosen not in known:
+        raise InputError(f"There is no {kind} {chosen!r} to draw. {suggestion(str(chosen), known)}")
+
+
+def whole_ticks(axes: Axes) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def age_axis(axes: Axes) -> None:
+    axes.set_xlabel("Loan age (quarters)")
+    axes.set_xlim(0, None, auto=None)
+    whole_ticks(axes)
+
+
+def name_lines(
+    axes: Axes, title: str, labels: Sequence[str], handles: Sequence[Line2D] = ()
+) -> None:
+    """A legend inside the axes, by default for the lines of `line_style`."""
+    if labels:
+        columns = math.ceil(len(labels) / _LEGEND_ROWS)
+        legend = axes.legend(handles or _lines(labels), labels, title=title, ncols=columns)
+        for text in (legend.get_title(), *legend.get_texts()):
+            text.set(**LITERAL)
+
+
+def _lines(labels: Sequence[str]) -> list[Line2D]:
+    return [Line2D([], [], **line_style(position)) for position in range(len(labels))]
+
+
 def new_figure(title: str, notes: Sequence[str], height: float) -> Figure:
     """An empty figure, `height` inches tall, with its notes at the foot. Call it when `styled`."""
     figure = Figure(figsize=(_WIDTH, height), layout="constrained")
@@ -76,12 +126,14 @@ def new_figure(title: str, notes: Sequence[str], height: float) -> Figure:
     return figure
 
 
-def add_legend(figure: Figure, title: str, labels: Sequence[str]) -> None:
-    """Name the lines of `line_style` on the right, widening the figure to make room."""
+def add_legend(
+    figure: Figure, title: str, labels: Sequence[str], handles: Sequence[Line2D] = ()
+) -> None:
+    """As `name_lines`, but on the right of the figure, which is widened to make room."""
     if not labels:
         return
     legend = figure.legend(
-        [Line2D([], [], **line_style(position)) for position in range(len(labels))],
+        handles or _lines(labels),
         [drawable(label, _LEGEND_LINE) for label in labels],
         title=drawable(title, _LEGEND_LINE),
         loc="outside right center",

@@ -9,13 +9,13 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from hazards.reporting.table import Number, Table, unspanned
+from hazards.reporting.grid import Grid, Number, unspanned
 
 _FORMULA = re.compile(r"[\t\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")  # full-width forms too
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
-def as_csv(table: Table) -> str:
+def as_csv(table: Grid) -> str:
     """One header row, the rows, an empty row, then the title and notes in the first column.
 
     Numbers are bare and have ten significant digits: a spreadsheet would read (7.52) as -7.52.

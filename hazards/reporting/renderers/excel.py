@@ -11,8 +11,8 @@ from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
 from openpyxl.writer.excel import ExcelWriter
 
-from hazards.reporting.renderers.office import NO_DATE, undated, xml_text
-from hazards.reporting.table import Number, Table, placed
+from hazards.reporting.grid import Grid, Number, placed
+from hazards.reporting.renderers.office import NO_DATE, xml_text, zipped
 
 _RULE = Border(bottom=Side(style="thin"))
 _BOLD = Font(name="Calibri", size=11, bold=True)
@@ -21,7 +21,7 @@ _LINE_HEIGHT = 15  # points
 _CHARACTER_CODE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # Excel reads _x0041_ as A
 
 
-def as_excel(table: Table) -> bytes:
+def as_excel(table: Grid) -> bytes:
     """One sheet: the caption, the table from the second row, an empty row, and the notes."""
     book = Workbook()
     sheet = book.worksheets[0]
@@ -32,7 +32,9 @@ def as_excel(table: Table) -> bytes:
             cell = sheet.cell(line, first + 1)
             _fill(cell, content)
             side = "center" if columns > 1 else "right" if first else "left"
-            cell.alignment = Alignment(horizontal=side, wrap_text=isinstance(content, str))
+            # Styling is slow, and numbers stand on the right without it.
+            if side != "right" or cell.data_type == "s":
+                cell.alignment = Alignment(horizontal=side, wrap_text=isinstance(content, str))
             if line <= len(table.header) + 1:
                 cell.font = _BOLD
             if columns > 1:
@@ -60,7 +62,8 @@ def as_excel(table: Table) -> bytes:
     book.properties.created = book.properties.modified = NO_DATE
     archive = io.BytesIO()
     ExcelWriter(book, ZipFile(archive, "w")).save()  # `book.save` would stamp the time
-    return undated(archive)
+    with ZipFile(archive) as written:
+        return zipped({name: written.read(name) for name in written.namelist()})
 
 
 def number_format(number: Number) -> str:

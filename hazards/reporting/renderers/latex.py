@@ -10,9 +10,9 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 
+from hazards.reporting.grid import Grid, Number, Row, Span, placed
 from hazards.reporting.renderers.latex_escaping import CHARACTER_COMMAND, escaped, printed_length
 from hazards.reporting.renderers.panels import packed, panels
-from hazards.reporting.table import Number, Row, Span, Table, placed
 
 _MOST_ROWS = 44
 _LONGEST_LABEL = 32
@@ -28,7 +28,7 @@ _FIT_TO_PAGE = r"""\ifdim\wd6>\linewidth\sbox6{\resizebox{\linewidth}{!}{\usebox
 \usebox2\par\smallskip\usebox6\par\smallskip\usebox4"""
 
 
-def as_latex(table: Table, name: str) -> str:
+def as_latex(table: Grid, name: str) -> str:
     """The table, with the label `tab:name`."""
     pieces = [piece for panel in panels(table) for piece in _pages(panel)]
     first_notes, *more_notes = _note_pages(table.notes)
@@ -75,7 +75,7 @@ def _note_pages(notes: Sequence[str]) -> list[list[str]]:
     return packed(paragraphs, lines, _MOST_NOTE_LINES)
 
 
-def _pages(table: Table) -> list[Table]:
+def _pages(table: Grid) -> list[Grid]:
     """The table cut before labelled rows, with the header repeated and the footer last."""
     blocks: list[list[Row]] = []
     for row in table.body:
@@ -92,7 +92,7 @@ def _pages(table: Table) -> list[Table]:
     return [*pages[:-1], replace(pages[-1], footer=table.footer)]
 
 
-def _tabular(table: Table) -> str:
+def _tabular(table: Grid) -> str:
     hanging = any(
         isinstance(cell, Number) and cell.parentheses for row in table.body for cell in row
     )

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from hazards.reporting.table import code_point, one_line
+from hazards.reporting.grid import code_point, one_line
 
 # XeLaTeX and LuaLaTeX print the character if the font has it; pdfLaTeX prints its code point.
 # A document that can do better defines the command first.

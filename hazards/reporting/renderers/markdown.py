@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterable
 
-from hazards.reporting.table import Number, Table, one_line, unspanned
+from hazards.reporting.grid import Grid, Number, one_line, unspanned
 
 _MARKUP = re.compile(r"[\\`*_\[\]<>|&~$#^@]")
 _LIST_MARKER = re.compile(r"^(\d+(?=[.)])|(?=[-+=:]))")
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: Grid) -> str:
     lines = [f"### {_escaped(table.caption)}", "", _line(table.column_names)]
     lines.append("|:--|" + "--:|" * (table.width - 1))
     lines += [_line(unspanned(row)) for row in (*table.body, *table.footer)]

@@ -2,10 +2,11 @@
 
 import io
 import re
+from collections.abc import Mapping
 from datetime import datetime
 from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 
-from hazards.reporting.table import code_point, one_line
+from hazards.reporting.grid import code_point, one_line
 
 NO_DATE = datetime(1980, 1, 1)  # the earliest that ZIP can hold
 _NOT_XML = re.compile(r"[\ud800-\udfff\ufffe\uffff]")
@@ -16,12 +17,12 @@ def xml_text(text: str) -> str:
     return _NOT_XML.sub(lambda match: code_point(match[0]), one_line(text))
 
 
-def undated(archive: io.BytesIO) -> bytes:
-    """The archive without the time and system of its writing, so equal tables give equal bytes."""
+def zipped(parts: Mapping[str, bytes]) -> bytes:
+    """An archive without the time and system of its writing, so equal tables give equal bytes."""
     result = io.BytesIO()
-    with ZipFile(archive) as source, ZipFile(result, "w") as target:
-        for name in source.namelist():
+    with ZipFile(result, "w") as archive:
+        for name, content in parts.items():
             entry = ZipInfo(name, NO_DATE.timetuple()[:6])
             entry.create_system = 0
-            target.writestr(entry, source.read(name), ZIP_DEFLATED)
+            archive.writestr(entry, content, ZIP_DEFLATED)
     return result.getvalue()

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from hazards.reporting.table import Row, Table, placed
+from hazards.reporting.grid import Grid, Row, placed
 
 _MOST_COLUMNS = 8
 
 Item = TypeVar("Item")
 
 
-def panels(table: Table, most_columns: int = _MOST_COLUMNS) -> list[Table]:
+def panels(table: Grid, most_columns: int = _MOST_COLUMNS) -> list[Grid]:
     """The table cut where no cell spans the cut, with the row labels repeated."""
     starts = [{first for first, _, _ in placed(row)} for row in table.rows]
     cuts = sorted(set.intersection(*starts) - {0})

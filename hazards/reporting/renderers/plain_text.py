@@ -4,13 +4,13 @@ import textwrap
 
 from rich.cells import cell_len
 
-from hazards.reporting.table import Number, Row, Span, Table, one_line, placed
+from hazards.reporting.grid import Grid, Number, Row, Span, one_line, placed
 
 _GAP = 2
 _NARROWEST_NOTES = 72
 
 
-def as_text(table: Table) -> str:
+def as_text(table: Grid) -> str:
     widths = _column_widths(table)
     rule = "-" * _across(widths)
     lines = [one_line(table.caption), rule]
@@ -34,7 +34,7 @@ def _across(widths: list[int]) -> int:
     return sum(widths) + _GAP * (len(widths) - 1)
 
 
-def _column_widths(table: Table) -> list[int]:
+def _column_widths(table: Grid) -> list[int]:
     widths = [0] * table.width
     cells = [cell for row in table.rows for cell in placed(row)]
     for first, columns, content in sorted(cells, key=lambda cell: cell[1]):

@@ -1,19 +1,25 @@
 """Regression tables in the layout of Deng, Quigley and Van Order (1996), Table 1."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal, Protocol
+from itertools import chain
+from numbers import Integral
+from typing import Literal
 
 import pandas as pd
 
 from hazards.errors import InputError
+from hazards.reporting.comparison import (
+    EQUATIONS,
+    Column,
+    Fit,
+    Fits,
+    Truth,
+    compare,
+    equation_label,
+)
 from hazards.reporting.table import Cell, Number, Row, Span, Table
-from hazards.reporting.term_labels import factors, term_label
 
-# Equations come in this order, and any others after them under their own names.
-EQUATIONS = {"prepay": "Prepayment", "default": "Default"}
 ESTIMATORS = {
     "spread": "OLS",
     "multinomial": "Multinomial logit",
@@ -43,79 +49,50 @@ STATISTICS: dict[str, tuple[str, int | None]] = {
 }
 
 _BENEATH = {"t": "absolute t-ratio", "se": "standard error"}
-_T_DIGITS = 2
+_T_DIGITS, _MOST_DIGITS = 2, 10
 _NOT_COMPARABLE = (
     "Log-likelihood, AIC and BIC compare only models with the same estimator, rows and weights."
 )
 
 
-class Fit(Protocol):
-    """What a regression table needs from an estimator's result."""
-
-    @property
-    def estimator(self) -> str: ...
-
-    @property
-    def covariance(self) -> str:
-        """Words that follow "standard errors are", such as "clustered by cell"."""
-
-    @property
-    def statistics(self) -> Mapping[str, float]: ...
-
-    @property
-    def warnings(self) -> Sequence[str]: ...
-
-    @property
-    def notes(self) -> Sequence[str]: ...
-
-    @property
-    def types(self) -> pd.DataFrame:
-        """As `tidy`, with a `kind` that is "share" or "location"."""
-
-    def tidy(self) -> pd.DataFrame:
-        """Columns `equation`, `term`, `estimate` and `std_error`."""
-
-
-@dataclass(frozen=True)
-class _Column:
-    """One equation of one model: the estimate and standard error of each term."""
-
-    equation: str
-    terms: Mapping[str, tuple[float, float | None]]
-
-
-def regression_table(
-    fits: Sequence[tuple[str, Fit]],
+def table(
+    fits: Fits,
     *,
-    title: str,
-    labels: Mapping[str, str],
-    digits: int = 3,
+    title: str | None = None,
     statistic: Literal["t", "se"] = "t",
-    notes: Sequence[str] = (),
-    truth: Mapping[tuple[str, str], float] | None = None,
+    digits: int = 3,
+    labels: Mapping[str, str] | None = None,
+    truth: Truth | None = None,
+    notes: str | Sequence[str] = (),
 ) -> Table:
-    """Each fit under its heading, its equations side by side, the statistic beneath each estimate.
+    """A regression table: each fit under its heading, with its equations side by side.
 
-    As in the papers, t-ratios have no sign. `labels` renames whole terms or single factors.
-    `truth`, the true value of each equation and term, comes before the fits.
+    `fits` is one fit, a list of fits, or a dict or list of headings and fits. Coefficients are in
+    the fits' own units, with `digits` decimals. Beneath each is its absolute t-ratio, or with
+    `statistic="se"` its standard error. `labels` renames whole terms or single variables. `truth`
+    adds columns of known values: a dict or series by equation and term, or a frame of `equation`,
+    `term` and `value`. `notes` go at the foot, before the fits' own notes and warnings.
+
+    The result prints as text, and has `to_text`, `to_markdown`, `to_html`, `to_latex`, `to_csv`,
+    `to_word` and `to_excel`.
     """
-    if not fits:
-        raise InputError(f"The table {title!r} has no models. Give it at least one.")
+    compared = compare(fits, labels, truth)
+    fits, known = compared.fits, compared.truth
+    title = title or _usual_title(compared.columns)
     if statistic not in _BENEATH:
         raise InputError(
             f'The table {title!r} asks for the statistic {statistic!r}. Use "t" or "se".'
         )
-    if digits < 0:
-        raise InputError(f"The table {title!r} asks for {digits} digits. Use 0 or more.")
-
-    spellings: dict[str, str] = {}
-    models = [(heading, fit, _columns(heading, fit, spellings)) for heading, fit in fits]
-    known = _true_columns(truth or {}, spellings)
-    columns = [*known, *(column for _, _, own in models for column in own)]
-    terms = _merged_order(columns)
+    if not isinstance(digits, Integral) or not 0 <= digits <= _MOST_DIGITS:
+        raise InputError(
+            f"The table {title!r} asks for {digits!r} digits. Use 0 to {_MOST_DIGITS}."
+        )
+    notes = [notes] if isinstance(notes, str) else notes
+    models = [(*named, own) for named, own in zip(fits, compared.columns, strict=True)]
+    columns = [*known, *chain(*compared.columns)]
 
     body: list[Row] = []
-    for term, label in zip(terms, _distinct_labels(terms, labels), strict=True):
+    for term, label in compared.labels.items():
         pairs = [_pair(column.terms.get(term), digits, statistic) for column in columns]
         body += zip((label, ""), *pairs, strict=True)
 
@@ -140,59 +117,9 @@ def regression_table(
     )
 
 
-def equation_label(equation: str) -> str:
-    return EQUATIONS.get(equation, equation.replace("_", " ").capitalize())
-
-
-def _columns(heading: str, fit: Fit, spellings: dict[str, str]) -> list[_Column]:
-    """The fit's equations. `spellings` gathers terms, so that a:b and b:a share a row."""
-    found: dict[str, dict[str, tuple[float, float]]] = {}
-    for row in fit.tidy().itertuples():
-        term = _spelled(row.term, spellings)
-        terms = found.setdefault(row.equation, {})
-        if term in terms:
-            raise ValueError(f"{heading} has two estimates of {term} in {row.equation}.")
-        terms[term] = (float(row.estimate), float(row.std_error))
-    # An equation that has only its baseline still has statistics to show.
-    stated = {name for name in EQUATIONS for key in STATISTICS if f"{key}_{name}" in fit.statistics}
-    order = [name for name in dict.fromkeys([*EQUATIONS, *found]) if name in stated | found.keys()]
-    return [_Column(name, found.get(name, {})) for name in order] or [_Column("", {})]
-
-
-def _spelled(term: str, spellings: dict[str, str]) -> str:
-    return spellings.setdefault(repr(sorted(factors(term), key=repr)), term)
-
-
-def _true_columns(
-    truth: Mapping[tuple[str, str], float], spellings: dict[str, str]
-) -> list[_Column]:
-    found: dict[str, dict[str, tuple[float, None]]] = {name: {} for name in EQUATIONS}
-    for (equation, term), value in truth.items():
-        found.setdefault(equation, {})[_spelled(term, spellings)] = (value, None)
-    return [_Column(equation, terms) for equation, terms in found.items() if terms]
-
-
-def _merged_order(columns: Sequence[_Column]) -> list[str]:
-    """Every term once. A new one goes before the next known term of its own equation."""
-    merged: list[str] = []
-    for column in columns:
-        position = len(merged)
-        for term in reversed(list(column.terms)):
-            if term in merged:
-                position = merged.index(term)
-            else:
-                merged.insert(position, term)
-    return merged
-
-
-def _distinct_labels(terms: Sequence[str], labels: Mapping[str, str]) -> list[str]:
-    """The labels, with the term added where two rows would otherwise read alike."""
-    plain = [term_label(term, labels).strip() or term for term in terms]
-    uses = Counter(plain)
-    return [
-        label if uses[label] == 1 or term in labels else f"{label} ({term})"
-        for term, label in zip(terms, plain, strict=True)
-    ]
+def _usual_title(columns: Sequence[Sequence[Column]]) -> str:
+    equations = {column.equation for column in chain(*columns) if column.equation}
+    return "Estimates of prepayment and default" if equations <= set(EQUATIONS) else "Estimates"
 
 
 def _pair(
@@ -210,7 +137,7 @@ def _pair(
 
 
 def _type_rows(
-    models: Sequence[tuple[pd.DataFrame, Sequence[_Column]]], digits: int
+    models: Sequence[tuple[pd.DataFrame, Sequence[Column]]], digits: int
 ) -> Iterator[Row]:
     """Each borrower type's share, and its locations relative to the first, over their errors."""
     found = [
@@ -247,7 +174,7 @@ def _fit_notes(fits: Sequence[tuple[str, Fit]]) -> list[str]:
 
 
 def _statistic_rows(
-    models: Sequence[tuple[Mapping[str, float], Sequence[_Column]]], digits: int
+    models: Sequence[tuple[Mapping[str, float], Sequence[Column]]], digits: int
 ) -> Iterator[Row]:
     for key, (label, own_digits) in STATISTICS.items():
         places = digits if own_digits is None else own_digits

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from hazards.fitting.hypotheses import ChiSquareTest
+from hazards.reporting.comparison import EQUATIONS
 from hazards.reporting.table import Number, Row, Table
-from hazards.reporting.tables.regression import EQUATIONS
 
 _SCORES = {
     "rows": ("Loan-quarters", 0),

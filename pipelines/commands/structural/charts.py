@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hazards.reporting.plots.style import line_style, new_figure, styled
 from hazards.reporting.table import Number, Table
-from pipelines.commands.structural.parameters import Value, as_written
+from pipelines.commands.structural.parameters import Value, settings_text
 from pipelines.exhibits.pictures import save_figure
 
 
@@ -32,14 +32,9 @@ def draw(axes: Axes, x: ArrayLike, y: ArrayLike, label: str) -> None:
 def case_table(
     title: str, parameters: Mapping[str, Value], results: Mapping[str, float], notes: Sequence[str]
 ) -> Table:
-    given = [
-        f"{name}={as_written(value)}"
-        for name, value in parameters.items()
-        if value is not None and name not in results
-    ]
     return Table(
         title=title,
         header=(("Result", "Value"),),
         body=tuple((name, Number(value, 4)) for name, value in results.items()),
-        notes=(f"Parameters: {', '.join(given)}.", *notes),
+        notes=(f"Parameters: {settings_text(parameters, without=results)}.", *notes),
     )

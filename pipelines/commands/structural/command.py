@@ -10,9 +10,8 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Number, Table
-from pipelines.commands.structural.parameters import Value, as_written, read_cases
+from pipelines.commands.structural.parameters import Value, as_written, read_cases, settings_text
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.console import Console
 from pipelines.running.files import replacing
@@ -61,11 +60,7 @@ def _write_sweep(
     frame = pd.DataFrame([{**case, **row} for case, row in zip(cases, rows, strict=True)])
     write_frame(frame, folder / "sweep.csv")
     results = pd.DataFrame(rows).drop(columns=list(swept), errors="ignore")
-    fixed = [
-        f"{key}={as_written(value)}"
-        for key, value in cases[0].items()
-        if key not in swept and key not in results and value is not None
-    ]
+    fixed = settings_text(cases[0], without=[*swept, *results])
     table = Table(
         title=f"Sweep of the {name} model",
         header=((*swept, *results.columns),),
@@ -73,7 +68,7 @@ def _write_sweep(
             (*(as_written(case[key]) for key in swept), *(Number(float(v), 4) for v in row))
             for case, row in zip(cases, results.to_numpy(), strict=True)
         ),
-        notes=(f"Held fixed: {', '.join(fixed)}.",) if fixed else (),
+        notes=(f"Held fixed: {fixed}.",) if fixed else (),
     )
     write_table(table, folder / "tables", "sweep")
-    return as_text(table)
+    return table.to_text()

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Number, Span, Table
 from hazards.structural.merton import MertonLoan
 from pipelines.commands.structural.charts import case_table, chart, draw
@@ -54,11 +53,8 @@ def write_paper(folder: Path, parameters: Mapping[str, Any]) -> str:
     )
     write_table(case, folder / "tables", "solution")
     write_table(grid, folder / "tables", "default_probability")
-    ltvs, figures, labels = (
-        np.linspace(0.4, 1.8, 141),
-        folder / "figures",
-        ("LTV (%)", "Probability (%)"),
-    )
+    ltvs = np.linspace(0.4, 1.8, 141)
+    figures, labels = folder / "figures", ("LTV (%)", "Probability (%)")
     with chart(figures / "default_probability", title, note, *labels) as axes:
         for years in _YEARS:
             chances = [100 * chance(ltv=ltv, years=years) for ltv in ltvs]
@@ -68,4 +64,4 @@ def write_paper(folder: Path, parameters: Mapping[str, Any]) -> str:
         for income in sorted({0, 0.1, 0.2, loan.psychic_income}):
             chances = [100 * chance(ltv=ltv, psychic_income=income) for ltv in ltvs]
             draw(axes, 100 * ltvs, chances, f"{100 * income:g}% of the house price")
-    return f"{as_text(grid)}\n{as_text(case)}"
+    return f"{grid.to_text()}\n{case.to_text()}"

@@ -1,7 +1,7 @@
 """Reading `--set` and `--sweep`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from decimal import Decimal
 from itertools import product
 
@@ -42,6 +42,19 @@ def read_cases(
 def as_written(value: Value) -> str:
     """A value as `--set` takes it."""
     return str(value).lower() if value is None or isinstance(value, bool) else f"{value:.10g}"
+
+
+def settings_text(parameters: Mapping[str, Value], without: Collection[str]) -> str:
+    """The parameters that have a value, as `--set` takes them.
+
+    >>> settings_text({"a": 1.0, "b": None, "c": True, "d": 2.0}, without=["d"])
+    'a=1, c=true'
+    """
+    return ", ".join(
+        f"{name}={as_written(value)}"
+        for name, value in parameters.items()
+        if value is not None and name not in without
+    )
 
 
 def _words(written: str, place: str) -> list[str]:

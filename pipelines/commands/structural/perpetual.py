@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import InputError
-from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Number, Row, Span, Table
 from hazards.structural.domain import check_range
 from hazards.structural.perpetual import PerpetualMortgage
@@ -68,7 +67,7 @@ def write_paper(folder: Path, parameters: Mapping[str, Any]) -> str:
     write_table(paper, folder / "tables", "table_3")
     write_frame(loan.ltv_yield_curve(dominated=True), folder / "ltv_yield_curve.csv")
     write_figures(folder / "figures")
-    return f"{as_text(paper)}\n{as_text(case)}"
+    return f"{paper.to_text()}\n{case.to_text()}"
 
 
 def _mortgage(parameters: Mapping[str, Any]) -> PerpetualMortgage:

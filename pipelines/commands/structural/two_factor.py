@@ -5,7 +5,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from hazards.reporting.renderers.plain_text import as_text
 from hazards.reporting.table import Number, Row, Span, Table
 from hazards.structural.two_factor import TwoFactorMortgage
 from pipelines.exhibits.files import write_table
@@ -36,9 +35,8 @@ def evaluate(parameters: Mapping[str, Any]) -> dict[str, float]:
 
 def write_paper(folder: Path, parameters: Mapping[str, Any]) -> str:
     """Write Table 2, figures 1-10 and the exercise boundaries. Returns the table's text."""
-    from pipelines.commands.structural.two_factor_figures import (
-        write_figures,  # matplotlib loads slowly
-    )
+    # Imported here, since matplotlib is slow to load and a sweep draws nothing.
+    from pipelines.commands.structural.two_factor_figures import write_figure
 
     loan, state = _split(parameters)
     boundaries = loan.boundaries(**state)
@@ -47,8 +45,9 @@ def write_paper(folder: Path, parameters: Mapping[str, Any]) -> str:
     table = trigger_table(loan, state["age"], notes)
     write_table(table, folder / "tables", "table_2")
     (folder / "boundaries.csv").write_text(boundaries.to_csv(index=False), "utf-8", newline="")
-    write_figures(loan, state["age"], notes, folder / "figures")
-    return as_text(table)
+    for number in range(1, 11):
+        write_figure(number, loan, state["age"], notes, folder / "figures")
+    return table.to_text()
 
 
 def trigger_table(loan: TwoFactorMortgage, age: int, notes: list[str]) -> Table:

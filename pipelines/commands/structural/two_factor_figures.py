@@ -27,11 +27,6 @@ _POINTS = 11
 _HORIZONS = {"Next year": 12, "Next ten years": 120}
 
 
-def write_figures(loan: TwoFactorMortgage, age: int, notes: list[str], folder: Path) -> None:
-    for number in range(1, 11):
-        write_figure(number, loan, age, notes, folder)
-
-
 def write_figure(
     number: int, loan: TwoFactorMortgage, age: int, notes: list[str], folder: Path
 ) -> None:

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import hazards
 from hazards.curves.incidence import cumulative_incidence, survival_curves
 from hazards.errors import InputError
 from hazards.reporting.plots.curves import hazard_figure, incidence_figure, survival_figure
@@ -21,10 +22,12 @@ COUNTS = pd.DataFrame(
     ],
     columns=["group", "state", "age", "at_risk", "prepaid", "defaulted"],
 )
+POOLED = COUNTS.drop(columns="state").groupby(["group", "age"], as_index=False).sum()
+HAZARDS = POOLED.eval("prepay_hazard = prepaid / at_risk\ndefault_hazard = defaulted / at_risk")
 
 
-def test_rates_are_pooled_and_thin_ages_are_set_apart():
-    figure = hazard_figure(COUNTS, "group", "prepay", "Simulated data")
+def test_thin_ages_are_set_apart():
+    figure = hazard_figure(HAZARDS, "prepay", ["Simulated data"])
     rates, at_risk = figure.axes
     assert_allclose(rates.lines[0].get_ydata(), [5, 10, np.nan, 8, np.nan, np.nan])
     assert_allclose(at_risk.lines[0].get_ydata(), [400, 200, np.nan, 100, 50, 2])
@@ -36,17 +39,17 @@ def test_rates_are_pooled_and_thin_ages_are_set_apart():
 
 
 def test_a_small_study_is_drawn_in_full():
-    rates = hazard_figure(COUNTS[-2:], [], "prepay").axes[0]
+    rates = hazard_figure(HAZARDS.iloc[-2:, 1:], "prepay").axes[0]
     assert rates.collections[0].get_offsets().tolist() == [[5, 2], [6, 50]]
-    assert hazard_figure(COUNTS[-2:], [], "default").axes[0].get_ylim()[1] > 0
+    assert hazard_figure(HAZARDS.iloc[-2:, 1:], "default").axes[0].get_ylim()[1] > 0
 
 
 def test_curves_are_drawn_in_percent_from_the_start():
-    survival = survival_figure(survival_curves(COUNTS, ["group"]), "group")
+    survival = survival_figure(survival_curves(COUNTS, ["group"]))
     assert_allclose(
         [a.lines[0].get_ydata()[:2] for a in survival.axes], [[100, 94], [100, 95], [100, 99]]
     )
-    incidence = incidence_figure(cumulative_incidence(COUNTS, ["group"]), "group")
+    incidence = incidence_figure(cumulative_incidence(COUNTS, ["group"]))
     assert_allclose(
         [a.lines[0].get_ydata()[:3] for a in incidence.axes], [[0, 5, 14.4], [0, 1, 1.94]]
     )
@@ -56,10 +59,10 @@ def test_curves_are_drawn_in_percent_from_the_start():
 @pytest.mark.draws
 def test_text_stays_text_and_bytes_repeat_whatever_the_settings(tmp_path, monkeypatch):
     names = [r"$\nope$", "_hidden", "Москва 東"]
-    counts = pd.concat([COUNTS.assign(group=name) for name in names])
+    counts = pd.concat([HAZARDS.assign(group=name) for name in names])
 
     def saved(folder):
-        figure = hazard_figure(counts, "group", "default", r"$\nope$")
+        figure = hazard_figure(counts, "default", [r"$\nope$"])
         shown = [text.get_text() for text in figure.legends[0].get_texts()]
         assert shown == [*names[:2], "Москва [U+6771]"]
         return [path.read_bytes() for path in save_figure(figure, tmp_path / folder, "rates")]
@@ -78,8 +81,12 @@ def test_every_state_can_have_its_own_line():
 
 def test_bad_requests_are_refused():
     with pytest.raises(InputError, match="Did you mean prepay"):
-        hazard_figure(COUNTS, "group", "prepaid")
+        hazards.plot_hazards(HAZARDS, cause="prepaid")
     with pytest.raises(InputError, match="no loans at risk"):
-        hazard_figure(COUNTS[:0], "group", "prepay")
-    with pytest.raises(InputError, match="more keys"):
-        incidence_figure(cumulative_incidence(COUNTS, ["group", "state"]), "group")
+        hazards.plot_hazards(HAZARDS[:0])
+    with pytest.raises(InputError, match="two rows for one age"):
+        hazards.plot_hazards(pd.concat([HAZARDS, HAZARDS]))
+    with pytest.raises(InputError, match="what incidence returns"):
+        hazards.plot_incidence(HAZARDS)  # its `prepaid` are counts, not shares
+    with pytest.raises(InputError, match="57 groups"):
+        hazards.plot_hazards(pd.concat([HAZARDS.assign(group=k) for k in range(57)]))

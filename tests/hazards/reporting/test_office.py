@@ -1,5 +1,6 @@
 import io
 import math
+import re
 from zipfile import ZipFile
 
 import docx
@@ -77,7 +78,8 @@ def test_neither_file_holds_the_time_of_writing():
     for content in (as_word(TABLE), as_excel(TABLE)):
         with ZipFile(io.BytesIO(content)) as archive:
             assert {entry.date_time for entry in archive.infolist()} == {(1980, 1, 1, 0, 0, 0)}
-            assert archive.read("docProps/core.xml").count(b"1980-01-01T00:00:00Z") == 2
+            parts = b"".join(map(archive.read, archive.namelist()))
+            assert set(re.findall(rb"\d{4}-\d\d-\d\dT", parts)) <= {b"1980-01-01T"}
 
 
 def test_a_stages_tables_come_back_whole_and_in_the_order_of_writing(tmp_path):

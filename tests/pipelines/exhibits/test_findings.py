@@ -7,7 +7,7 @@ import pytest
 from hazards.fitting.results import Fit, parameter_table
 from hazards.reporting.plots.baselines import baseline_figure
 from hazards.reporting.plots.house_prices import index_figure
-from pipelines.exhibits.findings import SPE_CAUTION, coefficient_findings, incidence_findings
+from pipelines.exhibits.findings import SPE_CAUTION, cautions, incidence_findings
 
 FIT = Fit(
     estimator="mle",
@@ -27,29 +27,23 @@ FIT = Fit(
 )
 
 
-def test_only_coefficients_whose_interval_excludes_zero_are_stated():
-    (finding,) = coefficient_findings("M", FIT, {"ltv": "Leverage"})
-    assert finding.text.endswith("1 of 2 coefficients: Leverage 3.000 (1.040 to 4.960).")  # ± 1.96
-    assert finding.cautions == ()
-
-
 @pytest.mark.parametrize(("warnings", "shown"), [((), SPE_CAUTION), (("Biased.",), "Biased.")])
 def test_an_spe_coefficient_always_has_a_warning(warnings, shown):
-    (finding,) = coefficient_findings("M", replace(FIT, estimator="spe", warnings=warnings), {})
-    assert finding.cautions == (shown,)
+    assert cautions(replace(FIT, estimator="spe", warnings=warnings)) == (shown,)
+    assert cautions(FIT) == ()
 
 
 def test_groups_are_compared_at_an_age_with_enough_loans():
     rows = pd.DataFrame({"group": list("aabb"), "age": [1, 2, 1, 2], "at_risk": [500, 400, 200, 9]})
     shares = rows.assign(defaulted=[0.01, 0.02, 0.03, 0.04], prepaid=[0.1, 0.2, 0.3, 0.4])
     (finding,) = incidence_findings(shares, rows, "group")
-    assert finding.text.startswith("By age 1 ")
-    assert finding.text.endswith("1.0% and 10.0% for a; 3.0% and 30.0% for b.")
+    assert finding.startswith("By age 1 ")
+    assert finding.endswith("1.0% and 10.0% for a; 3.0% and 30.0% for b.")
     assert incidence_findings(shares, rows.assign(at_risk=5), "group") == []
 
 
 def test_baseline_bars_are_95_percent_intervals():
-    (axes,) = baseline_figure(FIT.baselines, "M", []).axes
+    (axes,) = baseline_figure(FIT, "M", []).axes
     (bar,) = axes.collections[0].get_segments()
     np.testing.assert_allclose(bar, [[4, -7.96], [4, -4.04]], atol=1e-3)
 

@@ -18,7 +18,7 @@ def results(folder, sections, study=book.STUDY, **changed):
     curves = (data / "study" / "cells" / f"{k}_by_ltv.parquet" for k in ("incidence", "hazards"))
     (finding,) = incidence_findings(*map(pd.read_parquet, curves), "ltv_group")
     sample = pd.read_parquet(data / "study" / "sample" / "sample.parquet")
-    return [report(name) for name in FILES], finding.text, sample
+    return [report(name) for name in FILES], finding, sample
 
 
 @pytest.fixture(scope="module")

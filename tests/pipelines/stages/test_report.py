@@ -7,6 +7,8 @@ import openpyxl
 from lxml import html
 from markdown_it import MarkdownIt
 
+import hazards
+
 MARKUP, FORMULA = "<b>R&D_50%", "=1+1"
 KINDS = ("csv", "md", "txt", "tex")
 SETTINGS = f"""
@@ -42,18 +44,24 @@ def written(study, *patterns):
 def check_page(study):
     page = read_page(study)
     assert page.xpath("//h2/text()") == [
-        *("Findings", "Warnings", "Data ledger", "House prices", "Hazards and incidence"),
-        *("Estimates", "Baselines", "Validation", "The sample", "To rerun"),
+        *("Findings", "Validation", "Baselines", "Hazards and incidence"),
+        *("House prices", "Further estimates"),
     ]
+    folded = page.xpath("//details[not(@open)]/following-sibling::div//h3/text()")
+    assert folded == ["Data ledger", "The SPE's sample", "To rerun"]
     assert not page.xpath("//script | //b")
     assert all(link.startswith(("data:", "#")) for link in page.xpath("//@src | //@href"))
     assert len(page.xpath("//img[@alt != '']")) == len(list(study.reports.glob("figures/*.png")))
     assert f"Baseline hazards: {FORMULA}" in page.xpath("//img/@alt")
     assert not list(study.reports.rglob("*.json"))
 
-    estimate = study.report("estimates.csv").query("model == 'second' and term == 'poption'")
-    findings = page.get_element_by_id("findings").text_content()
-    assert f"POPTION {estimate['estimate'].item():.3f} ({estimate['lower'].item():.3f}" in findings
+    rows = len(hazards.open_study(study.data).panel)
+    assert page.get_element_by_id("sample").text.startswith(f"Sample: {rows:,} rows")
+    opening = page.xpath("//main/section")[0]
+    assert opening.xpath(".//caption/text() | .//img/@alt") == ["Estimates", "Coefficients"]
+    assert study.fit("first").warnings
+    for warning in study.fit("first").warnings:
+        assert opening.text_content().count(warning) == 1
     ledger = page.get_element_by_id("ledger").xpath(".//td[@class='number']/text()")
     assert ledger == [f"{loans:,}" for loans in study.report("ledger.csv")["loans"]]
     assert hashlib.sha256((study.folder / "loans.csv").read_bytes()).hexdigest() in page.xpath(
@@ -81,8 +89,18 @@ def check_text_stays_text(study):
     assert r"R\&D\_50\%" in text["tex"]
 
 
+def check_the_library_writes_the_same_table(study, folder):
+    fits = {"first": study.fit("first"), FORMULA: study.fit("second")}
+    table = hazards.table(fits, title=MARKUP, labels={"pneq": MARKUP, "ltv": FORMULA})
+    methods = {"txt": "text", "md": "markdown", "tex": "latex", "docx": "word", "xlsx": "excel"}
+    for suffix, method in {**methods, "csv": "csv"}.items():
+        own = folder / f"main.{suffix}"
+        getattr(table, f"to_{method}")(own)
+        assert own.read_bytes() == (study.reports / "tables" / own.name).read_bytes()
+
+
 def check_only_what_changed_is_redone(study):
-    kept = ("estimate/*.json", "*/_reports/figures/*", "tables/_reports/tables/other.*")
+    kept = ("estimate/*.json", "*/_reports/figures/[!c]*", "tables/_reports/tables/other.*")
     before = written(study, *kept)
     study.edit('models = ["first", "second"]', 'models = ["second", "first"]\ndigits = 5')
     study.edit("digits = 5", 'digits = 5\nlabels = { poption = "Call" }')
@@ -104,4 +122,5 @@ def test_the_report_of_a_study_with_awkward_labels(study):
     study.run("run")
     check_page(study)
     check_text_stays_text(study)
+    check_the_library_writes_the_same_table(study, study.folder)
     check_only_what_changed_is_redone(study)

@@ -1,0 +1,170 @@
+"""Several fits lined up by equation and term, as a table or a plot shows them."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from numbers import Real
+from typing import Any, Protocol, TypeAlias, runtime_checkable
+
+import pandas as pd
+
+from hazards.errors import InputError
+from hazards.reporting.term_labels import factors, term_label
+
+# Equations come in this order, and any others after them under their own names.
+EQUATIONS = {"prepay": "Prepayment", "default": "Default"}
+_OF_AN_EQUATION = ("residual_variance", "r_squared")
+_TRUTH_FORMS = (
+    'Give numbers by equation and term, as in {("prepay", "poption"): 4.0}, or a frame with the '
+    "columns equation, term and value."
+)
+
+
+@runtime_checkable
+class Fit(Protocol):
+    """What a table or a plot needs from an estimator's result."""
+
+    @property
+    def estimator(self) -> str: ...
+
+    @property
+    def covariance(self) -> str:
+        """Words that follow "standard errors are", such as "clustered by cell"."""
+
+    @property
+    def statistics(self) -> Mapping[str, float]: ...
+
+    @property
+    def warnings(self) -> Sequence[str]: ...
+
+    @property
+    def notes(self) -> Sequence[str]: ...
+
+    @property
+    def types(self) -> pd.DataFrame:
+        """As `tidy`, with a `kind` that is "share" or "location"."""
+
+    def tidy(self) -> pd.DataFrame:
+        """Columns `equation`, `term`, `estimate` and `std_error`."""
+
+
+Fits = Fit | Mapping[str, Fit] | Sequence[Fit] | Sequence[tuple[str, Fit]]
+Truth: TypeAlias = Mapping[tuple[str, str], float] | pd.Series | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Column:
+    """One equation of one model: the estimate and standard error of each term."""
+
+    equation: str
+    terms: Mapping[str, tuple[float, float | None]]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Fits lined up term by term, for a table or a plot.
+
+    `columns` holds each fit's equations, and `labels` every term's label, in the order of showing.
+    """
+
+    fits: Sequence[tuple[str, Fit]]
+    columns: Sequence[Sequence[Column]]
+    truth: Sequence[Column]
+    labels: Mapping[str, str]
+
+
+def compare(fits: Fits, labels: Mapping[str, str] | None, truth: Truth | None) -> Comparison:
+    """Check and line up the arguments that `hazards.table` describes."""
+    headed = _headed(fits)
+    spellings: dict[str, str] = {}
+    columns = [_columns(heading, fit, spellings) for heading, fit in headed]
+    known = [] if truth is None else _true_columns(truth, spellings)
+    terms = _merged_order([*known, *chain(*columns)])
+    shown = _distinct_labels(terms, labels or {})
+    return Comparison(headed, columns, known, dict(zip(terms, shown, strict=True)))
+
+
+def equation_label(equation: str) -> str:
+    return EQUATIONS.get(equation, equation.replace("_", " ").capitalize())
+
+
+def _headed(fits: Any) -> list[tuple[str, Fit]]:
+    if isinstance(fits, Mapping):
+        fits = list(fits.items())
+    elif not isinstance(fits, list | tuple):
+        fits = [fits]
+    if not fits:
+        raise InputError("There are no models to show. Give at least one fit.")
+    headed = []
+    for number, item in enumerate(fits, start=1):
+        has_heading = isinstance(item, tuple) and len(item) == 2
+        heading, fit = item if has_heading else (f"Model {number}", item)
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"{heading} is a {type(fit).__name__}, not a fit. Give what an estimator such as "
+                "fit_mle returns."
+            )
+        headed.append((str(heading), fit))
+    return headed
+
+
+def _columns(heading: str, fit: Fit, spellings: dict[str, str]) -> list[Column]:
+    """The fit's equations. `spellings` gathers terms, so that a:b and b:a share a row."""
+    found: dict[str, dict[str, tuple[float, float]]] = {}
+    for row in fit.tidy().itertuples():
+        term = _spelled(row.term, spellings)
+        terms = found.setdefault(row.equation, {})
+        if term in terms:
+            raise ValueError(f"{heading} has two estimates of {term} in {row.equation}.")
+        terms[term] = (float(row.estimate), float(row.std_error))
+    # An equation that has only its baseline still has statistics to show.
+    keys = [(name, f"{key}_{name}") for name in EQUATIONS for key in _OF_AN_EQUATION]
+    stated = {name for name, key in keys if key in fit.statistics}
+    order = [name for name in dict.fromkeys([*EQUATIONS, *found]) if name in stated | found.keys()]
+    return [Column(name, found.get(name, {})) for name in order] or [Column("", {})]
+
+
+def _spelled(term: str, spellings: dict[str, str]) -> str:
+    return spellings.setdefault(repr(sorted(factors(term), key=repr)), term)
+
+
+def _true_columns(truth: Any, spellings: dict[str, str]) -> list[Column]:
+    if isinstance(truth, pd.DataFrame) and {"equation", "term", "value"} <= set(truth):
+        truth = truth.set_index(["equation", "term"])["value"]
+    if not isinstance(truth, Mapping | pd.Series):
+        raise InputError(f"truth cannot be read. {_TRUTH_FORMS}")
+    found: dict[str, dict[str, tuple[float, None]]] = {name: {} for name in EQUATIONS}
+    for key, value in truth.items():
+        is_pair = isinstance(key, tuple) and len(key) == 2
+        if not is_pair or not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f"truth holds {value!r} for {key!r}. {_TRUTH_FORMS}")
+        terms, term = found.setdefault(key[0], {}), _spelled(key[1], spellings)
+        if term in terms:
+            raise InputError(f"truth has two values of {term} in {key[0]}. Keep one.")
+        terms[term] = (float(value), None)
+    return [Column(equation, terms) for equation, terms in found.items() if terms]
+
+
+def _merged_order(columns: Sequence[Column]) -> list[str]:
+    """Every term once. A new one goes before the next known term of its own equation."""
+    merged: list[str] = []
+    for column in columns:
+        position = len(merged)
+        for term in reversed(list(column.terms)):
+            if term in merged:
+                position = merged.index(term)
+            else:
+                merged.insert(position, term)
+    return merged
+
+
+def _distinct_labels(terms: Sequence[str], labels: Mapping[str, str]) -> list[str]:
+    """The labels, with the term added where two rows would otherwise read alike."""
+    plain = [term_label(term, labels).strip() or term for term in terms]
+    uses = Counter(plain)
+    return [
+        label if uses[label] == 1 or term in labels else f"{label} ({term})"
+        for term, label in zip(terms, plain, strict=True)
+    ]

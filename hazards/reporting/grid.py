@@ -1,0 +1,131 @@
+"""The content of a table, in no particular format. Renderers decide how it looks."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+_LARGEST_IN_FULL = 1e15
+_CONTROL_CODE = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+@dataclass(frozen=True)
+class Number:
+    """A number and how to show it. With `percent`, the value is a fraction: 0.045 is 4.5%.
+
+    A value that is not zero never shows as zero.
+
+    >>> [str(Number(value)) for value in (-1234.5, 0.00042, -3e-7, -0.0)]
+    ['-1,234.500', '0.00042', '-3e-07', '0.000']
+    >>> str(Number(0.045, digits=1, parentheses=True, percent=True))
+    '(4.5%)'
+    """
+
+    value: float
+    digits: int = 3
+    parentheses: bool = False
+    percent: bool = False
+
+    def __str__(self) -> str:
+        shown = self.value * (100 if self.percent else 1) + 0.0  # adding 0.0 clears a signed zero
+        if math.isnan(shown):
+            text = "n/a"
+        else:
+            vanishes = shown != 0 and float(f"{shown:.{self.digits}f}") == 0
+            compact = vanishes or abs(shown) >= _LARGEST_IN_FULL
+            text = f"{shown:.2g}" if compact else f"{shown:,.{self.digits}f}"
+            text += "%" if self.percent else ""
+        return f"({text})" if self.parentheses else text
+
+
+@dataclass(frozen=True)
+class Span:
+    """A cell centred over one or more columns."""
+
+    content: str | Number
+    columns: int
+
+
+Cell = str | Number | Span
+Row = tuple[Cell, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of equal width whose first cell is the row's label. All text is literal.
+
+    A body row with an empty label belongs to the row above, and `beneath` says what it holds,
+    such as "standard error". `number` is a fixed table number, such as "A1".
+    """
+
+    title: str
+    header: tuple[Row, ...]
+    body: tuple[Row, ...]
+    footer: tuple[Row, ...] = ()
+    notes: tuple[str, ...] = ()
+    beneath: str = ""
+    number: str = ""
+
+    def __post_init__(self) -> None:
+        widths = {sum(columns for _, columns, _ in placed(row)) for row in self.rows}
+        if not self.header or len(widths) != 1:
+            raise ValueError(f"Table {self.title!r} needs a header, and rows of one width.")
+
+    @property
+    def rows(self) -> tuple[Row, ...]:
+        return (*self.header, *self.body, *self.footer)
+
+    @property
+    def width(self) -> int:
+        return len(unspanned(self.header[0]))
+
+    @property
+    def caption(self) -> str:
+        return f"Table {self.number}. {self.title}" if self.number else self.title
+
+    @property
+    def column_names(self) -> list[str]:
+        """The header as one row, for formats that cannot span: "Model 1: Default"."""
+        names: list[list[str]] = [[] for _ in range(self.width)]
+        for row in self.header:
+            for first, columns, content in placed(row):
+                for name in names[first : first + columns]:
+                    name.append(str(content))
+        return [": ".join(filter(None, name)) for name in names]
+
+
+def placed(row: Row) -> Iterator[tuple[int, int, str | Number]]:
+    """Each cell's first column, the number of columns that it covers, and its content."""
+    first = 0
+    for cell in row:
+        columns, content = (cell.columns, cell.content) if isinstance(cell, Span) else (1, cell)
+        yield first, columns, content
+        first += columns
+
+
+def unspanned(row: Row) -> list[str | Number]:
+    """One entry per column, with a span's content in its first."""
+    entries: list[str | Number] = []
+    for _, columns, content in placed(row):
+        entries += [content, *[""] * (columns - 1)]
+    return entries
+
+
+def one_line(text: str) -> str:
+    r"""Text with its accents composed, and single spaces for line breaks and control codes.
+
+    >>> one_line(" a\r\n\x1bb ")
+    'a b'
+    """
+    composed = unicodedata.normalize("NFC", text)
+    return " ".join(_CONTROL_CODE.sub(" ", composed).split())
+
+
+def code_point(character: str) -> str:
+    """What stands for a character that a font lacks.
+
+    >>> code_point("\u4e2d")
+    '[U+4E2D]'
+    """
+    return f"[U+{ord(character):04X}]"

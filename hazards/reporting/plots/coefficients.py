@@ -1,0 +1,161 @@
+"""The coefficients of several fits with their intervals, a row for each term."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from hazards.errors import InputError
+from hazards.reporting.comparison import Column, Comparison, Fits, Truth, compare, equation_label
+from hazards.reporting.plots.style import (
+    LITERAL,
+    Z_95,
+    add_legend,
+    axes_or_new,
+    check_choice,
+    drawable,
+    line_style,
+    name_lines,
+    new_figure,
+    styled,
+)
+
+_MARKERS = "osD^vP"
+_MOST_ROWS, _MOST_ROWS_IN_A_PANEL = 200, 30
+_BAND = 0.75  # the share of a row over which the fits are spread
+_LABEL_LINE = 28  # characters
+
+# Each row's label, by its equation and term.
+Rows = Mapping[tuple[str, str], str]
+
+
+def plot_coefficients(
+    fits: Fits,
+    *,
+    equation: str | None = None,
+    labels: Mapping[str, str] | None = None,
+    truth: Truth | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each coefficient, in its term's own units, with its 95% interval. Returns the axes.
+
+    `fits`, `labels` and `truth` are as in `table`. A point is hollow if its interval includes zero,
+    and intercepts are not drawn. `equation` picks one, such as "prepay" or "default"; otherwise all
+    are drawn. Without `ax`, the plot gets a new figure.
+    """
+    compared = compare(fits, labels, truth)
+    by_equation = _rows_by_equation(compared)
+    if equation is not None:
+        check_choice("equation", equation, by_equation)
+        by_equation = {equation: by_equation[equation]}
+    rows = {
+        (name, term): f"{equation_label(name)}: {label}" if len(by_equation) > 1 else label
+        for own in by_equation.values()
+        for (name, term), label in own.items()
+    }
+    if not 0 < len(rows) <= _MOST_ROWS:
+        raise InputError(
+            f"There are {len(rows):,} coefficients to draw, and a plot takes 1 to {_MOST_ROWS}. "
+            "Use a table."
+        )
+    ax = axes_or_new(ax, 1 + len(rows) * _row_height(compared))
+    _draw(ax, compared, rows)
+    if len(by_equation) == 1:
+        ax.set_title(equation_label(next(iter(by_equation))), **LITERAL)
+    name_lines(ax, "", *_legend(compared))
+    return ax
+
+
+def coefficient_figure(compared: Comparison, notes: Sequence[str]) -> Figure | None:
+    """The plot of `plot_coefficients` with a panel per equation, if there is a coefficient."""
+    by_equation = _rows_by_equation(compared)
+    if not by_equation:
+        return None
+    caveat = (
+        "Bars are 95% intervals, and a hollow point's includes zero. Each coefficient is per unit "
+        "of its own term, so a small one may matter."
+    )
+    longest = max(map(len, by_equation.values()))
+    if longest > _MOST_ROWS_IN_A_PANEL:
+        longest = _MOST_ROWS_IN_A_PANEL
+        caveat += f" Only each equation's first {longest} terms are drawn."
+    across = min(len(by_equation), 2)
+    down = math.ceil(len(by_equation) / across)
+    height = 0.6 + down * (0.9 + longest * _row_height(compared))
+    with styled():
+        figure = new_figure("Coefficients", [caveat, *notes], height)
+        for place, (equation, rows) in enumerate(by_equation.items(), start=1):
+            axes = figure.add_subplot(down, across, place)
+            shown = {key: drawable(rows[key], _LABEL_LINE) for key in list(rows)[:longest]}
+            _draw(axes, compared, shown)
+            axes.set_title(drawable(equation_label(equation), 2 * _LABEL_LINE))
+        add_legend(figure, "", *_legend(compared))
+    return figure
+
+
+def _rows_by_equation(compared: Comparison) -> dict[str, Rows]:
+    estimated = dict.fromkeys(key for own in compared.columns for key in _values(own))
+    return {
+        equation: {
+            (equation, term): label
+            for term, label in compared.labels.items()
+            if (equation, term) in estimated
+        }
+        for equation in dict.fromkeys(equation for equation, _ in estimated)
+    }
+
+
+def _values(columns: Sequence[Column]) -> dict[tuple[str, str], tuple[float, float | None]]:
+    return {
+        (column.equation, term): result
+        for column in columns
+        for term, result in column.terms.items()
+        if term != "Intercept"
+    }
+
+
+def _row_height(compared: Comparison) -> float:
+    """In inches."""
+    return 0.22 + 0.05 * len(compared.fits)
+
+
+def _point_style(position: int) -> dict:
+    marker = _MARKERS[position % len(_MARKERS)]
+    return {"color": line_style(position)["color"], "marker": marker}
+
+
+def _legend(compared: Comparison) -> tuple[list[str], list[Line2D]]:
+    labels = [heading for heading, _ in compared.fits]
+    handles = [Line2D([], [], markersize=4, **_point_style(k)) for k in range(len(labels))]
+    if compared.truth:
+        labels.append("True value")
+        handles.append(Line2D([], [], color="black", marker="|", markersize=10, linestyle=""))
+    return (labels, handles) if len(labels) > 1 else ([], [])
+
+
+def _draw(axes: Axes, compared: Comparison, rows: Rows) -> None:
+    def located(columns: Sequence[Column]) -> np.ndarray:
+        """The row numbers, estimates and standard errors of the terms that the columns have."""
+        values = _values(columns)
+        found = [(row, *values[key]) for row, key in enumerate(rows) if key in values]
+        return np.array(found, dtype=float).reshape(-1, 3).T
+
+    axes.axvline(0, color="0.5", linewidth=0.8)
+    for position, columns in enumerate(compared.columns):
+        row, estimate, std_error = located(columns)
+        y = row + _BAND * ((position + 0.5) / len(compared.columns) - 0.5)
+        margin, style = Z_95 * std_error, _point_style(position)
+        axes.hlines(y, estimate - margin, estimate + margin, color=style["color"])
+        fills = [style["color"] if clear else "white" for clear in abs(estimate) > margin]
+        axes.scatter(estimate, y, s=16, facecolors=fills, zorder=3, **style)
+    if compared.truth:
+        row, value, _ = located(compared.truth)
+        axes.vlines(value, row - _BAND / 2, row + _BAND / 2, color="black", linewidth=1, zorder=4)
+    axes.set_yticks(range(len(rows)), list(rows.values()), **LITERAL)
+    axes.set(xlabel="Coefficient", ylim=(len(rows) - 0.5, -0.5))
+    axes.grid(False, axis="y")
+    for row in range(1, len(rows), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="0.5", alpha=0.08, linewidth=0)

@@ -1,0 +1,54 @@
+"""The tables and figures that describe a study's data: its sample, curves and house prices."""
+
+from pathlib import Path
+
+from hazards.reporting.tables.appendix import appendix_tables
+from pipelines.exhibits.files import write_table
+from pipelines.exhibits.findings import weighting_of
+from pipelines.running.listing import StoredFile
+from pipelines.running.store import Output
+from pipelines.stored.market import load_series
+from pipelines.stored.parquet import read_parquet
+from pipelines.stored.reports import FIGURES, TABLES
+from pipelines.study.inputs import HousePrices
+
+
+def write_appendix(sample: StoredFile, notes: list[str], folder: Path) -> None:
+    for name, table in appendix_tables(read_parquet(sample), notes).items():
+        write_table(table, folder / TABLES, name)
+
+
+def draw_curves(cells: Output, notes: list[str], folder: Path) -> None:
+    # Imported here, since matplotlib is slow to load and most reruns draw nothing.
+    from hazards.reporting.plots.curves import hazard_figure, incidence_figure, survival_figure
+    from pipelines.exhibits.pictures import save_figure
+
+    hazards, survival, incidence = (
+        read_parquet(cells.file(f"{name}_by_ltv.parquet"))
+        for name in ("hazards", "survival", "incidence")
+    )
+    weighting = weighting_of(hazards)
+    notes = [weighting, *notes]
+    bands = "Bands leave out the error of sampling the book." if weighting else ""
+    figures = {
+        "prepayment_rates_by_ltv": hazard_figure(hazards, "prepay", notes),
+        "default_rates_by_ltv": hazard_figure(hazards, "default", notes),
+        "survival_by_ltv": survival_figure(survival, [bands, *notes]),
+        "incidence_by_ltv": incidence_figure(incidence, notes),
+    }
+    for name, figure in figures.items():
+        save_figure(figure, folder / FIGURES, name)
+
+
+def draw_index(index: Output, spec: HousePrices, notes: list[str], folder: Path) -> None:
+    from hazards.reporting.plots.house_prices import index_figure
+    from pipelines.exhibits.pictures import save_figure
+
+    series = load_series(index, index.summary | {"alternatives": []})
+    values = series.lagged(-spec.lag).to_frame()
+    title = "Published house price index" if spec.path else "Repeat-sales house price index"
+    if filled := int(values["filled"].sum()):
+        notes = [f"{filled:,} of the {len(values):,} values are filled in.", *notes]
+    if spec.fallback:
+        notes = ["Fallback indexes are not drawn.", *notes]
+    save_figure(index_figure(values, title, notes), folder / FIGURES, "house_price_index")

@@ -1,0 +1,114 @@
+"""The regression tables, and the figures of the fits' coefficients and baselines."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from hazards.fitting.results import Fit
+from hazards.reporting.comparison import compare
+from hazards.reporting.tables.regression import table
+from pipelines.exhibits.files import write_table
+from pipelines.exhibits.findings import cautions
+from pipelines.readers.truth import read_truth
+from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
+from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.reports import FIGURES, TABLES
+from pipelines.study.analysis import Table
+from pipelines.study.whole import Study
+
+_MODELS_PER_TABLE = 4
+
+
+@dataclass(frozen=True)
+class Regression:
+    """All that one table shows. Its layout has the study's title and labels filled in."""
+
+    name: str
+    layout: Table
+    saved: list[tuple[str, StoredFile]]
+
+    def fits(self) -> list[tuple[str, Fit]]:
+        return [(heading, load_fit(file)) for heading, file in self.saved]
+
+    def truth(self) -> dict[tuple[str, str], float] | None:
+        return read_truth(self.layout.truth) if self.layout.truth else None
+
+
+def regressions(inputs: Inputs) -> list[Regression]:
+    """The study's regression tables. The first is its main one."""
+    study, estimate = inputs.study, inputs.upstream["estimate"]
+    found = []
+    for name, layout in _layouts(study).items():
+        wording = {"title": layout.title or study.title, "labels": study.labels | layout.labels}
+        saved = [(study.model_labels[model], saved_fit(estimate, model)) for model in layout.models]
+        found.append(Regression(name, layout.model_copy(update=wording), saved))
+    return found
+
+
+def _layouts(study: Study) -> dict[str, Table]:
+    """The study's tables or, if it sets none, its hazard models a few to a table, then others."""
+    if study.tables:
+        return study.tables
+    hazards = list(study.hazard_models)
+    sets = [hazards[k : k + _MODELS_PER_TABLE] for k in range(0, len(hazards), _MODELS_PER_TABLE)]
+    sets += [[name] for name in study.models if name not in hazards]
+    return {
+        "estimates" + (f"_{number + 1}" if number else ""): Table(models=tuple(models))
+        for number, models in enumerate(sets)
+    }
+
+
+def baseline_models(study: Study) -> list[str]:
+    """Every model, except that each table's first SPE model stands for the other SPE models."""
+    spe = [name for name, model in study.models.items() if model.estimator == "spe"]
+    tables = _layouts(study).values()
+    firsts = {next((name for name in layout.models if name in spe), None) for layout in tables}
+    return [name for name in study.hazard_models if name not in spe or name in firsts]
+
+
+def distinct_heading(study: Study, model: str) -> str:
+    """The model's label, with its name if another model has the same label."""
+    labels = study.model_labels
+    shared = list(labels.values()).count(labels[model]) > 1
+    return f"{labels[model]} [{model}]" if shared else labels[model]
+
+
+def write_regression(regression: Regression, notes: list[str], folder: Path) -> str:
+    """Write the table, and return it as text."""
+    layout = regression.layout
+    shown = table(
+        regression.fits(),
+        title=layout.title,
+        statistic=layout.statistic,
+        digits=layout.digits,
+        labels=layout.labels,
+        truth=regression.truth(),
+        notes=notes,
+    )
+    write_table(shown, folder / TABLES, regression.name)
+    return shown.to_text()
+
+
+def draw_coefficients(regression: Regression, notes: list[str], folder: Path) -> None:
+    # Imported here, since matplotlib is slow to load and most reruns draw nothing.
+    from hazards.reporting.plots.coefficients import coefficient_figure
+    from pipelines.exhibits.pictures import save_figure
+
+    fits = regression.fits()
+    if warned := [heading for heading, fit in fits if cautions(fit)]:
+        notes = [f"Read the report's warnings on {', '.join(warned)}.", *notes]
+    compared = compare(fits, regression.layout.labels, regression.truth())
+    if figure := coefficient_figure(compared, notes):
+        save_figure(figure, folder / FIGURES, "coefficients")
+
+
+def draw_baseline(
+    saved: StoredFile, name: str, heading: str, notes: list[str], folder: Path
+) -> None:
+    from hazards.reporting.plots.baselines import baseline_figure
+    from pipelines.exhibits.pictures import save_figure
+
+    fit = load_fit(saved)
+    if len(fit.baselines):
+        notes = [*(f"Warning: {caution}" for caution in cautions(fit)), *notes]
+        save_figure(baseline_figure(fit, heading, notes), folder / FIGURES, f"baseline_{name}")
