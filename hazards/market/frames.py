@@ -19,6 +19,7 @@ from hazards.market.whole import Market, estimate_lattice, lattice_warnings, wit
 from hazards.options.lattice import TianLattice
 from hazards.panel.dates import MONTH, FrameDates
 from hazards.panel.loan_table import HIGHEST_RATE
+from hazards.quarters import quarter_of
 
 Variance = Sequence[float] | Mapping[str, float] | Dispersion
 SeriesLike = Union[pd.DataFrame, HousePriceIndex, "MarketSeries"]
@@ -31,7 +32,8 @@ class MarketSeries:
     """A market frame with the settings that a study has for it. It serves wherever a frame does.
 
     frame: `date`, `value` and any column of areas, or the result of `repeat_sales_index`.
-    by: the loans' column that holds the areas, if the frame has another name for it.
+    by: the loans' column that holds the areas, if the frame has another name for it. For a
+        repeat-sales index it defaults to `area`, or else the one column that names those areas.
     lag: how many quarters late the series is seen.
     lags: further lags, in quarters. Each adds a column such as `unemploy_lag4`.
     max_gap: the longest gap that is interpolated, in quarters.
@@ -75,7 +77,7 @@ def market_from_frames(
     series: Mapping[str, SeriesLike] | None = None,
     lattice: TianLattice | None = None,
 ) -> Market:
-    """The market that a study would make of these frames. The arguments are `build_panel`'s."""
+    """The market that a study would make of `build_panel`'s frames, for `checked_loans`."""
     if not isinstance(lattice, TianLattice | None):
         raise InputError("lattice must be a hazards.TianLattice, or None to estimate one.")
     given = _settings(rate, "rate")
@@ -187,7 +189,9 @@ def _dispersion(given: MarketSeries, index: DatedSeries, name: str) -> dict[str,
 
 def _quarterly(given: MarketSeries, loans: pd.DataFrame, name: str) -> DatedSeries:
     observations, by = _observed(given, loans, name)
-    _warn(observations.partial_quarters(name))
+    first = quarter_of(loans["origination_date"]).min() - given.lag - max(given.lags, default=0)
+    last = quarter_of(loans["end_date"]).max() + 1 - given.lag
+    _warn(observations.partial_quarters(name, needed=range(first, last + 1)))
     with naming(name):
         return observations.by_quarter(
             by, lag=given.lag, max_gap=given.max_gap, extend=given.extend

@@ -51,11 +51,13 @@ class Observations:
         )
         return rows.groupby(["area", "month"], as_index=False).mean()
 
-    def partial_quarters(self, name: str) -> list[str]:
-        """A note on the quarters whose mean rests on fewer than three months."""
+    def partial_quarters(self, name: str, needed: range | None = None) -> list[str]:
+        """A note on the quarters, of any that are `needed`, whose mean has under three months."""
         months = self.by_month()
         seen = months.groupby([months["area"], month_of(months["month"]) // 3]).size()
         short = seen[seen < 3].index.get_level_values(1)
+        if needed is not None:
+            short = short[short.isin(needed)]
         if short.empty:
             return []
         values = f"{len(short):,} quarterly value{'' if len(short) == 1 else 's'}"

@@ -124,3 +124,10 @@ def test_curves_say_which_rows_they_leave_out(book):
         assert hazards.cell_hazards(holed, by="region")["at_risk"].sum() == len(panel) - 5
     with pytest.raises(hazards.InputError, match="table of durations"):
         hazards.incidence(panel.drop_duplicates("loan_id", keep="last"))
+
+
+def test_only_a_partial_quarter_that_loans_use_is_warned_of(book):
+    months = pd.period_range("1970-02", "1995-02", freq="M")
+    rate = pd.DataFrame({"date": months[months != "1980-01"], "value": 0.1})
+    with pytest.warns(DataWarning, match="1 quarterly value from fewer .* months, in 1980Q1.$"):
+        build(book, rate=rate)
