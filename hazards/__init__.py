@@ -22,11 +22,14 @@ if TYPE_CHECKING:
     from hazards.options.lattice import TianLattice as TianLattice
     from hazards.panel.frames import add_structural_covariates as add_structural_covariates
     from hazards.panel.frames import build_panel as build_panel
+    from hazards.projection.project import project as project
+    from hazards.reporting.backtest import plot_backtest as plot_backtest
     from hazards.reporting.plots.baselines import plot_baselines as plot_baselines
     from hazards.reporting.plots.calibration import plot_calibration as plot_calibration
     from hazards.reporting.plots.coefficients import plot_coefficients as plot_coefficients
     from hazards.reporting.plots.curves import plot_hazards as plot_hazards
     from hazards.reporting.plots.curves import plot_incidence as plot_incidence
+    from hazards.reporting.projection_figures import plot_projection as plot_projection
     from hazards.reporting.tables.regression import table as table
     from hazards.results_folder import open_study as open_study
     from hazards.simulation.portfolio import simulate as simulate
@@ -38,6 +41,7 @@ if TYPE_CHECKING:
     from hazards.structural.merton import MertonLoan as MertonLoan
     from hazards.structural.perpetual import PerpetualMortgage as PerpetualMortgage
     from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
+    from hazards.validation.backtest import backtest as backtest
     from hazards.validation.scores import validate as validate
 
 _MODULES = {
@@ -49,6 +53,7 @@ _MODULES = {
     "TianLattice": "options.lattice",
     "TwoFactorMortgage": "structural.two_factor",
     "add_structural_covariates": "panel.frames",
+    "backtest": "validation.backtest",
     "build_panel": "panel.frames",
     "build_transitions": "status.frames",
     "cell_hazards": "curves.frames",
@@ -60,12 +65,15 @@ _MODULES = {
     "fit_spread": "spreads.fit",
     "incidence": "curves.frames",
     "open_study": "results_folder",
+    "plot_backtest": "reporting.backtest",
     "plot_baselines": "reporting.plots.baselines",
     "plot_calibration": "reporting.plots.calibration",
     "plot_coefficients": "reporting.plots.coefficients",
     "plot_hazards": "reporting.plots.curves",
     "plot_incidence": "reporting.plots.curves",
+    "plot_projection": "reporting.projection_figures",
     "poption": "options.annuities",
+    "project": "projection.project",
     "repeat_sales_index": "house_prices.repeat_sales",
     "roll_rates": "status.roll_rates",
     "simulate": "simulation.portfolio",

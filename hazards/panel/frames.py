@@ -60,7 +60,7 @@ def build_panel(
     """
     usable, left_out = checked_loans(loans)
     if censor_at is not None:
-        usable, unseen = _censored(usable, censor_at)
+        usable, unseen = censored(usable, censor_at)
         left_out += Counter({"first observed too late for censor_at": unseen})
     market = market_from_frames(
         usable,
@@ -119,7 +119,7 @@ def add_structural_covariates(
     return panel.assign(**covariates.compute(panel, names))
 
 
-def _censored(loans: pd.DataFrame, quarter: str) -> tuple[pd.DataFrame, int]:
+def censored(loans: pd.DataFrame, quarter: str) -> tuple[pd.DataFrame, int]:
     """The loans as they stood at the end of a quarter, and how many had not been seen by then."""
     if not isinstance(quarter, str) or not re.fullmatch(r"\d{4}Q[1-4]", quarter):
         raise InputError(f'censor_at is {quarter!r}. Give a quarter, such as "2019Q4".')
@@ -129,8 +129,8 @@ def _censored(loans: pd.DataFrame, quarter: str) -> tuple[pd.DataFrame, int]:
         raise InputError(f"No loan is observed by {quarter}. Give a later censor_at.")
     outlives = quarter_of(loans["end_date"]) > last
     final_month = pd.Period(quarter).asfreq("M", "end").start_time
-    censored = loans.drop(columns=list(LOSSES), errors="ignore").assign(
+    stopped = loans.drop(columns=list(LOSSES), errors="ignore").assign(
         end_date=loans["end_date"].mask(outlives, final_month),
         status=loans["status"].mask(outlives, "censored"),
     )
-    return censored[seen], int((~seen).sum())
+    return stopped[seen], int((~seen).sum())

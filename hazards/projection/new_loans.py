@@ -40,14 +40,11 @@ def project_new_loans(
     projectors: list[tuple[Case, Projector]],
     severity: Severity,
     draws: FloatArray,
-    weights: str | None,
-    spec: Options,
+    new: "NewLoans",
     remarks: Remarks,
 ) -> list[Summary]:
     """Project one new loan for each profile in each scenario."""
-    first = projectors[0][1]
-    new = NewLoans(spec, first.fit, book.market, first.setting, book.panel(), weights)
-    moved = first.paths.series
+    moved = projectors[0][1].paths.series
     remarks.assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
     remarks.warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
     remarks.warnings += new.doubts

@@ -54,13 +54,13 @@ class Projected:
         """A row for each case, as in projection.csv."""
         rows = self.rows.assign(model=self.spec.model, quarters=self.spec.quarters)
         labels = ["model", "case", "scenario", *self.spec.cases]
-        return self._renamed(rows[[*labels, *rows.columns.drop(labels)]])
+        return rows[[*labels, *rows.columns.drop(labels)]].rename(columns=self.spec.names)
 
     @property
     def quarters(self) -> pd.DataFrame:
         """A row for each case and quarter ahead, as in projection_quarters.csv."""
         labels = self.rows[["case", "scenario", *self.spec.cases]]
-        return self._renamed(labels.merge(self.computed.quarters, on="case"))
+        return labels.merge(self.computed.quarters, on="case").rename(columns=self.spec.names)
 
     @property
     def assumptions(self) -> pd.DataFrame:
@@ -120,8 +120,8 @@ class Projected:
         basis = "One path" if most == 1 else f"Means over {count} paths"
         return f"Model: {self.model}. {basis} of {self.spec.quarters} quarters."
 
-    def _renamed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        renamed = frame.rename(columns=self.spec.names)
-        if renamed.columns.has_duplicates or "projection" in renamed:
-            raise InputError("names gives two columns one name. Change it.")
-        return renamed
+    def check_names(self) -> None:
+        """Refuse `names` that would give two columns of a CSV file one name."""
+        for frame in (self.cases, self.quarters):
+            if frame.columns.has_duplicates or "projection" in frame:
+                raise InputError("names gives two columns one name. Change it.")

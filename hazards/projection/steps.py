@@ -14,13 +14,13 @@ from hazards.projection.book import Book
 from hazards.projection.covariates import Setting
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.flows import Projector, draw_parameters
-from hazards.projection.new_loans import project_new_loans
+from hazards.projection.new_loans import NewLoans, project_new_loans
 from hazards.projection.options import Options, Process, SeverityBands
 from hazards.projection.paths import RATE, Paths
 from hazards.projection.portfolio import book_means, project_active_loans
-from hazards.projection.published import ASSUMED, published_model
+from hazards.projection.published import ASSUMED, COLUMNS, published_model
 from hazards.projection.results import Computed, Remarks
-from hazards.projection.scenarios import Scenarios, unit_doubts
+from hazards.projection.scenarios import Scenarios, check_cases, unit_doubts
 from hazards.projection.severity import Severity, band_names, loss_sums
 from hazards.projection.summaries import Summary
 
@@ -48,6 +48,9 @@ def project_book(
     """
     if clash := spec.cases.keys() & _RESULT_COLUMNS:
         raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
+    panel = book.panel() if spec.loans == "new" else None
+    covariates = covariates_of(fit) if fit else COLUMNS
+    check_cases(spec, book.series, [*covariates, *panel.columns] if panel else ())
     remarks = Remarks()
     if weights:
         remarks.assumed["weights"] = (
@@ -70,10 +73,11 @@ def project_book(
     remarks.warnings += unit_doubts(spec, stated_paths, book.market)
     remarks.warnings += _idle_series(spec, stated_paths, fit, setting)
 
-    if spec.loans == "active":
+    if panel is None:
         summaries = project_active_loans(book, projectors, severity, draws, weights, seed, remarks)
     else:
-        summaries = project_new_loans(book, projectors, severity, draws, weights, spec, remarks)
+        new = NewLoans(spec, fit, book.market, setting, panel, weights)
+        summaries = project_new_loans(book, projectors, severity, draws, new, remarks)
     cases, quarters = _stacked(summaries, ["scenario", *spec.cases])
     if (cases["default_probability_upper"] > _WIDE * cases["default_probability_lower"]).any():
         remarks.warnings.append(

@@ -6,11 +6,20 @@ from collections.abc import Iterator
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from hazards.errors import InputError
 from hazards.projection.results import Projected
-from hazards.reporting.plots.style import add_legend, drawable, line_style, new_figure, styled
+from hazards.reporting.plots.style import (
+    DISTINCT_LINES,
+    add_legend,
+    axes_or_new,
+    check_choice,
+    drawable,
+    line_style,
+    name_lines,
+    new_figure,
+    styled,
+)
 
 _MOST_LINES, _MOST_PANELS = 8, 12
 _YEARS = "Years ahead"
@@ -22,6 +31,28 @@ _MEASURES = {
     "cumulative_default": ("Cumulative default (% of loans)", 100),
     "cumulative_loss_per_million": ("Cumulative loss (PV per million)", 1),
 }
+
+
+def plot_projection(
+    result: Projected, ax: Axes | None = None, *, measure: str = "cumulative_default"
+) -> Axes:
+    """Draw a line for each of a projection's cases over the years ahead, and return the axes.
+
+    measure: "cumulative_default" or "cumulative_prepay" (percent of loans), "cpr" or "cdr"
+        (percent a year), or "cumulative_loss_per_million" (present value).
+
+    With one or two cases, a cumulative measure has bands from the 5th to the 95th percentile of
+    paths.
+    """
+    if not isinstance(result, Projected):
+        raise InputError("plot_projection draws the result of hazards.project. Give one.")
+    check_choice("measure", measure, _MEASURES)
+    if len(result.rows) > DISTINCT_LINES:
+        raise InputError(f"At most {DISTINCT_LINES} cases can be told apart. Project fewer.")
+    axes = axes_or_new(ax)
+    _draw_measure(axes, result, measure)
+    name_lines(axes, "", _case_names(result))
+    return axes
 
 
 def projection_figures(
@@ -57,17 +88,18 @@ def _course(projected: Projected) -> Figure:
     return figure
 
 
-def _draw_measure(axes: Axes, projected: Projected, measure: str) -> list[Line2D]:
+def _draw_measure(axes: Axes, projected: Projected, measure: str) -> None:
     """A line for each case."""
-    (label, unit), lines = _MEASURES[measure], []
+    label, unit = _MEASURES[measure]
     for position, (_, rows) in enumerate(_curves(projected, projected.rows)):
         style = line_style(position)
-        lines += axes.plot(rows["years"], unit * rows[measure], **style)
+        axes.plot(rows["years"], unit * rows[measure], **style)
         if _shaded(projected) and f"{measure}_p05" in rows:
             low, high = unit * rows[f"{measure}_p05"], unit * rows[f"{measure}_p95"]
             axes.fill_between(rows["years"], low, high, color=style["color"], alpha=0.15)
-    axes.set(xlabel=_YEARS, ylabel=label, xlim=(0, None), ylim=(0, None))
-    return lines
+    axes.set(xlabel=_YEARS, ylabel=label)
+    axes.set_xlim(0, None, auto=None)
+    axes.set_ylim(0, None, auto=None)
 
 
 def _shaded(projected: Projected) -> bool:

@@ -1,7 +1,8 @@
 """A back-test: fit on the quarters before a date, and project on the market that followed."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,12 +10,18 @@ import pandas as pd
 
 from hazards.errors import InputError
 from hazards.estimators.table import fit_model
+from hazards.fitting.arguments import check_whole
 from hazards.fitting.results import Fit
-from hazards.panel.ages import CAUSES
+from hazards.market.frames import SeriesLike, Variance
+from hazards.options.lattice import TianLattice
+from hazards.panel.ages import CAUSES, RiskWindows
 from hazards.projection.book import Book
+from hazards.projection.equations import check_hazard_model
+from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
 from hazards.quarters import quarter_label, quarter_number
 from hazards.reporting.table import Number, Row, Span, Table
 from hazards.validation.following import compare, follow, matched_shares
+from hazards.validation.refitting import refit_options
 
 _YEARS = (1, 2, 3, 5, 10, 15, 20)
 
@@ -69,6 +76,82 @@ class BacktestResult:
             body=tuple(body),
             notes=(meaning, *self.assumptions, *self.warnings),
         )
+
+    def __repr__(self) -> str:
+        return self.table().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html()
+
+
+def backtest(
+    fit: Fit,
+    loans: pd.DataFrame,
+    *,
+    start: str,
+    quarters: int | None = None,
+    rate: SeriesLike,
+    house_prices: SeriesLike,
+    variance: Variance | None = None,
+    series: Mapping[str, SeriesLike] | None = None,
+    lattice: TianLattice | None = None,
+    groups: Mapping[str, Any] | None = None,
+    censor_at: str | None = None,
+    weights: Weights = None,
+) -> BacktestResult:
+    """Fit a model again on the quarters before `start`, and compare its forecast with the facts.
+
+    The loans at risk in `start` are projected on the rates and prices that came about.
+
+    fit: a hazard model. Its formulas and options are used, and not its estimates or hold-out.
+    loans, and `rate` to `censor_at`: as in `build_panel`.
+    start: the first quarter that is predicted, such as "2015Q1".
+    quarters: how many are predicted, by default all until the data end.
+    weights: the column that weights the actual and predicted rates: by default the fit's, and
+        none if False. The model is fitted with its own weights in any case.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit is a {type(fit).__name__}. Give a fitted hazard model.")
+    check_hazard_model(fit)
+    if not isinstance(start, str) or not re.fullmatch(r"\d{4}Q[1-4]", start):
+        raise InputError(f'start is {start!r}. Give a quarter, such as "2015Q1".')
+    if quarters is not None:
+        check_whole("quarters", quarters, least=1)
+    column, cautions = chosen_weights(fit, weights)
+    options = refit_options(fit, column)
+    frames = FrameBook.of(
+        loans,
+        groups,
+        censor_at,
+        rate=rate,
+        house_prices=house_prices,
+        variance=variance,
+        series=series,
+        lattice=lattice,
+    )
+    span = RiskWindows.of(frames.loans).span()
+    if span is None:
+        raise InputError("No loan has a quarter at risk. Check the loans' dates.")
+    _, first, last = span
+    check_start(start, first, last)
+    result = backtest_book(
+        fit.estimator,
+        options,
+        frames.book(),
+        start=start,
+        quarters=quarters,
+        last=last,
+        weights=column,
+        label=fit.estimator,
+        cautions=cautions,
+    )
+    result = replace(
+        result,
+        left_out={**frames.left_out, **result.left_out},
+        warnings=(*frames.warnings, *result.warnings),
+    )
+    warn_of(result.warnings)
+    return result
 
 
 def check_start(start: str, first: int, last: int) -> None:

@@ -77,11 +77,12 @@ def _write_frames(shown: list[_Shown], folder: Path) -> None:
     for one in shown:
         projected = _load(one)
         with naming(f"projections.{one.name}"):
-            frames = {
-                "projection.csv": projected.cases,
-                "projection_quarters.csv": projected.quarters,
-                "projection_assumptions.csv": projected.assumptions,
-            }
+            projected.check_names()
+        frames = {
+            "projection.csv": projected.cases,
+            "projection_quarters.csv": projected.quarters,
+            "projection_assumptions.csv": projected.assumptions,
+        }
         for file, frame in frames.items():
             files[file].append(frame.assign(projection=one.name))
         labels += [one.spec.names.get(key, key) for key in one.spec.cases]

@@ -1,0 +1,182 @@
+"""`hazards.project`: a projection from frames, and its result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+from pydantic import ValidationError
+
+from hazards.errors import InputError
+from hazards.fitting.arguments import check_choice, check_whole
+from hazards.fitting.driver import as_plain_data
+from hazards.fitting.results import Fit
+from hazards.market.frames import SeriesLike, Variance
+from hazards.mistakes import explain
+from hazards.options.lattice import TianLattice
+from hazards.projection.equations import check_hazard_model
+from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
+from hazards.projection.options import PATHS, PUBLISHED, PUBLISHED_LABEL, Options
+from hazards.projection.results import Projected
+from hazards.projection.stated_paths import paths_from_frame
+from hazards.projection.steps import project_book
+from hazards.reporting.projection_tables import projection_tables
+from hazards.reporting.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ProjectionResult(Projected):
+    """A projection. It prints as its tables, and shows them in Jupyter.
+
+    `cases`, `quarters` and `assumptions` are the frames of a study's projection.csv,
+    projection_quarters.csv and projection_assumptions.csv, less their column `projection`.
+    Probabilities and rates are decimals, and losses are present values per million of opening
+    balance. `left_out` counts loans by reason, and `warnings` say why the numbers may mislead.
+    """
+
+    compared: Projected | None = None
+
+    def tables(self) -> dict[str, Table]:
+        """A study's tables, by the endings of their files' names, such as `summary`."""
+        return projection_tables(replace(self, notes=(*self.notes, *self.warnings)))
+
+    def figures(self) -> dict[str, "Figure"]:
+        """A study's figures, by the endings of their files' names, such as `course`."""
+        # Imported here, since matplotlib is slow to load.
+        from hazards.reporting.projection_figures import projection_figures
+
+        return dict(projection_figures(self, self.compared))
+
+    def __repr__(self) -> str:
+        return "\n".join(table.to_text() for table in self.tables().values())
+
+    def _repr_html_(self) -> str:
+        return "\n".join(table.to_html() for table in self.tables().values())
+
+
+def project(
+    fit: Fit | str,
+    loans: pd.DataFrame,
+    *,
+    rate: SeriesLike,
+    house_prices: SeriesLike,
+    variance: Variance | None = None,
+    series: Mapping[str, SeriesLike] | None = None,
+    lattice: TianLattice | None = None,
+    groups: Mapping[str, Any] | None = None,
+    censor_at: str | None = None,
+    severity: float | Literal["estimated"] | Mapping[str, Any],
+    discount_rate: float,
+    book: Literal["new", "active"] = "new",
+    quarters: int = 60,
+    paths: int = PATHS,
+    draws: int = 200,
+    process: Mapping[str, float] | None = None,
+    scenarios: pd.DataFrame | None = None,
+    cases: Mapping[str, Any] | None = None,
+    weights: Weights = None,
+    seed: int = 0,
+    title: str | None = None,
+    names: Mapping[str, str] | None = None,
+    priced_as: Mapping[str, float | str] | None = None,
+    figures_by: str | None = None,
+    compare: ProjectionResult | None = None,
+) -> ProjectionResult:
+    """Expected prepayments, defaults and losses from the quarter in which the loans' data end.
+
+    fit: a hazard model, or "dqvo_1996_published" for the 1996 paper's own coefficients.
+    loans, and `rate` to `censor_at`: as in `build_panel`. Give what the fit's panel was given.
+    severity: the share of a defaulted balance that is lost; or "estimated" from the loans' `loss`
+        and `balance_at_default`; or bands of LTV, `{"breaks": [0.8], "values": [0.2, 0.4]}`,
+        which are estimated if they have no values.
+    discount_rate: an annual decimal, compounded quarterly.
+    book: "active" for the loans that are still live, or "new" for a new loan in each case, which
+        is typical of `loans` in all that the case does not state.
+    quarters, paths: how far to project, and along how many simulated paths of the market.
+    draws: how many draws of the parameters give the 95% intervals. 0 gives none.
+    process: any of `rate_mean`, `rate_reversion`, `rate_volatility`, `house_price_growth`,
+        `growth_reversion`, `growth_volatility` and `correlation`, in annual decimals. The others
+        are estimated from the series.
+    scenarios: paths in place of the process, in rows of `quarter` (1, 2, ...), `market_rate` and
+        `house_price_growth` (annual decimals), and optionally `scenario`, `path` and any series.
+    cases: values of the process, the series or new loans' covariates, as in
+        `{"ltv": [0.8, 0.95]}`. Lists give every combination.
+    weights: the column that weights the loans: by default the fit's, and none if False.
+    seed: fixes the paths and the draws.
+    title, names: the tables' title, and other names for the columns of `cases`.
+    priced_as: one value of a list in `cases`, against which `subsidy_per_million` is measured.
+    figures_by, compare: a list in `cases` to draw losses by, and another projection to draw
+        beside this one, in the result's `figures()`.
+    """
+    model = _fitted_model(fit)
+    check_choice("book", book, ("new", "active"))
+    check_whole("seed", seed, least=0)
+    if not isinstance(compare, ProjectionResult | None):
+        raise InputError("compare must be the result of another call of project.")
+    spec = _options(
+        scenarios,
+        model=model.estimator if model else PUBLISHED,
+        loans=book,
+        severity=severity,
+        discount_rate=discount_rate,
+        quarters=quarters,
+        paths=None if paths == PATHS else paths,  # a stated number cannot go with scenarios
+        draws=draws,
+        process=process,
+        cases=cases,
+        title=title,
+        names=names,
+        priced_as=priced_as,
+        figures_by=figures_by,
+    )
+    column, cautions = chosen_weights(model, weights)
+    frames = FrameBook.of(
+        loans,
+        groups,
+        censor_at,
+        rate=rate,
+        house_prices=house_prices,
+        variance=variance,
+        series=series,
+        lattice=lattice,
+    )
+    partitioned, stated_paths = frames.book(), {}
+    if scenarios is not None:
+        stated_paths = paths_from_frame(scenarios, spec.quarters, partitioned.series)
+    computed = project_book(
+        model, partitioned, spec, stated_paths=stated_paths, weights=column, seed=seed
+    )
+    computed.remarks.left_out.update(frames.left_out)
+    computed.remarks.warnings[:0] = [*frames.warnings, *cautions]
+    result = ProjectionResult(
+        spec=spec,
+        computed=computed,
+        title=title or "Projection",
+        model=spec.model if model else PUBLISHED_LABEL,
+        compared=compare,
+    )
+    result.check_names()
+    warn_of(result.warnings)
+    return result
+
+
+def _fitted_model(fit: Fit | str) -> Fit | None:
+    """None stands for the published model."""
+    if isinstance(fit, Fit):
+        check_hazard_model(fit)
+        return fit
+    if not isinstance(fit, str) or fit != PUBLISHED:
+        raise InputError(f'fit must be a fitted hazard model, or "{PUBLISHED}".')
+    return None
+
+
+def _options(scenarios: pd.DataFrame | None, **arguments: Any) -> Options:
+    """The arguments, checked as a study's keys are. One that is None takes its default."""
+    stated = {name: as_plain_data(value) for name, value in arguments.items() if value is not None}
+    try:
+        return Options(**stated, scenarios=scenarios)
+    except ValidationError as error:
+        raise InputError(explain(error, Options)) from None
