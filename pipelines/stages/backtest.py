@@ -10,6 +10,7 @@ from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS
+from pipelines.stored.loans import LoansSummary
 from pipelines.stored.panel import check_terms
 from pipelines.stored.projections import BOOK_STAGES, stored_book
 from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
@@ -48,7 +49,7 @@ def _write(
     from pipelines.exhibits.pictures import save_figure
 
     study, stem = inputs.study, f"backtest_{name}"
-    _, first, last = inputs.upstream["loans"].summary["span"]
+    _, first, last = LoansSummary.of(inputs.upstream["loans"]).span
     check_start(test.start, first, last)
     result = backtest_book(
         estimator,

@@ -11,16 +11,17 @@ from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.panel import PanelSummary
 from pipelines.stored.projections import BOOK_STAGES, load_remarks, store_projection, stored_book
 from pipelines.study.projection_checks import check_projection
 from pipelines.study.projections import Projection
 
 
 def build(build: Build) -> dict[str, Any]:
-    specs = build.study.projections
+    specs, columns = build.study.projections, PanelSummary.of(build.upstream["panel"]).columns
     for name in specs:
         with naming(f"projections.{name}"):
-            check_projection(build.study, name, build.upstream["panel"].summary["columns"])
+            check_projection(build.study, name, columns)
     inputs = build.inputs.only(keys=["seed", "weighting", "market.series"], stages=BOOK_STAGES)
     parts = {}
     for name, spec in specs.items():

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from hazards.panel.groups import Grouping
 from hazards.projection.book import Book
 from hazards.projection.paths import RATE
 from hazards.projection.results import Computed, Remarks
@@ -16,7 +15,7 @@ from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Part
 from pipelines.stored.loans import LINE, data_end, loan_files
 from pipelines.stored.market import load_market
-from pipelines.stored.panel import stored_panel
+from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import read_parquet, write_parquet
 
 BOOK_STAGES = ("loans", "market", "index", "panel")
@@ -31,7 +30,7 @@ def stored_book(inputs: Inputs) -> Book:
         partitions=[partial(_read_loans, file) for file in loan_files(loans)],
         market=load_market(market, index).followed_to(end),
         end=end,
-        groups={name: Grouping(**group) for name, group in panel.summary["groups"].items()},
+        groups=PanelSummary.of(panel).groups,
         lags={f"{name}_lag{k}": (name, k) for name in series for k in series[name]["lags"]},
         panel=partial(stored_panel, inputs),
         run=inputs.map,
