@@ -39,8 +39,8 @@ def paths_from_frame(
 def check_columns(columns: Collection[str], series: Collection[str], source: str) -> None:
     if missing := [name for name in NEEDED if name not in columns]:
         raise InputError(
-            f"{source} has no column {listing(missing)}. Scenarios need quarter (1, 2, ...), "
-            f"{RATE} and {GROWTH} (annual decimals, such as 0.065 and -0.1). They may also have "
+            f"{source} has no column {listing(missing)}. It needs quarter (1, 2, ...), "
+            f"{RATE} and {GROWTH} (annual decimals, such as 0.065 and -0.1). It may also have "
             f"{listing([*LABELS, *series])}."
         )
     allowed = [*NEEDED, *LABELS, *series]
