@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -25,7 +26,7 @@ def anchors(page):
 
 
 def pages_with(language):
-    pages = [page for page in PAGES if blocks(page, language)]
+    pages = [page for page in PAGES if blocks(page, language) and page.stem != "example"]
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
 
 
@@ -64,8 +65,37 @@ def test_links_commands_and_targets_exist(page):
     assert set(re.findall(r"(?m)(?:^|`)make ([a-z][a-z-]+)", text)) <= commands | set(targets)
 
 
+def test_the_worked_example_prints_what_it_shows(tmp_path, command, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "example.md"
+    exec(blocks(page, "python")[0], {})
+    sessions = "".join(blocks(page, "console")).split("$ ")[1:]
+    for typed, *shown in (session.splitlines() for session in sessions):
+        program, *arguments = typed.split()
+        if "project" in arguments:
+            with Path("my.toml").open("a") as study:
+                study.write(blocks(page, "toml")[-1])
+        printed = Path(arguments[0]).read_text() if program == "cat" else command(*arguments).out
+        assert set(shown) - {"..."} <= set(printed.splitlines()), typed
+    assert len(sessions) == 5
+
+
+def test_the_notebook_runs_and_finds_the_examples_numbers():
+    cells = json.loads((ROOT / "docs" / "example.ipynb").read_text(encoding="utf-8"))["cells"]
+    scope = {}
+    for cell in cells:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), scope)
+    example = (ROOT / "docs" / "example.md").read_text(encoding="utf-8")
+    for estimate in scope["fit"].params:
+        assert f"{estimate:.3f}" in example
+    for loss in scope["projection"].cases["loss_per_million"]:
+        assert f"{loss:,.0f}" in example
+
+
 def test_every_public_name_is_documented_and_loads():
     library = (ROOT / "docs" / "library.md").read_text(encoding="utf-8")
     for name in hazards.__all__:
+        assert getattr(hazards, name).__doc__
         assert getattr(hazards, name).__name__ == name
         assert f"{name}`" in library

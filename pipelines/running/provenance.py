@@ -12,7 +12,7 @@ import pipelines
 _PACKAGES = (
     *("mortgage-hazards", "numpy", "scipy", "pandas", "pyarrow", "numba", "llvmlite"),
     *("formulaic", "linearmodels", "lifelines", "statsmodels", "matplotlib"),
-    *("jinja2", "openpyxl", "python-docx", "python-calamine", "charset-normalizer", "pydantic"),
+    *("jinja2", "openpyxl", "python-calamine", "charset-normalizer", "pydantic"),
 )
 
 
