@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from hazards.fitting.newton import NotConvergedError
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
 from hazards.formulas.design import formula_columns
+from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
 
@@ -47,22 +49,23 @@ class _Equation:
 def fit_cox(
     panel: pd.DataFrame | PartitionedPanel,
     *,
-    prepay: str,
-    default: str,
+    prepay: str | None = None,
+    default: str | None = None,
     max_rows: int = 1_000_000,
     seed: int = 0,
     holdout: float | str | None = None,
+    where: str | None = None,
 ) -> Fit:
     """Maximise each cause's partial likelihood, with the other exit as censoring.
 
     A loan is at risk at the ages for which it has rows, so late entry needs nothing more. lifelines
     works in memory: above `max_rows`, whole loans are drawn with `seed`, and `notes` says so.
-    `panel` and `holdout` are as in `fit_mle`.
+    `panel`, the formulas, `holdout` and `where` are as in `fit_mle`.
     """
     check_whole("max_rows", max_rows, least=1)
     check_whole("seed", seed, least=0)
-    options = {"prepay": prepay, "default": default, "max_rows": max_rows}
-    options |= {"seed": seed, "holdout": holdout}
+    options: dict[str, Any] = {"prepay": prepay, "default": default, "max_rows": max_rows}
+    options |= {"seed": seed, "holdout": holdout, "where": where}
     return fit_hazards(partial(_solve, max_rows, seed), panel, options)
 
 
@@ -77,7 +80,8 @@ def _solve(max_rows: int, seed: int, sample: Sample) -> Fit:
 
     labels: list[tuple[str, str, str]] = []
     equations, ages = [], {}
-    for code, (cause, design) in enumerate(designs.items(), start=1):
+    for cause, design in designs.items():
+        code = CAUSES.index(cause) + 1
         if not np.any(event == code):
             remedy = "Raise max_rows" if NOT_DRAWN in left_out else "Supply loans that do"
             raise InputError(f"None of the {loans:,} loans used ends in a {cause} event. {remedy}.")
@@ -109,11 +113,13 @@ def _solve(max_rows: int, seed: int, sample: Sample) -> Fit:
             "rows": len(rows),
             "prepayments": int(np.sum(event == 1)),
             "defaults": int(np.sum(event == 2)),
-            "partial_log_likelihood_prepay": equations[0].log_likelihood,
-            "partial_log_likelihood_default": equations[1].log_likelihood,
+            **{
+                f"partial_log_likelihood_{cause}": equation.log_likelihood
+                for cause, equation in zip(designs, equations, strict=True)
+            },
         },
         left_out=left_out,
-        notes=(*notes, *empty.notes, *equations[0].notes, *equations[1].notes),
+        notes=(*notes, *empty.notes, *(note for one in equations for note in one.notes)),
     )
 
 

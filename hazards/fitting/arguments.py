@@ -18,15 +18,24 @@ _EXPAND = (
 
 
 def checked_panel(
-    panel: pd.DataFrame | PartitionedPanel, before_entry: pd.DataFrame | None = None
+    panel: pd.DataFrame | PartitionedPanel,
+    before_entry: pd.DataFrame | None = None,
+    used: Sequence[str] = (),
 ) -> tuple[PartitionedPanel, list[str]]:
-    """The panel in partitions, and a warning if its rows look like spells rather than periods."""
+    """The panel in partitions, and a warning if its rows look like spells rather than periods.
+
+    Text in the columns `used` becomes categories, which are quicker to read many times.
+    """
     if isinstance(panel, PartitionedPanel):
         return panel, []
     check_frame("panel", panel)
     if before_entry is not None:
         check_frame("before_entry", before_entry)
         require_columns(("loan_id", "age"), before_entry.columns, "before_entry")
+    texts = [name for name in used if name in panel and panel[name].dtype == object]
+    if texts:
+        coded = {name: panel[name].astype("category") for name in texts}
+        panel = pd.DataFrame({**dict(panel.items()), **coded}, copy=False)
     parts = partitioned(panel, before_entry)
     ages = np.flatnonzero(np.bincount(panel["age"].to_numpy().astype(np.int64)))
     loans, lone, skips = 0, 0, 0

@@ -11,11 +11,14 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import Kept
+from hazards.errors import InputError
 from hazards.fitting.arguments import checked_panel
 from hazards.fitting.empty_levels import EmptyLevels, find_empty_levels
 from hazards.fitting.holdout import HELD_OUT, Holdout
 from hazards.fitting.newton import Derivatives, add_derivatives
 from hazards.fitting.results import Fit
+from hazards.fitting.subsample import Where
+from hazards.formulas.design import formula_columns
 from hazards.formulas.learning import learn_designs
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel
@@ -41,20 +44,33 @@ def fit_hazards(
     panel: pd.DataFrame | PartitionedPanel,
     options: Mapping[str, Any],
     before_entry: pd.DataFrame | None = None,
+    also_read: Sequence[str] = (),
 ) -> Fit:
-    """Check the rows, set the hold-out aside, and have `solve` fit the rest.
+    """Check the rows, take the model's own, set the hold-out aside, and have `solve` fit the rest.
 
-    `options` are the estimator's arguments, among them `prepay`, `default`, `holdout` and `seed`.
-    The fit keeps them.
+    `options` are the estimator's arguments, among them `prepay`, `default`, `where`, `holdout` and
+    `seed`. The fit keeps them. `also_read` names the columns that it reads besides the formulas'.
     """
-    rows, doubts = checked_panel(panel, before_entry)
-    notes, left_out = [], {}
+    formulas = {cause: options[cause] for cause in CAUSES if options[cause] is not None}
+    if not formulas:
+        raise InputError("Give a formula for prepay, for default, or for both.")
+    if len(formulas) == 1 and options.get("mass_points", 1) > 1:
+        raise InputError("mass_points needs a formula for both prepay and default.")
+    rows, doubts = checked_panel(
+        panel, before_entry, [*formula_columns(*formulas.values()), *also_read]
+    )
+    notes, left_out = [], dict[str, int]()
+    if options["where"] is not None:
+        rows, left_out, note = Where(options["where"]).restrict(rows)
+        notes.append(note)
     if holdout := Holdout.of(options):
         rows, held_loans, note = holdout.split(rows)
         notes.append(note)
         if held_loans:
             left_out[HELD_OUT] = held_loans
-    fit = solve(Sample(rows, {cause: options[cause] for cause in CAUSES}))
+    for other in set(CAUSES) - formulas.keys():
+        notes.append(f"There is no {other} equation: such an exit counts as censoring.")
+    fit = solve(Sample(rows, formulas))
     return replace(
         fit,
         options=as_plain_data(options),

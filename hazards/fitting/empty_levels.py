@@ -48,7 +48,7 @@ def find_empty_levels(
         return found
     required = unique([*(c for design in designs.values() for c in design.columns), *also_required])
     surveys = list(panel.map(partial(_survey, designs, required), ["loan_id", "event", *required]))
-    for cause in CAUSES:
+    for cause in designs:
         for factor in _lone_categories(designs[cause]):
             design, name = found.designs[cause], factor.expr
             ending = {level for survey in surveys for level in survey.get((cause, name), ())}
@@ -72,8 +72,8 @@ def _survey(
 ) -> dict[tuple[str, str], list[Any]]:
     """By cause and factor, the levels that have an event."""
     rows, found = complete_loans(rows, required)[0], {}
-    for code, cause in enumerate(CAUSES, start=1):
-        ending = rows[rows["event"] == code]
+    for cause in designs:
+        ending = rows[rows["event"] == CAUSES.index(cause) + 1]
         for factor, values in designs[cause].categories(ending).items() if len(ending) else ():
             found[cause, factor] = list(values.unique())
     return found

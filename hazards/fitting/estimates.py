@@ -9,7 +9,9 @@ import pandas as pd
 from scipy import special
 
 from hazards.compute.arrays import FloatArray
+from hazards.fitting.absorbed import EFFECTS
 from hazards.formulas.design import Design
+from hazards.panel.ages import CAUSES
 
 _Z_95 = float(special.ndtri(0.975))
 
@@ -73,6 +75,16 @@ class Estimates:
         chosen = self.parameters["kind"].isin(["share", "location"]).to_numpy()
         errors = np.sqrt(np.diag(self.joint_cov)[chosen])
         return self.parameters[chosen].assign(std_error=errors).reset_index(drop=True)
+
+    @property
+    def causes(self) -> list[str]:
+        """The exits that a hazard model has an equation for. Empty for any other model."""
+        return [cause for cause in CAUSES if self.ages.get(cause)]
+
+    @property
+    def absorbed(self) -> list[str]:
+        """The columns whose effects are absorbed."""
+        return list(self.details[EFFECTS]["variable"].unique()) if EFFECTS in self.details else []
 
     def tidy(self, model: str | None = None) -> pd.DataFrame:
         """One row per coefficient, with its t-ratio, p-value and 95% interval."""

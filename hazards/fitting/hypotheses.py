@@ -110,6 +110,12 @@ def _check_comparable(full: Estimates, restricted: Estimates) -> None:
             f"The likelihoods of {full.estimator} and {restricted.estimator} cannot be compared. "
             "Fit both models with one estimator."
         )
+    for option in ("absorb", "where"):
+        if (full.options.get(option) or None) != (restricted.options.get(option) or None):
+            raise InputError(f"The models differ in {option}. Compare their BIC, or make it alike.")
+    is_smooth = [fit.options.get("baseline") is not None for fit in (full, restricted)]
+    if is_smooth[0] != is_smooth[1] or full.designs.keys() != restricted.designs.keys():
+        raise InputError("The models differ in their baselines or causes. Compare their BIC.")
     if ours.get("mass_points", 1) != theirs.get("mass_points", 1):
         raise InputError(
             "The models differ in mass_points, where the likelihood ratio is not chi-square. "
@@ -122,6 +128,15 @@ def _check_comparable(full: Estimates, restricted: Estimates) -> None:
                 f"{theirs.get(count, 0):,.0f} {count}). Give both the same loans and hold-out, "
                 "or use a Wald test."
             )
+
+
+def whole_term(column: str) -> str:
+    """The formula's term that a column comes from.
+
+    >>> whole_term("state[T.CA]:bs(ltv, df=4)[2]")
+    'state:bs(ltv, df=4)'
+    """
+    return _LEVEL.sub("", column)
 
 
 def _key(term: str) -> tuple[str, ...]:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
+from hazards.fitting.bordered import Bordered
 
-Derivatives = tuple[float, FloatArray, FloatArray]
-"""A log-likelihood, its gradient and its Hessian."""
+Derivatives = tuple[float, FloatArray, Any]
+"""A log-likelihood, its gradient, and its Hessian as an array or as `Bordered`."""
 
 _GAIN_AT_MAXIMUM = 1e-11  # the step is then within 3e-6 standard errors
 _GAIN_ON_A_PLATEAU = 1e-6
@@ -25,13 +28,17 @@ class NotConvergedError(InputError):
 
 @dataclass(frozen=True)
 class Maximum:
-    """`cov` is the inverse of the observed information, with zeros for parameters `at_limit`."""
+    """`cov` is the inverse of the observed information, with zeros for parameters `at_limit`.
+
+    It leaves out a bordering factor's levels. `solve` applies the whole inverse to some columns.
+    """
 
     point: FloatArray
     value: float
     cov: FloatArray
     at_limit: BoolArray
     iterations: int
+    solve: Callable[[FloatArray], FloatArray]
 
 
 def add_derivatives(parts: Iterable[Derivatives]) -> Derivatives:
@@ -51,6 +58,7 @@ def maximize(
     reach: FloatArray,
     limits: FloatArray | None = None,
     fixed: BoolArray | None = None,
+    may_drift: BoolArray | None = None,
     at_start: Derivatives | None = None,
     most_iterations: int = 100,
 ) -> Maximum:
@@ -58,38 +66,38 @@ def maximize(
 
     `reach` is how far a unit of each parameter can move a linear predictor. Under separation the
     gain vanishes while the steps, so measured, do not. `limits` bounds absolute values, and
-    parameters that are `fixed` stay at their start.
+    parameters that are `fixed` stay at their start. Those that `may_drift` can head for infinity,
+    and are left where they gain nothing more.
     """
     limits = np.full(len(start), np.inf) if limits is None else limits
     fixed = np.zeros(len(start), dtype=bool) if fixed is None else fixed
+    watched = np.ones(len(start), dtype=bool) if may_drift is None else ~may_drift
     point, (value, gradient, hessian) = start, at_start or evaluate(start)
     drifting, longest = 0, _LONGEST_STEP
     for iteration in range(1, most_iterations + 1):
         free = ~fixed & ~((np.abs(point) >= limits) & (gradient * point > 0))
-        if not free.any():
-            return Maximum(point, value, np.zeros_like(hessian), ~free, iteration)
-        inverse, flattest = _inverse_information(hessian, free)
-        step = inverse @ gradient
-        gain, moves = float(gradient @ step), np.abs(step) * reach
+        inverse, solve, flattest = invert(hessian, free)
+        step = solve(gradient[:, None])[:, 0]
+        gain, moves = float(gradient @ step), np.abs(step) * reach * watched
         if gain < _GAIN_AT_MAXIMUM and moves.max() < _SETTLED:
             if flattest is not None:
                 raise NotConvergedError(
                     f"The likelihood is flat in {_leading(names, np.abs(flattest))}: these cannot "
                     "be told apart. Remove a term, or use more loans."
                 )
-            return Maximum(point + step, value + gain / 2, inverse, ~free, iteration)
+            return Maximum(point + step, value + gain / 2, inverse, ~free, iteration, solve)
         drifting = drifting + 1 if gain < _GAIN_ON_A_PLATEAU and moves.max() >= _SETTLED else 0
         if drifting > 3:
             raise NotConvergedError(
                 f"Separation by {_leading(names, moves)}: it predicts some outcomes perfectly, so "
                 "its estimate runs off to infinity. Remove the term, or merge its rare categories."
             )
-        step *= min(1.0, longest / moves.max())
+        step *= min(1.0, longest / np.max(np.abs(step) * reach))
         longest *= 2  # outliers make a term's reach far more than its typical move
         for _ in range(40):
             trial = np.clip(point + step, -limits, limits)
             found = evaluate(trial)
-            if found[0] >= value - 1e-12 * abs(value) and np.isfinite(found[2]).all():
+            if found[0] >= value - 1e-12 * abs(value) and Bordered.of(found[2]).is_finite:
                 break
             step /= 2
             longest = max(_LONGEST_STEP, longest / 4)
@@ -100,6 +108,18 @@ def maximize(
         f"The fit did not converge in {iteration} iterations; still moving: "
         f"{_leading(names, moves)}. Look for outliers or rare categories there, or remove terms."
     )
+
+
+def invert(
+    hessian: FloatArray | Bordered, free: BoolArray
+) -> tuple[FloatArray, Callable[[FloatArray], FloatArray], FloatArray | None]:
+    """`Maximum.cov` and `Maximum.solve`, and a direction in which the likelihood is flat."""
+    eliminated = Bordered.of(hessian).eliminate(free)
+    in_head = free[: len(eliminated.head)]
+    inverse, flattest = np.zeros_like(eliminated.head), None
+    if in_head.any():
+        inverse, flattest = _inverse_information(eliminated.head, in_head)
+    return inverse, partial(eliminated.solve, inverse), flattest
 
 
 def _inverse_information(
@@ -123,4 +143,4 @@ def _inverse_information(
 
 def _leading(names: Sequence[str], sizes: FloatArray) -> str:
     """The names with the largest sizes, in the order of the parameters."""
-    return listing((names[k] for k in range(len(names)) if sizes[k] >= 0.2 * sizes.max()), most=4)
+    return listing((names[k] for k in range(len(sizes)) if sizes[k] >= 0.2 * sizes.max()), most=4)

@@ -1,5 +1,6 @@
 """A fitted model's probabilities of prepayment and default in each loan-quarter."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 from scipy import special
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.errors import InputError
+from hazards.errors import DataWarning, InputError
+from hazards.fitting.absorbed import EFFECTS, absorbed_effects, unseen_levels
 from hazards.fitting.arguments import check_frame
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
@@ -22,7 +24,7 @@ _WIDEST_LOG_HAZARD = 300
 
 def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | None) -> pd.DataFrame:
     """See `Fit.predict`."""
-    if not all(fit.ages.get(cause) for cause in CAUSES):
+    if not fit.causes:
         raise InputError(f"This {fit.estimator} fit is no hazard model, so it predicts no exits.")
     check_frame("panel", panel)
     if before_entry is not None:
@@ -41,7 +43,10 @@ def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | No
         rows = rows.iloc[order]
     predicted = np.empty((2, len(rows)))
     predicted[:, order] = _probabilities(fit, rows, _complete(fit, rows), before_entry)
-    return pd.DataFrame(predicted.T, index=panel.index, columns=list(CAUSES))
+    for name, unseen in (unseen_levels(fit.details[EFFECTS], rows) if fit.absorbed else {}).items():
+        doubt = f"{unseen.sum():,} rows have a {name} that the fit never saw, and take the average."
+        warnings.warn(doubt, DataWarning, stacklevel=3)
+    return pd.DataFrame(predicted.T, index=panel.index, columns=list(CAUSES))[fit.causes]
 
 
 def predict_partition(
@@ -134,7 +139,8 @@ def type_rows(fit: Estimates) -> tuple[IntArray, IntArray]:
 
 
 def covariates_of(fit: Estimates) -> list[str]:
-    return unique([column for design in fit.designs.values() for column in design.columns])
+    columns = [column for design in fit.designs.values() for column in design.columns]
+    return unique([*columns, *fit.absorbed])
 
 
 def has_types(fit: Estimates) -> bool:
@@ -186,15 +192,18 @@ def _covariate_effects(fit: Estimates, rows: pd.DataFrame, usable: BoolArray) ->
     if usable.any():
         rows = rows if usable.all() else rows[usable]
         estimates = fit.parameters["estimate"].to_numpy()
-        for k, cause in enumerate(CAUSES):
+        effects[:, usable] = absorbed_effects(fit.details[EFFECTS], rows) if fit.absorbed else 0
+        for cause in fit.causes:
             terms = zip(term_rows(fit, cause), fit.designs[cause].arrays(rows), strict=True)
-            effects[k, usable] = sum(estimates[row] * values for row, values in terms)
+            effects[CAUSES.index(cause), usable] += sum(estimates[row] * x for row, x in terms)
     return effects
 
 
 def _hazards(fit: Estimates, age: IntArray, effects: FloatArray) -> FloatArray:
     estimates = fit.parameters["estimate"].to_numpy()
-    baselines = [estimates[age_effect_rows(fit, cause, age)] for cause in CAUSES]
+    baselines = np.full((2, len(age)), -np.inf)  # a cause that is not modelled has no hazard
+    for cause in fit.causes:
+        baselines[CAUSES.index(cause)] = estimates[age_effect_rows(fit, cause, age)]
     return np.exp(np.clip(effects + baselines, -_WIDEST_LOG_HAZARD, _WIDEST_LOG_HAZARD))
 
 

@@ -71,7 +71,7 @@ class Fit(Estimates):
     def to_dict(self) -> dict[str, Any]:
         """The whole fit as data that `json.dump` accepts."""
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.absorbed else 1,
             "estimator": self.estimator,
             "covariance": self.covariance,
             "parameters": _frame_to_dict(self.parameters),

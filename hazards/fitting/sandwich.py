@@ -1,6 +1,8 @@
 """The middle of a clustered covariance, from partitions that may share clusters."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -10,14 +12,44 @@ from hazards.errors import InputError
 FEW_CLUSTERS = 30
 
 
+@dataclass
+class ClusterScores:
+    """Scores by cluster. `products` sums the outer products of the `whole` ones. The `named` ones
+    may go on in other partitions."""
+
+    products: FloatArray | float = 0.0
+    whole: int = 0
+    named: dict[Hashable, FloatArray] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, names: Iterable[Hashable], scores: FloatArray) -> Self:
+        found = cls()
+        found._add_named(zip(names, scores, strict=True))
+        return found
+
+    def add(self, other: Self) -> None:
+        self.products, self.whole = self.products + other.products, self.whole + other.whole
+        self._add_named(other.named.items())
+
+    @property
+    def count(self) -> int:
+        return self.whole + len(self.named)
+
+    def meat(self) -> FloatArray:
+        stacked = np.array([self.named[name] for name in sorted(self.named, key=repr)])
+        return self.products + stacked.T @ stacked
+
+    def _add_named(self, scores: Iterable[tuple[Hashable, FloatArray]]) -> None:
+        for name, score in scores:
+            self.named[name] = self.named[name] + score if name in self.named else score.copy()
+
+
 def add_cluster_scores(parts: Iterable[tuple[np.ndarray, FloatArray]]) -> tuple[FloatArray, int]:
     """From each partition's cluster names and scores: the outer products' sum, and the clusters."""
-    totals: dict[str, FloatArray] = {}
+    total = ClusterScores()
     for names, scores in parts:
-        for name, score in zip(names.tolist(), scores, strict=True):
-            totals[name] = totals[name] + score if name in totals else score.copy()
-    stacked = np.array([totals[name] for name in sorted(totals)])
-    return stacked.T @ stacked, len(totals)
+        total.add(ClusterScores.of(names.tolist(), scores))
+    return total.meat(), total.count
 
 
 def clustered(
@@ -27,4 +59,4 @@ def clustered(
     if clusters < 2:
         raise InputError(f"{by} has one value, so errors cannot be clustered by it. Name another.")
     warning = f"Only {clusters} clusters by {by}: the standard errors are probably too small."
-    return clusters / (clusters - 1) * bread @ meat @ bread, [warning] * (clusters < FEW_CLUSTERS)
+    return clusters / (clusters - 1) * bread @ meat @ bread.T, [warning] * (clusters < FEW_CLUSTERS)

@@ -1,18 +1,20 @@
 """Checking a saved fit, which may come from anywhere, before any of it is used."""
 
 import ast
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 from hazards.errors import InputError
+from hazards.fitting.absorbed import EFFECT_COLUMNS, EFFECTS
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.formulas.parsing import SPLINES, check_columns, factors_of, learning_calls
 from hazards.formulas.width import HIGHEST_DEGREE, MOST_COLUMNS, arguments_of, basis_width
 from hazards.panel.ages import CAUSES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 is written only where a reader of version 1 would go wrong: for absorbed effects."""
 _OLDEST_AGE = 30_000
 _LARGEST = 1.7e308
 _LEARNT = {
@@ -124,14 +126,29 @@ def _holds_numbers(value: Any, depth: int) -> bool:
 
 def _check_hazard_model(saved: Mapping[str, Any], labels: list[tuple[str, ...]]) -> None:
     """Prediction looks up each term's, age's and type's row among the parameters."""
-    _require(saved["designs"].keys() == set(CAUSES), "designs")
-    _require(saved["ages"].keys() == set(CAUSES), "ages")
+    causes = saved["designs"].keys()
+    has_types = any(kind == "share" for kind, *_ in labels)
+    _require(
+        bool(causes) and causes <= set(CAUSES) and (len(causes) == 2 or not has_types), "designs"
+    )
+    _require(saved["ages"].keys() == causes, "ages")
+    _require({own for _, own, _ in labels} <= {*causes, ""}, "designs")
+    if EFFECTS in saved["details"]:
+        _require(_is_effects_table(saved["details"][EFFECTS], causes), f"details.{EFFECTS}")
+    _require(
+        bool(saved.get("options", {}).get("absorb")) <= (EFFECTS in saved["details"]), "details"
+    )
     _require(len(set(labels)) == len(labels), "parameters")
     types = [term for kind, _, term in labels if kind == "share"]
     slopes = ("coefficient", ZERO_HAZARD)
-    for cause in CAUSES:
+    for cause in causes:
         terms = [term for kind, own, term in labels if kind in slopes and own == cause]
-        _require(terms == list(saved["designs"][cause]["terms"]), f"designs.{cause}.terms")
+        own_terms = list(saved["designs"][cause]["terms"])
+        if saved.get("options", {}).get(
+            "baseline"
+        ):  # its terms follow, and the ages hold their sum
+            terms = terms[: len(own_terms)]
+        _require(terms == own_terms, f"designs.{cause}.terms")
         rows = {row for row, label in enumerate(labels) if label[1] == cause}
         rows -= {row for row in rows if labels[row][0] in (*slopes, "location")}
         pairs = saved["ages"][cause]
@@ -139,6 +156,15 @@ def _check_hazard_model(saved: Mapping[str, Any], labels: list[tuple[str, ...]])
         _require(known and 0 < len(dict(pairs)) == len(pairs), f"ages.{cause}")
         for name in types:
             _require({("location", cause, name), ("share", "", name)} <= {*labels}, "parameters")
+
+
+def _is_effects_table(table: Mapping[str, Any], causes: Container[str]) -> bool:
+    if list(table["columns"]) != EFFECT_COLUMNS:
+        return False
+    return all(
+        all(map(_is_text, row[:3])) and row[0] in causes and _is_number(row[3])
+        for row in table["rows"]
+    )
 
 
 def _require(holds: bool, field: str) -> None:

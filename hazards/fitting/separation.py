@@ -47,7 +47,8 @@ def levels_without_events(
     designs = empty.designs
     required = [*(name for design in designs.values() for name in design.columns), *also_required]
     faults = []
-    for code, cause in enumerate(CAUSES, start=1):
+    for cause in designs:
+        code = CAUSES.index(cause) + 1
         found = outcomes_by_level(panel, designs[cause], required, ["event"], _events)
         for level, events in found.items():
             if code not in events and level not in empty.levels[cause]:

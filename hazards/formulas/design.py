@@ -1,24 +1,32 @@
 """Formulas, and the covariate columns that they stand for."""
 
 import ast
+import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
-from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError, listing
-from hazards.formulas.expressions import syntax_tree
+from hazards.formulas.factors import (
+    State,
+    columns_by_name,
+    evaluating,
+    is_category,
+    learn_state,
+    series_of,
+    tree_of,
+    values_of,
+)
 from hazards.formulas.parsing import (
     ARITHMETIC,
     SPLINES,
@@ -33,10 +41,8 @@ from hazards.formulas.parsing import (
 from hazards.formulas.width import MOST_COLUMNS, arguments_of, basis_width, too_wide
 from hazards.panel.rows import require_columns
 
-_CANNOT_EVALUATE = (
-    *(FormulaicError, ValueError, TypeError),
-    *(LookupError, ArithmeticError, AttributeError, RuntimeError),
-)
+_ROWS_SHOWN = 200  # to formulaic, besides one of each level, for it to name the columns
+_MOST_PRODUCTS = 20_000
 
 
 def formula_columns(*formulas: str) -> list[str]:
@@ -74,10 +80,15 @@ class Design:
         """Fix what the formula takes from the data, on rows that have no missing value."""
         if cls.is_plain(formula, rows):
             return cls(formula, tuple(str(term) for term in terms_of(formula)), {}, {})
-        frame = _as_formulaic_reads(rows[formula_columns(formula)])
-        _check_learnt_once(formula)
-        check_columns(formula, _count_levels(formula, frame))
-        spec = _materialize(ModelSpec(formula=parse(formula)), frame, formula).model_spec
+        frame, state = _as_numbers_or_categories(rows, formula_columns(formula)), State()
+        for factor in factors_of(formula):
+            learn_state(factor, frame, state)
+        counts, first_rows = _survey_levels(formula, frame, state)
+        check_columns(formula, counts)
+        spread = np.linspace(0, len(frame) - 1, _ROWS_SHOWN).astype(int)
+        shown = _only_used_categories(frame.iloc[np.union1d(spread, first_rows).astype(int)])
+        unfixed = ModelSpec(formula=parse(formula), transform_state=state)
+        spec = _materialize(unfixed, shown, formula).model_spec
         if len(spec.column_names) - 1 > MOST_COLUMNS:
             raise too_wide(formula)
         levels = {
@@ -85,28 +96,22 @@ class Design:
             for factor, (kind, state) in spec.encoder_state.items()
             if kind is Factor.Kind.CATEGORICAL
         }
-        terms = tuple(re.sub(r"(?<=\d)\.0\]", "]", name) for name in spec.column_names[1:])
+        terms = tuple(map(_tidy_name, spec.column_names[1:]))
         return cls(formula, terms, levels, _to_json(spec.transform_state))
 
     @property
     def columns(self) -> list[str]:
         return formula_columns(self.formula)
 
-    def arrays(self, rows: pd.DataFrame) -> list[FloatArray]:
-        """One array for each term."""
-        if not self.levels and self.is_plain(self.formula, rows):
-            arrays = [
-                reduce(np.multiply, (rows[f.expr].to_numpy(dtype=float) for f in term.factors))
-                for term in terms_of(self.formula)
-            ]
-        else:
-            arrays = list(self._through_formulaic(rows).T)
-        if len(arrays) != len(self.terms):
-            raise InputError(
-                f"`{self.formula}` gives {len(arrays)} columns here, but {len(self.terms)} in the "
-                "fitted model. Give each column the type that it had in the fit."
-            )
-        for term, values in zip(self.terms, arrays, strict=True):
+    def arrays(self, rows: pd.DataFrame, terms: Sequence[str] | None = None) -> list[FloatArray]:
+        """One array for each term, or for each of those named."""
+        terms = self.terms if terms is None else terms
+        frame = _as_numbers_or_categories(rows, self.columns)
+        for name in {factor.expr for factor in factors_of(self.formula)} - set(self.levels):
+            if name in frame and not pd.api.types.is_numeric_dtype(frame[name]):
+                raise InputError(f"{name} is text here, but a number in the fitted model.")
+        arrays = self._as_products(frame, terms) or self._through_formulaic(frame, terms)
+        for term, values in zip(terms, arrays, strict=True):
             if not np.isfinite(values.sum()):
                 raise InputError(
                     f"The term {term} is infinite or undefined on some rows, as the logarithm of "
@@ -120,13 +125,13 @@ class Design:
 
     def accepts(self, rows: pd.DataFrame) -> BoolArray:
         """Which rows have only known categories, and lie within the splines' bounds."""
-        frame, known = _as_formulaic_reads(rows[self.columns]), np.ones(len(rows), dtype=bool)
+        frame, known = _as_numbers_or_categories(rows, self.columns), np.ones(len(rows), dtype=bool)
         for factor, values in self._categories(frame).items():
-            known &= values.isin(self.levels[factor]).to_numpy()
+            known &= _positions(values, self.levels[factor]) >= 0
         for call in learning_calls(factors_of(self.formula)):
             if _is_bounded(call):
                 state = self.transforms[ast.unparse(call)]
-                values = _evaluate(call.args[0], frame, self.transforms)
+                values = series_of(call.args[0], frame, _from_json(self.transforms))
                 if not pd.api.types.is_numeric_dtype(values):
                     raise InputError(f"{ast.unparse(call)} needs numbers, and is given text.")
                 known &= values.between(state["lower_bound"], state["upper_bound"]).to_numpy()
@@ -134,25 +139,70 @@ class Design:
 
     def categories(self, rows: pd.DataFrame) -> dict[str, pd.Series]:
         """The value of each categorical factor on every row."""
-        return self._categories(_as_formulaic_reads(rows[self.columns]))
+        return self._categories(_as_numbers_or_categories(rows, self.columns))
+
+    def codes(self, name: str, rows: pd.DataFrame) -> IntArray:
+        """Each row's place among the levels of one categorical factor."""
+        factor = next(factor for factor in factors_of(self.formula) if factor.expr == name)
+        frame = _as_numbers_or_categories(rows, columns_of(factor))
+        values, known = values_of(factor, frame, _from_json(self.transforms)), self.levels[name]
+        codes = _positions(values, known)
+        if np.any(codes < 0):
+            unknown = listing(sorted(map(str, set(values[codes < 0]))))
+            raise InputError(
+                f"{name} takes the value {unknown}, which the fitted model never saw. It knows "
+                f"{listing(known, 12)}."
+            )
+        return codes
+
+    def dummies(self, factor: str) -> list[str | None]:
+        """The column of each level of a category that stands alone against a base, whose is None.
+
+        The list is empty for a factor that has no such columns.
+        """
+        names = [_tidy_name(f"{factor}[T.{level}]") for level in self.levels.get(factor, ())]
+        terms = set(self.terms)
+        own = [name if name in terms else None for name in names]
+        return own if own.count(None) == 1 and len(set(own)) == len(own) else []
 
     def _categories(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
         factors = (factor for factor in factors_of(self.formula) if factor.expr in self.levels)
-        return {factor.expr: _values(factor, frame, self.transforms) for factor in factors}
+        state = _from_json(self.transforms)
+        return {factor.expr: values_of(factor, frame, state) for factor in factors}
 
-    def _through_formulaic(self, rows: pd.DataFrame) -> FloatArray:
-        frame = _as_formulaic_reads(rows[self.columns])
-        for name in {factor.expr for factor in factors_of(self.formula)} - set(self.levels):
-            if name in frame and not pd.api.types.is_numeric_dtype(frame[name]):
-                raise InputError(f"{name} is text here, but a number in the fitted model.")
-        for factor, values in self._categories(frame).items():
-            known = self.levels[factor]
-            unknown = set(pd.unique(values)) - set(known)
-            if unknown:
-                raise InputError(
-                    f"{factor} takes the value {listing(sorted(map(str, unknown)))}, which the "
-                    f"fitted model never saw. It knows {listing(known, 12)}."
-                )
+    def _as_products(self, frame: pd.DataFrame, terms: Sequence[str]) -> list[FloatArray] | None:
+        """The columns as products of their factors' columns, found by name. It is None for those
+        with other contrasts than against a base level."""
+        state = _from_json(self.transforms)
+        offered = {f.expr: self._offered(f, frame, state) for f in factors_of(self.formula)}
+        products = {}
+        for term in terms_of(self.formula):
+            choices = [offered.get(factor.expr, {}) for factor in term.factors]
+            if math.prod(map(len, choices)) > _MOST_PRODUCTS:
+                return None
+            for chosen in product(*(choice.items() for choice in choices)):
+                present = {name: make for name, make in chosen if name}
+                products[_tidy_name(":".join(present))] = present.values()
+        if not products.keys() >= set(self.terms) or len(set(self.terms)) < len(self.terms):
+            return None
+        columns = (reduce(np.multiply, (make() for make in products[term])) for term in terms)
+        return [np.asarray(column, dtype=float) for column in columns]
+
+    def _offered(self, factor: Factor, frame: pd.DataFrame, state: State) -> dict[str, Any]:
+        """By name, a function for each column that a factor can bring to a term."""
+        if factor.expr not in self.levels:
+            columns = columns_by_name(factor, frame, state)
+            return {name: values.view for name, values in columns.items()}
+        codes, offered = self.codes(factor.expr, frame), dict[str, Any]({"": None})
+        for code, level in enumerate(self.levels[factor.expr] if _has_base(factor) else ()):
+            for name in (f"{factor.expr}[{level}]", f"{factor.expr}[T.{level}]"):
+                offered[name] = partial(np.equal, codes, code)
+        return offered
+
+    def _through_formulaic(self, frame: pd.DataFrame, terms: Sequence[str]) -> list[FloatArray]:
+        if not terms:
+            return []
+        _check_learnt_once(self.formula)
         spec = ModelSpec(
             formula=parse(self.formula),
             transform_state=_from_json(self.transforms),
@@ -161,7 +211,14 @@ class Design:
                 for factor, known in self.levels.items()
             },
         )
-        return np.asarray(_materialize(spec, frame, self.formula), dtype=float)[:, 1:]
+        matrix = _materialize(spec, _only_used_categories(frame), self.formula)
+        columns = list(np.asarray(matrix, dtype=float).T[1:])
+        if len(columns) != len(self.terms):
+            raise InputError(
+                f"`{self.formula}` gives {len(columns)} columns here, but {len(self.terms)} in the "
+                "fitted model. Give each column the type that it had in the fit."
+            )
+        return columns if terms is self.terms else [columns[self.terms.index(t)] for t in terms]
 
     @staticmethod
     def is_plain(formula: str, rows: pd.DataFrame) -> bool:
@@ -184,30 +241,58 @@ def _check_learnt_once(formula: str) -> None:
         for call, count in Counter(map(ast.unparse, learning_calls([factor]))).items():
             if count > 1:
                 raise InputError(
-                    f"{factor.expr} holds {call} twice. Write it once, as in I({call}**2) or "
-                    f"maximum({call}, 0), or compute the term as a column first."
+                    f"{factor.expr} holds {call} twice, which cannot be combined with other "
+                    "contrasts than a base level. Compute the term as a column first."
                 )
 
 
-def _count_levels(formula: str, frame: pd.DataFrame) -> dict[str, int]:
-    """How many values each categorical factor has."""
-    counts = {}
+def _tidy_name(name: str) -> str:
+    return re.sub(r"(?<=\d)\.0\]", "]", name)
+
+
+def _positions(values: pd.Series, levels: Sequence[Any]) -> IntArray:
+    """Each value's place among the levels, or -1."""
+    codes, distinct = codes_and_values(values)
+    places = {level: place for place, level in enumerate(levels)}
+    return np.array([*(places.get(value, -1) for value in distinct), -1], dtype=np.int32)[codes]
+
+
+def codes_and_values(values: pd.Series) -> tuple[IntArray, list[Any]]:
+    """Each row's code, -1 if it is missing, and the value of each code."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.array.codes, np.asarray(values.array.categories, dtype=object).tolist()
+    codes, distinct = pd.factorize(values)
+    return codes, distinct.tolist()
+
+
+def _survey_levels(
+    formula: str, frame: pd.DataFrame, state: State
+) -> tuple[dict[str, int], list[int]]:
+    """How many values each categorical factor has, and a row with each."""
+    counts, first_rows = {}, []
     for factor in factors_of(formula):
-        tree = None if is_column(factor) else syntax_tree(factor.expr)
-        if tree and basis_width(tree) > 1 and not _is_category(tree):
+        tree = tree_of(factor)
+        if tree and basis_width(tree) > 1 and not is_category(tree):
             continue
-        values = _values(factor, frame, {})
-        if _is_category(tree) or not pd.api.types.is_numeric_dtype(values):
-            counts[factor.expr] = max(values.nunique(), _stated_levels(tree))
+        values = values_of(factor, frame, state)
+        if is_category(tree) or not pd.api.types.is_numeric_dtype(values):
+            rows = np.flatnonzero(~values.duplicated() & values.notna())
+            counts[factor.expr] = max(len(rows), _stated_levels(tree))
+            first_rows += rows.tolist()
             if counts[factor.expr] < 2:
                 raise InputError(
                     f"{factor.expr} has the one value {values.iloc[0]}. Remove it from the formula."
                 )
-    return counts
+    return counts, first_rows
 
 
-def _is_category(tree: ast.expr | None) -> bool:
-    return isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
+def _has_base(factor: Factor) -> bool:
+    """Whether a category's columns are dummies, as they are unless it states other contrasts."""
+    tree = tree_of(factor)
+    if not (isinstance(tree, ast.Call) and is_category(tree)):
+        return True
+    stated = [*tree.args[1:2], *(k.value for k in tree.keywords if k.arg == "contrasts")]
+    return all(ast.unparse(one).startswith(("Treatment", "contr.treatment")) for one in stated)
 
 
 def _stated_levels(tree: ast.expr | None) -> int:
@@ -228,55 +313,26 @@ def _is_bounded(call: ast.Call) -> bool:
     return function == "bs" if rule is None else ast.unparse(rule) in ("'raise'", "'na'")
 
 
-def _as_formulaic_reads(rows: pd.DataFrame) -> pd.DataFrame:
-    """Floats, so that small integers cannot overflow, and only the categories that occur."""
+def _as_numbers_or_categories(rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Numbers become floats, so that small integers cannot overflow."""
     columns = {}
-    for name, values in rows.items():
-        if pd.api.types.is_numeric_dtype(values):
+    for name in names:
+        if pd.api.types.is_numeric_dtype(values := rows[name]):
             columns[name] = values.to_numpy(dtype=float)
         else:
-            columns[name] = values.astype("category").array.remove_unused_categories()
+            columns[name] = values.astype("category", copy=False).array
     return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
 
 
+def _only_used_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    categorical = frame.select_dtypes("category")
+    used = {name: values.array.remove_unused_categories() for name, values in categorical.items()}
+    return frame.assign(**used).reset_index(drop=True)
+
+
 def _materialize(spec: ModelSpec, frame: pd.DataFrame, formula: str) -> Any:
-    try:
-        with np.errstate(all="ignore"):
-            return spec.get_model_matrix(
-                frame, context=ARITHMETIC, output="numpy", na_action="ignore"
-            )
-    except _CANNOT_EVALUATE as error:
-        raise _cannot_evaluate(formula, error) from error
-
-
-def _values(factor: Factor, frame: pd.DataFrame, transforms: Mapping[str, Any]) -> pd.Series:
-    """The values behind a factor: a column, an expression, or the first argument of `C()`."""
-    if is_column(factor):
-        return frame[factor.expr]
-    tree = syntax_tree(factor.expr)
-    if isinstance(tree, ast.Call) and _is_category(tree):
-        named = [keyword.value for keyword in tree.keywords if keyword.arg == "data"]
-        tree = [*tree.args, *named, tree][0]
-    return _evaluate(tree, frame, transforms)
-
-
-def _evaluate(node: ast.expr, frame: pd.DataFrame, transforms: Mapping[str, Any]) -> pd.Series:
-    """A part of a checked formula, with the centres and scales that were learnt."""
-    scope = {**TRANSFORMS, **ARITHMETIC, **dict(frame.items())}
-    try:
-        with np.errstate(all="ignore"):
-            values = stateful_eval(ast.unparse(node), scope, None, _from_json(transforms), None)
-        values = getattr(values, "__wrapped__", values)
-        if isinstance(values, dict):  # a spline of one column
-            values = np.column_stack(list(values.values()))
-        return pd.Series(values[:, 0] if np.ndim(values) == 2 else values, index=frame.index)
-    except _CANNOT_EVALUATE as error:
-        raise _cannot_evaluate(ast.unparse(node), error) from error
-
-
-def _cannot_evaluate(formula: str, error: Exception) -> InputError:
-    cause = str(error.__cause__ or error).partition("\n")[0]
-    return InputError(f"Cannot evaluate the formula `{formula}`: {cause}")
+    with evaluating(formula):
+        return spec.get_model_matrix(frame, context=ARITHMETIC, output="numpy", na_action="ignore")
 
 
 def _to_json(state: Any) -> Any:

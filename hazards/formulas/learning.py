@@ -1,6 +1,7 @@
 """Fixing a formula's categories and knots once, for a panel that lies in partitions."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,11 +9,23 @@ import pandas as pd
 
 from hazards.errors import InputError
 from hazards.formulas.design import Design, check_formulas
-from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
+from hazards.formulas.parsing import columns_of, factors_of, is_column
+from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.panel.rows import complete_loans, loan_draws, loan_starts
 
 LEARNING_ROWS = 1_000_000
 _MOST_LEVELS = 2_000
+_GLANCE = 10_000
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """A partition's drawn rows, the first row of its lowest id, and what only its others hold."""
+
+    drawn: pd.DataFrame
+    first: pd.DataFrame
+    seen: dict[str, pd.Series]
+    others: dict[str, pd.Series]
 
 
 def learn_designs(
@@ -25,37 +38,88 @@ def learn_designs(
     """
     columns = check_formulas(formulas, panel.columns)
     rows = panel.partitions[0].read(columns)
-    if not all(Design.is_plain(formula, rows) for formula in formulas.values()):
-        survey = partial(_survey, columns, also_required, LEARNING_ROWS / panel.rows)
-        surveys = list(panel.map(survey, ["loan_id", *columns, *also_required]))
-        rows = stack([sample for sample, _ in surveys])
-        if rows.empty:
+    if learnt := _columns_learnt_from(formulas, rows):
+        survey = partial(_survey, [*columns, *also_required], learnt, LEARNING_ROWS / panel.rows)
+        surveys = [one for one in panel.map(survey, ["loan_id", *columns, *also_required]) if one]
+        if not surveys:
             raise InputError(
                 f"No loan has all of {', '.join(columns)}. Supply them, or shorten the formulas."
             )
-        first = rows.loc[[rows["loan_id"].astype(str).idxmin()]]
-        for column in columns:
-            values = _telling(stack([found[column] for _, found in surveys])[column])
-            unseen = values[~values.isin(rows[column])]
-            extra = first.iloc[np.zeros(len(unseen), dtype=int)].assign(**{column: unseen.array})
-            rows = stack([rows, extra])
-    return {equation: Design.learn(formula, rows) for equation, formula in formulas.items()}
+        rows = _stacked([*(one.drawn for one in surveys), *_rows_for_unseen(surveys, learnt)])
+        plain = np.broadcast_to(0.0, len(rows))
+        unlearnt = {name: plain for name in columns if name not in learnt}
+        rows = pd.DataFrame({**dict(rows.items()), **unlearnt}, copy=False)
+    designs = {formula: Design.learn(formula, rows) for formula in set(formulas.values())}
+    return {equation: designs[formula] for equation, formula in formulas.items()}
+
+
+def _columns_learnt_from(formulas: Mapping[str, str], rows: pd.DataFrame) -> list[str]:
+    """All but the columns that enter only as the numbers that they are."""
+    factors = [factor for formula in formulas.values() for factor in factors_of(formula)]
+    plain = [f for f in factors if is_column(f) and pd.api.types.is_numeric_dtype(rows[f.expr])]
+    return unique([name for f in factors if f not in plain for name in columns_of(f)])
 
 
 def _survey(
-    columns: Sequence[str], also_required: Sequence[str], share: float, rows: pd.DataFrame
-) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    rows = complete_loans(rows, [*columns, *also_required])[0]
+    required: Sequence[str], learnt: Sequence[str], share: float, rows: pd.DataFrame
+) -> _Survey | None:
+    rows = complete_loans(rows, required)[0]
+    if rows.empty:
+        return None
+    if share >= 1:
+        return _Survey(rows[list(learnt)], rows[:0], {}, {})
     starts = loan_starts(rows["loan_id"])
-    drawn = loan_draws(rows["loan_id"].iloc[starts[:-1]], 0, "design") < share
-    values = {column: _telling(rows[column]).to_frame() for column in columns}
-    return rows[np.repeat(drawn, np.diff(starts))], values
+    ids = rows["loan_id"].iloc[starts[:-1]].astype(object)
+    is_drawn = np.repeat(loan_draws(ids, 0, "design") < share, np.diff(starts))
+    drawn, rest = rows.loc[is_drawn, list(learnt)], rows.loc[~is_drawn, list(learnt)]
+    lowest = int(ids.astype(str).to_numpy().argmin())
+    first = rows[list(learnt)].iloc[[starts[lowest]]].set_axis([str(ids.iloc[lowest])])
+    seen, others = ({name: _telling(own[name]) for name in learnt} for own in (drawn, rest))
+    return _Survey(drawn, first, seen, others)
+
+
+def _rows_for_unseen(surveys: Sequence[_Survey], learnt: Sequence[str]) -> list[pd.DataFrame]:
+    """One loan's row, repeated with each category and extreme value that the draw lacks."""
+    if not surveys[0].seen:
+        return []
+    first, extra = min((one.first for one in surveys), key=lambda row: row.index[0]), []
+    for name in learnt:
+        seen = _stacked([one.seen[name].to_frame() for one in surveys])[name]
+        others = _stacked([one.others[name].to_frame() for one in surveys])[name]
+        values = _telling(pd.concat([seen, others]) if len(others) and len(seen) else others)
+        unseen = values[~values.isin(seen)]
+        extra.append(first.iloc[np.zeros(len(unseen), dtype=int)].assign(**{name: unseen.array}))
+    return extra
 
 
 def _telling(values: pd.Series) -> pd.Series:
     """The distinct values; of many numbers, only the lowest and the highest few."""
+    if not pd.api.types.is_numeric_dtype(values):
+        return values.drop_duplicates()
+    glance = np.unique(values.to_numpy()[:: max(len(values) // _GLANCE, 1)])
+    if len(glance) > _MOST_LEVELS:
+        values = values[(values <= glance[0]) | (values >= glance[-_MOST_LEVELS])]
     distinct = values.drop_duplicates()
-    if len(distinct) > _MOST_LEVELS and pd.api.types.is_numeric_dtype(values):
-        ordered = distinct.sort_values()
-        return ordered.iloc[[0, *range(-_MOST_LEVELS, 0)]]
+    if len(distinct) > _MOST_LEVELS:
+        return distinct.sort_values().iloc[[0, *range(-_MOST_LEVELS, 0)]]
     return distinct
+
+
+def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Rows of several partitions. Categories without an order of their own are sorted."""
+    frames = [frame for frame in frames if len(frame)] or frames[:1]
+    columns = {name: _joined([frame[name] for frame in frames]) for name in frames[0]}
+    return pd.DataFrame(columns, copy=False)
+
+
+def _joined(pieces: Sequence[pd.Series]) -> pd.Series:
+    if not all(
+        isinstance(one.dtype, pd.CategoricalDtype) and not one.dtype.ordered for one in pieces
+    ):
+        return pd.concat(pieces, ignore_index=True)
+    own = [np.asarray(one.array.categories, dtype=object) for one in pieces]
+    levels = pd.Categorical(np.concatenate(own)).categories
+    codes = [
+        levels.get_indexer(names)[one.array.codes] for names, one in zip(own, pieces, strict=True)
+    ]
+    return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, validate=False))

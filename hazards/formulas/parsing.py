@@ -29,9 +29,9 @@ ARITHMETIC = {
 }
 SPLINES = ("bs", "cr", "cc")
 LONGEST_FORMULA = 50_000
-_LEARNING = (*SPLINES, "poly", "center", "scale")
+LEARNING = (*SPLINES, "poly", "center", "scale")
 _FUNCTIONS = (
-    *("C", "I", *_LEARNING),
+    *("C", "I", *LEARNING),
     *("Treatment", "Sum", "contr.treatment", "contr.sum"),
     *ARITHMETIC,
     *(f"np.{name}" for name in ARITHMETIC),
@@ -131,4 +131,4 @@ def _expression_columns(expression: str) -> list[str]:
 
 def _learning_calls(tree: ast.AST) -> list[ast.Call]:
     calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
-    return [call for call in calls if ast.unparse(call.func) in _LEARNING]
+    return [call for call in calls if ast.unparse(call.func) in LEARNING]

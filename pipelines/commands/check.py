@@ -5,6 +5,7 @@ from tempfile import TemporaryDirectory
 
 from hazards.compute.workers import Workers
 from hazards.errors import InputError, naming
+from hazards.fitting.arguments import names_in
 from hazards.panel.rows import require_columns
 from hazards.panel.weights import weights_of
 from hazards.projection.scenarios import unit_doubts
@@ -108,7 +109,7 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
         with naming(f"models.{name}"):
             check_terms(model, panel)
             if cluster := getattr(model, "cluster", None):
-                require_columns([cluster], columns, "cluster")
+                require_columns(names_in("cluster", cluster), columns, "cluster")
             if weights := getattr(model, "weights", None):
                 require_columns([weights], columns, "weights")
                 for file in last_row_files(panel):

@@ -85,7 +85,7 @@ def _fits_on_stored_sample(model: Model) -> bool:
 
 
 def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any]) -> Fit:
-    if _fits_on_stored_sample(model):
+    if isinstance(model, Spe) and _fits_on_stored_sample(model):
         from hazards.estimators.spe.sur import fit_sample
 
         rows, unsampled = load_sample(inputs.upstream["sample"])

@@ -16,17 +16,28 @@ Quarter = Annotated[str, Field(pattern=r"^\d{4}Q[1-4]$")]
 class HazardModel(Labelled):
     """`holdout` is a share of the loans, or the first quarter that is held out."""
 
-    prepay: Formula
-    default: Formula
+    prepay: Formula | None = None
+    default: Formula | None = None
     holdout: Share | Quarter | None = None
+    where: str | None = None
 
     @property
     def formulas(self) -> dict[str, str]:
-        return {"prepay": self.prepay, "default": self.default}
+        """The formula of each cause that is modelled."""
+        both = {"prepay": self.prepay, "default": self.default}
+        return {cause: formula for cause, formula in both.items() if formula is not None}
+
+    @model_validator(mode="after")
+    def _has_a_formula(self) -> Self:
+        if not self.formulas:
+            raise ValueError("give a formula for prepay, for default, or for both")
+        return self
 
 
 class Spe(HazardModel):
     estimator: Literal["spe"]
+    prepay: Formula
+    default: Formula
     covariance: Literal["clustered", "unadjusted", "bootstrap"] = "clustered"
     replications: int = Field(default=200, ge=2)
     regression: Literal["loans", "cell_means"] = "loans"
@@ -35,7 +46,7 @@ class Spe(HazardModel):
 
     @property
     def uses_the_studys_sample(self) -> bool:
-        own_rows = (self.cells, self.choose_cells, self.holdout) != (None, None, None)
+        own_rows = (self.cells, self.choose_cells, self.holdout, self.where) != (None,) * 4
         return not own_rows and self.regression == "loans" and self.covariance != "bootstrap"
 
     @model_validator(mode="after")
@@ -50,10 +61,13 @@ class Spe(HazardModel):
 class Mle(HazardModel):
     estimator: Literal["mle"]
     covariance: Literal["unadjusted", "robust", "clustered"] | None = None
-    cluster: str | None = None
+    cluster: str | tuple[str, ...] | None = None
     weights: str | None = None
     mass_points: int = Field(default=1, ge=1, le=10)
     restarts: PositiveInt = 4
+    absorb: str | tuple[str, ...] = ()
+    baseline: Formula | None = None
+    proportional_hazards: bool = False
 
 
 class Cox(HazardModel):

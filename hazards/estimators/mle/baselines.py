@@ -1,7 +1,6 @@
-"""The age effects for prediction: sparse ages pooled, at the fitted slopes and types."""
+"""The age effects for prediction: a smooth baseline's, or free ones with sparse ages pooled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,70 +11,72 @@ from hazards.compute.workers import Kept
 from hazards.estimators.mle import mixture
 from hazards.estimators.mle.blocks import Block, Census
 from hazards.estimators.mle.layout import Layout
+from hazards.estimators.mle.recipe import Baseline
+from hazards.estimators.mle.reported import Reported
 from hazards.fitting.ages import age_notes, pool_ages, pool_name, weight_of_one_loan
+from hazards.fitting.driver import sum_over
 from hazards.panel.ages import CAUSES
 
 
-@dataclass(frozen=True)
-class Pooled:
-    """The parameters and their covariance in a layout with one effect for each pool of ages."""
+def add_smooth_baselines(
+    reported: Reported, layout: Layout, theta: FloatArray, baseline: Baseline, causes: Sequence[str]
+) -> None:
+    """The constant plus the baseline's terms, at each age from the youngest to the oldest."""
+    youngest = np.flatnonzero(layout.exits.sum(axis=0))[0]
+    for cause in causes:
+        places = [layout.labels.index(("coefficient", cause, term)) for term in baseline.terms]
+        for age in range(youngest, layout.exits.shape[1]):
+            derivative = np.zeros(len(theta))
+            derivative[layout.equations[CAUSES.index(cause)].effects[age]] = 1
+            derivative[places] = baseline.values[:, age]
+            row = reported.add(
+                ("baseline", cause, f"age {age}"), float(derivative @ theta), derivative
+            )
+            reported.ages[cause][age] = row
 
-    layout: Layout
-    point: FloatArray
-    cov: FloatArray
-    notes: list[str]
 
-
-def pool_baselines(
-    blocks: Kept[Block, Census], layout: Layout, theta: FloatArray, cov: FloatArray, sandwich: bool
-) -> Pooled:
+def add_pooled_baselines(
+    reported: Reported,
+    blocks: Kept[Block, Census],
+    layout: Layout,
+    theta: FloatArray,
+    causes: Sequence[str],
+    sandwich: bool,
+) -> None:
     """Give each pool its events over its sum of `exp(x'b)`. An age alone keeps its fitted effect.
 
     To first order a pool's effect moves as the mean of its ages' effects, weighted by events, with
     a shift for the slopes. That carries any kind of covariance over to it.
     """
     seen = layout.exits.sum(axis=0) > 0
-    pools = [_pools(layout, blocks.summaries, event) for event in (1, 2)]
-    recomputed = [(np.bincount(pool[seen])[pool] > 1) | layout.unsurvived for pool in pools]
-    exposures = sum(blocks.map(partial(_exposures, layout, theta, recomputed)), np.zeros(1))
-
-    slopes = sum(len(equation.terms) for equation in layout.equations)
-    unit_rows = np.eye(len(theta))
-    labels, values, rows = layout.labels[:slopes], list(theta[:slopes]), list(unit_rows[:slopes])
-    own_variances, equations, notes = [0.0] * slopes, [], []
-    for k, (cause, equation) in enumerate(zip(CAUSES, layout.equations, strict=True)):
-        equations.append(equation._replace(effects=(len(labels) + pools[k]).astype(np.uint32)))
-        notes += age_notes(cause, layout.exits[k + 1, seen], pools[k][seen])
-        own = slice(equation.offset, equation.offset + len(equation.terms))
-        for number in range(pools[k].max() + 1):
-            ages = np.flatnonzero((pools[k] == number) & seen)
-            labels.append(("baseline", cause, pool_name(ages)))
-            if not recomputed[k][ages[0]]:
-                values.append(theta[equation.effects[ages[0]]])
-                rows.append(unit_rows[equation.effects[ages[0]]])
-                own_variances.append(0.0)
+    for cause in causes:
+        k = CAUSES.index(cause)
+        effects, pools = layout.equations[k].effects, _pools(layout, blocks.summaries, k + 1)
+        recomputed = (np.bincount(pools[seen])[pools] > 1) | layout.unsurvived
+        exposures = sum_over(blocks, partial(_exposures, layout, theta, k, recomputed))
+        reported.notes += age_notes(cause, layout.exits[k + 1, seen], pools[seen])
+        first_row = len(reported.labels)
+        for number in range(pools.max() + 1):
+            ages = np.flatnonzero((pools == number) & seen)
+            label, derivative = ("baseline", cause, pool_name(ages)), np.zeros(len(theta))
+            if not recomputed[ages[0]]:
+                derivative[effects[ages[0]]] = 1
+                reported.add(label, theta[effects[ages[0]]], derivative)
                 continue
             events = layout.weighted[k + 1, ages]
-            exposure, sums = exposures[k, 0, ages], exposures[k, 1:][equation.terms][:, ages]
-            values.append(np.log(events.sum() / exposure.sum()))
+            exposure, sums = exposures[-1, ages], exposures[:-1, ages]
             shares = events / events.sum()
-            fitted, unfitted = ~layout.unsurvived[ages], layout.unsurvived[ages] & (events > 0)
-            row = shares[fitted] @ unit_rows[equation.effects[ages[fitted]]]
-            row[own] = (sums / exposure)[:, fitted] @ shares[fitted]
-            row[own] -= sums.sum(axis=1) / exposure.sum()
-            rows.append(row)
+            fitted = ~layout.unsurvived[ages] & (events > 0)
+            derivative[: layout.size] = sums[:, fitted] @ (shares[fitted] / exposure[fitted])
+            derivative[: layout.size] -= sums.sum(axis=1) / exposure.sum()
+            derivative[effects[ages[fitted]]] = shares[fitted]
             # Events at an age that no loan survives have no fitted effect: they vary as a count.
+            unfitted = layout.unsurvived[ages] & (events > 0)
             counts = layout.exits[k + 1, ages] if sandwich else events
-            own_variances.append(float(np.sum(shares[unfitted] ** 2 / counts[unfitted])))
-
-    jacobian = np.vstack([*rows, unit_rows[layout.size :]])
-    extra = np.diag(np.pad(own_variances, (0, len(theta) - layout.size)))
-    return Pooled(
-        replace(layout, equations=(equations[0], equations[1]), labels=labels),
-        np.concatenate([values, theta[layout.size :]]),
-        jacobian @ cov @ jacobian.T + extra,
-        notes,
-    )
+            own_variance = float(np.sum(shares[unfitted] ** 2 / counts[unfitted]))
+            reported.add(label, np.log(events.sum() / exposure.sum()), derivative, own_variance)
+        for age in range(np.flatnonzero(seen)[0], len(seen)):
+            reported.ages[cause][age] = first_row + int(pools[age])
 
 
 def _pools(layout: Layout, censuses: Sequence[Census], event: int) -> IntArray:
@@ -86,28 +87,42 @@ def _pools(layout: Layout, censuses: Sequence[Census], event: int) -> IntArray:
 
 
 def _exposures(
-    layout: Layout, theta: FloatArray, wanted: Sequence[BoolArray], block: Block
+    layout: Layout, theta: FloatArray, k: int, wanted: BoolArray, block: Block
 ) -> FloatArray:
-    """By cause and wanted age, the weighted sum of `exp(x'b)`, and then of it times each term.
+    """For cause `k`, by age, the sum of `exp(x'b)` times each parameter's term, then alone."""
+    ages = layout.exits.shape[1]
+    chosen = np.flatnonzero(wanted.take(block.age, mode="clip"))
+    rows, x, risk = risks(layout, theta, k, block, chosen)
+    if len(theta) > layout.size:
+        risk *= _mean_scales(layout, theta, block)[k, rows]
+    age, sums = block.age[rows].astype(np.int64), np.zeros((layout.size + 1, ages))
+    sums[-1] = np.bincount(age, risk, ages)
+    for place, values in enumerate(x, start=layout.equations[k].offset):
+        sums[place] = np.bincount(age, risk * values, ages)
+    for first, codes in zip(layout.starts[k], block.codes, strict=True):
+        if first >= 0:
+            np.add.at(sums.reshape(-1), (first + codes[rows].astype(np.int64)) * ages + age, risk)
+    return sums
+
+
+def risks(
+    layout: Layout, theta: FloatArray, k: int, block: Block, rows: IntArray
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Those of the rows that are observed, their centred terms, and their weighted `exp(x'b)`.
 
     A loan that ends in a quarter is at risk for half of it, as the likelihood has it on average.
     """
-    ages = layout.exits.shape[1]
-    sums = np.zeros((2, 1 + len(layout.centres), ages))
-    scales = _mean_scales(layout, theta, block) if len(theta) > layout.size else None
-    for k, (terms, offset, _) in enumerate(layout.equations):
-        rows = np.flatnonzero(wanted[k].take(block.age, mode="clip"))
-        loan = np.searchsorted(block.end, rows, side="right")
-        observed = rows >= block.entry[loan]
-        rows, loan = rows[observed], loan[observed]
-        x = block.x[np.ix_(terms, rows)] - layout.centres[terms, None]
-        ends = (rows == block.end[loan] - 1) & (block.event[loan] > 0)
-        risk = np.exp(theta[offset : offset + len(terms)] @ x) * block.weight[loan]
-        risk *= np.where(ends, 0.5, 1.0) * (1.0 if scales is None else scales[k, rows])
-        sums[k, 0] = np.bincount(block.age[rows], risk, ages)
-        for term, values in zip(terms, x, strict=True):
-            sums[k, 1 + term] = np.bincount(block.age[rows], risk * values, ages)
-    return sums
+    terms, offset, _ = layout.equations[k]
+    loan = np.searchsorted(block.end, rows, side="right")
+    observed = rows >= block.entry[loan]
+    rows, loan = rows[observed], loan[observed]
+    x = block.x[np.ix_(terms, rows)] - layout.centres[terms, None]
+    log_risk = theta[offset : offset + len(terms)] @ x
+    for first, codes in zip(layout.starts[k], block.codes, strict=True):
+        if first >= 0:
+            log_risk += theta[first:][codes[rows]]
+    ends = (rows == block.end[loan] - 1) & (block.event[loan] > 0)
+    return rows, x, np.exp(log_risk) * block.weight[loan] * np.where(ends, 0.5, 1.0)
 
 
 def _mean_scales(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:

@@ -1,7 +1,7 @@
 """The joint likelihood of prepayment and default on every loan-quarter."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -11,125 +11,169 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import Kept, one_blas_thread
-from hazards.errors import InputError
+from hazards.errors import InputError, listing
 from hazards.estimators.mle import joint, mixture
-from hazards.estimators.mle.baselines import pool_baselines
-from hazards.estimators.mle.blocks import Block, Census, Recipe
-from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.types import search_types, state_types
-from hazards.fitting.arguments import check_choice, check_names, check_whole
-from hazards.fitting.collinearity import check_rank
-from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of, sum_over
+from hazards.estimators.mle.baselines import add_pooled_baselines, add_smooth_baselines
+from hazards.estimators.mle.blocks import Block, Census, make_block
+from hazards.estimators.mle.covariance import Covariance, covariance_of
+from hazards.estimators.mle.effects import report_effects
+from hazards.estimators.mle.identification import identified
+from hazards.estimators.mle.layout import ABSORBED, Layout
+from hazards.estimators.mle.options import Options
+from hazards.estimators.mle.proportionality import proportionality_tests
+from hazards.estimators.mle.recipe import Baseline, Recipe
+from hazards.estimators.mle.reported import Reported
+from hazards.estimators.mle.types import add_types, search_types
+from hazards.fitting.absorbed import EFFECTS, find_levels
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
 from hazards.fitting.empty_levels import EmptyLevels
 from hazards.fitting.newton import Maximum, maximize
 from hazards.fitting.results import Fit, parameter_table
-from hazards.fitting.sandwich import add_cluster_scores, clustered
 from hazards.fitting.separation import explained_by, levels_without_events
-from hazards.panel.ages import CAUSES
+from hazards.formulas.design import Design
 from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import require_columns
+from hazards.panel.rows import complete_loans, require_columns
 
-Covariance = Literal["unadjusted", "robust", "clustered"]
-_MOST_TYPES = 50
+PROPORTIONALITY = "proportional_hazards"
+"""The key in a fit's `details`."""
 
 
 @one_blas_thread
 def fit_mle(
     panel: pd.DataFrame | PartitionedPanel,
     *,
-    prepay: str,
-    default: str,
-    covariance: Covariance | None = None,
-    cluster: str | None = None,
+    prepay: str | None = None,
+    default: str | None = None,
+    covariance: Literal["unadjusted", "robust", "clustered"] | None = None,
+    cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
     mass_points: int = 1,
     restarts: int = 4,
     seed: int = 0,
     before_entry: pd.DataFrame | None = None,
     holdout: float | str | None = None,
+    where: str | None = None,
+    absorb: str | Sequence[str] = (),
+    baseline: str | None = None,
+    proportional_hazards: bool = False,
 ) -> Fit:
     """Fit both hazards, each `exp(effect[age] + x'b)`, by the grouped-time likelihood.
 
     panel: one row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
-    covariance: `"unadjusted"`, `"robust"`, or `"clustered"` by the column `cluster` or else by
-        loan. It is clustered when `cluster` or `weights` is given, and otherwise unadjusted.
+    prepay, default: the formulas. With only one, the other exit counts as censoring.
+    covariance: `"unadjusted"`, `"robust"`, or `"clustered"` by `cluster` or else by loan. It is
+        clustered when `cluster` or `weights` is given, and otherwise unadjusted.
+    cluster: one column, or two for two-way clustering.
     weights: a column with each loan's weight, such as 10 where one loan in ten was kept.
     mass_points: how many unobserved borrower types; they are sought from `restarts` seeded starts.
     before_entry: late entrants' rows for the ages before they were observed. Only types use them.
     holdout: a share of the loans, drawn with `seed`, or a first quarter such as `"2015Q1"`. These
         rows are kept from the fit, for `validate`.
+    where: a condition that the rows must meet, such as `"vintage >= 2005 and state != 'CA'"`.
+    absorb: columns whose every value gets an effect. See `details["absorbed_effects"]`.
+    baseline: a formula in `age`, such as `"bs(age, df=5)"`, in place of one effect for each age.
+    proportional_hazards: whether to test each term for it. See `details["proportional_hazards"]`.
     """
-    check_names(covariance=covariance, cluster=cluster, weights=weights)
-    covariance = covariance or ("clustered" if cluster or weights else "unadjusted")
-    _check_options(covariance, cluster, mass_points, restarts, seed)
-    settings: dict[str, Any] = {
-        "covariance": covariance,
-        "cluster": None if cluster == "loan_id" else cluster,
-        "weights": weights,
-        "mass_points": mass_points,
-        "restarts": restarts,
-        "seed": seed,
-    }
-    options = {"prepay": prepay, "default": default, "holdout": holdout, **settings}
-    return fit_hazards(partial(_solve, **settings), panel, options, before_entry)
+    options = Options.checked(
+        covariance,
+        cluster,
+        weights,
+        mass_points,
+        restarts,
+        seed,
+        absorb,
+        baseline,
+        proportional_hazards,
+    )
+    rows = {"prepay": prepay, "default": default, "holdout": holdout, "where": where}
+    return fit_hazards(
+        partial(_solve, options), panel, rows | vars(options), before_entry, options.columns
+    )
 
 
-def _solve(
-    sample: Sample,
-    *,
-    covariance: Covariance,
-    cluster: str | None,
-    weights: str | None,
-    mass_points: int,
-    restarts: int,
-    seed: int,
-) -> Fit:
-    panel, doubts = sample.rows, list[str]()
-    extras = [name for name in (weights, cluster) if name]
-    require_columns(extras, panel.columns, "weights or cluster")
-    empty = sample.learn(extras)
-    recipe = Recipe(empty.designs, weights, cluster, histories=False)
-    with panel.workers.keep(recipe.make, panel.partitions) as blocks:
+def _solve(options: Options, sample: Sample) -> Fit:
+    panel = sample.rows
+    require_columns(options.columns, panel.columns, "weights, cluster or absorb")
+    empty = sample.learn(options.columns)
+    recipe = Recipe(
+        designs=empty.designs,
+        weights=options.weights,
+        clusters=options.clusters,
+        absorbed=find_levels(panel, options.absorb),
+        dense=options.mass_points > 1,
+    )
+    if options.baseline:
+        recipe = replace(recipe, baseline=_learn_baseline(options.baseline, panel, recipe))
+    with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
         layout = _layout(recipe, blocks.summaries, empty)
         evaluate = likelihood_of(blocks, partial(joint.derivatives, layout))
         at_start = evaluate(layout.start)
-        with explained_by(partial(levels_without_events, panel, empty, extras)):
-            _check_ranks(layout, -at_start[2])
+        with explained_by(partial(levels_without_events, panel, empty, options.columns)):
+            layout, overlaps = identified(recipe, layout, at_start[2])
             top = maximize(
                 evaluate,
                 layout.start,
                 layout.names,
                 reach=layout.reach,
                 fixed=layout.fixed,
+                may_drift=layout.of_kind(ABSORBED),
                 at_start=at_start,
             )
-        if mass_points == 1:
-            return _results(recipe, blocks, layout, top, covariance, doubts, empty.notes)
+        notes = [*empty.notes, *overlaps]
+        if options.mass_points == 1:
+            fit = _results(recipe, blocks, layout, top, options, Reported(notes=notes))
+    if options.mass_points > 1:
+        return _with_types(panel, recipe, layout, top.point, options, notes)
+    if options.proportional_hazards:
+        tests = proportionality_tests(panel, recipe, empty, layout, top.point, options.covariance)
+        return replace(fit, details={**fit.details, PROPORTIONALITY: tests})
+    return fit
 
+
+def _with_types(
+    panel: PartitionedPanel,
+    recipe: Recipe,
+    layout: Layout,
+    one_type: FloatArray,
+    options: Options,
+    notes: list[str],
+) -> Fit:
     recipe = replace(recipe, histories=True, stand_in_ages=layout.stand_in_ages)
-    with panel.workers.keep(recipe.make, panel.partitions) as blocks:
+    reported, search = Reported(notes=notes), (options.mass_points, options.restarts, options.seed)
+    with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
         evaluate = likelihood_of(blocks, partial(mixture.derivatives, layout))
-        top, reached = search_types(evaluate, layout, top.point, mass_points, restarts, seed)
+        top, reached = search_types(evaluate, layout, one_type, *search)
         if reached == 1:
-            doubts.append(
-                f"Only one of {restarts} starts reached this maximum, and a higher one may exist. "
-                "Raise restarts."
+            reported.warnings.append(
+                f"Only one of {options.restarts} starts reached this maximum, and a higher one may "
+                "exist. Raise restarts."
             )
-        return _results(recipe, blocks, layout, top, covariance, doubts, empty.notes)
+        if guessed := sum(census.guessed_histories for census in blocks.summaries):
+            reported.warnings.append(
+                f"{guessed:,} late entrants lack covariates before entry. Their first observed "
+                "values stand in when the types' shares are conditioned on survival to entry."
+            )
+        return _results(recipe, blocks, layout, top, options, reported)
 
 
-def _check_options(
-    covariance: str, cluster: str | None, mass_points: int, restarts: int, seed: int
-) -> None:
-    check_choice("covariance", covariance, ("unadjusted", "robust", "clustered"))
-    if cluster and covariance != "clustered":
-        raise InputError(f'cluster = "{cluster}" needs covariance = "clustered". Change either.')
-    check_whole("mass_points", mass_points, least=1)
-    check_whole("restarts", restarts, least=1)
-    if mass_points > _MOST_TYPES:
-        raise InputError(f"mass_points is {mass_points}, and the limit is {_MOST_TYPES}. Lower it.")
-    if mass_points > 1 and seed is not None:
-        check_whole("seed", seed, least=0)
+def _learn_baseline(formula: str, panel: PartitionedPanel, recipe: Recipe) -> Baseline:
+    """Its knots come from the ages of the rows fitted. Younger ages take the youngest's values."""
+    required = [*recipe.covariates, *recipe.also_required]
+    counts = pd.Series(dtype=float)
+    for own in panel.map(partial(_count_ages, required), ["loan_id", "age", *required]):
+        counts = counts.add(own, fill_value=0)
+    counts = counts[counts > 0]
+    if counts.empty:
+        raise InputError(f"No loan has all of {listing(required)}. Supply them.")
+    thinning = max(1.0, counts.sum() / 2e6)
+    ages = np.repeat(counts.index.to_numpy(), np.ceil(counts / thinning).astype(int))
+    design = Design.learn(formula, pd.DataFrame({"age": ages}))
+    every_age = np.maximum(np.arange(ages.max() + 1), ages.min())
+    return Baseline(design.terms, design.matrix(pd.DataFrame({"age": every_age})).T)
+
+
+def _count_ages(required: Sequence[str], rows: pd.DataFrame) -> pd.Series:
+    return pd.Series(np.bincount(complete_loans(rows, required)[0]["age"].astype(np.int64)))
 
 
 def _layout(recipe: Recipe, censuses: Sequence[Census], empty: EmptyLevels) -> Layout:
@@ -139,125 +183,88 @@ def _layout(recipe: Recipe, censuses: Sequence[Census], empty: EmptyLevels) -> L
     return Layout.of(recipe, censuses, empty.terms)
 
 
-def _check_ranks(layout: Layout, information: FloatArray) -> None:
-    """Within an equation, the information is a weighted sum of the terms' cross-products."""
-    for cause, (terms, offset, effects) in zip(CAUSES, layout.equations, strict=True):
-        free = np.flatnonzero(~layout.fixed[offset : offset + len(terms)])
-        own, ages = offset + free, np.unique(effects)
-        ages = ages[information[ages, ages] > 1e-14 * information[ages, ages].max()]
-        by_age, cross = information[ages, ages], information[np.ix_(own, ages)]
-        products = information[np.ix_(own, own)]
-        # Centring leaves an error of the order of a term's size, even if the term is constant.
-        total = np.diag(products) + 1e-9 * layout.centres[terms[free]] ** 2 * by_age.sum()
-        names = [layout.labels[row][2] for row in own]
-        check_rank(products - cross / by_age @ cross.T, 1e2 * total, names, cause)
-
-
 def _results(
     recipe: Recipe,
     blocks: Kept[Block, Census],
     layout: Layout,
     top: Maximum,
-    covariance: Covariance,
-    warnings: list[str],
-    notes: list[str],
+    options: Options,
+    reported: Reported,
 ) -> Fit:
-    censuses, types = blocks.summaries, 1 + (len(top.point) - layout.size) // 3
-    loans = sum(census.loans for census in censuses)
-    cov, description, doubts = _covariance(recipe, blocks, layout, top, covariance, loans)
-    parameters = len(top.point) - int(layout.fixed.sum())
-    pooled = pool_baselines(blocks, layout, top.point, cov, sandwich=covariance != "unadjusted")
-    layout, values, cov = pooled.layout, pooled.point, pooled.cov
-    warnings, labels, unbounded = [*warnings, *doubts], layout.labels, []
-    if types > 1:
-        stated = state_types(layout, values)
-        labels, values, unbounded = stated.labels, stated.values, stated.unbounded
-        cov = stated.jacobian @ cov @ stated.jacobian.T
-    uncentre = layout.uncentring(len(values))
-    values, cov = uncentre @ values, uncentre @ cov @ uncentre.T
+    theta, causes, details = top.point, list(recipe.designs), {}
+    reported.add_slopes(recipe, layout, theta)
+    if recipe.baseline:
+        add_smooth_baselines(reported, layout, theta, recipe.baseline, causes)
+        reported.notes.append(f"The baseline is a constant plus {options.baseline}.")
+    else:
+        sandwich = options.covariance != "unadjusted"
+        add_pooled_baselines(reported, blocks, layout, theta, causes, sandwich)
+    if count := int(layout.unsurvived.sum()):
+        reported.notes.append(
+            f"Ages that no loan survives, whose hazard is infinite in the fit: {count}."
+        )
+    reported.uncentre(layout, theta)
+    if recipe.absorbed:
+        details[EFFECTS] = report_effects(reported, recipe, blocks, layout, theta)
+    unbounded = add_types(reported, layout, theta) if options.mass_points > 1 else []
+
+    derivatives = np.array(reported.derivatives)
+    covariance = covariance_of(
+        derivatives, top.solve, options.covariance, recipe, blocks, layout, theta
+    )
+    cov = _positive(covariance, reported) + np.diag(reported.own_variances)
     for row in unbounded:
         cov[row, :] = cov[:, row] = np.nan
-        warnings.append(
-            f"The {labels[row][1]} hazard of {labels[row][2]} is at the edge of the range searched "
-            "beside type 1's: one of the two never ends that way. It has no standard error."
-        )
-    if guessed := sum(census.guessed_histories for census in censuses):
-        warnings.append(
-            f"{guessed:,} late entrants lack covariates before entry. Their first observed values "
-            "stand in when the types' shares are conditioned on survival to entry."
+        _, cause, name = reported.labels[row]
+        reported.warnings.append(
+            f"The {cause} hazard of {name} is at the edge of the range searched beside type 1's: "
+            "one of the two never ends that way. It has no standard error."
         )
     return Fit(
         estimator="mle",
-        covariance=description,
-        parameters=parameter_table(labels, values),
+        covariance=covariance.description,
+        parameters=parameter_table(reported.labels, np.array(reported.values)),
         joint_cov=cov,
         designs=recipe.designs,
-        ages=layout.ages(),
-        statistics={
-            "rows": int(layout.exits.sum()),
-            "loans": loans,
-            "prepayments": int(layout.exits[1].sum()),
-            "defaults": int(layout.exits[2].sum()),
-            "log_likelihood": float(top.value),
-            "parameters": parameters,
-            "aic": float(2 * parameters - 2 * top.value),
-            "bic": float(math.log(loans) * parameters - 2 * top.value),
-            "mass_points": types,
-            "iterations": top.iterations,
-            "weighted": int(recipe.weights is not None),
-        },
-        left_out=add_left_out(census.left_out for census in censuses),
-        warnings=tuple(warnings),
-        notes=(*notes, *pooled.notes, *_unsurvived_note(layout)),
+        ages=dict(reported.ages),
+        statistics=_statistics(recipe, blocks.summaries, layout, top, options),
+        details=details,
+        left_out=add_left_out(census.left_out for census in blocks.summaries),
+        warnings=(*reported.warnings, *covariance.warnings),
+        notes=tuple(reported.notes),
     )
 
 
-def _unsurvived_note(layout: Layout) -> list[str]:
-    count = int(layout.unsurvived.sum())
-    return [f"Ages that no loan survives, whose hazard is infinite in the fit: {count}."] * (
-        count > 0
-    )
+def _positive(covariance: Covariance, reported: Reported) -> FloatArray:
+    """Two-way clustering subtracts, so a variance can be negative. The larger one-way stands in."""
+    cov = (covariance.matrix + covariance.matrix.T) / 2
+    if covariance.floor is not None:
+        negative = np.flatnonzero((cov.diagonal() <= 0) & (covariance.floor > 0))
+        cov[negative, negative] = covariance.floor[negative]
+        labels = [reported.labels[row] for row in negative]
+        if terms := [f"{term} ({cause})" for kind, cause, term in labels if kind != "baseline"]:
+            reported.warnings.append(
+                f"The two-way variance of {listing(terms)} is negative, so the larger one-way "
+                "variance stands in. There may be too few clusters."
+            )
+    return cov
 
 
-def _covariance(
-    recipe: Recipe,
-    blocks: Kept[Block, Census],
-    layout: Layout,
-    top: Maximum,
-    covariance: Covariance,
-    loans: int,
-) -> tuple[FloatArray, str, list[str]]:
-    if covariance == "unadjusted":
-        doubt = "Unadjusted errors count a loan of weight 10 as ten loans. Use clustered errors."
-        return top.cov, covariance, [doubt] if recipe.weights else []
-    if covariance == "robust" and len(top.point) == layout.size:
-        meat = sum_over(blocks, partial(joint.row_meat, layout, top.point))
-        return top.cov @ meat @ top.cov, covariance, []
-    if recipe.cluster:
-        meat, clusters = add_cluster_scores(blocks.map(partial(_cluster_scores, layout, top.point)))
-    else:  # with types, a loan is one observation, so robust errors are these too
-        meat, clusters = sum_over(blocks, partial(_loan_meat, layout, top.point)), loans
-    cov, doubts = clustered(top.cov, meat, clusters, recipe.cluster or "loan")
-    return cov, f"clustered by {recipe.cluster or 'loan'}", doubts
-
-
-def _loan_meat(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
-    if len(theta) > layout.size:
-        scores = mixture.loan_scores(layout, theta, block)
-    else:
-        loans = np.repeat(np.arange(len(block.end), dtype=np.int32), block.end - block.first)
-        scores = joint.grouped_scores(layout, theta, block, loans)
-    return scores.T @ scores
-
-
-def _cluster_scores(
-    layout: Layout, theta: FloatArray, block: Block
-) -> tuple[np.ndarray, FloatArray]:
-    if len(theta) == layout.size:
-        return block.cluster_names, joint.grouped_scores(layout, theta, block, block.cluster)
-    of_loan = block.cluster[block.first]
-    if np.any(np.repeat(of_loan, block.end - block.first) != block.cluster):
-        raise InputError("With mass points, cluster by a column that is fixed over a loan's life.")
-    scores = np.zeros((len(block.cluster_names), len(theta)))
-    np.add.at(scores, of_loan, mixture.loan_scores(layout, theta, block))
-    return block.cluster_names, scores
+def _statistics(
+    recipe: Recipe, censuses: Sequence[Census], layout: Layout, top: Maximum, options: Options
+) -> Mapping[str, Any]:
+    loans = sum(census.loans for census in censuses)
+    parameters = len(top.point) - int(layout.fixed.sum())
+    events = {"prepay": ("prepayments", 1), "default": ("defaults", 2)}
+    return {
+        "rows": int(layout.exits.sum()),
+        "loans": loans,
+        **{name: int(layout.exits[k].sum()) for name, k in map(events.__getitem__, recipe.designs)},
+        "log_likelihood": float(top.value),
+        "parameters": parameters,
+        "aic": float(2 * parameters - 2 * top.value),
+        "bic": float(math.log(loans) * parameters - 2 * top.value),
+        "mass_points": options.mass_points,
+        "iterations": top.iterations,
+        "weighted": int(recipe.weights is not None),
+    }

@@ -5,6 +5,15 @@ import numpy as np
 from hazards.compute.arrays import FloatArray, IntArray, kernel
 from hazards.estimators.mle.blocks import Block
 from hazards.estimators.mle.layout import Layout
+from hazards.estimators.mle.levels import (
+    LevelSums,
+    add_level_curvatures,
+    add_level_effects,
+    add_level_survivals,
+    add_levels,
+    assembled,
+    no_sums,
+)
 from hazards.estimators.mle.rows import (
     TILE,
     Equations,
@@ -12,10 +21,11 @@ from hazards.estimators.mle.rows import (
     add_survivals,
     add_terms,
     event_terms,
-    fill_hazards,
+    exponentiate,
+    fill_log_hazards,
     load_tile,
-    symmetric,
 )
+from hazards.fitting.bordered import Bordered
 from hazards.fitting.newton import Derivatives
 
 Loans = tuple[IntArray, IntArray, FloatArray]
@@ -25,45 +35,40 @@ def derivatives(layout: Layout, theta: FloatArray, block: Block) -> Derivatives:
     return _evaluate(layout, theta, block, np.empty((2, 0)))
 
 
-def row_meat(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
-    """The sum over rows of the score's outer product."""
-    first, second = _row_scores(layout, theta, block)
-    meat = np.zeros((layout.size, layout.size))
-    products = np.column_stack([first * first, first * second, second * second])
-    rows = np.arange(len(first))
-    add_curvatures(block.x, layout.centres, block.age, layout.equations, rows, products, meat)
-    return symmetric(meat)
-
-
-def grouped_scores(layout: Layout, theta: FloatArray, block: Block, groups: IntArray) -> FloatArray:
-    """The score of each group of rows."""
-    totals = np.zeros((groups.max(initial=-1) + 1, layout.size))
-    scores = _row_scores(layout, theta, block)
-    _add_by_group(block.x, layout.centres, block.age, layout.equations, scores, groups, totals)
-    return totals
-
-
-def _row_scores(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
+def row_scores(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
+    """Each row's derivatives in its two log hazards."""
     scores = np.empty((2, len(block.age)))
     _evaluate(layout, theta, block, scores)
     return scores
 
 
+def row_meat(layout: Layout, scores: FloatArray, block: Block) -> Bordered:
+    """The sum over rows of the score's outer product."""
+    first, second = scores
+    upper, sums = np.zeros((layout.core, layout.core)), no_sums(layout)
+    products = np.column_stack([first * first, first * second, second * second])
+    data, rows = (block.x, layout.centres, block.age), np.arange(len(first))
+    add_curvatures(*data, layout.equations, rows, products, upper)
+    add_level_curvatures(*data, block.codes, layout.equations, layout.starts, rows, products, sums)
+    return assembled(upper, sums)
+
+
+def head_scores(
+    layout: Layout, scores: FloatArray, block: Block, first_row: int, groups: IntArray
+) -> FloatArray:
+    """The score in the layout's head of each group, for the rows from `first_row` on."""
+    totals = np.zeros((groups.max(initial=-1) + 1, layout.head))
+    data = (block.x, layout.centres, block.age, block.codes, layout.equations, layout.starts)
+    _add_by_group(*data, scores, first_row, groups, totals)
+    return totals
+
+
 def _evaluate(layout: Layout, theta: FloatArray, block: Block, scores: FloatArray) -> Derivatives:
-    gradient, hessian = np.zeros(layout.size), np.zeros((layout.size, layout.size))
+    gradient, upper, sums = np.zeros(layout.size), np.zeros((layout.core,) * 2), no_sums(layout)
+    data = (block.x, layout.centres, block.age, block.codes, layout.equations, layout.starts)
     loans = (block.end, block.event, block.weight)
-    value = _joint(
-        block.x,
-        layout.centres,
-        block.age,
-        loans,
-        layout.equations,
-        theta,
-        gradient,
-        hessian,
-        scores,
-    )
-    return value, gradient, symmetric(hessian)
+    value = _joint(*data, loans, theta, gradient, upper, sums, scores)
+    return value, gradient, assembled(upper, sums)
 
 
 @kernel()
@@ -71,29 +76,36 @@ def _joint(
     x: FloatArray,
     centres: FloatArray,
     age: IntArray,
-    loans: Loans,
+    codes: IntArray,
     equations: Equations,
+    starts: IntArray,
+    loans: Loans,
     theta: FloatArray,
     gradient: FloatArray,
     hessian: FloatArray,
+    sums: LevelSums,
     scores: FloatArray,
 ) -> float:
     """Unless `scores` is empty, it gets each row's derivatives in its two log hazards."""
     ends, events, weights = loans
     tile, work = np.empty((len(centres), TILE)), np.empty(TILE)
-    a, b = np.empty(TILE), np.empty(TILE)
+    hazards, run_ends = np.empty((2, TILE)), np.empty(TILE, np.int64)
+    a, b = hazards[0], hazards[1]
+    running = np.zeros((TILE + 1, max(len(equations[0].terms), len(equations[1].terms)) + 1))
     event_rows, slopes, curvatures = (
         np.empty(TILE, np.int64),
         np.empty((TILE, 2)),
         np.empty((TILE, 3)),
     )
-    value, loan, by_effect = 0.0, 0, np.zeros(len(theta))
+    value, loan, by_effect = 0.0, 0, np.zeros(len(hessian))
     for start in range(0, len(age), TILE):
         size = min(TILE, len(age) - start)
         ages = age[start : start + size]
         load_tile(x, centres, start, size, tile)
-        fill_hazards(tile, ages, equations[0], theta, a)
-        fill_hazards(tile, ages, equations[1], theta, b)
+        for cause in range(2):
+            fill_log_hazards(tile, ages, equations[cause], theta, hazards[cause])
+            add_level_effects(codes, start, size, starts[cause], theta, hazards[cause])
+            exponentiate(hazards[cause, :size])
         found, row, subtotal = 0, 0, 0.0
         while row < size:
             weight, stop = weights[loan], min(ends[loan] - start, size)
@@ -113,20 +125,37 @@ def _joint(
                     a[k] *= weight
                     b[k] *= weight
             row = stop
-        subtotal += add_survivals(tile, ages, equations[0], a, gradient, hessian, by_effect, work)
-        subtotal += add_survivals(tile, ages, equations[1], b, gradient, hessian, by_effect, work)
+        for cause in range(2):
+            equation, own = equations[cause], hazards[cause]
+            subtotal += add_survivals(tile, ages, equation, own, gradient, hessian, by_effect, work)
+            if len(codes):
+                add_level_survivals(
+                    tile,
+                    ages,
+                    codes,
+                    start,
+                    equation,
+                    starts[cause],
+                    own,
+                    gradient,
+                    sums,
+                    running,
+                    run_ends,
+                )
+            for n, row in enumerate(event_rows[:found]):
+                add_terms(x, centres, row, age[row], equation, slopes[n, cause], gradient)
+                add_levels(codes, row, starts[cause], slopes[n, cause], gradient)
         value += subtotal
-        add_curvatures(x, centres, age, equations, event_rows[:found], curvatures, hessian)
-        for n in range(found):
-            row = event_rows[n]
-            add_terms(x, centres, row, age[row], equations[0], slopes[n, 0], gradient)
-            add_terms(x, centres, row, age[row], equations[1], slopes[n, 1], gradient)
+        ended = event_rows[:found]
+        add_curvatures(x, centres, age, equations, ended, curvatures, hessian)
+        if len(codes):
+            add_level_curvatures(x, centres, age, codes, equations, starts, ended, curvatures, sums)
         if scores.size:
             for k in range(size):
                 scores[0, start + k], scores[1, start + k] = -a[k], -b[k]
             for n in range(found):
                 scores[0, event_rows[n]], scores[1, event_rows[n]] = slopes[n, 0], slopes[n, 1]
-    for k in range(len(theta)):
+    for k in range(len(hessian)):
         gradient[k] += by_effect[k]
         hessian[k, k] += by_effect[k]
     return value
@@ -137,12 +166,17 @@ def _add_by_group(
     x: FloatArray,
     centres: FloatArray,
     age: IntArray,
+    codes: IntArray,
     equations: Equations,
+    starts: IntArray,
     scores: FloatArray,
+    first_row: int,
     groups: IntArray,
     totals: FloatArray,
 ) -> None:
-    first, second = equations
-    for row, group in enumerate(groups):
-        add_terms(x, centres, row, age[row], first, scores[0, row], totals[group])
-        add_terms(x, centres, row, age[row], second, scores[1, row], totals[group])
+    for cause in range(2):
+        equation, own_starts = equations[cause], starts[cause]
+        for n, group in enumerate(groups):
+            row = first_row + n
+            add_terms(x, centres, row, age[row], equation, scores[cause, row], totals[group])
+            add_levels(codes, row, own_starts, scores[cause, row], totals[group])

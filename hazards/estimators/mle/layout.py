@@ -1,18 +1,23 @@
 """Where each parameter stands in the vector that the optimiser moves."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
-from hazards.estimators.mle.blocks import Census, Recipe
+from hazards.estimators.mle.blocks import Census
+from hazards.estimators.mle.recipe import Coded, Recipe
 from hazards.fitting.ages import check_ages
 from hazards.fitting.empty_levels import NEVER, ZERO_HAZARD
 from hazards.panel.ages import CAUSES
 
+Label = tuple[str, str, str]
+"""A parameter's kind, equation and term."""
+ABSORBED, BASE = "absorbed", "base"
+_LARGEST_BORDER = 50_000_000  # elements of the Hessian
 _CERTAIN = 100.0  # a log hazard that acts as infinity, and leaves the kernels' sums finite
 
 
@@ -24,23 +29,30 @@ class Equation(NamedTuple):
     effects: IntArray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Layout:
-    """Both equations' coefficients, then both sets of age effects, for terms less `centres`.
+    """Both equations' coefficients, for terms less `centres`, and their age effects: the `core`.
+    Then each coded factor's levels, from `starts[cause, factor]`. All but the largest absorbed
+    factor make up the `head`.
 
-    Every age with an event of a kind has its own effect. Two sorts have their maximum at infinity,
-    and are `fixed` there: the ages with no such event, and each age that no loan survives. If both
-    kinds occur at the latter, the default effect stays free, to give the odds between them.
+    Every age or absorbed level with an event of a kind has its own effect. Two sorts have their
+    maximum at infinity, and are `fixed` there: those with no such event, and those that no loan
+    survives. If both kinds occur in the latter, the default effect stays free, to give the odds.
     """
 
     equations: tuple[Equation, Equation]
+    starts: IntArray
+    core: int
+    head: int
     centres: FloatArray
-    labels: list[tuple[str, str, str]]
+    labels: list[Label]
     start: FloatArray
     reach: FloatArray
     fixed: BoolArray
     exits: FloatArray
     weighted: FloatArray
+    by_level: dict[str, FloatArray]
+    smooth: bool
 
     @classmethod
     def of(
@@ -49,48 +61,57 @@ class Layout:
         """`empty` names, by cause, the columns of levels with zero hazard."""
         exits = _add_by_age([census.exits for census in censuses])
         weighted = _add_by_age([census.weighted for census in censuses])
+        by_level = {n: np.sum([c.by_level[n] for c in censuses], axis=0) for n in recipe.absorbed}
         spread = np.max([c.highest for c in censuses], 0) - np.min([c.lowest for c in censuses], 0)
-        labels = [
-            (ZERO_HAZARD if term in empty[cause] else "coefficient", cause, term)
-            for cause in CAUSES
-            for term in recipe.designs[cause].terms
-        ]
-        fixed = [kind == ZERO_HAZARD for kind, *_ in labels]
-        start = [NEVER if zero else 0.0 for zero in fixed]
-        reach = [spread[recipe.terms.index(term)] for *_, term in labels]
-        check_ages(int(np.count_nonzero(exits[1:].sum(axis=0))))
-        equations, offset = [], 0
-        for event, cause in enumerate(CAUSES, start=1):
-            if not exits[event].any():
-                raise InputError(
-                    f"The loans in this model have no {cause} event, so that hazard cannot be "
-                    "estimated. Use more loans, or a longer period."
-                )
-            # One place more than there are ages: the last always has zero hazard.
-            effects = np.full(exits.shape[1] + 1, len(labels), dtype=np.uint32)
-            labels.append(("baseline", cause, "ages with no event"))
-            start.append(NEVER)
-            fixed.append(True)
-            for age in np.flatnonzero(exits[event]):
-                survived = exits[0, age] > 0
-                effects[age] = len(labels)
-                labels.append(("baseline", cause, f"age {age}"))
-                share = weighted[event, age] / weighted[:, age].sum()
-                start.append(np.log(share) + (0 if survived else _CERTAIN))
-                fixed.append(not survived and (event == 1 or not exits[1, age]))
-            terms = np.array([recipe.terms.index(t) for t in recipe.designs[cause].terms], np.int64)
-            equations.append(Equation(terms, offset, effects))
-            offset += len(terms)
-        reach += [1.0] * (len(labels) - len(reach))
         centres = sum(census.sums for census in censuses) / exits.sum()
-        centres[[recipe.terms.index(term) for cause in CAUSES for term in empty[cause]]] = 0
-        vectors = np.array(start), np.array(reach), np.array(fixed)
-        return cls((equations[0], equations[1]), centres, labels, *vectors, exits, weighted)
+        if recipe.baseline is None:
+            check_ages(int(np.count_nonzero(exits[1:].sum(axis=0))))
+
+        vector, slopes = _Vector(), []
+        for cause in CAUSES:
+            terms = np.array([recipe.terms.index(t) for t in recipe.terms_of(cause)], np.int64)
+            slopes.append((terms, len(vector.labels)))
+            for term in terms:
+                vector.add_slope(cause, recipe.terms[term], empty[cause], spread[term])
+                if recipe.terms[term] in empty[cause]:
+                    centres[term] = 0
+        first, second = (
+            Equation(*slopes[k], vector.add_ages(recipe, k + 1, exits, weighted)) for k in (0, 1)
+        )
+        core = head = len(vector.labels)
+        starts = np.full((2, len(recipe.coded)), -1, dtype=np.int64)
+        for number, factor in enumerate(recipe.coded):
+            head = len(vector.labels)
+            for k, cause in enumerate(CAUSES):
+                if factor.design is None:
+                    starts[k, number] = vector.add_absorbed(factor, k + 1, by_level[factor.name])
+                elif cause in factor.dummies:
+                    starts[k, number] = vector.add_category(factor, cause, empty[cause])
+        head = head if recipe.absorbed else len(vector.labels)
+        _check_size(head, len(vector.labels) - head)
+        return cls(
+            equations=(first, second),
+            starts=starts,
+            core=core,
+            head=head,
+            centres=centres,
+            labels=vector.labels,
+            start=np.array(vector.start),
+            reach=np.array(vector.reach),
+            fixed=np.array(vector.fixed),
+            exits=exits,
+            weighted=weighted,
+            by_level=by_level,
+            smooth=recipe.baseline is not None,
+        )
 
     @property
     def unsurvived(self) -> BoolArray:
-        """The ages at which every loan at risk ends."""
-        return np.asarray((self.exits[0] == 0) & (self.exits.sum(axis=0) > 0))
+        """The ages whose free effects are infinite, as every loan at risk ends."""
+        return np.asarray((self.exits[0] == 0) & (self.exits.sum(axis=0) > 0) & (not self.smooth))
+
+    def of_kind(self, kind: str, cause: str | None = None) -> BoolArray:
+        return np.array([k == kind and cause in (None, own) for k, own, _ in self.labels])
 
     @property
     def stand_in_ages(self) -> IntArray:
@@ -111,20 +132,83 @@ class Layout:
     def names(self) -> list[str]:
         return [f"{term} in the {equation} equation" for _, equation, term in self.labels]
 
-    def ages(self) -> dict[str, dict[int, int]]:
-        """Each cause's effect at every age from the youngest at risk to the oldest."""
-        ages = range(np.flatnonzero(self.exits.sum(axis=0))[0], self.exits.shape[1])
-        return {
-            cause: {age: int(equation.effects[age]) for age in ages}
-            for cause, equation in zip(CAUSES, self.equations, strict=True)
-        }
 
-    def uncentring(self, size: int) -> FloatArray:
-        """The matrix that turns age effects at the terms' centres into effects at zero."""
-        matrix = np.eye(size)
-        for terms, offset, effects in self.equations:
-            matrix[np.unique(effects), offset : offset + len(terms)] = -self.centres[terms]
-        return matrix
+@dataclass
+class _Vector:
+    """The parameters as they are laid out. Each method adds some to the end."""
+
+    labels: list[Label] = field(default_factory=list)
+    start: list[float] = field(default_factory=list)
+    reach: list[float] = field(default_factory=list)
+    fixed: list[bool] = field(default_factory=list)
+
+    def add(self, label: Label, start: float, fixed: bool, reach: float = 1.0) -> int:
+        self.labels.append(label)
+        self.start.append(start)
+        self.reach.append(reach)
+        self.fixed.append(fixed)
+        return len(self.labels) - 1
+
+    def add_slope(self, cause: str, term: str, empty: Sequence[str], reach: float = 1.0) -> None:
+        if term in empty:
+            self.add((ZERO_HAZARD, cause, term), NEVER, True)
+        else:
+            self.add(("coefficient", cause, term), 0.0, False, reach)
+
+    def add_ages(
+        self, recipe: Recipe, event: int, exits: FloatArray, weighted: FloatArray
+    ) -> IntArray:
+        """Returns each age's place, and then one more that always has zero hazard."""
+        cause = CAUSES[event - 1]
+        if cause in recipe.designs and not exits[event].any():
+            raise InputError(
+                f"The loans in this model have no {cause} event, so that hazard cannot be "
+                "estimated. Use more loans or a longer period, or leave its formula out."
+            )
+        never = self.add(("baseline", cause, "ages with no event"), NEVER, True)
+        effects = np.full(exits.shape[1] + 1, never, dtype=np.uint32)
+        if recipe.baseline and cause in recipe.designs:
+            share = weighted[event].sum() / weighted.sum()
+            effects[:-1] = self.add(("baseline", cause, "constant"), np.log(share), False)
+            return effects
+        for age in np.flatnonzero(exits[event]):
+            share = weighted[event, age] / weighted[:, age].sum()
+            label = ("baseline", cause, f"age {age}")
+            effects[age] = self._add_effect(label, event, exits[:, age], np.log(share))
+        return effects
+
+    def add_category(self, factor: Coded, cause: str, empty: Sequence[str]) -> int:
+        for term in factor.dummies[cause]:
+            if term is None:
+                self.add((BASE, cause, factor.name), 0.0, True)
+            else:
+                self.add_slope(cause, term, empty)
+        return len(self.labels) - len(factor.levels)
+
+    def add_absorbed(self, factor: Coded, event: int, counts: FloatArray) -> int:
+        exits, weighted = counts
+        overall, at_risk = weighted[event].sum() / weighted.sum(), weighted.sum(axis=0)
+        for code, level in enumerate(factor.levels):
+            label = (ABSORBED, CAUSES[event - 1], f"{factor.name} = {level}")
+            if exits[event, code]:
+                ratio = weighted[event, code] / at_risk[code] / overall
+                self._add_effect(label, event, exits[:, code], np.log(ratio))
+            else:
+                self.add(label, NEVER, True)
+        return len(self.labels) - len(factor.levels)
+
+    def _add_effect(self, label: Label, event: int, exits: FloatArray, start: float) -> int:
+        if exits[0] > 0:
+            return self.add(label, start, False)
+        return self.add(label, start + _CERTAIN, fixed=event == 1 or not exits[1])
+
+
+def _check_size(head: int, bordering: int) -> None:
+    if head * bordering > _LARGEST_BORDER:
+        raise InputError(
+            f"{bordering:,} absorbed effects beside {head:,} other parameters are over the limit "
+            f"of {_LARGEST_BORDER:,} for their product. Absorb fewer levels, or use fewer terms."
+        )
 
 
 def _add_by_age(tables: Sequence[FloatArray]) -> FloatArray:

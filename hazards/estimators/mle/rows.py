@@ -25,11 +25,19 @@ def load_tile(x: FloatArray, centres: FloatArray, start: int, size: int, tile: F
             target[row] = source[row] - centre
 
 
-@kernel(fastmath={"contract"})
+@kernel()
 def fill_hazards(
     tile: FloatArray, age: IntArray, equation: Equation, theta: FloatArray, out: FloatArray
 ) -> None:
     """Set `out` to `exp(effect[age] + x'b)`."""
+    fill_log_hazards(tile, age, equation, theta, out)
+    exponentiate(out[: len(age)])
+
+
+@kernel(fastmath={"contract"})
+def fill_log_hazards(
+    tile: FloatArray, age: IntArray, equation: Equation, theta: FloatArray, out: FloatArray
+) -> None:
     terms, offset, effects = equation
     for row in range(len(age)):
         out[row] = theta[effects[np.uint16(age[row])]]
@@ -37,8 +45,12 @@ def fill_hazards(
         values, coefficient = tile[terms[k]], theta[offset + k]
         for row in range(len(age)):
             out[row] += coefficient * values[row]
-    for row in range(len(age)):
-        out[row] = fast_exp(out[row])
+
+
+@kernel(fastmath={"contract"})
+def exponentiate(values: FloatArray) -> None:
+    for row in range(len(values)):
+        values[row] = fast_exp(values[row])
 
 
 @kernel(fastmath={"contract", "reassoc"})
@@ -83,7 +95,27 @@ def add_survivals(
         if j >= in_fours:
             for row in range(size):
                 line[effects[np.uint16(age[row])]] -= work[row]
-        for k in range(j, len(terms)):
+        # Products with the later terms. Four share a pass, which then waits on no load.
+        singly = j + (len(terms) - j) % 4
+        for k in range(singly, len(terms), 4):
+            x0, x1, x2, x3 = (
+                tile[terms[k]],
+                tile[terms[k + 1]],
+                tile[terms[k + 2]],
+                tile[terms[k + 3]],
+            )
+            p0 = p1 = p2 = p3 = 0.0
+            for row in range(size):
+                own = work[row]
+                p0, p1, p2, p3 = (
+                    p0 + own * x0[row],
+                    p1 + own * x1[row],
+                    p2 + own * x2[row],
+                    p3 + own * x3[row],
+                )
+            for n, product in enumerate((p0, p1, p2, p3)):
+                line[offset + k + n] -= product
+        for k in range(j, singly):
             others, product = tile[terms[k]], 0.0
             for row in range(size):
                 product += work[row] * others[row]

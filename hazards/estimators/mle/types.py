@@ -1,28 +1,18 @@
 """Searching for borrower types from several starts, and stating them for people."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from hazards.compute.arrays import FloatArray
 from hazards.estimators.mle.layout import Layout
 from hazards.estimators.mle.mixture import unpack_types
+from hazards.estimators.mle.reported import Reported
 from hazards.fitting.newton import Derivatives, Maximum, NotConvergedError, maximize
 from hazards.panel.ages import CAUSES
 
 LIMIT = 10.0  # on locations: a type this far off never ends that way, for any practical purpose
 _SAME_MAXIMUM = 1e-3
-
-
-@dataclass(frozen=True)
-class StatedTypes:
-    """Parameters with the largest type as the baseline, and their derivative in the fitted ones."""
-
-    labels: list[tuple[str, str, str]]
-    values: FloatArray
-    jacobian: FloatArray
-    unbounded: list[int]
 
 
 def search_types(
@@ -62,23 +52,28 @@ def search_types(
     return best[0], len(best)
 
 
-def state_types(layout: Layout, theta: FloatArray) -> StatedTypes:
-    """Number the types by falling share, and move the first one's location into the age effects."""
+def add_types(reported: Reported, layout: Layout, theta: FloatArray) -> list[int]:
+    """Number the types by falling share, and move the first one's location into the age effects.
+
+    Returns the rows of the locations that lie at the edge of the range searched.
+    """
     locations, shares = unpack_types(theta, layout.size)
-    order, size = np.argsort(-shares), layout.size
-    own = np.vstack([np.zeros((3, len(theta))), np.eye(len(theta))[size:]]).reshape(
-        len(shares), 3, -1
-    )
-    rows, labels = list(np.eye(len(theta))[:size]), list(layout.labels)
-    for cause, equation in enumerate(layout.equations):
-        for effect in np.unique(equation.effects):
-            rows[effect] = rows[effect] + own[order[0], cause]
-    for number, k in enumerate(order, start=1):
-        rows += [own[k, cause] - own[order[0], cause] for cause in (0, 1)]
-        labels += [("location", cause, f"type {number}") for cause in CAUSES]
-    values = np.array(rows) @ theta
-    rows += [shares[k] * (own[k, 2] - shares @ own[:, 2]) for k in order]
-    labels += [("share", "", f"type {number}") for number in range(1, len(shares) + 1)]
-    far = np.abs(locations[order] - locations[order[0]]).ravel() > 0.7 * LIMIT
-    unbounded = (size + np.flatnonzero(far)).tolist()
-    return StatedTypes(labels, np.concatenate([values, shares[order]]), np.array(rows), unbounded)
+    order = np.argsort(-shares)
+    # By type, the derivatives in `theta` of its two locations and of its log odds.
+    own = np.vstack([np.zeros((3, len(theta))), np.eye(len(theta))[layout.size :]])
+    own = own.reshape(len(shares), 3, -1)
+    for k, cause in enumerate(CAUSES):
+        reported.shift_baselines(cause, locations[order[0], k], own[order[0], k])
+    unbounded = []
+    for number, one in enumerate(order, start=1):
+        for k, cause in enumerate(CAUSES):
+            gap = locations[one, k] - locations[order[0], k]
+            row = reported.add(
+                ("location", cause, f"type {number}"), gap, own[one, k] - own[order[0], k]
+            )
+            if abs(gap) > 0.7 * LIMIT:
+                unbounded.append(row)
+    for number, one in enumerate(order, start=1):
+        derivative = shares[one] * (own[one, 2] - shares @ own[:, 2])
+        reported.add(("share", "", f"type {number}"), shares[one], derivative)
+    return unbounded

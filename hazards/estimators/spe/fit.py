@@ -44,16 +44,19 @@ def fit_spe(
     regression: Literal["loans", "cell_means"] = "loans",
     choose_cells: Sequence[Sequence[str]] | None = None,
     holdout: float | str | None = None,
+    where: str | None = None,
 ) -> Fit:
     """Regress the log Kaplan-Meier hazards of each loan's last cell on its covariates.
 
     `cells` names the columns that, with age, form the cells; or `choose_cells` lists candidates,
     and cross-validation picks one. `size` loans are drawn with `seed`, except that the regression
-    on `"cell_means"` uses every loan. `replications` is for the bootstrap. `panel` and `holdout`
-    are as in `fit_mle`.
+    on `"cell_means"` uses every loan. `replications` is for the bootstrap. `panel`, `holdout`
+    and `where` are as in `fit_mle`.
 
     The SPE sees only variation between cells: read `warnings` and `details["visibility"]`.
     """
+    if prepay is None or default is None:
+        raise InputError("The SPE is a system of two equations. Give both prepay and default.")
     _check_options(size, seed, covariance, replications, regression)
     if (cells is None) == (choose_cells is None):
         raise InputError("Give either cells or choose_cells, and not both.")
@@ -66,7 +69,7 @@ def fit_spe(
         "replications": replications,
         "regression": regression,
     }
-    options = {"prepay": prepay, "default": default, "holdout": holdout, **settings}
+    options = {"prepay": prepay, "default": default, "holdout": holdout, "where": where, **settings}
     return fit_hazards(partial(_solve, **settings), panel, options)
 
 

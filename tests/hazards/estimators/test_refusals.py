@@ -150,9 +150,11 @@ def test_each_form_of_learnt_state_opens_again(rows, formula):
     np.testing.assert_allclose(again.predict(rows[:9]), fit.predict(rows)[:9])
 
 
-def test_a_transform_that_would_be_learnt_anew_is_refused(rows):
-    with pytest.raises(InputError, match=r"holds center\(x\) twice"):
-        Design.learn("I(center(x) * center(x))", rows)
+def test_a_transform_written_twice_is_learnt_once(rows):
+    design = Design.learn("I(center(x) * center(x))", rows)
+    np.testing.assert_allclose(
+        design.matrix(rows[:9])[:, 0], (rows["x"] - rows["x"].mean())[:9] ** 2
+    )
 
 
 @pytest.mark.parametrize("estimator", ["fit_mle", "fit_cox", "fit_spe"])

@@ -1,0 +1,90 @@
+"""The score test that a term's effect does not change with age."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hazards.compute.arrays import FloatArray
+from hazards.estimators.mle import joint
+from hazards.estimators.mle.blocks import make_block
+from hazards.estimators.mle.covariance import covariance_of
+from hazards.estimators.mle.identification import independent
+from hazards.estimators.mle.layout import Layout
+from hazards.estimators.mle.recipe import Recipe, trend_of
+from hazards.fitting.driver import likelihood_of
+from hazards.fitting.empty_levels import EmptyLevels
+from hazards.fitting.hypotheses import whole_term
+from hazards.fitting.newton import invert
+from hazards.panel.partitions import PartitionedPanel
+
+ALL_TERMS = "(all)"
+_COLUMNS = ["equation", "term", "statistic", "df", "p_value"]
+
+
+def proportionality_tests(
+    panel: PartitionedPanel,
+    recipe: Recipe,
+    empty: EmptyLevels,
+    fitted: Layout,
+    theta: FloatArray,
+    covariance: str,
+) -> pd.DataFrame:
+    """For each term, and for each equation, the test that its product with age adds nothing.
+
+    Grambsch and Therneau (1994), with age untransformed. A category's or a spline's columns are
+    tested together. Products that the model already has are passed over.
+    """
+    trends = {
+        cause: [term for term in design.terms if term not in empty.terms[cause]]
+        for cause, design in recipe.designs.items()
+    }
+    recipe = replace(recipe, trends=trends)
+    with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
+        layout = Layout.of(recipe, blocks.summaries, empty.terms)
+        place = {label: k for k, label in enumerate(layout.labels)}
+        old = [place[label] for label in fitted.labels]
+        point, free = np.zeros(layout.size), np.zeros(layout.size, dtype=bool)
+        point[old], free[old] = theta, ~fitted.fixed
+        _, gradient, hessian = likelihood_of(blocks, partial(joint.derivatives, layout))(point)
+
+        # Each product's score, less what the fitted parameters account for.
+        tested = [(cause, term) for cause in trends for term in trends[cause]]
+        products = np.zeros((layout.size, len(tested)))
+        for k, (cause, term) in enumerate(tested):
+            products[place["coefficient", cause, trend_of(term)], k] = 1
+        crossed = -hessian.times(products)
+        efficient = products - invert(hessian, free)[1](crossed)
+        information, alone = efficient.T @ crossed, np.diag(products.T @ crossed)
+        variance = information
+        if covariance != "unadjusted":
+            arguments = (covariance, recipe, blocks, layout, point)
+            variance = covariance_of(efficient.T, np.asarray, *arguments).matrix
+    scores = efficient.T @ gradient
+
+    groups: dict[tuple[str, str], list[int]] = {}
+    for cause in trends:
+        own = [k for k, (equation, _) in enumerate(tested) if equation == cause]
+        for k in own:
+            groups.setdefault((cause, whole_term(tested[k][1])), []).append(k)
+        groups[cause, ALL_TERMS] = own
+    rows = []
+    for (cause, term), members in groups.items():
+        is_new = independent(information[np.ix_(members, members)], alone[members])
+        own = list(compress(members, is_new))
+        if own:
+            statistic = _quadratic_form(scores[own], variance[np.ix_(own, own)])
+            rows.append((cause, term, statistic, len(own), special.chdtrc(len(own), statistic)))
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _quadratic_form(scores: FloatArray, variance: FloatArray) -> float:
+    """NaN if the variance is singular, as it is with fewer clusters than columns."""
+    if not independent(variance, np.abs(variance.diagonal())).all():
+        return np.nan
+    errors = np.sqrt(variance.diagonal())
+    ratios = scores / errors
+    return float(ratios @ np.linalg.solve(variance / np.outer(errors, errors), ratios))
