@@ -43,12 +43,17 @@ class StudyResults:
     @cached_property
     def loans(self) -> pd.DataFrame:
         """The loan table, as read, checked and selected."""
+        has_panel = (self.folder / "panel" / "_manifest.json").is_file()
+        if has_panel and _read_json(self.folder / "panel" / "_manifest.json")["summary"].get(
+            "ready"
+        ):
+            raise InputError(f"{self.folder} holds a ready panel and no loan table. Use its panel.")
         names = self._manifest("loans")["summary"]["partitions"]
         return self._read("loans", [f"{name}.parquet" for name in names]).drop(columns="_line")
 
     @cached_property
     def panel(self) -> pd.DataFrame:
-        """One row for each loan and quarter at risk."""
+        """One row for each loan and period at risk."""
         return self._read("panel", self._manifest("panel")["summary"]["partitions"])
 
     @cached_property

@@ -26,6 +26,7 @@ from pipelines.stored.market import load_market
 from pipelines.stored.panel import PanelSummary, check_terms, last_row_files
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.loans import Loans
+from pipelines.study.panel import FirstRows
 from pipelines.study.projection_checks import check_projection
 from pipelines.study.whole import Study, load_study
 
@@ -47,7 +48,10 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
     study = load_study(study_file)
     stages = [name for name in stages_for(study, default_targets(study)) if name in _INPUT_STAGES]
     doubts: list[str] = []
-    if study.loans and study.loans.format == "table":
+    if study.panel:
+        files = find_files(study.panel.path, "panel.path")
+        study = study.model_copy(update={"panel": FirstRows.of(study.panel, len(files))})
+    elif study.loans and study.loans.format == "table":
         files = find_files(study.loans.path, "loans.path")
         study = study.model_copy(update={"loans": SampledLoans.of(study.loans, len(files))})
     elif study.loans:
@@ -140,7 +144,7 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
 
 def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
     """Refuse a start outside the loans' dates. In a sample of the loans it is only a doubt."""
-    if "panel" not in outputs:
+    if "panel" not in outputs or not study.backtests:
         return []
     loans, doubts = outputs["loans"], []
     for name, test in study.backtests.items():

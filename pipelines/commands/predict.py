@@ -27,7 +27,8 @@ from pipelines.stored.loans import LoansSummary
 from pipelines.stored.panel import PanelSummary, check_terms, panel_files
 from pipelines.stored.parquet import as_arrow
 from pipelines.study.loans import NewLoans
-from pipelines.study.whole import load_study
+from pipelines.study.panel import NewRows
+from pipelines.study.whole import Study, load_study
 
 
 def predict_loans(
@@ -50,9 +51,7 @@ def predict_loans(
     target = target or store.reports / f"predictions_{model}.csv"
     _check_paths(loans, target)
     outputs = run_study(study_file, "estimate", out, resources, console)
-    assert study.loans is not None
-    kinds = LoansSummary.of(outputs["loans"]).kinds
-    new = study.model_copy(update={"loans": NewLoans.like(study.loans, loans, kinds)})
+    new = _with_new_loans(study, loans, outputs)
     console.say(f"\nNew loans, from {loans}:")
     store.staging("").mkdir(exist_ok=True)
     with (
@@ -62,26 +61,38 @@ def predict_loans(
     ):
         fit = load_fit(saved_fit(outputs["estimate"], model))
         run = Run(new, Store(Path(scratch), Path(scratch)), workers, console)
-        for stage in ("loans", "panel"):
+        for stage in ("panel",) if study.panel else ("loans", "panel"):
             outputs[stage] = run.bring_up_to_date(stage, outputs)
             _account_for(outputs[stage], console)
         panel = outputs["panel"]
         partitions = panel_files(panel, study.structural)
+        dates = ["quarter"] if "quarter" in PanelSummary.of(panel).columns else []
         blank: Counter[str] = Counter()
 
         def frames() -> Iterator[pd.DataFrame]:
-            for frame, gaps in workers.map(partial(_predict, fit), partitions):
+            for frame, gaps in workers.map(partial(_predict, fit, dates), partitions):
                 blank.update(gaps)
                 yield frame
 
         with naming(str(loans)), replacing(target) as temporary:
-            check_terms(study.hazard_models[model], panel)
+            check_terms(study.hazard_models[model], panel, fitting=False)
             (_write_csv if target.suffix.lower() == ".csv" else _write_parquet)(frames(), temporary)
+    period = PanelSummary.of(panel).period
     for why, count in blank.items():
-        console.warn(f"{count:,} new loans have quarters with no prediction: each {why}.")
-    if study.loans.censor_at:
+        console.warn(f"{count:,} new loans have {period}s with no prediction: each {why}.")
+    if study.loans and study.loans.censor_at:
         console.warn(f"No quarter after {study.loans.censor_at} is predicted (loans.censor_at).")
-    console.say(f"Wrote {PanelSummary.of(panel).rows:,} loan-quarters to {target}")
+    console.say(f"Wrote {PanelSummary.of(panel).rows:,} loan-{period}s to {target}")
+
+
+def _with_new_loans(study: Study, path: Path, outputs: dict[str, Output]) -> Study:
+    """The study with other loans, or other rows of a ready panel, in place of its own."""
+    if study.panel:
+        kinds = PanelSummary.of(outputs["panel"]).kinds
+        return study.model_copy(update={"panel": NewRows.like(study.panel, path, kinds)})
+    assert study.loans is not None
+    kinds = LoansSummary.of(outputs["loans"]).kinds
+    return study.model_copy(update={"loans": NewLoans.like(study.loans, path, kinds)})
 
 
 def _check_paths(loans: Path, target: Path) -> None:
@@ -102,12 +113,12 @@ def _account_for(output: Output, console: Console) -> None:
         console.warn(f"{count:,} new loans are left out: {why}.")
 
 
-def _predict(fit: Fit, partition: Partition) -> tuple[pd.DataFrame, Counter[str]]:
-    rows, (prepay, default), gaps = predict_partition(fit, partition, ["quarter"])
+def _predict(fit: Fit, dates: list[str], partition: Partition) -> tuple[pd.DataFrame, Counter[str]]:
+    rows, (prepay, default), gaps = predict_partition(fit, partition, dates)
     starts = loan_starts(rows["loan_id"])[:-1]
     counts = {why: int(np.logical_or.reduceat(gap, starts).sum()) for why, gap in gaps.items()}
-    frame = rows[["loan_id", "quarter", "age"]].assign(prepay=prepay, default=default)
-    return frame.astype({"loan_id": object, "quarter": object}), +Counter(counts)
+    frame = rows[["loan_id", *dates, "age"]].assign(prepay=prepay, default=default)
+    return frame.astype(dict.fromkeys(frame.select_dtypes("category"), object)), +Counter(counts)
 
 
 def _write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:

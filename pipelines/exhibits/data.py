@@ -2,19 +2,25 @@
 
 from pathlib import Path
 
-from hazards.reporting.tables.appendix import appendix_tables
+from hazards.reporting.tables.appendix import appendix_tables, termination_tables
 from pipelines.exhibits.files import write_table
 from pipelines.exhibits.findings import weighting_of
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
 from pipelines.stored.market import load_series
+from pipelines.stored.panel import READY_PERIOD
 from pipelines.stored.parquet import read_parquet
 from pipelines.stored.reports import FIGURES, TABLES
 from pipelines.study.inputs import HousePrices
 
 
 def write_appendix(sample: StoredFile, notes: list[str], folder: Path) -> None:
-    for name, table in appendix_tables(read_parquet(sample), notes).items():
+    rows = read_parquet(sample)
+    if READY_PERIOD in rows:  # the other tables' columns would be in units of the user's own
+        tables = termination_tables(rows, notes, rows[READY_PERIOD].iloc[0])
+    else:
+        tables = appendix_tables(rows, notes)
+    for name, table in tables.items():
         write_table(table, folder / TABLES, name)
 
 
@@ -27,14 +33,14 @@ def draw_curves(cells: Output, notes: list[str], folder: Path) -> None:
         read_parquet(cells.file(f"{name}_by_ltv.parquet"))
         for name in ("hazards", "survival", "incidence")
     )
-    weighting = weighting_of(hazards)
+    weighting, period = weighting_of(hazards), cells.summary["period"]
     notes = [weighting, *notes]
     bands = "Bands leave out the error of sampling the book." if weighting else ""
     figures = {
-        "prepayment_rates_by_ltv": hazard_figure(hazards, "prepay", notes),
-        "default_rates_by_ltv": hazard_figure(hazards, "default", notes),
-        "survival_by_ltv": survival_figure(survival, [bands, *notes]),
-        "incidence_by_ltv": incidence_figure(incidence, notes),
+        "prepayment_rates_by_ltv": hazard_figure(hazards, "prepay", notes, period),
+        "default_rates_by_ltv": hazard_figure(hazards, "default", notes, period),
+        "survival_by_ltv": survival_figure(survival, [bands, *notes], period),
+        "incidence_by_ltv": incidence_figure(incidence, notes, period),
     }
     for name, figure in figures.items():
         save_figure(figure, folder / FIGURES, name)

@@ -14,24 +14,30 @@ WEIGHTING = "_weighting"
 """In a study with weights, the column of stored curves that says how they are weighted."""
 
 _LEAST_AT_RISK = 100
-_OLDEST_AGE = 40  # quarters
+_OLDEST_AGE = {"quarter": 40, "month": 120}
 
 
-def incidence_findings(incidence: pd.DataFrame, hazards: pd.DataFrame, by: str) -> list[str]:
-    """Cumulative default and prepayment at the oldest age at which the groups are well observed."""
-    firm = hazards[(hazards["at_risk"] >= _LEAST_AT_RISK) & (hazards["age"] <= _OLDEST_AGE)]
+def incidence_findings(
+    incidence: pd.DataFrame, hazards: pd.DataFrame, by: str, period: str = "quarter"
+) -> list[str]:
+    """Cumulative default and prepayment at the oldest age at which the groups are well observed.
+
+    Curves without the column `by` are those of all loans together.
+    """
+    firm = hazards[(hazards["at_risk"] >= _LEAST_AT_RISK) & (hazards["age"] <= _OLDEST_AGE[period])]
     if firm.empty:
         return []
-    age = int(firm.groupby(by, observed=True)["age"].max().min())
-    rows = incidence.merge(firm.loc[firm["age"] == age, [by, "age"]]).to_dict("records")
+    grouped = by in hazards
+    age = int(firm.groupby(by, observed=True)["age"].max().min() if grouped else firm["age"].max())
+    keys = [by, "age"] if grouped else ["age"]
+    rows = incidence.merge(firm.loc[firm["age"] == age, keys]).to_dict("records")
     shares = "; ".join(
         f"{Number(row['defaulted'], 1, percent=True)} and {Number(row['prepaid'], 1, percent=True)}"
-        f" for {row[by]}"
+        + (f" for {row[by]}" if grouped else "")
         for row in rows
     )
-    text = (
-        f"By age {age} quarters, the shares defaulted and prepaid in each LTV group are {shares}."
-    )
+    scope = " in each LTV group" if grouped else ""
+    text = f"By age {age} {period}s, the shares defaulted and prepaid{scope} are {shares}."
     return [f"{text} {weighting_of(incidence)}".strip()] if rows else []
 
 

@@ -207,7 +207,9 @@ def _findings(inputs: Inputs, main: Regression) -> Iterator[str]:
     if "cells" in upstream:
         incidence = read_parquet(upstream["cells"].file("incidence_by_ltv.parquet"))
         hazards = read_parquet(upstream["cells"].file("hazards_by_ltv.parquet"))
-        yield from incidence_findings(incidence, hazards, LTV_GROUP)
+        yield from incidence_findings(
+            incidence, hazards, LTV_GROUP, upstream["cells"].summary["period"]
+        )
     for model in main.layout.models:
         scores = f"scores/{model}.parquet"
         if "validate" in upstream and scores in upstream["validate"].files:

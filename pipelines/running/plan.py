@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from hazards.errors import InputError
 from hazards.estimators.table import ESTIMATORS
 from pipelines.running.inputs import value_of
+from pipelines.study.panel import NEEDS_LOANS
 from pipelines.study.whole import Study
 
 
@@ -66,10 +67,10 @@ STAGES = {
         requires=("market.house_prices",),
     ),
     "panel": Stage(
-        "Build the loan-quarters and their covariates.",
-        needs=lambda study: ("loans", "market", "index"),
+        "Build the loan-quarters and their covariates, or read a ready panel.",
+        needs=lambda study: () if study.panel else ("loans", "market", "index"),
         requires=("market.rate",),
-        reads=("groups",),
+        reads=("groups", "panel"),
     ),
     "cells": Stage(
         "Count Kaplan-Meier hazards by cell and age.",
@@ -151,7 +152,11 @@ STAGES = {
 def stages_for(study: Study, targets: list[str]) -> list[str]:
     """The targets and all that they need, in running order, once the study is known to suffice."""
     order = _with_needs(study, targets)
+    if study.panel and {"loans", "market", "index"} & set(order):
+        raise InputError(f"The {order[-1]} stage {NEEDS_LOANS}. Build the panel from loans.")
     for name in order:
+        if name == "panel" and study.panel:  # it is read, so it needs no rate
+            continue
         for key in STAGES[name].requires:
             if not value_of(study, key):
                 section = f"{key}.NAME" if key in ("models", "projections", "backtests") else key
@@ -183,7 +188,7 @@ def default_targets(study: Study) -> list[str]:
         return ["report"]
     if study.cells or study.projections:
         return ["sample"] * bool(study.cells) + ["project"] * bool(study.projections)
-    if study.loans and market.rate and market.house_prices:
+    if study.panel or (study.loans and market.rate and market.house_prices):
         return ["panel"]
     given = {
         "loans": study.loans,

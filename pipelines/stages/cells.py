@@ -23,7 +23,7 @@ from pipelines.stored.cells import LTV_GROUP, UNWEIGHTED
 from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import write_parquet
 
-_DEFAULT_LTV_GROUPS = Grouping("ltv", (0.8, 0.9))
+_DEFAULT_LTV_GROUPS = {"decimal": Grouping("ltv", (0.8, 0.9)), "percent": Grouping("ltv", (80, 90))}
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -47,30 +47,38 @@ def build(build: Build) -> dict[str, Any]:
     return summary
 
 
+def _split_for_curves(panel: PanelSummary) -> Split:
+    """By the study's LTV groups or the usual ones. A panel without LTVs has one curve."""
+    if panel.ltv_units is None:
+        return Split([])
+    own = (group for group in panel.groups.values() if group.of == "ltv")
+    return Split([LTV_GROUP], {LTV_GROUP: next(own, _DEFAULT_LTV_GROUPS[panel.ltv_units])})
+
+
 def _write(inputs: Inputs, folder: Path) -> dict[str, Any]:
     panel, weighting = stored_panel(inputs), inputs.study.weighting
     by = unique(inputs.study.cells.by) if inputs.study.cells else []
     by = [key for key in by if key != "age"]  # cells are always by age
     usable = [name for name in panel.columns if name not in ("loan_id", "event")]
     require_columns(by, usable, "cells.by")
-    groups = PanelSummary.of(inputs.upstream["panel"]).groups.values()
-    ltv_groups = next((group for group in groups if group.of == "ltv"), _DEFAULT_LTV_GROUPS)
+    stored = PanelSummary.of(inputs.upstream["panel"])
+    curves = _split_for_curves(stored)
 
     weights = weighting.of_book
     require_columns([weights] if weights else [], usable, "weights")
-    splits = [Split(by), Split([LTV_GROUP], {LTV_GROUP: ltv_groups})]
-    (cells, ltv_counts), without_weight = count_splits(panel, splits, weights)
+    (cells, ltv_counts), without_weight = count_splits(panel, [Split(by), curves], weights)
     hazards = with_hazards(cells)
     said = {WEIGHTING: weighting.statement} if weighting.statement else {}
     for name, frame in {
         "cell_hazards": hazards,
         "hazards_by_ltv": with_hazards(ltv_counts),
-        "survival_by_ltv": survival_curves(ltv_counts, [LTV_GROUP]),
-        "incidence_by_ltv": cumulative_incidence(ltv_counts, [LTV_GROUP]),
+        "survival_by_ltv": survival_curves(ltv_counts, curves.by),
+        "incidence_by_ltv": cumulative_incidence(ltv_counts, curves.by),
     }.items():
         write_parquet(frame.assign(**said), folder / f"{name}.parquet")
         write_frame(frame, folder / REPORTS / f"{name}.csv")
     summary = {"headline": f"{len(hazards):,} cells", "cells": len(hazards), "by": by}
+    summary["period"] = stored.period
     if weights:
         write_parquet(with_hazards(count_panel(panel, by)), folder / UNWEIGHTED)
         summary |= {

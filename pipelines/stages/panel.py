@@ -13,16 +13,28 @@ from hazards.market.whole import Market
 from hazards.panel.building import Matches, expand_loans
 from hazards.panel.groups import Grouping, groupings
 from hazards.panel.matches import coverage
-from hazards.panel.rows import loan_starts
+from pipelines.readers.panel.partitions import read_panel
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
 from pipelines.stored.loans import LINE, LoansSummary, data_end, loan_files
 from pipelines.stored.market import load_market, missing_covariates
-from pipelines.stored.panel import BEFORE_ENTRY, LAST_ROWS
-from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
+from pipelines.stored.panel import BEFORE_ENTRY, write_rows
+from pipelines.stored.parquet import read_parquet, write_parquet
 
 
 def build(build: Build) -> dict[str, Any]:
+    ready = build.study.panel
+    summary, phrases = (read_panel(build, ready), []) if ready else _from_loans(build)
+    counts = (
+        "{rows:,} rows of {loans:,} loans, with {prepayments:,} prepayments and "
+        "{defaults:,} defaults".format(**summary)
+    )
+    groups = {name: group.model_dump() for name, group in build.study.groups.items()}
+    return {"headline": "; ".join([counts, *phrases]), **summary, "groups": groups}
+
+
+def _from_loans(build: Build) -> tuple[dict[str, Any], list[str]]:
+    """The summary, and phrases on how well the series serve the loans."""
     loans, series, index = (build.upstream[name] for name in ("loans", "market", "index"))
     market = load_market(series, index)
     if span := LoansSummary.of(loans).span:
@@ -47,17 +59,14 @@ def build(build: Build) -> dict[str, Any]:
             "Check the loans' dates."
         )
     filled = [partition for partition in partitions if partition["rows"]]
-    return {
-        "headline": "{rows:,} rows of {loans:,} loans, with {prepayments:,} prepayments and "
-        "{defaults:,} defaults".format(**totals)
-        + "".join(f"; {share}" for share in served.phrases),
+    summary = {
         "lacking": served.lacking,
         **totals,
         "partitions": [partition["file"] for partition in filled],
         "columns": filled[0]["columns"],
         "unavailable": missing_covariates(series),
-        "groups": {name: group.model_dump() for name, group in build.study.groups.items()},
     }
+    return summary, list(served.phrases)
 
 
 def _expand(
@@ -67,12 +76,7 @@ def _expand(
     panel = expand_loans(loans, market, groups, end)
     events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
     if len(panel.rows):
-        rows = as_arrow(panel.rows)
-        write_parquet(rows, folder / file.name)
-        write_parquet(
-            rows.take(loan_starts(panel.rows["loan_id"])[1:] - 1),
-            folder / LAST_ROWS / file.name,
-        )
+        write_rows(panel.rows, folder, file.name)
     if panel.before_entry is not None:
         write_parquet(panel.before_entry, folder / BEFORE_ENTRY / file.name)
     if len(panel.left_out):

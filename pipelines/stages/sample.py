@@ -10,7 +10,7 @@ from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.cells import unweighted_cells
-from pipelines.stored.panel import last_row_files
+from pipelines.stored.panel import READY_PERIOD, PanelSummary, last_row_files
 from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.stored.sample import SAMPLE_FILE
 
@@ -32,7 +32,9 @@ def _write(inputs: Inputs, folder: Path) -> dict[str, Any]:
     hazards, by = unweighted_cells(cells)
     draw = partial(_draw, hazards, by, study.sample.size, study.seed)
     sample = combine_samples(inputs.map(draw, last_row_files(panel)), study.sample.size)
-    write_parquet(sample.rows, folder / SAMPLE_FILE)
+    stored = PanelSummary.of(panel)
+    marks = {READY_PERIOD: stored.period} if stored.ready else {}
+    write_parquet(sample.rows.assign(**marks), folder / SAMPLE_FILE)
     loans = len(sample.rows)
     return {"headline": f"{loans:,} loans", "loans": loans, "left_out": sample.left_out}
 

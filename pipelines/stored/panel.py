@@ -1,7 +1,8 @@
 """The panel stage's files as a partitioned panel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Self
 
 import pandas as pd
@@ -13,11 +14,12 @@ from hazards.panel.groups import Grouping, groupings
 from hazards.panel.matches import ranked_areas
 from hazards.panel.origination import NEEDS
 from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.panel.rows import loan_starts
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
-from pipelines.stored.parquet import read_parquet
+from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
 from pipelines.study.models import AnyHazardModel
 from pipelines.study.structural import COVARIATES, Structural, structural_terms
 
@@ -25,6 +27,9 @@ _FROM_THE_RATE = (*COVARIATES, "market_rate", "poption", "latpoption", "burnout"
 
 LAST_ROWS = "_last_rows"
 """The folder with each loan's last row alone, for the stages that need no other."""
+
+READY_PERIOD = "_ready_period"
+"""In a sample from a ready panel, the column that names the unit of age."""
 
 BEFORE_ENTRY = "_before_entry"
 """The folder with late entrants' quarters before they were first observed."""
@@ -35,7 +40,8 @@ class PanelSummary:
     """What the panel stage records for later ones.
 
     `unavailable` says why a covariate is absent. `lacking` counts, for each series and area, the
-    loans without a value.
+    loans without a value. The fields with defaults are set for a `ready` panel: `kinds` says what
+    its further columns hold, and `undated` lists a `quarter` or `vintage` that is no full calendar.
     """
 
     partitions: list[str]
@@ -44,10 +50,16 @@ class PanelSummary:
     groups: dict[str, Grouping]
     unavailable: dict[str, str]
     lacking: dict[str, dict[str, int]]
+    ready: bool = False
+    period: str = "quarter"
+    kinds: dict[str, str] = field(default_factory=dict)
+    undated: Sequence[str] = ()
+    ltv_units: str | None = "decimal"
 
     @classmethod
     def of(cls, panel: Output) -> Self:
-        stored = {one.name: panel.summary[one.name] for one in fields(cls)}
+        names = {one.name for one in fields(cls)}
+        stored = {name: value for name, value in panel.summary.items() if name in names}
         return cls(**stored | {"groups": groupings(stored["groups"])})
 
 
@@ -84,6 +96,13 @@ class PanelFile:
         return rows.assign(**covariates.compute(rows, derived))[list(columns)]
 
 
+def write_rows(rows: pd.DataFrame, folder: Path, name: str) -> None:
+    """Store a partition whose rows lie loan after loan, and apart from it each loan's last row."""
+    table = as_arrow(rows)
+    write_parquet(table, folder / name)
+    write_parquet(table.take(loan_starts(rows["loan_id"])[1:] - 1), folder / LAST_ROWS / name)
+
+
 def panel_files(panel: Output, structural: Structural | None = None) -> tuple[PanelFile, ...]:
     return tuple(
         PanelFile(panel.file(name), panel.find(f"{BEFORE_ENTRY}/{name}"), structural)
@@ -101,7 +120,9 @@ def stored_panel(inputs: Inputs, model: AnyHazardModel | None = None) -> Partiti
     panel, terms = inputs.upstream["panel"], structural_terms(model) if model else []
     files = panel_files(panel, inputs.study.structural if terms else None)
     summary = PanelSummary.of(panel)
-    columns = tuple(unique([*summary.columns, *terms]))
+    # Validation takes any column with one of these names for a calendar, and groups by it.
+    hidden = summary.undated if inputs.stage == "validate" else ()
+    columns = tuple(name for name in unique([*summary.columns, *terms]) if name not in hidden)
     return PartitionedPanel(columns, files, summary.rows, inputs.workers)
 
 
@@ -110,7 +131,8 @@ def structural_keys(model: AnyHazardModel) -> list[str]:
     return ["structural"] if structural_terms(model) else []
 
 
-def check_terms(model: AnyHazardModel, panel: Output) -> None:
+def check_terms(model: AnyHazardModel, panel: Output, *, fitting: bool = True) -> None:
+    """Refuse a model whose terms, or whose hold-out if it is to be fitted, the panel lacks."""
     formulas, summary = model.formulas, PanelSummary.of(panel)
     for column in formula_columns(*formulas.values()):
         if column in summary.columns:
@@ -118,6 +140,12 @@ def check_terms(model: AnyHazardModel, panel: Output) -> None:
         if why := summary.unavailable.get(column) or NEEDS.get(column):
             raise InputError(f"The panel has no {column}. {why}")
     check_formulas(formulas, unique([*summary.columns, *COVARIATES]))
+    dated = "quarter" in summary.columns and "quarter" not in summary.undated
+    if fitting and isinstance(model.holdout, str) and not dated:
+        raise InputError(
+            "A hold-out by date needs a column quarter, with a date such as 2006Q1 or 2006-02 on "
+            "every row. Add it, name yours in panel.columns, or hold out a share of the loans."
+        )
 
 
 def losses_by_model(build: Build) -> list[str]:

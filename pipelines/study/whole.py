@@ -14,6 +14,7 @@ from pipelines.study.inputs import Market
 from pipelines.study.loans import Loans
 from pipelines.study.models import AnyHazardModel, Model, Spe
 from pipelines.study.monthly import Monthly
+from pipelines.study.panel import NEEDS_LOANS, ReadyPanel
 from pipelines.study.projections import Projection
 from pipelines.study.section import Section
 from pipelines.study.structural import Structural, StructuralSection
@@ -26,6 +27,7 @@ class Study(Section):
     title: str | None = None
     simulated: bool = False
     loans: Loans | None = None
+    panel: ReadyPanel | None = None
     market: Market = Market()
     lattice: Lattice | None = None
     groups: dict[str, Group] = Field(default_factory=dict)
@@ -84,6 +86,29 @@ class Study(Section):
     def model_labels(self) -> dict[str, str]:
         """The heading of each model in tables."""
         return {name: model.label or name for name, model in self.models.items()}
+
+    @model_validator(mode="after")
+    def _a_ready_panel_suffices(self) -> Self:
+        if self.panel is None:
+            return self
+        if self.loans:
+            raise ValueError(
+                "give either [loans], from which the panel is built, or a ready [panel], not both"
+            )
+        if self.market != Market() or self.lattice:
+            raise ValueError(
+                "a ready [panel] takes no [market] or [lattice]. Put the series in its file as "
+                "columns, or build the panel from [loans]"
+            )
+        wanting = [f"models.{name}" for name in self.models if name not in self.hazard_models]
+        for section in ("projections", "backtests", "monthly"):
+            wanting += [f"{section}.{name}" for name in getattr(self, section)]
+        if wanting:
+            raise ValueError(
+                f"each of these {NEEDS_LOANS}: {', '.join(wanting)}. Remove them, or build the "
+                "panel from loans"
+            )
+        return self
 
     @model_validator(mode="after")
     def _names_can_be_used(self) -> Self:

@@ -20,11 +20,14 @@ from hazards.reporting.plots.style import (
 )
 
 
-def plot_baselines(fit: Estimates, *, equation: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the log of the quarterly hazard when every term is zero, by age. Returns the axes.
+def plot_baselines(
+    fit: Estimates, *, equation: str | None = None, period: str = "quarter", ax: Axes | None = None
+) -> Axes:
+    """Draw the log of a period's hazard when every term is zero, by age. Returns the axes.
 
     Bars are pointwise 95% intervals, and an age without an estimate is a gap. `equation` picks
-    "prepay" or "default"; otherwise both are drawn. Without `ax`, the plot gets a new figure.
+    "prepay" or "default"; otherwise both are drawn. `period`, "quarter" or "month", names the unit
+    of age. Without `ax`, the plot gets a new figure.
     """
     if not isinstance(fit, Estimates) or (baselines := fit.baselines).empty:
         raise InputError("There are no baseline hazards to draw. Give one fit of a hazard model.")
@@ -41,8 +44,8 @@ def plot_baselines(fit: Estimates, *, equation: str | None = None, ax: Axes | No
         colour = line_style(position)["color"]
         ax.vlines(ages, level - margin, level + margin, color=colour, alpha=0.4)
         points += ax.plot(ages, level, ".", color=colour, markersize=4)
-    ax.set_ylabel("Log of the quarterly hazard")
-    age_axis(ax)
+    ax.set_ylabel(f"Log of the {period}ly hazard")
+    age_axis(ax, period)
     if len(equations) > 1:
         name_lines(ax, "", [equation_label(name) for name in equations], points)
     else:
@@ -50,7 +53,9 @@ def plot_baselines(fit: Estimates, *, equation: str | None = None, ax: Axes | No
     return ax
 
 
-def baseline_figure(fit: Estimates, heading: str, notes: Sequence[str]) -> Figure:
+def baseline_figure(
+    fit: Estimates, heading: str, notes: Sequence[str], period: str = "quarter"
+) -> Figure:
     """`plot_baselines` with a panel per equation."""
     caveat = "The log hazard when every term is zero. Bars are pointwise 95% intervals."
     equations = fit.baselines["equation"].unique()
@@ -58,7 +63,7 @@ def baseline_figure(fit: Estimates, heading: str, notes: Sequence[str]) -> Figur
         figure = new_figure(f"Baseline hazards: {heading}", [caveat, *notes], height=2.9)
         panels = figure.subplots(1, len(equations), squeeze=False)[0]
         for axes, equation in zip(panels, equations, strict=True):
-            plot_baselines(fit, equation=equation, ax=axes)
+            plot_baselines(fit, equation=equation, period=period, ax=axes)
         for axes in panels[1:]:
             axes.set_ylabel("")
     return figure

@@ -36,13 +36,19 @@ Cause = Literal["prepay", "default"]
 
 
 def plot_hazards(
-    hazards: pd.DataFrame, *, cause: Cause = "prepay", legend: bool = True, ax: Axes | None = None
+    hazards: pd.DataFrame,
+    *,
+    cause: Cause = "prepay",
+    legend: bool = True,
+    period: str = "quarter",
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw a cause's conditional rate, in percent a quarter, against age. Returns the axes.
+    """Draw a cause's conditional rate, in percent a period, against age. Returns the axes.
 
     `hazards` is the result of `cell_hazards`, and each of its groups gets a line. An age with fewer
     than 100 loans at risk is a hollow point off the line, and does not set the scale: above the
-    scale it is a triangle. Without `ax`, the plot gets a new figure.
+    scale it is a triangle. `period`, "quarter" or "month", names the unit of age. Without `ax`, the
+    plot gets a new figure.
     """
     check_choice("cause", cause, EQUATIONS)
     column = f"{cause}_hazard"
@@ -55,20 +61,25 @@ def plot_hazards(
         rates, few = 100 * cells[column], cells["at_risk"] < FEW_AT_RISK
         _draw_line(ax, rates.mask(few), position)
         _draw_hollow(ax, rates[few], position, top)
-    ax.set(ylim=(0, top), ylabel=f"{EQUATIONS[cause]} rate (% per quarter)")
-    age_axis(ax)
+    ax.set(ylim=(0, top), ylabel=f"{EQUATIONS[cause]} rate (% per {period})")
+    age_axis(ax, period)
     if legend:
         name_lines(ax, *_names(hazards))
     return ax
 
 
 def plot_incidence(
-    incidence: pd.DataFrame, *, cause: Cause = "prepay", legend: bool = True, ax: Axes | None = None
+    incidence: pd.DataFrame,
+    *,
+    cause: Cause = "prepay",
+    legend: bool = True,
+    period: str = "quarter",
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the percentage of loans that have ended by a cause, against age. Returns the axes.
 
-    `incidence` is the result of `incidence`, and each of its groups gets a line. Without `ax`, the
-    plot gets a new figure.
+    `incidence` is the result of `incidence`, and each of its groups gets a line. `period`,
+    "quarter" or "month", names the unit of age. Without `ax`, the plot gets a new figure.
     """
     check_choice("cause", cause, EQUATIONS)
     column = _EXITS[cause]
@@ -79,13 +90,15 @@ def plot_incidence(
         ax.step(*_steps(curve[column], start=0), where="post", **line_style(position))
     ax.set_ylabel(f"{column.capitalize()} so far (% of loans)")
     ax.set_ylim(0, None, auto=None)
-    age_axis(ax)
+    age_axis(ax, period)
     if legend:
         name_lines(ax, *_names(incidence))
     return ax
 
 
-def hazard_figure(hazards: pd.DataFrame, cause: Cause, notes: Sequence[str] = ()) -> Figure:
+def hazard_figure(
+    hazards: pd.DataFrame, cause: Cause, notes: Sequence[str] = (), period: str = "quarter"
+) -> Figure:
     """`plot_hazards` over the loans at risk: Deng, Quigley and Van Order (1996), figs 1-2."""
     caveat = ""
     if (hazards["at_risk"] < FEW_AT_RISK).any():
@@ -97,20 +110,22 @@ def hazard_figure(hazards: pd.DataFrame, cause: Cause, notes: Sequence[str] = ()
         title = f"Conditional {EQUATIONS[cause].lower()} rates"
         figure = new_figure(title, [caveat, *notes], height=5)
         rates, at_risk = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-        plot_hazards(hazards, cause=cause, legend=False, ax=rates).set_xlabel("")
+        plot_hazards(hazards, cause=cause, legend=False, period=period, ax=rates).set_xlabel("")
         for position, cells in enumerate(_groups(hazards)):
             _draw_line(at_risk, cells["at_risk"], position)
         at_risk.set(yscale="log", ylabel="Loans at risk\n(log scale)")
         at_risk.set_ylim(0.8 * 10 ** np.floor(np.log10(hazards["at_risk"].min())), None)
         at_risk.yaxis.set_major_formatter("{x:,.10g}")
         at_risk.yaxis.set_minor_locator(NullLocator())
-        age_axis(at_risk)
+        age_axis(at_risk, period)
         figure.align_ylabels()
         add_legend(figure, *_names(hazards))
     return figure
 
 
-def survival_figure(curves: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
+def survival_figure(
+    curves: pd.DataFrame, notes: Sequence[str] = (), period: str = "quarter"
+) -> Figure:
     """The result of `survival_curves`, a panel per cause."""
     caveat = (
         "Bands are pointwise 95% intervals, and each panel has its own scale. A curve for one "
@@ -130,20 +145,22 @@ def survival_figure(curves: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
                 )
             lowest, highest = axes.get_ylim()
             axes.set(title=title, ylim=(max(lowest, 0), min(highest, 101)))
-            age_axis(axes)
+            age_axis(axes, period)
         panels[0].set_ylabel("Survival (%)")
         add_legend(figure, *_names(curves.drop(columns="cause")))
     return figure
 
 
-def incidence_figure(incidence: pd.DataFrame, notes: Sequence[str] = ()) -> Figure:
+def incidence_figure(
+    incidence: pd.DataFrame, notes: Sequence[str] = (), period: str = "quarter"
+) -> Figure:
     """`plot_incidence` for both causes, side by side."""
     with styled():
         notes = ["Each panel has its own scale.", *notes]
         figure = new_figure("Cumulative prepayment and default", notes, height=3.8)
         prepaid, defaulted = figure.subplots(1, 2, sharex=True)
-        plot_incidence(incidence, cause="prepay", legend=False, ax=prepaid)
-        plot_incidence(incidence, cause="default", legend=False, ax=defaulted)
+        plot_incidence(incidence, cause="prepay", legend=False, period=period, ax=prepaid)
+        plot_incidence(incidence, cause="default", legend=False, period=period, ax=defaulted)
         add_legend(figure, *_names(incidence))
     return figure
 
@@ -210,6 +227,6 @@ def _draw_hollow(axes: Axes, rates: pd.Series, position: int, top: float) -> Non
 
 
 def _steps(shares: pd.Series, start: float) -> tuple[list[int], list[float]]:
-    """Ages and percentages, from the start of the first quarter at risk."""
+    """Ages and percentages, from the start of the first period at risk."""
     ages = shares.index.tolist()
     return [ages[0] - 1, *ages], [100 * start, *(100 * shares)]

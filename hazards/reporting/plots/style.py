@@ -94,8 +94,9 @@ def whole_ticks(axes: Axes) -> None:
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
-def age_axis(axes: Axes) -> None:
-    axes.set_xlabel("Loan age (quarters)")
+def age_axis(axes: Axes, period: str = "quarter") -> None:
+    check_choice("period", period, ("quarter", "month"))
+    axes.set_xlabel(f"Loan age ({period}s)")
     axes.set_xlim(0, None, auto=None)
     whole_ticks(axes)
 

@@ -40,7 +40,7 @@ _LTV: Bins = [
 ]
 _EVENTS = {2: "Default", 1: "Prepayment", 0: "Censored"}
 _COLUMNS = ("Frequency", "Percent", "Cumulative frequency", "Cumulative percent")
-_CENSORED = "A censored loan is counted in the last quarter in which it was at risk."
+_CENSORED = "A censored loan is counted in the last {} in which it was at risk."
 
 # Rounding puts 0.8 on its edge whether it came from a division or from single precision.
 _EDGE_DECIMALS = 7
@@ -52,32 +52,15 @@ def appendix_tables(rows: pd.DataFrame, notes: Sequence[str] = ()) -> dict[str, 
     The rows need `age`, `event`, `eqr`, `ltv` and `vintage`. A4 is left out if they have no
     `income_ratio`. Every table counts every loan: missing values get a row of their own.
     """
-    if rows.empty:
-        raise InputError("There are no loans for the appendix tables. Draw a sample that has some.")
-    age, event, eqr, ltv, vintage = (
-        _numbers(rows, name) for name in ("age", "event", "eqr", "ltv", "vintage")
-    )
-    unknown = set(event[~np.isnan(event)]) - _EVENTS.keys()
-    if unknown:
-        raise InputError(
-            f"The sample's event column holds {listing(sorted(unknown))}. "
-            "Use 0 for censored, 1 for prepaid and 2 for defaulted."
-        )
-    tables = {}
+    tables = termination_tables(rows, notes)
+    eqr, ltv, vintage = (_numbers(rows, name) for name in ("eqr", "ltv", "vintage"))
 
     def add(number: str, subject: str, heading: str, found: Frequencies, *own_notes: str) -> None:
-        tables[f"appendix_{number.lower()}"] = Table(
-            f"Distribution of {subject}",
-            header=((heading, *_COLUMNS),),
-            body=_frequency_rows(found, len(rows)),
-            notes=(*own_notes, *notes),
-            number=number,
-        )
+        table = _table(number, subject, heading, found, len(rows), (*own_notes, *notes))
+        tables[f"appendix_{number.lower()}"] = table
 
-    add("A1", "loan age at termination", "Age (quarters)", _by_value(age), _CENSORED)
-    events = [(label, int((event == code).sum())) for code, label in _EVENTS.items()]
-    add("A2", "loan terminations", "Type of termination", events)
-    add("A3", "equity ratios at termination", "Equity ratio", _binned(eqr, _EQUITY), _CENSORED)
+    censored = _CENSORED.format("quarter")
+    add("A3", "equity ratios at termination", "Equity ratio", _binned(eqr, _EQUITY), censored)
     if "income_ratio" in rows:
         incomes = _binned(_numbers(rows, "income_ratio"), _INCOME)
         add("A4", "borrower income at origination", "Income / area median", incomes)
@@ -85,6 +68,43 @@ def appendix_tables(rows: pd.DataFrame, notes: Sequence[str] = ()) -> dict[str, 
     add("A5", "loan-to-value ratios at origination", "LTV (%)", ltvs if ltvs[-1][1] else ltvs[:-1])
     add("A6", "years of origination", "Year", _by_value(vintage))
     return tables
+
+
+def termination_tables(
+    rows: pd.DataFrame, notes: Sequence[str] = (), period: str = "quarter"
+) -> dict[str, Table]:
+    """`appendix_a1` and `appendix_a2`, which need only each last row's `age` and `event`."""
+    if rows.empty:
+        raise InputError("There are no loans for the appendix tables. Draw a sample that has some.")
+    age, event = _numbers(rows, "age"), _numbers(rows, "event")
+    unknown = set(event[~np.isnan(event)]) - _EVENTS.keys()
+    if unknown:
+        raise InputError(
+            f"The sample's event column holds {listing(sorted(unknown))}. "
+            "Use 0 for censored, 1 for prepaid and 2 for defaulted."
+        )
+    ages, heading = _by_value(age), f"Age ({period}s)"
+    age_notes = (_CENSORED.format(period), *notes)
+    events = [(label, int((event == code).sum())) for code, label in _EVENTS.items()]
+    loans = len(rows)
+    return {
+        "appendix_a1": _table("A1", "loan age at termination", heading, ages, loans, age_notes),
+        "appendix_a2": _table(
+            "A2", "loan terminations", "Type of termination", events, loans, notes
+        ),
+    }
+
+
+def _table(
+    number: str, subject: str, heading: str, found: Frequencies, loans: int, notes: Sequence[str]
+) -> Table:
+    return Table(
+        f"Distribution of {subject}",
+        header=((heading, *_COLUMNS),),
+        body=_frequency_rows(found, loans),
+        notes=tuple(notes),
+        number=number,
+    )
 
 
 def _numbers(rows: pd.DataFrame, name: str) -> FloatArray:

@@ -23,6 +23,7 @@ from pipelines.readers.values.states import postal_code
 from pipelines.study.loans import Loans
 
 MOST_FILES = 2_000
+_LOAN_KINDS = ("table", "freddie", "fannie")
 _AGENCY_LEVELS = ("state", "msa", "zip3")
 # Nearly any column of numbers lies among codes as dense as these, so its name has to agree.
 _DENSE_CODES = {"zip3": "zip|postal", "zip": "zip|postal", "county": "county|fips"}
@@ -55,7 +56,16 @@ def propose(folder: Path) -> Proposal:
         except InputError as error:
             proposal.unused[file] = " ".join(str(error).split())
     found = _grouped(found, proposal)
-    loans = [item for item in found if item.kind in ("table", "freddie", "fannie")]
+    loans = [item for item in found if item.kind in _LOAN_KINDS]
+    panels = [item for item in found if item.kind == "panel"]
+    if panels and not loans:
+        proposal.loans = max(panels, key=_size)
+        others = [item.path for item in found if item is not proposal.loans]
+        proposal.unused |= dict.fromkeys(others, "A study of a ready panel reads nothing else.")
+        return proposal
+    for item in panels:
+        found.remove(item)
+        proposal.unused[item.path] = "It is a ready panel, and the study builds one from the loans."
     if loans:
         proposal.loans = max(loans, key=_size)
         _look_at_loans(proposal, proposal.loans)
@@ -106,7 +116,7 @@ def _grouped(found: list[Download], proposal: Proposal) -> list[Download]:
     """Files that are parts of one input as one download, whose path names just them."""
     groups = defaultdict(list)
     for item in found:
-        parts = item.kind in ("table", "freddie", "fannie") or item.family
+        parts = item.kind in (*_LOAN_KINDS, "panel") or item.family
         groups[(item.kind, item.family) if parts else item.path].append(item)
     joined = []
     for items in groups.values():

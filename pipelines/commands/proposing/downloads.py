@@ -15,13 +15,14 @@ from pipelines.readers.market.layouts import find_layout, open_series
 from pipelines.readers.market.series import by_quarter, observations_in
 from pipelines.readers.market.source import NATION, Layout, Role, Source
 from pipelines.readers.names import name_key, snake_case
+from pipelines.readers.panel.opening import FIELDS as PANEL_FIELDS
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Table
 from pipelines.readers.values.states import postal_code
 from pipelines.study.inputs import Rate, SeriesFile, TableFile
 from pipelines.study.loans import Loans
 
-Kind = Literal["table", "freddie", "fannie", "sales", "rate", "house_prices", "other"]
+Kind = Literal["table", "panel", "freddie", "fannie", "sales", "rate", "house_prices", "other"]
 
 LARGEST_SERIES = 50_000_000
 """Bytes. A larger file is not tried as a series, which is read whole, unless it is Zillow's."""
@@ -33,7 +34,12 @@ _SALES = {
 }
 _NATIONAL = SeriesFile.model_validate({})
 _KEY = "market.series.NAME"
-_HEADINGS = [*FIELDS, *(heading for choices in _SALES.values() for heading in choices), "value"]
+_HEADINGS = [
+    *FIELDS,
+    *PANEL_FIELDS,
+    *(heading for choices in _SALES.values() for heading in choices),
+    "value",
+]
 # A plain table does not say what it holds, so the heading of its values or its file's name has to.
 _VALUE_HEADINGS: dict[str, Role] = {
     r"(mortgage|market)?rate": "rate",
@@ -77,6 +83,9 @@ def recognise(path: Path) -> Download:
         if path.stat().st_size > LARGEST_SERIES:
             raise
         return _series(path)  # the headings of series may single out a sheet
+    has_panel_fields = all(table.find(name) is not None for name in PANEL_FIELDS)
+    if has_panel_fields and table.find("end_date") is None:
+        return Download(path, "panel", "a ready panel, with one row a loan and period")
     if sum(table.find(name) is not None for name in FIELDS) >= 2:
         name_columns(table, Loans.model_validate({"path": path}))
         return Download(path, "table", "a table with one row a loan")

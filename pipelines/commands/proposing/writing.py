@@ -13,6 +13,15 @@ _VARIANCE = (
     "variance = { A = 0.0, B = 0.0025, C = 0.0 }  "
     "# assumed: one house strays 10% a year from the index"
 )
+_PANEL_LINES = (
+    'period = "quarter"  # assumed: the unit of age, or "month"',
+    "events = { prepaid = [1], defaulted = [2] }  # assumed: files differ on these codes",
+    "",
+    "# [models.mle]",
+    '# estimator = "mle"',
+    '# prepay = "COLUMN + COLUMN"',
+    '# default = "COLUMN + COLUMN"',
+)
 
 
 def study_text(proposal: Proposal, home: Path) -> str:
@@ -33,7 +42,10 @@ def study_text(proposal: Proposal, home: Path) -> str:
         return ["", *_comment(about), f"[{title}]", *keys, *lines]
 
     lines = [*_comment("Proposed by `hazards init`. Paths are relative to this file."), "seed = 1"]
-    if loans := proposal.loans:
+    loans = proposal.loans
+    if loans and loans.kind == "panel":
+        lines += section("panel", loans, *_PANEL_LINES)
+    elif loans:
         layout = [] if loans.kind == "table" else [f'format = "{loans.kind}"']
         lines += section("loans", loans, *layout, *(line for _, line in _limits(proposal)))
     if proposal.rate:
@@ -60,6 +72,8 @@ def study_text(proposal: Proposal, home: Path) -> str:
 
 def cautions(proposal: Proposal) -> list[str]:
     """What the reader has to add or decide."""
+    if proposal.loans and proposal.loans.kind == "panel":
+        return ["Check the panel's period and events, and name its columns in a model."]
     needs = {
         "loans": proposal.loans,
         "market.rate": proposal.rate,
