@@ -1,6 +1,9 @@
 """The joint likelihood against four peers on a million rows, and its memory on 25 million.
 
-usage: python benchmarks/likelihood.py [speed] [glm] [wide] [memory]
+usage: python benchmarks/likelihood.py [everyday] [speed] [glm] [wide] [memory] [levels] [STUDY]
+
+STUDY is the data folder of a study on real loans, such as data/vintages, whose panel has fico,
+purpose, occupancy and zip3. With it, `everyday` runs on a million of its rows too.
 
 pyfixest runs from .venv-peers (`make peers`) and coxph from Rscript. A peer that is absent is
 reported as such. Every peer fits both causes; reading the data is timed for none.
@@ -9,6 +12,7 @@ reported as such. Every peer fits both causes; reading the data is timed for non
 import os
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -21,16 +25,26 @@ from pipelines.commands.demo import write_demo
 
 PEERS = Path(__file__).parent.parent / ".venv-peers" / "bin" / "python"
 FOUR = ["poption", "pneq", "ltv", "unemploy"]
+EVERYDAY = {  # the formula, what is absorbed, and the target
+    "Four plain terms": (" + ".join(FOUR), [], 20),
+    "Two splines, two categories, five plain terms": (
+        "bs(poption, df=5) + bs(cltv, df=5) + purpose + occupancy"
+        " + pneq + ltv + unemploy + fico + sato",
+        [],
+        10,
+    ),
+    "350 absorbed levels": (" + ".join(FOUR), ["zone"], 10),
+}
 
 PYFIXEST = """
 import sys, time, warnings, pandas as pd, pyfixest as pf
 warnings.simplefilter("ignore")
 rows = pd.read_parquet(sys.argv[1])
 def fit(data):
-    return [pf.fepois(f"{y} ~ {sys.argv[2]} | age", data, vcov="iid") for y in ("y1", "y2")]
+    return [pf.fepois(f"{y} ~ {sys.argv[2]} | {sys.argv[3]}", data, vcov="iid") for y in ("y1", "y2")]
 fit(rows[:50_000])
 started = time.perf_counter()
-first = fit(rows)[0].coef().iloc[0]
+first = fit(rows)[0].coef()[sys.argv[4] if sys.argv[4:] else "poption"]
 print(time.perf_counter() - started, first)
 """
 COXPH = """
@@ -98,7 +112,7 @@ def speed(covariates: int, with_glm: bool = False) -> None:
         if PEERS.exists():
             rows.to_parquet(f"{scratch}/rows.parquet")
             peers["pyfixest fepois"] = run(
-                PEERS, "-c", PYFIXEST, f"{scratch}/rows.parquet", formula
+                PEERS, "-c", PYFIXEST, f"{scratch}/rows.parquet", formula, "age"
             ).output.split()
         if shutil.which("Rscript"):
             rows.to_csv(f"{scratch}/rows.csv", index=False, float_format="%.8g")
@@ -117,6 +131,52 @@ def speed(covariates: int, with_glm: bool = False) -> None:
     target("Speed over the fastest peer", fastest / ours, least=10)
 
 
+def everyday_rows(study: str | None) -> pd.DataFrame:
+    """About a million rows with two categories and 350 zones: real ones, or else simulated."""
+    if study:
+        panel = hazards.open_study(study).panel.dropna(subset=[*FOUR, "fico", "zip3"])
+        ids = panel["loan_id"].astype(str)
+        rows = panel[pd.util.hash_array(ids.to_numpy()) % len(panel) < 1_000_000]
+        commonest = rows["zip3"].value_counts().index[:349]
+        rows = rows.assign(
+            zone=rows["zip3"].astype(str).where(rows["zip3"].isin(commonest), "rest")
+        )
+    else:
+        rows, rng = hazards.simulate(32_000, seed=1).panel()[:1_000_000], np.random.default_rng(1)
+        loan = rows["loan_id"].cat.codes.to_numpy()
+        drawn = {
+            "purpose": rng.choice(["purchase", "cash_out", "no_cash_out"], 32_000),
+            "occupancy": rng.choice(["primary", "second_home", "investment"], 32_000),
+            "zone": rng.integers(0, 350, 32_000).astype(str),
+            "fico": rng.normal(720, 50, 32_000).round(),
+        }
+        rows = rows.assign(**{name: values[loan] for name, values in drawn.items()})
+    texts = ["loan_id", "purpose", "occupancy", "zone"]
+    rows = rows[[*texts, "age", "event", *FOUR, "cltv", "fico", "sato"]].reset_index(drop=True)
+    return rows.astype(dict.fromkeys(texts, str)).astype(dict.fromkeys(texts, "category"))
+
+
+def everyday(study: str | None) -> None:
+    rows = everyday_rows(study)
+    heading(f"{len(rows):,} {'real' if study else 'simulated'} rows, both causes, the whole call")
+    with TemporaryDirectory() as scratch:
+        file = f"{scratch}/rows.parquet"
+        rows.assign(y1=1 * (rows["event"] == 1), y2=1 * (rows["event"] == 2)).to_parquet(file)
+        for name, (formula, absorb, least) in EVERYDAY.items():
+            call = partial(hazards.fit_mle, rows, prepay=formula, default=formula, absorb=absorb)
+            estimate, ours = call().params["prepay", "unemploy"], best_of(3, call)
+            print(f"{name}: fit_mle {ours:.2f} s, unemploy {estimate:.3f}")
+            if not PEERS.exists():
+                print("pyfixest fepois: not installed")
+                continue
+            effects = " + ".join(["age", *absorb])
+            peer = run(PEERS, "-c", PYFIXEST, file, formula, effects, "unemploy").output.split()
+            print(
+                f"{name}: pyfixest fepois {float(peer[-2]):.1f} s, unemploy {float(peer[-1]):.3f}"
+            )
+            target("Speed over pyfixest", float(peer[-2]) / ours, least=least)
+
+
 def first_call() -> None:
     with TemporaryDirectory() as empty:
         os.environ["NUMBA_CACHE_DIR"] = empty
@@ -125,21 +185,32 @@ def first_call() -> None:
     print(f"First call: {cold:.1f} s compiling, once per installation; {warm:.2f} s from the cache")
 
 
-def memory() -> None:
-    heading("780,443 loans from the stored panel")
+def memory(levels: int = 0) -> None:
+    heading(f"780,443 simulated loans from the stored panel, {levels:,} absorbed levels")
     with TemporaryDirectory() as scratch:
         study = write_demo(Path(scratch, "inputs"), 780_443)
         text, formula = study.read_text(), " + ".join(FOUR)
         model = f'[models.mle]\nestimator = "mle"\nprepay = "{formula}"\ndefault = "{formula}"\n'
+        if levels:
+            model += 'absorb = ["zone"]\n'
+            for file in Path(scratch, "inputs", "loans").glob("*.csv"):
+                loans = pd.read_csv(file, dtype=str)
+                zones = np.random.default_rng(1).integers(0, levels, len(loans))
+                loans.assign(zone=zones).to_csv(file, index=False)
         study.write_text(text[: text.index("\n[models.")] + "\n" + model)
         print(run_hazards("panel", study, "--out", scratch).output.splitlines()[3])
         fitted = run_hazards("estimate", study, "--out", scratch)
     print(f"hazards estimate: {fitted.seconds:.1f} s")
-    target("Peak memory, GiB", fitted.gib, most=2)
+    target("Peak memory, GiB", fitted.gib, most=4 if levels else 2)
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["speed", "glm", "wide", "memory"]
+    wanted = sys.argv[1:] or ["everyday", "speed", "glm", "wide", "memory", "levels"]
+    if "everyday" in wanted:
+        for study in [*(word for word in wanted if Path(word, "panel").is_dir()), None]:
+            everyday(study)
+    if "levels" in wanted:
+        memory(levels=5_000)
     if "speed" in wanted:
         speed(4, with_glm="glm" in wanted)
         first_call()

@@ -4,26 +4,19 @@ import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
 from hazards.estimators.mle.blocks import Block
-from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.levels import (
-    LevelSums,
-    add_level_curvatures,
-    add_level_effects,
-    add_level_survivals,
-    add_levels,
-    assembled,
-    no_sums,
-)
-from hazards.estimators.mle.rows import (
-    TILE,
-    Equations,
+from hazards.estimators.mle.layout import Equation, Layout
+from hazards.estimators.mle.rows import TILE, Equations, add_terms, event_terms, exponentiate
+from hazards.estimators.mle.sums import (
+    Sums,
+    Tile,
     add_curvatures,
     add_survivals,
-    add_terms,
-    event_terms,
-    exponentiate,
-    fill_log_hazards,
-    load_tile,
+    assembled,
+    empty_tile,
+    hessian_of,
+    load_rows,
+    no_sums,
+    own_curvatures,
 )
 from hazards.fitting.bordered import Bordered
 from hazards.fitting.newton import Derivatives
@@ -45,12 +38,8 @@ def row_scores(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
 def row_meat(layout: Layout, scores: FloatArray, block: Block) -> Bordered:
     """The sum over rows of the score's outer product."""
     first, second = scores
-    upper, sums = np.zeros((layout.core, layout.core)), no_sums(layout)
     products = np.column_stack([first * first, first * second, second * second])
-    data, rows = (block.x, layout.centres, block.age), np.arange(len(first))
-    add_curvatures(*data, layout.equations, rows, products, upper)
-    add_level_curvatures(*data, block.codes, layout.equations, layout.starts, rows, products, sums)
-    return assembled(upper, sums)
+    return hessian_of(layout, block, np.empty((2, 0)), np.arange(len(first)), products)
 
 
 def head_scores(
@@ -64,11 +53,16 @@ def head_scores(
 
 
 def _evaluate(layout: Layout, theta: FloatArray, block: Block, scores: FloatArray) -> Derivatives:
-    gradient, upper, sums = np.zeros(layout.size), np.zeros((layout.core,) * 2), no_sums(layout)
+    """A survival's first derivative equals its second, so the sums give most of the gradient."""
+    gradient, sums = np.zeros(layout.size), no_sums(layout)
     data = (block.x, layout.centres, block.age, block.codes, layout.equations, layout.starts)
     loans = (block.end, block.event, block.weight)
-    value = _joint(*data, loans, theta, gradient, upper, sums, scores)
-    return value, gradient, assembled(upper, sums)
+    value = _joint(*data, loans, theta, empty_tile(layout), sums, gradient, scores)
+    gradient += own_curvatures(layout, sums)
+    for cause, (terms, offset, effects) in enumerate(layout.equations):
+        by_age = sums.by_effect[2 * np.unique(effects) + cause]
+        gradient[offset : offset + len(terms)] += by_age.sum(axis=0)[terms]
+    return value, gradient, assembled(layout, sums)
 
 
 @kernel()
@@ -81,31 +75,25 @@ def _joint(
     starts: IntArray,
     loans: Loans,
     theta: FloatArray,
+    tile: Tile,
+    sums: Sums,
     gradient: FloatArray,
-    hessian: FloatArray,
-    sums: LevelSums,
     scores: FloatArray,
 ) -> float:
-    """Unless `scores` is empty, it gets each row's derivatives in its two log hazards."""
+    """`gradient` gets the events' first derivatives less their second.
+
+    Unless `scores` is empty, it gets each row's derivatives in its two log hazards.
+    """
     ends, events, weights = loans
-    tile, work = np.empty((len(centres), TILE)), np.empty(TILE)
-    hazards, run_ends = np.empty((2, TILE)), np.empty(TILE, np.int64)
-    a, b = hazards[0], hazards[1]
-    running = np.zeros((TILE + 1, max(len(equations[0].terms), len(equations[1].terms)) + 1))
-    event_rows, slopes, curvatures = (
-        np.empty(TILE, np.int64),
-        np.empty((TILE, 2)),
-        np.empty((TILE, 3)),
-    )
-    value, loan, by_effect = 0.0, 0, np.zeros(len(hessian))
+    hazards, ended = np.empty((2, TILE)), np.empty(TILE, np.int64)
+    slopes, curvatures = np.empty((TILE, 2)), np.empty((TILE, 3))
+    a, b, value, loan = hazards[0], hazards[1], 0.0, 0
     for start in range(0, len(age), TILE):
-        size = min(TILE, len(age) - start)
-        ages = age[start : start + size]
-        load_tile(x, centres, start, size, tile)
+        size = load_rows(x, centres, age, codes, equations, starts, start, tile)
         for cause in range(2):
-            fill_log_hazards(tile, ages, equations[cause], theta, hazards[cause])
-            add_level_effects(codes, start, size, starts[cause], theta, hazards[cause])
-            exponentiate(hazards[cause, :size])
+            _fill_hazards(
+                tile, equations[cause], starts[cause], cause, theta, hazards[cause, :size]
+            )
         found, row, subtotal = 0, 0, 0.0
         while row < size:
             weight, stop = weights[loan], min(ends[loan] - start, size)
@@ -114,7 +102,7 @@ def _joint(
                     log, g1, g2, h11, h12, h22 = event_terms(a[stop - 1], b[stop - 1], events[loan])
                     a[stop - 1] = b[stop - 1] = 0.0
                     subtotal += weight * log
-                    event_rows[found] = start + stop - 1
+                    ended[found] = stop - 1
                     slopes[found, 0], slopes[found, 1] = weight * g1, weight * g2
                     curvatures[found, 0], curvatures[found, 1] = weight * h11, weight * h12
                     curvatures[found, 2] = weight * h22
@@ -125,40 +113,44 @@ def _joint(
                     a[k] *= weight
                     b[k] *= weight
             row = stop
+        add_curvatures(tile, starts, ended[:found], curvatures[:found], sums)
         for cause in range(2):
-            equation, own = equations[cause], hazards[cause]
-            subtotal += add_survivals(tile, ages, equation, own, gradient, hessian, by_effect, work)
-            if len(codes):
-                add_level_survivals(
-                    tile,
-                    ages,
-                    codes,
-                    start,
-                    equation,
-                    starts[cause],
-                    own,
-                    gradient,
-                    sums,
-                    running,
-                    run_ends,
-                )
-            for n, row in enumerate(event_rows[:found]):
-                add_terms(x, centres, row, age[row], equation, slopes[n, cause], gradient)
-                add_levels(codes, row, starts[cause], slopes[n, cause], gradient)
-        value += subtotal
-        ended = event_rows[:found]
-        add_curvatures(x, centres, age, equations, ended, curvatures, hessian)
-        if len(codes):
-            add_level_curvatures(x, centres, age, codes, equations, starts, ended, curvatures, sums)
-        if scores.size:
-            for k in range(size):
-                scores[0, start + k], scores[1, start + k] = -a[k], -b[k]
+            equation, own_starts, own = equations[cause], starts[cause], hazards[cause, :size]
+            subtotal += add_survivals(tile, equation, own_starts, cause, own, sums)
             for n in range(found):
-                scores[0, event_rows[n]], scores[1, event_rows[n]] = slopes[n, 0], slopes[n, 1]
-    for k in range(len(hessian)):
-        gradient[k] += by_effect[k]
-        hessian[k, k] += by_effect[k]
+                row, rest = start + ended[n], slopes[n, cause] - curvatures[n, 2 * cause]
+                add_terms(x, centres, row, age[row], equation, rest, gradient)
+                _add_levels(codes, row, own_starts, rest, gradient)
+            if scores.size:
+                for k in range(size):
+                    scores[cause, start + k] = -own[k]
+                for n in range(found):
+                    scores[cause, start + ended[n]] = slopes[n, cause]
+        value += subtotal
     return value
+
+
+@kernel()
+def _fill_hazards(
+    tile: Tile, equation: Equation, starts: IntArray, cause: int, theta: FloatArray, out: FloatArray
+) -> None:
+    out[:] = 0.0
+    for factor in range(len(starts) + 1):
+        if factor == 0 or starts[factor - 1] >= 0:
+            places = tile.places[cause, factor]
+            for row in range(len(out)):
+                out[row] += theta[places[row]]
+    exponentiate(tile.terms, equation, theta, out)
+
+
+@kernel(forceinline=True)
+def _add_levels(
+    codes: IntArray, row: int, starts: IntArray, scale: float, vector: FloatArray
+) -> None:
+    """Add `scale` to the place of each of a row's levels that `vector` is long enough to have."""
+    for factor in range(len(starts)):
+        if 0 <= starts[factor] < len(vector):
+            vector[starts[factor] + codes[factor, row]] += scale
 
 
 @kernel()
@@ -179,4 +171,4 @@ def _add_by_group(
         for n, group in enumerate(groups):
             row = first_row + n
             add_terms(x, centres, row, age[row], equation, scores[cause, row], totals[group])
-            add_levels(codes, row, own_starts, scores[cause, row], totals[group])
+            _add_levels(codes, row, own_starts, scores[cause, row], totals[group])

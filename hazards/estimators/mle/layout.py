@@ -31,8 +31,8 @@ class Equation(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """Both equations' coefficients, for terms less `centres`, and their age effects: the `core`.
-    Then each coded factor's levels, from `starts[cause, factor]`. All but the largest absorbed
+    """Both equations' coefficients, for terms less `centres`, and their age effects. Then
+    each coded factor's levels, from `starts[cause, factor]`. All but the largest absorbed
     factor make up the `head`.
 
     Every age or absorbed level with an event of a kind has its own effect. Two sorts have their
@@ -42,7 +42,7 @@ class Layout:
 
     equations: tuple[Equation, Equation]
     starts: IntArray
-    core: int
+    causes: IntArray
     head: int
     centres: FloatArray
     labels: list[Label]
@@ -78,7 +78,7 @@ class Layout:
         first, second = (
             Equation(*slopes[k], vector.add_ages(recipe, k + 1, exits, weighted)) for k in (0, 1)
         )
-        core = head = len(vector.labels)
+        head = len(vector.labels)
         starts = np.full((2, len(recipe.coded)), -1, dtype=np.int64)
         for number, factor in enumerate(recipe.coded):
             head = len(vector.labels)
@@ -92,7 +92,7 @@ class Layout:
         return cls(
             equations=(first, second),
             starts=starts,
-            core=core,
+            causes=np.array([CAUSES.index(cause) for _, cause, _ in vector.labels]),
             head=head,
             centres=centres,
             labels=vector.labels,
@@ -109,6 +109,10 @@ class Layout:
     def unsurvived(self) -> BoolArray:
         """The ages whose free effects are infinite, as every loan at risk ends."""
         return np.asarray((self.exits[0] == 0) & (self.exits.sum(axis=0) > 0) & (not self.smooth))
+
+    @property
+    def slopes(self) -> int:
+        return sum(len(equation.terms) for equation in self.equations)
 
     def of_kind(self, kind: str, cause: str | None = None) -> BoolArray:
         return np.array([k == kind and cause in (None, own) for k, own, _ in self.labels])

@@ -15,13 +15,12 @@ from hazards.estimators.mle.layout import Layout
 from hazards.estimators.mle.rows import (
     TILE,
     Equations,
-    add_curvatures,
-    add_survivals,
     event_terms,
-    fill_hazards,
+    exponentiate,
     load_tile,
     symmetric,
 )
+from hazards.estimators.mle.sums import hessian_of
 from hazards.fitting.newton import Derivatives
 
 _LOANS_AT_ONCE = 1_000
@@ -80,9 +79,10 @@ def _evaluate(
             whole += sign * (flat.T @ flat)
         if scores is not None:
             np.add.at(scores, loan[some], weight[some, None] * means)
-    _add_all_survivals(*data, scaled, upper)
     ended = np.flatnonzero(event)
-    add_curvatures(*data, end[ended] - 1, curvatures[ended], upper)
+    whole[: layout.size, : layout.size] += hessian_of(
+        layout, block, scaled, end[ended] - 1, curvatures[ended]
+    ).head
     logits = np.arange(layout.size + 2, size, 3)
     others = shares[1:]
     whole[np.ix_(logits, logits)] -= weight.sum() * (np.diag(others) - np.outer(others, others))
@@ -98,29 +98,11 @@ def _hazards(
         ages = age[start : start + TILE]
         load_tile(x, centres, start, len(ages), tile)
         for cause in range(2):
-            fill_hazards(tile, ages, equations[cause], theta, hazards[cause, start:])
+            own, effects = hazards[cause, start : start + len(ages)], equations[cause].effects
+            for row in range(len(ages)):
+                own[row] = theta[effects[ages[row]]]
+            exponentiate(tile, equations[cause], theta, own)
     return hazards
-
-
-@kernel()
-def _add_all_survivals(
-    x: FloatArray,
-    centres: FloatArray,
-    age: IntArray,
-    equations: Equations,
-    hazards: FloatArray,
-    hessian: FloatArray,
-) -> None:
-    tile, work, unused = np.empty((len(centres), TILE)), np.empty(TILE), np.zeros(len(hessian))
-    by_effect = np.zeros(len(hessian))
-    for start in range(0, len(age), TILE):
-        ages = age[start : start + TILE]
-        load_tile(x, centres, start, len(ages), tile)
-        for cause in range(2):
-            own = hazards[cause, start:]
-            add_survivals(tile, ages, equations[cause], own, unused, hessian, by_effect, work)
-    for k in range(len(hessian)):
-        hessian[k, k] += by_effect[k]
 
 
 @kernel(fastmath={"contract", "reassoc"})
