@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hazards.curves.frames import cell_hazards as cell_hazards
     from hazards.curves.frames import incidence as incidence
     from hazards.curves.frames import survival as survival
+    from hazards.effects.marginal import marginal_effects as marginal_effects
     from hazards.errors import InputError as InputError
     from hazards.estimators.cox import fit_cox as fit_cox
     from hazards.estimators.mle.fit import fit_mle as fit_mle
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from hazards.reporting.plots.coefficients import plot_coefficients as plot_coefficients
     from hazards.reporting.plots.curves import plot_hazards as plot_hazards
     from hazards.reporting.plots.curves import plot_incidence as plot_incidence
+    from hazards.reporting.plots.effects import plot_effect as plot_effect
     from hazards.reporting.projection_figures import plot_projection as plot_projection
     from hazards.reporting.tables.regression import table as table
     from hazards.results_folder import open_study as open_study
@@ -64,11 +66,13 @@ _MODULES = {
     "fit_spe": "estimators.spe.fit",
     "fit_spread": "spreads.fit",
     "incidence": "curves.frames",
+    "marginal_effects": "effects.marginal",
     "open_study": "results_folder",
     "plot_backtest": "reporting.backtest",
     "plot_baselines": "reporting.plots.baselines",
     "plot_calibration": "reporting.plots.calibration",
     "plot_coefficients": "reporting.plots.coefficients",
+    "plot_effect": "reporting.plots.effects",
     "plot_hazards": "reporting.plots.curves",
     "plot_incidence": "reporting.plots.curves",
     "plot_projection": "reporting.projection_figures",

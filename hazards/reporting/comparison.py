@@ -3,15 +3,17 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from numbers import Real
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import pandas as pd
 
-from hazards.errors import InputError
-from hazards.reporting.term_labels import factors, term_label
+from hazards.errors import InputError, suggestion
+from hazards.fitting.arguments import names_in
+from hazards.fitting.hypotheses import whole_term
+from hazards.reporting.term_labels import factors, name_key, names_of, term_label
 
 # Equations come in this order, and any others after them under their own names.
 EQUATIONS = {"prepay": "Prepayment", "default": "Default"}
@@ -51,6 +53,7 @@ class Fit(Protocol):
 
 
 Fits = Fit | Mapping[str, Fit] | Sequence[Fit] | Sequence[tuple[str, Fit]]
+Names = str | Sequence[str]
 Truth: TypeAlias = Mapping[tuple[str, str], float] | pd.Series | pd.DataFrame
 
 
@@ -73,6 +76,25 @@ class Comparison:
     columns: Sequence[Sequence[Column]]
     truth: Sequence[Column]
     labels: Mapping[str, str]
+
+    def showing(self, keep: Names | None, drop: Names, order: Names) -> "Comparison":
+        """With only the terms kept and not dropped, and those of `order` first."""
+        kept = list(self.labels) if keep is None else self._named("keep", keep)
+        wanted = set(kept) - set(self._named("drop", drop))
+        if self.labels and not wanted:
+            raise InputError("keep and drop leave no term to show. Keep at least one.")
+        terms = [term for term in (*self._named("order", order), *self.labels) if term in wanted]
+        return replace(self, labels={term: self.labels[term] for term in terms})
+
+    def _named(self, option: str, names: Names) -> list[str]:
+        terms = []
+        for name in names_in(option, names):
+            found = [term for term in self.labels if name_key(name) in names_of(term)]
+            if not found:
+                advice = suggestion(name, map(whole_term, self.labels))
+                raise InputError(f"{option} names {name}, which no model here has. {advice}")
+            terms += found
+        return terms
 
 
 def compare(fits: Fits, labels: Mapping[str, str] | None, truth: Truth | None) -> Comparison:

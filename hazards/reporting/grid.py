@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 _LARGEST_IN_FULL = 1e15
 _CONTROL_CODE = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -14,20 +14,37 @@ _CONTROL_CODE = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 class Number:
     """A number and how to show it. With `percent`, the value is a fraction: 0.045 is 4.5%.
 
-    A value that is not zero never shows as zero.
+    A value that is not zero never shows as zero. With `upper`, it is an interval's lower end.
 
     >>> [str(Number(value)) for value in (-1234.5, 0.00042, -3e-7, -0.0)]
     ['-1,234.500', '0.00042', '-3e-07', '0.000']
     >>> str(Number(0.045, digits=1, parentheses=True, percent=True))
     '(4.5%)'
+    >>> str(Number(1.5, 1, stars=2)), str(Number(-1, 1, upper=2))
+    ('1.5**', '[-1.0, 2.0]')
     """
 
     value: float
     digits: int = 3
     parentheses: bool = False
     percent: bool = False
+    stars: int = 0
+    upper: float | None = None
+
+    @property
+    def ends(self) -> tuple["Number", "Number"]:
+        """An interval's two ends."""
+        assert self.upper is not None
+        return replace(self, upper=None), replace(self, value=self.upper, upper=None)
+
+    @property
+    def overhang(self) -> int:
+        """How many characters follow the last digit."""
+        return self.stars + (self.parentheses or self.upper is not None)
 
     def __str__(self) -> str:
+        if self.upper is not None:
+            return "[{}, {}]".format(*self.ends)
         shown = self.value * (100 if self.percent else 1) + 0.0  # adding 0.0 clears a signed zero
         if math.isnan(shown):
             text = "n/a"
@@ -36,7 +53,7 @@ class Number:
             compact = vanishes or abs(shown) >= _LARGEST_IN_FULL
             text = f"{shown:.2g}" if compact else f"{shown:,.{self.digits}f}"
             text += "%" if self.percent else ""
-        return f"({text})" if self.parentheses else text
+        return (f"({text})" if self.parentheses else text) + "*" * self.stars
 
 
 @dataclass(frozen=True)
@@ -81,6 +98,11 @@ class Grid:
         return len(unspanned(self.header[0]))
 
     @property
+    def most_stars(self) -> int:
+        cells = (cell for row in self.body for cell in row)
+        return max((cell.stars for cell in cells if isinstance(cell, Number)), default=0)
+
+    @property
     def caption(self) -> str:
         return f"Table {self.number}. {self.title}" if self.number else self.title
 
@@ -93,6 +115,25 @@ class Grid:
                 for name in names[first : first + columns]:
                     name.append(str(content))
         return [": ".join(filter(None, name)) for name in names]
+
+
+def with_ends_apart(table: Grid) -> Grid:
+    """Each row of intervals as two labelled rows, for formats whose cells hold one number."""
+    body: list[Row] = []
+    for row in table.body:
+        ends = {
+            place: cell.ends
+            for place, cell in enumerate(row)
+            if isinstance(cell, Number) and cell.upper is not None
+        }
+        if not ends:
+            body.append(row)
+            continue
+        above = body[-1][0]
+        for side, name in enumerate(("lower", "upper")):
+            cells = [ends[place][side] if place in ends else cell for place, cell in enumerate(row)]
+            body.append((f"{above} ({table.beneath}, {name})", *cells[1:]))
+    return replace(table, body=tuple(body))
 
 
 def placed(row: Row) -> Iterator[tuple[int, int, str | Number]]:

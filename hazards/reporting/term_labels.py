@@ -46,6 +46,35 @@ def factors(term: str) -> list[tuple[str, str | None]]:
     return [(expression, level), *(factors(rest[1:]) if rest else [])]
 
 
+def names_of(term: str) -> set[tuple[str, ...]]:
+    """What a column answers to, each as a `name_key`: its own name, its term's and its variable's.
+
+    >>> name_key("ltv") in names_of("bs(ltv, df=4)[2]")
+    True
+    """
+    expressions = [expression for expression, _ in factors(term)]
+    variables = [_unwrapped(expression)[1] for expression in expressions]
+    return {name_key(name) for name in (term, ":".join(expressions), ":".join(variables))}
+
+
+def name_key(name: str) -> tuple[str, ...]:
+    """A name whatever its spacing and the order of its factors."""
+    return tuple(sorted(map(repr, factors(name.replace(" ", "")))))
+
+
+def is_basis(term: str) -> bool:
+    """Whether a column is one of a spline's or a polynomial's, which mean nothing one by one."""
+    return any(_unwrapped(expression)[0] in _BASES for expression, _ in factors(term))
+
+
+def _unwrapped(expression: str) -> tuple[str, str]:
+    """A category's or a basis's function and its variable. Anything else has no function."""
+    call = _CALL.fullmatch(expression)
+    if call and call[1] in {"C", *_BASES}:
+        return call[1], call[2][: _first_outside_parentheses(call[2], ",")]
+    return "", expression
+
+
 def _first_outside_parentheses(text: str, marks: str) -> int:
     depth = 0
     for match in _STRUCTURE.finditer(text):
@@ -59,10 +88,7 @@ def _factor_label(expression: str, level: str | None, labels: Mapping[str, str])
     if level is None:
         return _expression_label(expression, labels)
 
-    function, variable = "", expression
-    call = _CALL.fullmatch(expression)
-    if call and call[1] in {"C", *_BASES}:
-        function, variable = call[1], call[2][: _first_outside_parentheses(call[2], ",")]
+    function, variable = _unwrapped(expression)
     value = level.removeprefix("T.")
     for written in (expression, variable):
         for key in (f"{written}[{level}]", f"{written}[{value}]"):

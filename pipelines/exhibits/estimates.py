@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from hazards.errors import naming
 from hazards.fitting.results import Fit
 from hazards.reporting.comparison import compare
 from hazards.reporting.tables.regression import table
@@ -76,15 +77,10 @@ def distinct_heading(study: Study, model: str) -> str:
 def write_regression(regression: Regression, notes: list[str], folder: Path) -> str:
     """Write the table, and return it as text."""
     layout = regression.layout
-    shown = table(
-        regression.fits(),
-        title=layout.title,
-        statistic=layout.statistic,
-        digits=layout.digits,
-        labels=layout.labels,
-        truth=regression.truth(),
-        notes=notes,
-    )
+    options = layout.model_dump(exclude={"models", "truth", "marginal_effects", "effect_plots"})
+    fits, truth = regression.fits(), regression.truth()
+    with naming(f"tables.{regression.name}"):
+        shown = table(fits, truth=truth, notes=notes, **options)
     write_table(shown, folder / TABLES, regression.name)
     return shown.to_text()
 
@@ -97,8 +93,11 @@ def draw_coefficients(regression: Regression, notes: list[str], folder: Path) ->
     fits = regression.fits()
     if warned := [heading for heading, fit in fits if cautions(fit)]:
         notes = [f"Read the report's warnings on {', '.join(warned)}.", *notes]
-    compared = compare(fits, regression.layout.labels, regression.truth())
-    if figure := coefficient_figure(compared, notes):
+    layout = regression.layout
+    compared = compare(fits, layout.labels, regression.truth())
+    if figure := coefficient_figure(
+        compared.showing(layout.keep, layout.drop, layout.order), notes
+    ):
         save_figure(figure, folder / FIGURES, "coefficients")
 
 

@@ -1,14 +1,17 @@
-"""The study's `[tests.NAME]` sections, worked out from the saved fits."""
+"""The study's `[tests.NAME]` sections and tests of proportional hazards, from the saved fits."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from hazards.errors import naming
 from hazards.fitting.hypotheses import ChiSquareTest
+from hazards.reporting.tables.effects import proportionality_table
 from hazards.reporting.tables.validation import hypothesis_table, tested_terms
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.inputs import Inputs
+from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
 from pipelines.stored.fits import load_fit, saved_fit
 
@@ -41,3 +44,11 @@ def write_tests(inputs: Inputs, notes: list[str], folder: Path) -> None:
     write_frame(pd.DataFrame(records), folder / REPORTS / "tests.csv")
     table = hypothesis_table(shown, [*notes, *dict.fromkeys(warnings)])
     write_table(table, folder / REPORTS / "tables", "tests")
+
+
+def write_proportionality(
+    saved: list[tuple[str, StoredFile]], labels: Mapping[str, str], notes: list[str], folder: Path
+) -> None:
+    tests = [(heading, load_fit(file).details["proportional_hazards"]) for heading, file in saved]
+    table = proportionality_table(tests, labels, notes)
+    write_table(table, folder / REPORTS / "tables", "proportional_hazards")

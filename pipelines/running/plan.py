@@ -39,7 +39,9 @@ def _estimate_needs(study: Study) -> tuple[str, ...]:
 
 
 def _tables_needs(study: Study) -> tuple[str, ...]:
-    return (*["cells"] * bool(study.hazard_models), *_sample_if_used(study), "estimate")
+    has_effects = any(table.reads_the_panel for table in study.tables.values())
+    own = ["panel"] * has_effects + ["cells"] if study.hazard_models else []
+    return (*own, *_sample_if_used(study), "estimate")
 
 
 def _project_needs(study: Study) -> tuple[str, ...]:
@@ -115,6 +117,7 @@ STAGES = {
             "hazard_models",
             "tables",
             "tests",
+            "structural",
             "labels",
             "model_labels",
             "title",

@@ -1,12 +1,14 @@
-"""The tables stage: regression tables, tests, the 1996 paper's appendix, and curves."""
+"""The tables stage: regression tables, effects, tests, the 1996 paper's appendix, and curves."""
 
 from pathlib import Path
 from typing import Any
 
 from pipelines.exhibits.data import draw_curves, write_appendix
-from pipelines.exhibits.estimates import regressions, write_regression
-from pipelines.exhibits.hypotheses import write_tests
+from pipelines.exhibits.effects import make_effect_plots, make_marginal_effects
+from pipelines.exhibits.estimates import distinct_heading, regressions, write_regression
+from pipelines.exhibits.hypotheses import write_proportionality, write_tests
 from pipelines.running.build import Build
+from pipelines.stored.fits import saved_fit
 from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.stored.sample import SAMPLE_FILE
 
@@ -17,6 +19,15 @@ def build(build: Build) -> dict[str, Any]:
         build.make(f"table-{regression.name}", write_regression, regression, notes)
         for regression in regressions(build.inputs)
     ]
+    make_marginal_effects(build, notes)
+    make_effect_plots(build, notes)
+    tested = [
+        (distinct_heading(build.study, name), saved_fit(build.upstream["estimate"], name))
+        for name, model in build.study.hazard_models.items()
+        if getattr(model, "proportional_hazards", False)
+    ]
+    if tested:
+        build.make("proportionality", write_proportionality, tested, build.study.labels, notes)
     if build.study.tests:
         build.make("tests", write_tests, build.inputs, notes)
     if sample := build.upstream.get("sample"):

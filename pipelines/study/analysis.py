@@ -2,7 +2,7 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, PositiveInt, field_validator, model_validator
 
 from pipelines.study.section import Section, StudyPath
 
@@ -30,10 +30,26 @@ class Sample(Section):
 class Table(Section):
     models: tuple[str, ...] = Field(min_length=1)
     title: str | None = None
-    statistic: Literal["t", "se"] = "t"
+    statistic: Literal["t", "se", "ci", "p"] = "t"
     digits: int = Field(default=3, ge=0, le=10)
     labels: dict[str, str] = Field(default_factory=dict)
     truth: StudyPath | None = None
+    stars: bool | tuple[float, ...] = False
+    hazard_ratios: bool = False
+    keep: tuple[str, ...] | None = None
+    drop: tuple[str, ...] = ()
+    order: tuple[str, ...] = ()
+    marginal_effects: bool = False
+    effect_plots: tuple[str, ...] = ()
+
+    @field_validator("keep", "drop", "order", "effect_plots", mode="before")
+    @classmethod
+    def _one_name_is_a_list(cls, names: object) -> object:
+        return (names,) if isinstance(names, str) else names
+
+    @property
+    def reads_the_panel(self) -> bool:
+        return self.marginal_effects or bool(self.effect_plots)
 
 
 class Backtest(Section):

@@ -97,7 +97,8 @@ def coefficient_figure(compared: Comparison, notes: Sequence[str]) -> Figure | N
 
 
 def _rows_by_equation(compared: Comparison) -> dict[str, Rows]:
-    estimated = dict.fromkeys(key for own in compared.columns for key in _values(own))
+    keys = (key for own in compared.columns for key in _values(own))
+    estimated = dict.fromkeys(key for key in keys if key[1] in compared.labels)
     return {
         equation: {
             (equation, term): label

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from hazards.reporting.grid import Grid, Number, unspanned
+from hazards.reporting.grid import Grid, Number, unspanned, with_ends_apart
 
 _FORMULA = re.compile(r"[\t\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")  # full-width forms too
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
@@ -19,15 +19,18 @@ def as_csv(table: Grid) -> str:
     """One header row, the rows, an empty row, then the title and notes in the first column.
 
     Numbers are bare and have ten significant digits: a spreadsheet would read (7.52) as -7.52.
-    So a row that sits beneath another gets a label of its own.
+    So a row that sits beneath another gets a label of its own, and stars get a row.
     """
-    body = [unspanned(row) for row in table.body]
-    above = ""
-    for entries in body:
+    body, above = [], ""
+    for entries in map(unspanned, with_ends_apart(table).body):
         if entries[0] != "":
             above = str(entries[0])
         elif table.beneath:
             entries[0] = f"{above} ({table.beneath})"
+        body.append(entries)
+        stars = ["*" * entry.stars if isinstance(entry, Number) else "" for entry in entries[1:]]
+        if any(stars):
+            body.append([f"{above} (stars)", *stars])
     closing = [[text, *[""] * (table.width - 1)] for text in ("", table.caption, *table.notes)]
     return _written([table.column_names, *body, *map(unspanned, table.footer), *closing])
 

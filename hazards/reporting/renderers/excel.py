@@ -11,7 +11,7 @@ from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
 from openpyxl.writer.excel import ExcelWriter
 
-from hazards.reporting.grid import Grid, Number, placed
+from hazards.reporting.grid import Grid, Number, placed, with_ends_apart
 from hazards.reporting.renderers.office import NO_DATE, xml_text, zipped
 
 _RULE = Border(bottom=Side(style="thin"))
@@ -23,7 +23,7 @@ _CHARACTER_CODE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # Excel reads _x0041_ as
 
 def as_excel(table: Grid) -> bytes:
     """One sheet: the caption, the table from the second row, an empty row, and the notes."""
-    book = Workbook()
+    table, book = with_ends_apart(table), Workbook()
     sheet = book.worksheets[0]
     sheet.title = "Table"
     widths = [_NARROWEST] * table.width
@@ -74,12 +74,13 @@ def number_format(number: Number) -> str:
     >>> [number_format(Number(value, 1, percent=True)) for value in (0.045, 0.0000042)]
     ['#,##0.0%', '#,##0.00000%']
     """
-    shown = str(number).strip("()%")
+    shown = str(number).strip("()%*")
     decimals = len(shown.partition(".")[2])
     if "e" in shown:
         pattern = "0.0E+00"  # of the value itself, not of its percentage
     else:
         pattern = "#,##0" + ("." + "0" * decimals if decimals else "") + "%" * number.percent
+    pattern += r"\*" * number.stars
     return rf"\({pattern}\);\(-{pattern}\)" if number.parentheses else pattern
 
 

@@ -63,7 +63,8 @@ def _ems(table: Grid) -> float:
     characters = [0.0] * table.width
     for row in table.rows:
         for first, columns, content in placed(row):
-            longest_word = max(map(len, str(content).split()), default=0)
+            words = [str(content)] if isinstance(content, Number) else content.split()
+            longest_word = max(map(len, words), default=0)
             for column in range(first, first + columns):
                 characters[column] = max(characters[column], longest_word / columns)
     return _LABEL + sum(_CHARACTER * count + _PADDING for count in characters[1:])
@@ -77,7 +78,7 @@ def _line(row: Row, heading: bool = False) -> str:
             tag = "th"
             attributes += ' scope="col"' if heading else ' scope="row"'
         elif isinstance(content, Number):
-            attributes += ' class="bracketed"' if content.parentheses else ' class="number"'
+            attributes += ' class="bracketed"' if content.overhang else ' class="number"'
         cells.append(f"<{tag}{attributes}>{_escaped(str(content))}</{tag}>")
     opening = '<tr class="beneath">' if row[0] == "" and not heading else "<tr>"
     return f"{opening}{''.join(cells)}</tr>"

@@ -93,9 +93,7 @@ def _pages(table: Grid) -> list[Grid]:
 
 
 def _tabular(table: Grid) -> str:
-    hanging = any(
-        isinstance(cell, Number) and cell.parentheses for row in table.body for cell in row
-    )
+    hanging = any(isinstance(cell, Number) and cell.overhang for row in table.body for cell in row)
     lines = [rf"\begin{{tabular}}{{l{'r' * (table.width - 1)}}}", r"\toprule"]
     for position, row in enumerate(table.header, start=1):
         lines.append(_line(row, _LONGEST_HEADING, hanging=False))
@@ -105,20 +103,25 @@ def _tabular(table: Grid) -> str:
                 for first, columns, content in placed(row)
                 if content != ""
             ]
+    stars = table.most_stars
     for rows in (table.body, table.footer):
         if rows:
-            lines += [r"\midrule", *(_line(row, _LONGEST_LABEL, hanging) for row in rows)]
+            lines += [r"\midrule", *(_line(row, _LONGEST_LABEL, hanging, stars) for row in rows)]
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
 
-def _line(row: Row, longest: int, hanging: bool) -> str:
+def _line(row: Row, longest: int, hanging: bool, most_stars: int = 0) -> str:
     """One row. With `hanging`, numbers leave room for a parenthesis, so that digits line up."""
     cells = []
     for cell, (first, columns, content) in zip(row, placed(row), strict=True):
         if isinstance(content, Number):
             text = _number(content)
-            if hanging and not content.parentheses and columns == 1:
+            if content.stars:
+                text += rf"\rlap{{$^{{{'*' * content.stars}}}$}}"
+            if hanging and content.overhang == content.stars and columns == 1:
                 text += r"\phantom{)}"
+            if most_stars > 1 and columns == 1:
+                text += rf"\phantom{{$^{{{'*' * (most_stars - 1)}}}$}}"
         else:
             text = _wrapped(content, longest, "c" if first else "l")
         cells.append(
@@ -137,6 +140,8 @@ def _wrapped(text: str, longest: int, alignment: str) -> str:
 
 
 def _number(number: Number) -> str:
-    text = str(number).replace("%", r"\%").replace("inf", r"$\infty$")
+    if number.upper is not None:
+        return "[{}, {}]".format(*map(_number, number.ends))
+    text = str(number).rstrip("*").replace("%", r"\%").replace("inf", r"$\infty$")
     text = re.sub(r"^(\(?)-", r"\1$-$", text)
     return re.sub(r"e([-+]\d+)", lambda match: rf"${{\times}}10^{{{int(match[1])}}}$", text)

@@ -11,12 +11,12 @@ _NARROWEST_NOTES = 72
 
 
 def as_text(table: Grid) -> str:
-    widths = _column_widths(table)
+    widths = _column_widths(table, table.most_stars)
     rule = "-" * _across(widths)
     lines = [one_line(table.caption), rule]
     for rows in (table.header, table.body, table.footer):
         if rows:
-            lines += [*(_line(row, widths) for row in rows), rule]
+            lines += [*(_line(row, widths, table.most_stars) for row in rows), rule]
     for note in table.notes:
         lines += textwrap.wrap(
             one_line(note), max(len(rule), _NARROWEST_NOTES), break_on_hyphens=False
@@ -24,30 +24,30 @@ def as_text(table: Grid) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _shown(content: str | Number) -> str:
-    """A space after all but a closing parenthesis lines the digits up."""
-    hangs = isinstance(content, Number) and content.parentheses
-    return one_line(str(content)) + ("" if hangs else " ")
+def _shown(content: str | Number, most_stars: int) -> str:
+    """Spaces where other cells have a closing parenthesis or stars line the digits up."""
+    overhang = content.overhang if isinstance(content, Number) else 0
+    return one_line(str(content)) + " " * (max(most_stars, 1) - overhang)
 
 
 def _across(widths: list[int]) -> int:
     return sum(widths) + _GAP * (len(widths) - 1)
 
 
-def _column_widths(table: Grid) -> list[int]:
+def _column_widths(table: Grid, most_stars: int) -> list[int]:
     widths = [0] * table.width
     cells = [cell for row in table.rows for cell in placed(row)]
     for first, columns, content in sorted(cells, key=lambda cell: cell[1]):
-        lacking = cell_len(_shown(content)) - _across(widths[first : first + columns])
+        lacking = cell_len(_shown(content, most_stars)) - _across(widths[first : first + columns])
         for step in range(lacking):
             widths[first + step % columns] += 1
     return widths
 
 
-def _line(row: Row, widths: list[int]) -> str:
+def _line(row: Row, widths: list[int], most_stars: int) -> str:
     parts = []
     for cell, (first, columns, content) in zip(row, placed(row), strict=True):
-        text = _shown(content)
+        text = _shown(content, most_stars)
         room = _across(widths[first : first + columns]) - cell_len(text)
         centred = isinstance(cell, Span) and columns > 1
         before = 0 if first == 0 else (room + 1) // 2 if centred else room

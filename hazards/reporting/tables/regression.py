@@ -1,24 +1,28 @@
 """Regression tables in the layout of Deng, Quigley and Van Order (1996), Table 1."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from numbers import Integral
-from typing import Literal
+from typing import Any
 
 import pandas as pd
 
-from hazards.errors import InputError
+from hazards.errors import InputError, listing
+from hazards.fitting.hypotheses import whole_term
 from hazards.reporting.comparison import (
     EQUATIONS,
     Column,
+    Comparison,
     Fit,
     Fits,
+    Names,
     Truth,
     compare,
     equation_label,
 )
 from hazards.reporting.table import Cell, Number, Row, Span, Table
+from hazards.reporting.tables.entries import BENEATH, Entries, Statistic, star_levels
+from hazards.reporting.term_labels import is_basis
 
 ESTIMATORS = {
     "spread": "OLS",
@@ -48,8 +52,8 @@ STATISTICS: dict[str, tuple[str, int | None]] = {
     "bic": ("BIC", 1),
 }
 
-_BENEATH = {"t": "absolute t-ratio", "se": "standard error"}
-_T_DIGITS, _MOST_DIGITS = 2, 10
+_OF_HAZARDS = ("spe", "mle", "cox")
+_MOST_DIGITS = 10
 _NOT_COMPARABLE = (
     "Log-likelihood, AIC and BIC compare only models with the same estimator, rows and weights."
 )
@@ -59,41 +63,58 @@ def table(
     fits: Fits,
     *,
     title: str | None = None,
-    statistic: Literal["t", "se"] = "t",
+    statistic: Statistic = "t",
     digits: int = 3,
     labels: Mapping[str, str] | None = None,
     truth: Truth | None = None,
     notes: str | Sequence[str] = (),
+    stars: bool | Sequence[float] = False,
+    hazard_ratios: bool = False,
+    keep: Names | None = None,
+    drop: Names = (),
+    order: Names = (),
 ) -> Table:
     """A regression table: each fit under its heading, with its equations side by side.
 
     `fits` is one fit, a list of fits, or a dict or list of headings and fits. Coefficients are in
-    the fits' own units, with `digits` decimals. Beneath each is its absolute t-ratio, or with
-    `statistic="se"` its standard error. `labels` renames whole terms or single variables. `truth`
-    adds columns of known values: a dict or series by equation and term, or a frame of `equation`,
-    `term` and `value`. `notes` go at the foot, before the fits' own notes and warnings.
+    the fits' own units, with `digits` decimals. Beneath each is its `statistic`: the absolute
+    t-ratio `"t"`, the standard error `"se"`, the 95% interval `"ci"` or the p-value `"p"`.
+    `labels` renames whole terms or single variables. `truth` adds columns of known values: a dict
+    or series by equation and term, or a frame of `equation`, `term` and `value`. `notes` go at the
+    foot, before the fits' own notes and warnings.
+
+    `stars` marks p-values below 0.1, 0.05 and 0.01, or below the levels given. `hazard_ratios`
+    shows `exp(coefficient)`. `keep` and `drop` choose the terms, and those in `order` come first;
+    the name of a category or a spline stands for all of its columns.
 
     The result prints as text, and has `to_text`, `to_markdown`, `to_html`, `to_latex`, `to_csv`,
     `to_word` and `to_excel`.
     """
-    compared = compare(fits, labels, truth)
+    whole = compare(fits, labels, truth)
+    compared = whole.showing(keep, drop, order)
     fits, known = compared.fits, compared.truth
-    title = title or _usual_title(compared.columns)
-    if statistic not in _BENEATH:
+    title = title or _usual_title(compared)
+    if statistic not in BENEATH:
         raise InputError(
-            f'The table {title!r} asks for the statistic {statistic!r}. Use "t" or "se".'
+            f'The table {title!r} asks for the statistic {statistic!r}. Use "t", "se", "ci" or "p".'
         )
     if not isinstance(digits, Integral) or not 0 <= digits <= _MOST_DIGITS:
         raise InputError(
             f"The table {title!r} asks for {digits!r} digits. Use 0 to {_MOST_DIGITS}."
         )
+    entries = Entries(digits, statistic, star_levels(stars), hazard_ratios)
     notes = [notes] if isinstance(notes, str) else notes
+    notes = [*entries.notes, *_omissions(whole, compared), *notes]
+    if hazard_ratios:
+        _check_ratios(compared)
+        if any(len(fit.types) for _, fit in fits):
+            notes.append("Ratios hold within a borrower type. The types' locations are in logs.")
     models = [(*named, own) for named, own in zip(fits, compared.columns, strict=True)]
     columns = [*known, *chain(*compared.columns)]
 
     body: list[Row] = []
     for term, label in compared.labels.items():
-        pairs = [_pair(column.terms.get(term), digits, statistic) for column in columns]
+        pairs = [entries.pair(column.terms.get(term)) for column in columns]
         body += zip((label, ""), *pairs, strict=True)
 
     headings = [Span("True value", len(known))] if known else []
@@ -104,6 +125,7 @@ def table(
     )
     footer: list[Row] = [
         *_type_rows([(fit.types, own) for _, fit, own in models], digits),
+        *_specification_rows(compared, labels or {}),
         *_statistic_rows([(fit.statistics, own) for _, fit, own in models], digits),
         ("Estimator", *estimators),
     ]
@@ -113,33 +135,70 @@ def table(
         body=tuple(body),
         footer=tuple((row[0], *[""] * len(known), *row[1:]) for row in footer),
         notes=(_method_note(fits, statistic), *notes, *_fit_notes(fits)),
-        beneath=_BENEATH[statistic],
+        beneath=BENEATH[statistic],
     )
 
 
-def _usual_title(columns: Sequence[Sequence[Column]]) -> str:
-    equations = {column.equation for column in chain(*columns) if column.equation}
+def _usual_title(compared: Comparison) -> str:
+    causes = {tuple(getattr(fit, "causes", ())) for _, fit in compared.fits}
+    if len(causes) == 1 and len(alone := causes.pop()) == 1:
+        return f"Estimates of {equation_label(alone[0]).lower()}"
+    equations = {column.equation for column in chain(*compared.columns) if column.equation}
     return "Estimates of prepayment and default" if equations <= set(EQUATIONS) else "Estimates"
 
 
-def _pair(
-    result: tuple[float, float | None] | None, digits: int, statistic: str
-) -> tuple[str | Number, str | Number]:
-    if result is None:
-        return "", ""
-    estimate, std_error = result
-    if std_error is None:
-        return Number(estimate, digits), ""
-    if statistic == "se":
-        return Number(estimate, digits), Number(std_error, digits, parentheses=True)
-    ratio = abs(estimate) / std_error if std_error > 0 else math.nan
-    return Number(estimate, digits), Number(ratio, _T_DIGITS, parentheses=True)
+def _check_ratios(compared: Comparison) -> None:
+    for heading, fit in compared.fits:
+        if fit.estimator not in _OF_HAZARDS:
+            raise InputError(
+                f"{heading} is no hazard model, so it has no hazard ratios. Give it a table "
+                "without hazard_ratios."
+            )
+    if bases := dict.fromkeys(whole_term(term) for term in compared.labels if is_basis(term)):
+        raise InputError(
+            f"The columns of {listing(bases)} have no hazard ratios one by one. Leave them out "
+            "with drop, and plot the effect."
+        )
+
+
+def _omissions(whole: Comparison, shown: Comparison) -> list[str]:
+    """A note on the terms that the models have and the table does not show."""
+    partly_shown = set(map(whole_term, shown.labels))
+    hidden = dict.fromkeys(
+        term if whole_term(term) in partly_shown else whole_term(term)
+        for term in whole.labels
+        if term not in shown.labels
+    )
+    return [f"Fitted but not shown: {listing(hidden, most=20)}."] if hidden else []
+
+
+def _option(fit: Fit, name: str) -> Any:
+    return getattr(fit, "options", {}).get(name)
+
+
+def _specification_rows(compared: Comparison, labels: Mapping[str, str]) -> Iterator[Row]:
+    """Absorbed effects, the baseline and the sample, where any model departs from the usual."""
+    fits = [fit for _, fit in compared.fits]
+    absorbed = [getattr(fit, "absorbed", []) for fit in fits]
+    rows = [
+        (f"{labels.get(name, name)} effects", ["Yes" if name in own else "No" for own in absorbed])
+        for name in dict.fromkeys(chain(*absorbed))
+    ]
+    if any(_option(fit, "baseline") for fit in fits):
+        usual = ["Age effects" if fit.estimator in _OF_HAZARDS else "" for fit in fits]
+        stated = (_option(fit, "baseline") or own for fit, own in zip(fits, usual, strict=True))
+        rows.append(("Baseline", list(stated)))
+    if any(_option(fit, "where") for fit in fits):
+        rows.append(("Sample", [_option(fit, "where") or "All" for fit in fits]))
+    for label, texts in rows:
+        yield (label, *map(Span, texts, map(len, compared.columns)))
 
 
 def _type_rows(
     models: Sequence[tuple[pd.DataFrame, Sequence[Column]]], digits: int
 ) -> Iterator[Row]:
     """Each borrower type's share, and its locations relative to the first, over their errors."""
+    entries = Entries(digits, "se")
     found = [
         {(row.term, row.equation): (row.estimate, row.std_error) for row in types.itertuples()}
         for types, _ in models
@@ -147,9 +206,9 @@ def _type_rows(
     for position, name in enumerate(dict.fromkeys(term for own in found for term, _ in own)):
         shares, locations = [], []
         for own, (_, columns) in zip(found, models, strict=True):
-            pair = _pair(own.get((name, "")), digits, "se")
+            pair = entries.pair(own.get((name, "")))
             shares.append([Span(cell, len(columns)) for cell in pair])
-            locations += [_pair(own.get((name, c.equation)), digits, "se") for c in columns]
+            locations += [entries.pair(own.get((name, c.equation))) for c in columns]
         yield from zip((f"Share of {name}", "(standard error)"), *shares, strict=True)
         if position:
             yield from zip((f"Location of {name}", "(standard error)"), *locations, strict=True)
@@ -164,7 +223,13 @@ def _fit_notes(fits: Sequence[tuple[str, Fit]]) -> list[str]:
                 about.setdefault(text, []).append(heading)
     notes = [f"{', '.join(headings)}: {text}" for text, headings in about.items()]
     likelihoods = {
-        (fit.estimator, fit.statistics.get("rows"), fit.statistics.get("weighted", 0))
+        (
+            fit.estimator,
+            fit.statistics.get("rows"),
+            fit.statistics.get("weighted", 0),
+            _option(fit, "where"),
+            *getattr(fit, "causes", ()),
+        )
         for _, fit in fits
         if "log_likelihood" in fit.statistics
     }
@@ -197,4 +262,4 @@ def _method_note(fits: Sequence[tuple[str, Fit]], statistic: str) -> str:
         f"{covariance} in {', '.join(names)}" if len(headings) > 1 else covariance
         for covariance, names in headings.items()
     )
-    return f"Beneath each estimate is its {_BENEATH[statistic]}. Standard errors are {kinds}."
+    return f"Beneath each estimate is its {BENEATH[statistic]}. Standard errors are {kinds}."

@@ -119,8 +119,8 @@ def test_no_t_ratio_without_a_standard_error(std_error):
 def test_bad_requests_are_refused():
     with pytest.raises(InputError, match="no models"):
         table_of()
-    with pytest.raises(InputError, match="statistic 'p'"):
-        table_of(MODEL_1, statistic="p")
+    with pytest.raises(InputError, match="statistic 'z'"):
+        table_of(MODEL_1, statistic="z")
     with pytest.raises(InputError, match="-1 digits"):
         table_of(MODEL_1, digits=-1)
 
