@@ -113,7 +113,7 @@ def _ratio_axis(axes: Axes) -> None:
     """A logarithmic axis with plain numbers, and enough of them however short it is."""
     axes.set_yscale("log")
     least, most = axes.get_ylim()
-    if most < 5 * least:
+    if most < 8 * least:
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     else:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if most < 1000 * least else (1,)))

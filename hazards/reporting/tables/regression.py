@@ -22,7 +22,7 @@ from hazards.reporting.comparison import (
 )
 from hazards.reporting.table import Cell, Number, Row, Span, Table
 from hazards.reporting.tables.entries import BENEATH, Entries, Statistic, star_levels
-from hazards.reporting.term_labels import is_basis
+from hazards.reporting.term_labels import factors, is_basis
 
 ESTIMATORS = {
     "spread": "OLS",
@@ -54,6 +54,10 @@ STATISTICS: dict[str, tuple[str, int | None]] = {
 
 _OF_HAZARDS = ("spe", "mle", "cox")
 _MOST_DIGITS = 10
+_RATIOS_IN_INTERACTIONS = (
+    "A term that also enters an interaction has its ratio where the other variable is zero, at its "
+    "base level or at its spline's lower bound. The interaction's ratio multiplies that one."
+)
 _NOT_COMPARABLE = (
     "Log-likelihood, AIC and BIC compare only models with the same estimator, rows and weights."
 )
@@ -107,6 +111,8 @@ def table(
     notes = [*entries.notes, *_omissions(whole, compared), *notes]
     if hazard_ratios:
         _check_ratios(compared)
+        if any(len(factors(term)) > 1 for term in whole.labels):
+            notes.append(_RATIOS_IN_INTERACTIONS)
         if any(len(fit.types) for _, fit in fits):
             notes.append("Ratios hold within a borrower type. The types' locations are in logs.")
     models = [(*named, own) for named, own in zip(fits, compared.columns, strict=True)]

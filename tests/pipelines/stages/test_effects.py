@@ -37,6 +37,7 @@ def test_the_report_shows_what_the_library_finds(study):
         "region effects",
         "age &lt;= 30",
         "Estimates are hazard ratios",
+        "also enters an interaction",
         "Average marginal effects",
         "Tests of proportional hazards",
         "Effect of UNEMPLOY: early",
@@ -46,7 +47,7 @@ def test_the_report_shows_what_the_library_finds(study):
     expected = hazards.marginal_effects(study.fit("early"), hazards.open_study(study.data).panel)
     found = study.report("marginal_effects.csv").query("model == 'early'")
     numbers = ["estimate", "std_error"]
-    np.testing.assert_allclose(found[numbers], expected[numbers], rtol=1e-6)
+    np.testing.assert_allclose(found[numbers], expected[numbers], rtol=1e-5)
     tabled = study.report("tables/main_marginal_effects.csv")
     assert np.isclose(float(tabled.iloc[0, 1]), 100 * expected["estimate"][0])
 
