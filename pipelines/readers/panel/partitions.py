@@ -163,17 +163,17 @@ def _describe(build: Build, spec: ReadyPanel, totals: Counter[str], partitions: 
     """Say what the rows cover, and refuse or doubt those that look like spells."""
     ages = [age for partition in partitions for age in partition["ages"]]
     loans, rows, lone, gaps = (totals[name] for name in ("loans", "rows", "lone", "gaps"))
-    build.notes.append(
-        f"Ages run from {min(ages)} to {max(ages)} {spec.period}s. {totals['late']:,} loans enter "
-        f"after age 1, and {gaps:,} rows follow a gap, in which the loan is not at risk."
-    )
     if not (spec.events.prepaid or spec.events.defaulted):
-        build.notes.append("panel.events is not set, so 1 is read as prepaid and 2 as defaulted.")
+        build.notes.append("panel.events names no exit, so 1 is prepaid and 2 is defaulted.")
     if 0 < totals["with_ltv"] < rows:
         lacking = rows - totals["with_ltv"]
         build.warnings.append(f"{lacking:,} rows lack ltv, and are in no curve by LTV group.")
     if isinstance(spec, FirstRows) and any(" is sampled: " in text for text in build.warnings):
-        return
+        return  # the first rows of a file may hold any part of a loan's life
+    build.notes.append(
+        f"Ages run from {min(ages)} to {max(ages)} {spec.period}s. {totals['late']:,} loans enter "
+        f"after age 1, and {gaps:,} rows follow a gap, in which the loan is not at risk."
+    )
     if absent := [name for name in ("prepayments", "defaults") if not totals[name]]:
         build.warnings.append(
             f"The panel has no {listing(absent)}. If it should have, correct panel.events."
