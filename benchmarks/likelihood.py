@@ -41,7 +41,8 @@ import sys, time, warnings, pandas as pd, pyfixest as pf
 warnings.simplefilter("ignore")
 rows = pd.read_parquet(sys.argv[1])
 def fit(data):
-    return [pf.fepois(f"{y} ~ {sys.argv[2]} | {sys.argv[3]}", data, vcov="iid") for y in ("y1", "y2")]
+    model = f"{sys.argv[2]} | {sys.argv[3]}"
+    return [pf.fepois(f"{y} ~ {model}", data, vcov="iid") for y in ("y1", "y2")]
 fit(rows[:50_000])
 started = time.perf_counter()
 first = fit(rows)[0].coef()[sys.argv[4] if sys.argv[4:] else "poption"]

@@ -11,8 +11,7 @@ from hazards.compute.arrays import FloatArray, kernel
 LANES = 8
 
 
-@intrinsic
-def _add_lanes(context: Any, target: Any, at: Any, source: Any, start: Any, scale: Any) -> Any:
+def _lanes(context: Any, target: Any, at: Any, source: Any, start: Any, scale: Any) -> Any:
     """`target[at : at + LANES] += scale * source[start : start + LANES]`, on the flat data."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -34,6 +33,9 @@ def _add_lanes(context: Any, target: Any, at: Any, source: Any, start: Any, scal
         return context.get_dummy_value()
 
     return types.void(target, types.intp, source, types.intp, types.float64), generate
+
+
+_add_lanes: Any = intrinsic(_lanes)
 
 
 @kernel(inline="always")
