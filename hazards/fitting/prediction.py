@@ -13,6 +13,7 @@ from hazards.fitting.absorbed import EFFECTS, absorbed_effects, unseen_levels
 from hazards.fitting.arguments import check_frame
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
+from hazards.fitting.subsample import Where
 from hazards.formulas.design import Design
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
@@ -43,8 +44,8 @@ def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | No
         rows = rows.iloc[order]
     predicted = np.empty((2, len(rows)))
     predicted[:, order] = _probabilities(fit, rows, _complete(fit, rows), before_entry)
-    for name, unseen in (unseen_levels(fit.details[EFFECTS], rows) if fit.absorbed else {}).items():
-        doubt = f"{unseen.sum():,} rows have a {name} that the fit never saw, and take the average."
+    counts = {name: int(unseen.sum()) for name, unseen in unseen_rows(fit, rows).items()}
+    for doubt in [*unseen_doubts(counts, "rows"), *_outside_doubts(fit, panel)]:
         warnings.warn(doubt, DataWarning, stacklevel=3)
     return pd.DataFrame(predicted.T, index=panel.index, columns=list(CAUSES))[fit.causes]
 
@@ -65,6 +66,26 @@ def predict_partition(
     predicted = _probabilities(fit, rows, accepted, earlier)
     gaps["has an earlier quarter with no prediction"] = accepted & np.isnan(predicted[0])
     return rows, predicted, {reason: gap for reason, gap in gaps.items() if gap.any()}
+
+
+def where_of(fit: Estimates) -> Where | None:
+    """The condition that chose the fit's rows, if any."""
+    condition = fit.options.get("where")
+    return None if condition is None else Where(condition)
+
+
+def unseen_rows(fit: Estimates, rows: pd.DataFrame) -> dict[str, BoolArray]:
+    """For each absorbed column that has any, the rows whose level the fit never saw."""
+    return unseen_levels(fit.details[EFFECTS], rows) if fit.absorbed else {}
+
+
+def unseen_doubts(counts: Mapping[str, int], unit: str) -> list[str]:
+    """A warning for each absorbed column, from its count of rows or loans in unseen levels."""
+    return [
+        f"{count:,} {unit} have a {name} that the fit never saw, and take the average."
+        for name, count in sorted(counts.items())
+        if count
+    ]
 
 
 def hazards_survived(
@@ -145,6 +166,18 @@ def covariates_of(fit: Estimates) -> list[str]:
 
 def has_types(fit: Estimates) -> bool:
     return bool((fit.parameters["kind"] == "share").any())
+
+
+def _outside_doubts(fit: Estimates, panel: pd.DataFrame) -> list[str]:
+    where = where_of(fit)
+    if where is None or not set(where.columns) <= set(panel.columns):
+        return []
+    outside = int(np.sum(~where.met(panel)))
+    doubt = (
+        f"{outside:,} rows do not meet the fit's where = `{where.condition}`. They are predicted "
+        "as if they did."
+    )
+    return [doubt] if outside else []
 
 
 def _complete(fit: Estimates, rows: pd.DataFrame) -> BoolArray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError
+from hazards.fitting.absorbed import EFFECTS, absorbed_effects
 from hazards.fitting.prediction import age_effect_rows, term_rows
 from hazards.fitting.results import Fit
 from hazards.formulas.design import Design
@@ -13,6 +14,7 @@ from hazards.formulas.parsing import columns_of, is_column, terms_of
 from hazards.panel.ages import CAUSES
 from hazards.projection.covariates import PathCovariates
 from hazards.projection.kernels import fill_log_hazards
+from hazards.projection.scope import check_both_causes
 
 NO_HAZARD_MODEL = (
     "Its model has no baseline hazards of prepayment and default, so it cannot be "
@@ -22,7 +24,7 @@ _VALUES_AT_ONCE = 2_000_000
 
 
 class Equation:
-    """One cause's formula. `prepare` some loans, then `fill` each one's log hazards.
+    """One cause's formula and absorbed effects. `prepare` some loans, then `fill` log hazards.
 
     A formula that is linear in the covariates that differ between paths is evaluated only where
     they are zero or one, which gives their slopes. Any other is evaluated on every path.
@@ -31,9 +33,14 @@ class Equation:
     def __init__(self, fit: Fit, cause: str, covariates: PathCovariates) -> None:
         self.design, self.covariates = fit.designs[cause], covariates
         setting = covariates.setting
-        self.moving = [c for c in setting.sources(self.design.columns) if c in covariates.moving]
+        columns = [*self.design.columns, *fit.absorbed]
+        self.cause = CAUSES.index(cause)
+        self.absorbed = None
+        if fit.absorbed:
+            self.absorbed = fit.details[EFFECTS][fit.details[EFFECTS]["equation"] == cause]
+        self.moving = [c for c in setting.sources(columns) if c in covariates.moving]
         cut = [name for name, group in setting.groups.items() if group.of in self.moving]
-        self.linear = not {*cut} & {*self.design.columns} and _is_linear(self.design, self.moving)
+        self.linear = not {*cut} & {*columns} and _is_linear(self.design, self.moving)
         self.slots = np.array([*map(covariates.slots.index, self.moving)], dtype=np.int64)
         self.terms = term_rows(fit, cause)
         self.ages = age_effect_rows(fit, cause, np.arange(setting.deviations.shape[1]))
@@ -66,12 +73,17 @@ class Equation:
                 + (" A spline passes its bounds only with extrapolation='clip'." if spline else "")
             ) from error
         self._matrix = matrix.reshape(len(owners) * self.copies, len(self.terms))
+        self._offsets = None
+        if self.absorbed is not None:
+            self._offsets = absorbed_effects(self.absorbed, rows)[self.cause]
 
     def fill(self, loan: int, estimates: FloatArray, along: FloatArray, out: FloatArray) -> None:
         """Set `out[quarter, path]` from one value of the parameters and the loan's covariates."""
         span, first = self._spans[loan], self.covariates.age[loan] + 1
-        rows = self._matrix[span.start * self.copies : span.stop * self.copies]
-        effects = (rows @ estimates[self.terms]).reshape(-1, self.copies)
+        own = slice(span.start * self.copies, span.stop * self.copies)
+        effects = (self._matrix[own] @ estimates[self.terms]).reshape(-1, self.copies)
+        if self._offsets is not None:
+            effects += self._offsets[own].reshape(-1, self.copies)
         baseline = estimates[self.ages[first : first + len(effects)]]
         if self.linear:
             fill_log_hazards(effects, baseline, self.slots, along, out)
@@ -80,8 +92,9 @@ class Equation:
 
 
 def check_hazard_model(fit: object) -> None:
-    if not isinstance(fit, Fit) or not all(fit.ages.get(cause) for cause in CAUSES):
+    if not isinstance(fit, Fit) or not fit.causes:
         raise InputError(NO_HAZARD_MODEL)
+    check_both_causes(fit.causes)
 
 
 def _is_linear(design: Design, moving: Collection[str]) -> bool:

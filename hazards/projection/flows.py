@@ -155,12 +155,17 @@ def _check_finite(flows: FloatArray) -> None:
 
 
 def draw_parameters(fit: Fit, count: int, seed: int) -> FloatArray:
-    """Normal draws around the estimates, a row each. Those with no known variance stay fixed."""
+    """Normal draws around the estimates, a row each. Those with no known variance stay fixed.
+
+    The covariance may be singular. Negative eigenvalues, which two-way clustering can give, count
+    as zero, and each parameter keeps its reported variance.
+    """
     known = np.flatnonzero(np.diag(fit.joint_cov) > 0)
     cov = np.nan_to_num(fit.joint_cov[np.ix_(known, known)])
     errors = np.sqrt(np.diag(cov))
     values, vectors = np.linalg.eigh(cov / np.outer(errors, errors))
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T  # the one symmetric root
+    root /= np.linalg.norm(root, axis=0)
     shocks = np.random.default_rng([seed, _DRAW_STREAM]).standard_normal((count, len(known)))
     draws = np.tile(fit.parameters["estimate"].to_numpy(), (count, 1))
     draws[:, known] += shocks @ root * errors

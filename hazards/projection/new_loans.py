@@ -10,7 +10,8 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.fitting.prediction import covariates_of
+from hazards.fitting.absorbed import EFFECTS
+from hazards.fitting.prediction import covariates_of, unseen_doubts, unseen_rows, where_of
 from hazards.fitting.results import Fit
 from hazards.formulas.design import formula_columns
 from hazards.market.whole import Market
@@ -26,6 +27,7 @@ from hazards.projection.options import Options, Process
 from hazards.projection.paths import RATE, Paths
 from hazards.projection.results import Remarks
 from hazards.projection.scenarios import combinations
+from hazards.projection.scope import with_groups
 from hazards.projection.severity import Severity
 from hazards.projection.summaries import Case, Summary, summarise
 from hazards.projection.units import Extent
@@ -52,10 +54,11 @@ def project_new_loans(
     for scenario, projector in projectors:
         loans = new.frame(projector.paths, scenario)
         loans[SEVERITY] = severity.of(loans["ltv"])
+        remarks.warnings += [one for one in new.outside_fit(loans) if one not in remarks.warnings]
         cases = [scenario | profile for profile in new.profiles]
         for start in range(0, len(loans), _CASES_PER_TASK):
             some = slice(start, start + _CASES_PER_TASK)
-            tasks.append((cases[some], projector, loans[some]))
+            tasks.append((cases[some], replace(projector, fit=new.fit), loans[some]))
     return [one for found in book.run(partial(_project_cases, draws), tasks) for one in found]
 
 
@@ -72,7 +75,10 @@ def _project_cases(
 
 
 class NewLoans:
-    """The `profiles` that the cases state, and `typical` values for all that they do not."""
+    """The `profiles` that the cases state, and `typical` values for all that they do not.
+
+    `fit` lacks the absorbed effects of which the loans take the average.
+    """
 
     def __init__(
         self,
@@ -84,7 +90,13 @@ class NewLoans:
         weights: str | None,
     ) -> None:
         self.market, self.setting, self.weights = market, setting, weights
-        self.assumed: dict[str, str] = {}
+        averaged = _averaged(fit, spec, setting)
+        self.assumed = dict.fromkeys(averaged, "the average of its absorbed effects, which is 0")
+        if averaged:
+            effects = fit.details[EFFECTS]
+            others = effects[~effects["variable"].isin(averaged)]
+            fit = replace(fit, details={**fit.details, EFFECTS: others})
+        self.fit = fit
         self.columns = setting.sources(covariates_of(fit))
         lagged = [setting.lags[name][0] for name in self.columns if name in setting.lags]
         self.used = unique([*self.columns, *lagged, *_RANGES])
@@ -109,6 +121,7 @@ class NewLoans:
         factors = [factor for design in fit.designs.values() for factor in design.levels]
         levels = [
             "term_months",
+            *fit.absorbed,
             *(c for c in formula_columns(*factors) if f"C({c}" in f"{factors}"),
         ]
         self.typical = self._typical(panel, unstated, levels)
@@ -135,6 +148,20 @@ class NewLoans:
         state = {"age": 0, "poption": 0.0, "burnout": 0.0, AREA: areas, OPENING: 1.0}
         return loans.assign(cltv=loans["ltv"], sato=sato, **state)
 
+    def outside_fit(self, loans: pd.DataFrame) -> list[str]:
+        """Warnings of the `frame`'s loans that have an unseen level, or fail the fit's `where`."""
+        fit, where = self.fit, where_of(self.fit)
+        named = [*fit.absorbed, *(where.columns if where else ())]
+        loans = with_groups(loans, named, self.setting.groups)
+        unseen = unseen_rows(fit, loans.reindex(columns=fit.absorbed))
+        doubts = unseen_doubts({name: int(own.sum()) for name, own in unseen.items()}, "new loans")
+        if where and set(where.columns) <= set(loans) and (outside := np.sum(~where.met(loans))):
+            doubts.append(
+                f"{outside:,} new loans do not meet the model's where = `{where.condition}`. They "
+                "are projected as if they did."
+            )
+        return doubts
+
     def _typical(
         self, panel: PartitionedPanel, names: list[str], levels: list[str]
     ) -> dict[str, Any]:
@@ -156,6 +183,17 @@ class NewLoans:
                 typical[name] = max(sorted(counts), key=counts.__getitem__)
                 self.assumed[name] = f"{typical[name]}, the commonest among the loans{weighted}"
         return typical
+
+
+def _averaged(fit: Fit, spec: Options, setting: Setting) -> list[str]:
+    """The absorbed columns of which a new loan has no value, stated or needed for another use."""
+    in_formulas = [column for design in fit.designs.values() for column in design.columns]
+    groups = [name for name in fit.absorbed if name in setting.groups]
+    valued = {*spec.cases, *_RANGES, *_FOLLOWING, *setting.groups}
+    valued |= {*setting.sources([*in_formulas, *groups])}
+    if "income_ratio" in valued:
+        valued.add("income_group")
+    return [name for name in fit.absorbed if name not in valued]
 
 
 def _unit_doubts(panel: PartitionedPanel, stated: dict[str, np.ndarray]) -> list[str]:

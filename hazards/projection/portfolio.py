@@ -9,7 +9,7 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
-from hazards.fitting.prediction import has_types
+from hazards.fitting.prediction import has_types, unseen_doubts, unseen_rows
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans, usable_loans
@@ -29,12 +29,16 @@ _RANK, _PARTITION, _POSITION = "_rank", "_partition", "_position"
 
 @dataclass(frozen=True)
 class _Pool:
-    """Some active loans' flows. `records` ignores weights, and `subset` serves the intervals."""
+    """Some active loans' flows. `records` ignores weights, and `subset` serves the intervals.
+
+    `unseen` counts, by absorbed column, the loans that start in a level that the fit never saw.
+    """
 
     flows: Flows
     records: int
     left_out: Counter[str]
     subset: pd.DataFrame
+    unseen: Counter[str]
 
 
 def book_means(book: Book, weights: str | None) -> dict[str, float]:
@@ -73,6 +77,7 @@ def project_active_loans(
     remarks.left_out.update(pool.left_out)
     for why, count in pool.left_out.items():
         remarks.warnings.append(f"{count:,} loans are left out: each {why}.")
+    remarks.warnings += unseen_doubts(pool.unseen, "loans")
     if pool.left_out[ENDED_EARLIER] > pool.records:
         remarks.warnings.append(
             f"Most live loans were last seen before {when}, the quarter of the "
@@ -85,12 +90,13 @@ def _whole_pool(
     book: Book, projector: Projector, severity: Severity, weights: str | None, seed: int
 ) -> _Pool:
     flows, records, subset = Flows.none(projector.paths), 0, pd.DataFrame()
-    left_out: Counter[str] = Counter()
+    left_out, unseen = Counter[str](), Counter[str]()
     project = partial(_partition_pool, projector, book.market, severity, weights, seed)
     for number, pool in enumerate(book.map(project)):
         flows += pool.flows
         records += pool.records
         left_out.update(pool.left_out)
+        unseen.update(pool.unseen)
         if len(pool.subset):
             candidates = pd.concat([subset, pool.subset.assign(**{_PARTITION: number})])
             subset = candidates.sort_values(_RANK)[:_INTERVAL_LOANS]
@@ -101,7 +107,7 @@ def _whole_pool(
             f"{f' ({reasons})' if reasons else ''}. Set loans.censor_at to a quarter with active "
             "loans, or project new loans."
         )
-    return _Pool(flows, records, +left_out, subset)
+    return _Pool(flows, records, +left_out, subset, unseen)
 
 
 def _partition_pool(
@@ -115,15 +121,17 @@ def _partition_pool(
     live, ended_earlier = live_loans(loans, projector.setting.quarter)
     left_out = Counter({ENDED_EARLIER: ended_earlier})
     if live.empty:
-        return _Pool(Flows.none(projector.paths), 0, left_out, live)
-    rows, survived, unusable = usable_loans(projector.fit, live, market, projector.setting, weights)
+        return _Pool(Flows.none(projector.paths), 0, left_out, live, Counter())
+    fit = projector.fit
+    rows, survived, unusable = usable_loans(fit, live, market, projector.setting, weights)
     left_out.update(unusable)
     ids = rows["loan_id"].to_numpy(dtype=object)
     ranks = pd.util.hash_array(ids, hash_key=f"{seed:016}"[-16:])
     rows = rows.assign(loan_id=ids, **{SEVERITY: severity.of(rows["ltv"]), _RANK: ranks})
     subset = rows.sort_values(_RANK)[:_INTERVAL_LOANS]
     texts = dict.fromkeys(subset.select_dtypes("category"), object)
-    return _Pool(projector.pool(rows, survived), len(rows), left_out, subset.astype(texts))
+    unseen = Counter({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
+    return _Pool(projector.pool(rows, survived), len(rows), left_out, subset.astype(texts), unseen)
 
 
 def _drawn_totals(book: Book, projector: Projector, pool: _Pool, draws: FloatArray) -> FloatArray:

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.errors import InputError
-from hazards.fitting.prediction import covariates_of
+from hazards.errors import InputError, listing
+from hazards.fitting.absorbed import EFFECTS
+from hazards.fitting.prediction import covariates_of, where_of
 from hazards.fitting.results import Fit
+from hazards.fitting.subsample import EXCLUDED
+from hazards.projection.active import live_loans
 from hazards.projection.book import Book
 from hazards.projection.covariates import Setting
 from hazards.projection.equations import check_hazard_model
@@ -21,6 +24,7 @@ from hazards.projection.portfolio import book_means, project_active_loans
 from hazards.projection.published import ASSUMED, COLUMNS, published_model
 from hazards.projection.results import Computed, Remarks
 from hazards.projection.scenarios import Scenarios, check_cases, unit_doubts
+from hazards.projection.scope import check_scope, loans_meeting
 from hazards.projection.severity import Severity, band_names, loss_sums
 from hazards.projection.summaries import Summary
 
@@ -57,6 +61,14 @@ def project_book(
             f"{weights}, in every count, balance and mean of the study's loans"
         )
     fit = _model(fit, remarks)
+    check_scope(fit.options, book.groups, book.market.series, on_paths=True)
+    if where := where_of(fit):
+        book, others = loans_meeting(book, where, partial(_count_live, book.end))
+        remarks.assumed["where"] = f"only the loans where {where.condition.strip()} are used"
+        if panel is not None:
+            panel = panel.select(where.met, where.columns)
+        elif others:
+            remarks.left_out[EXCLUDED] = others
     severity = _severity(book, spec, weights, remarks)
     draws = _parameter_draws(fit, spec.draws, seed, remarks)
     oldest = min(max(ages) for ages in fit.ages.values())
@@ -72,6 +84,7 @@ def project_book(
     remarks.assumed |= scenarios.assumed
     remarks.warnings += unit_doubts(spec, stated_paths, book.market)
     remarks.warnings += _idle_series(spec, stated_paths, fit, setting)
+    remarks.warnings += _unseen_groups(fit, setting)
 
     if panel is None:
         summaries = project_active_loans(book, projectors, severity, draws, weights, seed, remarks)
@@ -95,6 +108,21 @@ def _model(fit: Fit | None, remarks: Remarks) -> Fit:
     if fit.estimator == "spe":
         remarks.warnings.append(_SPE_LEVELS)
     return fit
+
+
+def _count_live(quarter: int, loans: pd.DataFrame) -> int:
+    return len(live_loans(loans, quarter)[0])
+
+
+def _unseen_groups(fit: Fit, setting: Setting) -> Iterator[str]:
+    """A warning for each absorbed group or season with levels that the fit never saw."""
+    possible = {name: group.names for name, group in setting.groups.items()}
+    possible["season"] = ("Q1", "Q2", "Q3", "Q4")
+    for name in fit.absorbed:
+        effects = fit.details[EFFECTS]
+        seen = set(effects["level"][effects["variable"] == name])
+        if unseen := [level for level in possible.get(name, ()) if level not in seen]:
+            yield f"The fit never saw {name} {listing(unseen)}. Any loan there takes the average."
 
 
 def _severity(book: Book, spec: Options, weights: str | None, remarks: Remarks) -> Severity:
@@ -123,6 +151,8 @@ def _parameter_draws(fit: Fit, count: int, seed: int, remarks: Remarks) -> Float
     remarks.assumed["intervals"] = f"95%, from {count} normal draws of the model's parameters"
     if not has_error.all():
         remarks.assumed["intervals"] += f"; {np.sum(~has_error)} with no standard error stay fixed"
+    if fit.absorbed:
+        remarks.assumed["intervals"] += f"; the effects of {listing(fit.absorbed)} stay fixed"
     return draw_parameters(fit, count, seed)
 
 

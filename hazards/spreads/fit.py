@@ -15,6 +15,7 @@ from hazards.errors import InputError, listing
 from hazards.fitting.arguments import check_choice, check_frame
 from hazards.fitting.driver import add_left_out
 from hazards.fitting.results import Fit
+from hazards.fitting.subsample import Where
 from hazards.formulas.design import formula_columns
 from hazards.panel.partitions import FramePartition, Partition, PartitionedPanel, unique
 from hazards.panel.rows import require_columns
@@ -40,6 +41,7 @@ def fit_spread(
     area: str | Literal[False] | None = None,
     min_term_months: int = 180,
     covariance: Literal["unadjusted", "clustered"] = "unadjusted",
+    where: str | None = None,
 ) -> Fit:
     """Regress the spread, in percentage points, on LTV buckets, years, areas and `formula`.
 
@@ -52,10 +54,15 @@ def fit_spread(
         `treasury_units`, its size says whether it is in percent.
     area: a loan column, or False for none. The default is `msa`, or else `state`.
     covariance: `"unadjusted"`, or `"clustered"` by area.
+    where: a condition that the loans must meet, such as `"vintage >= 2005"`. The descriptions in
+        `details` are then of those loans too.
     """
     check_choice("product", product, ("fixed", "adjustable"))
     check_choice("covariance", covariance, ("unadjusted", "clustered"))
-    table = _partitioned(loans)
+    table, excluded, notes = _partitioned(loans), dict[str, int](), []
+    if where is not None:
+        table, excluded, note = Where(where).restrict(_with_vintage(table))
+        notes.append(note)
     controls = formula_columns(formula) if formula else []
     if "adjustable" in controls:
         raise InputError("Each product has its own model. Remove adjustable from the formula.")
@@ -65,7 +72,7 @@ def fit_spread(
     else:
         table = _with_spreads(table, margin_scale=_margin_scale(_with_spreads(table)))
         definition = "the adjustable-rate loan's margin"
-    notes = [f"The spread is {definition}, in percentage points."]
+    notes.append(f"The spread is {definition}, in percentage points.")
     area_column = _area_column(area, table.columns)
     if "msa" in (area_column, *controls):
         notes.append("Loans without an MSA count as one rural area.")
@@ -80,7 +87,7 @@ def fit_spread(
     return replace(
         fit,
         details={**fit.details, **_descriptions(table, controls)},
-        left_out={**left_out, **fit.left_out},
+        left_out={**excluded, **left_out, **fit.left_out},
         notes=(*notes, *fit.notes),
     )
 
@@ -116,6 +123,28 @@ class _Spreads:
 
     def read_before_entry(self, columns: Sequence[str]) -> None:
         return None
+
+
+@dataclass(frozen=True)
+class _Vintages:
+    """A partition of loans with `vintage`, the year of origination."""
+
+    loans: Partition
+
+    def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        stored = [name for name in columns if name != "vintage"]
+        rows = self.loans.read(unique([*stored, "origination_date"]))
+        return rows.assign(vintage=month_of(rows["origination_date"]) // 12)[list(columns)]
+
+    def read_before_entry(self, columns: Sequence[str]) -> None:
+        return None
+
+
+def _with_vintage(loans: PartitionedPanel) -> PartitionedPanel:
+    if "vintage" in loans.columns:
+        return loans
+    partitions = tuple(map(_Vintages, loans.partitions))
+    return replace(loans, columns=(*loans.columns, "vintage"), partitions=partitions)
 
 
 def _partitioned(loans: pd.DataFrame | PartitionedPanel) -> PartitionedPanel:

@@ -19,6 +19,7 @@ from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.sandwich import clustered
 from hazards.fitting.separation import explained_by, outcomes_by_level
 from hazards.formulas.design import Design, formula_columns
+from hazards.formulas.expressions import columns_in
 from hazards.formulas.learning import learn_designs
 from hazards.panel.partitions import Partition, PartitionedPanel, unique
 from hazards.panel.rows import complete_loans, loan_starts
@@ -27,9 +28,9 @@ from hazards.status.states import (
     DESTINATIONS,
     STATES,
     month_order,
-    partitioned_transitions,
     state_codes,
 )
+from hazards.status.subsample import own_transitions
 
 LOANS_PER_PARAMETER = 10
 CONSTANT = "constant"
@@ -60,17 +61,21 @@ def fit_multinomial(
     *,
     formula: str,
     covariance: Literal["unadjusted", "clustered"] = "unadjusted",
+    where: str | None = None,
 ) -> Fit:
     """The log odds of each move against staying, as equations such as `current to late`.
 
     A move made by fewer than ten loans for each parameter gets a constant alone. Errors are
     unadjusted or clustered by loan. With a `month` column, `details["status_projection"]` holds
     the states of the last month's loans over the next twelve, their covariates held fixed.
+    `where` is a condition that the transitions must meet. One that names `previous` leaves some
+    states without moves, so nothing is projected.
     """
     check_choice("covariance", covariance, ("unadjusted", "clustered"))
     if {"previous", "state"} & set(formula_columns(formula)):
         raise InputError("Each previous state has its own equations: remove previous and state.")
-    panel = partitioned_transitions(transitions)
+    panel, excluded, notes = own_transitions(transitions, where)
+    has_every_state = where is None or "previous" not in columns_in(where)
     design = learn_designs(panel, {"status": formula})["status"]
     terms = [CONSTANT, *design.terms]
     make = partial(_block, design, "month" in panel.columns)
@@ -100,14 +105,14 @@ def fit_multinomial(
             cov, warnings = clustered(cov, meat, loans, "loan")
         last, details = max(c.last_month for c in censuses), {}
         paths = sum_over(blocks, partial(_project, free, possible, top.point, last))
-        if paths.any():
+        if paths.any() and has_every_state:
             shares = pd.DataFrame(paths / paths[0].sum(), columns=list(DESTINATIONS))
             details["status_projection"] = shares.rename_axis("months_ahead").reset_index()
 
     bare = [
         f"{STATES[s]} to {DESTINATIONS[d]}" for s, d in np.argwhere(free[..., 0] & ~free[..., -1])
     ]
-    notes = ["Coefficients are log odds against staying."]
+    notes.append("Coefficients are log odds against staying.")
     notes += [f"Too few loans move for more than a constant in: {listing(bare, 20)}."] * bool(bare)
     notes += [
         f"No loan stays {state}, so its moves are against {DESTINATIONS[base[s]]}."
@@ -122,7 +127,7 @@ def fit_multinomial(
         designs={"status": design},
         statistics={"rows": int(moves.sum()), "loans": loans, "log_likelihood": float(top.value)},
         details=details,
-        left_out=add_left_out(census.left_out for census in censuses),
+        left_out=excluded | add_left_out(census.left_out for census in censuses),
         warnings=tuple(warnings),
         notes=tuple(notes),
     )

@@ -38,7 +38,8 @@ from hazards.status.ordered_blocks import (
     outcome_codes,
 )
 from hazards.status.ordered_likelihood import derivatives, loan_meat
-from hazards.status.states import STATES, partitioned_transitions
+from hazards.status.states import STATES
+from hazards.status.subsample import own_transitions
 
 EQUATION, POOLED = "status", "(all)"
 _CUTS = ("improved|unchanged", "unchanged|worse")
@@ -60,6 +61,7 @@ def fit_ordered_logit(
     marginal_effects: bool = True,
     pooled: Mapping[str, Sequence[str]] | None = None,
     what_if: Mapping[str, WhatIf | Mapping[str, Any]] | None = None,
+    where: str | None = None,
 ) -> Fit:
     """Fit `P(outcome <= j) = logistic(cut[j] - x'b)`, so that a positive coefficient means worse.
 
@@ -71,8 +73,9 @@ def fit_ordered_logit(
     pooled: named sets of variables whose marginal effect is also taken together.
     what_if: named changes, each as `{"add": {column: amount}, "previous": state}`. The state is
         optional.
+    where: a condition that the transitions must meet, such as `"vintage >= 2005"`.
     """
-    panel = partitioned_transitions(transitions)
+    panel, excluded, notes = own_transitions(transitions, where)
     check_names(by=by)
     check_whole("seed", seed, least=0)
     for name, table in {
@@ -118,7 +121,13 @@ def fit_ordered_logit(
         .reset_index(drop=True)
         for key in tables[POOLED]
     }
-    return replace(fit, details=details, warnings=(*fit.warnings, *doubts))
+    return replace(
+        fit,
+        details=details,
+        left_out={**excluded, **fit.left_out},
+        notes=(*notes, *fit.notes),
+        warnings=(*fit.warnings, *doubts),
+    )
 
 
 def _as_what_if(case: Any) -> Any:

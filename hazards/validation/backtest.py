@@ -1,6 +1,7 @@
 """A back-test: fit on the quarters before a date, and project on the market that followed."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,16 +12,19 @@ import pandas as pd
 from hazards.errors import InputError
 from hazards.estimators.table import fit_model
 from hazards.fitting.arguments import check_whole
+from hazards.fitting.prediction import unseen_doubts, where_of
 from hazards.fitting.results import Fit
+from hazards.fitting.subsample import EXCLUDED
 from hazards.market.frames import SeriesLike, Variance
 from hazards.options.lattice import TianLattice
 from hazards.panel.ages import CAUSES, RiskWindows
 from hazards.projection.book import Book
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
+from hazards.projection.scope import check_both_causes, check_scope, loans_meeting
 from hazards.quarters import quarter_label, quarter_number
 from hazards.reporting.table import Number, Row, Span, Table
-from hazards.validation.following import compare, follow, matched_shares
+from hazards.validation.following import compare, count_at_risk, follow, matched_shares
 from hazards.validation.refitting import refit_options
 
 _YEARS = (1, 2, 3, 5, 10, 15, 20)
@@ -180,8 +184,13 @@ def backtest_book(
     They are followed for so many `quarters`, and at most to `last`, the last in which any loan is
     at risk. `cautions` are the caller's own warnings.
     """
+    check_both_causes([cause for cause in CAUSES if options.get(cause) is not None])
+    check_scope(options, book.groups, book.market.series, on_paths=False)
     fit = fit_model(estimator, book.panel(), **{**options, "holdout": start})
     first = quarter_number(start)
+    where, excluded = where_of(fit), 0
+    if where:
+        book, excluded = loans_meeting(book, where, partial(count_at_risk, first))
     span = first, last if quarters is None else min(last, first + quarters - 1)
     follow_partition = partial(
         follow, fit, market=book.market, groups=book.groups, quarters=span, weights=weights
@@ -200,11 +209,16 @@ def backtest_book(
             f"alone, {prepaid:.2%} prepaid and {defaulted:.2%} defaulted by "
             f"{compared['quarter'].iloc[-1]}."
         )
+    warnings += unseen_doubts(sum((part.unseen for part in outcomes), Counter[str]()), "loans")
     assumptions = [
         f"Fitted on the quarters before {start}. The {compared['at_risk'].iloc[0]:,.0f} loans "
         "then at risk are projected on the market path that followed.",
         f"Ages beyond {max(fit.ages['prepay'])}, the oldest fitted, take that age's effects.",
     ]
+    if where:
+        assumptions.append(f"Both sides count only the loans where {where.condition.strip()}.")
+    if excluded:
+        left_out[EXCLUDED] = excluded
     if weights:
         assumptions.append(f"Loans are weighted by {weights}.")
     return BacktestResult(

@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import FloatArray
+from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
-from hazards.fitting.prediction import predict_partition
+from hazards.fitting.prediction import predict_partition, unseen_rows
 from hazards.fitting.results import Fit
 from hazards.market.whole import Market
 from hazards.panel.ages import CAUSES, RiskWindows
@@ -26,13 +26,19 @@ class Outcomes:
     """Loans at risk, prepayments and defaults in each quarter: three rows, by quarter.
 
     `actual` counts every loan, whatever the model and the market. `predicted` lacks those that the
-    model cannot project, and `matched` is what happened to the loans in `predicted`.
+    model cannot project, and `matched` is what happened to the loans in `predicted`. `unseen`
+    counts, by absorbed column, the projected loans with a level that the fit never saw.
     """
 
     actual: FloatArray
     predicted: FloatArray
     matched: FloatArray
     left_out: Counter[str]
+    unseen: Counter[str] = field(default_factory=Counter)
+
+
+def count_at_risk(quarter: int, loans: pd.DataFrame) -> int:
+    return int(_at_risk(RiskWindows.of(loans), quarter).sum())
 
 
 def follow(
@@ -47,7 +53,7 @@ def follow(
     start, end = quarters
     shape = (3, end - start + 1)
     windows = RiskWindows.of(loans)
-    chosen = (windows.first_quarter <= start) & (windows.last_quarter >= start)
+    chosen = _at_risk(windows, start)
     if not chosen.any():
         return Outcomes(np.zeros(shape), np.zeros(shape), np.zeros(shape), Counter())
     loans, seen = loans[chosen], windows.select(chosen)
@@ -69,6 +75,9 @@ def follow(
         left_out[reason] += int(lacking.sum())
         usable &= ~lacking
     inside = (step >= 0) & usable[loan]
+    unseen = {
+        name: len(np.unique(loan[own & inside])) for name, own in unseen_rows(fit, rows).items()
+    }
 
     grid = np.zeros((3, len(loans), shape[1]))
     grid[:, loan[inside], step[inside]] = [np.ones(inside.sum()), *exits[:, inside]]
@@ -77,7 +86,7 @@ def follow(
     steps, last = np.arange(shape[1]), (seen.last_quarter - start)[:, None]
     happened = [steps <= last, *((steps == last) & (seen.event == k)[:, None] for k in (1, 2))]
     actual, matched = (counted @ np.array(happened) for counted in (weight, weight * usable))
-    return Outcomes(actual, weight @ grid, matched, +left_out)
+    return Outcomes(actual, weight @ grid, matched, +left_out, Counter(unseen))
 
 
 def compare(parts: Iterable[Outcomes], start: int) -> tuple[pd.DataFrame, dict[str, int]]:
@@ -118,6 +127,10 @@ def matched_shares(parts: Iterable[Outcomes]) -> FloatArray:
     """The shares that actually prepaid and defaulted by the end, among the projected loans."""
     matched = np.sum([part.matched for part in parts], axis=0)
     return _rates(matched[:, matched[0] > 0])[1][:, -1]
+
+
+def _at_risk(windows: RiskWindows, quarter: int) -> BoolArray:
+    return (windows.first_quarter <= quarter) & (windows.last_quarter >= quarter)
 
 
 def _rates(counts: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -14,7 +14,13 @@ from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import DataWarning, InputError
 from hazards.fitting.arguments import check_names, checked_panel
 from hazards.fitting.holdout import Holdout
-from hazards.fitting.prediction import covariates_of, predict_partition
+from hazards.fitting.prediction import (
+    covariates_of,
+    predict_partition,
+    unseen_doubts,
+    unseen_rows,
+    where_of,
+)
 from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, PartitionedPanel
@@ -35,11 +41,13 @@ class Validation:
     """`scores` has a row for each sample and cause, and `calibration` one for each group of them.
 
     `left_out` counts, by reason, the loans with rows that could not be scored in a sample.
+    `warnings` count the scored rows whose absorbed level the fit never saw.
     """
 
     scores: pd.DataFrame
     calibration: pd.DataFrame
     left_out: dict[str, int]
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,12 +56,13 @@ class _Tally:
 
     sums: dict[tuple[str, str, str], pd.DataFrame]
     left_out: Counter[str]
+    unseen: Counter[str]
 
     def __add__(self, other: "_Tally") -> "_Tally":
         sums = dict(self.sums)
         for key, frame in other.sums.items():
             sums[key] = sums[key].add(frame, fill_value=0) if key in sums else frame
-        return _Tally(sums, self.left_out + other.left_out)
+        return _Tally(sums, self.left_out + other.left_out, self.unseen + other.unseen)
 
 
 def validate(
@@ -73,8 +82,9 @@ def validate(
 
     Returns `scores` (totals, AUC and Brier scores) and `calibration` (quarterly rates, as
     decimals, by age, quarter, vintage and tenth of risk). Unscored loans give a warning.
+    Only the fit's causes are scored, and only the rows that meet its `where`.
     """
-    if not isinstance(fit, Fit) or not all(fit.ages.get(cause) for cause in CAUSES):
+    if not isinstance(fit, Fit) or not fit.causes:
         raise InputError("Only a hazard model predicts exits. Give the fit of one, then a panel.")
     rule = fit.options.get("holdout") if holdout is ... else holdout
     held = Holdout.of({"holdout": rule, "seed": fit.options.get("seed", 0)})
@@ -87,7 +97,7 @@ def validate(
     result = score_fit(fit, rows, held, column)
     for why, loans in result.left_out.items():
         doubts.append(f"{loans:,} loans have unscored quarters: each {why}.")
-    for doubt in doubts:
+    for doubt in [*doubts, *result.warnings]:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     return result
 
@@ -95,7 +105,9 @@ def validate(
 def score_fit(
     fit: Fit, panel: PartitionedPanel, holdout: Holdout | None = None, weights: str | None = None
 ) -> Validation:
-    """Score a fit's probabilities on every loan-quarter. `weights` names a column of weights."""
+    """Score a fit's probabilities on the rows that meet its `where`. `weights` names a column."""
+    if where := where_of(fit):
+        panel, _, _ = where.restrict(panel)
     groupings = [name for name in GROUPINGS if name in panel.columns]
     count = partial(_tally, fit, holdout, weights, groupings)
     total = reduce(add, panel.workers.map(count, panel.partitions))
@@ -115,7 +127,8 @@ def score_fit(
             f"No loan can be scored: each {' or '.join(total.left_out)}. Supply that covariate."
         )
     table = pd.concat(calibration, ignore_index=True)
-    return Validation(pd.DataFrame(scores), table, dict(total.left_out))
+    doubts = tuple(unseen_doubts(total.unseen, "scored rows"))
+    return Validation(pd.DataFrame(scores), table, dict(total.left_out), doubts)
 
 
 def _tally(
@@ -128,7 +141,7 @@ def _tally(
     weighted = [weights] if weights else []
     columns = ["event", *groupings, *weighted, *(holdout.columns if holdout else [])]
     rows, predicted, gaps = predict_partition(fit, partition, columns)
-    tally = _Tally({}, Counter())
+    tally = _Tally({}, Counter(), Counter())
     if rows.empty:
         return tally
     weight = rows[weights].to_numpy(dtype=float) if weights else np.ones(len(rows))
@@ -136,6 +149,7 @@ def _tally(
     held = holdout.held(rows) if holdout else np.zeros(len(rows), dtype=bool)
     starts, event = loan_starts(rows["loan_id"]), rows["event"].to_numpy()
     groups = {by: _coded(rows[by]) for by in groupings}
+    unseen = unseen_rows(fit, rows)
     for sample, chosen in zip(SAMPLES, (~held, held), strict=True):
         for reason, gap in gaps.items():
             lacking = np.logical_or.reduceat(gap & chosen, starts[:-1])
@@ -148,7 +162,9 @@ def _tally(
         if not chosen.any():
             continue
         own = {by: (codes[chosen], names) for by, (codes, names) in groups.items()}
-        for k, cause in enumerate(CAUSES):
+        tally.unseen.update({name: int(np.sum(new & chosen)) for name, new in unseen.items()})
+        for cause in fit.causes:
+            k = CAUSES.index(cause)
             risk = predicted[k][chosen]
             values = _row_values(event[chosen] == k + 1, risk, weight[chosen])
             for by, (codes, names) in {**own, "risk": _risk_bins(risk)}.items():

@@ -1,11 +1,13 @@
 """A quick look at a study's inputs: the first stages, on a sample, in a temporary folder."""
 
+from dataclasses import fields
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from hazards.compute.workers import Workers
 from hazards.errors import InputError, naming
-from hazards.fitting.arguments import names_in
+from hazards.estimators.mle.options import Options
+from hazards.fitting.subsample import Where
 from hazards.panel.rows import require_columns
 from hazards.panel.weights import weights_of
 from hazards.projection.scenarios import unit_doubts
@@ -26,8 +28,9 @@ from pipelines.stored.market import load_market
 from pipelines.stored.panel import PanelSummary, check_terms, last_row_files
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.loans import Loans
+from pipelines.study.models import Mle
 from pipelines.study.panel import FirstRows
-from pipelines.study.projection_checks import check_projection
+from pipelines.study.projection_checks import check_models_ahead, check_projection
 from pipelines.study.whole import Study, load_study
 
 LARGEST_AGENCY_FILES = 30_000_000
@@ -47,6 +50,7 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
     """Say how each file is read and how well the series serve the loans, or raise InputError."""
     study = load_study(study_file)
     stages = [name for name in stages_for(study, default_targets(study)) if name in _INPUT_STAGES]
+    check_models_ahead(study)
     doubts: list[str] = []
     if study.panel:
         files = find_files(study.panel.path, "panel.path")
@@ -112,8 +116,14 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
     for name, model in study.hazard_models.items():
         with naming(f"models.{name}"):
             check_terms(model, panel)
-            if cluster := getattr(model, "cluster", None):
-                require_columns(names_in("cluster", cluster), columns, "cluster")
+            for key, named in model.other_columns.items():
+                require_columns(named, columns, key)
+            if isinstance(model, Mle):
+                options = study.fit_options[name]
+                Options.checked(**{key.name: options[key.name] for key in fields(Options)})
+            if model.where is not None:
+                for file in last_row_files(panel):
+                    Where(model.where).met(read_parquet(file))
             if weights := getattr(model, "weights", None):
                 require_columns([weights], columns, "weights")
                 for file in last_row_files(panel):

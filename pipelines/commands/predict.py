@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
+from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, naming, suggestion
-from hazards.fitting.prediction import predict_partition
+from hazards.fitting.prediction import predict_partition, unseen_doubts, unseen_rows, where_of
 from hazards.fitting.results import Fit
+from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition
-from hazards.panel.rows import loan_starts
+from hazards.panel.rows import loan_starts, require_columns
 from hazards.reporting.renderers.csv_text import frame_as_csv
 from pipelines.readers.files import find_files
 from pipelines.running.console import Console
@@ -67,19 +69,25 @@ def predict_loans(
         panel = outputs["panel"]
         partitions = panel_files(panel, study.structural)
         dates = ["quarter"] if "quarter" in PanelSummary.of(panel).columns else []
-        blank: Counter[str] = Counter()
+        blank, unseen = Counter[str](), Counter[str]()
 
         def frames() -> Iterator[pd.DataFrame]:
-            for frame, gaps in workers.map(partial(_predict, fit, dates), partitions):
+            for frame, gaps, levels in workers.map(partial(_predict, fit, dates), partitions):
                 blank.update(gaps)
+                unseen.update(levels)
                 yield frame
 
         with naming(str(loans)), replacing(target) as temporary:
             check_terms(study.hazard_models[model], panel, fitting=False)
+            for key, named in study.hazard_models[model].other_columns.items():
+                if key != "cluster":
+                    require_columns(named, PanelSummary.of(panel).columns, key)
             (_write_csv if target.suffix.lower() == ".csv" else _write_parquet)(frames(), temporary)
     period = PanelSummary.of(panel).period
     for why, count in blank.items():
         console.warn(f"{count:,} new loans have {period}s with no prediction: each {why}.")
+    for doubt in unseen_doubts(unseen, "new loans"):
+        console.warn(doubt)
     if study.loans and study.loans.censor_at:
         console.warn(f"No quarter after {study.loans.censor_at} is predicted (loans.censor_at).")
     console.say(f"Wrote {PanelSummary.of(panel).rows:,} loan-{period}s to {target}")
@@ -113,12 +121,30 @@ def _account_for(output: Output, console: Console) -> None:
         console.warn(f"{count:,} new loans are left out: {why}.")
 
 
-def _predict(fit: Fit, dates: list[str], partition: Partition) -> tuple[pd.DataFrame, Counter[str]]:
-    rows, (prepay, default), gaps = predict_partition(fit, partition, dates)
+def _predict(
+    fit: Fit, dates: list[str], partition: Partition
+) -> tuple[pd.DataFrame, Counter[str], Counter[str]]:
+    """The predictions, the loans with empty ones by reason, and those with unseen levels."""
+    where = where_of(fit)
+    also_read = [*dates, *(where.columns if where else [])]
+    rows, predicted, gaps = predict_partition(fit, partition, also_read)
+    if where:
+        met = where.met(rows)
+        predicted[:, ~met] = np.nan
+        gaps = {why: gap & met for why, gap in gaps.items()}
+        gaps[f"fails the model's where = `{where.condition}`"] = ~met
+    unseen = {name: own & ~np.isnan(predicted[0]) for name, own in unseen_rows(fit, rows).items()}
+    frame = rows[["loan_id", *dates, "age"]]
+    frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
+    frame = frame.assign(**{cause: predicted[CAUSES.index(cause)] for cause in fit.causes})
+    return frame, _loans_with(gaps, rows), _loans_with(unseen, rows)
+
+
+def _loans_with(marks: dict[str, BoolArray], rows: pd.DataFrame) -> Counter[str]:
+    """How many loans have a marked row, for each kind of mark."""
     starts = loan_starts(rows["loan_id"])[:-1]
-    counts = {why: int(np.logical_or.reduceat(gap, starts).sum()) for why, gap in gaps.items()}
-    frame = rows[["loan_id", *dates, "age"]].assign(prepay=prepay, default=default)
-    return frame.astype(dict.fromkeys(frame.select_dtypes("category"), object)), +Counter(counts)
+    counts = {kind: int(np.logical_or.reduceat(own, starts).sum()) for kind, own in marks.items()}
+    return +Counter(counts)
 
 
 def _write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:

@@ -1,6 +1,5 @@
 """Which loans a study uses, for how long, and under which column names."""
 
-import ast
 import re
 from collections.abc import Container
 from datetime import date
@@ -14,7 +13,8 @@ import pyarrow.compute as pc
 
 from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError
-from hazards.formulas.expressions import columns_in, syntax_tree
+from hazards.formulas.conditions import rows_meeting
+from hazards.formulas.expressions import columns_in
 from hazards.panel.ages import RiskWindows
 from hazards.panel.loan_table import panel_names
 from hazards.panel.origination import LOSSES
@@ -121,28 +121,7 @@ def _satisfies(loans: pa.Table, where: str) -> np.ndarray:
     frame = loans.select([name for name in own if name in names or name == "origination_date"])
     rows = frame.to_pandas(date_as_object=False)
     rows["vintage"] = rows["origination_date"].dt.year
-    _refuse_arithmetic_on_text(where, rows)
-    try:
-        result = rows.eval(where.strip(), engine="python", local_dict={}, global_dict={})
-    except (TypeError, ValueError, NotImplementedError, SyntaxError) as error:
-        raise InputError(
-            f"loans.where cannot be evaluated ({error}). Compare numbers with numbers, and text "
-            "or dates with quoted text."
-        ) from error
-    if not isinstance(result, pd.Series) or result.dtype != bool:
-        raise InputError('loans.where must be true or false for each loan, as in "ltv <= 0.95".')
-    return result.to_numpy()
-
-
-def _refuse_arithmetic_on_text(where: str, rows: pd.DataFrame) -> None:
-    """Text times a number is that text repeated, without limit."""
-    for node in ast.walk(syntax_tree(where)):
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Mod):
-            for name in columns_in(ast.unparse(node)):
-                if rows[name].dtype == object:
-                    raise InputError(
-                        f"loans.where computes with {name}, which is text. Compare it."
-                    )
+    return rows_meeting(where, rows, "loans.where")
 
 
 def _ids(partition: StoredLoans) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from hazards.estimators.spe.sampling import NOT_DRAWN, ZERO_CELL
 from hazards.estimators.table import ESTIMATORS, fit_model
 from hazards.fitting.holdout import HELD_OUT
 from hazards.fitting.results import Fit
+from hazards.fitting.subsample import EXCLUDED
 from pipelines.exhibits.files import write_frame
 from pipelines.exhibits.models import write_model_exhibits
 from pipelines.running.build import Build
@@ -31,7 +32,7 @@ from pipelines.study.spread import Spread
 from pipelines.study.structural import structural_terms
 
 # Loans that a model leaves out by design. They are in the ledger, and need no warning.
-_BY_DESIGN = (HELD_OUT, NOT_DRAWN, ZERO_CELL)
+_BY_DESIGN = (HELD_OUT, EXCLUDED, NOT_DRAWN, ZERO_CELL)
 _SAME_OPENING = 40  # characters, by which warnings count as one kind
 
 

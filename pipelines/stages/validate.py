@@ -30,7 +30,7 @@ def build(build: Build) -> dict[str, Any]:
             "The study has no hazard model to validate. Add one, or use `hazards run`."
         )
     notes = [SIMULATED] if study.simulated else []
-    scored, unscored = {}, []
+    scored, remarks = {}, []
     for name in build.inputs.console.track(names, len(names), "validate"):
         model, label = study.hazard_models[name], study.model_labels[name]
         inputs = build.inputs.only(keys=structural_keys(model), stages=["panel"])
@@ -39,32 +39,36 @@ def build(build: Build) -> dict[str, Any]:
                 f"model-{name}", _score, inputs, name, model, saved_fit(estimate, name)
             )
         build.make(f"figure-{name}", _draw, scored[name], name, label, notes)
-        left_out = scored[name].summary
-        for why, loans in left_out.items():
+        if model.where is not None:
+            remarks.append(f"{label}: only the rows where {model.where.strip()} are scored.")
+        doubts = [f"{label}: {doubt}" for doubt in scored[name].summary["warnings"]]
+        remarks += doubts
+        build.warnings += doubts
+        for why, loans in scored[name].summary["left_out"].items():
             build.ledger[f"model {name}: {why}"] = loans
-            unscored.append(f"{label}: {loans:,} loans have unscored quarters: each {why}.")
+            remarks.append(f"{label}: {loans:,} loans have unscored quarters: each {why}.")
             fit_warned = why.startswith("lacks") and not why.endswith(f"({SAMPLES[1]})")
             if not fit_warned:
-                build.warnings.append(unscored[-1])
+                build.warnings.append(remarks[-1])
     labels = {name: study.model_labels[name] for name in names}
     weighted = [
         f"{labels[name]}: all but the loan-quarters are weighted by {weights}."
         for name in names
         if (weights := getattr(study.hazard_models[name], "weights", None))
     ]
-    build.make("reports", _report, scored, labels, [*notes, *unscored, *weighted])
+    build.make("reports", _report, scored, labels, [*notes, *remarks, *weighted])
     return {"headline": f"{len(names)} models"}
 
 
 def _score(
     inputs: Inputs, name: str, model: AnyHazardModel, saved: StoredFile, folder: Path
-) -> dict[str, int]:
+) -> dict[str, Any]:
     fit = load_fit(saved)
     holdout, weights = Holdout.of(fit.options), fit.options.get("weights")
     result = score_fit(fit, stored_panel(inputs, model), holdout, weights)
     write_parquet(result.scores, folder / "scores" / f"{name}.parquet")
     write_parquet(result.calibration, folder / "calibration" / f"{name}.parquet")
-    return result.left_out
+    return {"left_out": result.left_out, "warnings": list(result.warnings)}
 
 
 def _stored(scored: Listing, kind: str, name: str) -> pd.DataFrame:

@@ -1,9 +1,10 @@
 """The `[models.NAME]` sections of a study."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
+from hazards.formulas.expressions import columns_in
 from pipelines.study.formula import Formula
 from pipelines.study.ordered_logit import OrderedLogit
 from pipelines.study.section import Labelled
@@ -26,6 +27,15 @@ class HazardModel(Labelled):
         """The formula of each cause that is modelled."""
         both = {"prepay": self.prepay, "default": self.default}
         return {cause: formula for cause, formula in both.items() if formula is not None}
+
+    @property
+    def other_columns(self) -> dict[str, list[str]]:
+        """The columns that `where`, `absorb` and `cluster` name, by key."""
+        named = {"where": [] if self.where is None else columns_in(self.where)}
+        for key in ("absorb", "cluster"):
+            names = getattr(self, key, None) or ()
+            named[key] = [names] if isinstance(names, str) else list(names)
+        return named
 
     @model_validator(mode="after")
     def _has_a_formula(self) -> Self:
@@ -80,9 +90,29 @@ class Multinomial(Labelled):
     estimator: Literal["multinomial"]
     formula: Formula
     covariance: Literal["unadjusted", "clustered"] = "unadjusted"
+    where: str | None = None
+
+
+def _keys_suit_estimator(section: Any) -> Any:
+    """Name the estimator that can do what is asked of another."""
+    estimator = section.get("estimator") if isinstance(section, dict) else None
+    if estimator not in ("spe", "cox", "ordered_logit", "multinomial", "spread"):
+        return section
+    for key in ("absorb", "baseline", "cluster", "mass_points", "proportional_hazards", "weights"):
+        if key in section:
+            raise ValueError(f'{estimator} has no key {key}. Remove it, or use estimator = "mle"')
+    lacking = {"prepay", "default"} - section.keys()
+    is_misspelt = section.keys() - Spe.model_fields.keys()
+    if estimator == "spe" and len(lacking) == 1 and not is_misspelt:
+        raise ValueError(
+            f'{min(lacking)} is missing. Add it, or use estimator = "mle" or "cox" for one cause'
+        )
+    return section
 
 
 AnyHazardModel = Spe | Mle | Cox
 Model = Annotated[
-    AnyHazardModel | OrderedLogit | Multinomial | Spread, Field(discriminator="estimator")
+    AnyHazardModel | OrderedLogit | Multinomial | Spread,
+    Field(discriminator="estimator"),
+    BeforeValidator(_keys_suit_estimator),
 ]

@@ -20,6 +20,7 @@ class OrderedLogit(Labelled):
     formula: Formula
     covariance: Literal["unadjusted", "clustered"] = "clustered"
     holdout: float = Field(default=0.25, ge=0, lt=1)
+    where: str | None = None
     by: str | None = None
     expected_signs: dict[str, Literal["+", "-"]] = Field(default_factory=dict)
     marginal_effects: bool = True

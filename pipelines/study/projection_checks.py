@@ -2,12 +2,13 @@
 
 from collections.abc import Collection
 
-from hazards.errors import InputError, suggestion
+from hazards.errors import InputError, naming, suggestion
 from hazards.formulas.design import formula_columns
 from hazards.projection.equations import NO_HAZARD_MODEL
 from hazards.projection.options import PUBLISHED
 from hazards.projection.published import COLUMNS
 from hazards.projection.scenarios import check_cases
+from hazards.projection.scope import check_both_causes, check_scope
 from pipelines.study.whole import Study
 
 
@@ -25,3 +26,15 @@ def check_projection(study: Study, name: str, panel_columns: Collection[str] | N
         model = study.hazard_models.get(spec.model)
         covariates = formula_columns(*model.formulas.values()) if model else COLUMNS
         check_cases(spec, study.market.series, [*covariates, *panel_columns])
+
+
+def check_models_ahead(study: Study) -> None:
+    """Refuse a projection or a back-test whose model cannot be followed into the future."""
+    for section in ("projections", "backtests"):
+        for name, use in getattr(study, section).items():
+            if use.model not in study.hazard_models:
+                continue
+            options, on_paths = study.fit_options[use.model], section == "projections"
+            with naming(f"{section}.{name}"):
+                check_both_causes(study.hazard_models[use.model].formulas)
+                check_scope(options, study.groups, study.market.series, on_paths)

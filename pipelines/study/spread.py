@@ -22,6 +22,7 @@ class Spread(Labelled):
     area: str | Literal[False] | None = None
     min_term_months: int = Field(default=180, ge=1)
     covariance: Literal["unadjusted", "clustered"] = "unadjusted"
+    where: str | None = None
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

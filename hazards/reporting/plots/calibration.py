@@ -37,7 +37,7 @@ class Validated(Protocol):
 def plot_calibration(
     validation: Validated | pd.DataFrame,
     *,
-    cause: str = "prepay",
+    cause: str | None = None,
     by: str = "decile",
     legend: bool = True,
     ax: Axes | None = None,
@@ -46,14 +46,17 @@ def plot_calibration(
 
     `validation` is the result of `validate`, or its `calibration`. `by` is "decile" of predicted
     risk, "age", "quarter" or "vintage". Groups of fewer than 100 loan-quarters are not drawn.
-    Without `ax`, the plot gets a new figure.
+    `cause` is "prepay" or "default": by default the first that was modelled. Without `ax`,
+    the plot gets a new figure.
     """
     rates = validation if isinstance(validation, pd.DataFrame) else None
     if rates is None:
         rates = getattr(validation, "calibration", pd.DataFrame())
-    if not set(rates) >= _COLUMNS:
+    if not set(rates) >= _COLUMNS or not _causes_in(rates):
         raise InputError("There is no calibration to draw. Give what validate returns.")
-    check_choice("cause", cause, EQUATIONS)
+    causes = _causes_in(rates)
+    cause = causes[0] if cause is None else cause
+    check_choice("cause", cause, causes)
     check_choice("grouping", by, rates["by"].unique())
     rates = rates[(rates["by"] == by) & (rates["cause"] == cause)]
     if rates.duplicated(["sample", "group"]).any():
@@ -83,15 +86,20 @@ def calibration_figure(calibration: pd.DataFrame, heading: str, notes: Sequence[
     if (calibration["rows"] < FEW_AT_RISK).any():
         notes = [f"Groups of fewer than {FEW_AT_RISK} loan-quarters are not drawn.", *notes]
     groupings = [by for by in _GROUPINGS if by in set(calibration["by"])]
+    causes = _causes_in(calibration)
     with styled():
         figure = new_figure(f"Actual and predicted rates: {heading}", notes, 2 * len(groupings))
-        grid = figure.subplots(len(groupings), len(EQUATIONS), squeeze=False)
+        grid = figure.subplots(len(groupings), len(causes), squeeze=False)
         for panels, by in zip(grid, groupings, strict=True):
-            for axes, cause in zip(panels, EQUATIONS, strict=True):
+            for axes, cause in zip(panels, causes, strict=True):
                 plot_calibration(
                     calibration, cause=cause, by=by, legend=axes is grid[-1, -1], ax=axes
                 )
                 axes.set_ylabel("% per quarter" if axes is panels[0] else "")
-        for axes, title in zip(grid[0], EQUATIONS.values(), strict=True):
-            axes.set_title(title)
+        for axes, cause in zip(grid[0], causes, strict=True):
+            axes.set_title(EQUATIONS[cause])
     return figure
+
+
+def _causes_in(calibration: pd.DataFrame) -> list[str]:
+    return [cause for cause in EQUATIONS if (calibration["cause"] == cause).any()]

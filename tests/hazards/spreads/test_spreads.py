@@ -9,6 +9,7 @@ from hazards.compute.workers import Workers
 from hazards.errors import InputError
 from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.spreads.description import cumulative_default, describe
+from hazards.spreads.fit import fit_spread
 from hazards.spreads.regression import regress_spread
 
 
@@ -76,3 +77,13 @@ def test_without_censoring_cumulative_default_is_the_share_defaulted(loans):
     band = loans.query("17 < bucket <= 19 and fico <= 700")
     early = (band["status"] == "defaulted") & (band["end_date"].dt.year - band["year"] <= 3)
     assert own["defaulted"].item() == pytest.approx(early.mean())
+
+
+def test_where_equals_choosing_the_loans_beforehand(loans):
+    table = loans.assign(note_rate=0.04 + loans["spread"] / 100).drop(columns=["spread", "year"])
+    treasury = pd.Series(4.0, pd.date_range("2001-01", "2005-01", freq="MS"))
+    chosen = (loans["year"] >= 2003) & (loans["state"] != "A")
+    fit = fit_spread(table, treasury=treasury, where="vintage >= 2003 and state != 'A'")
+    plain = fit_spread(table[chosen], treasury=treasury)
+    pd.testing.assert_frame_equal(fit.tidy(), plain.tidy())
+    assert fit.left_out == {"excluded by where": (~chosen).sum(), **plain.left_out}

@@ -76,3 +76,13 @@ def test_rare_moves_get_a_constant_and_too_few_are_refused(moves):
     assert "late to foreclosure" in fit.notes[1]
     with pytest.raises(InputError, match="Too few loans change state"):
         fit_multinomial(moves[:40], formula="x")
+
+
+def test_where_equals_choosing_the_rows_beforehand(moves):
+    fit = fit_multinomial(moves, formula="x", where="x > -1")
+    plain = fit_multinomial(moves.query("x > -1"), formula="x")
+    pd.testing.assert_frame_equal(fit.tidy(), plain.tidy())
+    assert fit.left_out["excluded by where"] == 3000 - plain.statistics["loans"]
+    assert not fit_multinomial(moves, formula="x", where="previous == 'late'").details
+    with pytest.raises(InputError, match="state is the outcome"):
+        fit_multinomial(moves, formula="x", where="state != 'late'")

@@ -150,3 +150,11 @@ def test_few_loans_are_refused_or_warned_of_however_many_their_months():
 def test_bad_input(options, message):
     with pytest.raises(InputError, match=message):
         fit(**options)
+
+
+def test_where_equals_choosing_the_rows_beforehand():
+    fit = fit_ordered_logit(ROWS, formula="ltv + arm", where="vintage == 2006")
+    plain = fit_ordered_logit(ROWS.query("vintage == 2006"), formula="ltv + arm")
+    pd.testing.assert_frame_equal(fit.tidy(), plain.tidy())
+    pd.testing.assert_frame_equal(fit.details["status_effects"], plain.details["status_effects"])
+    assert fit.left_out["excluded by where"] == ROWS.query("vintage == 2005")["loan_id"].nunique()

@@ -16,7 +16,8 @@ SECTIONS = """
 estimator = "mle"
 prepay = "poption + C(ltv_group)"
 default = "pneq"
-cluster = "metro"
+absorb = "region"
+cluster = ["metro", "quarter"]
 holdout = 0.2
 
 [projections.book]

@@ -54,6 +54,17 @@ def key(old, new):
     return edit
 
 
+def line(text):
+    """An edit that adds a key to the model m, or removes it."""
+
+    def edit(study):
+        last = 'default = "pneq + ltv + fico"\n'
+        is_there = f"{text}\n" in study.file.read_text()
+        study.edit(*((f"{text}\n", "") if is_there else (last, f"{last}{text}\n")))
+
+    return edit
+
+
 def scaled(file, column, rows=lambda frame: frame.index % 3 == 0):
     def change(frame):
         values = frame[column].astype(float)
@@ -94,6 +105,12 @@ EDITS = {
     "other label": key("[models.moves]", '[models.moves]\nlabel = "Moves"'),
     "weighted": key('weights = "w"', "# unweighted"),
     "holdout": key('estimator = "mle"', 'estimator = "mle"\nholdout = 0.2'),
+    "absorb": line('absorb = "region"'),
+    "baseline": line('baseline = "log(age)"'),
+    "own sample": line('where = "ltv > 0.55"'),
+    "two-way": line('cluster = ["metro", "quarter"]'),
+    "proportionality": line("proportional_hazards = true"),
+    "own transitions": key('formula = "ltv"', 'formula = "ltv"\nwhere = "ltv > 0.3"'),
     "severity": key("values = [0.3, 0.4]", "values = [0.3, 0.5]"),
     "title": key("[projections.new]", '[projections.new]\ntitle = "New loans"'),
     "start": key('start = "1987Q1"', 'start = "1988Q1"'),

@@ -1,0 +1,119 @@
+"""Which models can be carried into the future, and for which of a book's loans."""
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import BoolArray
+from hazards.errors import InputError
+from hazards.fitting.arguments import names_in
+from hazards.fitting.subsample import Where
+from hazards.market.whole import Market
+from hazards.panel.ages import CAUSES
+from hazards.panel.covariates import OPTION_COVARIATES
+from hazards.panel.groups import Grouping
+from hazards.panel.origination import loan_covariates
+from hazards.panel.rows import require_columns
+from hazards.projection.book import Book, ReadLoans
+
+_DATES = ("quarter", "year")
+
+
+def check_both_causes(causes: Collection[str]) -> None:
+    for cause in CAUSES:
+        if cause not in causes:
+            raise InputError(
+                f"The model has no {cause} equation. Projections and back-tests need both exits, "
+                f"since each takes loans from the other. Give it a formula for {cause}."
+            )
+
+
+def check_scope(
+    options: Mapping[str, Any], groups: Mapping[str, Any], series: Collection[str], on_paths: bool
+) -> None:
+    """Refuse a model's `where` or `absorb` if it cannot be followed into the future.
+
+    Each of `groups` has an `of`. A back-test is not `on_paths`: its market is the real one.
+    """
+
+    def source(name: str) -> str:
+        return str(groups[name].of) if name in groups else name
+
+    def follows_market(name: str) -> bool:
+        return bool({name, re.sub(r"_lag\d+$", "", name)} & {*OPTION_COVARIATES, *series})
+
+    where = options.get("where")
+    for name in Where(where).columns if where is not None else ():
+        if source(name) in ("age", "season", *_DATES) or follows_market(source(name)):
+            raise InputError(
+                f"The model's where names {name}, which changes over a loan's life, so a loan may "
+                "leave the model's sample. Projections and back-tests need a where on what is "
+                "fixed at origination, such as vintage or ltv."
+            )
+    for name in names_in("absorb", options.get("absorb") or ()):
+        if source(name) in _DATES:
+            raise InputError(
+                f"The model absorbs {name}, whose effect is unknown for future dates. Project or "
+                "back-test a model without it."
+            )
+        if on_paths and follows_market(name):
+            raise InputError(
+                f"The model absorbs {name}, which takes new values along a path. Cut it into a "
+                "group, and absorb that."
+            )
+
+
+def loans_meeting(
+    book: Book, where: Where, counted: Callable[[pd.DataFrame], int]
+) -> tuple[Book, int]:
+    """The book with only the loans that meet `where`, and `counted` of the others.
+
+    Its `panel` stays whole.
+    """
+    meets = partial(_meets, where, book.market, book.groups)
+    counts = list(book.map(partial(_count, meets, counted)))
+    partitions = [
+        partial(_read_chosen, meets, read)
+        for read, (chosen, _) in zip(book.partitions, counts, strict=True)
+        if chosen
+    ]
+    if not partitions:
+        raise InputError(f"No loan meets the model's where = `{where.condition}`. Give its loans.")
+    return replace(book, partitions=partitions), sum(others for _, others in counts)
+
+
+def with_groups(
+    loans: pd.DataFrame, names: Collection[str], groups: Mapping[str, Grouping]
+) -> pd.DataFrame:
+    """The loans, with those of `names` that are groups of their columns."""
+    wanted = {name: groups[name] for name in names if name in groups and groups[name].of in loans}
+    return loans.assign(**{name: group.cut(loans[group.of]) for name, group in wanted.items()})
+
+
+def _meets(
+    where: Where, market: Market, groups: Mapping[str, Grouping], loans: pd.DataFrame
+) -> BoolArray:
+    if loans.empty:
+        return np.zeros(0, dtype=bool)
+    fixed = with_groups(loan_covariates(loans, market), where.columns, groups)
+    require_columns(where.columns, fixed.columns, "The model's where")
+    return where.met(fixed)
+
+
+def _count(
+    meets: Callable[[pd.DataFrame], BoolArray],
+    counted: Callable[[pd.DataFrame], int],
+    loans: pd.DataFrame,
+) -> tuple[int, int]:
+    met = meets(loans)
+    return int(met.sum()), 0 if met.all() else counted(loans[~met])
+
+
+def _read_chosen(meets: Callable[[pd.DataFrame], BoolArray], read: ReadLoans) -> pd.DataFrame:
+    loans = read()
+    return loans[meets(loans)].reset_index(drop=True)
