@@ -14,8 +14,9 @@ from scipy import special
 from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import one_blas_thread
 from hazards.effects.variables import OwnRows, Variable, with_value
-from hazards.errors import DataWarning, InputError
+from hazards.errors import DataWarning, InputError, listing
 from hazards.fitting.absorbed import EFFECTS, absorbed_effects
+from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
 from hazards.fitting.prediction import age_effect_rows, has_types, term_rows
 from hazards.formulas.design import level_text
@@ -93,7 +94,28 @@ def average_effects(
             f"{fit.statistics['rows']:,}. This is not the panel that it was given."
         )
     frames = [_tidy(fit, cause, labels, sums[:, k] / weight) for k, cause in enumerate(fit.causes)]
-    return pd.concat(frames, ignore_index=True), doubts
+    effects, empty = pd.concat(frames, ignore_index=True), _levels_without_events(fit)
+    rests_on_none = [bool({(name, level), (name, base)} & empty) for name, level, base in labels]
+    if any(rests_on_none):
+        effects.loc[rests_on_none * len(frames), ["std_error", "p_value", "lower", "upper"]] = (
+            np.nan
+        )
+        named = listing(f"{name} = {level}" for name, level in sorted(empty))
+        doubts.append(f"A hazard is zero for {named}, so changes to or from there have no error.")
+    return effects, doubts
+
+
+def _levels_without_events(fit: Estimates) -> set[tuple[str, str]]:
+    """The column and level of each hazard that is fixed at zero, and so has no variance."""
+    terms = fit.parameters["term"][fit.parameters["kind"] == ZERO_HAZARD]
+    return {
+        (name, term.removeprefix(f"{factor.expr}[T.").removesuffix("]"))
+        for design in fit.designs.values()
+        for factor in factors_of(design.formula)
+        for name in columns_of(factor)
+        for term in terms
+        if term.startswith(f"{factor.expr}[T.")
+    }
 
 
 def _why_none(fit: Estimates, variable: Variable) -> str:

@@ -17,7 +17,7 @@ from tests.hazards.estimators.test_everyday import draw_rows
 
 @pytest.fixture(scope="module")
 def rows():
-    rows = draw_rows(loans=700)
+    rows = draw_rows(loans=500)
     return rows.assign(flag=rows["loan_id"] % 3 == 0, z=rows["z"].mask(rows["loan_id"] == 5))
 
 
@@ -66,6 +66,15 @@ def test_a_variable_without_a_derivative_and_another_panel_are_warned_of(rows):
         assert words in str(doubt.message)
     with pytest.raises(InputError, match="without borrower types"):
         marginal_effects(fit_cox(rows, prepay="x"), rows)
+
+
+def test_a_level_with_no_event_gets_no_error_and_no_ratio(rows):
+    calm = rows.assign(event=rows["event"].mask((rows["kind"] == "c") & (rows["event"] == 2), 0))
+    fit = fit_mle(calm, prepay="x", default="kind")
+    with pytest.warns(DataWarning, match="zero for kind = c"):
+        found = marginal_effects(fit, calm)
+    assert found["level"][found["std_error"].isna()].tolist() == ["c", "c"]
+    assert hazard_ratios(fit, calm, "kind")["ratio"].isna().tolist() == [False, False, True]
 
 
 def test_a_curve_is_the_ratio_of_predicted_hazards(fit, rows):

@@ -31,6 +31,7 @@ effect_plots = ["unemploy by ltv_group"]
 
 def test_the_report_shows_what_the_library_finds(study):
     study.file.write_text(study.file.read_text().partition("[cells]")[0] + MODELS)
+    study.change("loans.csv", lambda loans: loans[::3])
     study.run("run")
     page = (study.reports / "report.html").read_text()
     for words in (
