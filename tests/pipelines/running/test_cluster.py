@@ -17,6 +17,7 @@ estimator = "mle"
 prepay = "poption + C(ltv_group)"
 default = "pneq"
 absorb = "region"
+where = "ltv > 0.6"
 cluster = ["metro", "quarter"]
 holdout = 0.2
 
