@@ -65,7 +65,7 @@ class Holdout:
                 "Choose a share or a quarter that leaves rows on both sides."
             )
         if isinstance(self.rule, str):
-            note = f"The {rows:,} loan-quarters from {self.rule} on are held out."
+            note = f"The {rows:,} rows from {self.rule} on are held out."
         else:
             note = f"{loans:,} loans, a random {100 * self.rule:g}%, are held out."
         return panel.select(self.kept, self.columns), int(loans), note

@@ -102,7 +102,7 @@ def draw_coefficients(regression: Regression, notes: list[str], folder: Path) ->
 
 
 def draw_baseline(
-    saved: StoredFile, name: str, heading: str, notes: list[str], folder: Path
+    saved: StoredFile, name: str, heading: str, notes: list[str], period: str, folder: Path
 ) -> None:
     from hazards.reporting.plots.baselines import baseline_figure
     from pipelines.exhibits.pictures import save_figure
@@ -110,4 +110,5 @@ def draw_baseline(
     fit = load_fit(saved)
     if len(fit.baselines):
         notes = [*(f"Warning: {caution}" for caution in cautions(fit)), *notes]
-        save_figure(baseline_figure(fit, heading, notes), folder / FIGURES, f"baseline_{name}")
+        figure = baseline_figure(fit, heading, notes, period)
+        save_figure(figure, folder / FIGURES, f"baseline_{name}")

@@ -139,7 +139,7 @@ def _section(source: str, exhibits: list[Exhibit], warnings: list[tuple[str, str
 def _place(exhibit: Exhibit, main: Regression) -> str:
     """Where an exhibit of the tables stage belongs."""
     if exhibit.table is None:
-        return "cells"
+        return "estimate" if exhibit.stem.startswith("figures/effect_") else "cells"
     if exhibit.stem == f"tables/{main.name}":
         return "main"
     return "appendix" if exhibit.table.number.startswith("A") else "estimate"

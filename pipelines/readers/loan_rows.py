@@ -91,7 +91,7 @@ class LoanRows:
 
     def _status(self) -> pa.Array:
         cells, meanings = self.cells["status"], status_meanings(self.spec)
-        known = [meanings.get(_status_key(text)) for text in cells.texts.to_pylist()]
+        known = [meanings.get(status_key(text)) for text in cells.texts.to_pylist()]
         unknown = np.array([status is None for status in known]) & ~among(cells.texts, MISSING)
         self._flag(
             "unknown status",
@@ -228,7 +228,7 @@ def status_meanings(spec: Loans) -> dict[str, str]:
     stated: dict[str, str] = {}
     for status in STATUSES:
         for word in getattr(spec.statuses, status):
-            if stated.setdefault(key := _status_key(str(word)), status) != status:
+            if stated.setdefault(key := status_key(str(word)), status) != status:
                 raise InputError(
                     f"loans.statuses lists {quoted(str(word))} under both {stated[key]} and "
                     f"{status}. Keep one."
@@ -236,7 +236,7 @@ def status_meanings(spec: Loans) -> dict[str, str]:
     return {status: status for status in STATUSES} | stated
 
 
-def _status_key(text: str) -> str:
+def status_key(text: str) -> str:
     """Case and spacing do not count, and the code 01 is 1 and 1.0 too."""
     text = unicodedata.normalize("NFKC", text)
     if code := re.fullmatch(r"(-?\d{1,9})(\.0+)?", text):

@@ -27,7 +27,7 @@ def survey_loans(file: Path, spec: Loans) -> dict[str, Any]:
     positions, notes = name_columns(table, spec)
     dates: dict[str, Any] = {name: None for name in DATES if name in positions}
     columns = {
-        name: _Evidence(name) for name in positions if name not in (*DATES, "loan_id", "status")
+        name: Evidence(name) for name in positions if name not in (*DATES, "loan_id", "status")
     }
     unnamed = {i for i in range(len(table.names)) if not table.names[i]}
     rows, open_ended, warnings = 0, 0, []
@@ -59,7 +59,7 @@ def survey_loans(file: Path, spec: Loans) -> dict[str, Any]:
     }
 
 
-class _Evidence:
+class Evidence:
     """What one column holds, added up over batches."""
 
     def __init__(self, name: str) -> None:

@@ -13,6 +13,7 @@ from pipelines.exhibits.estimates import (
 from pipelines.exhibits.page import write_page
 from pipelines.running.build import Build
 from pipelines.stored.fits import saved_fit
+from pipelines.stored.panel import PanelSummary
 from pipelines.stored.reports import SIMULATED
 
 
@@ -27,7 +28,8 @@ def build(build: Build) -> dict[str, Any]:
     drawings["baselines"] = []
     models = baseline_models(study)
     for name in build.inputs.console.track(models, len(models), "report"):
-        arguments = saved_fit(estimate, name), name, distinct_heading(study, name), notes
+        period = PanelSummary.of(build.upstream["panel"]).period
+        arguments = saved_fit(estimate, name), name, distinct_heading(study, name), notes, period
         drawings["baselines"].append(build.make(f"baseline-{name}", draw_baseline, *arguments))
     page = build.make("page", write_page, build.inputs, drawings, build.input_hashes, notes)
     return {"headline": page.summary}

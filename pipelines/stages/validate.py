@@ -16,7 +16,7 @@ from pipelines.running.listing import Listing, StoredFile
 from pipelines.running.parts import REPORTS, Part
 from pipelines.running.plan import validated_models
 from pipelines.stored.fits import load_fit, saved_fit
-from pipelines.stored.panel import stored_panel, structural_keys
+from pipelines.stored.panel import PanelSummary, stored_panel, structural_keys
 from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.models import AnyHazardModel
@@ -30,6 +30,7 @@ def build(build: Build) -> dict[str, Any]:
             "The study has no hazard model to validate. Add one, or use `hazards run`."
         )
     notes = [SIMULATED] if study.simulated else []
+    period = PanelSummary.of(build.upstream["panel"]).period
     scored, remarks = {}, []
     for name in build.inputs.console.track(names, len(names), "validate"):
         model, label = study.hazard_models[name], study.model_labels[name]
@@ -38,7 +39,7 @@ def build(build: Build) -> dict[str, Any]:
             scored[name] = build.make(
                 f"model-{name}", _score, inputs, name, model, saved_fit(estimate, name)
             )
-        build.make(f"figure-{name}", _draw, scored[name], name, label, notes)
+        build.make(f"figure-{name}", _draw, scored[name], name, label, notes, period)
         if model.where is not None:
             remarks.append(f"{label}: only the rows where {model.where.strip()} are scored.")
         doubts = [f"{label}: {doubt}" for doubt in scored[name].summary["warnings"]]
@@ -46,17 +47,17 @@ def build(build: Build) -> dict[str, Any]:
         build.warnings += doubts
         for why, loans in scored[name].summary["left_out"].items():
             build.ledger[f"model {name}: {why}"] = loans
-            remarks.append(f"{label}: {loans:,} loans have unscored quarters: each {why}.")
+            remarks.append(f"{label}: {loans:,} loans have unscored {period}s: each {why}.")
             fit_warned = why.startswith("lacks") and not why.endswith(f"({SAMPLES[1]})")
             if not fit_warned:
                 build.warnings.append(remarks[-1])
     labels = {name: study.model_labels[name] for name in names}
     weighted = [
-        f"{labels[name]}: all but the loan-quarters are weighted by {weights}."
+        f"{labels[name]}: all but the loan-{period}s are weighted by {weights}."
         for name in names
         if (weights := getattr(study.hazard_models[name], "weights", None))
     ]
-    build.make("reports", _report, scored, labels, [*notes, *remarks, *weighted])
+    build.make("reports", _report, scored, labels, [*notes, *remarks, *weighted], period)
     return {"headline": f"{len(names)} models"}
 
 
@@ -75,21 +76,23 @@ def _stored(scored: Listing, kind: str, name: str) -> pd.DataFrame:
     return read_parquet(scored.file(f"{kind}/{name}.parquet"))
 
 
-def _draw(scored: Listing, name: str, label: str, notes: list[str], folder: Path) -> None:
+def _draw(
+    scored: Listing, name: str, label: str, notes: list[str], period: str, folder: Path
+) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from hazards.reporting.plots.calibration import calibration_figure
     from pipelines.exhibits.pictures import save_figure
 
-    figure = calibration_figure(_stored(scored, "calibration", name), label, notes)
+    figure = calibration_figure(_stored(scored, "calibration", name), label, notes, period)
     save_figure(figure, folder / FIGURES, f"validation_{name}")
 
 
 def _report(
-    scored: dict[str, Part], labels: dict[str, str], notes: list[str], folder: Path
+    scored: dict[str, Part], labels: dict[str, str], notes: list[str], period: str, folder: Path
 ) -> None:
     for kind, file in (("scores", "validation.csv"), ("calibration", "calibration.csv")):
         frames = {name: _stored(part, kind, name) for name, part in scored.items()}
         stacked = pd.concat(frames, names=["model"])
         write_frame(stacked.reset_index("model"), folder / REPORTS / file)
     scores = [(labels[name], _stored(part, "scores", name)) for name, part in scored.items()]
-    write_table(validation_table(scores, notes), folder / TABLES, "validation")
+    write_table(validation_table(scores, notes, period), folder / TABLES, "validation")

@@ -21,7 +21,7 @@ from hazards.reporting.plots.style import (
 )
 
 _GROUPINGS = {
-    "age": "Age (quarters)",
+    "age": "Age ({period}s)",
     "quarter": "Calendar quarter",
     "vintage": "Year of origination",
     "decile": "Decile of predicted risk",
@@ -40,14 +40,15 @@ def plot_calibration(
     cause: str | None = None,
     by: str = "decile",
     legend: bool = True,
+    period: str = "quarter",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a cause's actual and predicted rates, in percent a quarter. Returns the axes.
+    """Draw a cause's actual and predicted rates, in percent a period. Returns the axes.
 
     `validation` is the result of `validate`, or its `calibration`. `by` is "decile" of predicted
-    risk, "age", "quarter" or "vintage". Groups of fewer than 100 loan-quarters are not drawn.
-    `cause` is "prepay" or "default": by default the first that was modelled. Without `ax`,
-    the plot gets a new figure.
+    risk, "age", "quarter" or "vintage". Groups of fewer than 100 rows are not drawn. `cause` is
+    "prepay" or "default": by default the first that was modelled. `period`, "quarter" or "month",
+    names the unit of age. Without `ax`, the plot gets a new figure.
     """
     rates = validation if isinstance(validation, pd.DataFrame) else None
     if rates is None:
@@ -73,7 +74,8 @@ def plot_calibration(
         ax.plot(x, actual, marker, markersize=2.5, color=style["color"], label=f"Actual, {sample}")
         lone = "_" if len(rows) == 1 else ""
         ax.plot(x, predicted, **style, marker=lone, label=f"Predicted, {sample}")
-    ax.set(xlabel=_GROUPINGS[by], ylabel=f"{EQUATIONS[cause]} (% per quarter)")
+    ax.set(xlabel=_GROUPINGS[by].format(period=period))
+    ax.set(ylabel=f"{EQUATIONS[cause]} (% per {period})")
     ax.set_ylim(0, None, auto=None)
     whole_ticks(ax)
     if legend and ax.lines:
@@ -81,10 +83,12 @@ def plot_calibration(
     return ax
 
 
-def calibration_figure(calibration: pd.DataFrame, heading: str, notes: Sequence[str]) -> Figure:
+def calibration_figure(
+    calibration: pd.DataFrame, heading: str, notes: Sequence[str], period: str = "quarter"
+) -> Figure:
     """`plot_calibration` with a panel for each grouping and cause."""
     if (calibration["rows"] < FEW_AT_RISK).any():
-        notes = [f"Groups of fewer than {FEW_AT_RISK} loan-quarters are not drawn.", *notes]
+        notes = [f"Groups of fewer than {FEW_AT_RISK} loan-{period}s are not drawn.", *notes]
     groupings = [by for by in _GROUPINGS if by in set(calibration["by"])]
     causes = _causes_in(calibration)
     with styled():
@@ -93,9 +97,14 @@ def calibration_figure(calibration: pd.DataFrame, heading: str, notes: Sequence[
         for panels, by in zip(grid, groupings, strict=True):
             for axes, cause in zip(panels, causes, strict=True):
                 plot_calibration(
-                    calibration, cause=cause, by=by, legend=axes is grid[-1, -1], ax=axes
+                    calibration,
+                    cause=cause,
+                    by=by,
+                    legend=axes is grid[-1, -1],
+                    period=period,
+                    ax=axes,
                 )
-                axes.set_ylabel("% per quarter" if axes is panels[0] else "")
+                axes.set_ylabel(f"% per {period}" if axes is panels[0] else "")
         for axes, cause in zip(grid[0], causes, strict=True):
             axes.set_title(EQUATIONS[cause])
     return figure

@@ -9,7 +9,7 @@ from hazards.reporting.comparison import EQUATIONS
 from hazards.reporting.table import Number, Row, Table
 
 _SCORES = {
-    "rows": ("Loan-quarters", 0),
+    "rows": ("Loan-{period}s", 0),
     "actual": ("Actual", 0),
     "predicted": ("Predicted", 1),
     "auc": ("AUC", 3),
@@ -19,7 +19,9 @@ _SCORES = {
 _SMALLEST_P = 1e-4
 
 
-def validation_table(scores: Sequence[tuple[str, pd.DataFrame]], notes: Sequence[str]) -> Table:
+def validation_table(
+    scores: Sequence[tuple[str, pd.DataFrame]], notes: Sequence[str], period: str = "quarter"
+) -> Table:
     """A row for each model, sample and cause, from each heading's `Validation.scores`."""
     body: tuple[Row, ...] = tuple(
         (
@@ -30,13 +32,14 @@ def validation_table(scores: Sequence[tuple[str, pd.DataFrame]], notes: Sequence
         for heading, frame in scores
         for row in frame.to_dict("records")
     )
+    labels = [label.format(period=period) for label, _ in _SCORES.values()]
     return Table(
         "Actual and predicted terminations",
-        header=(("Model", "Cause", *(label for label, _ in _SCORES.values())),),
+        header=(("Model", "Cause", *labels),),
         body=body,
         notes=(
-            "Each loan-quarter is predicted from its own covariates. AUC is the chance that a "
-            "quarter with the event has a higher prediction than one without. The Brier score is "
+            f"Each loan-{period} is predicted from its own covariates. AUC is the chance that a "
+            f"{period} with the event has a higher prediction than one without. The Brier score is "
             "the mean squared error; the last column is that of the sample's own mean rate.",
             *notes,
         ),

@@ -12,7 +12,7 @@ from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
 from hazards.panel.dates import YEAR
 from hazards.panel.loan_table import LONGEST_LIFE_YEARS
-from pipelines.readers.loan_rows import _status_key
+from pipelines.readers.loan_rows import status_key
 from pipelines.readers.panel.opening import open_panel
 from pipelines.readers.panel.survey import NUMERIC, id_draws
 from pipelines.readers.tables.table import Batch
@@ -68,7 +68,7 @@ def event_codes(spec: ReadyPanel) -> dict[str, int]:
     stated: dict[str, str] = {}
     for event in _EVENTS:
         for word in getattr(spec.events, event):
-            earlier = stated.setdefault(_status_key(str(word)), event)
+            earlier = stated.setdefault(status_key(str(word)), event)
             if earlier != event:
                 raise InputError(
                     f"panel.events lists {quoted(str(word))} under both {earlier} and {event}. "
@@ -111,7 +111,7 @@ class _Rows:
         if "event" not in self.cells:
             return np.zeros(self.size, dtype=np.int8)
         cells, codes = self.cells["event"], event_codes(spec)
-        meanings = [codes.get(_status_key(text), -1) for text in cells.texts.to_pylist()]
+        meanings = [codes.get(status_key(text), -1) for text in cells.texts.to_pylist()]
         events = np.array(meanings, dtype=np.int8)[cells.codes]
         remedy = (
             "Correct them, or list the code in panel.events under prepaid, defaulted or censored "

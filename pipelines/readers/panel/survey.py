@@ -12,7 +12,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing, suggestion
 from hazards.panel.dates import YEAR
 from hazards.panel.rows import loan_draws
-from pipelines.readers.loan_survey import _Evidence
+from pipelines.readers.loan_survey import Evidence
 from pipelines.readers.panel.opening import FIELDS, column_positions, open_panel
 from pipelines.readers.values.cells import MISSING, Cells, among, tidy
 from pipelines.readers.values.dates import decide_order, order_evidence, read_dates
@@ -43,7 +43,7 @@ def survey_panel(file: Path, spec: ReadyPanel) -> Json:
     """Counts of what each column holds, as JSON, from one streaming pass."""
     table = open_panel(file, spec)
     positions = column_positions(table, spec)
-    columns = {name: _Evidence(name) for name in positions if name not in ("loan_id", "event")}
+    columns = {name: Evidence(name) for name in positions if name not in ("loan_id", "event")}
     unnamed = {position for position, heading in enumerate(table.names) if not heading}
     rows, undated, order, lowest_draws = 0, 0, None, np.empty(0)
     for batch in table.batches():

@@ -94,6 +94,8 @@ def test_shuffled_files_give_the_librarys_fit_report_and_predictions(ready, rows
     np.testing.assert_allclose(at_risk, rows.groupby("age")["weight"].sum())
     page = (ready.reports / "report.html").read_text()
     assert "By age 7 months, the shares defaulted and prepaid are" in page
+    assert "Loan-months" in page
+    assert "loan-quarter" not in page.lower()
     assert "Age (months)" in (ready.reports / "tables" / "appendix_a1.txt").read_text()
     results = hazards.open_study(ready.data)
     assert len(results.panel) == len(rows)
