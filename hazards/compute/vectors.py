@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -42,11 +43,15 @@ _add_lanes: Any = intrinsic(_lanes)
 def add_scaled_row(
     target: FloatArray, into: int, source: FloatArray, row: int, scale: float
 ) -> None:
-    """`target[into] += scale * source[row]`, for C-ordered matrices of one `padded` width."""
+    """`target[into] += scale * source[row]`, for matrices of one width from `lane_zeros`."""
     width = source.shape[1]
     for lane in range(0, width, LANES):
         _add_lanes(target, into * width + lane, source, row * width + lane, scale)
 
 
-def padded(width: int) -> int:
-    return -(-width // LANES) * LANES
+def lane_zeros(rows: int, least_width: int) -> FloatArray:
+    """A matrix of zeros whose rows are whole sets of lanes, each set on one cache line."""
+    width = -(-least_width // LANES) * LANES
+    memory = np.zeros(rows * width + LANES)
+    start = -(memory.ctypes.data // 8) % LANES
+    return memory[start : start + rows * width].reshape(rows, width)

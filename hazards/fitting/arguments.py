@@ -37,15 +37,11 @@ def checked_panel(
         coded = {name: panel[name].astype("category") for name in texts}
         panel = pd.DataFrame({**dict(panel.items()), **coded}, copy=False)
     parts = partitioned(panel, before_entry)
-    ages = np.flatnonzero(np.bincount(panel["age"].to_numpy().astype(np.int64)))
-    loans, lone, skips = 0, 0, 0
-    for partition in parts.partitions:
-        rows = partition.read(["loan_id", "age"])
-        starts, age = loan_starts(rows["loan_id"]), rows["age"].to_numpy().astype(np.int64)
-        before = np.setdiff1d(np.flatnonzero(np.diff(age) > 1), starts - 1)
-        skips += int(np.sum(ages[np.searchsorted(ages, age[before]) + 1] < age[before + 1]))
-        loans += len(starts) - 1
-        lone += int(np.sum((np.diff(starts) == 1) & (age[starts[:-1]] > ages[0])))
+    surveys = list(parts.map(_survey_ages, ["loan_id", "age"]))
+    seen, firsts, lone_ages, jumps = (np.concatenate(each) for each in zip(*surveys, strict=True))
+    ages, loans = np.unique(seen), len(firsts)
+    lone = int(np.sum(lone_ages > ages[0]))
+    skips = int(np.sum(ages[np.searchsorted(ages, jumps[:, 0]) + 1] < jumps[:, 1]))
     if lone and loans == len(panel):
         if "quarter" in panel and panel["quarter"].nunique() == 1:  # a book seen for one quarter
             return parts, []
@@ -59,6 +55,16 @@ def checked_panel(
             f"risk only at the ages of its rows, so spells give wrong estimates. {_EXPAND}"
         ]
     return parts, []
+
+
+def _survey_ages(rows: pd.DataFrame) -> tuple[np.ndarray, ...]:
+    """The ages seen, each loan's first, those of loans with one row, and those around each gap."""
+    starts, age = loan_starts(rows["loan_id"]), rows["age"].to_numpy().astype(np.int16)
+    is_gap = np.diff(age) > 1
+    is_gap[starts[1:-1] - 1] = False
+    before, firsts = np.flatnonzero(is_gap), age[starts[:-1]]
+    jumps = np.column_stack([age[before], age[before + 1]])
+    return np.flatnonzero(np.bincount(age)), firsts, firsts[np.diff(starts) == 1], jumps
 
 
 def check_frame(name: str, frame: object) -> None:

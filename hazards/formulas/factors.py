@@ -173,6 +173,6 @@ def _learn_spline(call: ast.Call, x: Any, state: State) -> dict[Any, Any]:
         if "df" in arguments_of(call):
             inner = slice(_degree(call) + 1, -_degree(call) - 1)
             shares = np.linspace(0, 1, len(own["knots"][inner]) + 2)[1:-1]
-            own["knots"][inner] = np.quantile(np.sort(values), shares).tolist()
+            own["knots"][inner] = np.quantile(values, shares).tolist()
         state[name] = own
     return state[name]

@@ -65,7 +65,9 @@ def partitioned(
 
 
 def cut_between_loans(rows: pd.DataFrame, starts: IntArray) -> list[pd.DataFrame]:
-    marks = np.linspace(0, len(rows), -(-len(rows) // _ROWS_PER_PARTITION) + 1)
+    count = -(-len(rows) // _ROWS_PER_PARTITION)
+    count += count % 2 if count > 1 else 0  # an odd one out would leave a core idle
+    marks = np.linspace(0, len(rows), count + 1)
     cuts = np.unique(starts[np.searchsorted(starts, marks)])
     return [rows.iloc[start:end] for start, end in pairwise(cuts)]
 

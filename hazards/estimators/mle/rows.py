@@ -12,7 +12,7 @@ from hazards.compute.arrays import FloatArray, kernel
 from hazards.compute.exponential import fast_exp
 from hazards.estimators.mle.layout import Equation
 
-TILE = 256
+TILE = 512
 Equations = tuple[Equation, Equation]
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
-from hazards.compute.vectors import add_scaled_row, padded
+from hazards.compute.vectors import add_scaled_row, lane_zeros
 from hazards.estimators.mle.blocks import Block
 from hazards.estimators.mle.layout import Equation, Layout
 from hazards.estimators.mle.rows import TILE, Equations, load_tile
@@ -44,18 +44,19 @@ class Sums(NamedTuple):
 
 def empty_tile(layout: Layout) -> Tile:
     terms = len(layout.centres)
-    across = np.zeros((TILE, padded(terms + 1)))
+    across = lane_zeros(TILE, terms + 1)
     across[:, terms] = 1
     places = np.zeros((2, 1 + layout.starts.shape[1], TILE), dtype=np.uint32)
-    return Tile(np.empty((terms, TILE)), across, places, np.empty(TILE))
+    lines = lane_zeros(terms, TILE + 1)  # lines of exactly 4 KiB would evict each other
+    return Tile(lines, across, places, lane_zeros(1, TILE)[0])
 
 
 def no_sums(layout: Layout) -> Sums:
-    terms, width = len(layout.centres), padded(len(layout.centres) + 1)
+    terms = len(layout.centres)
     return Sums(
         slopes=np.zeros((layout.slopes, layout.slopes)),
-        products=np.zeros((3 * terms, width)),
-        by_effect=np.zeros((2 * layout.size, width)),
+        products=lane_zeros(3 * terms, terms + 1),
+        by_effect=lane_zeros(2 * layout.size, terms + 1),
         cross=np.zeros((layout.size, layout.head)),
         pair=np.zeros((layout.size - layout.head) // 2),
     )
@@ -140,10 +141,14 @@ def load_rows(
     """Fill the tile with the rows from `start`, and count them."""
     size, across = min(TILE, len(age) - start), tile.across
     load_tile(x, centres, start, size, tile.terms)
-    for term in range(len(centres)):
-        values = tile.terms[term]
+    lines, in_fours = tile.terms, len(centres) - len(centres) % 4
+    for j in range(0, in_fours, 4):  # four terms share a visit to each row
         for row in range(size):
-            across[row, term] = values[row]
+            for k in range(4):
+                across[row, j + k] = lines[j + k, row]
+    for j in range(in_fours, len(centres)):
+        for row in range(size):
+            across[row, j] = lines[j, row]
     ages = age[start : start + size]
     for cause in range(2):
         effects, places = equations[cause].effects, tile.places[cause, 0]
