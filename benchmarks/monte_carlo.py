@@ -1,6 +1,7 @@
 """Do the estimators recover known coefficients? Each replication draws a new market and new loans.
 
-usage: python benchmarks/monte_carlo.py [REPLICATIONS] [plain|late|types|spe|ages ...]
+usage: python benchmarks/monte_carlo.py [REPLICATIONS] [PART ...]
+parts: plain, late, types, spe, corrected, corrected_late, ages
 """
 
 import sys
@@ -55,7 +56,26 @@ def likelihood(replications: int, loans: int, late_entry: float, types: list | N
             records.append(record(hazards.fit_mle(simulation.panel(), **TRUE, **options), truth))
         except hazards.InputError as error:
             print(f"Seed {seed} has no estimate: {error}")
-    table = summarise(records)
+    check(summarise(records))
+
+
+def corrected_spe(replications: int, loans: int, late_entry: float) -> None:
+    heading(f"Corrected SPE: {replications} x {loans:,} loans, late entry {late_entry}")
+    records, bins = [], []
+    for seed in range(replications):
+        simulation = hazards.simulate(loans, seed, late_entry=late_entry)
+        try:
+            fit = hazards.fit_spe(simulation.panel(), **TRUE, cells="auto")
+        except hazards.InputError as error:
+            print(f"Seed {seed} has no estimate: {error}")
+            continue
+        records.append(record(fit, truth_of(simulation)))
+        bins.append(fit.statistics.get("bins", "rows"))
+    print(f"Fits by their last step's bins: {pd.Series(bins).value_counts().to_dict()}")
+    check(summarise(records))
+
+
+def check(table: pd.DataFrame) -> None:
     target("Largest bias, in standard errors", table["bias_in_errors"].abs().max(), most=0.25)
     target("Lowest coverage", table["covered"].min(), least=0.92)
     target("Highest coverage", table["covered"].max(), most=0.98)
@@ -102,6 +122,8 @@ if __name__ == "__main__":
         "late": lambda: likelihood(count, 10_000, 0.4, None),
         "types": lambda: likelihood(count // 2, 10_000, 0.4, TYPES),
         "spe": lambda: spe(count // 2, 30_000),
+        "corrected": lambda: corrected_spe(count, 3_000, 0.0),
+        "corrected_late": lambda: corrected_spe(count, 3_000, 0.4),
         "ages": lambda: age_interaction(count, 700),
     }
     for name in sys.argv[2:] or parts:

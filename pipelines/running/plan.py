@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from hazards.errors import InputError
 from hazards.estimators.table import ESTIMATORS
 from pipelines.running.inputs import value_of
+from pipelines.study.models import Spe, is_published_spe
 from pipelines.study.panel import NEEDS_LOANS
 from pipelines.study.whole import Study
 
@@ -25,7 +26,8 @@ class Stage:
 
 def _sample_if_used(study: Study) -> tuple[str, ...]:
     used = any(
-        model.estimator == "spe"
+        isinstance(model, Spe)
+        and not model.is_corrected
         and (study.cells or (model.cells, model.choose_cells) == (None, None))
         for model in study.models.values()
     )
@@ -179,9 +181,9 @@ def _with_needs(study: Study, targets: list[str]) -> list[str]:
 
 
 def validated_models(study: Study) -> list[str]:
-    """The models that `hazards run` validates: all but SPE models without a hold-out."""
+    """The models that `hazards run` validates: all but published SPEs without a hold-out."""
     models = study.hazard_models.items()
-    return [name for name, model in models if model.estimator != "spe" or model.holdout]
+    return [name for name, model in models if not is_published_spe(model) or model.holdout]
 
 
 def default_targets(study: Study) -> list[str]:

@@ -100,7 +100,7 @@ def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any])
         return replace(fit, options=options)
 
     fit, notes = fit_model(model.estimator, stored_panel(inputs, model), **options), []
-    if isinstance(model, Spe) and model.cells is not None:
+    if isinstance(model, Spe) and isinstance(model.cells, tuple):
         notes.append(f"Cells are by {', '.join(dict.fromkeys([*model.cells, 'age']))}.")
     stored = inputs.upstream["panel"].summary["columns"]
     if derived := [term for term in structural_terms(model) if term not in stored]:

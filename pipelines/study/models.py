@@ -12,6 +12,8 @@ from pipelines.study.spread import Spread
 
 Share = Annotated[float, Field(gt=0, lt=1)]
 Quarter = Annotated[str, Field(pattern=r"^\d{4}Q[1-4]$")]
+_PUBLISHED_ONLY = frozenset({"choose_cells", "regression", "replications"})
+_CORRECTED_ONLY = frozenset({"bins", "cluster", "weights"})
 
 
 class HazardModel(Labelled):
@@ -45,14 +47,28 @@ class HazardModel(Labelled):
 
 
 class Spe(HazardModel):
+    """The published SPE, or with `cells = "auto"` the corrected one."""
+
     estimator: Literal["spe"]
     prepay: Formula
     default: Formula
-    covariance: Literal["clustered", "unadjusted", "bootstrap"] = "clustered"
+    covariance: Literal["clustered", "unadjusted", "bootstrap", "robust"] = "clustered"
     replications: int = Field(default=200, ge=2)
     regression: Literal["loans", "cell_means"] = "loans"
-    cells: tuple[str, ...] | None = None
+    cells: tuple[str, ...] | Literal["auto"] | None = None
     choose_cells: tuple[tuple[str, ...], ...] | None = Field(default=None, min_length=2)
+    bins: int | None = Field(default=None, ge=4, le=1000)
+    cluster: str | tuple[str, ...] | None = None
+    weights: str | None = None
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.cells == "auto"
+
+    @property
+    def foreign_keys(self) -> frozenset[str]:
+        """The keys that only the other SPE has."""
+        return _PUBLISHED_ONLY if self.is_corrected else _CORRECTED_ONLY
 
     @property
     def uses_the_studys_sample(self) -> bool:
@@ -61,6 +77,15 @@ class Spe(HazardModel):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
+        foreign = sorted(self.foreign_keys & self.model_fields_set)
+        if self.covariance == ("bootstrap" if self.is_corrected else "robust"):
+            foreign.append(f'covariance = "{self.covariance}"')
+        if foreign and self.is_corrected:
+            raise ValueError(f'{foreign[0]} does not apply to cells = "auto". Remove it')
+        if foreign:
+            raise ValueError(
+                f'{foreign[0]} needs cells = "auto". Remove it, or use that or estimator = "mle"'
+            )
         if self.cells is not None and self.choose_cells:
             raise ValueError("give cells or choose_cells, not both")
         if "replications" in self.model_fields_set and self.covariance != "bootstrap":
@@ -99,7 +124,7 @@ def _keys_suit_estimator(section: Any) -> Any:
     if estimator not in ("spe", "cox", "ordered_logit", "multinomial", "spread"):
         return section
     for key in ("absorb", "baseline", "cluster", "mass_points", "proportional_hazards", "weights"):
-        if key in section:
+        if key in section and not (estimator == "spe" and key in Spe.model_fields):
             raise ValueError(f'{estimator} has no key {key}. Remove it, or use estimator = "mle"')
     lacking = {"prepay", "default"} - section.keys()
     is_misspelt = section.keys() - Spe.model_fields.keys()
@@ -108,6 +133,10 @@ def _keys_suit_estimator(section: Any) -> Any:
             f'{min(lacking)} is missing. Add it, or use estimator = "mle" or "cox" for one cause'
         )
     return section
+
+
+def is_published_spe(model: object) -> bool:
+    return isinstance(model, Spe) and not model.is_corrected
 
 
 AnyHazardModel = Spe | Mle | Cox

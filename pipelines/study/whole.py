@@ -71,6 +71,8 @@ class Study(Section):
         if "holdout" in options:  # the models that draw anything
             options["seed"] = self.seed
         if isinstance(model, Spe):
+            options = {key: options[key] for key in options if key not in model.foreign_keys}
+        if isinstance(model, Spe) and not model.is_corrected:
             options["size"] = self.sample.size
             if model.cells is None and model.choose_cells is None:
                 options["cells"] = list(self.cells.by) if self.cells else []

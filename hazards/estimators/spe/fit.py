@@ -11,8 +11,10 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray
 from hazards.curves.counts import count_panel, with_hazards
 from hazards.errors import InputError
+from hazards.estimators.mle.options import Options
 from hazards.estimators.spe.bootstrap import Resampling, bootstrapped
 from hazards.estimators.spe.choice import score_cells
+from hazards.estimators.spe.corrected.fit import fit_corrected
 from hazards.estimators.spe.means import fit_cell_means
 from hazards.estimators.spe.sampling import (
     NOT_DRAWN,
@@ -30,33 +32,66 @@ from hazards.formulas.learning import learn_designs
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import loan_starts, require_columns
 
+_MOST_BINS = 1000
+_REPLICATIONS = 200
+
 
 def fit_spe(
     panel: pd.DataFrame | PartitionedPanel,
     *,
     prepay: str,
     default: str,
-    cells: Sequence[str] | None = None,
+    cells: Sequence[str] | Literal["auto"] | None = None,
     size: Size = "all",
     seed: int = 0,
-    covariance: Literal["clustered", "unadjusted", "bootstrap"] = "clustered",
-    replications: int = 200,
+    covariance: Literal["clustered", "unadjusted", "bootstrap", "robust"] = "clustered",
+    replications: int = _REPLICATIONS,
     regression: Literal["loans", "cell_means"] = "loans",
     choose_cells: Sequence[Sequence[str]] | None = None,
     holdout: float | str | None = None,
     where: str | None = None,
+    bins: int | None = None,
+    cluster: str | Sequence[str] | None = None,
+    weights: str | None = None,
 ) -> Fit:
-    """Regress the log Kaplan-Meier hazards of each loan's last cell on its covariates.
+    """Regress the log Kaplan-Meier hazards of cells on covariates, as published or corrected.
 
+    `cells="auto"` gives the corrected SPE. It cuts every loan-quarter into cells by age and `bins`
+    bins of each term, by default doubling them until the estimates settle: see
+    `details["refinement"]`. `covariance`, `cluster` and `weights` are as in `fit_mle`, except that
+    errors are clustered by loan unless stated. `seed` draws only the hold-out.
+
+    Otherwise it is the published SPE, on each loan's last cell.
     `cells` names the columns that, with age, form the cells; or `choose_cells` lists candidates,
     and cross-validation picks one. `size` loans are drawn with `seed`, except that the regression
     on `"cell_means"` uses every loan. `replications` is for the bootstrap. `panel`, `holdout`
     and `where` are as in `fit_mle`.
 
-    The SPE sees only variation between cells: read `warnings` and `details["visibility"]`.
+    That SPE sees only variation between cells: read `warnings` and `details["visibility"]`.
     """
     if prepay is None or default is None:
         raise InputError("The SPE is a system of two equations. Give both prepay and default.")
+    rows = {"prepay": prepay, "default": default, "holdout": holdout, "where": where}
+    if isinstance(cells, str) and cells == "auto":
+        published_only = {
+            "size": not (isinstance(size, str) and size == "all"),
+            "regression": regression != "loans",
+            "replications": replications != _REPLICATIONS,
+            "choose_cells": choose_cells is not None,
+        }
+        for name, is_given in published_only.items():
+            if is_given:
+                raise InputError(f'{name} does not apply to cells = "auto". Remove it.')
+        _check_bins(bins)
+        errors = Options.checked(covariance, cluster, weights, 1, 1, seed, (), None, False)
+        own: dict[str, Any] = {"cells": cells, "bins": bins, "seed": seed, "weights": weights}
+        own |= {"covariance": errors.covariance, "cluster": errors.cluster}
+        solve = partial(fit_corrected, errors, bins)
+        return fit_hazards(solve, panel, {**rows, **own}, also_read=errors.columns)
+
+    for name, value in {"bins": bins, "cluster": cluster, "weights": weights}.items():
+        if value is not None:
+            raise InputError(f'{name} needs cells = "auto". Use that, or remove {name}.')
     _check_options(size, seed, covariance, replications, regression)
     if (cells is None) == (choose_cells is None):
         raise InputError("Give either cells or choose_cells, and not both.")
@@ -69,8 +104,7 @@ def fit_spe(
         "replications": replications,
         "regression": regression,
     }
-    options = {"prepay": prepay, "default": default, "holdout": holdout, "where": where, **settings}
-    return fit_hazards(partial(_solve, **settings), panel, options)
+    return fit_hazards(partial(_solve, **settings), panel, rows | settings)
 
 
 def _solve(
@@ -142,6 +176,13 @@ def _check_options(
         check_whole("size", size, least=1)
     check_whole("seed", seed, least=0)
     check_whole("replications", replications, least=2)
+
+
+def _check_bins(bins: int | None) -> None:
+    if bins is not None:
+        check_whole("bins", bins, least=4)
+        if bins > _MOST_BINS:
+            raise InputError(f"bins is {bins:,}, and the limit is {_MOST_BINS:,}. Lower it.")
 
 
 def _keys(cells: Sequence[str], panel: PartitionedPanel, option: str) -> list[str]:

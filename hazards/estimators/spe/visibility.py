@@ -56,7 +56,7 @@ def checked(
     if least.isna().any():
         warnings.append(
             "Too few loans share a cell to check what the cells see of each term. "
-            'Draw more loans, or use estimator = "mle".'
+            'Draw more loans, or use cells = "auto" or estimator = "mle".'
         )
     elif table["undermined"].any():
         hidden = least[table["undermined"]].groupby(table["term"]).min().sort_values()
@@ -64,14 +64,14 @@ def checked(
         harm = "can be far off" if on_means else "are biased, mostly towards zero"
         warnings.append(
             f"The cells see only part of the variation in {named}. "
-            f'Such coefficients {harm}: use estimator = "mle".'
+            f'Such coefficients {harm}: use cells = "auto" or estimator = "mle".'
         )
     if lost is not None:
         statistics["zero_cell_share"] = lost
         if lost > MOST_LOST:
             warnings.append(
                 f"{lost:.0%} of loans end in a cell with no prepayment or no default. Leaving such "
-                'cells out biases every coefficient: use coarser cells, or estimator = "mle".'
+                'cells out biases every coefficient: use cells = "auto" or estimator = "mle".'
             )
     details: dict[str, pd.DataFrame] = {**fit.details, "visibility": table}
     return replace(

@@ -28,6 +28,7 @@ ESTIMATORS = {
     "spread": "OLS",
     "multinomial": "Multinomial logit",
     "spe": "SPE",
+    "corrected_spe": "Corrected SPE",
     "mle": "MLE",
     "cox": "Cox",
     "ordered_logit": "Ordered logit",
@@ -52,7 +53,7 @@ STATISTICS: dict[str, tuple[str, int | None]] = {
     "bic": ("BIC", 1),
 }
 
-_OF_HAZARDS = ("spe", "mle", "cox")
+_OF_HAZARDS = ("spe", "corrected_spe", "mle", "cox")
 _MOST_DIGITS = 10
 _RATIOS_IN_INTERACTIONS = (
     "A term that also enters an interaction has its ratio where the other variable is zero, at its "

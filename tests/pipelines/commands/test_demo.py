@@ -43,7 +43,7 @@ def test_the_study_is_valid_and_tabulates_every_model(tmp_path):
     study = load_study(write_demo(tmp_path, 50))
     tabulated = [model for table in study.tables.values() for model in table.models]
     assert tabulated == list(study.models)
-    assert len(tabulated) == 14
+    assert len(tabulated) == 15
 
 
 def test_the_same_request_writes_nothing_and_keeps_edits(tmp_path, monkeypatch):
