@@ -7,7 +7,16 @@ from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictStr, model
 PUBLISHED = "dqvo_1996_published"
 """The name of the 1996 paper's own model 4."""
 
+CALIBRATED = "dqvo_1996_calibrated"
+"""The same coefficients, with what the paper leaves out calibrated to its Tables 2 and 3."""
+
 PUBLISHED_LABEL = "Model 4 as published by Deng, Quigley and Van Order (1996), assumed baselines"
+NAMED_MODELS = {
+    PUBLISHED: PUBLISHED_LABEL,
+    CALIBRATED: "Model 4 of Deng, Quigley and Van Order (1996), calibrated to its Tables 2 and 3",
+}
+"""The models that need no fit, and their labels."""
+
 PATHS = 300
 
 Value = StrictFloat | StrictStr
@@ -53,7 +62,7 @@ class Options(_Checked):
     paths: int = Field(PATHS, ge=1, le=10_000)
     draws: int = Field(200, ge=0, le=10_000)
     discount_rate: float = Field(ge=0, lt=1)
-    severity: SeverityBands | Share | Literal["estimated"]
+    severity: SeverityBands | Share | Literal["estimated", "calibrated"]
     process: Process = Process()
     scenarios: Any = None
     cases: dict[str, Value | tuple[Value, ...]] = Field(default_factory=dict)

@@ -16,7 +16,7 @@ from hazards.mistakes import explain
 from hazards.options.lattice import TianLattice
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
-from hazards.projection.options import PATHS, PUBLISHED, PUBLISHED_LABEL, Options
+from hazards.projection.options import CALIBRATED, NAMED_MODELS, PATHS, PUBLISHED, Options
 from hazards.projection.results import Projected
 from hazards.projection.stated_paths import paths_from_frame
 from hazards.projection.steps import project_book
@@ -68,7 +68,7 @@ def project(
     lattice: TianLattice | None = None,
     groups: Mapping[str, Any] | None = None,
     censor_at: str | None = None,
-    severity: float | Literal["estimated"] | Mapping[str, Any],
+    severity: float | Literal["estimated", "calibrated"] | Mapping[str, Any],
     discount_rate: float,
     book: Literal["new", "active"] = "new",
     quarters: int = 60,
@@ -87,11 +87,12 @@ def project(
 ) -> ProjectionResult:
     """Expected prepayments, defaults and losses from the quarter in which the loans' data end.
 
-    fit: a hazard model, or "dqvo_1996_published" for the 1996 paper's own coefficients.
+    fit: a hazard model; "dqvo_1996_published" for the 1996 paper's own coefficients; or
+        "dqvo_1996_calibrated" for the same, calibrated to reproduce its Tables 2 and 3.
     loans, and `rate` to `censor_at`: as in `build_panel`. Give what the fit's panel was given.
     severity: the share of a defaulted balance that is lost; or "estimated" from the loans' `loss`
         and `balance_at_default`; or bands of LTV, `{"breaks": [0.8], "values": [0.2, 0.4]}`,
-        which are estimated if they have no values.
+        which are estimated if they have no values; or "calibrated" to the 1996 paper's Table 3.
     discount_rate: an annual decimal, compounded quarterly.
     book: "active" for the loans that are still live, or "new" for a new loan in each case, which
         is typical of `loans` in all that the case does not state.
@@ -118,7 +119,7 @@ def project(
         raise InputError("compare must be the result of another call of project.")
     spec = _options(
         scenarios,
-        model=model.estimator if model else PUBLISHED,
+        model=model.estimator if model else fit,
         loans=book,
         severity=severity,
         discount_rate=discount_rate,
@@ -155,7 +156,7 @@ def project(
         spec=spec,
         computed=computed,
         title=title or "Projection",
-        model=spec.model if model else PUBLISHED_LABEL,
+        model=spec.model if model else NAMED_MODELS[spec.model],
         compared=compare,
     )
     result.check_names()
@@ -164,12 +165,12 @@ def project(
 
 
 def _fitted_model(fit: Fit | str) -> Fit | None:
-    """None stands for the published model."""
+    """None stands for a named model."""
     if isinstance(fit, Fit):
         check_hazard_model(fit)
         return fit
-    if not isinstance(fit, str) or fit != PUBLISHED:
-        raise InputError(f'fit must be a fitted hazard model, or "{PUBLISHED}".')
+    if not isinstance(fit, str) or fit not in NAMED_MODELS:
+        raise InputError(f'fit must be a fitted hazard model, "{PUBLISHED}" or "{CALIBRATED}".')
     return None
 
 

@@ -14,7 +14,8 @@ from hazards.errors import InputError, suggestion
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.mistakes import explain
-from hazards.projection.options import PUBLISHED, Options, Process
+from hazards.projection import calibrated
+from hazards.projection.options import NAMED_MODELS, Options, Process
 from hazards.projection.paths import RATE, Paths, estimate_process
 from hazards.projection.stated_paths import GROWTH
 from hazards.projection.units import Extent
@@ -33,6 +34,7 @@ class Scenarios:
 
     `filed` are the stated paths, if there are any. `book` holds each series' mean over the loans
     that are live in `quarter`: a stated path is read as the path of that mean.
+    The calibrated 1996 model brings its own price process, and adds to every path's growth.
     """
 
     def __init__(
@@ -42,7 +44,9 @@ class Scenarios:
         quarter: int,
         filed: Mapping[str, Paths],
         book: Mapping[str, float],
+        is_calibrated: bool = False,
     ) -> None:
+        self.is_calibrated = is_calibrated
         self.spec, self.market, self.filed, self.book = spec, market, filed, book
         self.when = quarter_label(quarter)
         self.rates = _mean_of_areas(market.rate, quarter)
@@ -59,6 +63,8 @@ class Scenarios:
             rate = self._opening_rate(case)
             for name, paths in (self.filed or {"": self._drawn(case, rate, seed)}).items():
                 found.append(({"scenario": name, **case}, self._completed(paths, case, rate)))
+        if self.is_calibrated:
+            found = [(case, calibrated.with_extra_growth(paths)) for case, paths in found]
         self._describe_starts([paths for _, paths in found])
         return found
 
@@ -82,12 +88,14 @@ class Scenarios:
             Process(**stated)
         except ValidationError as error:
             raise InputError(f"cases.{explain(error, Process)}") from error
-        process = estimate_process(self.rates, self.growth, stated)
+        brought = calibrated.PROCESS if self.is_calibrated else {}
+        process = estimate_process(self.rates, self.growth, brought | stated)
+        sources = dict.fromkeys(brought, "the calibrated model's") | dict.fromkeys(stated, "stated")
         for key, value in asdict(process).items():
             if not np.isfinite(value):
                 raise InputError(f"{key} cannot be estimated from the series. State it in process.")
             if key not in case:
-                self.assumed[key] = f"{value:.4g}, {'stated' if key in stated else 'estimated'}"
+                self.assumed[key] = f"{value:.4g}, {sources.get(key, 'estimated')}"
         latest = None
         if GROWTH not in stated and np.isfinite(self.growth[-1]):
             latest = 4 * self.growth[-1]
@@ -168,7 +176,7 @@ def unit_doubts(spec: Options, filed: Mapping[str, Paths], market: Market) -> It
             )
             break
     unemployment = market.series.get("unemploy")
-    if spec.model == PUBLISHED and unemployment and np.nanmax(unemployment.values) < 1:
+    if spec.model in NAMED_MODELS and unemployment and np.nanmax(unemployment.values) < 1:
         yield "The published model takes unemploy in percent, and the study's is always below 1."
 
 

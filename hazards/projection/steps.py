@@ -12,13 +12,14 @@ from hazards.fitting.absorbed import EFFECTS
 from hazards.fitting.prediction import covariates_of, where_of
 from hazards.fitting.results import Fit
 from hazards.fitting.subsample import EXCLUDED
+from hazards.projection import calibrated
 from hazards.projection.active import live_loans
 from hazards.projection.book import Book
 from hazards.projection.covariates import Setting
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.flows import Projector, draw_parameters
 from hazards.projection.new_loans import NewLoans, project_new_loans
-from hazards.projection.options import Options, Process, SeverityBands
+from hazards.projection.options import CALIBRATED, Options, Process, SeverityBands
 from hazards.projection.paths import RATE, Paths
 from hazards.projection.portfolio import book_means, project_active_loans
 from hazards.projection.published import ASSUMED, COLUMNS, published_model
@@ -48,7 +49,7 @@ def project_book(
 ) -> Computed:
     """Project the book's active loans, or new ones like them, in every case of `spec`.
 
-    Without a `fit`, the published model is used. Without `stated_paths`, paths are drawn.
+    Without a `fit`, `spec` names the model. Without `stated_paths`, paths are drawn.
     """
     if clash := spec.cases.keys() & _RESULT_COLUMNS:
         raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
@@ -60,7 +61,8 @@ def project_book(
         remarks.assumed["weights"] = (
             f"{weights}, in every count, balance and mean of the study's loans"
         )
-    fit = _model(fit, remarks)
+    is_calibrated = fit is None and spec.model == CALIBRATED
+    fit = _model(fit, is_calibrated, remarks)
     check_scope(fit.options, book.groups, book.market.series, on_paths=True)
     if where := where_of(fit):
         book, others = loans_meeting(book, where, partial(_count_live, book.end))
@@ -75,8 +77,8 @@ def project_book(
     remarks.assumed["ages"] = f"those over {oldest} quarters take the last baseline hazard"
     remarks.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
 
-    setting = _setting(book)
-    scenarios = Scenarios(spec, book.market, book.end, stated_paths, book_means(book, weights))
+    setting, means = _setting(book, is_calibrated), book_means(book, weights)
+    scenarios = Scenarios(spec, book.market, book.end, stated_paths, means, is_calibrated)
     projectors = [
         (case, Projector(fit, setting, paths, spec.discount_rate))
         for case, paths in scenarios.build(seed)
@@ -100,7 +102,11 @@ def project_book(
     return Computed(cases, quarters, remarks)
 
 
-def _model(fit: Fit | None, remarks: Remarks) -> Fit:
+def _model(fit: Fit | None, is_calibrated: bool, remarks: Remarks) -> Fit:
+    if is_calibrated:
+        remarks.assumed |= calibrated.ASSUMED
+        remarks.warnings.append(calibrated.CAUTION)
+        return calibrated.calibrated_model()
     if fit is None:
         remarks.assumed |= ASSUMED
         return published_model()
@@ -130,6 +136,8 @@ def _severity(book: Book, spec: Options, weights: str | None, remarks: Remarks) 
     breaks = given.breaks if isinstance(given, SeverityBands) else ()
     if isinstance(given, float):
         severity = Severity((), (given,))
+    elif given == "calibrated":
+        severity, source = calibrated.SEVERITY, calibrated.SOURCE
     elif isinstance(given, SeverityBands) and given.values:
         severity = Severity(breaks, given.values)
     else:
@@ -137,7 +145,7 @@ def _severity(book: Book, spec: Options, weights: str | None, remarks: Remarks) 
         severity = Severity.estimate(breaks, sums)
         known, _, _, defaults = sums.sum(axis=1)
         source = f"estimated from the {known:,.0f} of {defaults:,.0f} defaults with a known loss"
-    bands = zip(band_names(breaks), severity.values, strict=True)
+    bands = zip(band_names(severity.breaks), severity.values, strict=True)
     values = [f"{value:.3g} at {band}" for band, value in bands]
     remarks.assumed["severity"] = "; ".join([*values, source])
     return severity
@@ -156,8 +164,10 @@ def _parameter_draws(fit: Fit, count: int, seed: int, remarks: Remarks) -> Float
     return draw_parameters(fit, count, seed)
 
 
-def _setting(book: Book) -> Setting:
+def _setting(book: Book, is_calibrated: bool) -> Setting:
     variances = book.market.variances(_OLDEST)
+    if is_calibrated:
+        variances[:] = calibrated.DISPERSION.variance(np.arange(_OLDEST + 1))
     return Setting(
         deviations=np.sqrt(np.vstack([variances, variances.mean(axis=0)])),
         quarter=book.end,

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from hazards.errors import InputError, naming, suggestion
 from hazards.formulas.design import formula_columns
 from hazards.projection.equations import NO_HAZARD_MODEL
-from hazards.projection.options import PUBLISHED
+from hazards.projection.options import NAMED_MODELS
 from hazards.projection.published import COLUMNS
 from hazards.projection.scenarios import check_cases
 from hazards.projection.scope import check_both_causes, check_scope
@@ -14,7 +14,7 @@ from pipelines.study.whole import Study
 
 def check_projection(study: Study, name: str, panel_columns: Collection[str] | None) -> None:
     """Refuse a model, a projection or, if the panel is known, a covariate that is named in vain."""
-    spec, models = study.projections[name], [*study.model_labels, PUBLISHED]
+    spec, models = study.projections[name], [*study.model_labels, *NAMED_MODELS]
     if spec.model not in models:
         raise InputError(f"{spec.model} is no model. {suggestion(spec.model, models)}")
     if spec.model in study.model_labels and spec.model not in study.hazard_models:
