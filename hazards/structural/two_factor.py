@@ -112,7 +112,7 @@ class TwoFactorMortgage:
     @property
     def payment(self) -> float:
         """The monthly payment."""
-        return self.amount / float(_annuity(self.coupon, self.term))
+        return self.amount / float(monthly_annuity(self.coupon, self.term))
 
     def default_probability(self, *, bcltv: float, age: int = 60, horizon: int = 12) -> float:
         """The probability of default within `horizon` months, under the actual measure."""
@@ -198,9 +198,9 @@ class TwoFactorMortgage:
         month, rises, rise = (values[rise > 1e-12] for values in (month, rises, rise))
         left, market = n - month, self.coupon + rise
         held = np.rint(_FVO_LIFE * left)
-        balloon = _annuity(self.coupon, left - held) * (1 + market * MONTH) ** -held
+        balloon = monthly_annuity(self.coupon, left - held) * (1 + market * MONTH) ** -held
         values = np.full((n, n), np.nan)
-        values[month, rises] = self.payment * (1 + _annuity(market, held) + balloon)
+        values[month, rises] = self.payment * (1 + monthly_annuity(market, held) + balloon)
         return values
 
 
@@ -215,7 +215,7 @@ class _Tree:
 
 def balances(loan: TwoFactorMortgage) -> FloatArray:
     """The balance after the payment at each age."""
-    return loan.payment * _annuity(loan.coupon, np.arange(loan.term, -1, -1))
+    return loan.payment * monthly_annuity(loan.coupon, np.arange(loan.term, -1, -1))
 
 
 def schedule(loan: TwoFactorMortgage) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -247,7 +247,8 @@ def rate_up(loan: TwoFactorMortgage, rates: FloatArray) -> FloatArray:
     return np.asarray(np.clip(0.5 + pull / (2 * loan.rate_volatility), 0, 1))
 
 
-def _annuity(rate: float | FloatArray, months: int | np.ndarray) -> FloatArray:
+def monthly_annuity(rate: float | FloatArray, months: int | np.ndarray) -> FloatArray:
+    """The value of 1 a month for `months`, at an annual decimal rate."""
     return np.asarray(-np.expm1(-months * np.log1p(rate * MONTH)) / (rate * MONTH))
 
 

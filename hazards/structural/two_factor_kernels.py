@@ -93,19 +93,3 @@ def follow(choices: np.ndarray, p: float, rate_up: FloatArray, triggers: FloatAr
         alive = reached
     totals[4] = alive.sum()
     return totals
-
-
-@kernel(fastmath={"contract"})
-def expected(values: FloatArray, house_up: FloatArray, rate_up: FloatArray) -> FloatArray:
-    """Next month's expected value on a rectangle `[rate, house]` whose edges hold their level."""
-    rates, houses = values.shape
-    out, mixed = np.empty_like(values), np.empty(houses + 2)
-    for j in range(rates):
-        p, q, row = house_up[j], rate_up[j], out[j]
-        low, high = values[max(j - 1, 0)], values[min(j + 1, rates - 1)]
-        for i in range(houses):
-            mixed[i + 1] = (1 - q) * low[i] + q * high[i]
-        mixed[0], mixed[-1] = mixed[1], mixed[-2]
-        for i in range(houses):
-            row[i] = (1 - p) * mixed[i] + p * mixed[i + 2]
-    return out

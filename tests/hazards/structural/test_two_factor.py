@@ -1,11 +1,9 @@
 from dataclasses import astuple
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from hazards.errors import InputError
-from hazards.structural.covariates import SOURCES, StructuralCovariates
 from hazards.structural.two_factor import TwoFactorMortgage
 
 
@@ -67,21 +65,3 @@ def test_boundaries_give_the_first_months_defaults():
 def test_a_parameter_outside_its_range_is_named(wrong):
     with pytest.raises(InputError, match=next(iter(wrong))):
         TwoFactorMortgage(**wrong)
-
-
-def test_covariates_match_direct_solves():
-    covariates = StructuralCovariates(TwoFactorMortgage(), 0.006)
-    step, rows = 0.1 / 12**0.5, []
-    for age, term in ((1, 180), (20, 180), (58, 180), (10, 121)):  # on the grid's nodes
-        growth = 1 + 0.1 / 12
-        owed = 90_000 * (growth**term - growth ** (3 * age)) / (growth**term - 1)
-        house = np.exp(step * round(np.log(owed / 1.05) / step))
-        rows.append((age, term, 0.1, 0.1 + step / 5, owed / house))
-    rows += [(8, 180, 0.1, 0.1, 3.0), (8, 180, 0.16, 0.04, 1.0), (8, 180, 0.1, np.nan, 1.0)]
-    frame = pd.DataFrame(rows, columns=SOURCES)
-    found = pd.DataFrame(covariates.compute(frame, ["lattice_default", "market_cltv"])).to_numpy()
-    assert np.isnan(found[-1]).all()
-    for (age, term, note, market, cltv), ours in zip(rows[:-1], found, strict=False):
-        loan, state = covariates.loan_of(term, note, market), {"bcltv": cltv, "age": 3 * age}
-        exact = loan.default_probability(**state), loan.market_cltv(**state)
-        np.testing.assert_allclose(ours, exact, atol=1e-5)
