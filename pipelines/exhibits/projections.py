@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from hazards.errors import naming
-from hazards.projection.options import PUBLISHED_LABEL
+from hazards.projection.options import NAMED_MODELS
 from hazards.projection.results import Projected
 from hazards.reporting.projection_tables import projection_tables
 from pipelines.exhibits.files import write_frame, write_table
@@ -32,10 +32,10 @@ class _Shown:
 
 def write_reports(build: Build, parts: dict[str, Part]) -> None:
     specs = build.study.projections
-    labels = build.study.model_labels
+    labels = NAMED_MODELS | build.study.model_labels
     wording = build.inputs.only(keys=["labels", "simulated"])
     shown = {
-        name: _Shown(name, spec, labels.get(spec.model, PUBLISHED_LABEL), parts[name], wording)
+        name: _Shown(name, spec, labels[spec.model], parts[name], wording)
         for name, spec in specs.items()
     }
     for name, spec in specs.items():
