@@ -14,7 +14,7 @@ from hazards.errors import InputError
 from hazards.fitting.arguments import checked_panel, names_in
 from hazards.fitting.estimates import Estimates
 from hazards.fitting.holdout import Holdout
-from hazards.fitting.prediction import covariates_of
+from hazards.fitting.prediction import covariates_of, required_of
 from hazards.fitting.subsample import Where
 from hazards.formulas.factors import is_category, tree_of
 from hazards.formulas.parsing import columns_of, factors_of
@@ -65,9 +65,10 @@ class OwnRows:
             raise InputError("This saved fit does not name its weights. Fit it again.")
         others = [*names_in("weights", options.get("weights") or ())]
         others += names_in("cluster", options.get("cluster") or ())
-        required = unique([*covariates_of(fit), *others])
-        rows = checked_panel(panel, used=required)[0]
-        require_columns(required, rows.columns, "The fitted model")
+        required = unique([*required_of(fit), *others])
+        read = unique([*covariates_of(fit), *others])
+        rows = checked_panel(panel, used=read)[0]
+        require_columns(read, rows.columns, "The fitted model")
         if condition := options.get("where"):
             rows = Where(condition).restrict(rows)[0]
         if holdout := Holdout.of(options):
@@ -78,7 +79,8 @@ class OwnRows:
     def map(self, function: Callable[[pd.DataFrame, FloatArray], Result]) -> Iterator[Result]:
         """`function` of the rows and their weights, in each partition that has any."""
         on_rows = partial(_on_rows, function, self.required, self.fit.options.get("weights"))
-        results = self.panel.map(on_rows, ["loan_id", "age", *self.required])
+        read = unique(["loan_id", "age", *covariates_of(self.fit), *self.required])
+        results = self.panel.map(on_rows, read)
         return (result for result in results if result is not None)
 
     def variables(self) -> dict[str, Variable]:
@@ -146,7 +148,7 @@ def _survey(
         is_number = pd.api.types.is_numeric_dtype(rows[name])
         codes, values = pd.factorize(rows[name], sort=is_number)
         index = np.asarray(values, dtype=float if is_number else object)
-        own = pd.Series(np.bincount(codes, weights), index=index)
+        own = pd.Series(np.bincount(codes + 1, weights)[1:], index=index)  # a gap has code -1
         found[name] = _thinned(own) if is_number and name not in categories else own
     return found
 

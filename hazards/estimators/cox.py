@@ -23,6 +23,7 @@ from hazards.fitting.newton import NotConvergedError
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
 from hazards.formulas.design import formula_columns
+from hazards.formulas.gaps import required_columns
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
@@ -72,7 +73,7 @@ def fit_cox(
 def _solve(max_rows: int, seed: int, sample: Sample) -> Fit:
     empty = sample.learn()
     designs = empty.designs
-    rows, left_out = _draw(sample.rows, formula_columns(*sample.formulas.values()), max_rows, seed)
+    rows, left_out = _draw(sample.rows, list(sample.formulas.values()), max_rows, seed)
     age, event = rows["age"].to_numpy(dtype=int), rows["event"].to_numpy()
     loans = len(loan_starts(rows["loan_id"])) - 1
     check_ages(len(np.unique(age[event > 0])))
@@ -124,14 +125,15 @@ def _solve(max_rows: int, seed: int, sample: Sample) -> Fit:
 
 
 def _draw(
-    panel: PartitionedPanel, covariates: Sequence[str], max_rows: int, seed: int
+    panel: PartitionedPanel, formulas: Sequence[str], max_rows: int, seed: int
 ) -> tuple[pd.DataFrame, dict[str, int]]:
     """The complete loans with the lowest draws that fit in `max_rows`, and the rest by reason."""
+    covariates, required = formula_columns(*formulas), required_columns(*formulas)
     bins = _BINS
     if panel.rows > max_rows:
-        sizes = sum(panel.map(partial(_rows_by_bin, covariates, seed), ["loan_id", *covariates]))
+        sizes = sum(panel.map(partial(_rows_by_bin, required, seed), ["loan_id", *required]))
         bins = int(np.searchsorted(np.cumsum(sizes), max_rows, side="right"))
-    take = partial(_take, covariates, seed, bins)
+    take = partial(_take, required, seed, bins)
     parts = list(panel.map(take, ["loan_id", "age", "event", *covariates]))
     rows = stack([rows for rows, _ in parts])
     left_out = add_left_out(counts for _, counts in parts)
@@ -139,7 +141,7 @@ def _draw(
         raise InputError(f"max_rows is {max_rows:,}, which leaves no loan. Raise it.")
     if rows.empty:
         raise InputError(
-            f"No loan has all of {', '.join(covariates)}. Supply them, or shorten the formulas."
+            f"No loan has all of {', '.join(required)}. Supply them, or shorten the formulas."
         )
     return rows, left_out
 

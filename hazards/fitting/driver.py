@@ -35,7 +35,7 @@ class Sample:
 
     def learn(self, also_required: Sequence[str] = ()) -> EmptyLevels:
         """Fix the formulas' categories and knots, and find the levels that have no event."""
-        designs = learn_designs(self.rows, self.formulas, also_required)
+        designs = learn_designs(self.rows, self.formulas, also_required, takes_gaps=True)
         return find_empty_levels(self.rows, designs, also_required)
 
 

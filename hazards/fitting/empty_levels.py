@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from hazards.errors import listing
-from hazards.formulas.design import Design, level_text
+from hazards.formulas.design import Design, level_text, required_by
 from hazards.formulas.expressions import syntax_tree
 from hazards.formulas.parsing import columns_of, factors_of, is_column, terms_of
 from hazards.panel.ages import CAUSES
@@ -46,8 +46,9 @@ def find_empty_levels(
     )
     if not any(design.levels for design in designs.values()):
         return found
-    required = unique([*(c for design in designs.values() for c in design.columns), *also_required])
-    surveys = list(panel.map(partial(_survey, designs, required), ["loan_id", "event", *required]))
+    required = unique([*required_by(designs), *also_required])
+    read = unique([*(name for design in designs.values() for name in design.columns), *required])
+    surveys = list(panel.map(partial(_survey, designs, required), ["loan_id", "event", *read]))
     for cause in designs:
         for factor in _lone_categories(designs[cause]):
             design, name = found.designs[cause], factor.expr

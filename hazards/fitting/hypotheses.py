@@ -103,7 +103,7 @@ def _check_comparable(full: Estimates, restricted: Estimates) -> None:
     for fit in (full, restricted):
         if "log_likelihood" not in fit.statistics:
             raise InputError(f"This {fit.estimator} fit has no likelihood. Use a Wald test.")
-        if fit.statistics.get("weighted"):
+        if fit.statistics.get("weighted") or fit.options.get("half_life"):
             raise InputError("A weighted likelihood's ratio is not chi-square. Use a Wald test.")
     if full.estimator != restricted.estimator:
         raise InputError(

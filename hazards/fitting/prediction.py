@@ -14,7 +14,7 @@ from hazards.fitting.arguments import check_frame
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
 from hazards.fitting.subsample import Where
-from hazards.formulas.design import Design
+from hazards.formulas.design import Design, required_by
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
 from hazards.panel.rows import loan_starts, require_columns
@@ -57,7 +57,7 @@ def predict_partition(
     needed = unique(["loan_id", "age", *covariates_of(fit)])
     rows = partition.read(unique([*needed, *columns]))
     gaps, usable = {}, np.ones(len(rows), dtype=bool)
-    for name in covariates_of(fit):
+    for name in required_of(fit):
         gaps[f"lacks {name}"] = rows[name].isna().to_numpy() & usable
         usable &= ~gaps[f"lacks {name}"]
     accepted = _accepted(fit.designs, rows, usable)
@@ -124,7 +124,7 @@ def match_earlier(
     owner = loans.get_indexer(earlier["loan_id"].to_numpy(dtype=object))
     ages = earlier["age"].to_numpy().astype(np.int64)
     wanted = (owner >= 0) & (ages >= 1) & (ages <= unseen[owner])
-    complete = earlier[covariates].notna().all(axis=1).to_numpy()
+    complete = earlier[required_by(designs)].notna().all(axis=1).to_numpy()
     usable = _accepted(designs, earlier, wanted & complete)
     return earlier[usable], owner[usable], ages[usable] - 1
 
@@ -164,6 +164,11 @@ def covariates_of(fit: Estimates) -> list[str]:
     return unique([*columns, *fit.absorbed])
 
 
+def required_of(fit: Estimates) -> list[str]:
+    """The covariates without which a row has no prediction."""
+    return unique([*required_by(fit.designs), *fit.absorbed])
+
+
 def has_types(fit: Estimates) -> bool:
     return bool((fit.parameters["kind"] == "share").any())
 
@@ -181,7 +186,7 @@ def _outside_doubts(fit: Estimates, panel: pd.DataFrame) -> list[str]:
 
 
 def _complete(fit: Estimates, rows: pd.DataFrame) -> BoolArray:
-    return np.array(rows[covariates_of(fit)].notna().all(axis=1), dtype=bool)
+    return np.array(rows[required_of(fit)].notna().all(axis=1), dtype=bool)
 
 
 def _accepted(designs: Mapping[str, Design], rows: pd.DataFrame, complete: BoolArray) -> BoolArray:

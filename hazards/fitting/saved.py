@@ -22,6 +22,7 @@ _LEARNT = {
     "cr": {"lower_bound", "upper_bound", "knots", "constraints", "cyclic"},
     "cc": {"lower_bound", "upper_bound", "knots", "constraints", "cyclic"},
     "poly": {"alpha", "norms2"},
+    "fill": {"median"},
     "center": {"ddof", "center", "scale"},
     "scale": {"ddof", "center", "scale"},
 }
@@ -95,6 +96,8 @@ def _is_state_of(call: ast.Call, state: Mapping[str, Any]) -> bool:
         bounds = [state["lower_bound"], state["upper_bound"]]
         knots = state["knots"]
         return all(map(_list_of(_is_number), (bounds, knots))) and len(knots) <= most_knots
+    if function == "fill":
+        return _is_number(state["median"])
     if function == "poly":
         return all(isinstance(own, Mapping) and "@items" in own for own in state.values())
     values = (own.get("@array") if isinstance(own, Mapping) else own for own in state.values())

@@ -13,7 +13,7 @@ from hazards.errors import listing
 from hazards.fitting.collinearity import CollinearError
 from hazards.fitting.empty_levels import EmptyLevels
 from hazards.fitting.newton import NotConvergedError
-from hazards.formulas.design import Design, level_text
+from hazards.formulas.design import Design, level_text, required_by
 from hazards.formulas.parsing import columns_of, terms_of
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel, unique
@@ -45,7 +45,7 @@ def levels_without_events(
     Those that `empty` gives zero hazard are no fault.
     """
     designs = empty.designs
-    required = [*(name for design in designs.values() for name in design.columns), *also_required]
+    required = [*required_by(designs), *also_required]
     faults = []
     for cause in designs:
         code = CAUSES.index(cause) + 1
@@ -69,7 +69,8 @@ def outcomes_by_level(
     found: Outcomes = defaultdict(set)
     if design.levels:
         survey = partial(_survey, design, unique(required), outcome)
-        counts = sum(panel.map(survey, ["loan_id", *required, *deciding]), Counter())
+        read = unique(["loan_id", *required, *design.columns, *deciding])
+        counts = sum(panel.map(survey, read), Counter())
         for level, code in sorted(counts):
             found[level].add(code)
     return found

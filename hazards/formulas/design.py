@@ -27,6 +27,8 @@ from hazards.formulas.factors import (
     tree_of,
     values_of,
 )
+from hazards.formulas.functions import OWN_FUNCTIONS
+from hazards.formulas.gaps import required_columns
 from hazards.formulas.parsing import (
     ARITHMETIC,
     SPLINES,
@@ -55,6 +57,11 @@ def formula_columns(*formulas: str) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in columns_of(factor)))
 
 
+def required_by(designs: Mapping[str, "Design"]) -> list[str]:
+    """The columns that a loan must have on every row to be used."""
+    return required_columns(*(design.formula for design in designs.values()))
+
+
 def check_formulas(formulas: Mapping[str, str], available: Iterable[str]) -> list[str]:
     """The columns that the formula of each equation reads, all known to be available."""
     known = [name for name in available if name not in ("loan_id", "event")]
@@ -77,7 +84,7 @@ class Design:
 
     @classmethod
     def learn(cls, formula: str, rows: pd.DataFrame) -> Self:
-        """Fix what the formula takes from the data, on rows that have no missing value."""
+        """Fix what the formula takes from the data, on rows that have the required columns."""
         if cls.is_plain(formula, rows):
             return cls(formula, tuple(str(term) for term in terms_of(formula)), {}, {})
         frame, state = _as_numbers_or_categories(rows, formula_columns(formula)), State()
@@ -102,6 +109,11 @@ class Design:
     @property
     def columns(self) -> list[str]:
         return formula_columns(self.formula)
+
+    @property
+    def required(self) -> list[str]:
+        """The columns that may not have missing values."""
+        return required_columns(self.formula)
 
     def arrays(self, rows: pd.DataFrame, terms: Sequence[str] | None = None) -> list[FloatArray]:
         """One array for each term, or for each of those named."""
@@ -274,8 +286,9 @@ def _survey_levels(
         tree = tree_of(factor)
         if tree and basis_width(tree) > 1 and not is_category(tree):
             continue
-        values = values_of(factor, frame, state)
-        if is_category(tree) or not pd.api.types.is_numeric_dtype(values):
+        glimpse = values_of(factor, frame.iloc[:_ROWS_SHOWN], state)
+        if is_category(tree) or not pd.api.types.is_numeric_dtype(glimpse):
+            values = values_of(factor, frame, state)
             rows = np.flatnonzero(~values.duplicated() & values.notna())
             counts[factor.expr] = max(len(rows), _stated_levels(tree))
             first_rows += rows.tolist()
@@ -331,8 +344,9 @@ def _only_used_categories(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _materialize(spec: ModelSpec, frame: pd.DataFrame, formula: str) -> Any:
+    functions = {**ARITHMETIC, **OWN_FUNCTIONS}
     with evaluating(formula):
-        return spec.get_model_matrix(frame, context=ARITHMETIC, output="numpy", na_action="ignore")
+        return spec.get_model_matrix(frame, context=functions, output="numpy", na_action="ignore")
 
 
 def _to_json(state: Any) -> Any:

@@ -17,7 +17,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.formulas.expressions import number_in, syntax_tree
-from hazards.formulas.parsing import ARITHMETIC, LEARNING, is_column
+from hazards.formulas.functions import OWN_FUNCTIONS
+from hazards.formulas.parsing import ARITHMETIC, LEARNING, is_column, learning_calls
 from hazards.formulas.splines import basis_splines
 from hazards.formulas.width import arguments_of, basis_width
 
@@ -57,7 +58,7 @@ def learn_state(factor: Factor, frame: pd.DataFrame, state: State) -> None:
     with evaluating(factor.expr):
         if isinstance(tree, ast.Call) and _is_plain_spline(tree):  # its columns are not needed
             _learn_spline(tree, _evaluate(tree.args[0], frame, state), state)
-        elif tree:
+        elif tree and learning_calls([factor]):
             _evaluate(_without_coding(tree), frame, state)
 
 
@@ -104,7 +105,7 @@ def _unwrapped(values: Any) -> Any:
 def _evaluate(node: ast.expr, frame: pd.DataFrame, state: State) -> Any:
     """Each learning call is worked out apart. formulaic itself would keep the state of only one
     of an expression's like calls, and learn the others anew."""
-    scope = {**TRANSFORMS, **ARITHMETIC, **dict(frame.items())}
+    scope = {**TRANSFORMS, **ARITHMETIC, **dict(frame.items()), **_called(node)}
 
     class Learnt(ast.NodeTransformer):
         def visit_Call(self, call: ast.Call) -> ast.expr:
@@ -119,6 +120,12 @@ def _evaluate(node: ast.expr, frame: pd.DataFrame, state: State) -> Any:
 
     simple = Learnt().visit(deepcopy(node))
     return stateful_eval(ast.unparse(simple), scope, None, {}, None)
+
+
+def _called(node: ast.expr) -> dict[str, Any]:
+    """Our functions that an expression calls. Elsewhere their names are free for columns."""
+    names = {ast.unparse(call.func) for call in ast.walk(node) if isinstance(call, ast.Call)}
+    return {name: OWN_FUNCTIONS[name] for name in names & OWN_FUNCTIONS.keys()}
 
 
 def _learning_call(written: ast.Call, call: ast.Call, scope: dict[str, Any], state: State) -> Any:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazards.errors import InputError
 from hazards.formulas.design import Design, check_formulas
+from hazards.formulas.gaps import refuse_gaps, required_columns
 from hazards.formulas.parsing import columns_of, factors_of, is_column
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import complete_loans, loan_draws, loan_starts
@@ -29,17 +30,24 @@ class _Survey:
 
 
 def learn_designs(
-    panel: PartitionedPanel, formulas: Mapping[str, str], also_required: Sequence[str] = ()
+    panel: PartitionedPanel,
+    formulas: Mapping[str, str],
+    also_required: Sequence[str] = (),
+    takes_gaps: bool = False,
 ) -> dict[str, Design]:
-    """Each equation's design, from the loans that have all the formulas' columns.
+    """Each equation's design, from the loans that have the formulas' required columns.
 
     In a large panel, knots and centres come from about a million rows, of loans chosen by their
     ids. Categories and ranges come from every row, and nothing depends on the partitions.
+    `takes_gaps` says that the estimator keeps the loans that `fill` and its like provide for.
     """
+    if not takes_gaps:
+        refuse_gaps(formulas)
+    required = [*required_columns(*formulas.values()), *also_required]
     columns = check_formulas(formulas, panel.columns)
     rows = panel.partitions[0].read(columns)
     if learnt := _columns_learnt_from(formulas, rows):
-        survey = partial(_survey, [*columns, *also_required], learnt, LEARNING_ROWS / panel.rows)
+        survey = partial(_survey, required, learnt, LEARNING_ROWS / panel.rows)
         surveys = [one for one in panel.map(survey, ["loan_id", *columns, *also_required]) if one]
         if not surveys:
             raise InputError(
@@ -119,7 +127,6 @@ def _joined(pieces: Sequence[pd.Series]) -> pd.Series:
         return pd.concat(pieces, ignore_index=True)
     own = [np.asarray(one.array.categories, dtype=object) for one in pieces]
     levels = pd.Categorical(np.concatenate(own)).categories
-    codes = [
-        levels.get_indexer(names)[one.array.codes] for names, one in zip(own, pieces, strict=True)
-    ]
+    places = [np.append(levels.get_indexer(names), -1) for names in own]  # the last is for gaps
+    codes = [place[one.array.codes] for place, one in zip(places, pieces, strict=True)]
     return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, validate=False))

@@ -14,6 +14,7 @@ from formulaic.parser.types import Factor, Term, Token
 from hazards.errors import InputError
 from hazards.formulas import width
 from hazards.formulas.expressions import columns_in, excerpt, syntax_tree
+from hazards.formulas.functions import OWN_FUNCTIONS
 
 ARITHMETIC = {
     "log": np.log,
@@ -29,11 +30,12 @@ ARITHMETIC = {
 }
 SPLINES = ("bs", "cr", "cc")
 LONGEST_FORMULA = 50_000
-LEARNING = (*SPLINES, "poly", "center", "scale")
+LEARNING = (*SPLINES, "poly", "center", "scale", "fill")
 _FUNCTIONS = (
     *("C", "I", *LEARNING),
     *("Treatment", "Sum", "contr.treatment", "contr.sum"),
     *ARITHMETIC,
+    *OWN_FUNCTIONS,
     *(f"np.{name}" for name in ARITHMETIC),
 )
 

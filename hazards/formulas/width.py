@@ -21,6 +21,7 @@ _ARGUMENTS = {
     "cr": ("x", "df", "knots", "lower_bound", "upper_bound", "constraints", "cyclic"),
     "cc": ("x", "df", "knots", "lower_bound", "upper_bound", "constraints", "cyclic"),
     "poly": ("x", "degree"),
+    "ls": ("x", "knots"),
 }
 
 
@@ -112,6 +113,8 @@ def arguments_of(call: ast.Call) -> dict[str, ast.expr]:
 
 def _own_width(call: ast.Call) -> int:
     function, given, text = ast.unparse(call.func), arguments_of(call), excerpt(ast.unparse(call))
+    if function == "ls":
+        return _segments(given.get("knots"), text)
     sizes = {"degree": {"bs": 3, "poly": 1}.get(function, 0), "df": 0}
     for name in sizes.keys() & given.keys():
         value = number_in(given[name])
@@ -124,6 +127,14 @@ def _own_width(call: ast.Call) -> int:
     if not isinstance(knots, ast.List | ast.Tuple):
         raise InputError(f"In `{text}`, write the knots out, as in knots=[0.6, 0.8].")
     return max(sizes["df"], len(knots.elts) + sizes["degree"], 1)
+
+
+def _segments(knots: ast.expr | None, text: str) -> int:
+    written = knots.elts if isinstance(knots, ast.List | ast.Tuple) else []
+    numbers = [number for knot in written if (number := number_in(knot)) is not None]
+    if len(numbers) < max(len(written), 2) or numbers != sorted(set(numbers)):
+        raise InputError(f"In `{text}`, give two or more rising knots, as in knots=[0.6, 0.8].")
+    return len(numbers) - 1
 
 
 def _exponent(formula: str, node: Any) -> int:

@@ -116,7 +116,7 @@ def usable_loans(
         return rows[usable]
 
     rows = keep(rows, rows["cltv"].notna().to_numpy(), "lacks a house price index")
-    for name in _needed(prediction.covariates_of(fit), setting, weights):
+    for name in _needed(prediction.required_of(fit), setting, weights):
         rows = keep(rows, rows[name].notna().to_numpy(), f"lacks {name}")
     rows = keep(rows, (rows[OPENING] > 0).to_numpy(), "lacks amount")
     at_risk = rows.assign(age=np.maximum(rows["age"], 1))  # no fit has seen age 0

@@ -7,7 +7,7 @@ TIMES = " \u00d7 "
 
 # The papers' income dummies are known by these names alone.
 _NAMED_LEVELS = {"INCLL", "INCL", "INCH", "INCHH"}
-_BASES = {"bs": "spline", "cr": "spline", "cs": "spline", "cc": "spline", "poly": "polynomial"}
+_BASES = dict.fromkeys(("bs", "cr", "cs", "cc"), "spline") | {"poly": "polynomial", "ls": "segment"}
 _QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
 _STRUCTURE = re.compile(_QUOTED + r"|[()\[:,]")
 _LEVEL_END = re.compile(r"\](?=:|$)")

@@ -12,6 +12,10 @@ from pipelines.study.spread import Spread
 
 Share = Annotated[float, Field(gt=0, lt=1)]
 Quarter = Annotated[str, Field(pattern=r"^\d{4}Q[1-4]$")]
+_LIKELIHOOD_KEYS = (
+    *("absorb", "baseline", "cluster", "half_life"),
+    *("mass_points", "proportional_hazards", "weights"),
+)
 _PUBLISHED_ONLY = frozenset({"choose_cells", "regression", "replications"})
 _CORRECTED_ONLY = frozenset({"bins", "cluster", "weights"})
 
@@ -103,6 +107,7 @@ class Mle(HazardModel):
     absorb: str | tuple[str, ...] = ()
     baseline: Formula | None = None
     proportional_hazards: bool = False
+    half_life: float | None = Field(default=None, ge=1, allow_inf_nan=False)
 
 
 class Cox(HazardModel):
@@ -123,7 +128,7 @@ def _keys_suit_estimator(section: Any) -> Any:
     estimator = section.get("estimator") if isinstance(section, dict) else None
     if estimator not in ("spe", "cox", "ordered_logit", "multinomial", "spread"):
         return section
-    for key in ("absorb", "baseline", "cluster", "mass_points", "proportional_hazards", "weights"):
+    for key in _LIKELIHOOD_KEYS:
         if key in section and not (estimator == "spe" and key in Spe.model_fields):
             raise ValueError(f'{estimator} has no key {key}. Remove it, or use estimator = "mle"')
     lacking = {"prepay", "default"} - section.keys()

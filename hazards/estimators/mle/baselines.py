@@ -122,7 +122,8 @@ def risks(
         if first >= 0:
             log_risk += theta[first:][codes[rows]]
     ends = (rows == block.end[loan] - 1) & (block.event[loan] > 0)
-    return rows, x, np.exp(log_risk) * block.weight[loan] * np.where(ends, 0.5, 1.0)
+    weight = block.weight[loan] * (block.recency[rows] if len(block.recency) else 1)
+    return rows, x, np.exp(log_risk) * weight * np.where(ends, 0.5, 1.0)
 
 
 def _mean_scales(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:

@@ -20,7 +20,8 @@ class Block(NamedTuple):
     """Terms by row, and for each loan the rows `first:end`, of which `entry:end` are observed.
 
     `x` has a row for each term, `codes` for each coded factor, and `clusters` for each way of
-    clustering. The numbers in the last stand for `cluster_names`.
+    clustering. The numbers in the last stand for `cluster_names`. `weight` is by loan, and
+    `recency`, unless it is empty, is a further weight for each row.
     """
 
     x: FloatArray
@@ -33,6 +34,7 @@ class Block(NamedTuple):
     weight: FloatArray
     clusters: IntArray
     cluster_names: np.ndarray
+    recency: FloatArray
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,8 @@ class Census:
 
 
 def make_block(recipe: Recipe, partition: Partition) -> tuple[Block, Census]:
-    needed = [*recipe.covariates, *recipe.also_required]
-    rows = partition.read(unique(["loan_id", "age", "event", *needed]))
-    rows, left_out = complete_loans(rows, needed)
+    rows = partition.read(unique(["loan_id", "age", "event", *recipe.covariates, *recipe.required]))
+    rows, left_out = complete_loans(rows, recipe.required)
     starts = loan_starts(rows["loan_id"])
     modelled = np.array([0, *(k * (cause in recipe.designs) for k, cause in enumerate(CAUSES, 1))])
     codes = np.empty((len(recipe.coded), len(rows)), dtype=np.uint16)
@@ -72,6 +73,7 @@ def make_block(recipe: Recipe, partition: Partition) -> tuple[Block, Census]:
         modelled[rows["event"].to_numpy()[starts[1:] - 1].astype(np.int8)].astype(np.int8),
         _loan_weights(recipe.weights, rows, starts),
         *_clusters(recipe, rows, starts),
+        recipe.recency.weights(rows["quarter"]) if recipe.recency else np.empty(0),
     )
     census = _census(recipe, block, left_out)
     if recipe.histories and np.any(block.age[block.entry] > 1):
@@ -81,9 +83,14 @@ def make_block(recipe: Recipe, partition: Partition) -> tuple[Block, Census]:
 
 
 def _census(recipe: Recipe, block: Block, left_out: dict[str, int]) -> Census:
+    by_row = None
+    if recipe.is_weighted:
+        by_row = np.repeat(block.weight, block.end - block.entry)
+        by_row *= block.recency if recipe.recency else 1
+
     def count(keys: IntArray, size: int = 0) -> FloatArray:
         plain = _count_exits(block, keys, size, None)
-        weighted = _count_exits(block, keys, size, block.weight) if recipe.weights else plain
+        weighted = plain if by_row is None else _count_exits(block, keys, size, by_row)
         return np.array([plain, weighted])
 
     exits, weighted = count(block.age)
@@ -105,11 +112,10 @@ def _census(recipe: Recipe, block: Block, left_out: dict[str, int]) -> Census:
     )
 
 
-def _count_exits(block: Block, keys: IntArray, size: int, weight: FloatArray | None) -> FloatArray:
-    by_row = None if weight is None else np.repeat(weight, block.end - block.entry)
+def _count_exits(block: Block, keys: IntArray, size: int, by_row: FloatArray | None) -> FloatArray:
     at_risk = np.bincount(keys, by_row, size).astype(float)
     last = keys[block.end - 1]
-    ones = np.ones(len(last)) if weight is None else weight
+    ones = np.ones(len(last)) if by_row is None else by_row[block.end - 1]
     events = [np.bincount(last, ones * (block.event == k), len(at_risk)) for k in (1, 2)]
     return np.array([at_risk - events[0] - events[1], *events], dtype=float)
 

@@ -49,7 +49,7 @@ def covariance_of(
     bread = solve(derivatives.T)
     if kind == "unadjusted":
         doubt = "Unadjusted errors count a loan of weight 10 as ten loans. Use clustered errors."
-        return Covariance(derivatives @ bread, kind, [doubt] if recipe.weights else [])
+        return Covariance(derivatives @ bread, kind, [doubt] if recipe.is_weighted else [])
     if not recipe.clusters:
         meat = reduce(add, blocks.map(partial(_row_meat, layout, theta)))
         return Covariance(bread.T @ meat.times(bread), kind, [])

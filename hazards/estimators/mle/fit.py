@@ -28,6 +28,7 @@ from hazards.fitting.absorbed import EFFECTS, find_levels
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
 from hazards.fitting.empty_levels import EmptyLevels
 from hazards.fitting.newton import Maximum, maximize
+from hazards.fitting.recency import Recency
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
 from hazards.formulas.design import Design
@@ -56,13 +57,14 @@ def fit_mle(
     absorb: str | Sequence[str] = (),
     baseline: str | None = None,
     proportional_hazards: bool = False,
+    half_life: float | None = None,
 ) -> Fit:
     """Fit both hazards, each `exp(effect[age] + x'b)`, by the grouped-time likelihood.
 
     panel: one row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
     prepay, default: the formulas. With only one, the other exit counts as censoring.
     covariance: `"unadjusted"`, `"robust"`, or `"clustered"` by `cluster` or else by loan. It is
-        clustered when `cluster` or `weights` is given, and otherwise unadjusted.
+        clustered when `cluster`, `weights` or `half_life` is given, and otherwise unadjusted.
     cluster: one column, or two for two-way clustering.
     weights: a column with each loan's weight, such as 10 where one loan in ten was kept.
     mass_points: how many unobserved borrower types; they are sought from `restarts` seeded starts.
@@ -73,6 +75,7 @@ def fit_mle(
     absorb: columns whose every value gets an effect. See `details["absorbed_effects"]`.
     baseline: a formula in `age`, such as `"bs(age, df=5)"`, in place of one effect for each age.
     proportional_hazards: whether to test each term for it. See `details["proportional_hazards"]`.
+    half_life: a row's weight halves for every so many quarters that it lies before the last.
     """
     options = Options.checked(
         covariance,
@@ -84,6 +87,7 @@ def fit_mle(
         absorb,
         baseline,
         proportional_hazards,
+        half_life,
     )
     rows = {"prepay": prepay, "default": default, "holdout": holdout, "where": where}
     return fit_hazards(
@@ -93,11 +97,12 @@ def fit_mle(
 
 def _solve(options: Options, sample: Sample) -> Fit:
     panel = sample.rows
-    require_columns(options.columns, panel.columns, "weights, cluster or absorb")
+    require_columns(options.columns, panel.columns, "weights, half_life, cluster or absorb")
     empty = sample.learn(options.columns)
     recipe = Recipe(
         designs=empty.designs,
         weights=options.weights,
+        recency=Recency.of(panel, options.half_life),
         clusters=options.clusters,
         absorbed=find_levels(panel, options.absorb),
         dense=options.mass_points > 1,
@@ -119,7 +124,7 @@ def _solve(options: Options, sample: Sample) -> Fit:
                 may_drift=layout.of_kind(ABSORBED),
                 at_start=at_start,
             )
-        notes = [*empty.notes, *overlaps]
+        notes = [*empty.notes, *overlaps, *([recipe.recency.note] if recipe.recency else [])]
         if options.mass_points == 1:
             fit = _results(recipe, blocks, layout, top, options, Reported(notes=notes))
     if options.mass_points > 1:
@@ -158,7 +163,7 @@ def _with_types(
 
 def _learn_baseline(formula: str, panel: PartitionedPanel, recipe: Recipe) -> Baseline:
     """Its knots come from the ages of the rows fitted. Younger ages take the youngest's values."""
-    required = [*recipe.covariates, *recipe.also_required]
+    required = recipe.required
     counts = pd.Series(dtype=float)
     for own in panel.map(partial(_count_ages, required), ["loan_id", "age", *required]):
         counts = counts.add(own, fill_value=0)

@@ -21,7 +21,7 @@ from hazards.estimators.mle.sums import (
 from hazards.fitting.bordered import Bordered
 from hazards.fitting.newton import Derivatives
 
-Loans = tuple[IntArray, IntArray, FloatArray]
+Loans = tuple[IntArray, IntArray, FloatArray, FloatArray]
 
 
 def derivatives(layout: Layout, theta: FloatArray, block: Block) -> Derivatives:
@@ -56,7 +56,7 @@ def _evaluate(layout: Layout, theta: FloatArray, block: Block, scores: FloatArra
     """A survival's first derivative equals its second, so the sums give most of the gradient."""
     gradient, sums = np.zeros(layout.size), no_sums(layout)
     data = (block.x, layout.centres, block.age, block.codes, layout.equations, layout.starts)
-    loans = (block.end, block.event, block.weight)
+    loans = (block.end, block.event, block.weight, block.recency)
     value = _joint(*data, loans, theta, empty_tile(layout), sums, gradient, scores)
     gradient += own_curvatures(layout, sums)
     for cause, (terms, offset, effects) in enumerate(layout.equations):
@@ -84,7 +84,7 @@ def _joint(
 
     Unless `scores` is empty, it gets each row's derivatives in its two log hazards.
     """
-    ends, events, weights = loans
+    ends, events, weights, recency = loans
     hazards, ended = np.empty((2, TILE)), np.empty(TILE, np.int64)
     slopes, curvatures = np.empty((TILE, 2)), np.empty((TILE, 3))
     a, b, value, loan = hazards[0], hazards[1], 0.0, 0
@@ -101,11 +101,12 @@ def _joint(
                 if events[loan]:
                     log, g1, g2, h11, h12, h22 = event_terms(a[stop - 1], b[stop - 1], events[loan])
                     a[stop - 1] = b[stop - 1] = 0.0
-                    subtotal += weight * log
+                    last = weight * recency[start + stop - 1] if len(recency) else weight
+                    subtotal += last * log
                     ended[found] = stop - 1
-                    slopes[found, 0], slopes[found, 1] = weight * g1, weight * g2
-                    curvatures[found, 0], curvatures[found, 1] = weight * h11, weight * h12
-                    curvatures[found, 2] = weight * h22
+                    slopes[found, 0], slopes[found, 1] = last * g1, last * g2
+                    curvatures[found, 0], curvatures[found, 1] = last * h11, last * h12
+                    curvatures[found, 2] = last * h22
                     found += 1
                 loan += 1
             if weight != 1:
@@ -113,6 +114,9 @@ def _joint(
                     a[k] *= weight
                     b[k] *= weight
             row = stop
+        for k in range(size if len(recency) else 0):
+            a[k] *= recency[start + k]
+            b[k] *= recency[start + k]
         add_curvatures(tile, starts, ended[:found], curvatures[:found], sums)
         for cause in range(2):
             equation, own_starts, own = equations[cause], starts[cause], hazards[cause, :size]

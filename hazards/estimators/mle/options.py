@@ -8,6 +8,7 @@ import pandas as pd
 
 from hazards.errors import InputError, listing
 from hazards.fitting.arguments import check_choice, check_names, check_whole, names_in
+from hazards.fitting.recency import check_half_life
 from hazards.formulas.design import formula_columns
 from hazards.panel.partitions import unique
 
@@ -27,6 +28,7 @@ class Options:
     absorb: list[str]
     baseline: str | None
     proportional_hazards: bool
+    half_life: float | None = None
 
     @classmethod
     def checked(
@@ -40,11 +42,14 @@ class Options:
         absorb: str | Sequence[str] | None,
         baseline: str | None,
         proportional_hazards: bool,
+        half_life: float | None = None,
     ) -> Self:
         check_names(covariance=covariance, weights=weights, baseline=baseline)
+        check_half_life(half_life)
         ways = _columns("cluster", cluster)
         options = cls(
-            covariance=covariance or ("clustered" if ways or weights else "unadjusted"),
+            covariance=covariance
+            or ("clustered" if ways or weights or half_life else "unadjusted"),
             cluster=ways if len(ways) > 1 else next(iter(ways), None),
             weights=weights,
             mass_points=mass_points,
@@ -53,6 +58,7 @@ class Options:
             absorb=_columns("absorb", absorb),
             baseline=baseline,
             proportional_hazards=bool(proportional_hazards),
+            half_life=half_life,
         )
         options._check_errors(ways)
         options._check_terms()
@@ -71,6 +77,7 @@ class Options:
     def columns(self) -> list[str]:
         """What a loan needs besides the formulas' columns."""
         named = [*filter(None, [self.weights]), *self.clusters, *self.absorb]
+        named += ["quarter"] if self.half_life else []
         return [name for name in unique(named) if name != "loan_id"]
 
     def _check_errors(self, ways: Sequence[str]) -> None:
@@ -106,6 +113,11 @@ class Options:
         if self.absorb:
             raise InputError(
                 "absorb cannot be combined with mass_points. Put the categories in the formulas."
+            )
+        if self.half_life:
+            raise InputError(
+                "half_life cannot be combined with mass_points, whose likelihood takes a loan's "
+                "quarters together. Remove either."
             )
         if self.proportional_hazards:
             raise InputError("Test proportional_hazards in a model without mass_points.")

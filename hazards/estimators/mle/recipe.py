@@ -9,7 +9,8 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.fitting.absorbed import level_codes
-from hazards.formulas.design import Design
+from hazards.fitting.recency import Recency
+from hazards.formulas.design import Design, required_by
 from hazards.panel.partitions import unique
 
 _FEWEST_CODED = 3  # levels; the one column of two levels is quicker as it is
@@ -52,6 +53,7 @@ class Recipe:
 
     designs: Mapping[str, Design]
     weights: str | None = None
+    recency: Recency | None = None
     clusters: Sequence[str] = ()
     absorbed: Mapping[str, Sequence[str]] = field(default_factory=dict)
     baseline: Baseline | None = None
@@ -96,9 +98,15 @@ class Recipe:
         return unique([column for design in self.designs.values() for column in design.columns])
 
     @property
-    def also_required(self) -> list[str]:
+    def required(self) -> list[str]:
+        """The columns that a loan must have on every row."""
+        weights = [*filter(None, [self.weights]), *(["quarter"] if self.recency else [])]
         clusters = [name for name in self.clusters if name != "loan_id"]
-        return unique([*filter(None, [self.weights]), *clusters, *self.absorbed])
+        return unique([*required_by(self.designs), *weights, *clusters, *self.absorbed])
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.weights or self.recency)
 
     def columns_for(self, rows: pd.DataFrame) -> FloatArray:
         """`Block.x` for some rows."""

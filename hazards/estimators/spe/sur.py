@@ -14,6 +14,7 @@ from hazards.estimators.spe.visibility import between_shares, checked
 from hazards.fitting.collinearity import check_rank
 from hazards.fitting.results import Fit, parameter_table
 from hazards.formulas.design import Design, check_formulas
+from hazards.formulas.gaps import refuse_gaps
 from hazards.panel.ages import CAUSES
 from hazards.panel.rows import complete_loans
 
@@ -38,6 +39,7 @@ def fit_sample(
         raise InputError(f'covariance is "{covariance}". Use "clustered" or "unadjusted".')
     formulas = dict(zip(CAUSES, (prepay, default), strict=True))
     own = [name for name in sample.columns if name not in ("cell", *HAZARD_COLUMNS)]
+    refuse_gaps(formulas)
     rows, left_out = complete_loans(sample, check_formulas(formulas, own))
     if rows.empty:
         raise InputError(

@@ -235,6 +235,7 @@ def _fit_notes(fits: Sequence[tuple[str, Fit]]) -> list[str]:
             fit.statistics.get("rows"),
             fit.statistics.get("weighted", 0),
             _option(fit, "where"),
+            _option(fit, "half_life"),
             *getattr(fit, "causes", ()),
         )
         for _, fit in fits

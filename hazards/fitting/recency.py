@@ -1,0 +1,68 @@
+"""Weights that halve with each half-life that a row lies before the panel's last quarter."""
+
+import math
+import re
+from dataclasses import dataclass
+from numbers import Real
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import FloatArray
+from hazards.errors import InputError
+from hazards.panel.partitions import PartitionedPanel
+from hazards.panel.rows import require_columns
+from hazards.quarters import quarter_label, quarter_number
+
+
+@dataclass(frozen=True)
+class Recency:
+    """`latest` is the number of the quarter whose rows have weight 1."""
+
+    half_life: float
+    latest: int
+
+    @classmethod
+    def of(cls, panel: PartitionedPanel, half_life: float | None) -> Self | None:
+        if half_life is None:
+            return None
+        require_columns(["quarter"], panel.columns, "half_life")
+        return cls(half_life, max(panel.map(_latest, ["quarter"])))
+
+    def weights(self, quarters: pd.Series) -> FloatArray:
+        return np.exp2((_numbers(quarters) - self.latest) / self.half_life)
+
+    @property
+    def note(self) -> str:
+        last = quarter_label(self.latest)
+        return f"A row's weight halves for every {self.half_life:g} quarters before {last}."
+
+
+def recency_weights(quarters: pd.Series, half_life: float) -> FloatArray:
+    """The weights of rows that are all at hand.
+
+    >>> recency_weights(pd.Series(["2019Q1", "2020Q1", "2021Q1"]), half_life=4).tolist()
+    [0.25, 0.5, 1.0]
+    """
+    return Recency(half_life, _latest(quarters.to_frame("quarter"))).weights(quarters)
+
+
+def check_half_life(half_life: object) -> None:
+    is_usable = isinstance(half_life, Real) and 1 <= float(half_life) < math.inf
+    if half_life is not None and not is_usable:
+        raise InputError(f"half_life is {half_life!r}. Give a number of quarters, 1 or more.")
+
+
+def _latest(rows: pd.DataFrame) -> int:
+    return int(np.nanmax(_numbers(rows["quarter"]), initial=0))
+
+
+def _numbers(quarters: pd.Series) -> FloatArray:
+    """Each row's quarter as a number, or NaN."""
+    coded = quarters.astype("category").array
+    labels = [str(label) for label in coded.categories]
+    for label in labels:
+        if not re.fullmatch(r"\d{4}Q[1-4]", label):
+            raise InputError(f"half_life needs quarters such as 2015Q1, and one is {label}.")
+    return np.array([*map(quarter_number, labels), np.nan])[coded.codes]
