@@ -131,6 +131,16 @@ def test_a_saved_fit_predicts_with_gaps_empty_levels_and_event_free_ages(book):
     np.testing.assert_allclose(predicted.mean(), likelihood.predict(rows).mean(), rtol=0.01)
 
 
+def test_an_age_that_ends_every_loan_biases_nothing_and_one_that_ends_most_warns(book):
+    matures = (book["age"] == 5) & (book["event"] == 0)
+    rows = book.assign(event=book["event"].mask(matures, 1))
+    fit = corrected(rows)
+    assert_near(fit, fit_mle(book[book["age"] < 5], **MODEL))
+    assert fit.warnings == ()
+    most = book.assign(event=book["event"].mask(matures & (book["loan_id"] % 9 > 0), 1))
+    assert "half a period at risk" in corrected(most).warnings[0]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -107,27 +107,31 @@ class Cuts:
         return parts[0].astype(np.int16), parts[1:].astype(np.uint16)
 
 
-def rows_as_cells(centres: FloatArray, block: Block) -> Cells:
-    """Each loan-quarter as a cell of its own."""
+def rows_as_cells(layout: Layout, block: Block) -> Cells:
+    """Each loan-quarter as a cell of its own.
+
+    Where every loan of an age ends, the exits say nothing of the terms, and are not counted.
+    """
     weight = _row_weights(block)
     events = np.zeros((2, len(weight)))
     for k in (0, 1):
         events[k, block.end - 1] = block.weight * (block.event == k + 1)
     exposure = weight - events.sum(axis=0) / 2
-    means = block.x - centres[:, None]
+    events[:, layout.unsurvived[block.age]] = 0
+    means = block.x - layout.centres[:, None]
     return Cells(block.age, block.codes, exposure, events, means, np.empty((0, len(weight))))
 
 
 def count_cells(
-    blocks: Kept[Block, Census], centres: FloatArray, cuts: Cuts
+    blocks: Kept[Block, Census], layout: Layout, cuts: Cuts
 ) -> tuple[IntArray, Cells] | None:
     """The cells of all partitions and their ascending keys, or None if they are too many."""
     if math.prod(cuts.sizes) > _MOST_KEYS:
         return None
-    terms = len(centres)
+    terms = len(layout.centres)
     most_cells = MOST_SUMS // (_COUNTS + terms + terms * (terms + 1) // 2)
     parts: list[Sums] = []
-    for part in blocks.map(partial(_sum_by_cell, centres, cuts, most_cells)):
+    for part in blocks.map(partial(_sum_by_cell, layout, cuts, most_cells)):
         if part is None:
             return None
         parts.append(part)
@@ -165,14 +169,14 @@ def _row_weights(block: Block) -> FloatArray:
     return np.repeat(block.weight, block.end - block.entry)
 
 
-def _sum_by_cell(centres: FloatArray, cuts: Cuts, most_cells: int, block: Block) -> Sums | None:
+def _sum_by_cell(layout: Layout, cuts: Cuts, most_cells: int, block: Block) -> Sums | None:
     cell, keys = pd.factorize(cuts.keys(block))
     if len(keys) > most_cells:
         return None
-    rows = rows_as_cells(centres, block)
+    rows = rows_as_cells(layout, block)
     weighted = rows.means * rows.exposure
     sums = [np.bincount(cell, values) for values in (rows.exposure, *rows.events, *weighted)]
-    for i, j in zip(*np.triu_indices(len(centres)), strict=True):
+    for i, j in zip(*np.triu_indices(len(layout.centres)), strict=True):
         sums.append(np.bincount(cell, weighted[i] * rows.means[j]))
     return keys, np.array(sums, dtype=float)
 

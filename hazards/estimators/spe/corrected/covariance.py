@@ -40,7 +40,7 @@ class _Residuals:
 
     def of(self, block: Block) -> tuple[Layout, FloatArray, Block]:
         """The rows' residuals, between the other two arguments of the compiled sums."""
-        rows = rows_as_cells(self.layout.centres, block)
+        rows = rows_as_cells(self.layout, block)
         if self.by_cell is None:
             fitted = fitted_cells(self.layout, self.theta, rows)
             hazards = fitted.hazards

@@ -20,6 +20,7 @@ from hazards.estimators.mle.reported import Reported
 from hazards.estimators.spe.corrected.covariance import system_covariance
 from hazards.estimators.spe.corrected.refining import SETTLED, Step, refine
 from hazards.fitting.driver import Sample, add_left_out
+from hazards.fitting.empty_levels import NEVER
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
 from hazards.panel.ages import CAUSES
@@ -28,6 +29,8 @@ from hazards.panel.rows import require_columns
 CORRECTED_SPE = "corrected_spe"
 """The fit's `estimator`. Its hazards are rates, as the likelihood's are, so nothing that is meant
 for the published SPE's probabilities applies to it."""
+_HIGH_EXIT_RATE = 0.4  # half a period at risk then understates the hazard by 2%
+_MANY_EXITS = 0.02
 
 
 @one_blas_thread
@@ -43,7 +46,7 @@ def fit_corrected(options: Options, bins: int | None, sample: Sample) -> Fit:
         if not loans:
             lacks = " or ".join(left_out) or "is held out"
             raise InputError(f"Every loan {lacks}, so no row is usable. Change the model.")
-        layout = _with_finite_ages(Layout.of(recipe, blocks.summaries, empty.terms))
+        layout = _without_unsurvived_ages(Layout.of(recipe, blocks.summaries, empty.terms))
         with explained_by(partial(levels_without_events, panel, empty, options.columns)):
             steps, table = refine(recipe, layout, blocks, bins)
         last, reported = steps[-1], Reported(notes=list(empty.notes))
@@ -70,6 +73,7 @@ def fit_corrected(options: Options, bins: int | None, sample: Sample) -> Fit:
         reported.warnings.append(
             f"The estimates may not have settled at bins = {last.bins}. Raise it, or leave it out."
         )
+    reported.warnings += _high_hazard_doubts(layout)
     return Fit(
         estimator=CORRECTED_SPE,
         covariance=covariance.description,
@@ -85,13 +89,26 @@ def fit_corrected(options: Options, bins: int | None, sample: Sample) -> Fit:
     )
 
 
-def _with_finite_ages(layout: Layout) -> Layout:
-    """An age that no loan survives has an infinite effect in the likelihood, but not here."""
+def _without_unsurvived_ages(layout: Layout) -> Layout:
+    """An age that no loan survives stays out of the regression. It gets its effect afterwards."""
     start, fixed = layout.start.copy(), layout.fixed.copy()
     for k, equation in enumerate(layout.equations):
         places = equation.effects[:-1][layout.unsurvived & (layout.exits[k + 1] > 0)]
-        start[places], fixed[places] = 0.0, False
+        start[places], fixed[places] = NEVER, True
     return replace(layout, start=start, fixed=fixed)
+
+
+def _high_hazard_doubts(layout: Layout) -> list[str]:
+    by_age = layout.weighted[:, ~layout.unsurvived]
+    exits = by_age[1:].sum(axis=0)
+    at_high_rates = exits[exits > _HIGH_EXIT_RATE * by_age.sum(axis=0)].sum()
+    if at_high_rates <= _MANY_EXITS * exits.sum():
+        return []
+    return [
+        f"{at_high_rates / exits.sum():.0%} of exits are at ages at which over "
+        f"{_HIGH_EXIT_RATE:.0%} of loans end. Counting them as half a period at risk shrinks the "
+        'coefficients: use estimator = "mle".'
+    ]
 
 
 def _joint_cov(covariance: Covariance, reported: Reported) -> FloatArray:

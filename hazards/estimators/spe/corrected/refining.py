@@ -59,7 +59,7 @@ def refine(
     steps: list[Step] = []
     for count in BINS if bins is None else (bins // 2, bins):
         cuts = Cuts.of(recipe, layout, grid, histograms, count)
-        counted = count_cells(blocks, layout.centres, cuts)
+        counted = count_cells(blocks, layout, cuts)
         if counted is None:
             break
         table = Table(count, cuts, *counted)
@@ -85,7 +85,7 @@ def _fit(
     def over_cells(function: Callable[[Cells], Result]) -> Iterator[Result]:
         if table:
             return iter([function(table.cells)])
-        return blocks.map(partial(_on_rows, function, layout.centres))
+        return blocks.map(partial(_on_rows, function, layout))
 
     def information_at(theta: FloatArray) -> FloatArray:
         return sum(over_cells(partial(information, layout, theta)), np.zeros(1))
@@ -106,9 +106,8 @@ def _fit(
     return Step(None, int(layout.exits.sum()), theta, inverse, moved)
 
 
-def _on_rows(function: Callable[[Cells], Result], centres: FloatArray, block: Block) -> Result:
-    cells = rows_as_cells(centres, block)
-    return function(cells)
+def _on_rows(function: Callable[[Cells], Result], layout: Layout, block: Block) -> Result:
+    return function(rows_as_cells(layout, block))
 
 
 def _largest_move(layout: Layout, change: FloatArray, inverse: FloatArray) -> float:
