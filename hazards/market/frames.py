@@ -81,12 +81,13 @@ def market_from_frames(
     if not isinstance(lattice, TianLattice | None):
         raise InputError("lattice must be a hazards.TianLattice, or None to estimate one.")
     given = _settings(rate, "rate")
-    rates = _quarterly(given, loans, "rate")
+    rates, locked = _rates(given, loans, "rate")
     lattice = lattice or estimate_lattice(rates)[0]
     _warn(lattice_warnings(lattice, rates) if lattice else [])
     if given.fifteen_year is not None:
         name = "rate.fifteen_year"
-        short = _quarterly(_settings(given.fifteen_year, name, given), loans, name)
+        short, short_locked = _rates(_settings(given.fifteen_year, name, given), loans, name)
+        locked = locked.with_alternative("fifteen_year", short_locked)
         rates = rates.with_alternative("fifteen_year", short, max_term_months=given.max_term_months)
 
     further = with_lags("market_rate", rates, given.lags)
@@ -101,6 +102,7 @@ def market_from_frames(
         dispersion=dispersion,
         lattice=lattice,
         series=further,
+        locked_rate=locked,
         of_study=False,
     )
 
@@ -187,8 +189,20 @@ def _dispersion(given: MarketSeries, index: DatedSeries, name: str) -> dict[str,
     return dict.fromkeys(index.areas, variance)
 
 
-def _quarterly(given: MarketSeries, loans: pd.DataFrame, name: str) -> DatedSeries:
+def _rates(given: MarketSeries, loans: pd.DataFrame, name: str) -> tuple[DatedSeries, DatedSeries]:
+    """A rate by quarter, and as borrowers locked it."""
     observations, by = _observed(given, loans, name)
+    rate = _by_quarter(observations, by, given, loans, name)
+    return rate, observations.locked(rate, given.lag)
+
+
+def _quarterly(given: MarketSeries, loans: pd.DataFrame, name: str) -> DatedSeries:
+    return _by_quarter(*_observed(given, loans, name), given, loans, name)
+
+
+def _by_quarter(
+    observations: Observations, by: str | None, given: MarketSeries, loans: pd.DataFrame, name: str
+) -> DatedSeries:
     first = quarter_of(loans["origination_date"]).min() - given.lag - max(given.lags, default=0)
     last = quarter_of(loans["end_date"]).max() + 1 - given.lag
     _warn(observations.partial_quarters(name, needed=range(first, last + 1)))

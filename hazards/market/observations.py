@@ -1,6 +1,6 @@
 """A series as it was observed, and its means by month and quarter."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ Frequency = Literal["daily", "weekly", "monthly", "quarterly", "annual"]
 _PERIODS: dict[int, Frequency] = {YEAR: "annual", QUARTER: "quarterly", MONTH: "monthly"}
 _MONTHS = {frequency: months for months, frequency in _PERIODS.items()}
 ANNUAL_EXTENSION = 4  # quarters; an annual figure is published about a year late
+LOCK = np.timedelta64(45, "D")  # from fixing a new loan's rate to paying off the old one
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,26 @@ class Observations:
             extend = ANNUAL_EXTENSION if annual else 0
         series = DatedSeries.from_observations(self.frame, by=by, annual=annual)
         return series.with_gaps_filled(max_gap=max_gap, extend=extend).lagged(lag)
+
+    def locked(self, rate: DatedSeries, lag: int) -> DatedSeries:
+        """The means over each quarter moved back by `LOCK`, wherever `rate` has a value.
+
+        `rate` is `by_quarter` with this `lag`. A month's value holds for each of its days. Where
+        the moved quarter has no observation of its own, this is `rate.midway()`.
+        """
+        between = rate.midway()
+        if self.frequency in ("quarterly", "annual"):
+            return between
+        frame = self.frame[["area", "date", "value"]]
+        if self.frequency == "monthly":
+            days = pd.concat(
+                frame.assign(date=frame["date"] + np.timedelta64(k, "D"), day=k) for k in range(31)
+            )
+            frame = days[days["date"].dt.day.to_numpy() == days["day"].to_numpy() + 1]
+        moved = DatedSeries.from_observations(frame.assign(date=frame["date"] + LOCK))
+        means = moved.lagged(lag).window(rate.first, rate.last)[:-1]
+        known = np.isfinite(means + rate.values)
+        return replace(rate, values=np.where(known, means, between.values))
 
     def by_month(self) -> pd.DataFrame:
         """Monthly means as `area, month, value`, with no lag and no gap filled.

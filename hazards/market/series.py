@@ -122,6 +122,17 @@ class DatedSeries:
     def last(self) -> int:
         return self.first + self.values.shape[1] - 1
 
+    @property
+    def own_rows(self) -> int:
+        """How many rows come before those of any alternative."""
+        return self.alternatives[0].first_row if self.alternatives else len(self.areas)
+
+    def midway(self) -> Self:
+        """The mean of each period's value and the last one's, or its own if that is lacking."""
+        before = self.window(self.first - 1, self.last - 1)[:-1]
+        means = np.where(np.isnan(before), self.values, (before + self.values) / 2)
+        return replace(self, values=means)
+
     def lagged(self, periods: int) -> Self:
         """The series as seen `periods` later."""
         return replace(self, first=self.first + periods)
@@ -187,8 +198,7 @@ class DatedSeries:
 
     def locate(self, loans: pd.DataFrame) -> IntArray:
         """Each loan's row of `values`, or -1 where its area is missing or has no series."""
-        own = self.alternatives[0].first_row if self.alternatives else len(self.areas)
-        rows = _rows_by_area(loans, self.by, self.areas[:own])
+        rows = _rows_by_area(loans, self.by, self.areas[: self.own_rows])
         for other in self.alternatives:
             theirs = _rows_by_area(loans, other.by, other.areas)
             if other.max_term_months is None:

@@ -21,6 +21,7 @@ MEDIAN_INCOME = "median_income"
 class Market:
     """Mortgage rates, house prices with their dispersion by area, and any further series.
 
+    `locked_rate` has the rows of `rate`, and its means over quarters moved back by a rate lock.
     `of_study` says whether messages name a study's keys, or the library's arguments.
     """
 
@@ -29,6 +30,7 @@ class Market:
     dispersion: Mapping[str, Dispersion]
     lattice: TianLattice | None = None
     series: Mapping[str, DatedSeries] = field(default_factory=dict)
+    locked_rate: DatedSeries | None = None
     of_study: bool = True
 
     def name(self, key: str) -> str:

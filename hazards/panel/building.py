@@ -11,7 +11,7 @@ from hazards.compute.arrays import IntArray, kernel
 from hazards.errors import InputError, suggestion
 from hazards.market.whole import Market
 from hazards.panel.ages import RiskWindows
-from hazards.panel.covariates import OPTION_COVARIATES, option_covariates
+from hazards.panel.covariates import OPTION_COVARIATES, look_back_covariates, option_covariates
 from hazards.panel.groups import Grouping
 from hazards.panel.origination import loan_covariates
 from hazards.quarters import quarter_label
@@ -98,7 +98,9 @@ def expand(
 ) -> pd.DataFrame:
     """The rows of loans that each have at least one, and an area with a house price index."""
     fixed = loan_covariates(loans, market)
-    varying = _calendar(windows) | option_covariates(loans, windows, market)
+    computed = {*OPTION_COVARIATES, *look_back_covariates(fixed, market.series, groups or ())}
+    covariates = option_covariates(loans, windows, market)
+    varying = _calendar(windows) | {name: v for name, v in covariates.items() if name in computed}
     first, last = int(windows.first_quarter.min()), int(windows.last_quarter.max())
     for name, series in market.series.items():
         _check_free(name, market.name("market.series"), fixed, varying)

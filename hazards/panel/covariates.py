@@ -4,6 +4,7 @@ Deng, Quigley and Van Order (1996), eqs 3.1-3.6, and Deng (1995) for LATPOPTION 
 """
 
 import math
+from collections.abc import Container
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +13,13 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray, IntArray, kernel
 from hazards.compute.exponential import fast_exp
 from hazards.compute.normal import log_normal_cdf
+from hazards.market.history import (
+    GROWTH_QUARTERS,
+    LOW_QUARTERS,
+    locked_rates,
+    new_lows,
+    price_growths,
+)
 from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.options.lattice import TianLattice
@@ -27,7 +35,16 @@ OPTION_COVARIATES = (
     "logpneq",
     "burnout",
 )
+LOOK_BACK_COVARIATES = ("incentive", "incentive_burnout", "new_low", "price_growth")
+"""Those that depend on the market's earlier quarters. A user's own of the same name wins."""
+
+COMPUTED_COVARIATES = (*OPTION_COVARIATES, *LOOK_BACK_COVARIATES)
 LEAST_DEVIATION = 1e-12  # with no dispersion, PNEQ is 0 or 1
+
+
+def look_back_covariates(*own: Container[str]) -> list[str]:
+    """Those to compute, given the names of the user's `own` columns, series and groups."""
+    return [name for name in LOOK_BACK_COVARIATES if not any(name in names for names in own)]
 
 
 def option_covariates(
@@ -41,16 +58,23 @@ def option_covariates(
     rate_ids = np.searchsorted(rates, market.rate.window(first, last))
     flat = annuity(rates[:, None], np.arange(longest + 1))
     stochastic = _lattice_table(market.lattice, rates.tobytes(), longest)
-    out = np.empty((len(OPTION_COVARIATES), int(windows.rows.sum())))
+    locked = locked_rates(market, first - LOW_QUARTERS, last)
+    distinct = np.unique(locked)
+    locked_ids = np.searchsorted(distinct, locked[:, LOW_QUARTERS:])
+    at_locked = annuity(distinct[:, None], np.arange(longest + 1))
+    growths = price_growths(np.log(market.house_prices.window(first - GROWTH_QUARTERS, last)))
+    out = np.empty((len(COMPUTED_COVARIATES), int(windows.rows.sum())))
     _fill(
         (windows.origination - first, windows.term, windows.entry_age, windows.exit_age),
         np.array(loans["note_rate"], dtype=float),
         np.array(loans["ltv"], dtype=float),
         (market.rate.locate(loans), rate_ids, rates, flat, stochastic),
         (house_rows, market.house_prices.window(first, last), np.sqrt(market.variances(longest))),
+        (locked_ids, at_locked, np.ascontiguousarray(new_lows(locked)), growths),
         out,
     )
-    columns = dict(zip(OPTION_COVARIATES, out, strict=True))
+    columns = dict(zip(COMPUTED_COVARIATES, out, strict=True))
+    np.log1p(columns["incentive_burnout"], out=columns["incentive_burnout"])
     if market.lattice is None:
         del columns["latpoption"]
     return columns
@@ -81,23 +105,29 @@ def _fill(
     ltvs: FloatArray,
     rate_tables: tuple[IntArray, IntArray, FloatArray, FloatArray, FloatArray],
     house_tables: tuple[IntArray, FloatArray, FloatArray],
+    look_back_tables: tuple[IntArray, FloatArray, FloatArray, FloatArray],
     out: FloatArray,
 ) -> None:
+    """Set the rows of `COMPUTED_COVARIATES`. That of `incentive_burnout` gets the plain sum."""
     originations, terms, entry_ages, exit_ages = windows
     rate_rows, rate_ids, rates, flat, stochastic = rate_tables
     house_rows, index, deviations = house_tables
+    locked_ids, at_locked, lows, growths = look_back_tables
     balances = np.empty(flat.shape[1])
     row = 0
     for loan in range(len(terms)):
         start, term, house = originations[loan], terms[loan], house_rows[loan]
         fill_annuities(note_rates[loan], balances[: term + 1])
         scale = ltvs[loan] * index[house, start] / balances[term]
-        burnout = 0.0
+        burnout, incentives = 0.0, 0.0
         first_age = min(entry_ages[loan] + 1, 1)  # 0 only for a projection's newest loans
         for age in range(first_age, exit_ages[loan] + 1):
             rate, left = rate_ids[rate_rows[loan], start + age], term - age
             poption, passed_up = 1 - balances[left] / flat[rate, left], burnout
             burnout += 0.0 if poption < 0 else poption  # a missing rate makes it missing
+            locked = locked_ids[rate_rows[loan], start + age]
+            incentive, earlier_incentives = 1 - balances[left] / at_locked[locked, left], incentives
+            incentives += 0.0 if incentive < 0 else incentive
             if age <= entry_ages[loan]:
                 continue
             cltv = scale * balances[left] / index[house, start + age]
@@ -108,6 +138,10 @@ def _fill(
             out[4, row] = 1 - cltv
             out[6, row] = deviations[house, age]
             out[7, row] = passed_up
+            out[8, row] = incentive
+            out[9, row] = earlier_incentives
+            out[10, row] = lows[rate_rows[loan], start + age]
+            out[11, row] = growths[house, start + age]
             row += 1
     fill_negative_equity(out[3], out[5], out[6])
 

@@ -16,10 +16,12 @@ from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.panel.ages import RiskWindows
 from hazards.panel.building import expand
+from hazards.panel.covariates import option_covariates
 from hazards.panel.partitions import unique
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
 from hazards.projection.covariates import AREA, OPENING, STATE, WEIGHT, Setting
+from hazards.projection.past import PASSED_UP, own_past
 from hazards.projection.paths import RATE
 
 ENDED_EARLIER = "was censored before the last quarter"
@@ -81,7 +83,7 @@ class History:
 def opening_rows(
     loans: pd.DataFrame, market: Market, setting: Setting, weights: str | None = None
 ) -> pd.DataFrame:
-    """Each live loan's row in the last quarter, with its area, weight, balance and lags.
+    """Each live loan's row in the last quarter, with its area, weight, balance and past.
 
     The newest are of age 0. Balances are as scheduled, and without an `amount` column every loan
     was made for the same amount.
@@ -90,7 +92,11 @@ def opening_rows(
     latest = replace(windows, entry_age=windows.exit_age - 1)
     rows = expand(loans, latest, market, setting.groups)
     rate, left = rows["note_rate"], windows.term - windows.exit_age
+    computed = option_covariates(loans, latest, market)  # the rows may hold the user's own
+    last_chance = np.where(windows.exit_age > 0, np.maximum(computed["incentive"], 0), 0)
     added = {
+        **own_past(market, loans, setting.quarter),
+        PASSED_UP: np.expm1(computed["incentive_burnout"]) + last_chance,
         AREA: market.house_prices.locate(loans),
         WEIGHT: weights_of(rows, weights),
         OPENING: annuity(rate, left) / annuity(rate, windows.term) * rows.get("amount", 1.0),

@@ -1,6 +1,6 @@
 """The panel's covariates for loans that go on along paths."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -9,12 +9,14 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError
+from hazards.market.history import new_lows, price_growths
 from hazards.options.annuities import annuity
 from hazards.options.lattice import TianLattice
-from hazards.panel.covariates import OPTION_COVARIATES
+from hazards.panel.covariates import COMPUTED_COVARIATES, LOOK_BACK_COVARIATES, OPTION_COVARIATES
 from hazards.panel.groups import Grouping
 from hazards.panel.partitions import unique
-from hazards.projection.kernels import fill_path_covariates, payment_values
+from hazards.projection.kernels import fill_incentives, fill_path_covariates, payment_values
+from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
 from hazards.projection.paths import RATE, Paths
 
 AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
@@ -26,13 +28,16 @@ WEIGHT = "_weight"
 STATE = ("age", "note_rate", "term_months", "ltv", "cltv", "poption", "burnout", RATE)
 """The columns of a loan's latest panel row from which its projection starts."""
 
+_INCENTIVES = {"incentive", "incentive_burnout"}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
     """What the covariates need beside loans and paths.
 
     `deviations` are houses' standard deviations about their index, by area and age. `lags` gives
-    each lagged column's series and lag. `quarter` is the last before the projection.
+    each lagged column's series and lag. `quarter` is the last before the projection. `look_back`
+    lists the `LOOK_BACK_COVARIATES` that follow the paths, since they are not the user's own.
     """
 
     deviations: FloatArray
@@ -40,6 +45,7 @@ class Setting:
     lattice: TianLattice | None = None
     groups: Mapping[str, Grouping] = field(default_factory=dict)
     lags: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    look_back: Sequence[str] = LOOK_BACK_COVARIATES
 
     def sources(self, columns: Iterable[str]) -> list[str]:
         """The columns, with each group replaced by what it is cut from."""
@@ -59,7 +65,8 @@ class PathCovariates:
     """The `columns` of some loans, each given by its latest panel row. Not for sharing by threads.
 
     A series without a path stays at each loan's value. A lag reaches back into the loan's columns
-    `NAME_lag1`, `NAME_lag2` and so on; without them, the past is like the present.
+    `NAME_lag1`, `NAME_lag2` and so on; without them, the past is like the present. The covariates
+    that look back need the columns of `hazards.projection.past`.
     """
 
     def __init__(
@@ -67,8 +74,10 @@ class PathCovariates:
     ) -> None:
         self.loans, self.columns, self.setting, self.paths = loans, columns, setting, paths
         self.sources = setting.sources(columns)
-        self.slots = unique([*OPTION_COVARIATES, *paths.series, *setting.lags])
-        self.moving = [name for name in self.sources if name in self.slots]
+        self.slots = unique([*COMPUTED_COVARIATES, *paths.series, *setting.lags])
+        series = {RATE, *paths.series, *setting.lags}
+        follow = {*OPTION_COVARIATES, *setting.look_back, *series}
+        self.moving = [name for name in self.sources if name in follow]
         self.quarters, self.width = paths.growth.shape
         self._state = {name: loans[name].to_numpy(dtype=float) for name in STATE}
         self.age = self._state["age"].astype(np.int64)
@@ -76,10 +85,18 @@ class PathCovariates:
         self.live = np.clip(self.left - 1, 0, self.quarters)
         self._areas = loans[AREA].to_numpy()
         self._wanted = np.isin(OPTION_COVARIATES, self.moving)
-        self._plain = [n for n in self.moving if n == RATE or n not in OPTION_COVARIATES]
+        self._plain = [name for name in self.moving if name in series]
+        self._look_back = {*self.moving} & {*setting.look_back}
+        if self._look_back:
+            self._passed_up = loans[PASSED_UP].to_numpy(dtype=float)
+            self._past_rates = loans[PAST_RATES].to_numpy(dtype=float)
+            self._past_prices = loans[PAST_PRICES].to_numpy(dtype=float)
+        self._lows_of = b""
         self._growth = np.ascontiguousarray(np.cumsum(paths.growth, axis=0))
         self._out = np.zeros((len(self.slots), self.quarters, self.width))
         self._rate = np.nan
+        if "price_growth" in self._look_back:  # after the first year it is the same for all loans
+            self._fill_price_growth(np.zeros(len(PAST_PRICES)), self.quarters)
 
     def order(self) -> IntArray:
         """The loans in an order in which neighbours read the same parts of the same tables."""
@@ -92,7 +109,7 @@ class PathCovariates:
         """A loan's covariates by slot, quarter and path, until the next call overwrites them."""
         state, first = self._state, self.age[loan] + 1
         if state[RATE][loan] != self._rate:
-            self._rate, self._tables = state[RATE][loan], self._annuity_tables(loan)
+            self._follow_rate(loan)
         passed_up = np.maximum(state["poption"][loan], 0.0) if self.age[loan] else 0.0
         fill_path_covariates(
             self.payments(loan),
@@ -103,6 +120,8 @@ class PathCovariates:
             self._wanted,
             self._out,
         )
+        if self._look_back:
+            self._fill_look_back(loan)
         for name in self._plain:
             series, lag = self.setting.lags.get(name, (name, 0))
             out = self._out[self.slots.index(name)]
@@ -135,16 +154,47 @@ class PathCovariates:
         values = self.paths.series[name] + gap
         return np.maximum(values, 0) if name == RATE else values
 
-    def _annuity_tables(self, loan: int) -> tuple[FloatArray, FloatArray]:
+    def _follow_rate(self, loan: int) -> None:
+        """Make the tables that serve all loans which start at this one's market rate."""
+        self._rate, rates = self._state[RATE][loan], self._series(RATE, loan)
+        before = np.vstack([np.full(self.width, self._rate), rates[:-1]])
+        self._locked, self._lows_of = (before + rates) / 2, b""
         longest = -(-int(self.left.max()) // 40) * 40  # so that partitions ask for the same table
-        key = (self._series(RATE, loan).tobytes(), self.width, longest)
-        unused = np.empty((0, 0, 0))
-        return (
-            _inverse_annuities(None, *key) if {"poption", "burnout"} & {*self.moving} else unused,
-            _inverse_annuities(self.setting.lattice, *key)
-            if "latpoption" in self.moving
-            else unused,
+
+        def table(used: object, lattice: TianLattice | None, grid: FloatArray) -> FloatArray:
+            if not used:
+                return np.empty((0, 0, 0))
+            return _inverse_annuities(lattice, grid.tobytes(), self.width, longest)
+
+        self._tables = (
+            table({"poption", "burnout"} & {*self.moving}, None, rates),
+            table("latpoption" in self.moving, self.setting.lattice, rates),
         )
+        self._at_locked = table(_INCENTIVES & self._look_back, None, self._locked)
+
+    def _fill_look_back(self, loan: int) -> None:
+        live = self.live[loan]
+        if _INCENTIVES & self._look_back:
+            passed_up = self._passed_up[loan]
+            fill_incentives(self.payments(loan), passed_up, self._at_locked, live, self._out)
+        if "incentive_burnout" in self._look_back:
+            burnouts = self._out[self.slots.index("incentive_burnout"), :live]
+            np.log(burnouts, out=burnouts)
+        if "new_low" in self._look_back and self._past_rates[loan].tobytes() != self._lows_of:
+            self._lows_of = self._past_rates[loan].tobytes()
+            locked = _after(self._past_rates[loan], self._locked)
+            self._out[self.slots.index("new_low")] = new_lows(locked).T
+        if "price_growth" in self._look_back:
+            self._fill_price_growth(self._past_prices[loan], len(PAST_PRICES) - 1)
+
+    def _fill_price_growth(self, past: FloatArray, quarters: int) -> None:
+        growths = price_growths(_after(past, self._growth[:quarters]))
+        self._out[self.slots.index("price_growth"), :quarters] = growths.T
+
+
+def _after(past: FloatArray, ahead: FloatArray) -> FloatArray:
+    """One `past` and then the values `ahead`, by path and quarter."""
+    return np.vstack([past[:, None].repeat(ahead.shape[1], axis=1), ahead]).T
 
 
 @lru_cache(maxsize=10)

@@ -7,15 +7,17 @@ import numpy as np
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.compute.exponential import fast_exp
 from hazards.panel.covariates import (
+    COMPUTED_COVARIATES,
     LEAST_DEVIATION,
-    OPTION_COVARIATES,
     fill_annuities,
     fill_probabilities,
 )
 
 _POPTION, _LATPOPTION, _CLTV, _EQR, _PNEQ, _LOGPNEQ, _BURNOUT = map(
-    OPTION_COVARIATES.index, ("poption", "latpoption", "cltv", "eqr", "pneq", "logpneq", "burnout")
+    COMPUTED_COVARIATES.index,
+    ("poption", "latpoption", "cltv", "eqr", "pneq", "logpneq", "burnout"),
 )
+_INCENTIVE, _INCENTIVE_BURNOUT = map(COMPUTED_COVARIATES.index, ("incentive", "incentive_burnout"))
 PREPAID, DEFAULTED, ACTIVE, MATURED, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE, LOSS = range(8)
 MEASURES = 8
 _WIDEST_LOG_HAZARD = 300.0
@@ -70,6 +72,24 @@ def fill_path_covariates(
             for p in range(paths):
                 scores[p] = (log_cltv - grown[p]) * scale
             fill_probabilities(out[_PNEQ, q], scores)
+
+
+@kernel()
+def fill_incentives(
+    payments: FloatArray,
+    passed_up: float,
+    inverse_annuities: FloatArray,
+    live: int,
+    out: FloatArray,
+) -> None:
+    """Set the incentive in `out` for `live` quarters, and its burnout before the log is taken."""
+    sums = np.full(out.shape[2], 1 + passed_up)
+    for q in range(live):
+        incentives, burnouts = out[_INCENTIVE, q], out[_INCENTIVE_BURNOUT, q]
+        _fill_option(payments[q + 1], inverse_annuities[q, len(payments) - q - 2], incentives)
+        for p in range(len(sums)):
+            burnouts[p] = sums[p]
+            sums[p] += 0.0 if incentives[p] < 0 else incentives[p]
 
 
 @kernel(forceinline=True)

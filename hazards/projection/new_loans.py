@@ -24,6 +24,7 @@ from hazards.projection.book import Book
 from hazards.projection.covariates import AREA, OPENING, SEVERITY, Setting
 from hazards.projection.flows import Projector
 from hazards.projection.options import Options, Process
+from hazards.projection.past import PASSED_UP, typical_past
 from hazards.projection.paths import RATE, Paths
 from hazards.projection.results import Remarks
 from hazards.projection.scenarios import combinations
@@ -101,7 +102,7 @@ class NewLoans:
         lagged = [setting.lags[name][0] for name in self.columns if name in setting.lags]
         self.used = unique([*self.columns, *lagged, *_RANGES])
         self.by_ratio = "income_group" in self.used and "income_ratio" in {*self.used, *spec.cases}
-        follows = {*_FOLLOWING, *setting.lags, *setting.groups}
+        follows = {*_FOLLOWING, *setting.look_back, *setting.lags, *setting.groups}
         follows |= {"income_group"} if self.by_ratio else set()
         for key in spec.cases:
             if key in follows - {RATE}:
@@ -129,6 +130,10 @@ class NewLoans:
         self.doubts = _unit_doubts(panel, {key: np.ravel(spec.cases[key]) for key in own})
         if "note_rate" not in spec.cases:
             self.assumed["note_rate"] = "the market rate at the start"
+        if "new_low" in self.columns and "new_low" in setting.look_back:
+            self.assumed["earlier rates"] = "the areas' mean, moved to end at the opening rate"
+        if "price_growth" in self.columns and "price_growth" in setting.look_back:
+            self.assumed["earlier house prices"] = "those of the case's area, or the areas' mean"
 
     def frame(self, paths: Paths, scenario: dict[str, Any]) -> pd.DataFrame:
         """One loan for each profile, at age 0."""
@@ -146,7 +151,8 @@ class NewLoans:
                 raise InputError(f"{by} {loans[by][areas < 0].iloc[0]} has no house price index.")
         sato = loans["note_rate"] - loans[RATE]
         state = {"age": 0, "poption": 0.0, "burnout": 0.0, AREA: areas, OPENING: 1.0}
-        return loans.assign(cltv=loans["ltv"], sato=sato, **state)
+        past = typical_past(self.market, paths.start[RATE], areas, self.setting.quarter)
+        return loans.assign(cltv=loans["ltv"], sato=sato, **state, **past, **{PASSED_UP: 0.0})
 
     def outside_fit(self, loans: pd.DataFrame) -> list[str]:
         """Warnings of the `frame`'s loans that have an unseen level, or fail the fit's `where`."""
@@ -189,7 +195,7 @@ def _averaged(fit: Fit, spec: Options, setting: Setting) -> list[str]:
     """The absorbed columns of which a new loan has no value, stated or needed for another use."""
     in_formulas = [column for design in fit.designs.values() for column in design.columns]
     groups = [name for name in fit.absorbed if name in setting.groups]
-    valued = {*spec.cases, *_RANGES, *_FOLLOWING, *setting.groups}
+    valued = {*spec.cases, *_RANGES, *_FOLLOWING, *setting.look_back, *setting.groups}
     valued |= {*setting.sources([*in_formulas, *groups])}
     if "income_ratio" in valued:
         valued.add("income_group")

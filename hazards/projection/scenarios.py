@@ -186,7 +186,6 @@ def _place(spec: Options, scenario: str) -> str:
 
 def _mean_of_areas(series: DatedSeries, last: int, growth: bool = False) -> FloatArray:
     """A century of the series, or of its log change, up to the quarter `last`."""
-    own = series.alternatives[0].first_row if series.alternatives else len(series.areas)
-    values = series.window(last - 400, last)[:own]
+    values = series.window(last - 400, last)[: series.own_rows]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty quarters
         return np.nanmean(np.diff(np.log(values)) if growth else values[:, 1:], axis=0)

@@ -15,7 +15,7 @@ from hazards.fitting.arguments import names_in
 from hazards.fitting.subsample import Where
 from hazards.market.whole import Market
 from hazards.panel.ages import CAUSES
-from hazards.panel.covariates import OPTION_COVARIATES
+from hazards.panel.covariates import LOOK_BACK_COVARIATES, OPTION_COVARIATES
 from hazards.panel.groups import Grouping
 from hazards.panel.origination import loan_covariates
 from hazards.panel.rows import require_columns
@@ -50,11 +50,7 @@ def check_scope(
     where = options.get("where")
     for name in Where(where).columns if where is not None else ():
         if source(name) in ("age", "season", *_DATES) or follows_market(source(name)):
-            raise InputError(
-                f"The model's where names {name}, which changes over a loan's life, so a loan may "
-                "leave the model's sample. Projections and back-tests need a where on what is "
-                "fixed at origination, such as vintage or ltv."
-            )
+            raise _changing(name)
     for name in names_in("absorb", options.get("absorb") or ()):
         if source(name) in _DATES:
             raise InputError(
@@ -66,6 +62,14 @@ def check_scope(
                 f"The model absorbs {name}, which takes new values along a path. Cut it into a "
                 "group, and absorb that."
             )
+
+
+def _changing(name: str) -> InputError:
+    return InputError(
+        f"The model's where names {name}, which changes over a loan's life, so a loan may "
+        "leave the model's sample. Projections and back-tests need a where on what is "
+        "fixed at origination, such as vintage or ltv."
+    )
 
 
 def loans_meeting(
@@ -101,6 +105,10 @@ def _meets(
     if loans.empty:
         return np.zeros(0, dtype=bool)
     fixed = with_groups(loan_covariates(loans, market), where.columns, groups)
+    for name in where.columns:  # only the loans show whether such a column is the user's own
+        source = groups[name].of if name in groups else name
+        if name not in fixed and source in LOOK_BACK_COVARIATES:
+            raise _changing(name)
     require_columns(where.columns, fixed.columns, "The model's where")
     return where.met(fixed)
 

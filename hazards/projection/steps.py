@@ -12,6 +12,7 @@ from hazards.fitting.absorbed import EFFECTS
 from hazards.fitting.prediction import covariates_of, where_of
 from hazards.fitting.results import Fit
 from hazards.fitting.subsample import EXCLUDED
+from hazards.panel.covariates import look_back_covariates
 from hazards.projection import calibrated
 from hazards.projection.active import live_loans
 from hazards.projection.book import Book
@@ -63,7 +64,8 @@ def project_book(
         )
     is_calibrated = fit is None and spec.model == CALIBRATED
     fit = _model(fit, is_calibrated, remarks)
-    check_scope(fit.options, book.groups, book.market.series, on_paths=True)
+    setting = _setting(book, is_calibrated, _look_back(book, spec, remarks))
+    check_scope(fit.options, book.groups, [*book.market.series, *setting.look_back], on_paths=True)
     if where := where_of(fit):
         book, others = loans_meeting(book, where, partial(_count_live, book.end))
         remarks.assumed["where"] = f"only the loans where {where.condition.strip()} are used"
@@ -77,7 +79,7 @@ def project_book(
     remarks.assumed["ages"] = f"those over {oldest} quarters take the last baseline hazard"
     remarks.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
 
-    setting, means = _setting(book, is_calibrated), book_means(book, weights)
+    means = book_means(book, weights)
     scenarios = Scenarios(spec, book.market, book.end, stated_paths, means, is_calibrated)
     projectors = [
         (case, Projector(fit, setting, paths, spec.discount_rate))
@@ -164,7 +166,16 @@ def _parameter_draws(fit: Fit, count: int, seed: int, remarks: Remarks) -> Float
     return draw_parameters(fit, count, seed)
 
 
-def _setting(book: Book, is_calibrated: bool) -> Setting:
+def _look_back(book: Book, spec: Options, remarks: Remarks) -> list[str]:
+    """The covariates that look back and follow the paths: all but the user's own."""
+    look_back = look_back_covariates(book.partitions[0]().columns, book.market.series, book.groups)
+    for name in sorted(spec.cases.keys() & look_back):
+        remarks.warnings.append(f"cases.{name} holds it fixed, so it does not follow the paths.")
+        look_back.remove(name)
+    return look_back
+
+
+def _setting(book: Book, is_calibrated: bool, look_back: list[str]) -> Setting:
     variances = book.market.variances(_OLDEST)
     if is_calibrated:
         variances[:] = calibrated.DISPERSION.variance(np.arange(_OLDEST + 1))
@@ -174,6 +185,7 @@ def _setting(book: Book, is_calibrated: bool) -> Setting:
         lattice=book.market.lattice,
         groups=book.groups,
         lags=book.lags,
+        look_back=look_back,
     )
 
 

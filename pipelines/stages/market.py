@@ -37,7 +37,7 @@ def build(build: Build) -> dict[str, Any]:
 
 def _write_rate(spec: Rate, folder: Path) -> dict[str, Any]:
     rate = read_series(spec, spec.path, "rate", "market.rate")
-    summary = _store(rate, spec, "market.rate", folder / "rate.parquet") | {"lags": spec.lags}
+    summary = _store_rate(rate, spec, "market.rate", folder / "rate.parquet") | {"lags": spec.lags}
     if short := spec.fifteen_year:
         key = "market.rate.fifteen_year"
         observations = read_series(short, short.path, "rate", key)
@@ -46,7 +46,7 @@ def _write_rate(spec: Rate, folder: Path) -> dict[str, Any]:
                 f"{key} reads the same values from {short.path.name} as market.rate does. Name a "
                 f"file of 15-year rates in {key}.path, or their column in {key}.columns.value."
             )
-        stored = _store(observations, short, key, folder / "rate-fifteen-year.parquet")
+        stored = _store_rate(observations, short, key, folder / "rate-fifteen-year.parquet")
         stored["max_term_months"] = short.max_term_months
         add_alternative(summary, "fifteen_year", stored)
     return summary
@@ -55,6 +55,14 @@ def _write_rate(spec: Rate, folder: Path) -> dict[str, Any]:
 def _write_series(spec: Series, key: str, name: str, folder: Path) -> dict[str, Any]:
     observations = read_series(spec, spec.path, "other", key)
     return _store(observations, spec, key, folder / name) | {"lags": spec.lags}
+
+
+def _store_rate(
+    observations: Observations, spec: SeriesFile, key: str, path: Path
+) -> dict[str, Any]:
+    locked = path.with_name(f"locked-{path.name}")
+    write_parquet(observations.locked(by_quarter(observations, spec), spec.lag).to_frame(), locked)
+    return _store(observations, spec, key, path) | {"locked": locked.name}
 
 
 def _store(observations: Observations, spec: SeriesFile, key: str, path: Path) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from hazards.errors import InputError, listing
 from hazards.market.whole import Market
 from hazards.panel.building import Matches, expand_loans
+from hazards.panel.covariates import look_back_covariates
 from hazards.panel.groups import Grouping, groupings
 from hazards.panel.matches import coverage
 from pipelines.readers.panel.partitions import read_panel
@@ -64,6 +65,7 @@ def _from_loans(build: Build) -> tuple[dict[str, Any], list[str]]:
         **totals,
         "partitions": [partition["file"] for partition in filled],
         "columns": filled[0]["columns"],
+        "look_back": filled[0]["look_back"],
         "unavailable": missing_covariates(series),
     }
     return summary, list(served.phrases)
@@ -84,6 +86,7 @@ def _expand(
     return {
         "file": file.name,
         "columns": list(panel.rows.columns),
+        "look_back": look_back_covariates(loans.columns, market.series, groups),
         "loans": len(loans) - len(panel.left_out),
         "rows": len(panel.rows),
         "prepayments": int(events[1]),

@@ -17,12 +17,14 @@ from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet, write_parquet
 
 
-def load_series(stored: Listing, summary: dict[str, Any]) -> DatedSeries:
-    """A stored series, with its alternatives as further rows."""
-    series = DatedSeries.from_frame(read_parquet(stored.file(summary["file"])), by=summary["by"])
+def load_series(stored: Listing, summary: dict[str, Any], file: str = "file") -> DatedSeries:
+    """A stored series, with its alternatives as further rows. `file` is the key of its name."""
+    series = DatedSeries.from_frame(read_parquet(stored.file(summary[file])), by=summary["by"])
     for other in summary.get("alternatives", []):
         series = series.with_alternative(
-            other["name"], load_series(stored, other), max_term_months=other.get("max_term_months")
+            other["name"],
+            load_series(stored, other, file),
+            max_term_months=other.get("max_term_months"),
         )
     return series
 
@@ -50,6 +52,9 @@ def load_market(series: Output, index: Output) -> Market:
     """The market as the market and index stages left it."""
     lattice = series.summary["lattice"]
     rate = load_series(series, series.summary["rate"])
+    locked = None  # the first release stored none
+    if "locked" in series.summary["rate"]:
+        locked = load_series(series, series.summary["rate"], "locked")
     further = with_lags("market_rate", rate, series.summary["rate"]["lags"])
     for name, summary in series.summary["series"].items():
         further[name] = load_series(series, summary)
@@ -60,6 +65,7 @@ def load_market(series: Output, index: Output) -> Market:
         dispersion={area: Dispersion(**abc) for area, abc in index.summary["dispersion"].items()},
         lattice=TianLattice(**lattice) if lattice else None,
         series=further,
+        locked_rate=locked,
     )
 
 

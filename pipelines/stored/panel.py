@@ -24,6 +24,7 @@ from pipelines.study.models import AnyHazardModel
 from pipelines.study.structural import COVARIATES, Structural, structural_terms
 
 _FROM_THE_RATE = (*COVARIATES, "market_rate", "poption", "latpoption", "burnout")
+_FROM_THE_LOCKED_RATE = ("incentive", "incentive_burnout", "new_low")
 
 LAST_ROWS = "_last_rows"
 """The folder with each loan's last row alone, for the stages that need no other."""
@@ -40,8 +41,9 @@ class PanelSummary:
     """What the panel stage records for later ones.
 
     `unavailable` says why a covariate is absent. `lacking` counts, for each series and area, the
-    loans without a value. The fields with defaults are set for a `ready` panel: `kinds` says what
-    its further columns hold, and `undated` lists a `quarter` or `vintage` that is no full calendar.
+    loans without a value. `look_back` lists the `LOOK_BACK_COVARIATES` that were computed, and
+    are not the user's own. The later fields are set for a `ready` panel: `kinds` says what its
+    further columns hold, and `undated` lists a `quarter` or `vintage` that is no full calendar.
     """
 
     partitions: list[str]
@@ -50,6 +52,7 @@ class PanelSummary:
     groups: dict[str, Grouping]
     unavailable: dict[str, str]
     lacking: dict[str, dict[str, int]]
+    look_back: Sequence[str] = ()
     ready: bool = False
     period: str = "quarter"
     kinds: dict[str, str] = field(default_factory=dict)
@@ -156,6 +159,8 @@ def losses_by_model(build: Build) -> list[str]:
         columns = formula_columns(*model.formulas.values())
         columns += [panel.groups[c].of for c in columns if c in panel.groups]
         keys = {"market.rate" if c in _FROM_THE_RATE else f"market.series.{c}" for c in columns}
+        if {*columns} & {*_FROM_THE_LOCKED_RATE} & {*panel.look_back}:
+            keys.add("market.rate")
         warnings += [
             f"Model {name} uses {key}, which lacks values for {sum(areas.values()):,} loans, in "
             f"{ranked_areas(areas)}."

@@ -12,7 +12,8 @@ from hazards.errors import InputError
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import FORMAT_VERSION
 
-_INCOMPRESSIBLE = ("poption", "latpoption", "cltv", "eqr", "pneq", "logpneq")
+_INCOMPRESSIBLE: tuple[str, ...] = ("poption", "latpoption", "cltv", "eqr", "pneq", "logpneq")
+_INCOMPRESSIBLE += ("incentive", "incentive_burnout")
 _PAGE_ROWS = 65_536
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError, listing, suggestion
-from hazards.panel.covariates import OPTION_COVARIATES
+from hazards.panel.covariates import LOOK_BACK_COVARIATES, OPTION_COVARIATES
 from hazards.panel.groups import Grouping, groupings
 from hazards.panel.origination import NEEDS
 from hazards.panel.rows import loan_starts
@@ -69,7 +69,7 @@ def read_panel(build: Build, spec: ReadyPanel) -> Json:
         for name in undated
     ]
     ltv_units = "percent" if 2 * totals["percent_ltv"] > totals["with_ltv"] else "decimal"
-    computed = (*OPTION_COVARIATES, *COVARIATES, *NEEDS, "sato")
+    computed = (*OPTION_COVARIATES, *LOOK_BACK_COVARIATES, *COVARIATES, *NEEDS, "sato")
     why = f"Working it out {NEEDS_LOANS}. Add the column to the file, or leave it out of the model."
     return {
         **{name: totals[name] for name in ("loans", "rows", "prepayments", "defaults")},
