@@ -16,7 +16,7 @@ _LAUNCHER = """
 import os, subprocess, sys
 child = subprocess.Popen(sys.argv[1:])
 _, status, usage = os.wait4(child.pid, 0)
-print(usage.ru_maxrss)
+print(usage.ru_maxrss, usage.ru_utime + usage.ru_stime)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
@@ -26,6 +26,7 @@ class Run:
     seconds: float
     gib: float
     output: str
+    cpu_seconds: float
 
 
 def run(*command: object) -> Run:
@@ -37,8 +38,10 @@ def run(*command: object) -> Run:
     seconds = time.perf_counter() - started
     if done.returncode:
         sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stdout}{done.stderr}")
-    *lines, peak = done.stdout.splitlines()
-    return Run(seconds, int(peak) / 2 ** (30 if sys.platform == "darwin" else 20), "\n".join(lines))
+    *lines, usage = done.stdout.splitlines()
+    peak, cpu_seconds = map(float, usage.split())
+    gib = peak / 2 ** (30 if sys.platform == "darwin" else 20)
+    return Run(seconds, gib, "\n".join(lines), cpu_seconds)
 
 
 def run_hazards(*arguments: object) -> Run:

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from hazards.structural.merton import MertonLoan as MertonLoan
     from hazards.structural.perpetual import PerpetualMortgage as PerpetualMortgage
     from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
-    from hazards.validation.backtest import backtest as backtest
+    from hazards.validation.frames import backtest as backtest
     from hazards.validation.scores import validate as validate
 
 _MODULES = {
@@ -55,7 +55,7 @@ _MODULES = {
     "TianLattice": "options.lattice",
     "TwoFactorMortgage": "structural.two_factor",
     "add_structural_covariates": "panel.frames",
-    "backtest": "validation.backtest",
+    "backtest": "validation.frames",
     "build_panel": "panel.frames",
     "build_transitions": "status.frames",
     "cell_hazards": "curves.frames",

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -64,11 +64,14 @@ class Holdout:
                 f"holdout = {self.rule} holds out {'every' if rows else 'no'} row. "
                 "Choose a share or a quarter that leaves rows on both sides."
             )
+        kept = panel.select(self.kept, self.columns)
         if isinstance(self.rule, str):
             note = f"The {rows:,} rows from {self.rule} on are held out."
+            # The count sets how many loans the knots are learnt from, so later rows must not.
+            kept = replace(kept, rows=panel.rows - int(rows))
         else:
             note = f"{loans:,} loans, a random {100 * self.rule:g}%, are held out."
-        return panel.select(self.kept, self.columns), int(loans), note
+        return kept, int(loans), note
 
     def _count(self, rows: pd.DataFrame) -> np.ndarray:
         held = self.held(rows)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ class HousePriceIndex:
     index: area, quarter, index, std_error, pairs, status (estimated, thin, empty, unconnected).
     counts: area, reason, count, unit. The counts and `pairs` add up to the number of sales.
     pairs: the pairs used, for each area that has an index.
+    sales, clean: what it was estimated from, so that a back-test can use the earlier sales alone.
     """
 
     index: pd.DataFrame
@@ -35,6 +36,8 @@ class HousePriceIndex:
     counts: pd.DataFrame
     pairs: dict[str, int]
     warnings: list[str]
+    sales: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+    clean: bool = True
 
 
 def repeat_sales_index(sales: pd.DataFrame, *, clean: bool = True) -> HousePriceIndex:
@@ -73,7 +76,9 @@ def repeat_sales_index(sales: pd.DataFrame, *, clean: bool = True) -> HousePrice
         raise InputError(_no_index_message(len(sales), account))
     index = pd.concat(tables, ignore_index=True)
     warnings = _area_warnings(index, dispersion, used, too_few) + _quarter_warnings(index)
-    return HousePriceIndex(index, dispersion, account, used, warnings)
+    return HousePriceIndex(
+        index, dispersion, account, used, warnings, sales.copy(deep=False), clean
+    )
 
 
 def _usable_pairs(pairs: Pairs, clean: bool) -> tuple[Pairs, list[Pairs], Counter[str]]:

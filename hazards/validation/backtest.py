@@ -1,9 +1,8 @@
 """A back-test: fit on the quarters before a date, and project on the market that followed."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,21 +10,23 @@ import pandas as pd
 
 from hazards.errors import InputError
 from hazards.estimators.table import fit_model
-from hazards.fitting.arguments import check_whole
 from hazards.fitting.prediction import unseen_doubts, where_of
 from hazards.fitting.results import Fit
 from hazards.fitting.subsample import EXCLUDED
-from hazards.market.frames import SeriesLike, Variance
-from hazards.options.lattice import TianLattice
-from hazards.panel.ages import CAUSES, RiskWindows
+from hazards.panel.ages import CAUSES
 from hazards.projection.book import Book
-from hazards.projection.equations import check_hazard_model
-from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
 from hazards.projection.scope import check_both_causes, check_scope, loans_meeting
 from hazards.quarters import quarter_label, quarter_number
 from hazards.reporting.table import Number, Row, Span, Table
-from hazards.validation.following import compare, count_at_risk, follow, matched_shares
-from hazards.validation.refitting import refit_options
+from hazards.validation.breakdown import add_tallies
+from hazards.validation.following import (
+    compare,
+    count_at_risk,
+    follow,
+    matched_shares,
+    recent_hazards,
+)
+from hazards.validation.hindsight import Estimated, book_as_of
 
 _YEARS = (1, 2, 3, 5, 10, 15, 20)
 
@@ -37,6 +38,9 @@ class BacktestResult:
     `quarters` has the columns of backtest_NAME.csv: the loans at risk, and each cause's actual and
     predicted quarterly hazard and cumulative share, as decimals. `fit` is the fit of the quarters
     before the start. `left_out` counts loans by reason.
+
+    The rest serves rolling back-tests: `recent_hazards` are those of the naive forecast, `tallies`
+    counts exits by group, and `method` has the assumptions that hold for any start.
     """
 
     title: str
@@ -45,6 +49,9 @@ class BacktestResult:
     assumptions: tuple[str, ...]
     left_out: Mapping[str, int]
     warnings: tuple[str, ...]
+    recent_hazards: tuple[float, float]
+    tallies: pd.DataFrame
+    method: tuple[str, ...]
 
     @property
     def finding(self) -> str:
@@ -88,76 +95,6 @@ class BacktestResult:
         return self.table().to_html()
 
 
-def backtest(
-    fit: Fit,
-    loans: pd.DataFrame,
-    *,
-    start: str,
-    quarters: int | None = None,
-    rate: SeriesLike,
-    house_prices: SeriesLike,
-    variance: Variance | None = None,
-    series: Mapping[str, SeriesLike] | None = None,
-    lattice: TianLattice | None = None,
-    groups: Mapping[str, Any] | None = None,
-    censor_at: str | None = None,
-    weights: Weights = None,
-) -> BacktestResult:
-    """Fit a model again on the quarters before `start`, and compare its forecast with the facts.
-
-    The loans at risk in `start` are projected on the rates and prices that came about.
-
-    fit: a hazard model. Its formulas and options are used, and not its estimates or hold-out.
-    loans, and `rate` to `censor_at`: as in `build_panel`.
-    start: the first quarter that is predicted, such as "2015Q1".
-    quarters: how many are predicted, by default all until the data end.
-    weights: the column that weights the actual and predicted rates: by default the fit's, and
-        none if False. The model is fitted with its own weights in any case.
-    """
-    if not isinstance(fit, Fit):
-        raise InputError(f"fit is a {type(fit).__name__}. Give a fitted hazard model.")
-    check_hazard_model(fit)
-    if not isinstance(start, str) or not re.fullmatch(r"\d{4}Q[1-4]", start):
-        raise InputError(f'start is {start!r}. Give a quarter, such as "2015Q1".')
-    if quarters is not None:
-        check_whole("quarters", quarters, least=1)
-    column, cautions = chosen_weights(fit, weights)
-    options = refit_options(fit, column)
-    frames = FrameBook.of(
-        loans,
-        groups,
-        censor_at,
-        rate=rate,
-        house_prices=house_prices,
-        variance=variance,
-        series=series,
-        lattice=lattice,
-    )
-    span = RiskWindows.of(frames.loans).span()
-    if span is None:
-        raise InputError("No loan has a quarter at risk. Check the loans' dates.")
-    _, first, last = span
-    check_start(start, first, last)
-    result = backtest_book(
-        fit.estimator,
-        options,
-        frames.book(),
-        start=start,
-        quarters=quarters,
-        last=last,
-        weights=column,
-        label=fit.estimator,
-        cautions=cautions,
-    )
-    result = replace(
-        result,
-        left_out={**frames.left_out, **result.left_out},
-        warnings=(*frames.warnings, *result.warnings),
-    )
-    warn_of(result.warnings)
-    return result
-
-
 def check_start(start: str, first: int, last: int) -> None:
     """Refuse a start that leaves nothing to fit or to predict, of loans at risk in this span."""
     if not first < quarter_number(start) <= last:
@@ -177,6 +114,7 @@ def backtest_book(
     last: int,
     weights: str | None,
     label: str,
+    estimated: Estimated,
     cautions: Sequence[str] = (),
 ) -> BacktestResult:
     """Fit with `options` before `start`, and follow the loans then at risk.
@@ -186,8 +124,9 @@ def backtest_book(
     """
     check_both_causes([cause for cause in CAUSES if options.get(cause) is not None])
     check_scope(options, book.groups, book.market.series, on_paths=False)
-    fit = fit_model(estimator, book.panel(), **{**options, "holdout": start})
     first = quarter_number(start)
+    book, method = book_as_of(book, first, estimated, options)
+    fit = fit_model(estimator, book.panel(), **{**options, "holdout": start})
     where, excluded = where_of(fit), 0
     if where:
         book, excluded = loans_meeting(book, where, partial(count_at_risk, first))
@@ -216,18 +155,21 @@ def backtest_book(
         f"Ages beyond {max(fit.ages['prepay'])}, the oldest fitted, take that age's effects.",
     ]
     if where:
-        assumptions.append(f"Both sides count only the loans where {where.condition.strip()}.")
+        method.append(f"Both sides count only the loans where {where.condition.strip()}.")
     if excluded:
         left_out[EXCLUDED] = excluded
     if weights:
-        assumptions.append(f"Loans are weighted by {weights}.")
+        method.append(f"Loans are weighted by {weights}.")
     return BacktestResult(
         title=f"Back-test of {label} from {start}",
         quarters=compared,
         fit=fit,
-        assumptions=tuple(assumptions),
+        assumptions=(*assumptions, *method),
         left_out=left_out,
         warnings=tuple(warnings),
+        recent_hazards=recent_hazards(outcomes),
+        tallies=add_tallies(part.tallies for part in outcomes),
+        method=tuple(method),
     )
 
 

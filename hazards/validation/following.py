@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
-from hazards.fitting.prediction import predict_partition, unseen_rows
+from hazards.fitting.prediction import has_types, predict_partition, unseen_rows
 from hazards.fitting.results import Fit
 from hazards.market.whole import Market
 from hazards.panel.ages import CAUSES, RiskWindows
@@ -19,6 +19,10 @@ from hazards.panel.partitions import FramePartition
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
 from hazards.quarters import quarter_label
+from hazards.validation.breakdown import tally
+
+RECENT_QUARTERS = 4
+"""The quarters before the start, whose rates are the naive forecast."""
 
 
 @dataclass(frozen=True)
@@ -28,13 +32,17 @@ class Outcomes:
     `actual` counts every loan, whatever the model and the market. `predicted` lacks those that the
     model cannot project, and `matched` is what happened to the loans in `predicted`. `unseen`
     counts, by absorbed column, the projected loans with a level that the fit never saw.
+    `recent` has the three counts of the quarters just before the start, added up, and `tallies`
+    has `matched` and `predicted` by group.
     """
 
     actual: FloatArray
     predicted: FloatArray
     matched: FloatArray
-    left_out: Counter[str]
+    recent: FloatArray
+    left_out: Counter[str] = field(default_factory=Counter)
     unseen: Counter[str] = field(default_factory=Counter)
+    tallies: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def count_at_risk(quarter: int, loans: pd.DataFrame) -> int:
@@ -54,19 +62,23 @@ def follow(
     shape = (3, end - start + 1)
     windows = RiskWindows.of(loans)
     chosen = _at_risk(windows, start)
+    every_weight = weights_of(loans, weights)
+    recent = _recent_counts(windows, np.nan_to_num(every_weight), start)
     if not chosen.any():
-        return Outcomes(np.zeros(shape), np.zeros(shape), np.zeros(shape), Counter())
+        return Outcomes(np.zeros(shape), np.zeros(shape), np.zeros(shape), recent)
     loans, seen = loans[chosen], windows.select(chosen)
     ahead = seen.until(end)
     late, earlier = seen.entry_age > 0, None
-    if late.any():
+    if not has_types(fit):  # only a borrower's type depends on the quarters before the start
+        ahead = replace(ahead, entry_age=start - 1 - seen.origination)
+    elif late.any():
         earlier = expand(loans[late], seen.select(late).before_entry(), market, groups)
     partition = FramePartition(expand(loans, ahead, market, groups), earlier)
     rows, exits, gaps = predict_partition(fit, partition, [])
 
     loan = np.repeat(np.arange(len(loans)), np.diff(loan_starts(rows["loan_id"])))
     step = seen.origination[loan] + rows["age"].to_numpy() - start
-    weight = weights_of(loans, weights)
+    weight = every_weight[chosen]
     usable = ~np.isnan(weight)
     weight = np.where(usable, weight, 0)
     left_out = Counter({f"lacks {weights}": int(np.sum(~usable))})
@@ -84,9 +96,12 @@ def follow(
     surviving = np.cumprod(1 - grid[1] - grid[2], axis=1)
     grid[:, :, 1:] *= surviving[:, :-1]
     steps, last = np.arange(shape[1]), (seen.last_quarter - start)[:, None]
-    happened = [steps <= last, *((steps == last) & (seen.event == k)[:, None] for k in (1, 2))]
-    actual, matched = (counted @ np.array(happened) for counted in (weight, weight * usable))
-    return Outcomes(actual, weight @ grid, matched, +left_out, Counter(unseen))
+    ended = [(steps == last) & (seen.event == k)[:, None] for k in (1, 2)]
+    happened = np.array([steps <= last, *ended])
+    actual, matched = (counted @ happened for counted in (weight, weight * usable))
+    by_row = [side[:, loan[inside], step[inside]] for side in (happened, grid)]
+    tallies = tally(partition.rows[inside], np.vstack(by_row) * weight[loan[inside]])
+    return Outcomes(actual, weight @ grid, matched, recent, +left_out, Counter(unseen), tallies)
 
 
 def compare(parts: Iterable[Outcomes], start: int) -> tuple[pd.DataFrame, dict[str, int]]:
@@ -129,6 +144,25 @@ def matched_shares(parts: Iterable[Outcomes]) -> FloatArray:
     return _rates(matched[:, matched[0] > 0])[1][:, -1]
 
 
+def recent_hazards(parts: Iterable[Outcomes]) -> tuple[float, float]:
+    """Each cause's quarterly hazard over the quarters just before the start, or NaN."""
+    at_risk, prepaid, defaulted = np.sum([part.recent for part in parts], axis=0).tolist()
+    return (prepaid / at_risk, defaulted / at_risk) if at_risk else (np.nan, np.nan)
+
+
+def cumulative_shares(hazards: FloatArray) -> FloatArray:
+    """The shares that have ended, from hazards by cause and quarter."""
+    entering = np.concatenate([[1], np.cumprod(1 - hazards.sum(axis=0))[:-1]])
+    return np.cumsum(entering * hazards, axis=1)
+
+
+def _recent_counts(windows: RiskWindows, weight: FloatArray, start: int) -> FloatArray:
+    first = np.maximum(windows.first_quarter, start - RECENT_QUARTERS)
+    quarters = np.maximum(np.minimum(windows.last_quarter, start - 1) - first + 1, 0)
+    ended = (quarters > 0) & (windows.last_quarter < start)
+    return np.array([quarters, *(ended & (windows.event == k) for k in (1, 2))]) @ weight
+
+
 def _at_risk(windows: RiskWindows, quarter: int) -> BoolArray:
     return (windows.first_quarter <= quarter) & (windows.last_quarter >= quarter)
 
@@ -136,5 +170,4 @@ def _at_risk(windows: RiskWindows, quarter: int) -> BoolArray:
 def _rates(counts: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Hazards and cumulative shares, by cause and quarter."""
     hazards = counts[1:] / counts[0]
-    entering = np.concatenate([[1], np.cumprod(1 - hazards.sum(axis=0))[:-1]])
-    return hazards, np.cumsum(entering * hazards, axis=1)
+    return hazards, cumulative_shares(hazards)

@@ -160,7 +160,8 @@ def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
     for name, test in study.backtests.items():
         try:
             with naming(f"backtests.{name}"):
-                check_start(test.start, *LoansSummary.of(loans).span[1:])
+                for start in test.starts:
+                    check_start(start, *LoansSummary.of(loans).span[1:])
         except InputError as error:
             if not any(" is sampled: " in warning for warning in loans.warnings):
                 raise

@@ -144,7 +144,15 @@ STAGES = {
         "Fit up to a date, and compare the projection with what followed.",
         needs=lambda study: ("loans", "market", "index", "panel"),
         requires=("backtests",),
-        reads=("hazard_models", "fit_options", "model_labels", "simulated", "weighting"),
+        reads=(
+            "hazard_models",
+            "fit_options",
+            "model_labels",
+            "simulated",
+            "weighting",
+            "lattice",
+            "market.house_prices",
+        ),
     ),
     "report": Stage(
         "Write report.html.",

@@ -1,32 +1,56 @@
 """The backtest stage: fit on the quarters before a date, and project on the realised market."""
 
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from hazards.errors import naming
-from hazards.validation.backtest import backtest_book, check_start
+from hazards.validation import rolling
+from hazards.validation.backtest import BacktestResult, backtest_book, check_start
+from hazards.validation.hindsight import Estimated, SalesIndex
+from hazards.validation.rolling import RollingBacktest, Trial
 from pipelines.exhibits.files import write_frame, write_table
+from pipelines.readers.sales import read_sales
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
-from pipelines.running.parts import REPORTS
+from pipelines.running.parts import REPORTS, Part
 from pipelines.stored.loans import LoansSummary
 from pipelines.stored.panel import check_terms
 from pipelines.stored.projections import BOOK_STAGES, stored_book
 from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.analysis import Backtest
+from pipelines.study.inputs import HousePrices
+from pipelines.study.projection_checks import check_same_book
+
+
+@dataclass(frozen=True)
+class _Forecast:
+    """One model from one start. With the book, it is all that the result depends on."""
+
+    estimator: str
+    options: dict[str, Any]
+    start: str
+    quarters: int | None
+    weights: str | None
+    cautions: list[str]
 
 
 def build(build: Build) -> dict[str, Any]:
     study, findings = build.study, []
-    inputs = build.inputs.only(keys=["simulated", "weighting"], stages=BOOK_STAGES)
     for name, test in study.backtests.items():
-        model, label = study.hazard_models[test.model], study.model_labels[test.model]
         with naming(f"backtests.{name}"):
-            check_terms(model, build.upstream["panel"])
-            fitting = model.estimator, study.fit_options[test.model]
-            part = build.make(f"backtest-{name}", _write, inputs, name, test, *fitting, label)
-        summary = part.summary
+            for model in test.models:
+                check_terms(study.hazard_models[model], build.upstream["panel"])
+            for start in test.starts:
+                check_start(start, *LoansSummary.of(build.upstream["loans"]).span[1:])
+    inputs = build.inputs.only(keys=["lattice", "market.house_prices"], stages=BOOK_STAGES)
+    for name, test in study.backtests.items():
+        with naming(f"backtests.{name}"):
+            make = _make_rolling if test.is_rolling else _make_single
+            summary = make(build, inputs, name, test).summary
         findings.append(summary["finding"])
         build.warnings += [f"Back-test {name}: {warning}" for warning in summary["warnings"]]
         build.ledger.update(
@@ -35,36 +59,102 @@ def build(build: Build) -> dict[str, Any]:
     return {"headline": f"{len(findings)} back-tests", "findings": findings}
 
 
-def _write(
-    inputs: Inputs,
+def _make_single(build: Build, inputs: Inputs, name: str, test: Backtest) -> Part:
+    (model,), (start,) = test.models, test.starts
+    forecast = _forecast(build, model, start, test.quarters)
+    wording = build.study.model_labels[model], build.study.simulated
+    return build.make(f"backtest-{name}", _write_single, inputs, name, forecast, *wording)
+
+
+def _make_rolling(build: Build, inputs: Inputs, name: str, test: Backtest) -> Part:
+    """Each model and start is a part, so adding one runs no other again."""
+    study, quarters = build.study, test.quarters or rolling.QUARTERS
+    check_same_book(study, test)
+    trials: dict[str, dict[str, Any]] = {model: {} for model in test.models}
+    for model in test.models:
+        for start in test.starts:
+            forecast = _forecast(build, model, start, quarters)
+            with naming(f"{model} from {start}"):
+                part = build.make(f"trial-{name},{model},{start}", _try, inputs, forecast)
+            trials[model][start] = part.summary
+    labels = {model: study.model_labels[model] for model in test.models}
+    arguments = name, trials, labels, quarters, study.simulated
+    return build.make(f"backtest-{name}", _write_rolling, *arguments)
+
+
+def _forecast(build: Build, model: str, start: str, quarters: int | None) -> _Forecast:
+    study = build.study
+    fitting = study.hazard_models[model].estimator, study.fit_options[model]
+    weighting = study.weighting.for_model(model), study.weighting.cautions(model)
+    return _Forecast(*fitting, start, quarters, *weighting)
+
+
+def _run(inputs: Inputs, forecast: _Forecast, label: str = "") -> BacktestResult:
+    prices, indexes = inputs.study.market.house_prices, {}
+    if prices and prices.sales:
+        indexes[""] = SalesIndex(partial(_sales, prices), prices.clean, prices.lag, prices.max_gap)
+    return backtest_book(
+        forecast.estimator,
+        forecast.options,
+        stored_book(inputs),
+        start=forecast.start,
+        quarters=forecast.quarters,
+        last=LoansSummary.of(inputs.upstream["loans"]).span[2],
+        weights=forecast.weights,
+        label=label,
+        estimated=Estimated(inputs.study.lattice is None, indexes),
+        cautions=forecast.cautions,
+    )
+
+
+def _sales(prices: HousePrices) -> pd.DataFrame:
+    return read_sales(prices).frame
+
+
+def _try(inputs: Inputs, forecast: _Forecast, folder: Path) -> dict[str, Any]:
+    options = rolling.without_inference(forecast.estimator, forecast.options)
+    return asdict(Trial.of(_run(inputs, replace(forecast, options=options))))
+
+
+def _write_single(
+    inputs: Inputs, name: str, forecast: _Forecast, label: str, simulated: bool, folder: Path
+) -> dict[str, Any]:
+    return _write(_run(inputs, forecast, label), name, simulated, folder)
+
+
+def _write_rolling(
     name: str,
-    test: Backtest,
-    estimator: str,
-    options: dict[str, Any],
-    label: str,
+    stored: dict[str, dict[str, Any]],
+    labels: dict[str, str],
+    quarters: int,
+    simulated: bool,
     folder: Path,
 ) -> dict[str, Any]:
+    trials = {
+        model: {start: Trial(**trial) for start, trial in by_start.items()}
+        for model, by_start in stored.items()
+    }
+    result = replace(rolling.combine(trials, labels, quarters), title=f"Rolling back-test {name}")
+    return _write(result, name, simulated, folder)
+
+
+def _write(
+    result: BacktestResult | RollingBacktest, name: str, simulated: bool, folder: Path
+) -> dict[str, Any]:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.backtest import backtest_figure
+    from hazards.reporting.backtest import backtest_figure, rolling_figure
     from pipelines.exhibits.pictures import save_figure
 
-    study, stem = inputs.study, f"backtest_{name}"
-    _, first, last = LoansSummary.of(inputs.upstream["loans"]).span
-    check_start(test.start, first, last)
-    result = backtest_book(
-        estimator,
-        options,
-        stored_book(inputs),
-        start=test.start,
-        quarters=test.quarters,
-        last=last,
-        weights=study.weighting.for_model(test.model),
-        label=label,
-        cautions=study.weighting.cautions(test.model),
-    )
-    if study.simulated:
+    stem = f"backtest_{name}"
+    if simulated:
         result = replace(result, assumptions=(*result.assumptions, SIMULATED))
     write_frame(result.quarters, folder / REPORTS / f"{stem}.csv")
     write_table(result.table(), folder / TABLES, stem)
-    save_figure(backtest_figure(result), folder / FIGURES, stem)
+    if isinstance(result, RollingBacktest):
+        save_figure(rolling_figure(result), folder / FIGURES, stem)
+        write_frame(result.scores, folder / REPORTS / f"{stem}_scores.csv")
+        write_frame(result.breakdown, folder / REPORTS / f"{stem}_breakdown.csv")
+        write_table(result.breakdown_table(), folder / TABLES, f"{stem}_breakdown")
+    else:
+        save_figure(backtest_figure(result), folder / FIGURES, stem)
     return {"finding": result.finding, "warnings": result.warnings, "left_out": result.left_out}

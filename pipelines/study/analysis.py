@@ -1,5 +1,6 @@
 """The sections of a study that say what to compute and show."""
 
+import re
 from typing import Literal, Self
 
 from pydantic import Field, PositiveInt, field_validator, model_validator
@@ -53,11 +54,36 @@ class Table(Section):
 
 
 class Backtest(Section):
-    """`model` is fitted again on the quarters before `start`, and projected from there."""
+    """`model` is fitted again on the quarters before `start`, and projected from there.
 
-    model: str
-    start: str = Field(pattern=r"^\d{4}Q[1-4]$")
+    If either is a list, the back-test is a rolling one.
+    """
+
+    model: str | tuple[str, ...]
+    start: str | tuple[str, ...]
     quarters: PositiveInt | None = None
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        return (self.model,) if isinstance(self.model, str) else self.model
+
+    @property
+    def starts(self) -> list[str]:
+        return [self.start] if isinstance(self.start, str) else sorted(self.start)
+
+    @property
+    def is_rolling(self) -> bool:
+        return isinstance(self.model, tuple) or isinstance(self.start, tuple)
+
+    @model_validator(mode="after")
+    def _lists_can_be_used(self) -> Self:
+        for key, names in (("model", self.models), ("start", self.starts)):
+            if not names or len(set(names)) < len(names):
+                raise ValueError(f"{key} is empty or has a repeat: give at least one, each once")
+        for start in self.starts:
+            if not re.fullmatch(r"\d{4}Q[1-4]", start):
+                raise ValueError(f'start is {start!r}: give a quarter, such as "2015Q1"')
+        return self
 
 
 class Hypothesis(Section):

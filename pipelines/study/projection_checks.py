@@ -9,6 +9,8 @@ from hazards.projection.options import NAMED_MODELS
 from hazards.projection.published import COLUMNS
 from hazards.projection.scenarios import check_cases
 from hazards.projection.scope import check_both_causes, check_scope
+from hazards.validation.rolling import check_comparable
+from pipelines.study.analysis import Backtest
 from pipelines.study.whole import Study
 
 
@@ -30,11 +32,24 @@ def check_projection(study: Study, name: str, panel_columns: Collection[str] | N
 
 def check_models_ahead(study: Study) -> None:
     """Refuse a projection or a back-test whose model cannot be followed into the future."""
-    for section in ("projections", "backtests"):
-        for name, use in getattr(study, section).items():
-            if use.model not in study.hazard_models:
-                continue
-            options, on_paths = study.fit_options[use.model], section == "projections"
-            with naming(f"{section}.{name}"):
-                check_both_causes(study.hazard_models[use.model].formulas)
-                check_scope(options, study.groups, study.market.series, on_paths)
+    for name, spec in study.projections.items():
+        if spec.model in study.hazard_models:
+            with naming(f"projections.{name}"):
+                _check_ahead(study, spec.model, on_paths=True)
+    for name, test in study.backtests.items():
+        with naming(f"backtests.{name}"):
+            for model in test.models:
+                _check_ahead(study, model, on_paths=False)
+            if test.is_rolling:
+                check_same_book(study, test)
+
+
+def check_same_book(study: Study, test: Backtest) -> None:
+    """Refuse a rolling back-test whose models would be scored on different loans or weights."""
+    models, weighting = study.hazard_models, study.weighting
+    check_comparable({m: (models[m].where, weighting.for_model(m)) for m in test.models})
+
+
+def _check_ahead(study: Study, model: str, on_paths: bool) -> None:
+    check_both_causes(study.hazard_models[model].formulas)
+    check_scope(study.fit_options[model], study.groups, study.market.series, on_paths)

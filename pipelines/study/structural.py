@@ -37,15 +37,17 @@ def structural_terms(model: Model) -> list[str]:
 
 
 def _never_projected(section: Structural, info: ValidationInfo) -> Structural:
-    for kind in ("projections", "backtests"):
-        for name, use in info.data.get(kind, {}).items():
-            model = info.data.get("models", {}).get(use.model)
-            if model and (terms := structural_terms(model)):
-                raise ValueError(
-                    f"{kind}.{name} uses the model {use.model}, which names {terms[0]}. Structural "
-                    "covariates cannot be computed along projected paths: name a model without "
-                    "them, or rename a column of your own that has this name"
-                )
+    projections, backtests = info.data.get("projections", {}), info.data.get("backtests", {})
+    uses = [(f"projections.{name}", spec.model) for name, spec in projections.items()]
+    uses += [(f"backtests.{name}", m) for name, test in backtests.items() for m in test.models]
+    for user, name in uses:
+        model = info.data.get("models", {}).get(name)
+        if model and (terms := structural_terms(model)):
+            raise ValueError(
+                f"{user} uses the model {name}, which names {terms[0]}. Structural "
+                "covariates cannot be computed along projected paths: name a model without "
+                "them, or rename a column of your own that has this name"
+            )
     return section
 
 

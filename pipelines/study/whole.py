@@ -140,11 +140,12 @@ class Study(Section):
     def _models_exist(self) -> Self:
         named = [(f"tables.{name}.models", m) for name, t in self.tables.items() for m in t.models]
         for name, backtest in self.backtests.items():
-            if backtest.model not in self.hazard_models:
-                raise ValueError(
-                    f"backtests.{name}.model names {backtest.model}, which is no hazard model. "
-                    f"{suggestion(backtest.model, self.hazard_models)}"
-                )
+            for model in backtest.models:
+                if model not in self.hazard_models:
+                    raise ValueError(
+                        f"backtests.{name}.model names {model}, which is no hazard model. "
+                        f"{suggestion(model, self.hazard_models)}"
+                    )
         for name, test in self.tests.items():
             named.append((f"tests.{name}.model", test.model))
             if test.restricted is not None:

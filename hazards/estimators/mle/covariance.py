@@ -20,6 +20,9 @@ from hazards.estimators.mle.recipe import Recipe
 from hazards.fitting.bordered import Bordered
 from hazards.fitting.sandwich import ClusterScores, clustered
 
+UNADJUSTED_WEIGHTS = (
+    "Unadjusted errors count a loan of weight 10 as ten loans. Use clustered errors."
+)
 _ROWS_AT_ONCE = 20_000
 _MOST_SCORES = 100_000_000  # clusters times parameters, held while the partitions are added
 Way = tuple[int, ...]
@@ -48,8 +51,8 @@ def covariance_of(
     """`derivatives` has a row for each function, and `solve` applies the inverse information."""
     bread = solve(derivatives.T)
     if kind == "unadjusted":
-        doubt = "Unadjusted errors count a loan of weight 10 as ten loans. Use clustered errors."
-        return Covariance(derivatives @ bread, kind, [doubt] if recipe.is_weighted else [])
+        doubts = [UNADJUSTED_WEIGHTS] if recipe.is_weighted else []
+        return Covariance(derivatives @ bread, kind, doubts)
     if not recipe.clusters:
         meat = reduce(add, blocks.map(partial(_row_meat, layout, theta)))
         return Covariance(bread.T @ meat.times(bread), kind, [])

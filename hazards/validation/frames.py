@@ -1,0 +1,160 @@
+"""Back-tests from a user's frames."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import pandas as pd
+
+from hazards.errors import InputError, naming
+from hazards.fitting.arguments import check_whole
+from hazards.fitting.results import Fit
+from hazards.house_prices.repeat_sales import HousePriceIndex
+from hazards.market.frames import MarketSeries, SeriesLike, Variance
+from hazards.options.lattice import TianLattice
+from hazards.panel.ages import RiskWindows
+from hazards.projection.equations import check_hazard_model
+from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
+from hazards.validation import rolling
+from hazards.validation.backtest import BacktestResult, backtest_book, check_start
+from hazards.validation.hindsight import Estimated, SalesIndex
+from hazards.validation.refitting import refit_options
+from hazards.validation.rolling import RollingBacktest, Trial
+
+
+def backtest(
+    fit: Fit | Mapping[str, Fit],
+    loans: pd.DataFrame,
+    *,
+    start: str | Sequence[str],
+    quarters: int | None = None,
+    rate: SeriesLike,
+    house_prices: SeriesLike,
+    variance: Variance | None = None,
+    series: Mapping[str, SeriesLike] | None = None,
+    lattice: TianLattice | None = None,
+    groups: Mapping[str, Any] | None = None,
+    censor_at: str | None = None,
+    weights: Weights = None,
+) -> BacktestResult | RollingBacktest:
+    """Fit a model again on the quarters before `start`, and compare its forecast with the facts.
+
+    The loans at risk in `start` are projected on the rates and prices that came about. With a
+    list of starts or a dictionary of fits the result is a `RollingBacktest`, which scores them.
+
+    fit: a hazard model, or several by name. Its formulas and options are used, and not its
+        estimates or hold-out.
+    loans, and `rate` to `censor_at`: as in `build_panel`.
+    start: the first quarter that is predicted, such as "2015Q1", or a list of them.
+    quarters: how many are predicted: by default all until the data end, or 8 if rolling.
+    weights: the column that weights the actual and predicted rates: by default the fit's, and
+        none if False. The model is fitted with its own weights in any case.
+    """
+    fits, starts = _named_fits(fit), _starts(start)
+    is_rolling = not (isinstance(fit, Fit) and isinstance(start, str))
+    if quarters is not None:
+        check_whole("quarters", quarters, least=1)
+    weighting = {name: chosen_weights(own, weights) for name, own in fits.items()}
+    options = {name: refit_options(own, weighting[name][0]) for name, own in fits.items()}
+    if is_rolling:
+        rolling.check_comparable({m: (options[m].get("where"), weighting[m][0]) for m in fits})
+    frames = FrameBook.of(
+        loans,
+        groups,
+        censor_at,
+        rate=rate,
+        house_prices=house_prices,
+        variance=variance,
+        series=series,
+        lattice=lattice,
+    )
+    span = RiskWindows.of(frames.loans).span()
+    if span is None:
+        raise InputError("No loan has a quarter at risk. Check the loans' dates.")
+    _, first, last = span
+    for one in starts:
+        check_start(one, first, last)
+    book = frames.book()
+    book = replace(book, panel=cache(book.panel))
+    estimated = Estimated(lattice is None, _sales_indexes(house_prices))
+
+    def run(name: str, own: Mapping[str, Any], start: str, quarters: int | None) -> BacktestResult:
+        column, cautions = weighting[name]
+        return backtest_book(
+            fits[name].estimator,
+            own,
+            book,
+            start=start,
+            quarters=quarters,
+            last=last,
+            weights=column,
+            label=name,
+            estimated=estimated,
+            cautions=cautions,
+        )
+
+    result: BacktestResult | RollingBacktest
+    if is_rolling:
+        quarters = quarters or rolling.QUARTERS
+        trials: dict[str, dict[str, Trial]] = {name: {} for name in fits}
+        for name, model in fits.items():
+            quick = rolling.without_inference(model.estimator, options[name])
+            for one in starts:
+                with naming(f"{name} from {one}"):
+                    trials[name][one] = Trial.of(run(name, quick, one, quarters))
+        result = rolling.combine(trials, {name: name for name in fits}, quarters)
+    else:
+        (name,) = fits
+        result = run(name, options[name], starts[0], quarters)
+    result = replace(
+        result,
+        left_out={**frames.left_out, **result.left_out},
+        warnings=(*frames.warnings, *result.warnings),
+    )
+    warn_of(result.warnings)
+    return result
+
+
+def _named_fits(given: Fit | Mapping[str, Fit]) -> dict[str, Fit]:
+    fits = list(given.values()) if isinstance(given, Mapping) else [given]
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"fit is a {type(fit).__name__}. Give a fitted hazard model, or a dictionary of "
+                "them by name."
+            )
+        check_hazard_model(fit)
+    names = list(map(str, given)) if isinstance(given, Mapping) else [given.estimator]
+    rolling.check_distinct("fit", names)
+    return dict(zip(names, fits, strict=True))
+
+
+def _starts(given: str | Sequence[str]) -> list[str]:
+    starts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for start in starts:
+        if not isinstance(start, str) or not re.fullmatch(r"\d{4}Q[1-4]", start):
+            raise InputError(f'start is {start!r}. Give a quarter, such as "2015Q1".')
+    rolling.check_distinct("start", starts)
+    return sorted(map(str, starts))
+
+
+def _sales_indexes(house_prices: SeriesLike) -> dict[str, SalesIndex]:
+    """The repeat-sales indexes among the house prices and their fallbacks."""
+    indexes, levels, settings = {}, list[str](), MarketSeries(pd.DataFrame())
+    given: SeriesLike | None = house_prices
+    while given is not None:
+        if isinstance(given, MarketSeries):
+            settings = given
+        else:  # a plain frame takes the settings of the one above
+            settings = replace(settings, frame=given, fallback=None)
+        index = settings.frame
+        if isinstance(index, HousePriceIndex) and index.sales is not None:
+            prefix = f"{'.'.join(levels)}:" if levels else ""
+            indexes[prefix] = SalesIndex(
+                index.sales.copy, index.clean, settings.lag, settings.max_gap
+            )
+        given = settings.fallback
+        levels.append("fallback")
+    return indexes
