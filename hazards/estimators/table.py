@@ -24,6 +24,7 @@ ESTIMATORS = {
     "mle": Estimator("estimators.mle.fit", "fit_mle", "panel"),
     "cox": Estimator("estimators.cox", "fit_cox", "panel"),
     "spe": Estimator("estimators.spe.fit", "fit_spe", "panel"),
+    "corrected_spe": Estimator("estimators.spe.fit", "fit_spe", "panel"),
     "ordered_logit": Estimator("status.ordered", "fit_ordered_logit", "transitions"),
     "multinomial": Estimator("status.multinomial", "fit_multinomial", "transitions"),
     "spread": Estimator("spreads.fit", "fit_spread", "loans"),

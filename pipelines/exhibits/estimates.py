@@ -15,6 +15,7 @@ from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.reports import FIGURES, TABLES
 from pipelines.study.analysis import Table
+from pipelines.study.models import is_published_spe
 from pipelines.study.whole import Study
 
 _MODELS_PER_TABLE = 4
@@ -60,8 +61,8 @@ def _layouts(study: Study) -> dict[str, Table]:
 
 
 def baseline_models(study: Study) -> list[str]:
-    """Every model, except that each table's first SPE model stands for the other SPE models."""
-    spe = [name for name, model in study.models.items() if model.estimator == "spe"]
+    """Every model, except that each table's first published SPE stands for the others."""
+    spe = [name for name, model in study.models.items() if is_published_spe(model)]
     tables = _layouts(study).values()
     firsts = {next((name for name in layout.models if name in spe), None) for layout in tables}
     return [name for name in study.hazard_models if name not in spe or name in firsts]

@@ -88,6 +88,12 @@ def test_a_back_test_counts_the_loans_of_unseen_levels(book, rows):
     assert len(newest) and f"{len(newest):,} loans have a vintage" in " ".join(result.warnings)
 
 
+def test_the_corrected_spe_back_tests_as_the_likelihood_does(book, rows):
+    fits = hazards.fit_spe(rows, **FORMULAS, cells="auto"), hazards.fit_mle(rows, **FORMULAS)
+    found, expected = (hazards.backtest(fit, **book, start="1988Q1") for fit in fits)
+    pd.testing.assert_frame_equal(found.quarters, expected.quarters, rtol=0.1)
+
+
 def test_where_equals_choosing_the_loans_beforehand(book, rows):
     loans = book["loans"].assign(vintage=book["loans"]["origination_date"].dt.year)
     chosen = book | {"loans": loans.query(WHERE).drop(columns="vintage")}
