@@ -47,7 +47,7 @@ def marginal_effects(fit: Estimates, panel: pd.DataFrame | PartitionedPanel) -> 
 
     `fit` comes from `fit_mle`, and `panel` is the one that it was given. The average is over the
     rows that were fitted, with their weights. A variable acts through every term that it enters,
-    in both hazards, and all other columns stay as they are.
+    in both hazards, and all other columns stay as they are. A number that is missing stays so.
 
     Returns a row for each `equation` and `variable`. A number's `estimate` is the derivative, as a
     probability per unit. That of a category or a 0/1 column is the change from `base` to `level`.
@@ -145,7 +145,8 @@ def _step_in(fit: Estimates, name: str) -> str:
 
 def _jumps(node: ast.AST) -> bool:
     if isinstance(node, ast.Call):
-        return any(k.arg == "degree" and ast.unparse(k.value) == "0" for k in node.keywords)
+        is_step = any(k.arg == "degree" and ast.unparse(k.value) == "0" for k in node.keywords)
+        return is_step or ast.unparse(node.func) == "equals"
     return isinstance(getattr(node, "op", node), _JUMPING_SYNTAX)
 
 
@@ -202,9 +203,8 @@ class _Fitted:
         x = self.rows[change.name].to_numpy(dtype=float)
         step = _STEP * np.maximum(np.abs(x), _LEAST_SIZE * (most - least))
         below, above = np.maximum(x - step, least), np.minimum(x + step, most)
-        low, high = (
-            self._sums(change.name, at, weights / (above - below)) for at in (below, above)
-        )
+        per_unit = np.where(np.isnan(x), 0, weights / (above - below))  # a gap stays a gap
+        low, high = (self._sums(change.name, at, per_unit) for at in (below, above))
         return (high - low)[None]
 
     def _sums(self, name: str, value: Any, weights: FloatArray) -> FloatArray:

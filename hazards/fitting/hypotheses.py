@@ -11,8 +11,8 @@ from hazards.errors import InputError, listing, suggestion
 from hazards.fitting.arguments import check_names, names_in
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
+from hazards.formulas.names import factors
 
-_LEVEL = re.compile(r"\[.*?\](?=:|$)")
 _COUNTS = ("rows", "loans", "prepayments", "defaults")
 _SINGULAR = 1e-10
 _ROUNDING = 1e-9  # of a log-likelihood, relative
@@ -49,7 +49,7 @@ def wald_test(fit: Estimates, terms: str | Sequence[str], equation: str | None) 
         found = [label for label in offered if _key(name) in _spellings(label[1])]
         if not found:
             place = f"The {equation} equation" if equation else "The model"
-            known = (_LEVEL.sub("", term) for _, term in offered)
+            known = (whole_term(term) for _, term in offered)
             raise InputError(f"{place} has no term {name}. {suggestion(name, known)}")
         chosen += found
     chosen = list(dict.fromkeys(chosen))
@@ -135,8 +135,10 @@ def whole_term(column: str) -> str:
 
     >>> whole_term("state[T.CA]:bs(ltv, df=4)[2]")
     'state:bs(ltv, df=4)'
+    >>> whole_term("ls(ltv, knots=[0.6, 0.8])[1]")
+    'ls(ltv, knots=[0.6, 0.8])'
     """
-    return _LEVEL.sub("", column)
+    return ":".join(expression for expression, _ in factors(column))
 
 
 def _key(term: str) -> tuple[str, ...]:
@@ -146,5 +148,5 @@ def _key(term: str) -> tuple[str, ...]:
 
 def _spellings(term: str) -> set[tuple[str, ...]]:
     """A column's own name, and that of the formula's term that it comes from."""
-    whole = _LEVEL.sub("", term)
+    whole = whole_term(term)
     return {_key(term), _key(whole), _key(re.sub(r"\bC\((\w+)\)", r"\1", whole))}

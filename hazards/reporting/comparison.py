@@ -13,7 +13,8 @@ import pandas as pd
 from hazards.errors import InputError, suggestion
 from hazards.fitting.arguments import names_in
 from hazards.fitting.hypotheses import whole_term
-from hazards.reporting.term_labels import factors, name_key, names_of, term_label
+from hazards.formulas.names import factors
+from hazards.reporting.term_labels import name_key, names_of, term_label
 
 # Equations come in this order, and any others after them under their own names.
 EQUATIONS = {"prepay": "Prepayment", "default": "Default"}

@@ -3,16 +3,15 @@
 import re
 from collections.abc import Mapping
 
+from hazards.formulas.names import QUOTED, factors, first_outside_parentheses
+
 TIMES = " \u00d7 "
 
 # The papers' income dummies are known by these names alone.
 _NAMED_LEVELS = {"INCLL", "INCL", "INCH", "INCHH"}
 _BASES = dict.fromkeys(("bs", "cr", "cs", "cc"), "spline") | {"poly": "polynomial", "ls": "segment"}
-_QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
-_STRUCTURE = re.compile(_QUOTED + r"|[()\[:,]")
-_LEVEL_END = re.compile(r"\](?=:|$)")
 _CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
-_VARIABLE = re.compile(_QUOTED + r"|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=[^=])")
+_VARIABLE = re.compile(QUOTED + r"|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=[^=])")
 
 
 def term_label(term: str, labels: Mapping[str, str]) -> str:
@@ -28,22 +27,6 @@ def term_label(term: str, labels: Mapping[str, str]) -> str:
     if term in labels:
         return labels[term]
     return TIMES.join(_factor_label(*factor, labels) for factor in factors(term))
-
-
-def factors(term: str) -> list[tuple[str, str | None]]:
-    """Each factor's expression and level. A level is the user's text, so it need not balance.
-
-    >>> factors("ltv_group[T.(0.8, 0.9]]:pneq")
-    [('ltv_group', 'T.(0.8, 0.9]'), ('pneq', None)]
-    """
-    stop = _first_outside_parentheses(term, "[:")
-    expression, level, rest = term[:stop], None, term[stop:]
-    if rest.startswith("["):
-        end = _LEVEL_END.search(rest)
-        if end is None:
-            return [(term, None)]
-        level, rest = rest[1 : end.start()], rest[end.end() :]
-    return [(expression, level), *(factors(rest[1:]) if rest else [])]
 
 
 def names_of(term: str) -> set[tuple[str, ...]]:
@@ -71,17 +54,8 @@ def _unwrapped(expression: str) -> tuple[str, str]:
     """A category's or a basis's function and its variable. Anything else has no function."""
     call = _CALL.fullmatch(expression)
     if call and call[1] in {"C", *_BASES}:
-        return call[1], call[2][: _first_outside_parentheses(call[2], ",")]
+        return call[1], call[2][: first_outside_parentheses(call[2], ",")]
     return "", expression
-
-
-def _first_outside_parentheses(text: str, marks: str) -> int:
-    depth = 0
-    for match in _STRUCTURE.finditer(text):
-        depth += (match[0] == "(") - (match[0] == ")")
-        if depth == 0 and match[0] in set(marks):
-            return match.start()
-    return len(text)
 
 
 def _factor_label(expression: str, level: str | None, labels: Mapping[str, str]) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazards.errors import InputError, listing
 from hazards.fitting.hypotheses import whole_term
+from hazards.formulas.names import factors
 from hazards.reporting.comparison import (
     EQUATIONS,
     Column,
@@ -22,7 +23,7 @@ from hazards.reporting.comparison import (
 )
 from hazards.reporting.table import Cell, Number, Row, Span, Table
 from hazards.reporting.tables.entries import BENEATH, Entries, Statistic, star_levels
-from hazards.reporting.term_labels import factors, is_basis
+from hazards.reporting.term_labels import is_basis
 
 ESTIMATORS = {
     "spread": "OLS",

@@ -55,6 +55,13 @@ def test_the_functions_equal_columns_made_by_hand_and_drop_no_loan(panel, fit):
     np.testing.assert_allclose(saved.predict(unscored), theirs.predict(unscored), rtol=1e-7)
 
 
+def test_a_marginal_effect_moves_only_the_values_that_are_known(panel):
+    fit = hazards.fit_mle(panel, prepay="fill(fico) + missing(fico)")
+    higher = fit.predict(panel.assign(fico=panel["fico"] + 0.01)) - fit.predict(panel)
+    (effect,) = hazards.marginal_effects(fit, panel)["estimate"]
+    assert effect == pytest.approx(higher["prepay"].mean() / 0.01, rel=1e-4)
+
+
 def test_a_column_used_bare_elsewhere_still_drops_its_loans(panel):
     fit = hazards.fit_mle(panel, prepay="fill(fico)", default="fico")
     assert fit.left_out == {"lacks fico": panel.loc[panel["fico"].isna(), "loan_id"].nunique()}
