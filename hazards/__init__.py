@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hazards.estimators.mle.fit import fit_mle as fit_mle
     from hazards.estimators.spe.fit import fit_spe as fit_spe
     from hazards.fitting.results import Fit as Fit
+    from hazards.forecasting.preset import forecast_preset as forecast_preset
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
     from hazards.market.frames import MarketSeries as MarketSeries
     from hazards.options.annuities import poption as poption
@@ -65,6 +66,7 @@ _MODULES = {
     "fit_ordered_logit": "status.ordered",
     "fit_spe": "estimators.spe.fit",
     "fit_spread": "spreads.fit",
+    "forecast_preset": "forecasting.preset",
     "incidence": "curves.frames",
     "marginal_effects": "effects.marginal",
     "open_study": "results_folder",

@@ -49,10 +49,11 @@ def fit_hazards(
     """Check the rows, take the model's own, set the hold-out aside, and have `solve` fit the rest.
 
     `options` are the estimator's arguments, among them `prepay`, `default`, `where`, `holdout` and
-    `seed`. The fit keeps them. `also_read` names the columns that it reads besides the formulas'.
+    `seed`. The fit keeps them, with any that `solve` settles. With a `preset`, `solve` chooses the
+    formulas. `also_read` names the columns that it reads besides the formulas'.
     """
     formulas = {cause: options[cause] for cause in CAUSES if options[cause] is not None}
-    if not formulas:
+    if not formulas and not options.get("preset"):
         raise InputError("Give a formula for prepay, for default, or for both.")
     if len(formulas) == 1 and options.get("mass_points", 1) > 1:
         raise InputError("mass_points needs a formula for both prepay and default.")
@@ -68,12 +69,12 @@ def fit_hazards(
         notes.append(note)
         if held_loans:
             left_out[HELD_OUT] = held_loans
-    for other in set(CAUSES) - formulas.keys():
-        notes.append(f"There is no {other} equation: such an exit counts as censoring.")
     fit = solve(Sample(rows, formulas))
+    for other in set(CAUSES) - fit.designs.keys():
+        notes.append(f"There is no {other} equation: such an exit counts as censoring.")
     return replace(
         fit,
-        options=as_plain_data(options),
+        options=as_plain_data({**options, **fit.options}),
         left_out={**left_out, **fit.left_out},
         notes=(*notes, *fit.notes),
         warnings=(*fit.warnings, *doubts),

@@ -25,8 +25,9 @@ _DATES = ("quarter", "year")
 
 
 def check_both_causes(causes: Collection[str]) -> None:
+    """Refuse a model with a formula for one exit. One with none has a preset, which has both."""
     for cause in CAUSES:
-        if cause not in causes:
+        if causes and cause not in causes:
             raise InputError(
                 f"The model has no {cause} equation. Projections and back-tests need both exits, "
                 f"since each takes loans from the other. Give it a formula for {cause}."

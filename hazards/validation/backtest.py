@@ -127,6 +127,7 @@ def backtest_book(
     first = quarter_number(start)
     book, method = book_as_of(book, first, estimated, options)
     fit = fit_model(estimator, book.panel(), **{**options, "holdout": start})
+    check_both_causes(fit.causes)  # a preset writes no formula for an exit that never happened
     where, excluded = where_of(fit), 0
     if where:
         book, excluded = loans_meeting(book, where, partial(count_at_risk, first))

@@ -8,6 +8,7 @@ from hazards.compute.workers import Workers
 from hazards.errors import InputError, naming
 from hazards.estimators.mle.options import Options
 from hazards.fitting.subsample import Where
+from hazards.forecasting.terms import COLUMNS
 from hazards.panel.rows import require_columns
 from hazards.panel.weights import weights_of
 from hazards.projection.scenarios import unit_doubts
@@ -121,6 +122,12 @@ def _check_names(study: Study, panel: Output, console: Console) -> None:
             if isinstance(model, Mle):
                 options = study.fit_options[name]
                 Options.checked(**{key.name: options[key.name] for key in fields(Options)})
+                if model.preset:
+                    lacking = ", ".join(c for c in COLUMNS if c not in columns) or "no column"
+                    console.say(
+                        f"preset    model {name} lacks {lacking}. Its terms are chosen when it is "
+                        "fitted."
+                    )
             if model.where is not None:
                 for file in last_row_files(panel):
                     Where(model.where).met(read_parquet(file))

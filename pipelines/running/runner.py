@@ -1,5 +1,6 @@
 """Running a study's stages in order, each only if something that it depends on has changed."""
 
+import textwrap
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -49,6 +50,9 @@ def run_study(
         run = Run(study, store, workers, console)
         for name in order:
             outputs[name] = run.bring_up_to_date(name, outputs)
+            if name == "estimate":  # its notes are the formulas that presets chose
+                for note in outputs[name].notes:
+                    console.say(textwrap.indent(note, "  "))
             for warning in outputs[name].warnings:
                 console.warn(warning)
         others = run.others_that_hold(outputs)

@@ -14,6 +14,7 @@ from hazards.estimators.table import ESTIMATORS, fit_model
 from hazards.fitting.holdout import HELD_OUT
 from hazards.fitting.results import Fit
 from hazards.fitting.subsample import EXCLUDED
+from hazards.forecasting.preset import NOTE_OPENING, PRESET, key_lines
 from pipelines.exhibits.files import write_frame
 from pipelines.exhibits.models import write_model_exhibits
 from pipelines.running.build import Build
@@ -55,6 +56,7 @@ def build(build: Build) -> dict[str, Any]:
     fits = {name: load_fit(file) for name, file in saved.items()}
     for name, fit in fits.items():
         build.ledger.update({f"model {name}: {why}": n for why, n in fit.left_out.items()})
+        build.notes += _preset_notes(name, fit)
     build.warnings += _warnings(fits) + (losses_by_model(build) if study.hazard_models else [])
     build.make("estimates", _write_estimates, saved)
     return {"headline": f"{len(fits)} models", "models": list(fits)}
@@ -116,6 +118,15 @@ def _fit_spread(inputs: Inputs, model: Spread, options: dict[str, Any]) -> Fit:
         treasury, doubts = treasury_series(inputs.upstream["market"], model.treasury)
     fit = fit_model("spread", stored_loans(inputs), **options | {"treasury": treasury})
     return replace(fit, warnings=(*doubts, *fit.warnings))
+
+
+def _preset_notes(name: str, fit: Fit) -> list[str]:
+    """The keys that a preset chose, to be copied into a study, and then what it lacked."""
+    if PRESET not in fit.details:
+        return []
+    lines = [f"Model {name}: its preset stands for these keys.", *key_lines(fit.details[PRESET])]
+    lines += [f"# {note}" for note in fit.notes if note.startswith(NOTE_OPENING)]
+    return ["\n".join(lines)]
 
 
 def _warnings(fits: dict[str, Fit]) -> list[str]:

@@ -20,7 +20,7 @@ from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
 from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
-from pipelines.study.models import AnyHazardModel
+from pipelines.study.models import AnyHazardModel, Mle
 from pipelines.study.structural import COVARIATES, Structural, structural_terms
 
 _FROM_THE_RATE = (*COVARIATES, "market_rate", "poption", "latpoption", "burnout")
@@ -143,6 +143,11 @@ def check_terms(model: AnyHazardModel, panel: Output, *, fitting: bool = True) -
         if why := summary.unavailable.get(column) or NEEDS.get(column):
             raise InputError(f"The panel has no {column}. {why}")
     check_formulas(formulas, unique([*summary.columns, *COVARIATES]))
+    if isinstance(model, Mle) and model.preset and summary.period != "quarter":
+        raise InputError(
+            f"The preset's knots are in quarters, and this panel's rows are {summary.period}s. "
+            "Write formulas, or give the study the loans."
+        )
     dated = "quarter" in summary.columns and "quarter" not in summary.undated
     if fitting and isinstance(model.holdout, str) and not dated:
         raise InputError(

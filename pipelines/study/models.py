@@ -14,7 +14,7 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 Quarter = Annotated[str, Field(pattern=r"^\d{4}Q[1-4]$")]
 _LIKELIHOOD_KEYS = (
     *("absorb", "baseline", "cluster", "half_life"),
-    *("mass_points", "proportional_hazards", "weights"),
+    *("mass_points", "preset", "proportional_hazards", "weights"),
 )
 _PUBLISHED_ONLY = frozenset({"choose_cells", "regression", "replications"})
 _CORRECTED_ONLY = frozenset({"bins", "cluster", "weights"})
@@ -108,6 +108,20 @@ class Mle(HazardModel):
     baseline: Formula | None = None
     proportional_hazards: bool = False
     half_life: float | None = Field(default=None, ge=1, allow_inf_nan=False)
+    preset: Literal["forecast"] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_formula(self) -> Self:
+        if self.preset and self.formulas:
+            raise ValueError(
+                "a preset writes the formulas, so prepay and default cannot stand beside it. To "
+                "edit them, copy those that it prints and remove preset"
+            )
+        if not self.preset and not self.formulas:
+            raise ValueError(
+                'give a formula for prepay, for default, or for both, or preset = "forecast"'
+            )
+        return self
 
 
 class Cox(HazardModel):

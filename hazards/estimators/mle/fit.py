@@ -1,7 +1,7 @@
 """The joint likelihood of prepayment and default on every loan-quarter."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -31,7 +31,10 @@ from hazards.fitting.newton import Maximum, maximize
 from hazards.fitting.recency import Recency
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
+from hazards.forecasting.preset import PRESET, check_preset, choose
+from hazards.forecasting.terms import TEXT_COLUMNS
 from hazards.formulas.design import Design
+from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel
 from hazards.panel.rows import complete_loans, require_columns
 
@@ -45,6 +48,7 @@ def fit_mle(
     *,
     prepay: str | None = None,
     default: str | None = None,
+    preset: Literal["forecast"] | None = None,
     covariance: Literal["unadjusted", "robust", "clustered"] | None = None,
     cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
@@ -63,6 +67,8 @@ def fit_mle(
 
     panel: one row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
     prepay, default: the formulas. With only one, the other exit counts as censoring.
+    preset: `"forecast"` chooses the formulas from the rows fitted, and a baseline and a half-life
+        unless they are given. See `details["preset"]`, and `forecast_preset`.
     covariance: `"unadjusted"`, `"robust"`, or `"clustered"` by `cluster` or else by loan. It is
         clustered when `cluster`, `weights` or `half_life` is given, and otherwise unadjusted.
     cluster: one column, or two for two-way clustering.
@@ -77,7 +83,8 @@ def fit_mle(
     proportional_hazards: whether to test each term for it. See `details["proportional_hazards"]`.
     half_life: a row's weight halves for every so many quarters that it lies before the last.
     """
-    options = Options.checked(
+    checked = partial(
+        Options.checked,
         covariance,
         cluster,
         weights,
@@ -85,13 +92,43 @@ def fit_mle(
         restarts,
         seed,
         absorb,
-        baseline,
-        proportional_hazards,
-        half_life,
+        proportional_hazards=proportional_hazards,
     )
+    options = checked(baseline=baseline, half_life=half_life)
     rows = {"prepay": prepay, "default": default, "holdout": holdout, "where": where}
-    return fit_hazards(
-        partial(_solve, options), panel, rows | vars(options), before_entry, options.columns
+    if preset is None:
+        solve = partial(_solve, options)
+        return fit_hazards(solve, panel, rows | vars(options), before_entry, options.columns)
+
+    check_preset(preset, prepay, default)
+    stated = rows | vars(options) | {"preset": preset}
+    solve = partial(_solve_preset, options, checked)
+    return fit_hazards(solve, panel, stated, before_entry, [*options.columns, *TEXT_COLUMNS])
+
+
+def _solve_preset(stated: Options, checked: Callable[..., Options], sample: Sample) -> Fit:
+    """The fit's options keep no formula and no chosen baseline, so that a refit chooses anew."""
+    require_columns(stated.columns, sample.rows.columns, "weights, half_life, cluster or absorb")
+    chosen = choose(
+        sample.rows,
+        half_life=stated.half_life,
+        weighs_recency=stated.mass_points == 1,
+        baseline=stated.baseline,
+        absorbed=stated.absorb,
+        also_required=stated.columns,
+    )
+    keys = chosen.options
+    formulas = {cause: keys[cause] for cause in CAUSES if cause in keys}
+    if stated.mass_points > 1 and len(formulas) < len(CAUSES):
+        raise InputError("mass_points needs both prepayments and defaults. Remove it.")
+    options = checked(baseline=keys.get("baseline"), half_life=keys.get("half_life"))
+    fit = _solve(options, Sample(sample.rows, formulas))
+    return replace(
+        fit,
+        options={"half_life": options.half_life, "covariance": options.covariance},
+        details={**fit.details, PRESET: chosen.to_frame()},
+        notes=(*chosen.notes, *fit.notes),
+        warnings=(*chosen.warnings, *fit.warnings),
     )
 
 

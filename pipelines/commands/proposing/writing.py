@@ -64,6 +64,11 @@ def study_text(proposal: Proposal, home: Path) -> str:
             'estimator = "mle"',
             f'prepay = "poption + pneq + ltv{further}"',
             f'default = "pneq + ltv{further}"',
+            "",
+            *_comment("A model for forecasts. It suits itself to the loans, and prints its terms."),
+            "[models.forecast]",
+            'estimator = "mle"',
+            'preset = "forecast"',
         ]
     for remark in (*cautions(proposal), *unused_files(proposal, home)):
         lines += ["", *_comment(remark)]

@@ -1,0 +1,1 @@
+"""A specification for forecasting that suits itself to the book."""
