@@ -1,5 +1,6 @@
 """The numbers of a fit, which predictions, tests and tables are made from."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -68,6 +69,14 @@ class Estimates:
             for age, row in effects.items()
         ]
         return pd.DataFrame(rows, columns=["equation", "age", "log_hazard", "std_error"])
+
+    @property
+    def smooth_baseline(self) -> str | None:
+        """The baseline's formula, whether stated or chosen by a preset. None for age effects."""
+        if "preset" not in self.details:
+            return self.options.get("baseline")
+        chosen = self.details["preset"].set_index("key")["value"]
+        return json.loads(chosen["baseline"]) if "baseline" in chosen else None
 
     @property
     def types(self) -> pd.DataFrame:

@@ -113,7 +113,7 @@ def _check_comparable(full: Estimates, restricted: Estimates) -> None:
     for option in ("absorb", "where"):
         if (full.options.get(option) or None) != (restricted.options.get(option) or None):
             raise InputError(f"The models differ in {option}. Compare their BIC, or make it alike.")
-    is_smooth = [_has_smooth_baseline(fit) for fit in (full, restricted)]
+    is_smooth = [fit.smooth_baseline is not None for fit in (full, restricted)]
     if is_smooth[0] != is_smooth[1] or full.designs.keys() != restricted.designs.keys():
         raise InputError("The models differ in their baselines or causes. Compare their BIC.")
     if ours.get("mass_points", 1) != theirs.get("mass_points", 1):
@@ -150,9 +150,3 @@ def _spellings(term: str) -> set[tuple[str, ...]]:
     """A column's own name, and that of the formula's term that it comes from."""
     whole = whole_term(term)
     return {_key(term), _key(whole), _key(re.sub(r"\bC\((\w+)\)", r"\1", whole))}
-
-
-def _has_smooth_baseline(fit: Estimates) -> bool:
-    if "preset" in fit.details:
-        return "baseline" in set(fit.details["preset"]["key"])
-    return fit.options.get("baseline") is not None

@@ -147,9 +147,9 @@ def _check_hazard_model(saved: Mapping[str, Any], labels: list[tuple[str, ...]])
     for cause in causes:
         terms = [term for kind, own, term in labels if kind in slopes and own == cause]
         own_terms = list(saved["designs"][cause]["terms"])
-        if saved.get("options", {}).get(
-            "baseline"
-        ):  # its terms follow, and the ages hold their sum
+        options = saved.get("options", {})
+        # A smooth baseline's terms follow, and the ages hold their sum. A preset may choose one.
+        if options.get("baseline") or options.get("preset"):
             terms = terms[: len(own_terms)]
         _require(terms == own_terms, f"designs.{cause}.terms")
         rows = {row for row, label in enumerate(labels) if label[1] == cause}

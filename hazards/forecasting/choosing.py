@@ -4,6 +4,7 @@ Columns that have full rank on the rows with an event are not collinear, and non
 single out rows without one. So the likelihood has a maximum.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -60,13 +61,13 @@ def _forms(term: Term, events: pd.DataFrame) -> list[Term]:
 
 def _columns(formula: str, events: pd.DataFrame) -> list[FloatArray]:
     """The values of a formula without categories. Only a term of one factor may be a spline."""
-    columns, state = [], State()
+    columns, state = list[FloatArray](), State()
     for term in terms_of(formula):
         factors = []
         for factor in term.factors:
             learn_state(factor, events, state)
             factors.append(np.array([*columns_by_name(factor, events, state).values()], float))
-        columns += list(reduce(np.multiply, factors))
+        columns += list(reduce(operator.mul, factors))
     return columns
 
 

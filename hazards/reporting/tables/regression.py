@@ -192,9 +192,10 @@ def _specification_rows(compared: Comparison, labels: Mapping[str, str]) -> Iter
         (f"{labels.get(name, name)} effects", ["Yes" if name in own else "No" for own in absorbed])
         for name in dict.fromkeys(chain(*absorbed))
     ]
-    if any(_option(fit, "baseline") for fit in fits):
+    smooth = [getattr(fit, "smooth_baseline", None) for fit in fits]
+    if any(smooth):
         usual = ["Age effects" if fit.estimator in _OF_HAZARDS else "" for fit in fits]
-        stated = (_option(fit, "baseline") or own for fit, own in zip(fits, usual, strict=True))
+        stated = (formula or own for formula, own in zip(smooth, usual, strict=True))
         rows.append(("Baseline", list(stated)))
     if any(_option(fit, "where") for fit in fits):
         rows.append(("Sample", [_option(fit, "where") or "All" for fit in fits]))

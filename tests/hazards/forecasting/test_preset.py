@@ -65,7 +65,9 @@ def test_missing_scores_drop_no_loan_and_the_true_signs_come_out(fit):
     assert "relief refinance" in " ".join(fit.notes)
     ratios = fit.tidy().set_index(["equation", "term"])["t_ratio"]
     # In the simulation the option raises prepayment, and negative equity raises default.
-    assert ratios["prepay"].filter(like="ls(incentive,").median() > 2
+    incentive = ratios["prepay"].filter(like="ls(incentive,")
+    assert incentive.max() > 4
+    assert incentive.min() > -2
     assert ratios["default"].filter(like="ls(cltv").max() > 2
 
 
@@ -74,6 +76,12 @@ def test_the_printed_keys_give_the_same_fit(small):
     assert keys["half_life"] == 16
     copied, preset = hazards.fit_mle(small, **keys), hazards.fit_mle(small, preset="forecast")
     pd.testing.assert_frame_equal(copied.tidy(), preset.tidy())
+
+
+def test_a_table_names_the_chosen_baseline(fit):
+    assert fit.smooth_baseline.startswith("I(1 / maximum(age, 1))")
+    assert "Age effects" not in hazards.table(fit).to_text()
+    assert "Baseline" in hazards.table(fit).to_text()
 
 
 @pytest.mark.parametrize(("count", "skip"), [(40, 0), (150, 100), (300, 300), (600, 700)])
