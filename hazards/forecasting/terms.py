@@ -30,7 +30,6 @@ _SIZE = Term("loan size", _LOG_SIZE)
 _DTI = Term("DTI", "clip(fill(dti), 0.1, 0.6)")
 _NO_SCORE = Term("no credit score", "missing(fico)")
 _CASH_OUT = Term("cash-out", "equals(purpose, 'cash_out')")
-_INVESTOR = Term("investor", "equals(occupancy, 'investment')")
 _SINGLE = Term("single borrower", "equals(borrowers, 1)")
 
 AGE = (
@@ -51,7 +50,7 @@ PREPAY = (
     Term("incentive by size", f"{_IN_THE_MONEY}:{_LOG_SIZE}"),
     Term("incentive by score", f"{_IN_THE_MONEY}:clip(fill(fico) - 740, -120, 40)"),
     Term("SATO", "clip(fill(sato), -0.01, 0.015)"),
-    _INVESTOR,
+    Term("investor", "equals(occupancy, 'investment')"),
     _CASH_OUT,
     _SINGLE,
     Term("season", " + ".join(_SEASONS)),
@@ -72,7 +71,6 @@ DEFAULT = (
     _DTI,
     _SIZE,
     _CASH_OUT,
-    _INVESTOR,
     _NO_SCORE,
 )
 

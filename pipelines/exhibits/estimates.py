@@ -51,7 +51,8 @@ def _layouts(study: Study) -> dict[str, Table]:
     """The study's tables or, if it sets none, its hazard models a few to a table, then others."""
     if study.tables:
         return study.tables
-    hazards = list(study.hazard_models)
+    # A preset's many terms would swamp a table that it shared.
+    hazards = [name for name, model in study.hazard_models.items() if model.formulas]
     sets = [hazards[k : k + _MODELS_PER_TABLE] for k in range(0, len(hazards), _MODELS_PER_TABLE)]
     sets += [[name] for name in study.models if name not in hazards]
     return {
