@@ -1,15 +1,17 @@
 """10,000 loans by 300 paths by 60 quarters, against the same sums in plain vectorised NumPy.
 
-    python benchmarks/projection.py [--loans 10000]
+    python benchmarks/projection.py [--loans 10000] [--model papers|forecast]
 
 Each side runs in a process of its own: ours on one thread, then in partitions on every core, as
-the stage runs a portfolio. The loans are simulated.
+the stage runs a portfolio. The loans are simulated. The papers' model is linear; the forecasting
+one has splines and interactions in the path covariates.
 """
 
 import argparse
 import json
 import sys
 import time
+from itertools import pairwise
 
 import numpy as np
 from measuring import heading, run, target
@@ -19,19 +21,43 @@ import hazards
 from hazards.compute.workers import Workers
 from hazards.projection.covariates import AREA, OPENING, SEVERITY, Setting
 from hazards.projection.flows import Projector
+from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
 from hazards.projection.paths import MarketProcess
 
 QUARTERS, PATHS, DISCOUNT_RATE = 60, 300, 0.1
 NUMPY_CHUNK = 10  # loans at a time; whole arrays would take 1.3 GiB each, and are slower
 
+KNOTS = {
+    "incentive": [-0.2, -0.05, 0, 0.03, 0.06, 0.1, 0.15, 0.25],
+    "cltv": [0.3, 0.5, 0.6, 0.7, 0.8, 1],
+    "fico": [620, 660, 700, 740, 780],
+    "sato": [-0.004, 0, 0.004],
+}
+SPLINES = {name: f"ls({name}, knots={knots})" for name, knots in KNOTS.items()}
+SHARED = [SPLINES["cltv"], SPLINES["fico"], SPLINES["sato"], "price_growth", "log(amount)"]
+SHARED += ["minimum(unemploy, 10)", "ltv", "divorce", "season"]
+OF_PREPAYMENT = [SPLINES["incentive"], "new_low", "incentive_burnout"]
+OF_PREPAYMENT += [
+    f"maximum(incentive, 0):{x}" for x in ("incentive_burnout", "log(amount)", "fico")
+]
+OF_PREPAYMENT += ["clip(incentive, 0, 0.2):clip(cltv, 0.5, 1.2)"]
+FORMULAS = {
+    "papers": ("poption + pneq + ltv + unemploy + divorce", "pneq + ltv + unemploy + divorce"),
+    "forecast": (" + ".join(OF_PREPAYMENT + SHARED), " + ".join(["incentive", *SHARED])),
+}
 
-def problem(size):
+
+def problem(size, model):
     """A fitted model, and loans of many ages that each have 60 quarters left."""
     simulation = hazards.simulate(10_000, seed=1)
-    panel, formula = simulation.panel(), "pneq + ltv + unemploy + divorce"
-    fit = hazards.fit_mle(panel, prepay=f"poption + {formula}", default=formula)
+    panel, (prepay, default) = simulation.panel(), FORMULAS[model]
+    panel["fico"] = np.random.default_rng(1).normal(710, 50, 10_000)[panel["loan_id"].cat.codes]
+    fit = hazards.fit_mle(panel, prepay=prepay, default=default)
     loans = panel[panel["age"] < 59].sample(size, random_state=1)
     loans = loans.assign(**{AREA: 0, OPENING: loans["amount"], SEVERITY: 0.3}, market_rate=0.09)
+    loans[PASSED_UP] = np.expm1(loans["incentive_burnout"])
+    loans[PAST_RATES] = 0.09
+    loans[PAST_PRICES] = np.outer(loans["price_growth"], [-0.75, -0.5, -0.25, 0])
     process = MarketProcess(
         rate_mean=0.1,
         rate_reversion=0.08,
@@ -54,6 +80,42 @@ def in_partitions(projector, loans):
     return sum(flows.totals for flows in Workers().map(projector.pool, partitions))
 
 
+def annuity(rate, payments):
+    return (1 - (1 + rate / 4) ** -payments) / (rate / 4)
+
+
+def market_terms(paths):
+    """What is the same for every loan: the locked rate, its new lows, and later price growth."""
+    rates = np.vstack([np.full((13, PATHS), 0.09), paths.series["market_rate"]])
+    locked = (rates[1:] + rates[:-1]) / 2
+    least = np.array([locked[q : q + 12].min(axis=0) for q in range(QUARTERS)])
+    growth = paths.growth.cumsum(0)
+    growth[4:] = growth[4:] - growth[:-4]
+    return locked[12:], np.maximum(least - locked[12:], 0), growth
+
+
+def forecast_columns(x, owed, left, market):
+    """The forecasting model's columns by name. Those that no path moves stay small arrays."""
+    locked, new_low, growth = market
+    incentive = 1 - owed / annuity(locked, left)
+    positive = np.maximum(incentive, 0)
+    burnout = np.log1p(x[PASSED_UP] + np.cumsum(positive, axis=1) - positive)
+    earlier = np.zeros(owed.shape)
+    earlier[:, :4] = np.hstack([x[name] for name in PAST_PRICES])
+    size, seasons = np.log(x["amount"]), np.arange(1, QUARTERS + 1)[:, None] % 4
+    x = x | {"incentive": incentive, "incentive_burnout": burnout, "log(amount)": size}
+    x |= {"new_low": new_low, "price_growth": growth - earlier}
+    x |= {f"season[T.Q{k + 1}]": seasons == k for k in (1, 2, 3)}
+    x["minimum(unemploy, 10)"] = np.minimum(x["unemploy"], 10)
+    for name in ("incentive_burnout", "log(amount)", "fico"):
+        x[f"maximum(incentive, 0):{name}"] = positive * x[name]
+    x[OF_PREPAYMENT[-1]] = np.clip(incentive, 0, 0.2) * np.clip(x["cltv"], 0.5, 1.2)
+    for name, knots in KNOTS.items():
+        for k, (low, high) in enumerate(pairwise(knots), start=1):
+            x[f"{SPLINES[name]}[{k}]"] = np.clip(x[name], low, high) - low
+    return x
+
+
 def with_numpy(projector, loans):
     """Only the three totals by quarter and path, where the product also sums balances."""
     fit, ahead = projector.fit, np.arange(1, QUARTERS + 1)[:, None]
@@ -63,23 +125,25 @@ def with_numpy(projector, loans):
         by_age = rows.set_index("age")["log_hazard"].reindex(range(121))
         baselines[cause] = by_age.bfill().ffill().to_numpy()
     names = ["age", "note_rate", "cltv", "ltv", "unemploy", "divorce", OPENING, SEVERITY]
+    names += ["amount", "fico", "sato", PASSED_UP, *PAST_PRICES]
     columns = {name: loans[name].to_numpy()[:, None, None] for name in names}
-
-    def annuity(rate, payments):
-        return (1 - (1 + rate / 4) ** -payments) / (rate / 4)
-
+    market = market_terms(projector.paths)
     sums = np.zeros((3, QUARTERS, PATHS))
     for start in range(0, len(loans), NUMPY_CHUNK):
         x = {name: values[start : start + NUMPY_CHUNK] for name, values in columns.items()}
         age = x["age"] + ahead
         owed, now = annuity(x["note_rate"], 120 - age), annuity(x["note_rate"], 120 - x["age"])
-        x["poption"] = 1 - owed / annuity(rates, 120 - age)
-        cltv = x["cltv"] * owed / now / index
-        x["pneq"] = ndtr(np.log(cltv) / projector.setting.deviations[0, age])
+        x["cltv"] = x["cltv"] * owed / now / index
+        if ("prepay", "poption") in params:
+            x["poption"] = 1 - owed / annuity(rates, 120 - age)
+            x["pneq"] = ndtr(np.log(x["cltv"]) / projector.setting.deviations[0, age])
+        else:
+            x = forecast_columns(x, owed, 120 - age, market)
+        small_first = {c: sorted(d.terms, key=lambda t: x[t].size) for c, d in fit.designs.items()}
         a, b = (
             np.exp(
                 sum(
-                    (params[cause, term] * x[term] for term in fit.designs[cause].terms[::-1]),
+                    (params[cause, term] * x[term] for term in small_first[cause]),
                     baselines[cause][age],
                 )
             )
@@ -102,28 +166,34 @@ SIDES = {"one-thread": with_hazards, "all-cores": in_partitions, "numpy": with_n
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--loans", type=int, default=10_000)
+    parser.add_argument("--model", choices=FORMULAS, help="by default, both")
     parser.add_argument("--side", choices=SIDES)
     options = parser.parse_args()
     if options.side:
         work = SIDES[options.side]
-        projector, loans = problem(options.loans)
+        projector, loans = problem(options.loans, options.model)
         work(projector, loans[:2])  # compiles
-        started = time.perf_counter()
+        started, cpu = time.perf_counter(), time.process_time()
         totals = work(projector, loans)
-        print(json.dumps([time.perf_counter() - started, *totals]))
+        print(json.dumps([time.perf_counter() - started, time.process_time() - cpu, *totals]))
         return
-    heading(f"Projection of {options.loans:,} loans, {PATHS} paths, {QUARTERS} quarters")
-    (one, _), (ours, gib), (theirs, _) = (run_side(side, options.loans) for side in SIDES)
-    print(f"Speed over NumPy on one thread: {theirs[0] / one[0]:.2f}")
+    for model in [options.model] if options.model else FORMULAS:
+        compare(model, options.loans)
+
+
+def compare(model, loans):
+    heading(f"The {model} model on {loans:,} loans, {PATHS} paths, {QUARTERS} quarters")
+    (one, _), (ours, gib), (theirs, _) = (run_side(side, model, loans) for side in SIDES)
+    target("Speed over NumPy on one thread, in CPU seconds", theirs[1] / one[1], least=4)
     target("Speed over NumPy", theirs[0] / ours[0], least=5)
     target("Peak memory, GiB", gib, most=2)
-    target("Largest relative difference", np.abs(ours[1:] / theirs[1:] - 1).max(), most=1e-9)
+    target("Largest relative difference", np.abs(ours[2:] / theirs[2:] - 1).max(), most=1e-9)
 
 
-def run_side(side, loans):
-    done = run(sys.executable, __file__, "--side", side, "--loans", loans)
+def run_side(side, model, loans):
+    done = run(sys.executable, __file__, "--side", side, "--model", model, "--loans", loans)
     figures = np.array(json.loads(done.output))
-    print(f"{side}: {figures[0]:.2f} s, {done.gib:.2f} GiB")
+    print(f"{side}: {figures[0]:.2f} s, {figures[1]:.2f} CPU s, {done.gib:.2f} GiB")
     return figures, done.gib
 
 

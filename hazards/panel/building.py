@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazards.compute.arrays import IntArray, kernel
 from hazards.errors import InputError, suggestion
+from hazards.market.history import GROWTH_QUARTERS, LOW_QUARTERS
 from hazards.market.whole import Market
 from hazards.panel.ages import RiskWindows
 from hazards.panel.covariates import OPTION_COVARIATES, look_back_covariates, option_covariates
@@ -38,13 +39,15 @@ class Matches:
 
     `filled` counts the loans that use a value that was not observed, and `unmatched` those that
     lack a value, by area. `sources` counts those on a series' own rows and on each alternative's.
-    `short_loans` counts those whose term qualifies them for a shorter rate.
+    `short_loans` counts those whose term qualifies them for a shorter rate. `short_history`
+    counts, by covariate, those that look back to before their series has values.
     """
 
     filled: dict[str, int]
     unmatched: dict[str, dict[str, int]]
     sources: dict[str, list[int]]
     short_loans: int
+    short_history: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -152,7 +155,16 @@ def _match_series(
         unmatched[key] = {str(area).removesuffix(".0"): int(n) for area, n in counts.items()}
     longest = max((other.max_term_months or 0 for other in market.rate.alternatives), default=0)
     is_short = loans["term_months"].to_numpy(dtype=float) <= longest
-    return Matches(filled, unmatched, sources, int(np.sum(is_short & (reasons == ""))))
+    short_loans = int(np.sum(is_short & (reasons == "")))
+    short_history, first = {}, windows.first_quarter
+    for name, series, quarters in (
+        ("new_low", market.rate, LOW_QUARTERS),
+        ("price_growth", market.house_prices, GROWTH_QUARTERS),
+    ):
+        if name in look_back_covariates(loans, market.series):
+            gaps = series.count_gaps(series.locate(loans), first - quarters, first - 1)
+            short_history[name] = int(np.sum((gaps > 0) & (reasons == "")))
+    return Matches(filled, unmatched, sources, short_loans, short_history)
 
 
 def _calendar(windows: RiskWindows) -> dict[str, Any]:

@@ -42,6 +42,12 @@ def coverage(
             "their maturity or the data's end, even if they ended first. To keep them, add "
             f"{market.setting(_INDEX, 'fallback')}, or raise max_gap or extend."
         )
+    short_history = sum((Counter(part.short_history) for part in parts), Counter[str]())
+    found.notes += [
+        f"{name} looks back over fewer quarters at first for {count:,} loans, since its series "
+        "lacks the earlier ones."
+        for name, count in short_history.items()
+    ]
     if loans and market.house_prices.alternatives:
         _describe_fallbacks(found, market, _sources(parts, _INDEX), offered)
     if loans and market.rate.alternatives:

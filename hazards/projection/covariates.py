@@ -87,20 +87,20 @@ class PathCovariates:
         self._wanted = np.isin(OPTION_COVARIATES, self.moving)
         self._plain = [name for name in self.moving if name in series]
         self._look_back = {*self.moving} & {*setting.look_back}
+        self._past_rates = np.empty((len(loans), 0))
         if self._look_back:
             self._passed_up = loans[PASSED_UP].to_numpy(dtype=float)
             self._past_rates = loans[PAST_RATES].to_numpy(dtype=float)
-            self._past_prices = loans[PAST_PRICES].to_numpy(dtype=float)
         self._lows_of = b""
         self._growth = np.ascontiguousarray(np.cumsum(paths.growth, axis=0))
         self._out = np.zeros((len(self.slots), self.quarters, self.width))
         self._rate = np.nan
-        if "price_growth" in self._look_back:  # after the first year it is the same for all loans
-            self._fill_price_growth(np.zeros(len(PAST_PRICES)), self.quarters)
+        if "price_growth" in self._look_back:
+            self._prepare_price_growth()
 
     def order(self) -> IntArray:
         """The loans in an order in which neighbours read the same parts of the same tables."""
-        return np.lexsort((self.left, self._state[RATE]))
+        return np.lexsort((self.left, *self._past_rates.T, self._state[RATE]))
 
     def payments(self, loan: int) -> FloatArray:
         return payment_values(self._state["note_rate"][loan], self.left[loan])
@@ -111,8 +111,9 @@ class PathCovariates:
         if state[RATE][loan] != self._rate:
             self._follow_rate(loan)
         passed_up = np.maximum(state["poption"][loan], 0.0) if self.age[loan] else 0.0
+        payments = self.payments(loan)
         fill_path_covariates(
-            self.payments(loan),
+            payments,
             state["cltv"][loan],
             state["burnout"][loan] + passed_up,
             self.setting.deviations[self._areas[loan], first : first + self.live[loan]],
@@ -121,7 +122,7 @@ class PathCovariates:
             self._out,
         )
         if self._look_back:
-            self._fill_look_back(loan)
+            self._fill_look_back(loan, payments)
         for name in self._plain:
             series, lag = self.setting.lags.get(name, (name, 0))
             out = self._out[self.slots.index(name)]
@@ -172,24 +173,29 @@ class PathCovariates:
         )
         self._at_locked = table(_INCENTIVES & self._look_back, None, self._locked)
 
-    def _fill_look_back(self, loan: int) -> None:
-        live = self.live[loan]
+    def _fill_look_back(self, loan: int, payments: FloatArray) -> None:
         if _INCENTIVES & self._look_back:
-            passed_up = self._passed_up[loan]
-            fill_incentives(self.payments(loan), passed_up, self._at_locked, live, self._out)
-        if "incentive_burnout" in self._look_back:
-            burnouts = self._out[self.slots.index("incentive_burnout"), :live]
-            np.log(burnouts, out=burnouts)
+            passed_up, live = self._passed_up[loan], self.live[loan]
+            fill_incentives(payments, passed_up, self._at_locked, live, self._out)
         if "new_low" in self._look_back and self._past_rates[loan].tobytes() != self._lows_of:
             self._lows_of = self._past_rates[loan].tobytes()
             locked = _after(self._past_rates[loan], self._locked)
             self._out[self.slots.index("new_low")] = new_lows(locked).T
         if "price_growth" in self._look_back:
-            self._fill_price_growth(self._past_prices[loan], len(PAST_PRICES) - 1)
+            at_zero, slopes = self._early_growth[:, loan, :, None]
+            early = slice(len(slopes))
+            self._out[self.slots.index("price_growth"), early] = (
+                at_zero + slopes * self._growth[early]
+            )
 
-    def _fill_price_growth(self, past: FloatArray, quarters: int) -> None:
-        growths = price_growths(_after(past, self._growth[:quarters]))
-        self._out[self.slots.index("price_growth"), :quarters] = growths.T
+    def _prepare_price_growth(self) -> None:
+        """Only the first year's differs between loans, and it is linear in the path's growth."""
+        past = self.loans[PAST_PRICES].to_numpy(dtype=float)
+        shared = price_growths(_after(np.zeros(len(PAST_PRICES)), self._growth))
+        self._out[self.slots.index("price_growth")] = shared.T
+        ones = np.ones((len(past), min(len(PAST_PRICES), self.quarters)))
+        at_zero, at_one = (price_growths(np.hstack([past, level * ones])) for level in (0, 1))
+        self._early_growth = np.array([at_zero, at_one - at_zero])
 
 
 def _after(past: FloatArray, ahead: FloatArray) -> FloatArray:

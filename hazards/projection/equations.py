@@ -1,19 +1,17 @@
 """A model's log hazards along paths, for a few loans at a time."""
 
-from collections.abc import Collection
-
 import numpy as np
+import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError
 from hazards.fitting.absorbed import EFFECTS, absorbed_effects
 from hazards.fitting.prediction import age_effect_rows, term_rows
 from hazards.fitting.results import Fit
-from hazards.formulas.design import Design
-from hazards.formulas.parsing import columns_of, is_column, terms_of
 from hazards.panel.ages import CAUSES
 from hazards.projection.covariates import PathCovariates
 from hazards.projection.kernels import fill_log_hazards
+from hazards.projection.ramps import Ramp, ramps_of
 from hazards.projection.scope import check_both_causes
 
 NO_HAZARD_MODEL = (
@@ -26,8 +24,8 @@ _VALUES_AT_ONCE = 2_000_000
 class Equation:
     """One cause's formula and absorbed effects. `prepare` some loans, then `fill` log hazards.
 
-    A formula that is linear in the covariates that differ between paths is evaluated only where
-    they are zero or one, which gives their slopes. Any other is evaluated on every path.
+    A formula of `ramps` in the covariates that differ between paths is evaluated at a probe or two
+    for each loan and quarter, and a kernel does the rest. Any other is evaluated on every path.
     """
 
     def __init__(self, fit: Fit, cause: str, covariates: PathCovariates) -> None:
@@ -40,11 +38,12 @@ class Equation:
             self.absorbed = fit.details[EFFECTS][fit.details[EFFECTS]["equation"] == cause]
         self.moving = [c for c in setting.sources(columns) if c in covariates.moving]
         cut = [name for name, group in setting.groups.items() if group.of in self.moving]
-        self.linear = not {*cut} & {*columns} and _is_linear(self.design, self.moving)
-        self.slots = np.array([*map(covariates.slots.index, self.moving)], dtype=np.int64)
+        self.ramps = None if {*cut} & {*columns} else ramps_of(self.design, self.moving)
         self.terms = term_rows(fit, cause)
         self.ages = age_effect_rows(fit, cause, np.arange(setting.deviations.shape[1]))
-        self.copies = len(self.moving) + 1 if self.linear else covariates.width
+        self.copies = len(self.ramps.probes) if self.ramps else covariates.width
+        if self.ramps:
+            self._products = _as_arrays(self.ramps.products, covariates.slots)
 
     @property
     def loans_at_once(self) -> int:
@@ -56,39 +55,47 @@ class Equation:
         starts = np.cumsum(live) - live
         self._spans = {k: slice(s, s + n) for k, s, n in zip(loans, starts, live, strict=True)}
         owners, ahead = np.repeat(loans, live), np.arange(live.sum()) - np.repeat(starts, live) + 1
-        if self.linear:
-            values = np.tile(np.eye(self.copies)[1:], len(owners))
+        if self.ramps:
+            values = np.tile(self.ramps.probes.T, len(owners))
         else:
-            blocks = (covariates.along_paths(k)[self.slots, : covariates.live[k]] for k in loans)
-            values = np.hstack([block.reshape(len(self.slots), -1) for block in blocks])
+            slots = [covariates.slots.index(name) for name in self.moving]
+            blocks = (covariates.along_paths(k)[slots, : covariates.live[k]] for k in loans)
+            values = np.hstack([block.reshape(len(slots), -1) for block in blocks])
         moving = dict.fromkeys(covariates.moving, np.zeros(len(owners) * self.copies))
         moving |= dict(zip(self.moving, values, strict=True))
         rows = covariates.frame(owners.repeat(self.copies), ahead.repeat(self.copies), moving)
+        columns = self._columns(rows).reshape(len(self.terms), len(owners), self.copies)
+        self._offsets = np.zeros((len(owners), 1))
+        if self.absorbed is not None:
+            offsets = absorbed_effects(self.absorbed, rows)[self.cause]
+            self._offsets = offsets.reshape(len(owners), self.copies)
+        self._values = columns
+        if self.ramps:
+            probed = columns[np.arange(len(self.terms)), :, self.ramps.probe_of]
+            self._values = np.ascontiguousarray(probed.T / self.ramps.sizes)
+
+    def fill(self, loan: int, estimates: FloatArray, along: FloatArray, out: FloatArray) -> None:
+        """Set `out[quarter, path]` from one value of the parameters and the loan's covariates."""
+        span, first = self._spans[loan], self.covariates.age[loan] + 1
+        coefficients, offsets = estimates[self.terms], self._offsets[span]
+        baseline = estimates[self.ages[first : first + len(offsets)]]
+        if self.ramps:
+            baseline += offsets[:, 0]
+            fill_log_hazards(self._values[span], coefficients, baseline, self._products, along, out)
+        else:
+            values = self._values[:, span].reshape(len(self.terms), len(offsets) * self.copies)
+            effects = (coefficients @ values).reshape(-1, self.copies)
+            out[: len(offsets)] = effects + offsets + baseline[:, None]
+
+    def _columns(self, rows: pd.DataFrame) -> FloatArray:
         try:
-            matrix = self.design.matrix(rows) if len(rows) else np.empty(0)
+            return self.design.matrix(rows).T if len(rows) else np.empty(0)
         except InputError as error:
             spline = "bs(" in self.design.formula and "extrapolation" not in self.design.formula
             raise InputError(
                 f"A term cannot be computed along the paths. {error}"
                 + (" A spline passes its bounds only with extrapolation='clip'." if spline else "")
             ) from error
-        self._matrix = matrix.reshape(len(owners) * self.copies, len(self.terms))
-        self._offsets = None
-        if self.absorbed is not None:
-            self._offsets = absorbed_effects(self.absorbed, rows)[self.cause]
-
-    def fill(self, loan: int, estimates: FloatArray, along: FloatArray, out: FloatArray) -> None:
-        """Set `out[quarter, path]` from one value of the parameters and the loan's covariates."""
-        span, first = self._spans[loan], self.covariates.age[loan] + 1
-        own = slice(span.start * self.copies, span.stop * self.copies)
-        effects = (self._matrix[own] @ estimates[self.terms]).reshape(-1, self.copies)
-        if self._offsets is not None:
-            effects += self._offsets[own].reshape(-1, self.copies)
-        baseline = estimates[self.ages[first : first + len(effects)]]
-        if self.linear:
-            fill_log_hazards(effects, baseline, self.slots, along, out)
-        else:
-            out[: len(effects)] = effects + baseline[:, None]
 
 
 def check_hazard_model(fit: object) -> None:
@@ -97,11 +104,17 @@ def check_hazard_model(fit: object) -> None:
     check_both_causes(fit.causes)
 
 
-def _is_linear(design: Design, moving: Collection[str]) -> bool:
-    """Whether each term holds at most one of these columns, and holds it untransformed."""
-    for term in terms_of(design.formula):
-        plain = [f.expr for f in term.factors if is_column(f)]
-        transformed = {name for f in term.factors if not is_column(f) for name in columns_of(f)}
-        if sum(name in moving for name in plain) > 1 or transformed & {*moving}:
-            return False
-    return True
+def _as_arrays(
+    products: list[tuple[Ramp, ...]], slots: list[str]
+) -> tuple[IntArray, IntArray, IntArray, FloatArray]:
+    """The `products` of `fill_log_hazards`. Columns that have the same ramps share one."""
+    distinct = list(dict.fromkeys([(), *products]))
+    distinct.sort(key=lambda product: (len(product), [ramp.column for ramp in product]))
+    ramps = [ramp for product in distinct for ramp in product]
+    shapes = [(r.low, r.high, r.offset, r.slope, r.if_missing) for r in ramps]
+    return (
+        np.array([distinct.index(product) for product in products], dtype=np.int64),
+        np.cumsum([len(product) for product in distinct], dtype=np.int64),
+        np.array([slots.index(ramp.column) for ramp in ramps], dtype=np.int64),
+        np.array(shapes, dtype=float).reshape(-1, 5),
+    )

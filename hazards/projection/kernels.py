@@ -6,6 +6,7 @@ import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.compute.exponential import fast_exp
+from hazards.compute.logarithm import fast_log
 from hazards.panel.covariates import (
     COMPUTED_COVARIATES,
     LEAST_DEVIATION,
@@ -22,6 +23,7 @@ PREPAID, DEFAULTED, ACTIVE, MATURED, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE
 MEASURES = 8
 _WIDEST_LOG_HAZARD = 300.0
 _SERIES_LIMIT = 0.4
+_Shape = tuple[float, float, float, float, float]
 
 
 @kernel()
@@ -74,7 +76,7 @@ def fill_path_covariates(
             fill_probabilities(out[_PNEQ, q], scores)
 
 
-@kernel()
+@kernel(fastmath={"contract"})
 def fill_incentives(
     payments: FloatArray,
     passed_up: float,
@@ -82,13 +84,14 @@ def fill_incentives(
     live: int,
     out: FloatArray,
 ) -> None:
-    """Set the incentive in `out` for `live` quarters, and its burnout before the log is taken."""
+    """Set the incentive and its burnout in `out`, for `live` quarters."""
     sums = np.full(out.shape[2], 1 + passed_up)
     for q in range(live):
         incentives, burnouts = out[_INCENTIVE, q], out[_INCENTIVE_BURNOUT, q]
         _fill_option(payments[q + 1], inverse_annuities[q, len(payments) - q - 2], incentives)
         for p in range(len(sums)):
-            burnouts[p] = sums[p]
+            burnouts[p] = fast_log(sums[p])
+        for p in range(len(sums)):
             sums[p] += 0.0 if incentives[p] < 0 else incentives[p]
 
 
@@ -100,21 +103,92 @@ def _fill_option(value: float, inverse_annuities: FloatArray, out: FloatArray) -
 
 @kernel(fastmath={"contract"})
 def fill_log_hazards(
-    effects: FloatArray,
+    values: FloatArray,
+    coefficients: FloatArray,
     baseline: FloatArray,
-    slots: IntArray,
+    products: tuple[IntArray, IntArray, IntArray, FloatArray],
     covariates: FloatArray,
     out: FloatArray,
 ) -> None:
-    """`effects[quarter]` has the terms' sum with `covariates[slots]` at 0, then each at 1."""
-    for q in range(len(effects)):
-        row, constant = out[q], baseline[q] + effects[q, 0]
-        for p in range(len(row)):
-            row[p] = constant
-        for k in range(len(slots)):
-            slope, values = effects[q, k + 1] - effects[q, 0], covariates[slots[k], q]
-            for p in range(len(row)):
-                row[p] += slope * values[p]
+    """Sum each column's coefficient times `values[quarter, column]` times its product of ramps.
+
+    `products` holds each column's product; where each product's ramps end, the first having none;
+    and each ramp's slot in `covariates` and its low, high, offset, slope and value if missing.
+    """
+    of_column, ends, slots, shapes = products
+    weights, running = np.empty(len(ends)), np.empty(out.shape[1])
+    for q in range(len(values)):
+        weights[:] = 0.0
+        for column in range(len(of_column)):
+            weights[of_column[column]] += coefficients[column] * values[q, column]
+        row = out[q]
+        row[:] = baseline[q] + weights[0]
+        k = 1
+        while k < len(ends):
+            first, last = ends[k - 1], ends[k] - 1
+            x, shape = covariates[slots[first], q], _shape(shapes, first, weights[k])
+            if _are_alone(k, 3, ends, slots):  # a spline's pieces share a pass over the paths
+                second = _shape(shapes, first + 1, weights[k + 1])
+                third = _shape(shapes, first + 2, weights[k + 2])
+                _add_three(x, shape, second, third, row)
+                k += 2
+            elif first == last:
+                for p in range(len(row)):
+                    row[p] += _ramp(x[p], shape)
+            else:
+                for p in range(len(row)):
+                    running[p] = _ramp(x[p], shape)
+                for r in range(first + 1, last):
+                    x, shape = covariates[slots[r], q], _shape(shapes, r, 1.0)
+                    for p in range(len(row)):
+                        running[p] *= _ramp(x[p], shape)
+                x, shape = covariates[slots[last], q], _shape(shapes, last, 1.0)
+                for p in range(len(row)):
+                    row[p] += running[p] * _ramp(x[p], shape)
+            k += 1
+
+
+@kernel(forceinline=True)
+def _are_alone(k: int, count: int, ends: IntArray, slots: IntArray) -> bool:
+    """Whether `count` products from the k-th on are single ramps, all in one covariate."""
+    first = ends[k - 1]
+    if k + count > len(ends) or ends[k + count - 1] != first + count:
+        return False
+    same = True
+    for r in range(first + 1, first + count):
+        same &= slots[r] == slots[first]
+    return same
+
+
+@kernel(forceinline=True)
+def _shape(shapes: FloatArray, r: int, times: float) -> _Shape:
+    return (
+        shapes[r, 0],
+        shapes[r, 1],
+        times * shapes[r, 2],
+        times * shapes[r, 3],
+        times * shapes[r, 4],
+    )
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def _add_three(x: FloatArray, a: _Shape, b: _Shape, c: _Shape, out: FloatArray) -> None:
+    offset, if_missing = a[2] + b[2] + c[2], a[4] + b[4] + c[4]
+    for p in range(len(out)):
+        total = offset + a[3] * _clip(x[p], a) + b[3] * _clip(x[p], b) + c[3] * _clip(x[p], c)
+        out[p] += if_missing if math.isnan(x[p]) else total
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def _ramp(value: float, shape: _Shape) -> float:
+    _, _, offset, slope, if_missing = shape
+    return if_missing if math.isnan(value) else offset + slope * _clip(value, shape)
+
+
+@kernel(forceinline=True)
+def _clip(value: float, shape: _Shape) -> float:
+    raised = value if value > shape[0] else shape[0]
+    return raised if raised < shape[1] else shape[1]
 
 
 @kernel(fastmath={"contract"})

@@ -120,10 +120,12 @@ class NewLoans:
         if absent := [name for name in unstated if name not in panel.columns]:
             raise InputError(f"The study has no {absent[0]}. State it as cases.{absent[0]}.")
         factors = [factor for design in fit.designs.values() for factor in design.levels]
+        terms = [term for design in fit.designs.values() for term in design.terms]
         levels = [
             "term_months",
             *fit.absorbed,
             *(c for c in formula_columns(*factors) if f"C({c}" in f"{factors}"),
+            *(c for c in self.columns if any(f"equals({c}," in term for term in terms)),
         ]
         self.typical = self._typical(panel, unstated, levels)
         own = [key for key in self.profiles[0] if key in self.columns and key in panel.columns]
