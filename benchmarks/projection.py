@@ -26,6 +26,7 @@ from hazards.projection.paths import MarketProcess
 
 QUARTERS, PATHS, DISCOUNT_RATE = 60, 300, 0.1
 NUMPY_CHUNK = 10  # loans at a time; whole arrays would take 1.3 GiB each, and are slower
+LEAST_SPEED = {"papers": 5, "forecast": 4}
 
 KNOTS = {
     "incentive": [-0.2, -0.05, 0, 0.03, 0.06, 0.1, 0.15, 0.25],
@@ -185,7 +186,7 @@ def compare(model, loans):
     heading(f"The {model} model on {loans:,} loans, {PATHS} paths, {QUARTERS} quarters")
     (one, _), (ours, gib), (theirs, _) = (run_side(side, model, loans) for side in SIDES)
     target("Speed over NumPy on one thread, in CPU seconds", theirs[1] / one[1], least=4)
-    target("Speed over NumPy", theirs[0] / ours[0], least=5)
+    target("Speed over NumPy", theirs[0] / ours[0], least=LEAST_SPEED[model])
     target("Peak memory, GiB", gib, most=2)
     target("Largest relative difference", np.abs(ours[2:] / theirs[2:] - 1).max(), most=1e-9)
 

@@ -15,7 +15,12 @@ from hazards.options.lattice import TianLattice
 from hazards.panel.covariates import COMPUTED_COVARIATES, LOOK_BACK_COVARIATES, OPTION_COVARIATES
 from hazards.panel.groups import Grouping
 from hazards.panel.partitions import unique
-from hazards.projection.kernels import fill_incentives, fill_path_covariates, payment_values
+from hazards.projection.kernels import (
+    fill_early_growth,
+    fill_incentives,
+    fill_path_covariates,
+    payment_values,
+)
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
 from hazards.projection.paths import RATE, Paths
 
@@ -110,14 +115,14 @@ class PathCovariates:
         state, first = self._state, self.age[loan] + 1
         if state[RATE][loan] != self._rate:
             self._follow_rate(loan)
-        passed_up = np.maximum(state["poption"][loan], 0.0) if self.age[loan] else 0.0
+        passed_up = max(state["poption"][loan], 0.0) if self.age[loan] else 0.0
         payments = self.payments(loan)
         fill_path_covariates(
             payments,
             state["cltv"][loan],
             state["burnout"][loan] + passed_up,
             self.setting.deviations[self._areas[loan], first : first + self.live[loan]],
-            (*self._tables, self._growth),
+            self._tables,
             self._wanted,
             self._out,
         )
@@ -170,11 +175,13 @@ class PathCovariates:
         self._tables = (
             table({"poption", "burnout"} & {*self.moving}, None, rates),
             table("latpoption" in self.moving, self.setting.lattice, rates),
+            self._growth,
+            np.exp(-self._growth),
         )
         self._at_locked = table(_INCENTIVES & self._look_back, None, self._locked)
 
     def _fill_look_back(self, loan: int, payments: FloatArray) -> None:
-        if _INCENTIVES & self._look_back:
+        if self._at_locked.size:
             passed_up, live = self._passed_up[loan], self.live[loan]
             fill_incentives(payments, passed_up, self._at_locked, live, self._out)
         if "new_low" in self._look_back and self._past_rates[loan].tobytes() != self._lows_of:
@@ -182,11 +189,7 @@ class PathCovariates:
             locked = _after(self._past_rates[loan], self._locked)
             self._out[self.slots.index("new_low")] = new_lows(locked).T
         if "price_growth" in self._look_back:
-            at_zero, slopes = self._early_growth[:, loan, :, None]
-            early = slice(len(slopes))
-            self._out[self.slots.index("price_growth"), early] = (
-                at_zero + slopes * self._growth[early]
-            )
+            fill_early_growth(self._early_growth[loan], self._growth, self._out)
 
     def _prepare_price_growth(self) -> None:
         """Only the first year's differs between loans, and it is linear in the path's growth."""
@@ -195,7 +198,7 @@ class PathCovariates:
         self._out[self.slots.index("price_growth")] = shared.T
         ones = np.ones((len(past), min(len(PAST_PRICES), self.quarters)))
         at_zero, at_one = (price_growths(np.hstack([past, level * ones])) for level in (0, 1))
-        self._early_growth = np.array([at_zero, at_one - at_zero])
+        self._early_growth = np.ascontiguousarray(np.dstack([at_zero, at_one - at_zero]))
 
 
 def _after(past: FloatArray, ahead: FloatArray) -> FloatArray:

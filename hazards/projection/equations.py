@@ -10,8 +10,8 @@ from hazards.fitting.prediction import age_effect_rows, term_rows
 from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.projection.covariates import PathCovariates
-from hazards.projection.kernels import fill_log_hazards
-from hazards.projection.ramps import Ramp, ramps_of
+from hazards.projection.ramp_sums import fill_log_hazards, lay_out
+from hazards.projection.ramps import ramps_of
 from hazards.projection.scope import check_both_causes
 
 NO_HAZARD_MODEL = (
@@ -43,7 +43,7 @@ class Equation:
         self.ages = age_effect_rows(fit, cause, np.arange(setting.deviations.shape[1]))
         self.copies = len(self.ramps.probes) if self.ramps else covariates.width
         if self.ramps:
-            self._products = _as_arrays(self.ramps.products, covariates.slots)
+            self._products = lay_out(self.ramps.products, covariates.slots)
 
     @property
     def loans_at_once(self) -> int:
@@ -64,15 +64,18 @@ class Equation:
         moving = dict.fromkeys(covariates.moving, np.zeros(len(owners) * self.copies))
         moving |= dict(zip(self.moving, values, strict=True))
         rows = covariates.frame(owners.repeat(self.copies), ahead.repeat(self.copies), moving)
-        columns = self._columns(rows).reshape(len(self.terms), len(owners), self.copies)
+        columns = self._columns(rows)
         self._offsets = np.zeros((len(owners), 1))
         if self.absorbed is not None:
             offsets = absorbed_effects(self.absorbed, rows)[self.cause]
             self._offsets = offsets.reshape(len(owners), self.copies)
-        self._values = columns
-        if self.ramps:
-            probed = columns[np.arange(len(self.terms)), :, self.ramps.probe_of]
-            self._values = np.ascontiguousarray(probed.T / self.ramps.sizes)
+        self._values = np.empty((len(self.terms), len(owners) if self.ramps else len(rows)))
+        for k, column in enumerate(columns):
+            if self.ramps:
+                probed = column[self.ramps.probe_of[k] :: self.copies]
+                np.multiply(probed, 1 / self.ramps.sizes[k], out=self._values[k])
+            else:
+                self._values[k] = column
 
     def fill(self, loan: int, estimates: FloatArray, along: FloatArray, out: FloatArray) -> None:
         """Set `out[quarter, path]` from one value of the parameters and the loan's covariates."""
@@ -81,15 +84,17 @@ class Equation:
         baseline = estimates[self.ages[first : first + len(offsets)]]
         if self.ramps:
             baseline += offsets[:, 0]
-            fill_log_hazards(self._values[span], coefficients, baseline, self._products, along, out)
+            fill_log_hazards(
+                self._values, span.start, coefficients, baseline, self._products, along, out
+            )
         else:
-            values = self._values[:, span].reshape(len(self.terms), len(offsets) * self.copies)
+            values = self._values[:, span.start * self.copies : span.stop * self.copies]
             effects = (coefficients @ values).reshape(-1, self.copies)
             out[: len(offsets)] = effects + offsets + baseline[:, None]
 
-    def _columns(self, rows: pd.DataFrame) -> FloatArray:
+    def _columns(self, rows: pd.DataFrame) -> list[FloatArray]:
         try:
-            return self.design.matrix(rows).T if len(rows) else np.empty(0)
+            return self.design.arrays(rows) if len(rows) else []
         except InputError as error:
             spline = "bs(" in self.design.formula and "extrapolation" not in self.design.formula
             raise InputError(
@@ -102,19 +107,3 @@ def check_hazard_model(fit: object) -> None:
     if not isinstance(fit, Fit) or not fit.causes:
         raise InputError(NO_HAZARD_MODEL)
     check_both_causes(fit.causes)
-
-
-def _as_arrays(
-    products: list[tuple[Ramp, ...]], slots: list[str]
-) -> tuple[IntArray, IntArray, IntArray, FloatArray]:
-    """The `products` of `fill_log_hazards`. Columns that have the same ramps share one."""
-    distinct = list(dict.fromkeys([(), *products]))
-    distinct.sort(key=lambda product: (len(product), [ramp.column for ramp in product]))
-    ramps = [ramp for product in distinct for ramp in product]
-    shapes = [(r.low, r.high, r.offset, r.slope, r.if_missing) for r in ramps]
-    return (
-        np.array([distinct.index(product) for product in products], dtype=np.int64),
-        np.cumsum([len(product) for product in distinct], dtype=np.int64),
-        np.array([slots.index(ramp.column) for ramp in ramps], dtype=np.int64),
-        np.array(shapes, dtype=float).reshape(-1, 5),
-    )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.arrays import BoolArray, FloatArray, kernel
 from hazards.compute.exponential import fast_exp
 from hazards.compute.logarithm import fast_log
 from hazards.panel.covariates import (
@@ -19,11 +19,11 @@ _POPTION, _LATPOPTION, _CLTV, _EQR, _PNEQ, _LOGPNEQ, _BURNOUT = map(
     ("poption", "latpoption", "cltv", "eqr", "pneq", "logpneq", "burnout"),
 )
 _INCENTIVE, _INCENTIVE_BURNOUT = map(COMPUTED_COVARIATES.index, ("incentive", "incentive_burnout"))
+_PRICE_GROWTH = COMPUTED_COVARIATES.index("price_growth")
 PREPAID, DEFAULTED, ACTIVE, MATURED, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE, LOSS = range(8)
 MEASURES = 8
 _WIDEST_LOG_HAZARD = 300.0
 _SERIES_LIMIT = 0.4
-_Shape = tuple[float, float, float, float, float]
 
 
 @kernel()
@@ -40,21 +40,21 @@ def fill_path_covariates(
     cltv: float,
     burnout: float,
     deviations: FloatArray,
-    tables: tuple[FloatArray, FloatArray, FloatArray],
+    tables: tuple[FloatArray, FloatArray, FloatArray, FloatArray],
     wanted: BoolArray,
     out: FloatArray,
 ) -> None:
     """Set `out[covariate, quarter, path]` for as many quarters as there are `deviations`.
 
     `tables` holds one over the flat and the lattice annuity, by quarter, payments left and path,
-    and the log index's growth since the start.
+    the log index's growth since the start, and the index at the start over the index now.
     """
-    flat, stochastic, growth = tables
+    flat, stochastic, growth, deflators = tables
     paths = growth.shape[1]
     passed_up = np.full(paths, burnout)
     for q in range(len(deviations)):
         value, left, grown = payments[q + 1], len(payments) - q - 2, growth[q]
-        log_cltv = math.log(cltv * value / payments[0])
+        amortised = cltv * value / payments[0]
         if wanted[_POPTION] or wanted[_BURNOUT]:
             _fill_option(value, flat[q, left], out[_POPTION, q])
         if wanted[_LATPOPTION]:
@@ -64,12 +64,14 @@ def fill_path_covariates(
                 out[_BURNOUT, q, p] = passed_up[p]
                 poption = out[_POPTION, q, p]
                 passed_up[p] += 0.0 if poption < 0 else poption
-        if wanted[_CLTV] or wanted[_EQR]:
-            cltvs, equities = out[_CLTV, q], out[_EQR, q]
+        if wanted[_CLTV]:
             for p in range(paths):
-                cltvs[p] = fast_exp(log_cltv - grown[p])
-                equities[p] = 1 - cltvs[p]
+                out[_CLTV, q, p] = amortised * deflators[q, p]
+        if wanted[_EQR]:
+            for p in range(paths):
+                out[_EQR, q, p] = 1 - amortised * deflators[q, p]
         if wanted[_PNEQ] or wanted[_LOGPNEQ]:
+            log_cltv = math.log(amortised)
             scores, scale = out[_LOGPNEQ, q], 1 / max(deviations[q], LEAST_DEVIATION)
             for p in range(paths):
                 scores[p] = (log_cltv - grown[p]) * scale
@@ -95,100 +97,18 @@ def fill_incentives(
             sums[p] += 0.0 if incentives[p] < 0 else incentives[p]
 
 
+@kernel()
+def fill_early_growth(lines: FloatArray, growth: FloatArray, out: FloatArray) -> None:
+    """Set the first quarters' price growth from `lines[quarter]`, its intercept and its slope."""
+    for q in range(len(lines)):
+        for p in range(growth.shape[1]):
+            out[_PRICE_GROWTH, q, p] = lines[q, 0] + lines[q, 1] * growth[q, p]
+
+
 @kernel(forceinline=True)
 def _fill_option(value: float, inverse_annuities: FloatArray, out: FloatArray) -> None:
     for p in range(len(out)):
         out[p] = 1 - value * inverse_annuities[p]
-
-
-@kernel(fastmath={"contract"})
-def fill_log_hazards(
-    values: FloatArray,
-    coefficients: FloatArray,
-    baseline: FloatArray,
-    products: tuple[IntArray, IntArray, IntArray, FloatArray],
-    covariates: FloatArray,
-    out: FloatArray,
-) -> None:
-    """Sum each column's coefficient times `values[quarter, column]` times its product of ramps.
-
-    `products` holds each column's product; where each product's ramps end, the first having none;
-    and each ramp's slot in `covariates` and its low, high, offset, slope and value if missing.
-    """
-    of_column, ends, slots, shapes = products
-    weights, running = np.empty(len(ends)), np.empty(out.shape[1])
-    for q in range(len(values)):
-        weights[:] = 0.0
-        for column in range(len(of_column)):
-            weights[of_column[column]] += coefficients[column] * values[q, column]
-        row = out[q]
-        row[:] = baseline[q] + weights[0]
-        k = 1
-        while k < len(ends):
-            first, last = ends[k - 1], ends[k] - 1
-            x, shape = covariates[slots[first], q], _shape(shapes, first, weights[k])
-            if _are_alone(k, 3, ends, slots):  # a spline's pieces share a pass over the paths
-                second = _shape(shapes, first + 1, weights[k + 1])
-                third = _shape(shapes, first + 2, weights[k + 2])
-                _add_three(x, shape, second, third, row)
-                k += 2
-            elif first == last:
-                for p in range(len(row)):
-                    row[p] += _ramp(x[p], shape)
-            else:
-                for p in range(len(row)):
-                    running[p] = _ramp(x[p], shape)
-                for r in range(first + 1, last):
-                    x, shape = covariates[slots[r], q], _shape(shapes, r, 1.0)
-                    for p in range(len(row)):
-                        running[p] *= _ramp(x[p], shape)
-                x, shape = covariates[slots[last], q], _shape(shapes, last, 1.0)
-                for p in range(len(row)):
-                    row[p] += running[p] * _ramp(x[p], shape)
-            k += 1
-
-
-@kernel(forceinline=True)
-def _are_alone(k: int, count: int, ends: IntArray, slots: IntArray) -> bool:
-    """Whether `count` products from the k-th on are single ramps, all in one covariate."""
-    first = ends[k - 1]
-    if k + count > len(ends) or ends[k + count - 1] != first + count:
-        return False
-    same = True
-    for r in range(first + 1, first + count):
-        same &= slots[r] == slots[first]
-    return same
-
-
-@kernel(forceinline=True)
-def _shape(shapes: FloatArray, r: int, times: float) -> _Shape:
-    return (
-        shapes[r, 0],
-        shapes[r, 1],
-        times * shapes[r, 2],
-        times * shapes[r, 3],
-        times * shapes[r, 4],
-    )
-
-
-@kernel(fastmath={"contract"}, forceinline=True)
-def _add_three(x: FloatArray, a: _Shape, b: _Shape, c: _Shape, out: FloatArray) -> None:
-    offset, if_missing = a[2] + b[2] + c[2], a[4] + b[4] + c[4]
-    for p in range(len(out)):
-        total = offset + a[3] * _clip(x[p], a) + b[3] * _clip(x[p], b) + c[3] * _clip(x[p], c)
-        out[p] += if_missing if math.isnan(x[p]) else total
-
-
-@kernel(fastmath={"contract"}, forceinline=True)
-def _ramp(value: float, shape: _Shape) -> float:
-    _, _, offset, slope, if_missing = shape
-    return if_missing if math.isnan(value) else offset + slope * _clip(value, shape)
-
-
-@kernel(forceinline=True)
-def _clip(value: float, shape: _Shape) -> float:
-    raised = value if value > shape[0] else shape[0]
-    return raised if raised < shape[1] else shape[1]
 
 
 @kernel(fastmath={"contract"})
@@ -218,7 +138,7 @@ def add_flows(
     for q in range(len(loss_rates)):
         at = min(q, out.shape[1] - 1)
         if q == len(payments) - 2:
-            _add(out[MATURED, at], 1.0, active)
+            add_times(out[MATURED, at], 1.0, active)
             return
         _exponentiate(log_hazards[0, q], a)
         _exponentiate(log_hazards[1, q], b)
@@ -238,14 +158,14 @@ def add_flows(
             for p in range(paths):
                 active[p] = earlier * active[p] + left[p]
         opening = balance * payments[q] / payments[0]
-        _add(out[PREPAID, at], 1.0, prepaid)
-        _add(out[DEFAULTED, at], 1.0, defaulted)
-        _add(out[LOSS, at], opening * loss_rates[q], defaulted)
+        add_times(out[PREPAID, at], 1.0, prepaid)
+        add_times(out[DEFAULTED, at], 1.0, defaulted)
+        add_times(out[LOSS, at], opening * loss_rates[q], defaulted)
         if out.shape[1] == len(loss_rates):
-            _add(out[ACTIVE, q], 1.0, active)
-            _add(out[PREPAID_BALANCE, q], opening, prepaid)
-            _add(out[DEFAULTED_BALANCE, q], opening, defaulted)
-            _add(out[BALANCE, q], balance * payments[q + 1] / payments[0], active)
+            add_times(out[ACTIVE, q], 1.0, active)
+            add_times(out[PREPAID_BALANCE, q], opening, prepaid)
+            add_times(out[DEFAULTED_BALANCE, q], opening, defaulted)
+            add_times(out[BALANCE, q], balance * payments[q + 1] / payments[0], active)
 
 
 @kernel(fastmath={"contract"})
@@ -279,6 +199,6 @@ def _exponentiate(logs: FloatArray, out: FloatArray) -> None:
 
 
 @kernel(fastmath={"contract"}, forceinline=True)
-def _add(total: FloatArray, weight: float, values: FloatArray) -> None:
+def add_times(total: FloatArray, weight: float, values: FloatArray) -> None:
     for p in range(len(total)):
         total[p] += weight * values[p]
