@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hazards.curves.frames import survival as survival
     from hazards.effects.marginal import marginal_effects as marginal_effects
     from hazards.errors import InputError as InputError
+    from hazards.estimators.boosted.fit import fit_boosted as fit_boosted
     from hazards.estimators.cox import fit_cox as fit_cox
     from hazards.estimators.mle.fit import fit_mle as fit_mle
     from hazards.estimators.spe.fit import fit_spe as fit_spe
@@ -60,6 +61,7 @@ _MODULES = {
     "build_panel": "panel.frames",
     "build_transitions": "status.frames",
     "cell_hazards": "curves.frames",
+    "fit_boosted": "estimators.boosted.fit",
     "fit_cox": "estimators.cox",
     "fit_mle": "estimators.mle.fit",
     "fit_multinomial": "status.multinomial",

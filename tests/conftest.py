@@ -12,11 +12,23 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import hazards
+from hazards.fitting.trees import load_lightgbm
 from pipelines.cli import main
 from tests import untidy_book
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def _why_no_lightgbm():
+    try:
+        load_lightgbm()
+    except hazards.InputError as error:
+        return str(error)
+    return ""
+
+
+needs_lightgbm = pytest.mark.skipif(bool(_why_no_lightgbm()), reason=_why_no_lightgbm())
 
 STUDY = """
 seed = 1

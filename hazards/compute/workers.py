@@ -39,6 +39,13 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def half_of_memory() -> int:
+    """The bytes that a run may use unless it is told otherwise."""
+    if not hasattr(os, "sysconf"):
+        return 4 * 2**30
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+
+
 def one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Keep linear algebra's own threads from competing with the workers for the cores."""
 
@@ -61,13 +68,18 @@ class Workers:
     """Threads on this machine. The kernels release the GIL, so each thread uses a core.
 
     Arrays kept beyond `kept_bytes` go to a nameless file in `scratch`, or in the temporary folder.
+    `memory` is the stated limit in bytes, for what cannot go to a file.
     """
 
     def __init__(
-        self, threads: int | None = None, kept_bytes: int = KEPT_BYTES, scratch: Path | None = None
+        self,
+        threads: int | None = None,
+        kept_bytes: int = KEPT_BYTES,
+        scratch: Path | None = None,
+        memory: int | None = None,
     ) -> None:
         self.threads = threads or available_cores()
-        self.kept_bytes, self.scratch = kept_bytes, scratch
+        self.kept_bytes, self.scratch, self.memory = kept_bytes, scratch, memory
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Results in the order of the items. Only a few are ever waiting to be taken."""

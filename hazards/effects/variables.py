@@ -12,7 +12,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.fitting.arguments import checked_panel, names_in
-from hazards.fitting.estimates import Estimates
+from hazards.fitting.estimates import Estimates, require_coefficients
 from hazards.fitting.holdout import Holdout
 from hazards.fitting.prediction import covariates_of, required_of
 from hazards.fitting.subsample import Where
@@ -60,6 +60,7 @@ class OwnRows:
     def of(cls, fit: Estimates, panel: pd.DataFrame | PartitionedPanel) -> Self:
         if not isinstance(fit, Estimates) or not fit.causes:
             raise InputError("Effects need a hazard model, such as fit_mle returns.")
+        require_coefficients(fit, "marginal effects or hazard ratios")
         options = fit.options
         if fit.statistics.get("weighted") and not options:
             raise InputError("This saved fit does not name its weights. Fit it again.")

@@ -10,7 +10,9 @@ import pandas as pd
 from scipy import special
 
 from hazards.compute.arrays import FloatArray
+from hazards.errors import InputError
 from hazards.fitting.absorbed import EFFECTS
+from hazards.fitting.trees import Trees
 from hazards.formulas.design import Design
 from hazards.panel.ages import CAUSES
 
@@ -28,6 +30,7 @@ class Estimates:
     `details` holds an estimator's further tables. `left_out` counts loans by reason.
     `notes` say how the fit was made; `warnings` say why it may mislead.
     `options` are the arguments that a hazard model was fitted with.
+    A boosted model has each cause's `trees`, and no parameters.
     """
 
     estimator: str
@@ -42,6 +45,7 @@ class Estimates:
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    trees: Mapping[str, Trees] = field(default_factory=dict)
 
     @property
     def params(self) -> pd.Series:
@@ -88,7 +92,14 @@ class Estimates:
     @property
     def causes(self) -> list[str]:
         """The exits that a hazard model has an equation for. Empty for any other model."""
-        return [cause for cause in CAUSES if self.ages.get(cause)]
+        return [cause for cause in CAUSES if self.ages.get(cause) or cause in self.trees]
+
+    @property
+    def oldest_age(self) -> int:
+        """The oldest age that a hazard model has fitted. Older ones take its effects."""
+        if self.trees:
+            return int(self.statistics["oldest_age"])
+        return max(self.ages[self.causes[0]])
 
     @property
     def absorbed(self) -> list[str]:
@@ -108,3 +119,12 @@ class Estimates:
     @property
     def _coefficients(self) -> np.ndarray:
         return np.flatnonzero(self.parameters["kind"] == "coefficient")
+
+
+def require_coefficients(fit: object, wanted: str) -> None:
+    """Refuse boosted trees for what is `wanted`, such as "Wald test"."""
+    if isinstance(fit, Estimates) and fit.trees:
+        raise InputError(
+            f"Boosted trees have no coefficients, so there can be no {wanted}. Use a model with "
+            'estimator = "mle", or see details["gain"] for each input\'s share of the gain.'
+        )

@@ -10,7 +10,7 @@ from scipy import special
 from hazards.errors import InputError, listing, suggestion
 from hazards.fitting.arguments import check_names, names_in
 from hazards.fitting.empty_levels import ZERO_HAZARD
-from hazards.fitting.estimates import Estimates
+from hazards.fitting.estimates import Estimates, require_coefficients
 from hazards.formulas.names import factors
 
 _COUNTS = ("rows", "loans", "prepayments", "defaults")
@@ -37,6 +37,7 @@ class ChiSquareTest:
 
 def wald_test(fit: Estimates, terms: str | Sequence[str], equation: str | None) -> ChiSquareTest:
     """See `Fit.wald_test`."""
+    require_coefficients(fit, "Wald test")
     names = names_in("terms", terms)
     check_names(equation=equation)
     if not names:
@@ -70,6 +71,8 @@ def likelihood_ratio_test(full: Estimates, restricted: Estimates) -> ChiSquareTe
     """See `Fit.likelihood_ratio_test`."""
     if not isinstance(restricted, type(full)):
         raise InputError(f"restricted is a {type(restricted).__name__}. Give a Fit.")
+    for fit in (full, restricted):
+        require_coefficients(fit, "likelihood-ratio test")
     _check_comparable(full, restricted)
     own, others = (
         {(equation, _key(term)): (equation, term) for equation, term in _slopes(fit)}

@@ -14,6 +14,7 @@ from hazards.fitting.arguments import check_frame
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
 from hazards.fitting.subsample import Where
+from hazards.fitting.trees import exit_probabilities
 from hazards.formulas.design import Design, required_by
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
@@ -203,6 +204,10 @@ def _probabilities(
     """One row for each cause. With types, `rows` lie loan after loan and age after age."""
     if rows.empty:
         return np.empty((2, 0))
+    if fit.trees:
+        known = np.full((2, len(rows)), np.nan)
+        known[:, usable] = exit_probabilities(fit.trees, fit.designs, rows[usable])
+        return known
     age, effects = rows["age"].to_numpy().astype(np.int64), _covariate_effects(fit, rows, usable)
     hazards = _hazards(fit, age, effects)
     if fit.estimator == "spe":  # its hazards are the probabilities, and nothing bounds them

@@ -11,6 +11,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.fitting import hypotheses, prediction
 from hazards.fitting.estimates import Estimates
 from hazards.fitting.saved import FORMAT_VERSION, check_saved
+from hazards.fitting.trees import GAIN, Trees
 from hazards.formulas.design import Design
 
 
@@ -46,8 +47,8 @@ class Fit(Estimates):
         return hypotheses.likelihood_ratio_test(self, restricted)
 
     def summary(self) -> str:
-        """The coefficients, statistics, notes and warnings as text."""
-        table = self.tidy().drop(columns="model")
+        """The coefficients or the inputs' gains, statistics, notes and warnings as text."""
+        table = self.details[GAIN] if self.trees else self.tidy().drop(columns="model")
         frames = [table, self.types] if len(self.types) else [table]
         lines = [
             f"Estimator: {self.estimator}. Standard errors: {self.covariance}.",
@@ -63,15 +64,22 @@ class Fit(Estimates):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from hazards.reporting.tables.regression import table  # fitting needs no renderer
+        # Imported here, since fitting needs no renderer.
+        from hazards.reporting.tables.gain import gain_table
+        from hazards.reporting.tables.regression import table
 
         left_out = [f"Left out: {loans:,} loans ({why})." for why, loans in self.left_out.items()]
+        if self.trees:
+            return gain_table(self, self.estimator, {}, left_out).to_html()
         return table(self, statistic="se", notes=left_out).to_html()
 
     def to_dict(self) -> dict[str, Any]:
         """The whole fit as data that `json.dump` accepts."""
+        trees = {
+            cause: {"text": own.text, "sha256": own.checksum} for cause, own in self.trees.items()
+        }
         return {
-            "format_version": FORMAT_VERSION if self.absorbed else 1,
+            "format_version": FORMAT_VERSION if self.absorbed or self.trees else 1,
             "estimator": self.estimator,
             "covariance": self.covariance,
             "parameters": _frame_to_dict(self.parameters),
@@ -84,6 +92,7 @@ class Fit(Estimates):
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "options": dict(self.options),
+            **({"trees": trees} if trees else {}),
         }
 
     @classmethod
@@ -94,7 +103,7 @@ class Fit(Estimates):
         return cls(
             estimator=saved["estimator"],
             covariance=saved["covariance"],
-            parameters=_frame_from_dict(saved["parameters"]),
+            parameters=_frame_from_dict(saved["parameters"]).astype({"estimate": float}),
             joint_cov=np.array(saved["joint_cov"], dtype=float).reshape(size, size),
             designs={
                 name: Design(**{**design, "terms": tuple(design["terms"])})
@@ -107,6 +116,7 @@ class Fit(Estimates):
             warnings=tuple(saved["warnings"]),
             notes=tuple(saved.get("notes", ())),
             options=saved.get("options", {}),
+            trees={cause: Trees(own["text"]) for cause, own in saved.get("trees", {}).items()},
         )
 
 

@@ -9,12 +9,14 @@ from typing import Any
 from hazards.errors import InputError
 from hazards.fitting.absorbed import EFFECT_COLUMNS, EFFECTS
 from hazards.fitting.empty_levels import ZERO_HAZARD
+from hazards.fitting.tree_text import is_sound
+from hazards.fitting.trees import GAIN, GAIN_COLUMNS, Trees
 from hazards.formulas.parsing import SPLINES, check_columns, factors_of, learning_calls
 from hazards.formulas.width import HIGHEST_DEGREE, MOST_COLUMNS, arguments_of, basis_width
 from hazards.panel.ages import CAUSES
 
 FORMAT_VERSION = 2
-"""Version 2 is written only where a reader of version 1 would go wrong: for absorbed effects."""
+"""Version 2 is written only where a reader of version 1 would go wrong: absorbed effects, trees."""
 _OLDEST_AGE = 30_000
 _LARGEST = 1.7e308
 _LEARNT = {
@@ -61,6 +63,8 @@ def check_saved(saved: Any) -> None:
     _require(lengths == {len(labels)}, "joint_cov")
     for name, design in saved["designs"].items():
         _check_design(f"designs.{name}", design)
+    if "trees" in saved or saved["estimator"] == "boosted":
+        _check_trees(saved)
     if saved["ages"] or saved["estimator"] in ("mle", "cox", "spe"):
         _check_hazard_model(saved, labels)
 
@@ -159,6 +163,26 @@ def _check_hazard_model(saved: Mapping[str, Any], labels: list[tuple[str, ...]])
         _require(known and 0 < len(dict(pairs)) == len(pairs), f"ages.{cause}")
         for name in types:
             _require({("location", cause, name), ("share", "", name)} <= {*labels}, "parameters")
+
+
+def _check_trees(saved: Mapping[str, Any]) -> None:
+    """The checksum finds a changed digit. A text is checked in full even if its checksum holds."""
+    trees: Any = saved.get("trees")
+    _require(saved["estimator"] == "boosted", "estimator")
+    _require(_table_of(_table_of(_is_text))(trees), "trees")
+    _require(bool(trees) and trees.keys() == saved["designs"].keys() <= set(CAUSES), "trees")
+    for cause, own in trees.items():
+        inputs = 1 + sum(term != "age" for term in saved["designs"][cause]["terms"])
+        text = own.get("text", "")
+        _require(own.get("sha256") == Trees(text).checksum, f"trees.{cause}")
+        _require(is_sound(text, inputs), f"trees.{cause}")
+    _require(not saved["parameters"]["rows"], "parameters")
+    _require(_is_whole(saved["statistics"].get("oldest_age")), "statistics")
+    _require(saved["details"].keys() == {GAIN}, "details")
+    gain = saved["details"][GAIN]
+    _require(list(gain["columns"]) == GAIN_COLUMNS and bool(gain["rows"]), f"details.{GAIN}")
+    for row in gain["rows"]:
+        _require(all(map(_is_text, row[:2])) and all(map(_is_number, row[2:])), f"details.{GAIN}")
 
 
 def _is_effects_table(table: Mapping[str, Any], causes: Container[str]) -> bool:

@@ -4,6 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictStr, model_validator
 
+NO_TREES_ON_PATHS = (
+    "Boosted trees cannot be projected along paths: they are too slow, and flat beyond the markets "
+    'that they were fitted on. Back-test them, and project a model with estimator = "mle".'
+)
 PUBLISHED = "dqvo_1996_published"
 """The name of the 1996 paper's own model 4."""
 

@@ -16,7 +16,14 @@ from hazards.mistakes import explain
 from hazards.options.lattice import TianLattice
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
-from hazards.projection.options import CALIBRATED, NAMED_MODELS, PATHS, PUBLISHED, Options
+from hazards.projection.options import (
+    CALIBRATED,
+    NAMED_MODELS,
+    NO_TREES_ON_PATHS,
+    PATHS,
+    PUBLISHED,
+    Options,
+)
 from hazards.projection.results import Projected
 from hazards.projection.stated_paths import paths_from_frame
 from hazards.projection.steps import project_book
@@ -168,6 +175,8 @@ def _fitted_model(fit: Fit | str) -> Fit | None:
     """None stands for a named model."""
     if isinstance(fit, Fit):
         check_hazard_model(fit)
+        if fit.trees:
+            raise InputError(NO_TREES_ON_PATHS)
         return fit
     if not isinstance(fit, str) or fit not in NAMED_MODELS:
         raise InputError(f'fit must be a fitted hazard model, "{PUBLISHED}" or "{CALIBRATED}".')

@@ -12,6 +12,7 @@ import pandas as pd
 
 from hazards.errors import InputError, suggestion
 from hazards.fitting.arguments import names_in
+from hazards.fitting.estimates import require_coefficients
 from hazards.fitting.hypotheses import whole_term
 from hazards.formulas.names import factors
 from hazards.reporting.term_labels import name_key, names_of, term_label
@@ -129,6 +130,7 @@ def _headed(fits: Any) -> list[tuple[str, Fit]]:
                 f"{heading} is a {type(fit).__name__}, not a fit. Give what an estimator such as "
                 "fit_mle returns."
             )
+        require_coefficients(fit, f"regression table or coefficient plot of {heading}")
         headed.append((str(heading), fit))
     return headed
 

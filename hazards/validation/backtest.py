@@ -153,7 +153,7 @@ def backtest_book(
     assumptions = [
         f"Fitted on the quarters before {start}. The {compared['at_risk'].iloc[0]:,.0f} loans "
         "then at risk are projected on the market path that followed.",
-        f"Ages beyond {max(fit.ages['prepay'])}, the oldest fitted, take that age's effects.",
+        f"Ages beyond {fit.oldest_age}, the oldest fitted, take that age's effects.",
     ]
     if where:
         method.append(f"Both sides count only the loans where {where.condition.strip()}.")

@@ -21,7 +21,7 @@ from pipelines.readers.scenarios import read_scenarios
 from pipelines.readers.truth import read_truth
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes, hash_json
-from pipelines.running.plan import default_targets, stages_for
+from pipelines.running.plan import check_extras, default_targets, stages_for
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
 from pipelines.stored.loans import LoansSummary
@@ -51,6 +51,7 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
     """Say how each file is read and how well the series serve the loans, or raise InputError."""
     study = load_study(study_file)
     stages = [name for name in stages_for(study, default_targets(study)) if name in _INPUT_STAGES]
+    check_extras(study, ["estimate"])
     check_models_ahead(study)
     doubts: list[str] = []
     if study.panel:

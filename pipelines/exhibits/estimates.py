@@ -6,6 +6,7 @@ from pathlib import Path
 from hazards.errors import naming
 from hazards.fitting.results import Fit
 from hazards.reporting.comparison import compare
+from hazards.reporting.tables.gain import gain_table
 from hazards.reporting.tables.regression import table
 from pipelines.exhibits.files import write_table
 from pipelines.exhibits.findings import cautions
@@ -15,7 +16,7 @@ from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.reports import FIGURES, TABLES
 from pipelines.study.analysis import Table
-from pipelines.study.models import is_published_spe
+from pipelines.study.models import Boosted, is_published_spe
 from pipelines.study.whole import Study
 
 _MODELS_PER_TABLE = 4
@@ -48,17 +49,23 @@ def regressions(inputs: Inputs) -> list[Regression]:
 
 
 def _layouts(study: Study) -> dict[str, Table]:
-    """The study's tables or, if it sets none, its hazard models a few to a table, then others."""
+    """The study's tables or, if it sets none, its hazard models a few to a table, then others.
+
+    Each boosted model follows with a table of its own, of gains in place of coefficients.
+    """
+    boosted = [name for name, model in study.models.items() if isinstance(model, Boosted)]
+    gains = {f"gain_{name}": Table(models=(name,)) for name in boosted}
     if study.tables:
-        return study.tables
+        return study.tables | gains
+    others = {name: model for name, model in study.models.items() if name not in boosted}
     # A preset's many terms would swamp a table that it shared.
-    hazards = [name for name, model in study.hazard_models.items() if model.formulas]
+    hazards = [name for name, m in study.hazard_models.items() if m.formulas and name in others]
     sets = [hazards[k : k + _MODELS_PER_TABLE] for k in range(0, len(hazards), _MODELS_PER_TABLE)]
-    sets += [[name] for name in study.models if name not in hazards]
+    sets += [[name] for name in others if name not in hazards]
     return {
         "estimates" + (f"_{number + 1}" if number else ""): Table(models=tuple(models))
         for number, models in enumerate(sets)
-    }
+    } | gains
 
 
 def baseline_models(study: Study) -> list[str]:
@@ -81,8 +88,12 @@ def write_regression(regression: Regression, notes: list[str], folder: Path) -> 
     layout = regression.layout
     options = layout.model_dump(exclude={"models", "truth", "marginal_effects", "effect_plots"})
     fits, truth = regression.fits(), regression.truth()
-    with naming(f"tables.{regression.name}"):
-        shown = table(fits, truth=truth, notes=notes, **options)
+    heading, first = fits[0]
+    if first.trees:
+        shown = gain_table(first, heading, layout.labels, notes)
+    else:
+        with naming(f"tables.{regression.name}"):
+            shown = table(fits, truth=truth, notes=notes, **options)
     write_table(shown, folder / TABLES, regression.name)
     return shown.to_text()
 
@@ -93,6 +104,8 @@ def draw_coefficients(regression: Regression, notes: list[str], folder: Path) ->
     from pipelines.exhibits.pictures import save_figure
 
     fits = regression.fits()
+    if any(fit.trees for _, fit in fits):
+        return
     if warned := [heading for heading, fit in fits if cautions(fit)]:
         notes = [f"Read the report's warnings on {', '.join(warned)}.", *notes]
     layout = regression.layout

@@ -210,7 +210,8 @@ def _findings(inputs: Inputs, main: Regression) -> Iterator[str]:
         yield from incidence_findings(
             incidence, hazards, LTV_GROUP, upstream["cells"].summary["period"]
         )
-    for model in main.layout.models:
+    challengers = [name for name, m in inputs.study.models.items() if m.estimator == "boosted"]
+    for model in dict.fromkeys([*main.layout.models, *challengers]):
         scores = f"scores/{model}.parquet"
         if "validate" in upstream and scores in upstream["validate"].files:
             heading = distinct_heading(inputs.study, model)

@@ -6,7 +6,7 @@ A stage's code is `pipelines.stages.NAME.build`. It is imported only when the st
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from hazards.errors import InputError
+from hazards.errors import InputError, naming
 from hazards.estimators.table import ESTIMATORS
 from pipelines.running.inputs import value_of
 from pipelines.study.models import Spe, is_published_spe
@@ -178,6 +178,15 @@ def stages_for(study: Study, targets: list[str]) -> list[str]:
                     "`hazards init` writes an example."
                 )
     return order
+
+
+def check_extras(study: Study, stages: list[str]) -> None:
+    """Refuse, before any of these stages runs, a model whose optional package is absent."""
+    if study.boosted_models and {"estimate", "backtest"} & set(stages):
+        from hazards.fitting.trees import load_lightgbm  # it brings the numerical stack
+
+        with naming(f"models.{study.boosted_models[0]}"):
+            load_lightgbm()
 
 
 def _with_needs(study: Study, targets: list[str]) -> list[str]:

@@ -11,7 +11,7 @@ import pipelines
 
 _PACKAGES = (
     *("mortgage-hazards", "numpy", "scipy", "pandas", "pyarrow", "numba", "llvmlite"),
-    *("formulaic", "linearmodels", "lifelines", "statsmodels", "matplotlib"),
+    *("formulaic", "linearmodels", "lifelines", "statsmodels", "lightgbm", "matplotlib"),
     *("jinja2", "openpyxl", "python-calamine", "charset-normalizer", "pydantic"),
 )
 

@@ -1,6 +1,5 @@
 """The threads, memory and cluster that a run may use."""
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +7,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from hazards.compute.workers import KEPT_BYTES, Workers, available_cores
+from hazards.compute.workers import KEPT_BYTES, Workers, available_cores, half_of_memory
 from hazards.errors import InputError
 
 _GIB = 2**30
@@ -28,7 +27,7 @@ class Resources:
         """Workers within these limits. Arrays beyond the budget go to a file in `scratch`."""
         if self.scheduler is None:
             threads, kept = self.share_out()
-            yield Workers(threads, kept, scratch)
+            yield Workers(threads, kept, scratch, _bytes(self.memory) if self.memory else None)
             return
         if self.threads or self.memory:
             raise InputError(
@@ -50,7 +49,7 @@ class Resources:
         >>> Resources(threads=8, memory="2GiB").share_out()[0]
         3
         """
-        budget = _bytes(self.memory) if self.memory else _half_of_memory()
+        budget = _bytes(self.memory) if self.memory else half_of_memory()
         room = budget - _PROGRAM_BYTES
         threads = max(1, min(self.threads or available_cores(), room // _THREAD_BYTES))
         kept = max(0, room - threads * _THREAD_BYTES)
@@ -65,9 +64,3 @@ def _bytes(text: str) -> int:
     if size < 10**9:
         raise InputError(f"--memory is {text}, and a run needs at least 1GB. Raise it.")
     return size
-
-
-def _half_of_memory() -> int:
-    if not hasattr(os, "sysconf"):
-        return 4 * _GIB
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2

@@ -19,7 +19,7 @@ from pipelines.running.inputs import Inputs, settings_of
 from pipelines.running.keys import Keys
 from pipelines.running.listing import first_damaged
 from pipelines.running.parts import Parts, as_stored, record_name
-from pipelines.running.plan import STAGES, default_targets, stages_for
+from pipelines.running.plan import STAGES, check_extras, default_targets, stages_for
 from pipelines.running.provenance import versions
 from pipelines.running.publishing import publish
 from pipelines.running.resources import Resources
@@ -42,6 +42,7 @@ def run_study(
         study_file, out = study_file.absolute(), out.absolute()
     study = load_study(study_file)
     order = stages_for(study, [stage] if stage else default_targets(study))
+    check_extras(study, order)
     store = store_for(study_file, out)
     outputs: dict[str, Output] = {}
     store.check_apart_from(paths_in(study))

@@ -130,6 +130,26 @@ class Cox(HazardModel):
     max_rows: PositiveInt = 1_000_000
 
 
+class Boosted(HazardModel):
+    """Boosted trees on the formulas' terms or, without any, on the forecast columns."""
+
+    estimator: Literal["boosted"]
+    preset: Literal["forecast"] | None = None
+    weights: str | None = None
+    half_life: float | None = Field(default=None, ge=1, allow_inf_nan=False)
+    trees: int = Field(default=150, ge=1, le=5_000)
+    leaves: int = Field(default=31, ge=2, le=1_024)
+    leaf_rows: PositiveInt | None = None
+    learning_rate: float = Field(default=0.1, gt=0, le=1)
+    monotone: bool = True
+
+    @model_validator(mode="after")
+    def _has_a_formula(self) -> Self:
+        if self.preset and self.formulas:
+            raise ValueError("give either a preset or formulas, not both")
+        return self
+
+
 class Multinomial(Labelled):
     estimator: Literal["multinomial"]
     formula: Formula
@@ -140,10 +160,11 @@ class Multinomial(Labelled):
 def _keys_suit_estimator(section: Any) -> Any:
     """Name the estimator that can do what is asked of another."""
     estimator = section.get("estimator") if isinstance(section, dict) else None
-    if estimator not in ("spe", "cox", "ordered_logit", "multinomial", "spread"):
+    if estimator not in ("spe", "cox", "boosted", "ordered_logit", "multinomial", "spread"):
         return section
+    own = {"spe": Spe.model_fields, "boosted": Boosted.model_fields}.get(estimator, {})
     for key in _LIKELIHOOD_KEYS:
-        if key in section and not (estimator == "spe" and key in Spe.model_fields):
+        if key in section and key not in own:
             raise ValueError(f'{estimator} has no key {key}. Remove it, or use estimator = "mle"')
     lacking = {"prepay", "default"} - section.keys()
     is_misspelt = section.keys() - Spe.model_fields.keys()
@@ -158,7 +179,7 @@ def is_published_spe(model: object) -> bool:
     return isinstance(model, Spe) and not model.is_corrected
 
 
-AnyHazardModel = Spe | Mle | Cox
+AnyHazardModel = Spe | Mle | Cox | Boosted
 Model = Annotated[
     AnyHazardModel | OrderedLogit | Multinomial | Spread,
     Field(discriminator="estimator"),

@@ -9,10 +9,11 @@ from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
 from hazards.mistakes import explain
+from hazards.projection.options import NO_TREES_ON_PATHS
 from pipelines.study.analysis import Backtest, Cells, Group, Hypothesis, Lattice, Sample, Table
 from pipelines.study.inputs import Market
 from pipelines.study.loans import Loans
-from pipelines.study.models import AnyHazardModel, Model, Spe
+from pipelines.study.models import AnyHazardModel, Boosted, Model, Spe
 from pipelines.study.monthly import Monthly
 from pipelines.study.panel import NEEDS_LOANS, ReadyPanel
 from pipelines.study.projections import Projection
@@ -46,6 +47,11 @@ class Study(Section):
     def hazard_models(self) -> dict[str, AnyHazardModel]:
         """The models of prepayment and default, which are fitted on the panel."""
         return {name: m for name, m in self.models.items() if isinstance(m, AnyHazardModel)}
+
+    @property
+    def boosted_models(self) -> list[str]:
+        """The models that have trees in place of coefficients."""
+        return [name for name, model in self.models.items() if isinstance(model, Boosted)]
 
     @property
     def weighting(self) -> Weighting:
@@ -155,6 +161,22 @@ class Study(Section):
                 raise ValueError(
                     f"{key} names {model}, which is no model. {suggestion(model, self.models)}"
                 )
+            if model in self.boosted_models:
+                raise ValueError(
+                    f"{key} names {model}, whose boosted trees have no coefficients to show or "
+                    f"test. Remove it: the table gain_{model} has each input's share of the gain"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _trees_stay_in_their_place(self) -> Self:
+        for name, projection in self.projections.items():
+            if projection.model in self.boosted_models:
+                raise ValueError(f"projections.{name}: {NO_TREES_ON_PATHS.removesuffix('.')}")
+        built_in = {f"gain_{model}".casefold() for model in self.boosted_models}
+        for name in self.tables:
+            if name.casefold() in built_in:
+                raise ValueError(f"tables.{name} is the name of a built-in table: rename it")
         return self
 
 

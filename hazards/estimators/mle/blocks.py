@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
-from hazards.errors import InputError
 from hazards.estimators.mle.recipe import Recipe
 from hazards.fitting.prediction import match_earlier
 from hazards.formulas.design import codes_and_values, level_text
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
 from hazards.panel.rows import complete_loans, loan_starts
+from hazards.panel.weights import loan_weights
 
 
 class Block(NamedTuple):
@@ -71,7 +71,7 @@ def make_block(recipe: Recipe, partition: Partition) -> tuple[Block, Census]:
         rows["age"].to_numpy().astype(np.int16),
         *(starts[:-1].copy(), starts[:-1].copy(), starts[1:].copy()),
         modelled[rows["event"].to_numpy()[starts[1:] - 1].astype(np.int8)].astype(np.int8),
-        _loan_weights(recipe.weights, rows, starts),
+        loan_weights(recipe.weights, rows, starts),
         *_clusters(recipe, rows, starts),
         recipe.recency.weights(rows["quarter"]) if recipe.recency else np.empty(0),
     )
@@ -118,22 +118,6 @@ def _count_exits(block: Block, keys: IntArray, size: int, by_row: FloatArray | N
     ones = np.ones(len(last)) if by_row is None else by_row[block.end - 1]
     events = [np.bincount(last, ones * (block.event == k), len(at_risk)) for k in (1, 2)]
     return np.array([at_risk - events[0] - events[1], *events], dtype=float)
-
-
-def _loan_weights(column: str | None, rows: pd.DataFrame, starts: IntArray) -> FloatArray:
-    if column is None:
-        return np.ones(len(starts) - 1)
-    if not pd.api.types.is_numeric_dtype(rows[column]):
-        raise InputError(f"The weights, {column}, are text. Name a column of numbers.")
-    by_row = rows[column].to_numpy(dtype=float)
-    weight = by_row[starts[:-1]]
-    wrong = (by_row != np.repeat(weight, np.diff(starts))) | (by_row <= 0) | np.isinf(by_row)
-    if wrong.any():
-        raise InputError(
-            f"Loan {rows['loan_id'].iloc[wrong.argmax()]} has the weight "
-            f"{by_row[wrong.argmax()]:g} in {column}. Give each loan one weight above 0."
-        )
-    return weight
 
 
 def _clusters(recipe: Recipe, rows: pd.DataFrame, starts: IntArray) -> tuple[IntArray, np.ndarray]:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hazards.errors import InputError
-from hazards.fitting.estimates import Estimates
+from hazards.fitting.estimates import Estimates, require_coefficients
 from hazards.reporting.comparison import equation_label
 from hazards.reporting.plots.style import (
     Z_95,
@@ -29,6 +29,7 @@ def plot_baselines(
     "prepay" or "default"; otherwise both are drawn. `period`, "quarter" or "month", names the unit
     of age. Without `ax`, the plot gets a new figure.
     """
+    require_coefficients(fit, "baseline hazards")
     if not isinstance(fit, Estimates) or (baselines := fit.baselines).empty:
         raise InputError("There are no baseline hazards to draw. Give one fit of a hazard model.")
     equations = list(baselines["equation"].unique())

@@ -1,0 +1,1 @@
+"""The challenger: gradient-boosted trees."""
