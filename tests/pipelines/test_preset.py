@@ -40,3 +40,10 @@ def test_a_preset_in_the_wrong_place_is_refused(study, model, message):
     outcome = study.attempt()
     assert outcome.status == 2
     assert message in outcome.err
+
+
+def test_init_proposes_the_preset(study):
+    proposed = study.folder / "proposed.toml"
+    assert study.command("init", proposed, "--from", study.folder).status == 0
+    models = tomllib.loads(proposed.read_text())["models"]
+    assert models["forecast"] == tomllib.loads(PRESET)
