@@ -134,8 +134,10 @@ class _KeptHere(Generic[Arrays, Summary]):
 
     def hold(self, arrays: Arrays, summary: Summary) -> tuple[Arrays | _Spilled, Summary]:
         with self._lock:
-            self._room -= sum(array.nbytes for array in arrays)
-            if self._room >= 0:
+            size = sum(array.nbytes for array in arrays)
+            self._room -= size
+            # Each thread is meanwhile making arrays as large, which count if a model is wide.
+            if self._room >= self._workers.threads * size:
                 return arrays, summary
             self._file = self._file or TemporaryFile(dir=self._workers.scratch)  # noqa: SIM115
             places = []

@@ -4,6 +4,7 @@ import ast
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -106,20 +107,29 @@ def _evaluate(node: ast.expr, frame: pd.DataFrame, state: State) -> Any:
     """Each learning call is worked out apart. formulaic itself would keep the state of only one
     of an expression's like calls, and learn the others anew."""
     scope = {**TRANSFORMS, **ARITHMETIC, **dict(frame.items()), **_called(node)}
-
-    class Learnt(ast.NodeTransformer):
-        def visit_Call(self, call: ast.Call) -> ast.expr:
-            if ast.unparse(call.func) not in LEARNING:
-                self.generic_visit(call)
-                return call
-            written = deepcopy(call)
-            self.generic_visit(call)
-            name = f"learnt_{len(scope)}_"
-            scope[name] = _learning_call(written, call, scope, state)
-            return ast.Name(name)
-
-    simple = Learnt().visit(deepcopy(node))
+    simple = _Learnt(scope, state).visit(deepcopy(node))
     return stateful_eval(ast.unparse(simple), scope, None, {}, None)
+
+
+@dataclass
+class _Learnt(ast.NodeTransformer):
+    """Puts a name in the place of each learning call, and its values in `scope`.
+
+    A class inside a function would keep the rows in memory until the next garbage collection.
+    """
+
+    scope: dict[str, Any]
+    state: State
+
+    def visit_Call(self, call: ast.Call) -> ast.expr:
+        if ast.unparse(call.func) not in LEARNING:
+            self.generic_visit(call)
+            return call
+        written = deepcopy(call)
+        self.generic_visit(call)
+        name = f"learnt_{len(self.scope)}_"
+        self.scope[name] = _learning_call(written, call, self.scope, self.state)
+        return ast.Name(name)
 
 
 def _called(node: ast.expr) -> dict[str, Any]:

@@ -1,22 +1,26 @@
 """Fixing a formula's categories and knots once, for a panel that lies in partitions."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 
 from hazards.errors import InputError
 from hazards.formulas.design import Design, check_formulas
+from hazards.formulas.factors import tree_of
 from hazards.formulas.gaps import refuse_gaps, required_columns
-from hazards.formulas.parsing import columns_of, factors_of, is_column
+from hazards.formulas.parsing import columns_of, factors_of, is_column, learning_calls
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import complete_loans, loan_draws, loan_starts
 
 LEARNING_ROWS = 1_000_000
 _MOST_LEVELS = 2_000
 _GLANCE = 10_000
+_GIVE_NUMBERS = ("ls", "clip", "log", "minimum", "maximum", "equals", "missing")
 
 
 @dataclass(frozen=True)
@@ -64,8 +68,19 @@ def learn_designs(
 def _columns_learnt_from(formulas: Mapping[str, str], rows: pd.DataFrame) -> list[str]:
     """All but the columns that enter only as the numbers that they are."""
     factors = [factor for formula in formulas.values() for factor in factors_of(formula)]
-    plain = [f for f in factors if is_column(f) and pd.api.types.is_numeric_dtype(rows[f.expr])]
+    numbers = {name for name in rows if pd.api.types.is_numeric_dtype(rows[name])}
+    plain = [f for f in factors if is_column(f) and f.expr in numbers]
+    # Every column surveyed adds its extremes to the draw, which would move knots and centres.
+    if all(ast.unparse(call.func) == "fill" for call in learning_calls(factors)):
+        plain += [f for f in factors if _is_arithmetic(f) and numbers.issuperset(columns_of(f))]
     return unique([name for f in factors if f not in plain for name in columns_of(f)])
+
+
+def _is_arithmetic(factor: Factor) -> bool:
+    """Whether it is a call that gives numbers, and takes nothing from the data."""
+    tree = tree_of(factor)
+    gives_numbers = isinstance(tree, ast.Call) and ast.unparse(tree.func) in _GIVE_NUMBERS
+    return gives_numbers and not learning_calls([factor])
 
 
 def _survey(

@@ -99,7 +99,8 @@ class _Selection:
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         rows = self.partition.read(unique([*columns, *self.columns]))
-        return rows.loc[self.keep(rows), list(columns)]
+        kept = np.flatnonzero(self.keep(rows))
+        return rows[list(columns)] if len(kept) == len(rows) else rows[list(columns)].take(kept)
 
     def read_before_entry(self, columns: Sequence[str]) -> pd.DataFrame | None:
         return self.partition.read_before_entry(columns)

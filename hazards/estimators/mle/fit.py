@@ -23,6 +23,7 @@ from hazards.estimators.mle.options import Options
 from hazards.estimators.mle.proportionality import proportionality_tests
 from hazards.estimators.mle.recipe import Baseline, Recipe
 from hazards.estimators.mle.reported import Reported
+from hazards.estimators.mle.rough import with_rough_start
 from hazards.estimators.mle.types import add_types, search_types
 from hazards.fitting.absorbed import EFFECTS, find_levels
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
@@ -148,6 +149,8 @@ def _solve(options: Options, sample: Sample) -> Fit:
         recipe = replace(recipe, baseline=_learn_baseline(options.baseline, panel, recipe))
     with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
         layout = _layout(recipe, blocks.summaries, empty)
+        if options.mass_points == 1:
+            layout = with_rough_start(layout, blocks)
         evaluate = likelihood_of(blocks, partial(joint.derivatives, layout))
         at_start = evaluate(layout.start)
         with explained_by(partial(levels_without_events, panel, empty, options.columns)):

@@ -13,6 +13,7 @@ from hazards.fitting.recency import Recency
 from hazards.formulas.design import Design, required_by
 from hazards.panel.partitions import unique
 
+_ROWS_AT_ONCE = 2**17  # a formula's working arrays are as large again as its columns
 _FEWEST_CODED = 3  # levels; the one column of two levels is quicker as it is
 
 
@@ -111,8 +112,12 @@ class Recipe:
     def columns_for(self, rows: pd.DataFrame) -> FloatArray:
         """`Block.x` for some rows."""
         x = np.empty((len(self.terms), len(rows)))
-        if rows.empty:
-            return x
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            self._fill_columns(x[:, some], rows.iloc[some])
+        return x
+
+    def _fill_columns(self, x: FloatArray, rows: pd.DataFrame) -> None:
         place, age = {term: k for k, term in enumerate(self.terms)}, rows["age"].to_numpy()
         arrays: dict[str, FloatArray] = {}
         for cause, design in self.designs.items():
@@ -124,7 +129,6 @@ class Recipe:
         for term in place.keys() & arrays.keys():
             x[place[term]] = arrays[term]
         self.fill_baseline(x, age.astype(np.int64))
-        return x
 
     def fill_baseline(self, x: FloatArray, age: IntArray) -> None:
         if self.baseline:

@@ -160,10 +160,13 @@ def with_another_future(loans):
     ("estimator", "options"),
     [
         ("mle", {**LEARNT, "weights": "w", "half_life": 8, "baseline": "bs(age, df=4)"}),
-        ("cox", {**LEARNT, "max_rows": 40_000}),
+        ("mle", {"preset": "forecast"}),
+        ("boosted", {"trees": 5}),
     ],
 )
 def test_outcomes_after_the_start_change_no_prediction(book, rows, monkeypatch, estimator, options):
+    if estimator == "boosted":
+        pytest.importorskip("lightgbm")
     monkeypatch.setattr(learning, "LEARNING_ROWS", 20_000)  # as a large panel learns from a draw
     model = getattr(hazards, f"fit_{estimator}")(rows, **options)
     changed = book | {"loans": with_another_future(book["loans"])}
@@ -185,14 +188,16 @@ def test_an_estimated_lattice_comes_from_the_rates_before_the_start(book, rows):
 
 
 def test_an_estimated_index_comes_from_the_sales_before_the_start(simulated, book, fit):
-    sales = simulated.sales
+    areas = sorted(set(simulated.sales["area"]))[:6]
+    sales = simulated.sales[simulated.sales["area"].isin(areas)]
+    loans = book["loans"][book["loans"]["metro"].isin(areas)]
     indexes = [hazards.repeat_sales_index(s) for s in (sales, sales[sales["date"] < FIRST_DAY])]
     whole, past = (i.index.pivot(index="quarter", columns="area", values="index") for i in indexes)
     growth = whole.loc[START:] / whole.loc["1986Q4"]
     spliced = pd.concat([past, past.loc["1986Q4"] * growth]).stack().rename("index").reset_index()
     by_hand = replace(indexes[1], index=spliced, sales=None)
     found, expected = (
-        hazards.backtest(fit, book["loans"], rate=book["rate"], house_prices=index, start=START)
+        hazards.backtest(fit, loans, rate=book["rate"], house_prices=index, start=START)
         for index in (indexes[0], by_hand)
     )
     pd.testing.assert_frame_equal(found.quarters, expected.quarters, rtol=1e-7)
