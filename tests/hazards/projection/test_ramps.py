@@ -5,6 +5,7 @@ import pytest
 
 import hazards
 from hazards.compute.logarithm import fast_log
+from hazards.forecasting.terms import EQUATIONS
 from hazards.formulas.design import Design
 from hazards.projection import equations
 from hazards.projection.covariates import AREA, OPENING, SEVERITY
@@ -31,6 +32,7 @@ def loans(panel):
         fico=np.where(rng.random(40) < 0.2, np.nan, rng.normal(700, 60, 40)),
         purpose=rng.choice(np.array(["C", "P", None]), 40),
         unemploy=rows["unemploy"].mask(rng.random(40) < 0.2),
+        **{"dti": 0.3, "borrowers": 1, "occupancy": "investment", "relief_refinance": 1},
         **{AREA: 0, OPENING: 1.0, SEVERITY: 0.3, PASSED_UP: rng.random(40)},
     )
     rows[PAST_RATES] = rng.uniform(0.09, 0.12, (40, len(PAST_RATES)))
@@ -42,6 +44,7 @@ def loans(panel):
     "formula",
     [
         FORECAST,
+        *(" + ".join(term.formula for term in terms) for terms in EQUATIONS.values()),
         "minimum(incentive, 0):cltv:new_low + maximum(0, 0.1 - 2 * incentive):C(season, Sum())",
         "ls(-incentive, knots=[-0.1, 0, 0.1]):ls(cltv, knots=[0.5, 0.7, 0.9]):season",
         "I(np.minimum(clip(cltv, 0.2, 0.9) / 2, 0.4) + 1) + incentive:maximum(incentive, 0):age",
@@ -53,7 +56,9 @@ def test_ramps_give_the_flows_of_the_general_path(formula, loans, monkeypatch):
     paths = Paths(
         drawn.growth, {**drawn.series, "unemploy": jobs}, {**drawn.start, "unemploy": 7.0}
     )
-    fit = model(formula, loans, slope=0.1)
+    if formula != FORECAST:
+        loans = loans.fillna({"unemploy": 6.0})
+    fit = model(formula, loans, slope=0.1 if "fill(dti)" not in formula else 0.002)
     assert ramps_of(fit.designs["prepay"], MOVING) is not None
     projector = Projector(fit, SETTING, paths, 0.05)
     compiled = projector.pool(loans).values
