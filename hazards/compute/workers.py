@@ -23,6 +23,9 @@ Summary = TypeVar("Summary")
 Arguments = ParamSpec("Arguments")
 
 KEPT_BYTES = 3 * 2**28
+# A thread's own memory allows for a partition's arrays of the usual size. For a wider model's, it
+# needs so many bytes more for each further one, and fewer can be kept.
+_USUAL_BYTES, _WORK_PER_BYTE = 2**26, 4
 
 
 class Kept(Protocol, Generic[Held, Summary]):
@@ -136,8 +139,8 @@ class _KeptHere(Generic[Arrays, Summary]):
         with self._lock:
             size = sum(array.nbytes for array in arrays)
             self._room -= size
-            # Each thread is meanwhile making arrays as large, which count if a model is wide.
-            if self._room >= self._workers.threads * size:
+            at_work = _WORK_PER_BYTE * max(size - _USUAL_BYTES, 0)
+            if self._room >= self._workers.threads * at_work:
                 return arrays, summary
             self._file = self._file or TemporaryFile(dir=self._workers.scratch)  # noqa: SIM115
             places = []
