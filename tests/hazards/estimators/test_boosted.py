@@ -118,6 +118,21 @@ def test_gaps_drop_loans_under_a_formula_and_none_under_the_preset(rows):
 
 
 @needs_lightgbm
+def test_a_backtest_from_frames_fits_the_same_model_on_the_past():
+    simulation = hazards.simulate(600, seed=1, late_entry=0.3)
+    market = {
+        "rate": simulation.rates.rename(columns={"area": "region"}),
+        "house_prices": simulation.house_prices.rename(columns={"area": "metro"}),
+        "variance": (0.005, 0.0018, 0),
+    }
+    panel = hazards.build_panel(simulation.loans, **market)
+    saved = Fit.from_dict(hazards.fit_boosted(panel, trees=4, half_life=8).to_dict())
+    result = hazards.backtest(saved, simulation.loans, **market, start="1988Q1", quarters=2)
+    past = hazards.fit_boosted(panel[panel["quarter"].astype(str) < "1988Q1"], trees=4, half_life=8)
+    assert result.fit.trees == past.trees != saved.trees
+
+
+@needs_lightgbm
 def test_a_saved_fit_predicts_the_same(fit, rows):
     again = Fit.from_dict(json.loads(json.dumps(fit.to_dict(), allow_nan=False)))
     pd.testing.assert_frame_equal(again.predict(rows[:999]), fit.predict(rows[:999]), rtol=0)

@@ -14,6 +14,7 @@ BACKTEST = '[backtests.late]\nmodel = "trees"\nstart = "1988Q1"\nquarters = 4\n'
 
 @needs_lightgbm
 def test_a_study_of_trees_alone_reports_backtests_and_predicts(study):
+    study.change("loans.csv", lambda loans: loans[::5])
     text = study.file.read_text()
     study.file.write_text(text[: text.index("[cells]")])
     study.add(f'{MODEL}holdout = "1988Q1"\n{BACKTEST}')
@@ -41,6 +42,7 @@ def test_a_study_of_trees_alone_reports_backtests_and_predicts(study):
 
 @needs_lightgbm
 def test_the_regression_table_leaves_trees_to_a_table_of_their_own(study):
+    study.change("loans.csv", lambda loans: loans[::3])
     study.add(f'{MODEL}prepay = "poption"')
     study.run("tables", "--threads", 1)
     assert "trees" not in (study.reports / "tables" / "estimates.txt").read_text()
