@@ -81,7 +81,7 @@ def _describe_series(
         )
     if lacking:
         found.lacking[key] = dict(sorted(lacking.items()))
-        fate = "dropped" if key == _INDEX else "left out of the models that use it"
+        fate = "dropped" if key == _INDEX else "left out of the models that use it outside fill()"
         warning = (
             f"{name} lacks values for {lacking.total():,} of {offered:,} loans, in "
             f"{ranked_areas(lacking)}. They are {fate}."

@@ -16,7 +16,7 @@ from distributed.comm import CommClosedError
 
 from hazards.compute.workers import Arrays, Item, Kept, Result, Summary, Workers
 from hazards.errors import InputError, listing
-from pipelines.running.provenance import versions
+from pipelines.running.provenance import agrees, versions
 
 WAIT_SECONDS = 30
 """For a scheduler to answer, and for it to have a first worker."""
@@ -81,7 +81,7 @@ def _check_workers(client: Client, address: str, shared: Path) -> None:
         raise InputError("Install mortgage-hazards[cluster] on every worker.") from error
     if blind := [worker for worker, (_, sees) in found.items() if not sees]:
         raise InputError(f"{listing(blind)} cannot see {shared}. Mount it there at the same path.")
-    if others := [worker for worker, (theirs, _) in found.items() if theirs != versions()]:
+    if others := [worker for worker, (theirs, _) in found.items() if not agrees(theirs)]:
         raise InputError(
             f"{listing(others)} runs other versions of mortgage-hazards or its packages. "
             "Install the same everywhere, and start the workers again."

@@ -31,3 +31,13 @@ def versions() -> dict[str, str]:
             if path.suffix in (".py", ".jinja", ".toml"):
                 source.update(path.read_bytes())
     return {**found, "source": source.hexdigest()}
+
+
+def agrees(theirs: dict[str, str]) -> bool:
+    """Whether a worker runs what this process does. It needs LightGBM only for boosted models,
+    which say so themselves.
+
+    >>> agrees(versions() | {"lightgbm": "not installed"}), agrees(versions() | {"numpy": "1"})
+    (True, False)
+    """
+    return theirs | {"lightgbm": versions()["lightgbm"]} == versions()
