@@ -8,11 +8,16 @@ import numpy as np
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.options.lattice import QUARTER, TianLattice
+from hazards.options.lattice import QUARTER
+from hazards.projection.rate_process import (
+    AT_SLOWEST,
+    FEWEST_CHANGES,
+    LEAST_PERSISTENCE,
+    MOST_PERSISTENCE,
+    estimate_rate_process,
+)
 
 RATE = "market_rate"
-_FEWEST_CHANGES = 12
-_LEAST_PERSISTENCE = 0.01  # growth with less is as good as independent from quarter to quarter
 _PATH_STREAM = 1996
 
 
@@ -77,26 +82,22 @@ class MarketProcess:
 
 def estimate_process(
     rates: FloatArray, growth: FloatArray, stated: Mapping[str, float]
-) -> MarketProcess:
+) -> tuple[MarketProcess, dict[str, str]]:
     """The process, with whatever is not `stated` estimated from two aligned quarterly series.
 
-    `growth` is the change in the log index. NaN marks a gap.
+    `growth` is the change in the log index. NaN marks a gap. The second result names each
+    estimate that stands at a bound, and that bound.
     """
-    found = dict(stated)
+    found, bound = dict(stated), dict[str, str]()
     if not {"rate_mean", "rate_reversion", "rate_volatility"} <= found.keys():
-        try:
-            fitted = TianLattice.estimate(rates)
-        except InputError as error:
-            raise InputError(
-                f"{error} State rate_mean, rate_reversion and rate_volatility in its process."
-            ) from error
-        names = ("mean", "reversion", "volatility")
-        found = {f"rate_{name}": getattr(fitted, name) for name in names} | found
+        estimates, bound = estimate_rate_process(rates)
+        found = estimates | found
     if not {"house_price_growth", "growth_reversion", "growth_volatility"} <= found.keys():
         remedy = "State house_price_growth, growth_reversion and growth_volatility in its process."
         lasts, shocks = _autoregression(growth / QUARTER, remedy)
         if lasts >= 1:
-            raise InputError(f"House price growth shows no reversion to a mean. {remedy}")
+            lasts, bound["growth_reversion"] = MOST_PERSISTENCE, AT_SLOWEST
+            shocks = (growth[1:] - lasts * growth[:-1]) / QUARTER
         reversion = -math.log(lasts) / QUARTER
         time = (1 - lasts**2) / (2 * reversion)
         found = {
@@ -110,20 +111,20 @@ def estimate_process(
             of_rates = _autoregression(rates, remedy)[1] / np.sqrt(rates[:-1])
         pairs = np.array([of_rates, _autoregression(growth, remedy)[1]])
         pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
-        if pairs.shape[1] < _FEWEST_CHANGES:
+        if pairs.shape[1] < FEWEST_CHANGES:
             raise InputError(f"Rates and house prices share too few quarters. {remedy}")
         found["correlation"] = float(np.corrcoef(pairs)[0, 1])
-    return MarketProcess(**found)
+    return MarketProcess(**found), {key: bound[key] for key in bound if key not in stated}
 
 
 def _autoregression(series: FloatArray, remedy: str) -> tuple[float, FloatArray]:
     """The slope of each value on the one before, and the residuals."""
     before, after = series[:-1], series[1:]
     known = np.isfinite(before + after)
-    if known.sum() < _FEWEST_CHANGES or np.ptp(before[known]) < 1e-12:
+    if known.sum() < FEWEST_CHANGES or np.ptp(before[known]) < 1e-12:
         raise InputError(
-            f"A market series has fewer than {_FEWEST_CHANGES} quarterly changes. {remedy}"
+            f"A market series has fewer than {FEWEST_CHANGES} quarterly changes. {remedy}"
         )
-    slope = max(float(np.polyfit(before[known], after[known], 1)[0]), _LEAST_PERSISTENCE)
+    slope = max(float(np.polyfit(before[known], after[known], 1)[0]), LEAST_PERSISTENCE)
     residuals = after - slope * before
     return slope, residuals - np.nanmean(residuals)

@@ -52,6 +52,7 @@ class Scenarios:
         self.rates = _mean_of_areas(market.rate, quarter)
         self.growth = _mean_of_areas(market.house_prices, quarter, growth=True)
         self.assumed: dict[str, str] = {}
+        self.doubts: dict[str, str] = {}
 
     def build(self, seed: int) -> list[tuple[dict[str, Any], Paths]]:
         """Each scenario's stated values and its paths. What is not stated goes into `assumed`."""
@@ -89,13 +90,19 @@ class Scenarios:
         except ValidationError as error:
             raise InputError(f"cases.{explain(error, Process)}") from error
         brought = calibrated.PROCESS if self.is_calibrated else {}
-        process = estimate_process(self.rates, self.growth, brought | stated)
+        process, bound = estimate_process(self.rates, self.growth, brought | stated)
         sources = dict.fromkeys(brought, "the calibrated model's") | dict.fromkeys(stated, "stated")
         for key, value in asdict(process).items():
             if not np.isfinite(value):
                 raise InputError(f"{key} cannot be estimated from the series. State it in process.")
             if key not in case:
                 self.assumed[key] = f"{value:.4g}, {sources.get(key, 'estimated')}"
+        for key, which in bound.items():
+            self.assumed[key] += f", at {which}"
+            self.doubts[key] = (
+                f"The estimate of {key} is held at {getattr(process, key):.4g}, {which}: the "
+                f"history to {self.when} points beyond it. State {key} in process."
+            )
         latest = None
         if GROWTH not in stated and np.isfinite(self.growth[-1]):
             latest = 4 * self.growth[-1]

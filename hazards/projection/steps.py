@@ -86,6 +86,7 @@ def project_book(
         for case, paths in scenarios.build(seed)
     ]
     remarks.assumed |= scenarios.assumed
+    remarks.warnings += scenarios.doubts.values()
     remarks.warnings += unit_doubts(spec, stated_paths, book.market)
     remarks.warnings += _idle_series(spec, stated_paths, fit, setting)
     remarks.warnings += _unseen_groups(fit, setting)

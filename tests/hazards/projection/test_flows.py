@@ -148,7 +148,7 @@ def test_simulated_loans_end_as_projected_with_their_true_model():
 
 def test_the_estimated_process_is_the_one_that_drew_the_series():
     paths = PROCESS.draw(20_000, 1, 1, 0.1)
-    found = estimate_process(paths.series["market_rate"][:, 0], paths.growth[:, 0], {})
+    found, _ = estimate_process(paths.series["market_rate"][:, 0], paths.growth[:, 0], {})
     assert asdict(found) == pytest.approx(asdict(PROCESS), rel=0.1)
 
 

@@ -94,6 +94,14 @@ def test_the_corrected_spe_back_tests_as_the_likelihood_does(book, rows):
     pd.testing.assert_frame_equal(found.quarters, expected.quarters, rtol=0.1)
 
 
+def test_a_projection_says_that_its_process_is_at_a_bound(book, rows, simulation):
+    falling = simulation.rates.copy()
+    falling["value"] = 0.13 - 0.1 * falling["date"].rank(method="dense", pct=True) ** 2
+    result = projected(fitted(rows), book | {"rate": hazards.MarketSeries(falling, by="region")})
+    assert "rate_mean is held at 0.03, the lowest rate seen" in " ".join(result.warnings)
+    assert "estimated, at the lowest rate seen" in result.assumptions.to_csv()
+
+
 def test_where_equals_choosing_the_loans_beforehand(book, rows):
     loans = book["loans"].assign(vintage=book["loans"]["origination_date"].dt.year)
     chosen = book | {"loans": loans.query(WHERE).drop(columns="vintage")}
