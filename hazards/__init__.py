@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hazards.panel.frames import add_structural_covariates as add_structural_covariates
     from hazards.panel.frames import build_panel as build_panel
     from hazards.projection.project import project as project
+    from hazards.projection.supervisory_frames import FedScenarios as FedScenarios
     from hazards.reporting.backtest import plot_backtest as plot_backtest
     from hazards.reporting.plots.baselines import plot_baselines as plot_baselines
     from hazards.reporting.plots.calibration import plot_calibration as plot_calibration
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from hazards.validation.scores import validate as validate
 
 _MODULES = {
+    "FedScenarios": "projection.supervisory_frames",
     "Fit": "fitting.results",
     "InputError": "errors",
     "MarketSeries": "market.frames",

@@ -43,6 +43,19 @@ class Process(_Checked):
     correlation: float | None = Field(default=None, ge=-1, le=1)
 
 
+class Reversion(_Checked):
+    """Past a scenario's end, each gap to the long run halves every `half_life` quarters.
+
+    The rate and the growth are annual decimals, and unemployment is in percent. What is left out
+    is the mean of the history's last 20 years.
+    """
+
+    half_life: float = Field(default=8, ge=0)
+    market_rate: float | None = Field(default=None, gt=0, lt=1)
+    house_price_growth: float | None = Field(default=None, gt=-0.5, lt=0.5)
+    unemployment: float | None = Field(default=None, ge=1, lt=100)
+
+
 class SeverityBands(_Checked):
     """Without `values`, each band's severity is estimated."""
 

@@ -11,7 +11,7 @@ from hazards.errors import InputError
 from hazards.fitting.arguments import check_choice, check_whole
 from hazards.fitting.driver import as_plain_data
 from hazards.fitting.results import Fit
-from hazards.market.frames import SeriesLike, Variance
+from hazards.market.frames import MarketSeries, SeriesLike, Variance
 from hazards.mistakes import explain
 from hazards.options.lattice import TianLattice
 from hazards.projection.equations import check_hazard_model
@@ -24,9 +24,11 @@ from hazards.projection.options import (
     PUBLISHED,
     Options,
 )
+from hazards.projection.paths import RATE
 from hazards.projection.results import Projected
-from hazards.projection.stated_paths import paths_from_frame
+from hazards.projection.stated_paths import StatedPaths, paths_from_frame
 from hazards.projection.steps import project_book
+from hazards.projection.supervisory_frames import FedScenarios, supervisory_from_frames
 from hazards.reporting.projection_tables import projection_tables
 from hazards.reporting.table import Table
 
@@ -82,7 +84,7 @@ def project(
     paths: int = PATHS,
     draws: int = 200,
     process: Mapping[str, float] | None = None,
-    scenarios: pd.DataFrame | None = None,
+    scenarios: pd.DataFrame | FedScenarios | None = None,
     cases: Mapping[str, Any] | None = None,
     weights: Weights = None,
     seed: int = 0,
@@ -110,6 +112,7 @@ def project(
         are estimated from the series.
     scenarios: paths in place of the process, in rows of `quarter` (1, 2, ...), `market_rate` and
         `house_price_growth` (annual decimals), and optionally `scenario`, `path` and any series.
+        Or the Federal Reserve's tables, as `FedScenarios`.
     cases: values of the process, the series or new loans' covariates, as in
         `{"ltv": [0.8, 0.95]}`. Lists give every combination.
     weights: the column that weights the loans: by default the fit's, and none if False.
@@ -151,14 +154,20 @@ def project(
         series=series,
         lattice=lattice,
     )
-    partitioned, stated_paths = frames.book(), {}
-    if scenarios is not None:
-        stated_paths = paths_from_frame(scenarios, spec.quarters, partitioned.series)
+    partitioned, stated = frames.book(), StatedPaths()
+    if isinstance(scenarios, FedScenarios):
+        given = {RATE: rate, "house_prices": house_prices, **(series or {})}
+        delays = {name: one.lag for name, one in given.items() if isinstance(one, MarketSeries)}
+        supervisory = supervisory_from_frames(scenarios)
+        stated = supervisory.paths(partitioned.end, spec.quarters, partitioned.market, delays)
+    elif scenarios is not None:
+        stated = StatedPaths(paths_from_frame(scenarios, spec.quarters, partitioned.series))
     computed = project_book(
-        model, partitioned, spec, stated_paths=stated_paths, weights=column, seed=seed
+        model, partitioned, spec, stated_paths=stated.paths, weights=column, seed=seed
     )
     computed.remarks.left_out.update(frames.left_out)
-    computed.remarks.warnings[:0] = [*frames.warnings, *cautions]
+    computed.remarks.assumed |= stated.assumed
+    computed.remarks.warnings[:0] = [*frames.warnings, *cautions, *stated.warnings]
     result = ProjectionResult(
         spec=spec,
         computed=computed,
@@ -183,7 +192,7 @@ def _fitted_model(fit: Fit | str) -> Fit | None:
     return None
 
 
-def _options(scenarios: pd.DataFrame | None, **arguments: Any) -> Options:
+def _options(scenarios: pd.DataFrame | FedScenarios | None, **arguments: Any) -> Options:
     """The arguments, checked as a study's keys are. One that is None takes its default."""
     stated = {name: as_plain_data(value) for name, value in arguments.items() if value is not None}
     try:

@@ -121,6 +121,14 @@ class Scenarios:
             start |= {RATE: rate, **levels}
         elif not self._rate_is_stated:
             start[RATE] = rate  # where the drawn paths begin, so that no loan's rate jumps
+        if self.filed:  # a path that brings its own start is the nation's: only its change counts
+            for name in paths.start.keys() & start.keys():
+                series[name] = series[name] + (start[name] - paths.start[name])
+            if series[RATE].min() <= 0:
+                raise InputError(
+                    f"A scenario's fall in rates takes {RATE} from {start[RATE]:.4g} to "
+                    f"{series[RATE].min():.4g}. Start from a rate nearer to the nation's."
+                )
         return replace(paths, series=series, start=start)
 
     @property
@@ -176,6 +184,8 @@ def unit_doubts(spec: Options, filed: Mapping[str, Paths], market: Market) -> It
         if doubt := next(filter(None, doubts), None):
             yield doubt
     for scenario, paths in filed.items():
+        if paths.start:  # its growth comes from an index, and has no units to mistake
+            continue
         if (fastest := np.abs(np.expm1(4 * paths.growth)).max()) >= _FASTEST_GROWTH:
             yield (
                 f"{GROWTH} in {_place(spec, scenario)} moves prices by {fastest:.0%} a year. It is "

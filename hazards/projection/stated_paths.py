@@ -1,6 +1,7 @@
 """Scenarios that are stated in rows of `[scenario, path,] quarter` and the series' values."""
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -19,13 +20,22 @@ Refuse = Callable[[BoolArray, str, str, str], None]
 """Raises if any row is marked. It is given the marks, the column, the cause and the remedy."""
 
 
+@dataclass(frozen=True)
+class StatedPaths:
+    """Paths by scenario, with what was assumed in making them and why they may mislead."""
+
+    paths: dict[str, Paths] = field(default_factory=dict)
+    assumed: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
 def paths_from_frame(
     frame: pd.DataFrame, quarters: int, series: Collection[str]
 ) -> dict[str, Paths]:
     """Paths by scenario, from a user's frame that may move these further `series`."""
     check_frame("scenarios", frame)
     check_columns([str(name) for name in frame], series, "scenarios")
-    refuse, rows = partial(_refuse, frame), {}
+    refuse, rows = partial(refuse_rows, frame), {}
     for name in LABELS:
         labels = frame[name] if name in frame else pd.Series("", frame.index)
         rows[name] = labels.astype(str).mask(labels.isna(), "").to_numpy()
@@ -90,8 +100,15 @@ def _check_values(rows: pd.DataFrame, refuse: Refuse) -> None:
         refuse(wrong.to_numpy(), name, cause, remedy)
 
 
-def _refuse(frame: pd.DataFrame, wrong: BoolArray, name: str, cause: str, remedy: str) -> None:
+def refuse_rows(
+    frame: pd.DataFrame,
+    wrong: BoolArray,
+    name: str,
+    cause: str,
+    remedy: str,
+    source: str = "scenarios",
+) -> None:
     if wrong.any():
         row = int(wrong.argmax())
         shown = f"{name} {frame[name].iloc[row]} {cause}"
-        raise InputError(f"scenarios, row {frame.index[row]}: {shown}. {remedy}")
+        raise InputError(f"{source}, row {frame.index[row]}: {shown}. {remedy}")

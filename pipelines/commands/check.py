@@ -9,22 +9,25 @@ from hazards.errors import InputError, naming
 from hazards.estimators.mle.options import Options
 from hazards.fitting.subsample import Where
 from hazards.forecasting.terms import COLUMNS
+from hazards.market.whole import Market
 from hazards.panel.rows import require_columns
 from hazards.panel.weights import weights_of
 from hazards.projection.scenarios import unit_doubts
+from hazards.projection.stated_paths import StatedPaths
 from hazards.quarters import quarter_label
 from hazards.validation.backtest import check_start
 from pipelines.readers.agency.recognising import describe_agency
 from pipelines.readers.files import find_files
 from pipelines.readers.loan_sample import SampledLoans
-from pipelines.readers.scenarios import read_scenarios
+from pipelines.readers.scenarios import delays_of, read_numbered
+from pipelines.readers.supervisory import read_supervisory
 from pipelines.readers.truth import read_truth
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes, hash_json
 from pipelines.running.plan import check_extras, default_targets, stages_for
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
-from pipelines.stored.loans import LoansSummary
+from pipelines.stored.loans import LoansSummary, data_end
 from pipelines.stored.market import load_market
 from pipelines.stored.panel import PanelSummary, check_terms, last_row_files
 from pipelines.stored.parquet import read_parquet
@@ -32,6 +35,7 @@ from pipelines.study.loans import Loans
 from pipelines.study.models import Mle
 from pipelines.study.panel import FirstRows
 from pipelines.study.projection_checks import check_models_ahead, check_projection
+from pipelines.study.projections import ScenarioFile
 from pipelines.study.whole import Study, load_study
 
 LARGEST_AGENCY_FILES = 30_000_000
@@ -144,20 +148,45 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
     """Read the scenario files and check the cases. Returns the doubts about their units."""
     doubts = []
     columns = PanelSummary.of(outputs["panel"]).columns if "panel" in outputs else None
+    market = None
+    if study.projections and study.market.rate and {"market", "index"} <= outputs.keys():
+        market = load_market(outputs["market"], outputs["index"])
     for name, spec in study.projections.items():
         with naming(f"projections.{name}"):
             check_projection(study, name, columns)
-            filed = {}
+            stated = StatedPaths()
             if spec.scenarios:
-                find_files(spec.scenarios.path, "scenarios.path")
-                filed = read_scenarios(spec.scenarios, spec.quarters, study.market.series)
-                console.say(
-                    f"scenarios {spec.scenarios.path.name}: {len(filed):,} for projection {name}"
+                stated = _stated_paths(
+                    spec.scenarios, spec.quarters, study, market, outputs.get("loans")
                 )
-        if study.market.rate and {"market", "index"} <= outputs.keys():
-            market = load_market(outputs["market"], outputs["index"])
-            doubts += [f"Projection {name}: {text}" for text in unit_doubts(spec, filed, market)]
+                count = len(stated.paths)
+                console.say(f"scenarios {spec.scenarios_name}: {count:,} for projection {name}")
+                for key, text in stated.assumed.items():
+                    console.say(f"  {key}: {text}.")
+        if market:
+            texts = [*stated.warnings, *unit_doubts(spec, stated.paths, market)]
+            doubts += [f"Projection {name}: {text}" for text in texts]
     return doubts
+
+
+def _stated_paths(
+    spec: ScenarioFile, quarters: int, study: Study, market: Market | None, loans: Output | None
+) -> StatedPaths:
+    """Unless all loans were read, their data are taken to end just before any dated scenarios."""
+    if spec.history is None:
+        return StatedPaths(read_numbered(spec, quarters, study.market.series))
+    supervisory = read_supervisory(spec, spec.history)
+    if market is None:
+        raise InputError("The scenarios move [market.rate] and [market.house_prices]. Add both.")
+    if loans and not _is_sampled(loans):
+        return supervisory.paths(data_end(loans), quarters, market, delays_of(study))
+    stated = supervisory.paths(supervisory.start - 1, quarters, market, delays_of(study))
+    unchecked = "Not all loans were read, so their end is not checked against the scenarios' start."
+    return StatedPaths(stated.paths, warnings=[*stated.warnings, unchecked])
+
+
+def _is_sampled(loans: Output) -> bool:
+    return any(" is sampled: " in warning for warning in loans.warnings)
 
 
 def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
@@ -171,7 +200,7 @@ def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
                 for start in test.starts:
                     check_start(start, *LoansSummary.of(loans).span[1:])
         except InputError as error:
-            if not any(" is sampled: " in warning for warning in loans.warnings):
+            if not _is_sampled(loans):
                 raise
             doubts.append(f"{error} These dates are the sample's.")
     return doubts

@@ -32,6 +32,8 @@ def _proposed(folder: Path, home: Path, console: Console) -> str:
     used = [proposal.loans, proposal.rate, *proposal.house_prices, *proposal.series.values()]
     for item in filter(None, used):
         console.say(f"Used: {relative(item.path, home)}, as {item.what}.")
+    for item in filter(None, [proposal.scenarios, proposal.history]):
+        console.say(f"Proposed in a comment: {relative(item.path, home)}, as {item.what}.")
     for line in unused_files(proposal, home):
         console.say(line)
     if not any(used):

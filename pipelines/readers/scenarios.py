@@ -1,25 +1,61 @@
-"""A projection's file of scenarios."""
+"""A projection's files of scenarios."""
 
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from hazards.projection.paths import Paths
-from hazards.projection.stated_paths import LABELS, NEEDED, check_columns, paths_from_rows
+from hazards.errors import InputError
+from hazards.market.whole import Market
+from hazards.projection.paths import RATE, Paths
+from hazards.projection.stated_paths import (
+    LABELS,
+    NEEDED,
+    StatedPaths,
+    check_columns,
+    paths_from_rows,
+)
 from pipelines.readers.fields import Fields
+from pipelines.readers.files import find_files
+from pipelines.readers.supervisory import is_domestic, is_international, read_supervisory
 from pipelines.readers.tables.opening import open_table
 from pipelines.study.projections import ScenarioFile
+from pipelines.study.whole import Study
 
 
 def read_scenarios(
-    spec: ScenarioFile | None, quarters: int, series: Collection[str]
-) -> dict[str, Paths]:
-    """Paths by scenario, from a file that may move these further `series`. No file gives none."""
+    spec: ScenarioFile | None, quarters: int, study: Study, market: Market, end: int
+) -> StatedPaths:
+    """The paths over the `quarters` after `end`. No file gives none."""
     if spec is None:
-        return {}
+        return StatedPaths()
+    if spec.history is None:
+        return StatedPaths(read_numbered(spec, quarters, study.market.series))
+    return read_supervisory(spec, spec.history).paths(end, quarters, market, delays_of(study))
+
+
+def delays_of(study: Study) -> dict[str, int]:
+    """Each series' `lag`."""
+    market = study.market
+    sections = {RATE: market.rate, "house_prices": market.house_prices, **market.series}
+    return {name: section.lag for name, section in sections.items() if section}
+
+
+def read_numbered(spec: ScenarioFile, quarters: int, series: Collection[str]) -> dict[str, Paths]:
+    """Paths by scenario, from a file of numbered quarters that may move these further `series`."""
     allowed = [*NEEDED, *LABELS, *series]
-    table, file = open_table(spec.path, spec, "scenarios", allowed), spec.path.name
+    path, *more = find_files(spec.path, "scenarios.path")
+    table, file = open_table(path, spec, "scenarios", allowed), path.name
+    if table.find("quarter") is None and (is_domestic(table) or is_international(table)):
+        raise InputError(
+            f"{file} is one of the Federal Reserve's tables. Name the historic domestic table "
+            "that was published with it in scenarios.history."
+        )
+    if more:
+        raise InputError(
+            "scenarios.path matches several files, as only the Federal Reserve's may. Join them "
+            "in one, with a column scenario."
+        )
     positions = {name: at for name in allowed if (at := table.find(name)) is not None}
     others = {at: name for at, name in enumerate(table.names) if at not in positions.values()}
     check_columns([*positions, *filter(None, others.values())], series, file)

@@ -132,6 +132,8 @@ STAGES = {
         requires=("projections",),
         reads=(
             "seed",
+            "market.rate",
+            "market.house_prices",
             "market.series",
             "hazard_models",
             "model_labels",

@@ -22,7 +22,10 @@ def build(build: Build) -> dict[str, Any]:
     for name in specs:
         with naming(f"projections.{name}"):
             check_projection(build.study, name, columns)
-    inputs = build.inputs.only(keys=["seed", "weighting", "market.series"], stages=BOOK_STAGES)
+    inputs = build.inputs.only(
+        keys=["seed", "weighting", "market.rate", "market.house_prices", "market.series"],
+        stages=BOOK_STAGES,
+    )
     parts = {}
     for name, spec in specs.items():
         fitted = spec.model in build.study.model_labels
@@ -42,14 +45,16 @@ def build(build: Build) -> dict[str, Any]:
 def _project(
     inputs: Inputs, name: str, spec: Projection, saved: StoredFile | None, folder: Path
 ) -> dict[str, Any]:
-    study = inputs.study
+    study, book = inputs.study, stored_book(inputs)
+    stated = read_scenarios(spec.scenarios, spec.quarters, study, book.market, book.end)
     computed = project_book(
         load_fit(saved) if saved else None,
-        stored_book(inputs),
+        book,
         spec,
-        stated_paths=read_scenarios(spec.scenarios, spec.quarters, study.market.series),
+        stated_paths=stated.paths,
         weights=study.weighting.for_model(spec.model),
         seed=study.seed,
     )
-    computed.remarks.warnings[:0] = study.weighting.cautions(spec.model)
+    computed.remarks.assumed |= stated.assumed
+    computed.remarks.warnings[:0] = [*study.weighting.cautions(spec.model), *stated.warnings]
     return store_projection(computed, folder, name)

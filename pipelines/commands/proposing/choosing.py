@@ -36,6 +36,8 @@ class Proposal:
     house_prices: list[Download] = field(default_factory=list)
     """The index, and then any on which it falls back."""
     series: dict[str, Download] = field(default_factory=dict)
+    scenarios: Download | None = None
+    history: Download | None = None
     by: dict[Path, str] = field(default_factory=dict)
     """The loans' column that holds each regional file's areas."""
     area: dict[Path, str] = field(default_factory=dict)
@@ -56,6 +58,7 @@ def propose(folder: Path) -> Proposal:
         except InputError as error:
             proposal.unused[file] = " ".join(str(error).split())
     found = _grouped(found, proposal)
+    supervisory = [item for item in found if item.kind in ("scenarios", "history")]
     loans = [item for item in found if item.kind in _LOAN_KINDS]
     panels = [item for item in found if item.kind == "panel"]
     if panels and not loans:
@@ -63,6 +66,8 @@ def propose(folder: Path) -> Proposal:
         others = [item.path for item in found if item is not proposal.loans]
         proposal.unused |= dict.fromkeys(others, "A study of a ready panel reads nothing else.")
         return proposal
+    _choose_scenarios(supervisory, proposal)
+    found = [item for item in found if item not in supervisory]
     for item in panels:
         found.remove(item)
         proposal.unused[item.path] = "It is a ready panel, and the study builds one from the loans."
@@ -77,6 +82,25 @@ def propose(folder: Path) -> Proposal:
         if reason := _place(item, proposal):
             proposal.unused[item.path] = reason
     return proposal
+
+
+def _choose_scenarios(items: list[Download], proposal: Proposal) -> None:
+    """Take the latest year's scenarios that have their history."""
+    histories = {i.quarters[1] + 1: i for i in items if i.quarters and i.kind == "history"}
+    years = defaultdict(list)
+    for item in items:
+        if item.quarters and item.kind == "scenarios":
+            years[item.quarters[0]].append(item)
+    used, reason = [], "A projection takes one year's scenarios, with the history that they follow."
+    if starts := histories.keys() & years.keys():
+        chosen, history = years[max(starts)], histories[max(starts)]
+        path = _path_of(chosen) if len(chosen) > 1 else chosen[0].path
+        if path := path or _path_of([*chosen, history]):
+            proposal.scenarios, proposal.history = replace(chosen[0], path=path), history
+            used = [*chosen, history]
+        else:
+            reason = "Move one year's domestic scenarios and history to a folder of their own."
+    proposal.unused |= {i.path: f"It is {i.what}. {reason}" for i in items if i not in used}
 
 
 def _preference(item: Download, proposal: Proposal) -> tuple[bool, bool, bool, int]:

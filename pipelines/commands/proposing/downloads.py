@@ -7,6 +7,7 @@ from typing import Literal
 
 from hazards.errors import InputError
 from hazards.panel.loan_table import FIELDS
+from hazards.projection.supervisory_rows import HISTORY_NAMES
 from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.loan_columns import name_columns
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code
@@ -16,13 +17,25 @@ from pipelines.readers.market.series import by_quarter, observations_in
 from pipelines.readers.market.source import NATION, Layout, Role, Source
 from pipelines.readers.names import name_key, snake_case
 from pipelines.readers.panel.opening import FIELDS as PANEL_FIELDS
+from pipelines.readers.supervisory import ALL_HEADINGS, is_domestic, is_international, read_domestic
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Table
 from pipelines.readers.values.states import postal_code
 from pipelines.study.inputs import Rate, SeriesFile, TableFile
 from pipelines.study.loans import Loans
 
-Kind = Literal["table", "panel", "freddie", "fannie", "sales", "rate", "house_prices", "other"]
+Kind = Literal[
+    "table",
+    "panel",
+    "freddie",
+    "fannie",
+    "sales",
+    "rate",
+    "house_prices",
+    "other",
+    "scenarios",
+    "history",
+]
 
 LARGEST_SERIES = 50_000_000
 """Bytes. A larger file is not tried as a series, which is read whole, unless it is Zillow's."""
@@ -32,6 +45,7 @@ _SALES = {
     "date": ("date", "sale_date"),
     "price": ("price", "sale_price", "sale_amount"),
 }
+_LONGEST_SCENARIO = 20  # quarters; the Federal Reserve's have 13
 _NATIONAL = SeriesFile.model_validate({})
 _KEY = "market.series.NAME"
 _HEADINGS = [
@@ -83,6 +97,10 @@ def recognise(path: Path) -> Download:
         if path.stat().st_size > LARGEST_SERIES:
             raise
         return _series(path)  # the headings of series may single out a sheet
+    if is_international(table) and table.find("Scenario Name") is not None:
+        raise InputError("It is the Federal Reserve's scenario for other countries.")
+    if is_domestic(table):
+        return _supervisory(path)
     has_panel_fields = all(table.find(name) is not None for name in PANEL_FIELDS)
     if has_panel_fields and table.find("end_date") is None:
         return Download(path, "panel", "a ready panel, with one row a loan and period")
@@ -99,6 +117,15 @@ def recognise(path: Path) -> Download:
             "It has none of the headings of loans or sales, and is large for a series."
         )
     return _series(path)
+
+
+def _supervisory(path: Path) -> Download:
+    found = read_domestic(open_table(path, TableFile(), "scenarios", ALL_HEADINGS), TableFile())
+    name, rows = next(iter(found.items()))
+    quarters = int(rows.index[0]), int(rows.index[-1])
+    if len(found) == 1 and (name.casefold() in HISTORY_NAMES or len(rows) > _LONGEST_SCENARIO):
+        return Download(path, "history", "the Federal Reserve's history", quarters=quarters)
+    return Download(path, "scenarios", "the Federal Reserve's scenarios", quarters=quarters)
 
 
 def _is_zillows(path: Path) -> bool:

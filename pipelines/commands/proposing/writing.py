@@ -70,6 +70,19 @@ def study_text(proposal: Proposal, home: Path) -> str:
             'estimator = "mle"',
             'preset = "forecast"',
         ]
+    if proposal.scenarios and proposal.history:
+        path = toml_string(relative(proposal.scenarios.path, home))
+        history = toml_string(relative(proposal.history.path, home))
+        lines += [
+            "",
+            *_comment("A stress test. Put in your own severity and discount rate, and uncomment."),
+            "# [projections.stress]",
+            '# model = "forecast"',
+            '# loans = "active"',
+            f"# scenarios = {{ path = {path}, history = {history} }}",
+            "# severity = 0.3",
+            "# discount_rate = 0.05",
+        ]
     for remark in (*cautions(proposal), *unused_files(proposal, home)):
         lines += ["", *_comment(remark)]
     return "\n".join(lines) + "\n"

@@ -1,0 +1,142 @@
+"""Made-up files in the Federal Reserve's layout, through the library and the commands."""
+
+import tomllib
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hazards
+from hazards.projection.supervisory_frames import supervisory_from_frames
+from hazards.quarters import quarter_number
+from tests import untidy_book
+
+pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
+
+PRICES = "House Price Index (Level)"
+
+
+def table(name, first, rates, jobless, prices):
+    dates = pd.period_range(first, periods=len(rates), freq="Q").strftime("%Y Q%q")
+    values = {"Unemployment rate": jobless, "Mortgage rate": rates, PRICES: prices}
+    return pd.DataFrame({"Scenario Name": name, "Date": dates, "Prime rate": 9.0, **values})
+
+
+def tables(first):
+    """Three quarters of history from `first`, and two scenarios of two quarters."""
+    start = pd.Period(first, "Q") + 3
+    return (
+        table("Actual", first, [5.0, 6.0, 7.0], [3.0, 4.0, 5.0], [100, 110, 121]),
+        table("Calm", start, [7.0, 7.0], [5.0, 5.0], [121, 121]),
+        table("Severe", start, [5.0, 4.0], [8.0, 12.0], [96.8, 72.6]),
+    )
+
+
+HISTORY, CALM, SEVERE = tables("2023Q2")
+
+
+def paths(end="2023Q3", quarters=5, scenarios=SEVERE, delays=None, series=None, **keys):
+    given = hazards.FedScenarios(scenarios, **{"history": HISTORY, **keys})
+    series = {key: SimpleNamespace(values=[v]) for key, v in (series or {"unemploy": 6}).items()}
+    market = SimpleNamespace(series=series, name=str)
+    return supervisory_from_frames(given).paths(quarter_number(end), quarters, market, delays or {})
+
+
+def test_the_conversion_by_hand():
+    stated = paths(reversion={"half_life": 1})
+    severe = stated.paths["Severe"]
+    assert severe.start == pytest.approx({"market_rate": 0.06, "unemploy": 4})
+    assert severe.series["market_rate"][:, 0] == pytest.approx([0.07, 0.05, 0.04, 0.05, 0.055])
+    assert severe.series["unemploy"][:, 0] == pytest.approx([5, 8, 12, 8, 6])
+    steps = [1.1, 0.8, 0.75, (0.75 * 1.1) ** 0.5, 0.75**0.25 * 1.1**0.75]
+    assert np.exp(severe.growth[:, 0]) == pytest.approx(steps)
+    assert "the history fills 2023Q4." in stated.warnings[0]
+
+
+def test_a_stated_long_run_another_series_in_decimals_and_lags():
+    rule = {"half_life": 0, "market_rate": 0.03, "house_price_growth": 0.0, "unemployment": 2}
+    delays = {"jobless": 1, "house_prices": 2}
+    stated = paths(
+        "2023Q4", 200, SEVERE, delays, {"jobless": 0.06}, unemployment="jobless", reversion=rule
+    )
+    severe = stated.paths["Severe"]
+    assert severe.series["market_rate"][:, 0] == pytest.approx([0.05, 0.04] + [0.03] * 198)
+    assert severe.series["jobless"][:, 0] == pytest.approx([0.05, 0.08, 0.12] + [0.02] * 197)
+    assert np.exp(severe.growth[:, 0]) == pytest.approx([1.1, 1.1, 0.8, 0.75] + [1] * 196)
+    assert not stated.warnings
+    assert "moves nothing" in paths("2023Q4", series={"jobless": 6}).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"end": "2024Q1"}, 'censor_at = "2023Q4"'),
+        ({"end": "2023Q1"}, "history starts in 2023Q2"),
+        ({"quarters": 1}, "over before the scenarios start"),
+        ({"history": HISTORY[:2]}, "starts in 2024Q1, and the history ends in 2023Q3"),
+        ({"history": HISTORY[::2]}, "has no 2023Q3 before it"),
+        ({"scenarios": pd.concat([SEVERE, SEVERE])}, "repeats a quarter"),
+        ({"scenarios": SEVERE.assign(**{"Mortgage rate": 0.05})}, "Give a percentage"),
+        ({"scenarios": SEVERE.drop(columns=PRICES)}, "no column House Price Index"),
+        ({"unemployment": "unemploi"}, "Did you mean unemploy"),
+        ({"reversion": {"half_life": -1}}, "half_life"),
+    ],
+)
+def test_refusals(changes, message):
+    with pytest.raises(hazards.InputError, match=message):
+        paths(**changes)
+
+
+def test_a_study_from_init_to_a_rerun_and_the_library(untidy):
+    files = untidy_book.untidy_files()
+    end = pd.to_datetime(files["loans"]["end_date"]).max().to_period("Q")
+    history, calm, severe = tables(end - 1)
+    (folder := untidy.folder / "fed").mkdir()
+    history.to_csv(folder / "history.csv", index=False)
+    calm.to_csv(folder / "calm.csv", index=False)
+    (folder / "abroad.csv").write_text("Scenario Name,Date,Euro area inflation\nCalm,2024 Q1,2\n")
+
+    proposed = untidy.folder.with_name(f"{untidy.folder.name}.toml")
+    assert untidy.command("init", proposed, "--from", untidy.folder).status == 0
+    keys = tomllib.loads(proposed.read_text().replace("# scenarios =", "[fed]\nscenarios ="))
+    assert keys["fed"]["scenarios"]["history"].endswith("fed/history.csv")
+    assert "fed/" not in str(keys["market"])
+
+    untidy.file.write_text(untidy_book.STUDY.partition("[projections.new]")[0])
+    untidy.edit("paths = 4", 'scenarios = { path = "fed/*.csv" }')
+    assert "in scenarios.history" in untidy.command("check", untidy.file).err
+    untidy.edit('*.csv"', '*.csv", history = "fed/history.csv"')
+    checked = untidy.command("check", untidy.file)
+    assert checked.status == 0 and f"the history fills {end + 1}." in checked.err
+    untidy.run("project", "--threads", "1")
+    severe.assign(**{PRICES: 121}).to_csv(folder / "severe.csv", index=False)
+    untidy.run("project", "--threads", "1")
+    assert list(untidy.report("projection.csv")["scenario"]) == ["Calm", "Severe"]
+    severe.to_csv(folder / "severe.csv", index=False)
+    assert untidy.run("project", "--threads", "1").rebuilt == ["project"]
+
+    def losses(scenarios, **changes):
+        frames = {
+            "rate": hazards.MarketSeries(files["rates"], by="region"),
+            "house_prices": hazards.MarketSeries(
+                files["house_prices"], by="metro", fallback=files["national_prices"]
+            ),
+            "series": {"unemploy": hazards.MarketSeries(files["unemploy"], by="district")},
+        }
+        keys = {"book": "active", "severity": "estimated", "discount_rate": 0.05, "draws": 0}
+        keys |= {"variance": (0.005, 0.0018, 0), "quarters": 8, "scenarios": scenarios}
+        result = hazards.project(untidy.fit("m"), files["loans"], **keys | frames | changes)
+        return list(result.cases["loss_per_million"])
+
+    both = hazards.FedScenarios(pd.concat([calm, severe]), history=history)
+    assert losses(both) == pytest.approx(list(untidy.report("projection.csv")["loss_per_million"]))
+
+    # The book stands at 9% and 10, the nation at 6% and 4: only the nation's changes count.
+    dates = pd.DataFrame({"date": files["rates"]["date"].unique()})
+    flat = {"rate": dates.assign(value=0.09), "series": {"unemploy": dates.assign(value=10.0)}}
+    by_hand = pd.DataFrame({"quarter": [1, 2, 3], "market_rate": [0.10, 0.08, 0.07]})
+    by_hand["unemploy"] = [11, 14, 18]
+    by_hand["house_price_growth"] = np.array([1.1, 0.8, 0.75]) ** 4 - 1
+    fed = hazards.FedScenarios(severe, history=history)
+    assert losses(fed, quarters=3, **flat) == pytest.approx(losses(by_hand, quarters=3, **flat))
