@@ -1,6 +1,5 @@
 """The loans that are live when the data end, as the start of a projection."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -27,13 +26,22 @@ from hazards.projection.paths import RATE
 ENDED_EARLIER = "was censored before the last quarter"
 
 
-def live_loans(loans: pd.DataFrame, quarter: int) -> tuple[pd.DataFrame, int]:
-    """The loans that are live at the end of `quarter`, and how many were censored before it."""
+def live_loans(loans: pd.DataFrame, quarter: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The loans that are live at the end of `quarter`, and those that were censored before it."""
     windows = RiskWindows.of(loans)
     matured = windows.end_quarter >= windows.origination + windows.term
     running = (windows.event == 0) & ~matured
     current = windows.end_quarter == quarter
-    return loans[running & current], int(np.sum(running & ~current))
+    return loans[running & current], loans[running & ~current]
+
+
+def scheduled_balances(loans: pd.DataFrame) -> FloatArray:
+    """What each loan owed by its schedule when it was last seen. It is NaN without an amount."""
+    if "amount" not in loans:
+        return np.full(len(loans), np.nan)
+    windows, rate = RiskWindows.of(loans), loans["note_rate"]
+    owed = annuity(rate, windows.term - windows.exit_age) / annuity(rate, windows.term)
+    return owed * loans["amount"].to_numpy(dtype=float, na_value=np.nan)
 
 
 def book_sums(
@@ -110,15 +118,20 @@ def opening_rows(
 
 def usable_loans(
     fit: Fit, loans: pd.DataFrame, market: Market, setting: Setting, weights: str | None = None
-) -> tuple[pd.DataFrame, FloatArray | None, Counter[str]]:
-    """The `opening_rows` that the model can project, their `hazards_survived`, and the others."""
+) -> tuple[pd.DataFrame, FloatArray | None, dict[str, pd.DataFrame]]:
+    """The `opening_rows` that can be projected, their `hazards_survived`, and the other loans.
+
+    The others are listed by reason.
+    """
     rows = opening_rows(loans, market, setting, weights)
     if absent := {*prediction.covariates_of(fit)} - {*rows.columns}:
         raise InputError(f"The loans have no {min(absent)}. Supply it, or project new loans.")
-    left_out: Counter[str] = Counter()
+    left_out: dict[str, pd.DataFrame] = {}
 
     def keep(rows: pd.DataFrame, usable: BoolArray, reason: str) -> pd.DataFrame:
-        left_out[reason] += int(np.sum(~usable))
+        if not usable.all():
+            others = loans.iloc[rows.index[~usable]]
+            left_out[reason] = pd.concat([left_out.get(reason), others])
         return rows[usable]
 
     rows = keep(rows, rows["cltv"].notna().to_numpy(), "lacks a house price index")

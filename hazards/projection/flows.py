@@ -12,6 +12,7 @@ from hazards.errors import InputError
 from hazards.fitting.prediction import covariates_of, has_types, type_rows
 from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
+from hazards.projection.by_loan import RESULTS, fill_results, move_flows
 from hazards.projection.covariates import OPENING, SEVERITY, WEIGHT, PathCovariates, Setting
 from hazards.projection.equations import Equation, check_hazard_model
 from hazards.projection.kernels import DEFAULTED, LOSS, MEASURES, PREPAID, add_flows
@@ -76,6 +77,20 @@ class Projector:
             add_flows(*arguments, values)
         weights = _weights(loans)
         return Flows(float(weights.sum()), float(weights @ loans[OPENING]), values)
+
+    def pool_by_loan(
+        self, loans: pd.DataFrame, survived: FloatArray | None = None
+    ) -> tuple[Flows, FloatArray]:
+        """The loans together, and a row of `RESULTS` for each, which its weight does not enter."""
+        values, own = np.zeros((2, MEASURES, *self.paths.growth.shape))
+        results, weights = np.empty((len(loans), len(RESULTS))), _weights(loans)
+        unweighted = loans.drop(columns=WEIGHT, errors="ignore")
+        each = None if survived is None else survived[None]
+        for loan, _, arguments in self._walk(unweighted, self._estimates, each):
+            add_flows(*arguments, own)
+            fill_results(own, results[loan])
+            move_flows(own, weights[loan], values)
+        return Flows(float(weights.sum()), float(weights @ loans[OPENING]), values), results
 
     def each(self, loans: pd.DataFrame) -> Iterator[tuple[int, Flows]]:
         """Each new loan's position and its own flows, in no particular order."""

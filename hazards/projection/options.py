@@ -22,6 +22,8 @@ NAMED_MODELS = {
 """The models that need no fit, and their labels."""
 
 PATHS = 300
+MOST_QUARTERS = 200
+LIFETIME = "lifetime"
 
 Value = StrictFloat | StrictStr
 Share = Annotated[float, Field(ge=0, le=2)]
@@ -75,7 +77,8 @@ class Options(_Checked):
     model: str
     title: str | None = None
     loans: Literal["new", "active"] = "new"
-    quarters: int = Field(60, ge=1, le=200)
+    quarters: Annotated[int, Field(ge=1, le=MOST_QUARTERS)] | Literal["lifetime"] = 60
+    by_loan: bool = False
     paths: int = Field(PATHS, ge=1, le=10_000)
     draws: int = Field(200, ge=0, le=10_000)
     discount_rate: float = Field(ge=0, lt=1)
@@ -86,6 +89,12 @@ class Options(_Checked):
     names: dict[str, str] = Field(default_factory=dict)
     priced_as: dict[str, Value] = Field(default_factory=dict, max_length=1)
     figures_by: str | None = None
+
+    @property
+    def horizon(self) -> int:
+        """The number of quarters. A lifetime has none until `with_horizon` has seen the loans."""
+        assert isinstance(self.quarters, int)
+        return self.quarters
 
     @property
     def grid(self) -> dict[str, tuple[Value, ...]]:
@@ -107,6 +116,12 @@ class Options(_Checked):
                 raise ValueError(f"priced_as.{key} must be one of the values in a list cases.{key}")
         if self.figures_by is not None and self.figures_by not in self.grid:
             raise ValueError("figures_by must name a key of cases that holds a list")
+        if self.by_loan and self.loans != "active":
+            raise ValueError(
+                'by_loan is for the active loans: set loans = "active" (in Python, book="active")'
+            )
+        if self.by_loan and self.quarters != LIFETIME and self.horizon < 4:
+            raise ValueError("by_loan gives results over 12 months: make quarters 4 or more")
         if 0 < self.draws < 40:
             raise ValueError("a 95% interval needs draws of 40 or more; 0 gives no intervals")
         process = {*self.process.model_fields_set, *(self.cases.keys() & Process.model_fields)}

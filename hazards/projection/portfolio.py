@@ -1,6 +1,7 @@
 """Projecting the loans that are still active, one partition at a time."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,8 +13,16 @@ from hazards.errors import InputError, listing
 from hazards.fitting.prediction import has_types, unseen_doubts, unseen_rows
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
-from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans, usable_loans
+from hazards.projection.active import (
+    ENDED_EARLIER,
+    History,
+    book_sums,
+    live_loans,
+    scheduled_balances,
+    usable_loans,
+)
 from hazards.projection.book import Book
+from hazards.projection.by_loan import TakeLoans, loan_rows
 from hazards.projection.covariates import SEVERITY
 from hazards.projection.flows import Flows, Projector
 from hazards.projection.paths import RATE
@@ -32,6 +41,7 @@ class _Pool:
     """Some active loans' flows. `records` ignores weights, and `subset` serves the intervals.
 
     `unseen` counts, by absorbed column, the loans that start in a level that the fit never saw.
+    `balances` are those of the loans `left_out`. Only a partition's pool holds `by_loan`.
     """
 
     flows: Flows
@@ -39,6 +49,8 @@ class _Pool:
     left_out: Counter[str]
     subset: pd.DataFrame
     unseen: Counter[str]
+    balances: dict[str, float]
+    by_loan: pd.DataFrame | None = None
 
 
 def book_means(book: Book, weights: str | None) -> dict[str, float]:
@@ -57,11 +69,18 @@ def project_active_loans(
     weights: str | None,
     seed: int,
     remarks: Remarks,
+    take_loans: TakeLoans | None = None,
+    listed: Sequence[str] = (),
 ) -> list[Summary]:
-    """Project the active loans together in each scenario."""
+    """Project the active loans together in each scenario.
+
+    `take_loans` is given each loan's results, with the scenario and the `listed` keys of the case.
+    """
     summaries = []
     for case, projector in projectors:
-        pool = _whole_pool(book, projector, severity, weights, seed)
+        labels = {key: case[key] for key in ("scenario", *listed)}
+        take = partial(_take_labelled, take_loans, labels) if take_loans else None
+        pool = _whole_pool(book, projector, severity, weights, seed, take)
         drawn = _drawn_totals(book, projector, pool, draws) if len(draws) else None
         summaries.append(summarise(case, pool.flows, drawn))
 
@@ -75,6 +94,7 @@ def project_active_loans(
         assumed["intervals"] += f", on {_INTERVAL_LOANS} seeded loans, as a ratio to their base"
     assumed["other series"] = "stay at each loan's latest value, unless a scenario moves them"
     remarks.left_out.update(pool.left_out)
+    remarks.balances |= pool.balances
     for why, count in pool.left_out.items():
         remarks.warnings.append(f"{count:,} loans are left out: each {why}.")
     remarks.warnings += unseen_doubts(pool.unseen, "loans")
@@ -86,17 +106,32 @@ def project_active_loans(
     return summaries
 
 
+def _take_labelled(take: TakeLoans, labels: Case, rows: pd.DataFrame) -> None:
+    take(rows.assign(**labels)[["loan_id", *labels, *rows.columns.drop("loan_id")]])
+
+
 def _whole_pool(
-    book: Book, projector: Projector, severity: Severity, weights: str | None, seed: int
+    book: Book,
+    projector: Projector,
+    severity: Severity,
+    weights: str | None,
+    seed: int,
+    take: TakeLoans | None,
 ) -> _Pool:
     flows, records, subset = Flows.none(projector.paths), 0, pd.DataFrame()
     left_out, unseen = Counter[str](), Counter[str]()
-    project = partial(_partition_pool, projector, book.market, severity, weights, seed)
+    balances: dict[str, float] = {}
+    by_loan = take is not None
+    project = partial(_partition_pool, projector, book.market, severity, weights, seed, by_loan)
     for number, pool in enumerate(book.map(project)):
         flows += pool.flows
         records += pool.records
         left_out.update(pool.left_out)
         unseen.update(pool.unseen)
+        for why, balance in pool.balances.items():
+            balances[why] = balances.get(why, 0.0) + balance
+        if take and pool.by_loan is not None:
+            take(pool.by_loan)
         if len(pool.subset):
             candidates = pd.concat([subset, pool.subset.assign(**{_PARTITION: number})])
             subset = candidates.sort_values(_RANK)[:_INTERVAL_LOANS]
@@ -107,7 +142,7 @@ def _whole_pool(
             f"{f' ({reasons})' if reasons else ''}. Set loans.censor_at to a quarter with active "
             "loans, or project new loans."
         )
-    return _Pool(flows, records, +left_out, subset, unseen)
+    return _Pool(flows, records, +left_out, subset, unseen, balances)
 
 
 def _partition_pool(
@@ -116,22 +151,30 @@ def _partition_pool(
     severity: Severity,
     weights: str | None,
     seed: int,
+    by_loan: bool,
     loans: pd.DataFrame,
 ) -> _Pool:
     live, ended_earlier = live_loans(loans, projector.setting.quarter)
-    left_out = Counter({ENDED_EARLIER: ended_earlier})
-    if live.empty:
-        return _Pool(Flows.none(projector.paths), 0, left_out, live, Counter())
-    fit = projector.fit
-    rows, survived, unusable = usable_loans(fit, live, market, projector.setting, weights)
-    left_out.update(unusable)
+    fit, rows, others = projector.fit, live, {ENDED_EARLIER: ended_earlier}
+    if not live.empty:
+        rows, survived, unusable = usable_loans(fit, live, market, projector.setting, weights)
+        others |= unusable
+    left_out = Counter({why: len(own) for why, own in others.items()})
+    balances = {why: float(np.nansum(scheduled_balances(own))) for why, own in others.items()}
+    if rows.empty:
+        return _Pool(Flows.none(projector.paths), 0, left_out, rows, Counter(), balances)
     ids = rows["loan_id"].to_numpy(dtype=object)
     ranks = pd.util.hash_array(ids, hash_key=f"{seed:016}"[-16:])
     rows = rows.assign(loan_id=ids, **{SEVERITY: severity.of(rows["ltv"]), _RANK: ranks})
     subset = rows.sort_values(_RANK)[:_INTERVAL_LOANS]
     texts = dict.fromkeys(subset.select_dtypes("category"), object)
     unseen = Counter({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
-    return _Pool(projector.pool(rows, survived), len(rows), left_out, subset.astype(texts), unseen)
+    if by_loan:
+        flows, results = projector.pool_by_loan(rows, survived)
+        each = loan_rows(rows, results, weighted=weights is not None)
+    else:
+        flows, each = projector.pool(rows, survived), None
+    return _Pool(flows, len(rows), left_out, subset.astype(texts), unseen, balances, each)
 
 
 def _drawn_totals(book: Book, projector: Projector, pool: _Pool, draws: FloatArray) -> FloatArray:

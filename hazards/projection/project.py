@@ -16,6 +16,7 @@ from hazards.mistakes import explain
 from hazards.options.lattice import TianLattice
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
+from hazards.projection.lifetime import with_horizon
 from hazards.projection.options import (
     CALIBRATED,
     NAMED_MODELS,
@@ -44,9 +45,11 @@ class ProjectionResult(Projected):
     projection_quarters.csv and projection_assumptions.csv, less their column `projection`.
     Probabilities and rates are decimals, and losses are present values per million of opening
     balance. `left_out` counts loans by reason, and `warnings` say why the numbers may mislead.
+    With `by_loan`, `loans` is the frame of projection_loans_NAME.parquet.
     """
 
     compared: Projected | None = None
+    loans: pd.DataFrame | None = None
 
     def tables(self) -> dict[str, Table]:
         """A study's tables, by the endings of their files' names, such as `summary`."""
@@ -80,7 +83,8 @@ def project(
     severity: float | Literal["estimated", "calibrated"] | Mapping[str, Any],
     discount_rate: float,
     book: Literal["new", "active"] = "new",
-    quarters: int = 60,
+    quarters: int | Literal["lifetime"] = 60,
+    by_loan: bool = False,
     paths: int = PATHS,
     draws: int = 200,
     process: Mapping[str, float] | None = None,
@@ -106,6 +110,8 @@ def project(
     book: "active" for the loans that are still live, or "new" for a new loan in each case, which
         is typical of `loans` in all that the case does not state.
     quarters, paths: how far to project, and along how many simulated paths of the market.
+        "lifetime" follows each loan to its maturity.
+    by_loan: whether to give each active loan's own results, as the result's `loans`.
     draws: how many draws of the parameters give the 95% intervals. 0 gives none.
     process: any of `rate_mean`, `rate_reversion`, `rate_volatility`, `house_price_growth`,
         `growth_reversion`, `growth_volatility` and `correlation`, in annual decimals. The others
@@ -134,6 +140,7 @@ def project(
         severity=severity,
         discount_rate=discount_rate,
         quarters=quarters,
+        by_loan=by_loan,
         paths=None if paths == PATHS else paths,  # a stated number cannot go with scenarios
         draws=draws,
         process=process,
@@ -155,15 +162,23 @@ def project(
         lattice=lattice,
     )
     partitioned, stated = frames.book(), StatedPaths()
+    spec = with_horizon(spec, partitioned)
     if isinstance(scenarios, FedScenarios):
         given = {RATE: rate, "house_prices": house_prices, **(series or {})}
         delays = {name: one.lag for name, one in given.items() if isinstance(one, MarketSeries)}
         supervisory = supervisory_from_frames(scenarios)
-        stated = supervisory.paths(partitioned.end, spec.quarters, partitioned.market, delays)
+        stated = supervisory.paths(partitioned.end, spec.horizon, partitioned.market, delays)
     elif scenarios is not None:
-        stated = StatedPaths(paths_from_frame(scenarios, spec.quarters, partitioned.series))
+        stated = StatedPaths(paths_from_frame(scenarios, spec.horizon, partitioned.series))
+    parts: list[pd.DataFrame] = []
     computed = project_book(
-        model, partitioned, spec, stated_paths=stated.paths, weights=column, seed=seed
+        model,
+        partitioned,
+        spec,
+        stated_paths=stated.paths,
+        weights=column,
+        seed=seed,
+        take_loans=parts.append,
     )
     computed.remarks.left_out.update(frames.left_out)
     computed.remarks.assumed |= stated.assumed
@@ -174,6 +189,7 @@ def project(
         title=title or "Projection",
         model=spec.model if model else NAMED_MODELS[spec.model],
         compared=compare,
+        loans=pd.concat(parts, ignore_index=True) if parts else None,
     )
     result.check_names()
     warn_of(result.warnings)

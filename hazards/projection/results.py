@@ -22,11 +22,15 @@ _LABELS = {
 
 @dataclass
 class Remarks:
-    """What a projection's steps note: assumptions by subject, loans left out, and warnings."""
+    """What a projection's steps note: assumptions by subject, loans left out, and warnings.
+
+    `balances` sums the known scheduled balances of the loans `left_out`, without weights.
+    """
 
     assumed: dict[str, str] = field(default_factory=dict)
     left_out: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
+    balances: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -50,9 +54,14 @@ class Projected:
     notes: Sequence[str] = ()
 
     @property
+    def horizon(self) -> int:
+        """How many quarters were projected."""
+        return int(self.computed.quarters["quarter"].max())
+
+    @property
     def cases(self) -> pd.DataFrame:
         """A row for each case, as in projection.csv."""
-        rows = self.rows.assign(model=self.spec.model, quarters=self.spec.quarters)
+        rows = self.rows.assign(model=self.spec.model, quarters=self.horizon)
         labels = ["model", "case", "scenario", *self.spec.cases]
         return rows[[*labels, *rows.columns.drop(labels)]].rename(columns=self.spec.names)
 
@@ -77,6 +86,11 @@ class Projected:
     def left_out(self) -> dict[str, int]:
         """The loans that are not projected, by reason."""
         return dict(self.computed.remarks.left_out)
+
+    @property
+    def left_out_balances(self) -> dict[str, float]:
+        """The scheduled balance of the live loans that are not projected, where it is known."""
+        return {why: owed for why, owed in self.computed.remarks.balances.items() if owed}
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -118,7 +132,7 @@ class Projected:
         fewest, most = self.rows["paths"].min(), self.rows["paths"].max()
         count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
         basis = "One path" if most == 1 else f"Means over {count} paths"
-        return f"Model: {self.model}. {basis} of {self.spec.quarters} quarters."
+        return f"Model: {self.model}. {basis} of {self.horizon} quarters."
 
     def check_names(self) -> None:
         """Refuse `names` that would give two columns of a CSV file one name."""

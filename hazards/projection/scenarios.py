@@ -107,7 +107,7 @@ class Scenarios:
         if GROWTH not in stated and np.isfinite(self.growth[-1]):
             latest = 4 * self.growth[-1]
             self.assumed["log price growth"] = f"starts at {latest:.4g} a year, its latest value"
-        return process.draw(self.spec.quarters, self.spec.paths, seed, rate, latest)
+        return process.draw(self.spec.horizon, self.spec.paths, seed, rate, latest)
 
     def _completed(self, paths: Paths, case: Mapping[str, Any], rate: float) -> Paths:
         """The paths with the case's constant series, and each series' start."""

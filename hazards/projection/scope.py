@@ -4,12 +4,12 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import BoolArray
+from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError
 from hazards.fitting.arguments import names_in
 from hazards.fitting.subsample import Where
@@ -21,6 +21,7 @@ from hazards.panel.origination import loan_covariates
 from hazards.panel.rows import require_columns
 from hazards.projection.book import Book, ReadLoans
 
+Count = TypeVar("Count", int, FloatArray)
 _DATES = ("quarter", "year")
 
 
@@ -74,8 +75,8 @@ def _changing(name: str) -> InputError:
 
 
 def loans_meeting(
-    book: Book, where: Where, counted: Callable[[pd.DataFrame], int]
-) -> tuple[Book, int]:
+    book: Book, where: Where, counted: Callable[[pd.DataFrame], Count]
+) -> tuple[Book, Count | int]:
     """The book with only the loans that meet `where`, and `counted` of the others.
 
     Its `panel` stays whole.
@@ -116,9 +117,9 @@ def _meets(
 
 def _count(
     meets: Callable[[pd.DataFrame], BoolArray],
-    counted: Callable[[pd.DataFrame], int],
+    counted: Callable[[pd.DataFrame], Count],
     loans: pd.DataFrame,
-) -> tuple[int, int]:
+) -> tuple[int, Count | int]:
     met = meets(loans)
     return int(met.sum()), 0 if met.all() else counted(loans[~met])
 

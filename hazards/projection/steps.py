@@ -14,8 +14,9 @@ from hazards.fitting.results import Fit
 from hazards.fitting.subsample import EXCLUDED
 from hazards.panel.covariates import look_back_covariates
 from hazards.projection import calibrated
-from hazards.projection.active import live_loans
+from hazards.projection.active import live_loans, scheduled_balances
 from hazards.projection.book import Book
+from hazards.projection.by_loan import LOAN_COLUMNS, TakeLoans
 from hazards.projection.covariates import Setting
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.flows import Projector, draw_parameters
@@ -47,12 +48,15 @@ def project_book(
     stated_paths: Mapping[str, Paths],
     weights: str | None,
     seed: int,
+    take_loans: TakeLoans | None = None,
 ) -> Computed:
     """Project the book's active loans, or new ones like them, in every case of `spec`.
 
     Without a `fit`, `spec` names the model. Without `stated_paths`, paths are drawn.
+    With `spec.by_loan`, `take_loans` is given the loans' own results, a partition at a time.
     """
-    if clash := spec.cases.keys() & _RESULT_COLUMNS:
+    taken = {*_RESULT_COLUMNS, *(LOAN_COLUMNS if spec.by_loan else ())}
+    if clash := spec.cases.keys() & taken:
         raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
     panel = book.panel() if spec.loans == "new" else None
     covariates = covariates_of(fit) if fit else COLUMNS
@@ -71,8 +75,9 @@ def project_book(
         remarks.assumed["where"] = f"only the loans where {where.condition.strip()} are used"
         if panel is not None:
             panel = panel.select(where.met, where.columns)
-        elif others:
-            remarks.left_out[EXCLUDED] = others
+        elif isinstance(others, np.ndarray) and others[0]:
+            remarks.left_out[EXCLUDED] = int(others[0])
+            remarks.balances[EXCLUDED] = float(others[1])
     severity = _severity(book, spec, weights, remarks)
     draws = _parameter_draws(fit, spec.draws, seed, remarks)
     oldest = min(max(ages) for ages in fit.ages.values())
@@ -92,7 +97,10 @@ def project_book(
     remarks.warnings += _unseen_groups(fit, setting)
 
     if panel is None:
-        summaries = project_active_loans(book, projectors, severity, draws, weights, seed, remarks)
+        take = take_loans if spec.by_loan else None
+        summaries = project_active_loans(
+            book, projectors, severity, draws, weights, seed, remarks, take, list(spec.grid)
+        )
     else:
         new = NewLoans(spec, fit, book.market, setting, panel, weights)
         summaries = project_new_loans(book, projectors, severity, draws, new, remarks)
@@ -119,8 +127,10 @@ def _model(fit: Fit | None, is_calibrated: bool, remarks: Remarks) -> Fit:
     return fit
 
 
-def _count_live(quarter: int, loans: pd.DataFrame) -> int:
-    return len(live_loans(loans, quarter)[0])
+def _count_live(quarter: int, loans: pd.DataFrame) -> FloatArray:
+    """The number of live loans, and their balance."""
+    live, _ = live_loans(loans, quarter)
+    return np.array([len(live), np.nansum(scheduled_balances(live))])
 
 
 def _unseen_groups(fit: Fit, setting: Setting) -> Iterator[str]:

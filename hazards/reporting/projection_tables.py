@@ -17,7 +17,7 @@ def projection_tables(projected: Projected) -> dict[str, Table]:
     if len(projected.rows) <= _MOST_COLUMNS:
         tables["summary"] = _summary(projected)
     else:
-        after = f"after {spec.quarters / 4:g} years"
+        after = f"after {projected.horizon / 4:g} years"
         tables["default"] = _grid(projected, "default_probability", f"cumulative default {after}")
         tables["loss"] = _grid(projected, "loss_per_million", "present value of losses per million")
     if spec.priced_as:
@@ -85,7 +85,7 @@ def _summary(projected: Projected) -> Table:
         "show the uncertainty of the model's parameters alone."
     )
     return Table(
-        f"{projected.title}: outcomes after {projected.spec.quarters / 4:g} years",
+        f"{projected.title}: outcomes after {projected.horizon / 4:g} years",
         header=(("", *(name or "Projection" for name in names)),),
         body=tuple(body),
         footer=(neither,),

@@ -12,6 +12,7 @@ from hazards.forecasting.terms import COLUMNS
 from hazards.market.whole import Market
 from hazards.panel.rows import require_columns
 from hazards.panel.weights import weights_of
+from hazards.projection.options import LIFETIME, MOST_QUARTERS
 from hazards.projection.scenarios import unit_doubts
 from hazards.projection.stated_paths import StatedPaths
 from hazards.quarters import quarter_label
@@ -35,7 +36,7 @@ from pipelines.study.loans import Loans
 from pipelines.study.models import Mle
 from pipelines.study.panel import FirstRows
 from pipelines.study.projection_checks import check_models_ahead, check_projection
-from pipelines.study.projections import ScenarioFile
+from pipelines.study.projections import Projection, ScenarioFile
 from pipelines.study.whole import Study, load_study
 
 LARGEST_AGENCY_FILES = 30_000_000
@@ -157,7 +158,7 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
             stated = StatedPaths()
             if spec.scenarios:
                 stated = _stated_paths(
-                    spec.scenarios, spec.quarters, study, market, outputs.get("loans")
+                    spec.scenarios, _quarters_to_check(spec), study, market, outputs.get("loans")
                 )
                 count = len(stated.paths)
                 console.say(f"scenarios {spec.scenarios_name}: {count:,} for projection {name}")
@@ -167,6 +168,14 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
             texts = [*stated.warnings, *unit_doubts(spec, stated.paths, market)]
             doubts += [f"Projection {name}: {text}" for text in texts]
     return doubts
+
+
+def _quarters_to_check(spec: Projection) -> int:
+    """Only the run knows how long a lifetime is, so take a length that refuses no good file."""
+    if spec.quarters != LIFETIME:
+        return spec.horizon
+    is_dated = spec.scenarios is not None and spec.scenarios.history is not None
+    return MOST_QUARTERS if is_dated else 1
 
 
 def _stated_paths(

@@ -16,6 +16,8 @@ from pipelines.running.swapping import swap_files
 PUBLISHED = "_published.json"
 """Each report's checksum. While reports are being replaced it has both, separated by a space."""
 LEDGER = "ledger.csv"
+LEDGER_BALANCES = "ledger_balances"
+"""The key of a stage's summary that gives the balance of the loans it leaves out, by reason."""
 
 
 def publish(store: Store, outputs: Mapping[str, Output], console: Console) -> None:
@@ -68,7 +70,10 @@ def _reports(outputs: Mapping[str, Output]) -> dict[str, StoredFile]:
 def _ledger(outputs: Mapping[str, Output]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["stage", "reason", "loans"])
+    writer.writerow(["stage", "reason", "loans", "balance"])
     for stage, output in outputs.items():  # each reason starts with a word of ours
-        writer.writerows((stage, reason, loans) for reason, loans in output.ledger.items())
+        balances = output.summary.get(LEDGER_BALANCES, {})
+        for reason, loans in output.ledger.items():
+            balance = balances.get(reason)
+            writer.writerow([stage, reason, loans, f"{balance:.2f}" if balance else ""])
     return text.getvalue().encode()

@@ -4,14 +4,18 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import naming
+from hazards.projection.lifetime import with_horizon
 from hazards.projection.steps import project_book
 from pipelines.exhibits.projections import write_reports
 from pipelines.readers.scenarios import read_scenarios
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
+from pipelines.running.parts import REPORTS
+from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.panel import PanelSummary
+from pipelines.stored.parquet import appending_parquet
 from pipelines.stored.projections import BOOK_STAGES, load_remarks, store_projection, stored_book
 from pipelines.study.projection_checks import check_projection
 from pipelines.study.projections import Projection
@@ -26,7 +30,7 @@ def build(build: Build) -> dict[str, Any]:
         keys=["seed", "weighting", "market.rate", "market.house_prices", "market.series"],
         stages=BOOK_STAGES,
     )
-    parts = {}
+    parts, balances = {}, {}
     for name, spec in specs.items():
         fitted = spec.model in build.study.model_labels
         saved = saved_fit(build.upstream["estimate"], spec.model) if fitted else None
@@ -36,25 +40,32 @@ def build(build: Build) -> dict[str, Any]:
             )
         remarks = load_remarks(parts[name])
         build.ledger.update({f"projection {name}: {why}": n for why, n in remarks.left_out.items()})
+        balances.update(
+            {f"projection {name}: {why}": owed for why, owed in remarks.balances.items()}
+        )
         build.warnings += [f"Projection {name}: {warning}" for warning in remarks.warnings]
     write_reports(build, parts)
     cases = sum(part.summary["cases"] for part in parts.values())
-    return {"headline": f"{cases:,} cases in {len(specs)} projections", "projections": list(specs)}
+    headline = f"{cases:,} cases in {len(specs)} projections"
+    return {"headline": headline, "projections": list(specs), LEDGER_BALANCES: balances}
 
 
 def _project(
     inputs: Inputs, name: str, spec: Projection, saved: StoredFile | None, folder: Path
 ) -> dict[str, Any]:
     study, book = inputs.study, stored_book(inputs)
-    stated = read_scenarios(spec.scenarios, spec.quarters, study, book.market, book.end)
-    computed = project_book(
-        load_fit(saved) if saved else None,
-        book,
-        spec,
-        stated_paths=stated.paths,
-        weights=study.weighting.for_model(spec.model),
-        seed=study.seed,
-    )
+    spec = with_horizon(spec, book)
+    stated = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end)
+    with appending_parquet(folder / REPORTS / f"projection_loans_{name}.parquet") as append:
+        computed = project_book(
+            load_fit(saved) if saved else None,
+            book,
+            spec,
+            stated_paths=stated.paths,
+            weights=study.weighting.for_model(spec.model),
+            seed=study.seed,
+            take_loans=append,
+        )
     computed.remarks.assumed |= stated.assumed
     computed.remarks.warnings[:0] = [*study.weighting.cautions(spec.model), *stated.warnings]
     return store_projection(computed, folder, name)

@@ -1,6 +1,7 @@
 """The Parquet files that stages hand over."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,23 @@ def write_parquet(rows: pd.DataFrame | pa.Table, path: Path) -> None:
         max_rows_per_page=_PAGE_ROWS,
         row_group_size=max(len(rows), 1),
     )
+
+
+@contextmanager
+def appending_parquet(path: Path) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """A function that adds rows to a file, and keeps none. Without rows there is no file."""
+    writer = None
+
+    def append(rows: pd.DataFrame) -> None:
+        nonlocal writer
+        table = as_arrow(rows)
+        if writer is None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            writer = stack.enter_context(pq.ParquetWriter(path, table.schema))
+        writer.write_table(table)
+
+    with ExitStack() as stack:
+        yield append
 
 
 def read_parquet(

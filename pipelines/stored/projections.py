@@ -56,4 +56,5 @@ def load_projection(part: Part, name: str) -> Computed:
 
 def load_remarks(part: Part) -> Remarks:
     summary = part.summary
-    return Remarks(summary["assumed"], Counter(summary["left_out"]), summary["warnings"])
+    left_out, balances = Counter(summary["left_out"]), summary.get("balances", {})
+    return Remarks(summary["assumed"], left_out, summary["warnings"], balances)
