@@ -61,6 +61,8 @@ def learn_designs(
         plain = np.broadcast_to(0.0, len(rows))
         unlearnt = {name: plain for name in columns if name not in learnt}
         rows = pd.DataFrame({**dict(rows.items()), **unlearnt}, copy=False)
+    else:  # only the names matter, and the first partition may have no row
+        rows = pd.DataFrame(0.0, index=[0], columns=columns)
     designs = {formula: Design.learn(formula, rows) for formula in set(formulas.values())}
     return {equation: designs[formula] for equation, formula in formulas.items()}
 

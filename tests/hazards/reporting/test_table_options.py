@@ -52,7 +52,8 @@ def test_a_name_stands_for_its_columns():
 
 def test_the_footer_says_how_the_models_differ():
     other = with_terms("a", estimator="mle")
-    other.absorbed, other.options = ["zip3"], {"baseline": "log(age)", "where": "ltv > 0.8"}
+    other.absorbed, other.options = ["zip3"], {"where": "ltv > 0.8"}
+    other.smooth_baseline = "log(age)"
     assert shown(table([FIT, other]).footer)[:3] == [
         ["zip3 effects", "No", "Yes"],
         ["Baseline", "Age effects", "log(age)"],
