@@ -15,7 +15,8 @@ def test_the_demo_writes_both_papers_tables(command, tmp_path):
     poption = pd.read_csv(reports / "tables" / "comparison.csv", index_col=0).loc["POPTION"]
     assert float(poption["True value: Prepayment"]) == 4
     assert abs(float(poption["Likelihood: Prepayment"]) - 4) < 0.2  # four standard errors
-    assert set(pd.read_csv(reports / "validation.csv")["model"]) == {"likelihood", "cox"}
+    validated = set(pd.read_csv(reports / "validation.csv")["model"])
+    assert validated == {"likelihood", "cox", "spe_corrected"}
 
 
 def test_init_writes_a_valid_study_and_overwrites_nothing(command, tmp_path):

@@ -16,16 +16,17 @@ from pipelines.stages import panel as panel_stage
     ("stop", "status"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left"), 2)]
 )
 def test_a_stopped_stage_resumes_at_its_partition(study, panel, monkeypatch, stop, status):
-    write = panel_stage.write_parquet
+    write = panel_stage.write_rows
 
-    def fail_in_the_third(rows, path):
-        write(rows, path)
+    def fail_in_the_third(rows, folder, name):
+        write(rows, folder, name)
+        path = folder / name
         if path.stem.endswith("00002"):
             path.write_bytes(path.read_bytes()[:1000])
             raise stop
 
     with monkeypatch.context() as patch:
-        patch.setattr(panel_stage, "write_parquet", fail_in_the_third)
+        patch.setattr(panel_stage, "write_rows", fail_in_the_third)
         assert study.attempt("panel", "--threads", 1).status == status
     assert not (study.data / "panel").exists()
     assert "2 of 3 parts reused" in study.run("panel").out
