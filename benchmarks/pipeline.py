@@ -23,7 +23,7 @@ from pipelines.stored.market import load_market
 def pandas_panel(data: Path, path: Path) -> None:
     """The demo's panel from the same stage inputs, with the same lattice table."""
     store = Store(data, data)
-    market = load_market(store.finished("market"), store.finished("index"))
+    market = load_market(store.finished("market").output, store.finished("index").output)
     loans = pd.read_parquet(data / "loans").drop(columns="_line")
     text = ["loan_id", "metro", "district", "region"]
     loans[text] = loans[text].astype("category")
