@@ -5,6 +5,9 @@ from numpy.typing import ArrayLike
 
 from hazards.compute.arrays import IntArray
 
+QUARTER_PATTERN = r"\d{4}Q[1-4]"
+"""What the whole of a quarter's label matches."""
+
 
 def month_of(dates: ArrayLike) -> IntArray:
     """The number of each date's calendar month: 12 * year + month - 1."""

@@ -14,6 +14,7 @@ from hazards.errors import InputError
 from hazards.fitting.arguments import check_whole
 from hazards.panel.partitions import PartitionedPanel
 from hazards.panel.rows import loan_draws, loan_starts, require_columns
+from hazards.quarters import QUARTER_PATTERN
 
 HELD_OUT = "held out"
 
@@ -32,7 +33,7 @@ class Holdout:
         if rule is None:
             return None
         is_share = isinstance(rule, Real) and 0 < float(rule) < 1
-        if not is_share and not (isinstance(rule, str) and re.fullmatch(r"\d{4}Q[1-4]", rule)):
+        if not is_share and not (isinstance(rule, str) and re.fullmatch(QUARTER_PATTERN, rule)):
             raise InputError(
                 f"holdout is {rule!r}. Give a share of the loans between 0 and 1, or the first "
                 'quarter to hold out, such as "2015Q1".'

@@ -13,7 +13,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.panel.partitions import PartitionedPanel
 from hazards.panel.rows import require_columns
-from hazards.quarters import quarter_label, quarter_number
+from hazards.quarters import QUARTER_PATTERN, quarter_label, quarter_number
 
 
 @dataclass(frozen=True)
@@ -31,21 +31,18 @@ class Recency:
         return cls(half_life, max(panel.map(_latest, ["quarter"])))
 
     def weights(self, quarters: pd.Series) -> FloatArray:
+        """Each row's weight.
+
+        >>> recency = Recency(half_life=4, latest=quarter_number("2021Q1"))
+        >>> recency.weights(pd.Series(["2019Q1", "2020Q1", "2021Q1"])).tolist()
+        [0.25, 0.5, 1.0]
+        """
         return np.exp2((_numbers(quarters) - self.latest) / self.half_life)
 
     @property
     def note(self) -> str:
         last = quarter_label(self.latest)
         return f"A row's weight halves for every {self.half_life:g} quarters before {last}."
-
-
-def recency_weights(quarters: pd.Series, half_life: float) -> FloatArray:
-    """The weights of rows that are all at hand.
-
-    >>> recency_weights(pd.Series(["2019Q1", "2020Q1", "2021Q1"]), half_life=4).tolist()
-    [0.25, 0.5, 1.0]
-    """
-    return Recency(half_life, _latest(quarters.to_frame("quarter"))).weights(quarters)
 
 
 def check_half_life(half_life: object) -> None:
@@ -63,6 +60,6 @@ def _numbers(quarters: pd.Series) -> FloatArray:
     coded = quarters.astype("category").array
     labels = [str(label) for label in coded.categories]
     for label in labels:
-        if not re.fullmatch(r"\d{4}Q[1-4]", label):
+        if not re.fullmatch(QUARTER_PATTERN, label):
             raise InputError(f"half_life needs quarters such as 2015Q1, and one is {label}.")
     return np.array([*map(quarter_number, labels), np.nan])[coded.codes]

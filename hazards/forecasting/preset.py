@@ -16,6 +16,7 @@ from hazards.forecasting.terms import AGE, COLUMNS, EQUATIONS, TEXT_COLUMNS, Ter
 from hazards.formulas.design import formula_columns
 from hazards.formulas.gaps import required_columns
 from hazards.panel.partitions import PartitionedPanel
+from hazards.quarters import QUARTER_PATTERN
 
 HALF_LIFE = 16
 """In quarters."""
@@ -112,7 +113,7 @@ def choose(
         if name not in events
     ]
     if half_life is None and weighs_recency:
-        if calendar and ended["quarter"].astype(str).str.fullmatch(r"\d{4}Q[1-4]").all():
+        if calendar and ended["quarter"].astype(str).str.fullmatch(QUARTER_PATTERN).all():
             half_life = HALF_LIFE
         else:
             notes.append("The preset lacked each row's quarter, so it set no half_life.")

@@ -110,11 +110,6 @@ class Design:
     def columns(self) -> list[str]:
         return formula_columns(self.formula)
 
-    @property
-    def required(self) -> list[str]:
-        """The columns that may not have missing values."""
-        return required_columns(self.formula)
-
     def arrays(self, rows: pd.DataFrame, terms: Sequence[str] | None = None) -> list[FloatArray]:
         """One array for each term, or for each of those named."""
         terms = self.terms if terms is None else terms

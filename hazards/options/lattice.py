@@ -12,7 +12,7 @@ from hazards.errors import InputError
 from hazards.options.annuities import annuity, check_option_arguments
 
 QUARTER = 0.25
-_FEWEST_CHANGES = 12
+FEWEST_CHANGES = 12
 _RATES_AT_ONCE = 20_000
 
 
@@ -55,8 +55,8 @@ class TianLattice:
         before, after = series[:, :-1].ravel(), series[:, 1:].ravel()
         known = (before > 0) & np.isfinite(after)
         before, after = before[known], after[known]
-        if len(before) < _FEWEST_CHANGES or np.ptp(before) == 0:
-            raise InputError(f"The rate series has fewer than {_FEWEST_CHANGES} quarterly changes.")
+        if len(before) < FEWEST_CHANGES or np.ptp(before) == 0:
+            raise InputError(f"The rate series has fewer than {FEWEST_CHANGES} quarterly changes.")
         root = np.sqrt(before)
         regressors = np.column_stack([1 / root, root])
         coefficients = np.linalg.lstsq(regressors, after / root)[0]

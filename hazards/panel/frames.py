@@ -18,7 +18,7 @@ from hazards.panel.loan_table import by_reason, checked_loans
 from hazards.panel.matches import coverage
 from hazards.panel.origination import LOSSES
 from hazards.panel.rows import require_columns
-from hazards.quarters import quarter_number, quarter_of
+from hazards.quarters import QUARTER_PATTERN, quarter_number, quarter_of
 
 if TYPE_CHECKING:
     from hazards.structural.two_factor import TwoFactorMortgage
@@ -121,7 +121,7 @@ def add_structural_covariates(
 
 def censored(loans: pd.DataFrame, quarter: str) -> tuple[pd.DataFrame, int]:
     """The loans as they stood at the end of a quarter, and how many had not been seen by then."""
-    if not isinstance(quarter, str) or not re.fullmatch(r"\d{4}Q[1-4]", quarter):
+    if not isinstance(quarter, str) or not re.fullmatch(QUARTER_PATTERN, quarter):
         raise InputError(f'censor_at is {quarter!r}. Give a quarter, such as "2019Q4".')
     last = quarter_number(quarter)
     seen = quarter_of(loans["first_observed"].fillna(loans["origination_date"])) <= last

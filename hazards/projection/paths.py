@@ -8,10 +8,9 @@ import numpy as np
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.options.lattice import QUARTER
+from hazards.options.lattice import FEWEST_CHANGES, QUARTER
 from hazards.projection.rate_process import (
     AT_SLOWEST,
-    FEWEST_CHANGES,
     LEAST_PERSISTENCE,
     MOST_PERSISTENCE,
     estimate_rate_process,

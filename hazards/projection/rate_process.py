@@ -7,9 +7,8 @@ from scipy import optimize
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.options.lattice import QUARTER, TianLattice
+from hazards.options.lattice import FEWEST_CHANGES, QUARTER, TianLattice
 
-FEWEST_CHANGES = 12
 LEAST_PERSISTENCE = 0.01
 """A series with less is as good as independent from quarter to quarter."""
 SLOWEST_REVERSION = 0.02

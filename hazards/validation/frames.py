@@ -17,6 +17,7 @@ from hazards.options.lattice import TianLattice
 from hazards.panel.ages import RiskWindows
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
+from hazards.quarters import QUARTER_PATTERN
 from hazards.validation import rolling
 from hazards.validation.backtest import BacktestResult, backtest_book, check_start
 from hazards.validation.hindsight import Estimated, SalesIndex
@@ -134,7 +135,7 @@ def _named_fits(given: Fit | Mapping[str, Fit]) -> dict[str, Fit]:
 def _starts(given: str | Sequence[str]) -> list[str]:
     starts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     for start in starts:
-        if not isinstance(start, str) or not re.fullmatch(r"\d{4}Q[1-4]", start):
+        if not isinstance(start, str) or not re.fullmatch(QUARTER_PATTERN, start):
             raise InputError(f'start is {start!r}. Give a quarter, such as "2015Q1".')
     rolling.check_distinct("start", starts)
     return sorted(map(str, starts))
