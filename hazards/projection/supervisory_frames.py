@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
+from datetime import datetime
 from functools import partial
 
 import numpy as np
@@ -29,7 +31,7 @@ class FedScenarios:
     """The Federal Reserve's supervisory scenarios, for the `scenarios` of `project`.
 
     scenarios: one year's domestic tables as `pandas.read_csv` gives them, joined by
-        `pandas.concat`. Rates are in percent, and `Date` is as in "2024 Q1".
+        `pandas.concat`. Rates are in percent, and `Date` is as in "2024 Q1" or "2024-03-31".
     history: the historic domestic table that was published with them.
     unemployment: the series that the unemployment rate moves, by default `unemploy`.
     reversion: how the market goes on past a scenario's end. Any of `half_life` (8 quarters) and
@@ -82,6 +84,9 @@ def _key(heading: str) -> str:
 
 def _quarter(date: object) -> int:
     """The quarter's number, or -1."""
+    if isinstance(date, str):
+        with suppress(ValueError):
+            date = pd.Timestamp(datetime.strptime(date.strip(), "%Y-%m-%d"))
     if isinstance(date, pd.Timestamp | pd.Period):
         return 4 * date.year + date.quarter - 1
     forms = (r"(?P<year>\d{4})q(?P<quarter>[1-4])", r"q(?P<quarter>[1-4])(?P<year>\d{4})")

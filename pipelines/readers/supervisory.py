@@ -1,6 +1,10 @@
 """The Federal Reserve's files of supervisory scenarios, as downloaded."""
 
-from pathlib import Path
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -17,14 +21,17 @@ from hazards.projection.supervisory_rows import (
 )
 from hazards.quarters import quarter_of
 from pipelines.readers.fields import Fields
-from pipelines.readers.files import find_files
+from pipelines.readers.files import TABLE_SUFFIXES, find_files
 from pipelines.readers.names import name_key
+from pipelines.readers.tables.archives import ZIP, is_workbook, unpacking
+from pipelines.readers.tables.limits import check_expansion
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Table
 from pipelines.study.inputs import TableFile
 from pipelines.study.projections import ScenarioFile
 
 ALL_HEADINGS = [heading for headings in HEADINGS.values() for heading in headings]
+_RELEASE = re.compile(r"\d{4}_(proposed|final)_", re.IGNORECASE)
 
 
 def is_domestic(table: Table) -> bool:
@@ -42,20 +49,29 @@ def read_supervisory(spec: ScenarioFile, history: Path) -> Supervisory:
     past, *others = find_files(history, "scenarios.history")
     if others:
         raise InputError("scenarios.history matches several files. Name the historic table alone.")
-    actual = only_history(read_domestic(_open(past, spec), spec), past.name)
-    scenarios, sources = {}, dict[str, Path]()
+    histories = list(_domestic_tables(past, spec))
+    if len(histories) != 1:
+        raise InputError(
+            f"{past.name} holds {len(histories)} domestic tables. Name the historic domestic "
+            "table in scenarios.history."
+        )
+    history_source, found = histories[0]
+    actual = only_history(found, history_source)
+    scenarios, sources = {}, dict[str, str]()
     for file in find_files(spec.path, "scenarios.path"):
-        if file.samefile(past) or is_international(table := _open(file, spec)):
+        if file.samefile(past):
             continue
-        for name, rows in read_domestic(table, spec).items():
-            if name in sources:
-                raise InputError(
-                    f"The scenario {name} is in both {sources[name].name} and {file.name}. "
-                    "Narrow scenarios.path, or rename one."
-                )
-            if name.casefold() in HISTORY_NAMES and rows.equals(actual):
-                continue
-            scenarios[name], sources[name] = rows, file
+        for source, found in _domestic_tables(file, spec):
+            _check_one_release(source, history_source)
+            for name, rows in found.items():
+                if name in sources:
+                    raise InputError(
+                        f"The scenario {name} is in both {sources[name]} and {source}. "
+                        "Narrow scenarios.path, or rename one."
+                    )
+                if name.casefold() in HISTORY_NAMES and rows.equals(actual):
+                    continue
+                scenarios[name], sources[name] = rows, source
     if not scenarios:
         raise InputError(f"{spec.path.name} holds no domestic scenario. Correct scenarios.path.")
     return Supervisory(scenarios, actual, spec.unemployment, spec.reversion)
@@ -79,8 +95,47 @@ def read_domestic(table: Table, spec: TableFile) -> dict[str, pd.DataFrame]:
     return by_scenario(rows, fields.refuse)
 
 
-def _open(file: Path, spec: TableFile) -> Table:
-    return open_table(file, spec, "scenarios", ALL_HEADINGS)
+def _domestic_tables(file: Path, spec: TableFile) -> Iterator[tuple[str, dict[str, pd.DataFrame]]]:
+    """The name and the scenarios of each table in a file, apart from the international ones."""
+    for path in _unpacked(file):
+        table = open_table(path, spec, "scenarios", ALL_HEADINGS)
+        if not is_international(table):
+            source = file.name if path == file else f"{path.name} of {file.name}"
+            yield source, read_domestic(table, spec)
+
+
+def _unpacked(file: Path) -> Iterator[Path]:
+    """The file itself, or each file of a zip archive, which lasts until the next is asked for."""
+    with unpacking(file), file.open("rb") as stream:
+        is_zip = stream.read(len(ZIP)) == ZIP
+    if not is_zip or is_workbook(file):
+        yield file
+        return
+    with unpacking(file), zipfile.ZipFile(file) as archive:
+        members = [member for member in archive.infolist() if _is_table(member)]
+        if not members:
+            yield file
+            return
+        check_expansion(file.name, file.stat().st_size, sum(m.file_size for m in members))
+        for member in members:
+            with TemporaryDirectory() as folder:
+                yield Path(archive.extract(member, folder))
+
+
+def _is_table(member: zipfile.ZipInfo) -> bool:
+    name = PurePosixPath(member.filename)
+    is_aside = name.name.startswith(".") or name.stem.lower() == "readme"
+    return name.suffix.lower() in TABLE_SUFFIXES and not is_aside
+
+
+def _check_one_release(source: str, history: str) -> None:
+    """A year's proposed and final tables have the same quarters, so their names tell them apart."""
+    releases = {word.lower() for name in (source, history) for word in _RELEASE.findall(name)}
+    if len(releases) > 1:
+        raise InputError(
+            f"One of {source} and {history} is proposed and the other is final. Give the scenarios "
+            "with the history that was published with them: its values were revised."
+        )
 
 
 def _positions(table: Table) -> dict[str, int]:
