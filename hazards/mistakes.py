@@ -50,8 +50,8 @@ def _follow(root: type[BaseModel], location: Sequence[Any]) -> tuple[str, type[B
         tagged = [kind for kind in sections if part in _tags(kind)]
         if tagged:
             here = tagged[0]
-        elif sections and float in options:  # the part only says which of the two was tried
-            here = sections[0]
+        elif sections and (float in options or bool in options):  # the part says what was tried
+            here = next((kind for kind in sections if kind.__name__ in str(part)), None)
         elif sections:
             section = sections[0]
             here = section.model_fields[part].annotation if part in section.model_fields else None

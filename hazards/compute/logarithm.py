@@ -12,7 +12,7 @@ _LN2 = math.log(2)
 
 @kernel(fastmath={"contract"}, forceinline=True)
 def fast_log(x: float) -> float:
-    """`log(x)` to within four units in the last place, for `x` of 1 or more, or NaN."""
+    """`log(x)` to within four units in the last place, for `x` of 1e-300 or more, or NaN."""
     bits = np.float64(x).view(np.int64)
     twos = (bits - _ROOT_HALF_BITS) >> 52
     near_one = np.int64(bits - (twos << 52)).view(np.float64)

@@ -64,5 +64,14 @@ def groupings(groups: Mapping[str, Any] | None) -> dict[str, Grouping]:
         ) from None
 
 
+def ltv_grouping(groups: Mapping[str, Grouping], unit: float = 1.0) -> Grouping:
+    """The first of the groups that is cut from the LTV, or else cuts at 80% and 90% of `unit`."""
+    own = (group for group in groups.values() if group.of == "ltv")
+    return next(own, Grouping("ltv", (0.8 * unit, 0.9 * unit)))
+
+
+LTV_GROUP = "ltv_group"
+"""The name of the `ltv_grouping`'s column."""
+
 INCOME_GROUPS = Grouping("income_ratio", (0.6, 1.0, 1.5), ("INCLL", "INCL", "INCH", "INCHH"))
 """Income over the area's median, cut as in Deng, Quigley and Van Order (1996)."""

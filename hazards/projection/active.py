@@ -19,7 +19,7 @@ from hazards.panel.covariates import option_covariates
 from hazards.panel.partitions import unique
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
-from hazards.projection.covariates import AREA, OPENING, STATE, WEIGHT, Setting
+from hazards.projection.opening import AREA, OPENING, STATE, WEIGHT, Setting
 from hazards.projection.past import PASSED_UP, own_past
 from hazards.projection.paths import RATE
 
@@ -113,32 +113,41 @@ def opening_rows(
         series = market.rate if name == RATE else market.series[name]
         past = series.window(setting.quarter - longest, setting.quarter)[series.locate(loans)]
         added |= {f"{name}_lag{k}": past[:, longest - k] for k in range(1, longest)}
-    return pd.concat([rows.drop(columns=[*added], errors="ignore"), pd.DataFrame(added)], axis=1)
+    return pd.DataFrame({**rows, **added}, copy=False)
 
 
 def usable_loans(
-    fit: Fit, loans: pd.DataFrame, market: Market, setting: Setting, weights: str | None = None
+    fit: Fit,
+    loans: pd.DataFrame,
+    market: Market,
+    setting: Setting,
+    weights: str | None,
+    of_severity: Sequence[str],
 ) -> tuple[pd.DataFrame, FloatArray | None, dict[str, pd.DataFrame]]:
     """The `opening_rows` that can be projected, their `hazards_survived`, and the other loans.
 
-    The others are listed by reason.
+    The others are listed by reason. The columns `of_severity` are needed too.
     """
     rows = opening_rows(loans, market, setting, weights)
     if absent := {*prediction.covariates_of(fit)} - {*rows.columns}:
         raise InputError(f"The loans have no {min(absent)}. Supply it, or project new loans.")
+    if absent := {*of_severity} - {*rows.columns}:
+        raise InputError(f"The severity uses {min(absent)}, which the loans lack. Remove the term.")
     left_out: dict[str, pd.DataFrame] = {}
 
     def keep(rows: pd.DataFrame, usable: BoolArray, reason: str) -> pd.DataFrame:
-        if not usable.all():
-            others = loans.iloc[rows.index[~usable]]
-            left_out[reason] = pd.concat([left_out.get(reason), others])
+        if usable.all():
+            return rows
+        others = loans.iloc[rows.index[~usable]]
+        left_out[reason] = pd.concat([left_out.get(reason), others])
         return rows[usable]
 
     rows = keep(rows, rows["cltv"].notna().to_numpy(), "lacks a house price index")
-    for name in _needed(prediction.required_of(fit), setting, weights):
+    for name in [*_needed(prediction.required_of(fit), setting, weights), *of_severity]:
         rows = keep(rows, rows[name].notna().to_numpy(), f"lacks {name}")
     rows = keep(rows, (rows[OPENING] > 0).to_numpy(), "lacks amount")
-    at_risk = rows.assign(age=np.maximum(rows["age"], 1))  # no fit has seen age 0
+    at_risk = rows.copy(deep=False)
+    at_risk["age"] = np.maximum(rows["age"], 1)  # no fit has seen age 0
     rows = keep(rows, prediction.accepted_rows(fit, at_risk), prediction.OUT_OF_RANGE)
     if rows.empty or not prediction.has_types(fit):
         return rows, None, left_out

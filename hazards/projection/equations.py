@@ -1,4 +1,6 @@
-"""A model's log hazards along paths, for a few loans at a time."""
+"""A model's log hazards along paths, for a batch of loans at a time."""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,98 +11,189 @@ from hazards.fitting.absorbed import EFFECTS, absorbed_effects
 from hazards.fitting.prediction import age_effect_rows, term_rows
 from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
-from hazards.projection.covariates import PathCovariates
-from hazards.projection.ramp_sums import fill_log_hazards, lay_out
-from hazards.projection.ramps import ramps_of
+from hazards.projection.batches import Batch
+from hazards.projection.opening import OpeningLoans, alike, counted_within
+from hazards.projection.ramp_sums import SharedParts, fill_log_hazards, lay_out
+from hazards.projection.ramps import Ramps, columns_read, ramps_of
 from hazards.projection.scope import check_both_causes
 
 NO_HAZARD_MODEL = (
     "Its model has no baseline hazards of prepayment and default, so it cannot be "
     "projected. Name a hazard model, such as one with estimator spe or mle."
 )
-_VALUES_AT_ONCE = 2_000_000
+_CLOCK = {"age", "season"}
+_VALUES_AT_ONCE = 4_000_000
+_CELLS_IN_CACHE = 64_000
 
 
 class Equation:
-    """One cause's formula and absorbed effects. `prepare` some loans, then `fill` log hazards.
+    """One cause's formula, evaluated in every cell. Each absorbed variable is one more column.
 
-    A formula of `ramps` in the covariates that differ between paths is evaluated at a probe or two
-    for each loan and quarter, and a kernel does the rest. Any other is evaluated on every path.
+    `prepare` some loans, then `read` each batch of them, and `fill` its log hazards for each of the
+    `draws` of the parameters.
     """
 
-    def __init__(self, fit: Fit, cause: str, covariates: PathCovariates) -> None:
-        self.design, self.covariates = fit.designs[cause], covariates
-        setting = covariates.setting
-        columns = [*self.design.columns, *fit.absorbed]
-        self.cause = CAUSES.index(cause)
-        self.absorbed = None
-        if fit.absorbed:
-            self.absorbed = fit.details[EFFECTS][fit.details[EFFECTS]["equation"] == cause]
-        self.moving = [c for c in setting.sources(columns) if c in covariates.moving]
-        cut = [name for name, group in setting.groups.items() if group.of in self.moving]
-        self.ramps = None if {*cut} & {*columns} else ramps_of(self.design, self.moving)
-        self.terms = term_rows(fit, cause)
-        self.ages = age_effect_rows(fit, cause, np.arange(setting.deviations.shape[1]))
-        self.copies = len(self.ramps.probes) if self.ramps else covariates.width
-        if self.ramps:
-            self._products = lay_out(self.ramps.products, covariates.slots)
+    cohort_keys: Sequence[str] = ()
 
-    @property
-    def loans_at_once(self) -> int:
-        values = self.copies * self.covariates.quarters * (len(self.terms) + 4)
-        return max(_VALUES_AT_ONCE // values, 1)
+    def __init__(self, fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) -> None:
+        self.design, self.cause, self.opening = fit.designs[cause], cause, opening
+        self.absorbed = {}
+        for name in fit.absorbed:
+            effects = fit.details[EFFECTS]
+            own = (effects["equation"] == cause) & (effects["variable"] == name)
+            self.absorbed[name] = effects[own]
+        ones = np.ones((len(draws), len(self.absorbed)))
+        self._coefficients = np.ascontiguousarray(
+            np.hstack([draws[:, term_rows(fit, cause)], ones])
+        )
+        ages = np.arange(opening.setting.deviations.shape[1])
+        self._baselines = draws.take(age_effect_rows(fit, cause, ages), axis=1)
+        self.values_per_row = self._coefficients.shape[1] + 4
+        self.cells_at_once = _VALUES_AT_ONCE // 2 // self.values_per_row
 
-    def prepare(self, loans: IntArray) -> None:
-        covariates, live = self.covariates, self.covariates.live[loans]
-        starts = np.cumsum(live) - live
-        self._spans = {k: slice(s, s + n) for k, s, n in zip(loans, starts, live, strict=True)}
-        owners, ahead = np.repeat(loans, live), np.arange(live.sum()) - np.repeat(starts, live) + 1
-        if self.ramps:
-            values = np.tile(self.ramps.probes.T, len(owners))
-        else:
-            slots = [covariates.slots.index(name) for name in self.moving]
-            blocks = (covariates.along_paths(k)[slots, : covariates.live[k]] for k in loans)
-            values = np.hstack([block.reshape(len(slots), -1) for block in blocks])
-        moving = dict.fromkeys(covariates.moving, np.zeros(len(owners) * self.copies))
-        moving |= dict(zip(self.moving, values, strict=True))
-        rows = covariates.frame(owners.repeat(self.copies), ahead.repeat(self.copies), moving)
-        columns = self._columns(rows)
-        self._offsets = np.zeros((len(owners), 1))
-        if self.absorbed is not None:
-            offsets = absorbed_effects(self.absorbed, rows)[self.cause]
-            self._offsets = offsets.reshape(len(owners), self.copies)
-        self._values = np.empty((len(self.terms), len(owners) if self.ramps else len(rows)))
-        for k, column in enumerate(columns):
-            if self.ramps:
-                probed = column[self.ramps.probe_of[k] :: self.copies]
-                np.multiply(probed, 1 / self.ramps.sizes[k], out=self._values[k])
-            else:
-                self._values[k] = column
+    def prepare(self, loans: IntArray, cohorts: IntArray) -> None:
+        """Work out what all paths share. Here there is nothing."""
 
-    def fill(self, loan: int, estimates: FloatArray, along: FloatArray, out: FloatArray) -> None:
-        """Set `out[quarter, path]` from one value of the parameters and the loan's covariates."""
-        span, first = self._spans[loan], self.covariates.age[loan] + 1
-        coefficients, offsets = estimates[self.terms], self._offsets[span]
-        baseline = estimates[self.ages[first : first + len(offsets)]]
-        if self.ramps:
-            baseline += offsets[:, 0]
-            fill_log_hazards(
-                self._values, span.start, coefficients, baseline, self._products, along, out
-            )
-        else:
-            values = self._values[:, span.start * self.copies : span.stop * self.copies]
-            effects = (coefficients @ values).reshape(-1, self.copies)
-            out[: len(offsets)] = effects + offsets + baseline[:, None]
+    def read(self, batch: Batch, covariates: FloatArray) -> None:
+        opening, cells = self.opening, batch.starts[-1]
+        live = opening.live[batch.loans]
+        owners = np.repeat(batch.loans, live * batch.paths)
+        ahead = counted_within(np.repeat(live, batch.paths))
+        moving = {name: covariates[opening.slots.index(name), :cells] for name in opening.moving}
+        columns = self._columns(opening.frame(owners, ahead, moving))
+        self._values = np.array(columns).reshape(len(columns), cells)
+        self._cell_ages = opening.age[owners] + ahead
+
+    def fill(self, draw: int, out: FloatArray) -> None:
+        baseline = self._baselines[draw][self._cell_ages]
+        out[: len(baseline)] = baseline + self._coefficients[draw] @ self._values
 
     def _columns(self, rows: pd.DataFrame) -> list[FloatArray]:
+        cause = CAUSES.index(self.cause)
+        effects = [absorbed_effects(own, rows)[cause] for own in self.absorbed.values()]
         try:
-            return self.design.arrays(rows) if len(rows) else []
+            terms = (
+                self.design.arrays(rows) if len(rows) else [np.empty(0)] * len(self.design.terms)
+            )
         except InputError as error:
             spline = "bs(" in self.design.formula and "extrapolation" not in self.design.formula
             raise InputError(
                 f"A term cannot be computed along the paths. {error}"
                 + (" A spline passes its bounds only with extrapolation='clip'." if spline else "")
             ) from error
+        return [*terms, *effects]
+
+
+class CompiledEquation(Equation):
+    """A formula of `ramps` in the covariates that move, whose sums a kernel works out.
+
+    What multiplies a column's ramps is evaluated once for each loan, at a probe or two. If it
+    changes with age or season, it is evaluated by quarter, once for each cohort: the loans of one
+    age that are alike in the `cohort_keys`.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        cause: str,
+        opening: OpeningLoans,
+        draws: FloatArray,
+        ramps: Ramps,
+        moving: list[str],
+    ) -> None:
+        super().__init__(fit, cause, opening, draws)
+        self._probes = dict(zip(moving, ramps.probes.T, strict=True))
+        self._copies = len(ramps.probes)
+        self._probe_of = [*ramps.probe_of, *[0] * len(self.absorbed)]
+        self._sizes = np.append(ramps.sizes, np.ones(len(self.absorbed)))
+        named = [*columns_read(self.design), *([name] for name in self.absorbed)]
+        reads = [{*opening.setting.sources(columns)} for columns in named]
+        is_timed = [bool(columns & _CLOCK) for columns in reads]
+        self._timed = np.flatnonzero(is_timed)
+        self._fixed = np.flatnonzero(np.logical_not(is_timed))
+        with_clock = {name for column in self._timed for name in reads[column]}
+        self.cohort_keys = sorted(with_clock - _CLOCK - {*moving})
+        products = [*ramps.products, *[()] * len(self.absorbed)]
+        self._products = lay_out(products, is_timed, opening.slots)
+        self.values_per_row *= self._copies
+        self.cells_at_once = _CELLS_IN_CACHE
+
+    def prepare(self, loans: IntArray, cohorts: IntArray) -> None:
+        opening = self.opening
+        loans = loans[opening.live[loans] > 0]
+        by_life = loans[np.argsort(-opening.live[loans], kind="stable")]
+        numbers, firsts = np.unique(cohorts[by_life], return_index=True)
+        leaders = by_life[firsts]  # of each cohort, the loan that lives longest
+        lives = opening.live[leaders]
+        owners = np.concatenate([loans, np.repeat(leaders, lives)])
+        ahead = np.concatenate([np.ones_like(loans), counted_within(lives)])
+        values = self._shared_values(owners, ahead)
+        places = np.zeros(len(opening.live), dtype=np.int64)
+        places[loans] = np.arange(len(loans))
+        self._shared = SharedParts(
+            places,
+            self._fixed,
+            np.ascontiguousarray(values[self._fixed, : len(loans)].T),
+            self._timed,
+            np.ascontiguousarray(values[self._timed, len(loans) :]),
+            (np.cumsum(lives) - lives)[np.searchsorted(numbers, cohorts[loans])],
+        )
+
+    def read(self, batch: Batch, covariates: FloatArray) -> None:
+        self._batch, self._covariates = batch, covariates
+
+    def fill(self, draw: int, out: FloatArray) -> None:
+        fill_log_hazards(
+            self._batch,
+            self.opening.age,
+            self._baselines[draw],
+            self._coefficients[draw],
+            self._shared,
+            self._products,
+            self._covariates,
+            out,
+        )
+
+    def _shared_values(self, owners: IntArray, ahead: IntArray) -> FloatArray:
+        """By column, its value on these rows over that of its ramps."""
+        copies, opening = self._copies, self.opening
+        moving = dict.fromkeys(opening.moving, np.zeros(len(owners) * copies))
+        moving |= {name: probes.repeat(len(owners)) for name, probes in self._probes.items()}
+        columns = self._columns(
+            opening.frame(np.tile(owners, copies), np.tile(ahead, copies), moving)
+        )
+        values = np.empty((len(columns), len(owners)))
+        for k, column in enumerate(columns):
+            probed = column.reshape(copies, len(owners))[self._probe_of[k]]
+            np.multiply(probed, 1 / self._sizes[k], out=values[k])
+        return values
+
+
+def equation_of(fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) -> Equation:
+    """The compiled equation, if the formula allows it."""
+    design, setting = fit.designs[cause], opening.setting
+    columns = [*design.columns, *fit.absorbed]
+    moving = [name for name in setting.sources(columns) if name in opening.moving]
+    is_cut = any(setting.groups[name].of in moving for name in columns if name in setting.groups)
+    ramps = None if is_cut else ramps_of(design, moving)
+    if ramps is None:
+        return Equation(fit, cause, opening, draws)
+    return CompiledEquation(fit, cause, opening, draws, ramps, moving)
+
+
+def prepared_loans(equations: Sequence[Equation], opening: OpeningLoans) -> Iterator[IntArray]:
+    """The loans, as many at a time as the equations can be prepared for."""
+    keys = {key for equation in equations for key in equation.cohort_keys}
+    cohorts = alike(opening.rows, ["age", *sorted(keys)])
+    order = np.lexsort((-opening.live, cohorts))
+    is_leader = np.diff(cohorts[order], prepend=-1) != 0
+    rows = 1 + is_leader * opening.live[order]
+    most_rows = _VALUES_AT_ONCE // max(equation.values_per_row for equation in equations)
+    turns = np.cumsum(rows) // most_rows
+    for loans in np.split(order, np.flatnonzero(np.diff(turns)) + 1):
+        for equation in equations:
+            equation.prepare(loans, cohorts)
+        yield loans
 
 
 def check_hazard_model(fit: object) -> None:

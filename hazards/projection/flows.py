@@ -1,6 +1,6 @@
 """Expected prepayments, defaults, balances and losses of loans along each path."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,134 +12,165 @@ from hazards.errors import InputError
 from hazards.fitting.prediction import covariates_of, has_types, type_rows
 from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
-from hazards.projection.by_loan import RESULTS, fill_results, move_flows
-from hazards.projection.covariates import OPENING, SEVERITY, WEIGHT, PathCovariates, Setting
-from hazards.projection.equations import Equation, check_hazard_model
-from hazards.projection.kernels import DEFAULTED, LOSS, MEASURES, PREPAID, add_flows
+from hazards.panel.partitions import unique
+from hazards.projection.batches import Batch
+from hazards.projection.covariates import PathCovariates
+from hazards.projection.equations import check_hazard_model, equation_of, prepared_loans
+from hazards.projection.kernels import MEASURES, RESULTS, TOTALS, Stakes, add_flows, fill_exits
+from hazards.projection.opening import OPENING, SEVERITY, OpeningLoans, Setting
 from hazards.projection.paths import Paths
 
-TOTALS = [PREPAID, DEFAULTED, LOSS]
 _DRAW_STREAM = 1995
-_Arguments = tuple[FloatArray, tuple[FloatArray, FloatArray], bool, FloatArray, float, FloatArray]
+_Arguments = tuple[Batch, FloatArray, FloatArray, FloatArray, Stakes]
 
 
 @dataclass(frozen=True)
 class Flows:
-    """Sums over `loans` with this opening `balance`, by measure, quarter and path. They add up.
+    """Sums over `loans` with this opening `balance`. With weights, all are weighted. They add up.
 
-    With weights, all three are weighted sums.
+    `by_path` has prepayments, defaults and the present value of losses, by path and quarter.
+    `others` has the other measures' means over the paths by quarter, below three rows of zeros.
     """
 
     loans: float
     balance: float
-    values: FloatArray
-
-    def __post_init__(self) -> None:
-        _check_finite(self.values)
+    by_path: FloatArray
+    others: FloatArray
 
     @classmethod
-    def none(cls, paths: Paths) -> "Flows":
-        """The flows of no loans."""
-        return cls(0.0, 0.0, np.zeros((MEASURES, *paths.growth.shape)))
+    def none(cls, paths: Paths, loans: float = 0.0, balance: float = 0.0) -> "Flows":
+        """Flows to which nothing has been added yet."""
+        quarters, width = paths.growth.shape
+        return cls(
+            loans, balance, np.zeros((TOTALS, width, quarters)), np.zeros((MEASURES, quarters))
+        )
 
     def __add__(self, other: "Flows") -> "Flows":
         return Flows(
-            self.loans + other.loans, self.balance + other.balance, self.values + other.values
+            self.loans + other.loans,
+            self.balance + other.balance,
+            self.by_path + other.by_path,
+            self.others + other.others,
         )
+
+    @property
+    def means(self) -> FloatArray:
+        """Each measure's mean over the paths, by quarter."""
+        return np.vstack([self.by_path.mean(axis=1), self.others[TOTALS:]])
 
     @property
     def totals(self) -> FloatArray:
         """Prepayments, defaults and the present value of losses, averaged over paths."""
-        return self.values[TOTALS].sum(axis=1).mean(axis=1)
+        return self.means[:TOTALS].sum(axis=1)
 
 
 @dataclass(frozen=True)
 class Projector:
-    """A hazard model on some paths. Losses are discounted at an annual rate, compounded quarterly.
+    """A hazard model to take along paths. Losses are discounted at an annual rate, by the quarter.
 
-    `loans` are latest panel rows, with `AREA`, `OPENING` and `SEVERITY`. For a model with types,
-    `survived` holds their `hazards_survived`; new loans need none.
+    `loans` are latest panel rows, with `AREA`, `OPENING` and `SEVERITY`, to which a default adds
+    `severity_slope` times its CLTV. For a model with types, `survived` holds their
+    `hazards_survived`; new loans need none.
     """
 
     fit: Fit
     setting: Setting
-    paths: Paths
     discount_rate: float
+    severity_slope: float = 0.0
 
     def __post_init__(self) -> None:
         check_hazard_model(self.fit)
 
-    def pool(self, loans: pd.DataFrame, survived: FloatArray | None = None) -> Flows:
-        """The loans together."""
-        values = np.zeros((MEASURES, *self.paths.growth.shape))
-        each = None if survived is None else survived[None]
-        for _, _, arguments in self._walk(loans, self._estimates, each):
-            add_flows(*arguments, values)
-        weights = _weights(loans)
-        return Flows(float(weights.sum()), float(weights @ loans[OPENING]), values)
+    def pool(
+        self, loans: pd.DataFrame, scenarios: Sequence[Paths], survived: FloatArray | None = None
+    ) -> tuple[list[Flows], FloatArray]:
+        """The loans together in each scenario, and `RESULTS` by scenario and loan, without weights.
 
-    def pool_by_loan(
-        self, loans: pd.DataFrame, survived: FloatArray | None = None
-    ) -> tuple[Flows, FloatArray]:
-        """The loans together, and a row of `RESULTS` for each, which its weight does not enter."""
-        values, own = np.zeros((2, MEASURES, *self.paths.growth.shape))
-        results, weights = np.empty((len(loans), len(RESULTS))), _weights(loans)
-        unweighted = loans.drop(columns=WEIGHT, errors="ignore")
+        The scenarios have the same quarters and move the same series.
+        """
+        opening = self._opening(loans, scenarios[0])
+        size = (
+            float(opening.weights.sum()),
+            float(np.sum(opening.weights * opening.numbers(OPENING))),
+        )
+        flows = [Flows.none(paths, *size) for paths in scenarios]
+        results = np.empty((len(scenarios), len(loans), len(RESULTS)))
         each = None if survived is None else survived[None]
-        for loan, _, arguments in self._walk(unweighted, self._estimates, each):
-            add_flows(*arguments, own)
-            fill_results(own, results[loan])
-            move_flows(own, weights[loan], values)
-        return Flows(float(weights.sum()), float(weights @ loans[OPENING]), values), results
+        for k, _, arguments in self._walk(opening, scenarios, self._estimates, each):
+            add_flows(*arguments, (flows[k].by_path, flows[k].others), results[k])
+        _check_finite(results)
+        return flows, results
 
-    def each(self, loans: pd.DataFrame) -> Iterator[tuple[int, Flows]]:
+    def each(self, loans: pd.DataFrame, paths: Paths) -> Iterator[tuple[int, Flows]]:
         """Each new loan's position and its own flows, in no particular order."""
-        weights = _weights(loans)
-        for loan, _, arguments in self._walk(loans, self._estimates, None):
-            values = np.zeros((MEASURES, *self.paths.growth.shape))
-            add_flows(*arguments, values)
-            yield loan, Flows(weights[loan], weights[loan] * loans[OPENING].iat[loan], values)
+        opening, results = self._opening(loans, paths), np.empty((len(loans), len(RESULTS)))
+        for _, _, arguments in self._walk(opening, [paths], self._estimates, None):
+            batch, others = arguments[0], arguments[1:]
+            for k, loan in enumerate(batch.loans.tolist()):
+                weight = opening.weights[loan]
+                flows = Flows.none(paths, weight, weight * loans[OPENING].iat[loan])
+                add_flows(batch.only(k), *others, (flows.by_path, flows.others), results)
+                _check_finite(results[loan])
+                yield loan, flows
 
     def totals(
-        self, loans: pd.DataFrame, draws: FloatArray, survived: FloatArray | None = None
+        self,
+        loans: pd.DataFrame,
+        paths: Paths,
+        draws: FloatArray,
+        survived: FloatArray | None = None,
     ) -> FloatArray:
         """`Flows.totals` by draw of the parameters and loan. `survived` is by draw too."""
-        totals = np.empty((len(draws), len(loans), len(TOTALS)))
-        for loan, draw, arguments in self._walk(loans, draws, survived):
-            values = np.zeros((MEASURES, 1, self.paths.growth.shape[1]))
-            add_flows(*arguments, values)
-            totals[draw, loan] = values.sum(axis=(1, 2))[TOTALS] / values.shape[2]
-        _check_finite(totals)
-        return totals
+        opening, unread = self._opening(loans, paths), Flows.none(paths)
+        results = np.empty((len(draws), len(loans), len(RESULTS)))
+        for _, draw, arguments in self._walk(opening, [paths], draws, survived):
+            add_flows(*arguments, (unread.by_path, unread.others), results[draw])
+        _check_finite(results)
+        return results[:, :, :TOTALS] * opening.weights[:, None]
 
     @property
     def _estimates(self) -> FloatArray:
         return self.fit.parameters["estimate"].to_numpy()[None]
 
+    def _opening(self, loans: pd.DataFrame, paths: Paths) -> OpeningLoans:
+        columns = unique([*covariates_of(self.fit), *(["cltv"] if self.severity_slope else [])])
+        return OpeningLoans(loans, columns, self.setting, paths.series, len(paths.growth))
+
     def _walk(
-        self, loans: pd.DataFrame, draws: FloatArray, survived: FloatArray | None
+        self,
+        opening: OpeningLoans,
+        scenarios: Sequence[Paths],
+        draws: FloatArray,
+        survived: FloatArray | None,
     ) -> Iterator[tuple[int, int, _Arguments]]:
-        """Each loan and draw, with the arguments of `add_flows`."""
-        covariates = PathCovariates(loans, covariates_of(self.fit), self.setting, self.paths)
-        equations = [Equation(self.fit, cause, covariates) for cause in CAUSES]
-        shares, scales = self._types(draws, survived, len(loans))
-        shares = shares * _weights(loans)[:, None]
-        discounts = (1 + self.discount_rate / 4) ** -np.arange(1.0, covariates.quarters + 1)
-        balances, severities = (loans[c].to_numpy(dtype=float) for c in (OPENING, SEVERITY))
-        log_hazards = np.zeros((2, *self.paths.growth.shape))
-        order, step = covariates.order(), min(equation.loans_at_once for equation in equations)
+        """For each batch, each scenario's and draw's number with the arguments of `add_flows`."""
+        equations = [equation_of(self.fit, cause, opening, draws) for cause in CAUSES]
+        cells = min(equation.cells_at_once for equation in equations)
+        room = cells + max(paths.growth.size for paths in scenarios)
+        shares, scales = self._types(draws, survived, len(opening.rows))
+        log_hazards, exits = np.empty((2, room)), np.empty((scales.shape[1], 3, room))
+        stakes, cltv = self._stakes(opening), opening.slots.index("cltv")
         linear = self.fit.estimator == "spe"
-        for start in range(0, len(loans), step):
-            for equation in equations:
-                equation.prepare(order[start : start + step])
-            for loan in order[start : start + step].tolist():
-                along = covariates.along_paths(loan)
-                money = covariates.payments(loan), balances[loan], severities[loan] * discounts
-                for draw, estimates in enumerate(draws):
-                    for k, equation in enumerate(equations):
-                        equation.fill(loan, estimates, along, log_hazards[k])
-                    types = shares[draw, loan], scales[draw]
-                    yield loan, draw, (log_hazards, types, linear, *money)
+        on_paths = [PathCovariates(opening, paths) for paths in scenarios]
+        for loans in prepared_loans(equations, opening):
+            for scenario, covariates in enumerate(on_paths):
+                for batch, along in covariates.batches(loans, cells):
+                    for equation in equations:
+                        equation.read(batch, along)
+                    for draw in range(len(draws)):
+                        for equation, out in zip(equations, log_hazards, strict=True):
+                            equation.fill(draw, out)
+                        fill_exits(log_hazards, batch.starts[-1], scales[draw], linear, exits)
+                        yield scenario, draw, (batch, exits, along[cltv], shares[draw], stakes)
+
+    def _stakes(self, opening: OpeningLoans) -> Stakes:
+        return Stakes(
+            weights=opening.weights,
+            balances=opening.numbers(OPENING),
+            severities=opening.numbers(SEVERITY),
+            severity_slope=float(self.severity_slope),
+            discounts=(1 + self.discount_rate / 4) ** -np.arange(1.0, opening.quarters + 1),
+        )
 
     def _types(
         self, draws: FloatArray, survived: FloatArray | None, loans: int
@@ -155,10 +186,6 @@ class Projector:
             prior = np.log(np.maximum(draws[:, None, share_rows], 0))
         shares = special.softmax(prior - survived @ scales.transpose(0, 2, 1), axis=2)
         return np.ascontiguousarray(shares), np.ascontiguousarray(scales)
-
-
-def _weights(loans: pd.DataFrame) -> FloatArray:
-    return loans[WEIGHT].to_numpy(dtype=float) if WEIGHT in loans else np.ones(len(loans))
 
 
 def _check_finite(flows: FloatArray) -> None:

@@ -21,9 +21,9 @@ from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
 from hazards.projection.book import Book
-from hazards.projection.covariates import AREA, OPENING, SEVERITY, Setting
 from hazards.projection.flows import Projector
-from hazards.projection.options import Options, Process
+from hazards.projection.opening import AREA, OPENING, SEVERITY, Setting
+from hazards.projection.options import PROCESS_KEYS, Options
 from hazards.projection.past import PASSED_UP, typical_past
 from hazards.projection.paths import RATE, Paths
 from hazards.projection.results import Remarks
@@ -40,37 +40,37 @@ _CASES_PER_TASK = 12
 
 def project_new_loans(
     book: Book,
-    projectors: list[tuple[Case, Projector]],
-    severity: Severity,
+    projector: Projector,
+    scenarios: list[tuple[Case, Paths]],
     draws: FloatArray,
     new: "NewLoans",
     remarks: Remarks,
 ) -> list[Summary]:
     """Project one new loan for each profile in each scenario."""
-    moved = projectors[0][1].paths.series
+    moved = scenarios[0][1].series
     remarks.assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
     remarks.warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
     remarks.warnings += new.doubts
     tasks = []
-    for scenario, projector in projectors:
-        loans = new.frame(projector.paths, scenario)
-        loans[SEVERITY] = severity.of(loans["ltv"])
+    for scenario, paths in scenarios:
+        loans = new.frame(paths, scenario)
         remarks.warnings += [one for one in new.outside_fit(loans) if one not in remarks.warnings]
         cases = [scenario | profile for profile in new.profiles]
         for start in range(0, len(loans), _CASES_PER_TASK):
             some = slice(start, start + _CASES_PER_TASK)
-            tasks.append((cases[some], replace(projector, fit=new.fit), loans[some]))
-    return [one for found in book.run(partial(_project_cases, draws), tasks) for one in found]
+            tasks.append((cases[some], paths, loans[some]))
+    project = partial(_project_cases, replace(projector, fit=new.fit), draws)
+    return [one for found in book.run(project, tasks) for one in found]
 
 
 def _project_cases(
-    draws: FloatArray, task: tuple[list[Case], Projector, pd.DataFrame]
+    projector: Projector, draws: FloatArray, task: tuple[list[Case], Paths, pd.DataFrame]
 ) -> list[Summary]:
-    cases, projector, loans = task
-    drawn = projector.totals(loans, draws) if len(draws) else None
+    cases, paths, loans = task
+    drawn = projector.totals(loans, paths, draws) if len(draws) else None
     found = {
-        k: summarise(cases[k], flows, None if drawn is None else drawn[:, k])
-        for k, flows in projector.each(loans)
+        k: summarise(cases[k], paths, flows, None if drawn is None else drawn[:, k])
+        for k, flows in projector.each(loans, paths)
     }
     return [found[k] for k in range(len(cases))]
 
@@ -89,8 +89,9 @@ class NewLoans:
         setting: Setting,
         panel: PartitionedPanel,
         weights: str | None,
+        severity: Severity,
     ) -> None:
-        self.market, self.setting, self.weights = market, setting, weights
+        self.market, self.setting, self.weights, self.severity = market, setting, weights, severity
         averaged = _averaged(fit, spec, setting)
         self.assumed = dict.fromkeys(averaged, "the average of its absorbed effects, which is 0")
         if averaged:
@@ -100,7 +101,7 @@ class NewLoans:
         self.fit = fit
         self.columns = setting.sources(covariates_of(fit))
         lagged = [setting.lags[name][0] for name in self.columns if name in setting.lags]
-        self.used = unique([*self.columns, *lagged, *_RANGES])
+        self.used = unique([*self.columns, *lagged, *_RANGES, *severity.columns])
         self.by_ratio = "income_group" in self.used and "income_ratio" in {*self.used, *spec.cases}
         follows = {*_FOLLOWING, *setting.look_back, *setting.lags, *setting.groups}
         follows |= {"income_group"} if self.by_ratio else set()
@@ -109,11 +110,11 @@ class NewLoans:
                 raise InputError(
                     f"cases.{key} follows from the loan and the path. State what it is made from."
                 )
-        scenario_keys = {RATE, *Process.model_fields, *market.series}
+        scenario_keys = {RATE, *PROCESS_KEYS, *market.series}
         self.profiles = combinations(
             {k: v for k, v in spec.cases.items() if k not in scenario_keys}
         )
-        matters = {*self.used, *Process.model_fields, RATE, market.house_prices.by}
+        matters = {*self.used, *PROCESS_KEYS, RATE, market.house_prices.by}
         matters |= {"income_ratio"} if self.by_ratio else set()
         self.unused = [key for key in spec.cases if key not in matters]
         unstated = [c for c in self.used if c not in {*follows, *spec.cases, "note_rate"}]
@@ -152,8 +153,15 @@ class NewLoans:
             if np.any(areas < 0):
                 raise InputError(f"{by} {loans[by][areas < 0].iloc[0]} has no house price index.")
         sato = loans["note_rate"] - loans[RATE]
-        state = {"age": 0, "poption": 0.0, "burnout": 0.0, AREA: areas, OPENING: 1.0}
+        state: dict[str, Any] = {
+            "age": 0,
+            "poption": 0.0,
+            "burnout": 0.0,
+            AREA: areas,
+            OPENING: 1.0,
+        }
         past = typical_past(self.market, paths.start[RATE], areas, self.setting.quarter)
+        state[SEVERITY] = self.severity.of(loans)
         return loans.assign(cltv=loans["ltv"], sato=sato, **state, **past, **{PASSED_UP: 0.0})
 
     def outside_fit(self, loans: pd.DataFrame) -> list[str]:

@@ -1,8 +1,23 @@
 """What to project: the arguments of `hazards.project`, and the keys of `[projections.NAME]`."""
 
+import math
+from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictStr, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    StrictBool,
+    StrictFloat,
+    StrictStr,
+    Tag,
+    model_validator,
+)
+
+from hazards.errors import InputError, suggestion
 
 NO_TREES_ON_PATHS = (
     "Boosted trees cannot be projected along paths: they are too slow, and flat beyond the markets "
@@ -24,6 +39,8 @@ NAMED_MODELS = {
 PATHS = 300
 MOST_QUARTERS = 200
 LIFETIME = "lifetime"
+WEIGHTED_MEAN = "Weighted mean"
+"""What the results call the mean of the scenarios."""
 
 Value = StrictFloat | StrictStr
 Share = Annotated[float, Field(ge=0, le=2)]
@@ -31,6 +48,13 @@ Share = Annotated[float, Field(ge=0, le=2)]
 
 class _Checked(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Regional(_Checked):
+    """Each area's deviation from the nation's growth. What is left out is estimated."""
+
+    reversion: float | None = Field(default=None, gt=0, le=100)
+    volatility: float | None = Field(default=None, ge=0, lt=1)
 
 
 class Process(_Checked):
@@ -43,6 +67,11 @@ class Process(_Checked):
     growth_reversion: float | None = Field(default=None, gt=0, le=100)
     growth_volatility: float | None = Field(default=None, ge=0, lt=1)
     correlation: float | None = Field(default=None, ge=-1, le=1)
+    regional: Regional | StrictBool = False
+
+
+PROCESS_KEYS = tuple(key for key in Process.model_fields if key != "regional")
+"""Those that `cases` may vary."""
 
 
 class Reversion(_Checked):
@@ -71,6 +100,31 @@ class SeverityBands(_Checked):
         return self
 
 
+class SeverityTerms(_Checked):
+    """A severity's stated coefficients."""
+
+    intercept: float = Field(ge=-10, le=10)
+    cltv: float = Field(default=0, ge=-10, le=10)
+    mortgage_insurance: float = Field(default=0, ge=-10, le=10)
+    log_amount: float = Field(default=0, ge=-10, le=10)
+
+
+def _kind_of_severity(given: Any) -> str:
+    has_terms = isinstance(given, dict) and given.keys() & SeverityTerms.model_fields.keys()
+    if has_terms or isinstance(given, SeverityTerms):
+        return SeverityTerms.__name__
+    return SeverityBands.__name__ if isinstance(given, dict | SeverityBands) else "plain"
+
+
+GivenSeverity = Annotated[
+    Annotated[SeverityBands, Tag(SeverityBands.__name__)]
+    | Annotated[SeverityTerms, Tag(SeverityTerms.__name__)]
+    | Annotated[Share | Literal["estimated", "regression", "calibrated"], Tag("plain")],
+    Discriminator(_kind_of_severity),
+]
+Names = Annotated[tuple[str, ...], BeforeValidator(lambda one: [one] if type(one) is str else one)]
+
+
 class Options(_Checked):
     """`scenarios` is whatever states the paths, a frame or a file. Others read it."""
 
@@ -79,12 +133,15 @@ class Options(_Checked):
     loans: Literal["new", "active"] = "new"
     quarters: Annotated[int, Field(ge=1, le=MOST_QUARTERS)] | Literal["lifetime"] = 60
     by_loan: bool = False
+    by: Names = ()
     paths: int = Field(PATHS, ge=1, le=10_000)
     draws: int = Field(200, ge=0, le=10_000)
     discount_rate: float = Field(ge=0, lt=1)
-    severity: SeverityBands | Share | Literal["estimated", "calibrated"]
+    severity: GivenSeverity
     process: Process = Process()
     scenarios: Any = None
+    scenario_weights: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)
+    baseline: str | None = None
     cases: dict[str, Value | tuple[Value, ...]] = Field(default_factory=dict)
     names: dict[str, str] = Field(default_factory=dict)
     priced_as: dict[str, Value] = Field(default_factory=dict, max_length=1)
@@ -106,6 +163,44 @@ class Options(_Checked):
         """What messages call the scenarios."""
         return "scenarios"
 
+    def check_scenario_names(self, names: Collection[str]) -> None:
+        """Refuse a `baseline` or `scenario_weights` that do not suit the scenarios' names."""
+        stated = [("scenario_weights", name) for name in self.scenario_weights]
+        stated += [("baseline", self.baseline)] if self.baseline is not None else []
+        for key, name in stated:
+            if len(names) < 2:
+                raise InputError(f"{key} needs two scenarios or more. Add one, or remove it.")
+            if name not in names:
+                raise InputError(f'{key}: "{name}" is no scenario. {suggestion(name, names)}')
+        for name in names if self.scenario_weights else ():
+            if name == WEIGHTED_MEAN:
+                raise InputError(f'The results have a "{name}" of their own. Rename that scenario.')
+            if name not in self.scenario_weights:
+                raise InputError(
+                    f'scenario_weights lacks "{name}". Give it a weight, which may be 0.'
+                )
+
+    @model_validator(mode="after")
+    def _keys_suit_the_book(self) -> Self:
+        compared = {
+            "scenario_weights": self.scenario_weights,
+            "baseline": self.baseline is not None,
+        }
+        for key, is_set in {"by_loan": self.by_loan, "by": self.by, **compared}.items():
+            if is_set and self.loans != "active":
+                raise ValueError(
+                    f'{key} is for the active loans: set loans = "active" '
+                    '(in Python, book="active")'
+                )
+            if is_set and key in compared and self.scenarios is None:
+                raise ValueError(f"{key} compares scenarios: give them, or remove it")
+        if len({*self.by}) < len(self.by):
+            raise ValueError("by names a column twice: remove one")
+        total = sum(self.scenario_weights.values())
+        if self.scenario_weights and not math.isclose(total, 1, abs_tol=1e-6):
+            raise ValueError(f"scenario_weights add up to {total:.7g}: make that 1")
+        return self
+
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         for key, values in self.grid.items():
@@ -116,18 +211,14 @@ class Options(_Checked):
                 raise ValueError(f"priced_as.{key} must be one of the values in a list cases.{key}")
         if self.figures_by is not None and self.figures_by not in self.grid:
             raise ValueError("figures_by must name a key of cases that holds a list")
-        if self.by_loan and self.loans != "active":
-            raise ValueError(
-                'by_loan is for the active loans: set loans = "active" (in Python, book="active")'
-            )
         if self.by_loan and self.quarters != LIFETIME and self.horizon < 4:
             raise ValueError("by_loan gives results over 12 months: make quarters 4 or more")
         if 0 < self.draws < 40:
             raise ValueError("a 95% interval needs draws of 40 or more; 0 gives no intervals")
-        process = {*self.process.model_fields_set, *(self.cases.keys() & Process.model_fields)}
+        process = {*self.process.model_fields_set, *(self.cases.keys() & PROCESS_KEYS)}
         if self.scenarios is not None and (process or "paths" in self.model_fields_set):
             raise ValueError("the scenarios give the paths: remove paths and the process")
-        if twice := self.process.model_fields_set & self.cases.keys():
+        if twice := self.process.model_fields_set & self.cases.keys() & {*PROCESS_KEYS}:
             raise ValueError(f"{min(twice)} is in both process and cases: remove one")
         if unknown := self.names.keys() - self.cases.keys():
             raise ValueError(f"names.{min(unknown)} renames no key of cases: remove it")

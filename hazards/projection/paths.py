@@ -15,6 +15,7 @@ from hazards.projection.rate_process import (
     MOST_PERSISTENCE,
     estimate_rate_process,
 )
+from hazards.projection.regions import Regions
 
 RATE = "market_rate"
 _PATH_STREAM = 1996
@@ -33,6 +34,13 @@ class Paths:
     growth: FloatArray
     series: Mapping[str, FloatArray]
     start: Mapping[str, float]
+    regions: Regions | None = None
+
+    def growth_in(self, area: int) -> FloatArray:
+        """The growth of one area's index: the nation's, plus any deviation of its own."""
+        if self.regions is None:
+            return self.growth
+        return self.growth + self.regions.draw(area, *self.growth.shape)
 
 
 @dataclass(frozen=True, kw_only=True)

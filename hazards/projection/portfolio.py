@@ -1,56 +1,32 @@
-"""Projecting the loans that are still active, one partition at a time."""
+"""Projecting the loans that are still active: their totals, intervals, groups and steps."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.errors import InputError, listing
-from hazards.fitting.prediction import has_types, unseen_doubts, unseen_rows
+from hazards.fitting.prediction import has_types, unseen_doubts
 from hazards.market.series import DatedSeries
-from hazards.market.whole import Market
-from hazards.projection.active import (
-    ENDED_EARLIER,
-    History,
-    book_sums,
-    live_loans,
-    scheduled_balances,
-    usable_loans,
-)
+from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans
+from hazards.projection.attribution import attribute, steps_from
 from hazards.projection.book import Book
-from hazards.projection.by_loan import TakeLoans, loan_rows
-from hazards.projection.covariates import SEVERITY
-from hazards.projection.flows import Flows, Projector
-from hazards.projection.paths import RATE
+from hazards.projection.by_group import SUMMED, WHOLE_BOOK
+from hazards.projection.by_loan import TakeLoans
+from hazards.projection.flows import Projector
+from hazards.projection.options import Options
+from hazards.projection.paths import RATE, Paths
+from hazards.projection.pools import PARTITION, Pool, Pooling, pool_book
 from hazards.projection.results import Remarks
-from hazards.projection.severity import Severity
 from hazards.projection.summaries import Case, Summary, summarise
 from hazards.quarters import quarter_label
 
 _INTERVAL_LOANS = 200
-_LOANS_PER_TASK = 25
-_RANK, _PARTITION, _POSITION = "_rank", "_partition", "_position"
-
-
-@dataclass(frozen=True)
-class _Pool:
-    """Some active loans' flows. `records` ignores weights, and `subset` serves the intervals.
-
-    `unseen` counts, by absorbed column, the loans that start in a level that the fit never saw.
-    `balances` are those of the loans `left_out`. Only a partition's pool holds `by_loan`.
-    """
-
-    flows: Flows
-    records: int
-    left_out: Counter[str]
-    subset: pd.DataFrame
-    unseen: Counter[str]
-    balances: dict[str, float]
-    by_loan: pd.DataFrame | None = None
+_CASES_AT_ONCE = 8
+_LOANS_PER_TASK, _CELLS_PER_TASK = 25, 100_000  # a task has at least so many of both
+_POSITION = "_position"
 
 
 def book_means(book: Book, weights: str | None) -> dict[str, float]:
@@ -63,34 +39,50 @@ def book_means(book: Book, weights: str | None) -> dict[str, float]:
 
 def project_active_loans(
     book: Book,
-    projectors: list[tuple[Case, Projector]],
-    severity: Severity,
+    spec: Options,
+    pooling: Pooling,
+    scenarios: list[tuple[Case, Paths]],
     draws: FloatArray,
-    weights: str | None,
-    seed: int,
     remarks: Remarks,
-    take_loans: TakeLoans | None = None,
-    listed: Sequence[str] = (),
-) -> list[Summary]:
-    """Project the active loans together in each scenario.
+    take_loans: TakeLoans | None,
+) -> tuple[list[Summary], pd.DataFrame, pd.DataFrame]:
+    """Each case's summary, the sums by case and group, and any steps by case and driver."""
+    if spec.baseline is not None:
+        steps_from(scenarios, spec.baseline)  # refuses before the work begins
+    summaries, groups = [], []
+    for first in range(0, len(scenarios), _CASES_AT_ONCE):
+        some = scenarios[first : first + _CASES_AT_ONCE]
+        labels = [{key: case[key] for key in ("scenario", *spec.grid)} for case, _ in some]
+        asked = replace(
+            pooling,
+            sample_size=_INTERVAL_LOANS if len(draws) else 0,
+            by=spec.by,
+            labels=labels if spec.by_loan else (),
+        )
+        pool = pool_book(book, asked, [paths for _, paths in some], take_loans)
+        groups.append(pool.groups.assign(case=pool.groups["case"] + first))
+        for (case, paths), flows in zip(some, pool.flows, strict=True):
+            drawn = None
+            if len(draws):
+                drawn = flows.totals * _drawn_ratios(book, pooling.projector, paths, pool, draws)
+            summaries.append(summarise(case, paths, flows, drawn))
+    _remark_on(pool, quarter_label(book.end), pooling.weights, remarks)
 
-    `take_loans` is given each loan's results, with the scenario and the `listed` keys of the case.
-    """
-    summaries = []
-    for case, projector in projectors:
-        labels = {key: case[key] for key in ("scenario", *listed)}
-        take = partial(_take_labelled, take_loans, labels) if take_loans else None
-        pool = _whole_pool(book, projector, severity, weights, seed, take)
-        drawn = _drawn_totals(book, projector, pool, draws) if len(draws) else None
-        summaries.append(summarise(case, pool.flows, drawn))
+    by_group, steps = pd.concat(groups, ignore_index=True).drop(columns="place"), pd.DataFrame()
+    if spec.baseline is not None:
+        project = partial(_totals_along, book, pooling)
+        steps = attribute(scenarios, spec.baseline, _whole_book(by_group), project)
+    return summaries, by_group, steps
 
-    assumed, when = remarks.assumed, quarter_label(book.end)
+
+def _remark_on(pool: Pool, when: str, weights: str | None, remarks: Remarks) -> None:
+    assumed = remarks.assumed
     assumed["loans"] = f"the {pool.records:,} active in {when}, at scheduled balances"
     if weights:
-        assumed["loans"] += f"; they stand for {pool.flows.loans:,.0f}"
-    if "amount" not in pool.subset:
+        assumed["loans"] += f"; they stand for {pool.flows[0].loans:,.0f}"
+    if not pool.has_amounts:
         assumed["amount"] = "the same for all loans, which state none"
-    if len(draws) and pool.records > _INTERVAL_LOANS:
+    if 0 < len(pool.sample) < pool.records:
         assumed["intervals"] += f", on {_INTERVAL_LOANS} seeded loans, as a ratio to their base"
     assumed["other series"] = "stay at each loan's latest value, unless a scenario moves them"
     remarks.left_out.update(pool.left_out)
@@ -103,96 +95,40 @@ def project_active_loans(
             f"Most live loans were last seen before {when}, the quarter of the "
             "latest end_date. If the data really end earlier, set loans.censor_at."
         )
-    return summaries
 
 
-def _take_labelled(take: TakeLoans, labels: Case, rows: pd.DataFrame) -> None:
-    take(rows.assign(**labels)[["loan_id", *labels, *rows.columns.drop("loan_id")]])
+def _totals_along(book: Book, pooling: Pooling, scenarios: Sequence[Paths]) -> FloatArray:
+    """The whole book's `SUMMED` measures in each scenario."""
+    totals = [np.empty((0, len(SUMMED)))]
+    for first in range(0, len(scenarios), _CASES_AT_ONCE):
+        pool = pool_book(book, pooling, scenarios[first : first + _CASES_AT_ONCE])
+        totals.append(_whole_book(pool.groups))
+    return np.vstack(totals)
 
 
-def _whole_pool(
-    book: Book,
-    projector: Projector,
-    severity: Severity,
-    weights: str | None,
-    seed: int,
-    take: TakeLoans | None,
-) -> _Pool:
-    flows, records, subset = Flows.none(projector.paths), 0, pd.DataFrame()
-    left_out, unseen = Counter[str](), Counter[str]()
-    balances: dict[str, float] = {}
-    by_loan = take is not None
-    project = partial(_partition_pool, projector, book.market, severity, weights, seed, by_loan)
-    for number, pool in enumerate(book.map(project)):
-        flows += pool.flows
-        records += pool.records
-        left_out.update(pool.left_out)
-        unseen.update(pool.unseen)
-        for why, balance in pool.balances.items():
-            balances[why] = balances.get(why, 0.0) + balance
-        if take and pool.by_loan is not None:
-            take(pool.by_loan)
-        if len(pool.subset):
-            candidates = pd.concat([subset, pool.subset.assign(**{_PARTITION: number})])
-            subset = candidates.sort_values(_RANK)[:_INTERVAL_LOANS]
-    if records == 0:
-        reasons = listing(f"{n:,} each {why}" for why, n in (+left_out).items())
-        raise InputError(
-            f"No loan can be projected from {quarter_label(book.end)}"
-            f"{f' ({reasons})' if reasons else ''}. Set loans.censor_at to a quarter with active "
-            "loans, or project new loans."
-        )
-    return _Pool(flows, records, +left_out, subset, unseen, balances)
+def _whole_book(groups: pd.DataFrame) -> FloatArray:
+    return groups.loc[groups["by"] == WHOLE_BOOK, list(SUMMED)].to_numpy()
 
 
-def _partition_pool(
-    projector: Projector,
-    market: Market,
-    severity: Severity,
-    weights: str | None,
-    seed: int,
-    by_loan: bool,
-    loans: pd.DataFrame,
-) -> _Pool:
-    live, ended_earlier = live_loans(loans, projector.setting.quarter)
-    fit, rows, others = projector.fit, live, {ENDED_EARLIER: ended_earlier}
-    if not live.empty:
-        rows, survived, unusable = usable_loans(fit, live, market, projector.setting, weights)
-        others |= unusable
-    left_out = Counter({why: len(own) for why, own in others.items()})
-    balances = {why: float(np.nansum(scheduled_balances(own))) for why, own in others.items()}
-    if rows.empty:
-        return _Pool(Flows.none(projector.paths), 0, left_out, rows, Counter(), balances)
-    ids = rows["loan_id"].to_numpy(dtype=object)
-    ranks = pd.util.hash_array(ids, hash_key=f"{seed:016}"[-16:])
-    rows = rows.assign(loan_id=ids, **{SEVERITY: severity.of(rows["ltv"]), _RANK: ranks})
-    subset = rows.sort_values(_RANK)[:_INTERVAL_LOANS]
-    texts = dict.fromkeys(subset.select_dtypes("category"), object)
-    unseen = Counter({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
-    if by_loan:
-        flows, results = projector.pool_by_loan(rows, survived)
-        each = loan_rows(rows, results, weighted=weights is not None)
-    else:
-        flows, each = projector.pool(rows, survived), None
-    return _Pool(flows, len(rows), left_out, subset.astype(texts), unseen, balances, each)
-
-
-def _drawn_totals(book: Book, projector: Projector, pool: _Pool, draws: FloatArray) -> FloatArray:
-    """The totals under each draw. It runs on the subset, and scales the whole as it scales that."""
-    fit, subset, survived = projector.fit, pool.subset, None
+def _drawn_ratios(
+    book: Book, projector: Projector, paths: Paths, pool: Pool, draws: FloatArray
+) -> FloatArray:
+    """The sample's totals under each draw, over those under the estimates."""
+    fit, sample, survived = projector.fit, pool.sample, None
     draws = np.vstack([fit.parameters["estimate"], draws])
     if has_types(fit):
-        ids = subset["loan_id"]
-        tables = (book.partitions[number]() for number in subset[_PARTITION].unique())
+        ids = sample["loan_id"]
+        tables = (book.partitions[number]() for number in sample[PARTITION].unique())
         chosen = pd.concat(table[table["loan_id"].isin(ids)] for table in tables)
         history = History.of(chosen, book.market, projector.setting)
         survived = np.array([history.survived(fit, ids, draw) for draw in draws])
-    subset = subset.assign(**{_POSITION: np.arange(len(subset))}).sort_values(RATE)
-    cuts = range(0, len(subset), _LOANS_PER_TASK)
-    tasks = [subset[start : start + _LOANS_PER_TASK] for start in cuts]
-    totals = np.sum(list(book.run(partial(_totals, projector, draws, survived), tasks)), axis=0)
+    sample = sample.assign(**{_POSITION: np.arange(len(sample))}).sort_values(RATE)
+    size = max(_LOANS_PER_TASK, _CELLS_PER_TASK // paths.growth.size)
+    tasks = [sample[start : start + size] for start in range(0, len(sample), size)]
+    add_up = partial(_totals, projector, paths, draws, survived)
+    totals = np.sum(list(book.run(add_up, tasks)), axis=0)
     base, drawn = totals[0], totals[1:]
-    return pool.flows.totals * np.divide(drawn, base, out=np.ones_like(drawn), where=base != 0)
+    return np.divide(drawn, base, out=np.ones_like(drawn), where=base != 0)
 
 
 def _book_sums(
@@ -203,7 +139,11 @@ def _book_sums(
 
 
 def _totals(
-    projector: Projector, draws: FloatArray, survived: FloatArray | None, loans: pd.DataFrame
+    projector: Projector,
+    paths: Paths,
+    draws: FloatArray,
+    survived: FloatArray | None,
+    loans: pd.DataFrame,
 ) -> FloatArray:
     own = None if survived is None else survived[:, loans[_POSITION]]
-    return projector.totals(loans, draws, own).sum(axis=1)
+    return projector.totals(loans, paths, draws, own).sum(axis=1)

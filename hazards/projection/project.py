@@ -1,6 +1,6 @@
 """`hazards.project`: a projection from frames, and its result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -45,6 +45,7 @@ class ProjectionResult(Projected):
     projection_quarters.csv and projection_assumptions.csv, less their column `projection`.
     Probabilities and rates are decimals, and losses are present values per million of opening
     balance. `left_out` counts loans by reason, and `warnings` say why the numbers may mislead.
+    `losses`, `attribution` and `percentiles` are those of the like files, or empty.
     With `by_loan`, `loans` is the frame of projection_loans_NAME.parquet.
     """
 
@@ -80,15 +81,18 @@ def project(
     lattice: TianLattice | None = None,
     groups: Mapping[str, Any] | None = None,
     censor_at: str | None = None,
-    severity: float | Literal["estimated", "calibrated"] | Mapping[str, Any],
+    severity: float | Literal["estimated", "regression", "calibrated"] | Mapping[str, Any],
     discount_rate: float,
     book: Literal["new", "active"] = "new",
     quarters: int | Literal["lifetime"] = 60,
     by_loan: bool = False,
+    by: str | Sequence[str] | None = None,
     paths: int = PATHS,
     draws: int = 200,
-    process: Mapping[str, float] | None = None,
+    process: Mapping[str, Any] | None = None,
     scenarios: pd.DataFrame | FedScenarios | None = None,
+    scenario_weights: Mapping[str, float] | None = None,
+    baseline: str | None = None,
     cases: Mapping[str, Any] | None = None,
     weights: Weights = None,
     seed: int = 0,
@@ -106,19 +110,24 @@ def project(
     severity: the share of a defaulted balance that is lost; or "estimated" from the loans' `loss`
         and `balance_at_default`; or bands of LTV, `{"breaks": [0.8], "values": [0.2, 0.4]}`,
         which are estimated if they have no values; or "calibrated" to the 1996 paper's Table 3.
+        To follow the stress: "regression" on CLTV at default, insurance and size, or coefficients,
+        as in `{"intercept": 0.1, "cltv": 0.3, "mortgage_insurance": -0.6, "log_amount": -0.1}`.
     discount_rate: an annual decimal, compounded quarterly.
     book: "active" for the loans that are still live, or "new" for a new loan in each case, which
         is typical of `loans` in all that the case does not state.
     quarters, paths: how far to project, and along how many simulated paths of the market.
         "lifetime" follows each loan to its maturity.
     by_loan: whether to give each active loan's own results, as the result's `loans`.
+    by: columns or groups by which to sum the active loans' results, in the result's `losses`.
     draws: how many draws of the parameters give the 95% intervals. 0 gives none.
     process: any of `rate_mean`, `rate_reversion`, `rate_volatility`, `house_price_growth`,
         `growth_reversion`, `growth_volatility` and `correlation`, in annual decimals. The others
-        are estimated from the series.
+        are estimated from the series. `"regional": True` gives each area a path of its own.
     scenarios: paths in place of the process, in rows of `quarter` (1, 2, ...), `market_rate` and
         `house_price_growth` (annual decimals), and optionally `scenario`, `path` and any series.
         Or the Federal Reserve's tables, as `FedScenarios`.
+    scenario_weights: each scenario's probability, by name, for their weighted mean.
+    baseline: the scenario from which each other's step is split among prices, rates and series.
     cases: values of the process, the series or new loans' covariates, as in
         `{"ltv": [0.8, 0.95]}`. Lists give every combination.
     weights: the column that weights the loans: by default the fit's, and none if False.
@@ -141,6 +150,9 @@ def project(
         discount_rate=discount_rate,
         quarters=quarters,
         by_loan=by_loan,
+        by=by,
+        scenario_weights=scenario_weights,
+        baseline=baseline,
         paths=None if paths == PATHS else paths,  # a stated number cannot go with scenarios
         draws=draws,
         process=process,

@@ -89,6 +89,22 @@ def ramps_of(design: Design, moving: list[str]) -> Ramps | None:
     return Ramps(products, points, probe_of, np.array(sizes, dtype=float))
 
 
+def columns_read(design: Design) -> list[list[str]]:
+    """For each of a design's columns, those of the rows that it may depend on."""
+    factors = factors_of(design.formula)
+
+    def read_by(term: str) -> list[str]:
+        named = f":{term}:".replace(".0]", "]")
+        own = (
+            factor
+            for factor in factors
+            if _has_factor(term, factor.expr) or f":{factor.expr}[".replace(".0]", "]") in named
+        )
+        return [column for factor in own for column in columns_of(factor)] or design.columns
+
+    return [read_by(term) for term in design.terms]
+
+
 def _has_factor(term: str, name: str) -> bool:
     """A term's name joins its factors' by colons, and drops the `.0` that ends a list."""
     return f":{name}:".replace(".0]", "]") in f":{term}:".replace(".0]", "]")

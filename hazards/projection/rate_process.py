@@ -14,7 +14,7 @@ LEAST_PERSISTENCE = 0.01
 SLOWEST_REVERSION = 0.02
 """A year: a half-life of 35 years, which is beyond any loan's term."""
 MOST_PERSISTENCE = math.exp(-SLOWEST_REVERSION * QUARTER)
-AT_SLOWEST = "the slowest reversion allowed"
+AT_SLOWEST, AT_FASTEST = "the slowest reversion allowed", "the fastest reversion allowed"
 _NEAR = 1e-6
 
 
@@ -65,5 +65,5 @@ def _within_bounds(rates: FloatArray) -> tuple[dict[str, float], dict[str, str]]
     if persistence > MOST_PERSISTENCE - _NEAR:
         bound["rate_reversion"] = AT_SLOWEST
     elif persistence < LEAST_PERSISTENCE + _NEAR:
-        bound["rate_reversion"] = "the fastest reversion allowed"
+        bound["rate_reversion"] = AT_FASTEST
     return {"rate_mean": mean, "rate_reversion": reversion, "rate_volatility": volatility}, bound

@@ -1,13 +1,14 @@
 """What a projection computes, and the same arranged and named for its readers."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import pandas as pd
 
 from hazards.errors import InputError
+from hazards.projection.committee import losses_by_group, steps_by_driver
 from hazards.projection.options import Options
 
 SUBSIDY = "subsidy_per_million"
@@ -17,6 +18,10 @@ _LABELS = {
     "house_price_growth": "House price growth",
     "income_group": "Income group",
     "ltv": "LTV",
+    "ltv_group": "LTV group",
+    "vintage": "Vintage",
+    "house_prices": "House prices",
+    "market_rate": "Mortgage rate",
 }
 
 
@@ -35,11 +40,19 @@ class Remarks:
 
 @dataclass(frozen=True)
 class Computed:
-    """All that takes time to compute. No title, name or label changes it."""
+    """All that takes time to compute. No title, name, label or scenario weight changes it.
+
+    `groups` and `steps` hold the active loans' sums by group and by driver. A frame that does not
+    apply is empty. `end` is the last quarter before the projection.
+    """
 
     cases: pd.DataFrame
     quarters: pd.DataFrame
     remarks: Remarks
+    groups: pd.DataFrame
+    steps: pd.DataFrame
+    percentiles: pd.DataFrame
+    end: int
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -69,7 +82,46 @@ class Projected:
     def quarters(self) -> pd.DataFrame:
         """A row for each case and quarter ahead, as in projection_quarters.csv."""
         labels = self.rows[["case", "scenario", *self.spec.cases]]
-        return labels.merge(self.computed.quarters, on="case").rename(columns=self.spec.names)
+        return self._renamed(labels.merge(self.computed.quarters, on="case"))
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        """The active loans' results by case and group, as in projection_losses.csv."""
+        return self._renamed(self.group_rows)
+
+    @property
+    def attribution(self) -> pd.DataFrame:
+        """What each driver adds to the `baseline`'s results, as in projection_attribution.csv."""
+        return self._renamed(self.driver_rows)
+
+    @property
+    def percentiles(self) -> pd.DataFrame:
+        """The fan charts' numbers, as in projection_percentiles.csv."""
+        found = self.computed.percentiles
+        return found if found.empty else self._renamed(self._labels.merge(found, on="case"))
+
+    @cached_property
+    def group_rows(self) -> pd.DataFrame:
+        """`losses`, before `names` are applied."""
+        sums = self.computed.groups
+        if sums.empty:
+            return sums
+        return losses_by_group(self._labels, sums, self.spec.scenario_weights, self.horizon)
+
+    @cached_property
+    def driver_rows(self) -> pd.DataFrame:
+        """`attribution`, before `names` are applied."""
+        steps = self.computed.steps
+        if steps.empty:
+            return steps
+        return steps_by_driver(self._labels, steps, self.computed.groups, self.horizon)
+
+    @property
+    def _labels(self) -> pd.DataFrame:
+        return self.rows[["case", "scenario", *self.spec.grid]]
+
+    def _renamed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.rename(columns=self.spec.names)
 
     @property
     def assumptions(self) -> pd.DataFrame:
@@ -78,6 +130,9 @@ class Projected:
             key: f"{value:g}, stated" if isinstance(value, float) else f"{value}, stated"
             for key, value in self.spec.cases.items()
             if key not in self.keys
+        }
+        stated |= {
+            f"weight of {name}": f"{w:g}, stated" for name, w in self.spec.scenario_weights.items()
         }
         assumed = stated | self.computed.remarks.assumed
         return pd.DataFrame(assumed.items(), columns=["subject", "assumption"])
@@ -116,6 +171,13 @@ class Projected:
             rows = rows.assign(**{SUBSIDY: loss - priced})
         return rows.reset_index(drop=True)
 
+    def fans(self) -> Iterator[tuple[str, str, pd.DataFrame]]:
+        """For each case that has percentiles: its files' ending, its description and its rows."""
+        found = self.computed.percentiles
+        for number, case in enumerate(self.rows.to_dict("records") if len(found) else (), 1):
+            if len(own := found[found["case"] == case["case"]]):
+                yield f"fan_{number}" if self.keys else "fan", self.describe(case, self.keys), own
+
     def label(self, key: str) -> str:
         return self.labels.get(key, _LABELS.get(key, key))
 
@@ -135,7 +197,8 @@ class Projected:
         return f"Model: {self.model}. {basis} of {self.horizon} quarters."
 
     def check_names(self) -> None:
-        """Refuse `names` that would give two columns of a CSV file one name."""
-        for frame in (self.cases, self.quarters):
+        """Refuse `names` that would give two columns of a CSV file one name, and stray weights."""
+        self.spec.check_scenario_names(self.rows["scenario"].unique().tolist())
+        for frame in (self.cases, self.quarters, self.losses, self.attribution, self.percentiles):
             if frame.columns.has_duplicates or "projection" in frame:
                 raise InputError("names gives two columns one name. Change it.")

@@ -15,8 +15,9 @@ from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.mistakes import explain
 from hazards.projection import calibrated
-from hazards.projection.options import NAMED_MODELS, Options, Process
+from hazards.projection.options import NAMED_MODELS, PROCESS_KEYS, Options, Process, Regional
 from hazards.projection.paths import RATE, Paths, estimate_process
+from hazards.projection.regions import Regions, estimate_regions
 from hazards.projection.stated_paths import GROWTH
 from hazards.projection.units import Extent
 from hazards.quarters import quarter_label
@@ -48,7 +49,7 @@ class Scenarios:
     ) -> None:
         self.is_calibrated = is_calibrated
         self.spec, self.market, self.filed, self.book = spec, market, filed, book
-        self.when = quarter_label(quarter)
+        self.quarter, self.when = quarter, quarter_label(quarter)
         self.rates = _mean_of_areas(market.rate, quarter)
         self.growth = _mean_of_areas(market.house_prices, quarter, growth=True)
         self.assumed: dict[str, str] = {}
@@ -57,13 +58,15 @@ class Scenarios:
     def build(self, seed: int) -> list[tuple[dict[str, Any], Paths]]:
         """Each scenario's stated values and its paths. What is not stated goes into `assumed`."""
         spec, found = self.spec, []
-        keys = {RATE, *Process.model_fields, *self.market.series}
+        keys = {RATE, *PROCESS_KEYS, *self.market.series}
         for case in combinations({key: v for key, v in spec.cases.items() if key in keys}):
             if text := [key for key, value in case.items() if isinstance(value, str)]:
                 raise InputError(f"cases.{text[0]} is text. Give a number, without quotes.")
             rate = self._opening_rate(case)
             for name, paths in (self.filed or {"": self._drawn(case, rate, seed)}).items():
                 found.append(({"scenario": name, **case}, self._completed(paths, case, rate)))
+        if regions := self._regions(seed):
+            found = [(case, replace(paths, regions=regions)) for case, paths in found]
         if self.is_calibrated:
             found = [(case, calibrated.with_extra_growth(paths)) for case, paths in found]
         self._describe_starts([paths for _, paths in found])
@@ -83,8 +86,8 @@ class Scenarios:
         return rate
 
     def _drawn(self, case: Mapping[str, Any], rate: float, seed: int) -> Paths:
-        stated = self.spec.process.model_dump(exclude_none=True)
-        stated |= {key: value for key, value in case.items() if key in Process.model_fields}
+        stated = self.spec.process.model_dump(exclude_none=True, exclude={"regional"})
+        stated |= {key: value for key, value in case.items() if key in PROCESS_KEYS}
         try:
             Process(**stated)
         except ValidationError as error:
@@ -98,16 +101,41 @@ class Scenarios:
             if key not in case:
                 self.assumed[key] = f"{value:.4g}, {sources.get(key, 'estimated')}"
         for key, which in bound.items():
-            self.assumed[key] += f", at {which}"
-            self.doubts[key] = (
-                f"The estimate of {key} is held at {getattr(process, key):.4g}, {which}: the "
-                f"history to {self.when} points beyond it. State {key} in process."
-            )
+            self._note_bound(key, getattr(process, key), which)
         latest = None
         if GROWTH not in stated and np.isfinite(self.growth[-1]):
             latest = 4 * self.growth[-1]
             self.assumed["log price growth"] = f"starts at {latest:.4g} a year, its latest value"
         return process.draw(self.spec.horizon, self.spec.paths, seed, rate, latest)
+
+    def _regions(self, seed: int) -> Regions | None:
+        asked = self.spec.process.regional
+        if asked is False:
+            return None
+        stated = Regional() if asked is True else asked
+        index = self.market.house_prices
+        regions, bound = estimate_regions(
+            index, self.quarter, seed, stated.reversion, stated.volatility
+        )
+        for key, value in stated:
+            source = "estimated" if value is None else "stated"
+            self.assumed[f"regional.{key}"] = f"{getattr(regions, key):.4g}, {source}"
+        if stated.volatility is None:
+            own = regions.volatilities[: index.own_rows]
+            self.assumed["regional.volatility"] += f"; by area, {own.min():.3g} to {own.max():.3g}"
+        if bound:
+            self._note_bound("regional.reversion", regions.reversion, bound)
+        self.assumed["regional growth"] = (
+            f"each area's deviation starts at its mean over the year to {self.when}"
+        )
+        return regions
+
+    def _note_bound(self, key: str, value: float, which: str) -> None:
+        self.assumed[key] += f", at {which}"
+        self.doubts[key] = (
+            f"The estimate of {key} is held at {value:.4g}, {which}: the history to {self.when} "
+            f"points beyond it. State {key} in process."
+        )
 
     def _completed(self, paths: Paths, case: Mapping[str, Any], rate: float) -> Paths:
         """The paths with the case's constant series, and each series' start."""
@@ -154,7 +182,7 @@ class Scenarios:
 
 def check_cases(spec: Options, series: Collection[str], covariates: Collection[str]) -> None:
     """Refuse a key of `cases` that is not the market's or, for new loans, a covariate."""
-    known = [RATE, *Process.model_fields, *series]
+    known = [RATE, *PROCESS_KEYS, *series]
     if spec.loans == "new":
         known += covariates
     for key in spec.cases:

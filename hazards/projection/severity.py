@@ -1,6 +1,7 @@
-"""The share of a defaulted balance that is lost, by the loan's original LTV."""
+"""The share of a defaulted balance that is lost."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -13,16 +14,24 @@ from hazards.panel.ages import RiskWindows
 from hazards.panel.groups import Grouping
 from hazards.panel.origination import LOSSES
 from hazards.panel.weights import weights_of
+from hazards.projection.kernels import HIGHEST_SEVERITY
 
 FEWEST_LOSSES = 10
+USUAL_AMOUNT = 200_000
+TERM_COLUMNS = {"mortgage_insurance": "mortgage_insurance", "log_amount": "amount"}
+"""The terms that a loan brings to its severity, and the columns that they are made from."""
 
 
 @dataclass(frozen=True)
 class Severity:
-    """One of `values` for each band. An LTV on a break falls in the lower band."""
+    """One of `values` for each band of original LTV. An LTV on a break falls in the lower band.
+
+    Any `slopes` add to it: in `cltv` at default, and in the `TERM_COLUMNS`' terms.
+    """
 
     breaks: tuple[float, ...]
     values: tuple[float, ...]
+    slopes: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def estimate(cls, breaks: tuple[float, ...], sums: FloatArray) -> Self:
@@ -35,8 +44,50 @@ class Severity:
                 )
         return cls(breaks, tuple(sums[1] / sums[2]))
 
-    def of(self, ltv: ArrayLike) -> FloatArray:
-        return np.array(self.values)[_bands(self.breaks, ltv)]
+    @property
+    def cltv_slope(self) -> float:
+        return self.slopes.get("cltv", 0.0)
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that a loan must have, besides its LTV."""
+        return [column for term, column in TERM_COLUMNS.items() if term in self.slopes]
+
+    def of(self, loans: pd.DataFrame) -> FloatArray:
+        """Each loan's severity, less what its CLTV at default will add."""
+        severities = np.array(self.values)[_bands(self.breaks, loans["ltv"])]
+        for term in TERM_COLUMNS:
+            if term in self.slopes:
+                severities = severities + self.slopes[term] * term_values(term, loans)
+        is_complete = self.slopes and not self.cltv_slope
+        return np.clip(severities, 0, HIGHEST_SEVERITY) if is_complete else severities
+
+
+def term_values(term: str, loans: pd.DataFrame) -> FloatArray:
+    """The insured share of each loan, or the log of its amount over `USUAL_AMOUNT`."""
+    column = TERM_COLUMNS[term]
+    if not pd.api.types.is_numeric_dtype(loans[column]) and loans[column].notna().any():
+        raise InputError(f"The severity uses {column}, which holds text. Give numbers.")
+    values = loans[column].astype(float).to_numpy()
+    if term == "log_amount":
+        return np.log(np.where(values > 0, values, np.nan) / USUAL_AMOUNT)
+    if len(wrong := values[(values < 0) | (values > 1)]):
+        raise InputError(
+            f"The severity uses {column}, the insured share of a loan, and it is {wrong[0]:g}. "
+            "Give a decimal from 0 to 1, such as 0.25."
+        )
+    return values
+
+
+def defaulted_loans(loans: pd.DataFrame) -> pd.DataFrame:
+    """Those that a severity can be estimated from, if their losses are known."""
+    for name in LOSSES:
+        if name not in loans or not pd.api.types.is_numeric_dtype(loans[name]):
+            raise InputError(
+                f"Severity cannot be estimated: the loans have no numbers in a column {name}. "
+                "Add them, or state it, as in severity = 0.3."
+            )
+    return loans[RiskWindows.of(loans).event == 2]
 
 
 def loss_sums(
@@ -46,13 +97,7 @@ def loss_sums(
 
     Losses and balances are weighted; the defaults are counted.
     """
-    for name in LOSSES:
-        if name not in loans or not pd.api.types.is_numeric_dtype(loans[name]):
-            raise InputError(
-                f"Severity cannot be estimated: the loans have no numbers in a column {name}. "
-                "Add them, or state it, as in severity = 0.3."
-            )
-    defaults = loans[RiskWindows.of(loans).event == 2]
+    defaults = defaulted_loans(loans)
     weight = weights_of(defaults, weights)
     loss, balance = (weight * defaults[name].to_numpy(dtype=float) for name in LOSSES)
     known = np.isfinite(loss) & np.isfinite(balance) & (balance > 0)

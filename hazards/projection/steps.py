@@ -17,22 +17,24 @@ from hazards.projection import calibrated
 from hazards.projection.active import live_loans, scheduled_balances
 from hazards.projection.book import Book
 from hazards.projection.by_loan import LOAN_COLUMNS, TakeLoans
-from hazards.projection.covariates import Setting
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.flows import Projector, draw_parameters
 from hazards.projection.new_loans import NewLoans, project_new_loans
-from hazards.projection.options import CALIBRATED, Options, Process, SeverityBands
+from hazards.projection.opening import Setting
+from hazards.projection.options import CALIBRATED, PROCESS_KEYS, Options
 from hazards.projection.paths import RATE, Paths
+from hazards.projection.pools import Pooling
 from hazards.projection.portfolio import book_means, project_active_loans
 from hazards.projection.published import ASSUMED, COLUMNS, published_model
 from hazards.projection.results import Computed, Remarks
 from hazards.projection.scenarios import Scenarios, check_cases, unit_doubts
 from hazards.projection.scope import check_scope, loans_meeting
-from hazards.projection.severity import Severity, band_names, loss_sums
-from hazards.projection.summaries import Summary
+from hazards.projection.severity_choice import chosen_severity
+from hazards.projection.summaries import Summary, percentile_rows
 
 _OLDEST = 601  # quarters: the longest term and then the longest projection
 _WIDE = 3
+_MOST_FANS = 4
 _RESULT_COLUMNS = {"scenario", "case", "loans", "paths", "balance", "model"}
 _SPE_LEVELS = (
     "The SPE leaves out cells with no prepayment or no default, so its hazards can be far too "
@@ -58,6 +60,7 @@ def project_book(
     taken = {*_RESULT_COLUMNS, *(LOAN_COLUMNS if spec.by_loan else ())}
     if clash := spec.cases.keys() & taken:
         raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
+    spec.check_scenario_names(stated_paths)
     panel = book.panel() if spec.loans == "new" else None
     covariates = covariates_of(fit) if fit else COLUMNS
     check_cases(spec, book.series, [*covariates, *panel.columns] if panel else ())
@@ -78,39 +81,39 @@ def project_book(
         elif isinstance(others, np.ndarray) and others[0]:
             remarks.left_out[EXCLUDED] = int(others[0])
             remarks.balances[EXCLUDED] = float(others[1])
-    severity = _severity(book, spec, weights, remarks)
+    severity = chosen_severity(book, spec, weights, remarks)
     draws = _parameter_draws(fit, spec.draws, seed, remarks)
     oldest = min(max(ages) for ages in fit.ages.values())
     remarks.assumed["ages"] = f"those over {oldest} quarters take the last baseline hazard"
     remarks.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
 
     means = book_means(book, weights)
-    scenarios = Scenarios(spec, book.market, book.end, stated_paths, means, is_calibrated)
-    projectors = [
-        (case, Projector(fit, setting, paths, spec.discount_rate))
-        for case, paths in scenarios.build(seed)
-    ]
-    remarks.assumed |= scenarios.assumed
-    remarks.warnings += scenarios.doubts.values()
+    maker = Scenarios(spec, book.market, book.end, stated_paths, means, is_calibrated)
+    scenarios = maker.build(seed)
+    remarks.assumed |= maker.assumed
+    remarks.warnings += maker.doubts.values()
     remarks.warnings += unit_doubts(spec, stated_paths, book.market)
     remarks.warnings += _idle_series(spec, stated_paths, fit, setting)
     remarks.warnings += _unseen_groups(fit, setting)
 
+    projector = Projector(fit, setting, spec.discount_rate, severity.cltv_slope)
+    groups = steps = pd.DataFrame()
     if panel is None:
-        take = take_loans if spec.by_loan else None
-        summaries = project_active_loans(
-            book, projectors, severity, draws, weights, seed, remarks, take, list(spec.grid)
+        pooling = Pooling(projector=projector, severity=severity, weights=weights, seed=seed)
+        summaries, groups, steps = project_active_loans(
+            book, spec, pooling, scenarios, draws, remarks, take_loans
         )
     else:
-        new = NewLoans(spec, fit, book.market, setting, panel, weights)
-        summaries = project_new_loans(book, projectors, severity, draws, new, remarks)
+        new = NewLoans(spec, fit, book.market, setting, panel, weights, severity)
+        summaries = project_new_loans(book, projector, scenarios, draws, new, remarks)
     cases, quarters = _stacked(summaries, ["scenario", *spec.cases])
     if (cases["default_probability_upper"] > _WIDE * cases["default_probability_lower"]).any():
         remarks.warnings.append(
             f"The 95% interval for default spans more than a factor of {_WIDE}. Ages over "
             f"{oldest} take the last baseline hazard, which may rest on few events."
         )
-    return Computed(cases, quarters, remarks)
+    percentiles = percentile_rows(summaries if len(summaries) <= _MOST_FANS else [])
+    return Computed(cases, quarters, remarks, groups, steps, percentiles, book.end)
 
 
 def _model(fit: Fit | None, is_calibrated: bool, remarks: Remarks) -> Fit:
@@ -142,26 +145,6 @@ def _unseen_groups(fit: Fit, setting: Setting) -> Iterator[str]:
         seen = set(effects["level"][effects["variable"] == name])
         if unseen := [level for level in possible.get(name, ()) if level not in seen]:
             yield f"The fit never saw {name} {listing(unseen)}. Any loan there takes the average."
-
-
-def _severity(book: Book, spec: Options, weights: str | None, remarks: Remarks) -> Severity:
-    given, source = spec.severity, "stated"
-    breaks = given.breaks if isinstance(given, SeverityBands) else ()
-    if isinstance(given, float):
-        severity = Severity((), (given,))
-    elif given == "calibrated":
-        severity, source = calibrated.SEVERITY, calibrated.SOURCE
-    elif isinstance(given, SeverityBands) and given.values:
-        severity = Severity(breaks, given.values)
-    else:
-        sums = np.sum(list(book.map(partial(loss_sums, breaks, weights=weights))), axis=0)
-        severity = Severity.estimate(breaks, sums)
-        known, _, _, defaults = sums.sum(axis=1)
-        source = f"estimated from the {known:,.0f} of {defaults:,.0f} defaults with a known loss"
-    bands = zip(band_names(severity.breaks), severity.values, strict=True)
-    values = [f"{value:.3g} at {band}" for band, value in bands]
-    remarks.assumed["severity"] = "; ".join([*values, source])
-    return severity
 
 
 def _parameter_draws(fit: Fit, count: int, seed: int, remarks: Remarks) -> FloatArray:
@@ -210,7 +193,7 @@ def _idle_series(
     for name in sorted(stated - used):
         yield f"The scenarios' {name} changes nothing: the model lacks it."
     if spec.loans == "active":
-        for key in sorted(spec.cases.keys() - used - Process.model_fields.keys()):
+        for key in sorted(spec.cases.keys() - used - {*PROCESS_KEYS}):
             yield f"cases.{key} changes nothing: the model lacks it."
         if stated_paths and RATE in spec.cases:
             yield f"cases.{RATE} changes nothing: the scenarios give the active loans' rates."
@@ -218,7 +201,7 @@ def _idle_series(
 
 def _stacked(summaries: list[Summary], labels: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for each case, and one for each case and quarter. Both number the cases in `case`."""
-    cases = pd.DataFrame([row for row, _ in summaries]).rename_axis("case").reset_index()
-    quarters = pd.concat(dict(enumerate(frame for _, frame in summaries)), names=["case"])
+    cases = pd.DataFrame([summary.row for summary in summaries]).rename_axis("case").reset_index()
+    quarters = pd.concat(dict(enumerate(summary.quarters for summary in summaries)), names=["case"])
     quarters = quarters.reset_index("case").reset_index(drop=True)
     return cases[[*labels, *cases.columns.drop(labels)]], quarters

@@ -1,13 +1,14 @@
 """Flows as the rates, shares and losses that people read."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.projection import kernels
-from hazards.projection.flows import TOTALS, Flows
+from hazards.projection.flows import Flows
+from hazards.projection.paths import RATE, Paths
 
 MILLION = 1e6
 HEADLINES = ("prepay_probability", "default_probability", "loss_per_million")
@@ -15,13 +16,39 @@ HEADLINES = ("prepay_probability", "default_probability", "loss_per_million")
 Case = dict[str, Any]
 """A scenario's name, and the values that one of a projection's cases states."""
 
-Summary = tuple[dict[str, Any], pd.DataFrame]
+PERCENTILES = (5, 25, 50, 75, 95)
+FANNED = (RATE, "house_prices", "cumulative_default", "cumulative_loss_per_million")
 
 
-def summarise(case: Case, flows: Flows, drawn: FloatArray | None) -> Summary:
-    """A case's row of totals, and its rows by quarter."""
-    size = {"loans": flows.loans, "balance": flows.balance, "paths": flows.values.shape[2]}
-    return {**case, **headlines(flows, drawn), **size}, by_quarter(flows)
+class Summary(NamedTuple):
+    """A case's totals, its rows by quarter, and a `fan` by `FANNED`, percentile and quarter."""
+
+    row: dict[str, Any]
+    quarters: pd.DataFrame
+    fan: FloatArray
+
+
+def summarise(case: Case, paths: Paths, flows: Flows, drawn: FloatArray | None) -> Summary:
+    size = {"loans": flows.loans, "balance": flows.balance, "paths": flows.by_path.shape[1]}
+    _, defaulted, lost = flows.by_path.cumsum(axis=2)
+    market = paths.series[RATE].T, np.exp(paths.growth.cumsum(axis=0)).T
+    fanned = (*market, defaulted / flows.loans, lost * MILLION / flows.balance)
+    fan = np.array([np.percentile(values, PERCENTILES, axis=0) for values in fanned])
+    return Summary({**case, **headlines(flows, drawn), **size}, by_quarter(flows), fan)
+
+
+def percentile_rows(summaries: list[Summary]) -> pd.DataFrame:
+    """A row for each case with several paths, each of `FANNED`, and each quarter."""
+    frames = [
+        pd.DataFrame(
+            {"case": case, "measure": measure, "quarter": summary.quarters["quarter"]}
+            | {f"p{percent:02}": row for percent, row in zip(PERCENTILES, values, strict=True)}
+        )
+        for case, summary in enumerate(summaries)
+        for measure, values in zip(FANNED, summary.fan, strict=True)
+        if summary.row["paths"] > 1
+    ]
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
 
 def headlines(flows: Flows, drawn: FloatArray | None = None) -> dict[str, float]:
@@ -30,8 +57,8 @@ def headlines(flows: Flows, drawn: FloatArray | None = None) -> dict[str, float]
     `drawn` holds `Flows.totals` under draws of the parameters, and gives the 95% intervals.
     """
     units = np.array([1 / flows.loans, 1 / flows.loans, MILLION / flows.balance])
-    by_path = flows.values[TOTALS].sum(axis=1) * units[:, None]
-    paths, means = by_path.shape[1], flows.values.mean(axis=2)
+    by_path = flows.by_path.sum(axis=2) * units[:, None]
+    paths, means = by_path.shape[1], flows.means
     row = dict(zip(HEADLINES, by_path.mean(axis=1), strict=True))
     surviving = means[kernels.ACTIVE, -1] + means[kernels.MATURED].sum()
     row["survival_probability"] = surviving / flows.loans
@@ -50,7 +77,7 @@ def by_quarter(flows: Flows) -> pd.DataFrame:
 
     A rate is the mean flow over the mean exposure, and is NaN once nothing is at risk.
     """
-    means = flows.values.mean(axis=2)
+    means = flows.means
     prepaid, defaulted, active = means[[kernels.PREPAID, kernels.DEFAULTED, kernels.ACTIVE]]
     opening = np.append(flows.balance, means[kernels.BALANCE, :-1])
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -71,7 +98,7 @@ def by_quarter(flows: Flows) -> pd.DataFrame:
         ("cumulative_default", kernels.DEFAULTED, 1 / flows.loans),
         ("cumulative_loss_per_million", kernels.LOSS, MILLION / flows.balance),
     ):
-        running = flows.values[measure].cumsum(axis=0) * unit
+        running = flows.by_path[measure].T.cumsum(axis=0) * unit
         columns[name] = running.mean(axis=1)
         band = np.percentile(running, [5, 95], axis=1) * (1 if running.shape[1] > 1 else np.nan)
         columns[f"{name}_p05"], columns[f"{name}_p95"] = band

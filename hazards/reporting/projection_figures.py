@@ -31,6 +31,10 @@ _MEASURES = {
     "cumulative_default": ("Cumulative default (% of loans)", 100),
     "cumulative_loss_per_million": ("Cumulative loss (PV per million)", 1),
 }
+_MARKET = {
+    "market_rate": ("Mortgage rate (%)", 100),
+    "house_prices": ("House prices (start = 100)", 100),
+}
 
 
 def plot_projection(
@@ -69,6 +73,8 @@ def projection_figures(
             yield f"losses_{number}", _losses(projected, cases, by)
     if len(projected.rows) <= _MOST_LINES:
         yield "course", _course(projected)
+    for ending, case, rows in projected.fans():
+        yield ending, _fan(projected, case, rows)
 
 
 def _curves(projected: Projected, cases: pd.DataFrame) -> Iterator[tuple[dict, pd.DataFrame]]:
@@ -100,6 +106,33 @@ def _draw_measure(axes: Axes, projected: Projected, measure: str) -> None:
     axes.set(xlabel=_YEARS, ylabel=label)
     axes.set_xlim(0, None, auto=None)
     axes.set_ylim(0, None, auto=None)
+
+
+def _fan(projected: Projected, case: str, percentiles: pd.DataFrame) -> Figure:
+    """The market's paths and the losses that follow, as bands about their medians."""
+    title = f"{projected.title}: the spread of paths" + (f", {case}" if case else "")
+    meaning = (
+        "Bands show the market's uncertainty alone. House prices and rates are those of the book "
+        "as a whole, before any area's own deviation."
+    )
+    color = line_style(0)["color"]
+    with styled():
+        figure = new_figure(title, [projected.source, meaning, *projected.notes], height=5.4)
+        by_measure = percentiles.groupby("measure", sort=False)
+        for axes, (measure, rows) in zip(figure.subplots(2, 2).flat, by_measure, strict=True):
+            label, unit = (_MEASURES | _MARKET)[str(measure)]
+            years, values = rows["quarter"] / 4, unit * rows.filter(regex=r"^p\d\d$")
+            (median,) = axes.plot(years, values["p50"], color=color)
+            bands = [
+                axes.fill_between(years, values[low], values[high], color=color, alpha=alpha, lw=0)
+                for low, high, alpha in (("p25", "p75", 0.3), ("p05", "p95", 0.15))
+            ]
+            axes.set(xlabel=_YEARS, ylabel=label, xlim=(0, None))
+            if measure in _MEASURES:
+                axes.set_ylim(0, None)
+        names = ["Median", "25th to 75th percentile", "5th to 95th percentile"]
+        add_legend(figure, "", names, [median, *bands])
+    return figure
 
 
 def _shaded(projected: Projected) -> bool:

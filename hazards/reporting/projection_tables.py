@@ -1,6 +1,7 @@
 """A projection's tables: a grid as in the 1996 paper's Tables 2 and 3, or a column per case."""
 
 from hazards.projection.results import SUBSIDY, Projected
+from hazards.reporting.committee_tables import committee_tables
 from hazards.reporting.table import Number, Row, Span, Table
 
 _MOST_COLUMNS = 6
@@ -24,6 +25,7 @@ def projection_tables(projected: Projected) -> dict[str, Table]:
         priced = projected.describe(spec.priced_as, list(spec.priced_as))
         heading = f"unpriced subsidy per million, if priced as {priced}"
         tables["subsidy"] = _grid(projected, SUBSIDY, heading)
+    tables |= committee_tables(projected)
     tables["assumptions"] = Table(
         f"{projected.title}: assumptions",
         header=(("Subject", "Assumption"),),

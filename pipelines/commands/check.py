@@ -160,6 +160,7 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
                 stated = _stated_paths(
                     spec.scenarios, _quarters_to_check(spec), study, market, outputs.get("loans")
                 )
+                spec.check_scenario_names(stated.paths)
                 count = len(stated.paths)
                 console.say(f"scenarios {spec.scenarios_name}: {count:,} for projection {name}")
                 for key, text in stated.assumed.items():

@@ -10,6 +10,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from hazards.estimators.table import ESTIMATORS
+from hazards.panel.groups import LTV_GROUP
 from hazards.reporting.renderers.html import STYLE, as_html
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
 from pipelines.exhibits.findings import cautions, incidence_findings, validation_findings
@@ -17,7 +18,7 @@ from pipelines.exhibits.listing import Exhibit, read_exhibits
 from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS, Part
 from pipelines.running.provenance import versions
-from pipelines.stored.cells import LTV_GROUP
+from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.text import paths_in
@@ -41,13 +42,17 @@ _BEHIND_THE_ESTIMATES = ("loans", "market", "index", "panel", "cells", "transiti
 
 @dataclass(frozen=True)
 class _Account:
-    """What a stage says of itself. `ledger` counts the loans that it leaves out, by reason."""
+    """What a stage says of itself. `ledger` counts the loans that it leaves out, by reason.
+
+    `balances` holds what those loans owe, where it is known.
+    """
 
     stage: str
     headline: str
     notes: Sequence[str]
     warnings: Sequence[str]
     ledger: Mapping[str, int]
+    balances: Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -173,6 +178,7 @@ def _accounts(inputs: Inputs) -> list[_Account]:
             [without_folders(note) for note in output.notes],
             [without_folders(warning) for warning in output.warnings],
             {without_folders(reason): loans for reason, loans in output.ledger.items()},
+            output.summary.get(LEDGER_BALANCES, {}),
         )
         for stage, output in inputs.upstream.items()
     ]

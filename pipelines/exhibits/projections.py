@@ -63,6 +63,7 @@ def _present(shown: _Shown, compared: _Shown | None, folder: Path) -> None:
     from pipelines.exhibits.pictures import save_figure
 
     name, projected = shown.name, _load(shown)
+    projected.check_names()
     other = _load(compared) if compared else None
     for suffix, table in projection_tables(projected).items():
         write_table(table, folder / TABLES, f"projection_{name}_{suffix}")
@@ -76,15 +77,17 @@ def _write_frames(shown: list[_Shown], folder: Path) -> None:
     labels = ["projection", "model", "case", "scenario"]
     for one in shown:
         projected = _load(one)
-        with naming(f"projections.{one.name}"):
-            projected.check_names()
         frames = {
             "projection.csv": projected.cases,
             "projection_quarters.csv": projected.quarters,
             "projection_assumptions.csv": projected.assumptions,
+            "projection_losses.csv": projected.losses,
+            "projection_attribution.csv": projected.attribution,
+            "projection_percentiles.csv": projected.percentiles,
         }
         for file, frame in frames.items():
-            files[file].append(frame.assign(projection=one.name))
+            if len(frame):
+                files[file].append(frame.assign(projection=one.name))
         labels += [one.spec.names.get(key, key) for key in one.spec.cases]
     for file, parts in files.items():
         frame = pd.concat(parts)

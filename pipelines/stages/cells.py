@@ -11,7 +11,7 @@ from hazards.curves.counts import (
 )
 from hazards.curves.incidence import cumulative_incidence, survival_curves
 from hazards.errors import listing
-from hazards.panel.groups import Grouping
+from hazards.panel.groups import LTV_GROUP, ltv_grouping
 from hazards.panel.partitions import unique
 from hazards.panel.rows import require_columns
 from pipelines.exhibits.files import write_frame
@@ -19,11 +19,9 @@ from pipelines.exhibits.findings import WEIGHTING
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS
-from pipelines.stored.cells import LTV_GROUP, UNWEIGHTED
+from pipelines.stored.cells import UNWEIGHTED
 from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import write_parquet
-
-_DEFAULT_LTV_GROUPS = {"decimal": Grouping("ltv", (0.8, 0.9)), "percent": Grouping("ltv", (80, 90))}
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -51,8 +49,8 @@ def _split_for_curves(panel: PanelSummary) -> Split:
     """By the study's LTV groups or the usual ones. A panel without LTVs has one curve."""
     if panel.ltv_units is None:
         return Split([])
-    own = (group for group in panel.groups.values() if group.of == "ltv")
-    return Split([LTV_GROUP], {LTV_GROUP: next(own, _DEFAULT_LTV_GROUPS[panel.ltv_units])})
+    unit = 100 if panel.ltv_units == "percent" else 1
+    return Split([LTV_GROUP], {LTV_GROUP: ltv_grouping(panel.groups, unit)})
 
 
 def _write(inputs: Inputs, folder: Path) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
 
-LTV_GROUP = "ltv_group"
 UNWEIGHTED = "unweighted_cell_hazards.parquet"
 """In a study with weights, the cells for the SPE, which takes none."""
 

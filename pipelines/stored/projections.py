@@ -19,6 +19,7 @@ from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import read_parquet, write_parquet
 
 BOOK_STAGES = ("loans", "market", "index", "panel")
+_FRAMES = ("cases", "quarters", "groups", "steps", "percentiles")
 
 
 def stored_book(inputs: Inputs) -> Book:
@@ -43,15 +44,16 @@ def _read_loans(file: StoredFile) -> pd.DataFrame:
 
 def store_projection(computed: Computed, folder: Path, name: str) -> dict[str, Any]:
     """Write a projection's frames, and return its part's summary."""
-    write_parquet(computed.cases, folder / "cases" / f"{name}.parquet")
-    write_parquet(computed.quarters, folder / "quarters" / f"{name}.parquet")
-    return {"cases": len(computed.cases), **vars(computed.remarks)}
+    for kind in _FRAMES:
+        if len(frame := getattr(computed, kind)):
+            write_parquet(frame, folder / kind / f"{name}.parquet")
+    return {"cases": len(computed.cases), "end": computed.end, **vars(computed.remarks)}
 
 
 def load_projection(part: Part, name: str) -> Computed:
-    cases = read_parquet(part.file(f"cases/{name}.parquet"))
-    quarters = read_parquet(part.file(f"quarters/{name}.parquet"))
-    return Computed(cases, quarters, load_remarks(part))
+    files = {kind: part.find(f"{kind}/{name}.parquet") for kind in _FRAMES}
+    frames = {kind: read_parquet(file) if file else pd.DataFrame() for kind, file in files.items()}
+    return Computed(**frames, remarks=load_remarks(part), end=part.summary["end"])
 
 
 def load_remarks(part: Part) -> Remarks:

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from hazards.errors import InputError, naming, suggestion
 from hazards.formulas.design import formula_columns
+from hazards.projection.by_group import check_by
 from hazards.projection.equations import NO_HAZARD_MODEL
 from hazards.projection.options import NAMED_MODELS
 from hazards.projection.published import COLUMNS
@@ -28,6 +29,7 @@ def check_projection(study: Study, name: str, panel_columns: Collection[str] | N
         model = study.hazard_models.get(spec.model)
         covariates = formula_columns(*model.formulas.values()) if model else COLUMNS
         check_cases(spec, study.market.series, [*covariates, *panel_columns])
+        check_by(spec.by, panel_columns)
 
 
 def check_models_ahead(study: Study) -> None:

@@ -35,4 +35,6 @@ class Projection(Options):
     def without_wording(self) -> Self:
         """Less the keys that only say how the results are shown, and so project nothing again."""
         unset = dict.fromkeys(["title", "figures_by", "compare"])
-        return self.model_copy(update={**unset, "names": {}, "priced_as": {}})
+        return self.model_copy(
+            update={**unset, "names": {}, "priced_as": {}, "scenario_weights": {}}
+        )

@@ -8,6 +8,7 @@ from statistics import NormalDist
 from typing import Any
 
 import matplotlib.style
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
@@ -128,7 +129,7 @@ def new_figure(title: str, notes: Sequence[str], height: float) -> Figure:
 
 
 def add_legend(
-    figure: Figure, title: str, labels: Sequence[str], handles: Sequence[Line2D] = ()
+    figure: Figure, title: str, labels: Sequence[str], handles: Sequence[Artist] = ()
 ) -> None:
     """As `name_lines`, but on the right of the figure, which is widened to make room."""
     if not labels:

@@ -10,9 +10,10 @@ from hazards.panel.covariates import LOOK_BACK_COVARIATES
 from hazards.panel.frames import censored
 from hazards.panel.loan_table import checked_loans
 from hazards.projection.active import opening_rows
-from hazards.projection.covariates import PathCovariates, Setting
+from hazards.projection.opening import Setting
 from hazards.projection.paths import Paths
 from hazards.quarters import quarter_number
+from tests.hazards.projection.test_flows import along_one_path
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
 NAMES = list(LOOK_BACK_COVARIATES)
@@ -85,11 +86,9 @@ def test_a_path_that_came_about_has_the_panels_values(start):
     )
     paths = Paths(np.diff(np.log(index), axis=0), {"market_rate": rates[1:]}, {})
     setting = Setting(deviations=np.sqrt(market.variances(120)), quarter=quarter)
-    covariates = PathCovariates(opening_rows(loans, market, setting), NAMES, setting, paths)
-    slots = [covariates.slots.index(name) for name in NAMES]
-    for k, loan_id in enumerate(loans["loan_id"]):
+    found = along_one_path(opening_rows(loans, market, setting), NAMES, setting, paths)
+    for along, loan_id in zip(found, loans["loan_id"], strict=True):
         later = panel[(panel["loan_id"] == loan_id) & (panel["quarter"].astype(str) > start)]
-        along = covariates.along_paths(k)[slots, :, 0].T
         np.testing.assert_allclose(along, later[NAMES][:20], atol=1e-12)
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hazards
 from hazards.errors import InputError
-from hazards.projection.by_loan import RESULTS
+from hazards.projection.by_loan import REPORTED
 from tests import untidy_book
 from tests.hazards.projection.test_flows import model
 
@@ -26,7 +26,7 @@ def assert_adds_up(loans, cases, quarters, keys):
     for _, case in cases.iterrows():
         own = loans[(loans[keys] == case[keys]).all(axis=1)]
         year = quarters[quarters["case"] == case["case"]].iloc[3]
-        sums = own[["balance", *RESULTS]].mul(own["weight"], axis=0).sum()
+        sums = own[["balance", *REPORTED]].mul(own["weight"], axis=0).sum()
         count, millions = case["loans"], case["balance"] / 1e6
         expected = {
             "balance": case["balance"],

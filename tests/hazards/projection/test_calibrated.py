@@ -35,7 +35,7 @@ def test_the_product_projects_what_the_script_calibrates(result):
         "extra_growth": calibrated.EXTRA_GROWTH,
     }
     expected = script.Replica(result.cases, PATHS).project(values)
-    expected[:, 1] *= calibrated.SEVERITY.of(result.cases["ltv"])
+    expected[:, 1] *= calibrated.SEVERITY.of(result.cases)
     np.testing.assert_allclose(result.cases[script.MEASURES], expected, rtol=1e-6)
 
 

@@ -13,8 +13,9 @@ from hazards.fitting.results import Fit, parameter_table
 from hazards.formulas.design import Design
 from hazards.panel.building import expand_loans
 from hazards.panel.covariates import OPTION_COVARIATES
-from hazards.projection.covariates import AREA, OPENING, SEVERITY, PathCovariates, Setting
+from hazards.projection.covariates import PathCovariates
 from hazards.projection.flows import Projector, draw_parameters
+from hazards.projection.opening import AREA, OPENING, SEVERITY, OpeningLoans, Setting
 from hazards.projection.paths import MarketProcess, Paths, estimate_process
 from hazards.projection.summaries import by_quarter, headlines
 from hazards.quarters import quarter_number, quarter_of
@@ -53,13 +54,28 @@ def model(formula, rows, estimator="mle", slope=0.0, levels=(0.03, 0.004), types
     )
 
 
+def pooled(fit, loans, paths, setting=SETTING, survived=None, discount_rate=0.0):
+    (flows,), _ = Projector(fit, setting, discount_rate).pool(loans, [paths], survived)
+    return flows
+
+
+def along_one_path(loans, names, setting, paths):
+    """Each loan's covariates, by quarter and name."""
+    opening = OpeningLoans(loans, names, setting, paths.series, len(paths.growth))
+    slots, found = [opening.slots.index(name) for name in names], {}
+    for batch, cells in PathCovariates(opening, paths).batches(np.arange(len(loans)), 1000):
+        for k, loan in enumerate(batch.loans):
+            found[loan] = cells[slots, batch.starts[k] : batch.starts[k + 1]].T
+    return [found[loan] for loan in range(len(loans))]
+
+
 @pytest.mark.parametrize("estimator", ["mle", "spe"])
 @pytest.mark.parametrize("levels", [(0.03, 0.004), (0.3, 0.09), (0.6, 0.2)])
 @pytest.mark.parametrize("term", [360, 60])
 def test_constant_hazards_give_geometric_sums(estimator, levels, term):
     loans = pd.DataFrame([NEW | {"term_months": term}])
     fit = model("ltv", loans, estimator, levels=levels)
-    flows = Projector(fit, SETTING, PROCESS.draw(40, 3, 1, 0.1), 0.08).pool(loans)
+    flows = pooled(fit, loans, PROCESS.draw(40, 3, 1, 0.1), discount_rate=0.08)
     total, n = sum(levels), min(40, term // 3 - 1)
     stays, share = np.exp(-total) if estimator == "mle" else 1 - total, levels[1] / total
     k, row, quarters = np.arange(n), headlines(flows), by_quarter(flows)
@@ -112,10 +128,10 @@ def test_a_realised_path_has_the_panels_covariates_and_predictions(
         lattice=market.lattice,
         lags={"market_rate_lag2": ("market_rate", 2)},
     )
-    along = PathCovariates(start, list(OPTION_COVARIATES), setting, paths).along_paths(0)
-    np.testing.assert_allclose(along[:8, :, 0].T, later[list(OPTION_COVARIATES)], 1e-9, 1e-13)
+    (along,) = along_one_path(start, list(OPTION_COVARIATES), setting, paths)
+    np.testing.assert_allclose(along, later[list(OPTION_COVARIATES)], 1e-9, 1e-13)
     survived = hazards_survived(fit, rows[:10], None)
-    found = by_quarter(Projector(fit, setting, paths, 0).pool(start, survived))
+    found = by_quarter(pooled(fit, start, paths, setting, survived))
     hazard = found[["prepay_hazard", "default_hazard"]]
     np.testing.assert_allclose(hazard, fit.predict(rows)[10:], rtol=1e-9)
 
@@ -137,7 +153,7 @@ def test_simulated_loans_end_as_projected_with_their_true_model():
     start = start.assign(**{AREA: 0, OPENING: 1.0, SEVERITY: 1.0})
     setting = Setting(deviations=np.sqrt(market.variances(120)), quarter=quarter)
     expected = sum(
-        Projector(fit, setting, realised(market, loans, quarter, n), 0).pool(loans).totals[:2]
+        pooled(fit, loans, realised(market, loans, quarter, n), setting).totals[:2]
         for _, loans in start.groupby("metro", observed=True)
     )
     loans = simulation.loans[simulation.loans["loan_id"].isin(start["loan_id"])]
@@ -158,7 +174,7 @@ def test_draws_have_the_covariance_and_scale_a_constant_hazard():
     fit = replace(fit, joint_cov=fit.joint_cov + 0.005)
     draws = draw_parameters(fit, 20_000, 1)
     np.testing.assert_allclose(np.cov(draws.T), fit.joint_cov, atol=5e-4)
-    totals = Projector(fit, SETTING, PROCESS.draw(9, 2, 1, 0.1), 0).totals(loans, draws[:5])
+    totals = Projector(fit, SETTING, 0).totals(loans, PROCESS.draw(9, 2, 1, 0.1), draws[:5])
     a, b = np.exp(draws[:5, ::2] + 0.9 * draws[:5, 1::2]).T
     np.testing.assert_allclose(totals[:, 0, 1], b / (a + b) * (1 - (1 - a - b) ** 9))
 
@@ -166,9 +182,9 @@ def test_draws_have_the_covariance_and_scale_a_constant_hazard():
 def test_what_cannot_be_projected_is_refused():
     loans, paths = pd.DataFrame([NEW | {"year": 1990}]), PROCESS.draw(4, 2, 1, 0.1)
     with pytest.raises(InputError, match="Name a hazard model"):
-        Projector(replace(model("ltv", loans), ages={}), SETTING, paths, 0)
+        Projector(replace(model("ltv", loans), ages={}), SETTING, 0)
     with pytest.raises(InputError, match="uses year"):
-        Projector(model("year", loans), SETTING, paths, 0).pool(loans)
+        pooled(model("year", loans), loans, paths)
 
 
 @pytest.mark.parametrize("estimator", ["mle", "spe"])
@@ -177,8 +193,8 @@ def test_a_missing_value_on_a_path_is_refused_not_taken_for_an_exit(term, estima
     loans = pd.DataFrame([NEW | {"jobs": 1.0, "pneq": 0.1, "logpneq": 0.0}])
     hole = np.array([[0.05], [np.nan], [0.05], [0.05]])
     paths = Paths(hole, {"market_rate": hole, "jobs": hole}, {})
-    projector = Projector(model(term, loans, estimator, slope=0.1), SETTING, paths, 0)
+    projector = Projector(model(term, loans, estimator, slope=0.1), SETTING, 0)
     with pytest.raises(InputError, match="not finite"):
-        projector.pool(loans)
+        projector.pool(loans, [paths])
     with pytest.raises(InputError, match="not finite"):
-        projector.totals(loans, draw_parameters(projector.fit, 2, 1))
+        projector.totals(loans, paths, draw_parameters(projector.fit, 2, 1))

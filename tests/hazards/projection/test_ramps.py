@@ -8,8 +8,8 @@ from hazards.compute.logarithm import fast_log
 from hazards.forecasting.terms import EQUATIONS
 from hazards.formulas.design import Design
 from hazards.projection import equations
-from hazards.projection.covariates import AREA, OPENING, SEVERITY
 from hazards.projection.flows import Projector
+from hazards.projection.opening import AREA, OPENING, SEVERITY
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
 from hazards.projection.paths import Paths
 from hazards.projection.ramps import ramps_of
@@ -48,6 +48,7 @@ def loans(panel):
         "minimum(incentive, 0):cltv:new_low + maximum(0, 0.1 - 2 * incentive):C(season, Sum())",
         "ls(-incentive, knots=[-0.1, 0, 0.1]):ls(cltv, knots=[0.5, 0.7, 0.9]):season",
         "I(np.minimum(clip(cltv, 0.2, 0.9) / 2, 0.4) + 1) + incentive:maximum(incentive, 0):age",
+        "cltv:I(age * ltv / 50) + incentive:C(age > 20):fill(fico / 700) + season:log(amount)",
     ],
 )
 def test_ramps_give_the_flows_of_the_general_path(formula, loans, monkeypatch):
@@ -60,10 +61,13 @@ def test_ramps_give_the_flows_of_the_general_path(formula, loans, monkeypatch):
         loans = loans.fillna({"unemploy": 6.0})
     fit = model(formula, loans, slope=0.1 if "fill(dti)" not in formula else 0.002)
     assert ramps_of(fit.designs["prepay"], MOVING) is not None
-    projector = Projector(fit, SETTING, paths, 0.05)
-    compiled = projector.pool(loans).values
+    projector = Projector(fit, SETTING, 0.05)
+    (compiled,), by_loan = projector.pool(loans, [paths])
     monkeypatch.setattr(equations, "ramps_of", lambda *_: None)
-    np.testing.assert_allclose(compiled, projector.pool(loans).values, rtol=1e-10)
+    (general,), expected = projector.pool(loans, [paths])
+    np.testing.assert_allclose(compiled.by_path, general.by_path, rtol=1e-10)
+    np.testing.assert_allclose(compiled.means, general.means, rtol=1e-10)
+    np.testing.assert_allclose(by_loan, expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +106,6 @@ def test_a_book_is_projected_with_gaps_and_with_columns_of_its_own(simulation, l
 
 
 def test_the_kernels_logarithm_is_numpys():
-    values = 1 + np.exp(np.random.default_rng(1).uniform(-30, 30, 2000))
-    values = np.append(values, [1, np.sqrt(2), 2, np.inf, np.nan])
+    powers = np.exp(np.random.default_rng(1).uniform(-30, 30, 2000))
+    values = np.concatenate([powers, 1 + powers, [1, np.sqrt(2), 2, np.inf, np.nan]])
     np.testing.assert_allclose([*map(fast_log, values)], np.log(values), rtol=4 * 2.0**-52)

@@ -1,0 +1,95 @@
+"""The active loans' results, summed over the whole book and over the groups of any columns."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import FloatArray, IntArray
+from hazards.errors import InputError
+from hazards.formulas.design import codes_and_values, level_text
+from hazards.panel.groups import LTV_GROUP, Grouping, ltv_grouping
+from hazards.panel.rows import require_columns
+from hazards.projection.kernels import RESULTS
+from hazards.projection.opening import OPENING, WEIGHT
+
+WHOLE_BOOK, ALL = "", "All"
+"""The `by` and the `group` of the rows that sum every loan."""
+
+SUMMED = (
+    "prepay_probability",
+    "default_probability",
+    "expected_loss",
+    "default_probability_9q",
+    "expected_loss_9q",
+)
+"""These are weighted sums, so a probability's is an expected number of loans."""
+
+MOST_GROUPS = 1_000
+_MISSING = "(missing)"
+_KEYS = ["case", "by", "group"]
+_Split = tuple[IntArray, list[str], list[float]]
+
+
+def check_by(by: Iterable[str], columns: Collection[str]) -> None:
+    """Refuse a name that is not among the panel's `columns`."""
+    known = [name for name in columns if not name.startswith("_")]
+    require_columns(by, [*known, LTV_GROUP], "by")
+
+
+def group_sums(
+    loans: pd.DataFrame, results: FloatArray, by: Sequence[str], groups: Mapping[str, Grouping]
+) -> pd.DataFrame:
+    """The sums over these opening rows. `results` are by case and loan.
+
+    A group's `place` puts it in order: its value, or its position in a grouping.
+    """
+    check_by(by, loans.columns)
+    weights = loans[WEIGHT].to_numpy(dtype=float)
+    sizes = {"loans": weights, "balance": weights * loans[OPENING].to_numpy(dtype=float)}
+    splits: dict[str, _Split] = {WHOLE_BOOK: (np.zeros(len(loans), dtype=np.int64), [ALL], [0.0])}
+    for name in by:
+        values = loans[name] if name in loans else pd.Series(ltv_grouping(groups).cut(loans["ltv"]))
+        splits[name] = _split(name, values)
+    frames = []
+    for name, (codes, labels, places) in splits.items():
+        present = np.bincount(codes, minlength=len(labels)) > 0
+        for case, own in enumerate(results):
+            terms = sizes | {key: weights * own[:, RESULTS.index(key)] for key in SUMMED}
+            sums = {key: np.bincount(codes, term, len(labels)) for key, term in terms.items()}
+            keys = {"case": case, "by": name, "group": labels, "place": places}
+            frames.append(pd.DataFrame(keys | sums)[present])
+    return pd.concat(frames, ignore_index=True)
+
+
+def add_group_sums(parts: Sequence[pd.DataFrame], by: Sequence[str]) -> pd.DataFrame:
+    """The sum of several `group_sums`, by case, then as in `by`, then in each column's order."""
+    rules = {"place": "first", **dict.fromkeys(["loans", "balance", *SUMMED], "sum")}
+    total = pd.concat(parts).groupby(_KEYS, as_index=False).agg(rules)
+    for name, count in total[total["case"] == 0].groupby("by").size().items():
+        _check_count(str(name), count)
+    ranks = total["by"].map([WHOLE_BOOK, *by].index)
+    order = np.lexsort((total["group"], total["place"], ranks, total["case"]))
+    return total.iloc[order].reset_index(drop=True)
+
+
+def _split(name: str, values: pd.Series) -> _Split:
+    """Each loan's code, and each code's label and place. Missing values come last."""
+    is_ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered
+    codes, distinct = codes_and_values(values)
+    _check_count(name, int(np.count_nonzero(np.bincount(codes[codes >= 0]))))
+    if is_ordered:
+        places = [float(place) for place in range(len(distinct))]
+    else:
+        numbers = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
+        places = numbers.astype(float).fillna(np.finfo(float).max).tolist()  # text follows numbers
+    labels = [*map(level_text, distinct), _MISSING]
+    return np.where(codes < 0, len(distinct), codes.astype(np.int64)), labels, [*places, np.inf]
+
+
+def _check_count(name: str, count: int) -> None:
+    if count > MOST_GROUPS:
+        raise InputError(
+            f"by names {name}, which has over {MOST_GROUPS:,} values, the limit. Cut it into "
+            "groups, or use by_loan."
+        )

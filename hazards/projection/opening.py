@@ -1,0 +1,138 @@
+"""The loans as they stand when a projection opens, whatever paths they then follow."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import FloatArray, IntArray
+from hazards.errors import InputError
+from hazards.market.history import price_growths
+from hazards.options.lattice import TianLattice
+from hazards.panel.covariates import COMPUTED_COVARIATES, LOOK_BACK_COVARIATES, OPTION_COVARIATES
+from hazards.panel.groups import Grouping
+from hazards.panel.partitions import unique
+from hazards.projection.batches import schedules_of
+from hazards.projection.past import PAST_PRICES, PAST_RATES
+from hazards.projection.paths import RATE
+
+AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
+"""A loan's row of `Setting.deviations`, its balance at the start, and its loss per unit."""
+
+WEIGHT = "_weight"
+"""How many loans a loan stands for in a pool. Without the column, each counts once."""
+
+STATE = ("age", "note_rate", "term_months", "ltv", "cltv", "poption", "burnout", RATE)
+"""The columns of a loan's latest panel row from which its projection starts."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    """What the covariates need beside loans and paths.
+
+    `deviations` are houses' standard deviations about their index, by area and age. `lags` gives
+    each lagged column's series and lag. `quarter` is the last before the projection. `look_back`
+    lists the `LOOK_BACK_COVARIATES` that follow the paths, since they are not the user's own.
+    """
+
+    deviations: FloatArray
+    quarter: int
+    lattice: TianLattice | None = None
+    groups: Mapping[str, Grouping] = field(default_factory=dict)
+    lags: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    look_back: Sequence[str] = LOOK_BACK_COVARIATES
+
+    def sources(self, columns: Iterable[str]) -> list[str]:
+        """The columns, with each group replaced by what it is cut from."""
+        sources = unique([self.groups[c].of if c in self.groups else c for c in columns])
+        for name in ("quarter", "year"):
+            if name in sources:
+                raise InputError(
+                    f"The model uses {name}, whose effect is unknown for future dates, so it "
+                    "cannot be computed along a path. Project a model without it."
+                )
+        if "latpoption" in sources and self.lattice is None:
+            raise InputError("The model uses latpoption, and there is no lattice. Add [lattice].")
+        return sources
+
+
+class OpeningLoans:
+    """Some loans, each given by its latest panel row, whose `columns` are wanted for `quarters`.
+
+    The paths give these `series`, which with the option covariates are the `moving` ones: each has
+    a place among the `slots`. A loan has `left` payments to make, and is at risk in `live` of the
+    quarters. The covariates that look back need the columns of `hazards.projection.past`.
+    """
+
+    def __init__(
+        self,
+        rows: pd.DataFrame,
+        columns: list[str],
+        setting: Setting,
+        series: Collection[str],
+        quarters: int,
+    ) -> None:
+        self.rows, self.columns, self.setting, self.quarters = rows, columns, setting, quarters
+        self.sources = setting.sources(columns)
+        self.slots = unique([*COMPUTED_COVARIATES, *series, *setting.lags])
+        all_series = {RATE, *series, *setting.lags}
+        follow = {*OPTION_COVARIATES, *setting.look_back, *all_series}
+        self.moving = [name for name in self.sources if name in follow]
+        self.series = [name for name in self.moving if name in all_series]
+        self.look_back = {*self.moving} & {*setting.look_back}
+        self.age = rows["age"].to_numpy(dtype=np.int64)
+        self.left = np.ceil(self.numbers("term_months") / 3).astype(np.int64) - self.age
+        self.live = np.clip(self.left - 1, 0, quarters)
+        self.schedules = schedules_of(self.numbers("note_rate"), self.left, self.live)
+        self.areas = np.array(rows[AREA], dtype=np.int64)
+        self.weights = self.numbers(WEIGHT) if WEIGHT in rows else np.ones(len(rows))
+
+    def numbers(self, column: str) -> FloatArray:
+        return np.array(self.rows[column].to_numpy(dtype=float, na_value=np.nan))
+
+    @cached_property
+    def rate_groups(self) -> IntArray:
+        """A number that is the same for the loans whose market rates have been the same."""
+        past = PAST_RATES if "new_low" in self.look_back else []
+        return alike(self.rows, [RATE, *past])
+
+    @cached_property
+    def early_growth(self) -> FloatArray:
+        """By loan and quarter, the first year's `price_growth` as a line in the path's growth."""
+        past = self.rows[PAST_PRICES].to_numpy(dtype=float)
+        ones = np.ones((len(past), min(len(PAST_PRICES), self.quarters)))
+        at_zero, at_one = (price_growths(np.hstack([past, level * ones])) for level in (0, 1))
+        return np.ascontiguousarray(np.dstack([at_zero, at_one - at_zero]))
+
+    def frame(
+        self, loans: IntArray, ahead: IntArray, moving: Mapping[str, FloatArray]
+    ) -> pd.DataFrame:
+        """Rows for these loans, so many quarters ahead, with these values of `self.moving`."""
+        found: dict[str, object] = {**moving, "age": self.age[loans] + ahead}
+        if "season" in self.sources:
+            seasons = (self.setting.quarter + ahead) % 4
+            found["season"] = pd.Categorical.from_codes(seasons, ["Q1", "Q2", "Q3", "Q4"])
+        for name in set(self.sources) - found.keys():
+            found[name] = self.rows[name].array.take(loans)
+        for name in set(self.columns) & self.setting.groups.keys():
+            grouping = self.setting.groups[name]
+            found[name] = grouping.cut(np.asarray(found[grouping.of]))
+        return pd.DataFrame(found, copy=False)
+
+
+def alike(rows: pd.DataFrame, columns: list[str]) -> IntArray:
+    """A number for each row, from 0, which the rows with the same values share."""
+    groups = rows.groupby(columns, dropna=False, observed=True, sort=False)
+    return groups.ngroup().to_numpy(dtype=np.int64)
+
+
+def counted_within(lengths: IntArray) -> IntArray:
+    """Runs of these lengths, each counted from 1.
+
+    >>> counted_within(np.array([2, 0, 3])).tolist()
+    [1, 2, 1, 2, 3]
+    """
+    starts = np.cumsum(lengths) - lengths
+    return np.arange(lengths.sum()) - np.repeat(starts, lengths) + 1

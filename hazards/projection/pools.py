@@ -1,0 +1,132 @@
+"""The loans that are still active along some scenarios, added up one partition at a time."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from hazards.errors import InputError, listing
+from hazards.fitting.prediction import unseen_rows
+from hazards.market.whole import Market
+from hazards.projection.active import ENDED_EARLIER, live_loans, scheduled_balances, usable_loans
+from hazards.projection.book import Book
+from hazards.projection.by_group import add_group_sums, group_sums
+from hazards.projection.by_loan import TakeLoans, loan_rows
+from hazards.projection.flows import Flows, Projector
+from hazards.projection.opening import SEVERITY
+from hazards.projection.paths import Paths
+from hazards.projection.severity import Severity
+from hazards.projection.summaries import Case
+from hazards.quarters import quarter_label
+
+PARTITION, _RANK = "_partition", "_rank"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooling:
+    """How to pool loans, and what to keep beside their flows.
+
+    `sample_size` loans are picked by the `seed`. With `labels`, one for each scenario, each loan's
+    own results are kept too.
+    """
+
+    projector: Projector
+    severity: Severity
+    weights: str | None
+    seed: int = 0
+    sample_size: int = 0
+    by: Sequence[str] = ()
+    labels: Sequence[Case] = ()
+
+
+@dataclass
+class Pool:
+    """Some active loans' flows in each scenario, and their `group_sums`. `records` has no weights.
+
+    `unseen` counts, by absorbed column, the loans that start in a level that the fit never saw.
+    `balances` are those of the loans `left_out`. Only a partition's pool holds `by_loan`.
+    """
+
+    flows: list[Flows]
+    left_out: Counter[str] = field(default_factory=Counter)
+    balances: dict[str, float] = field(default_factory=dict)
+    records: int = 0
+    has_amounts: bool = False
+    unseen: Counter[str] = field(default_factory=Counter)
+    groups: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sample: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_loan: pd.DataFrame | None = None
+
+
+def pool_book(
+    book: Book, pooling: Pooling, scenarios: Sequence[Paths], take: TakeLoans | None = None
+) -> Pool:
+    """The whole book's pool. `take` is given each partition's results by loan."""
+    whole = Pool([Flows.none(paths) for paths in scenarios])
+    pools = book.map(partial(_pool_partition, pooling, book.market, scenarios))
+    for number, pool in enumerate(pools):
+        whole.left_out.update(pool.left_out)
+        for why, balance in pool.balances.items():
+            whole.balances[why] = whole.balances.get(why, 0.0) + balance
+        if not pool.records:
+            continue
+        whole.flows = [so_far + own for so_far, own in zip(whole.flows, pool.flows, strict=True)]
+        whole.records += pool.records
+        whole.has_amounts = pool.has_amounts
+        whole.unseen.update(pool.unseen)
+        whole.groups = add_group_sums([whole.groups, pool.groups], pooling.by)
+        if pooling.sample_size:
+            candidates = pd.concat([whole.sample, pool.sample.assign(**{PARTITION: number})])
+            whole.sample = candidates.sort_values(_RANK)[: pooling.sample_size]
+        if take and pool.by_loan is not None:
+            take(pool.by_loan)
+    whole.left_out = +whole.left_out
+    if whole.records == 0:
+        reasons = listing(f"{n:,} each {why}" for why, n in whole.left_out.items())
+        raise InputError(
+            f"No loan can be projected from {quarter_label(book.end)}"
+            f"{f' ({reasons})' if reasons else ''}. Set loans.censor_at to a quarter with active "
+            "loans, or project new loans."
+        )
+    return whole
+
+
+def _pool_partition(
+    pooling: Pooling, market: Market, scenarios: Sequence[Paths], loans: pd.DataFrame
+) -> Pool:
+    projector, severity, weights = pooling.projector, pooling.severity, pooling.weights
+    fit, setting = projector.fit, projector.setting
+    live, ended_earlier = live_loans(loans, setting.quarter)
+    rows, others = live, {ENDED_EARLIER: ended_earlier}
+    if not live.empty:
+        rows, survived, unusable = usable_loans(
+            fit, live, market, setting, weights, severity.columns
+        )
+        others |= unusable
+    left_out = Counter({why: len(own) for why, own in others.items()})
+    balances = {why: float(np.nansum(scheduled_balances(own))) for why, own in others.items()}
+    if rows.empty:
+        return Pool([], left_out, balances)
+
+    rows = rows.copy(deep=False)
+    rows["loan_id"], rows[SEVERITY] = rows["loan_id"].to_numpy(dtype=object), severity.of(rows)
+    flows, results = projector.pool(rows, scenarios, survived)
+    pool = Pool(flows, left_out, balances, records=len(rows), has_amounts="amount" in rows)
+    pool.unseen.update({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
+    pool.groups = group_sums(rows, results, pooling.by, setting.groups)
+    if pooling.sample_size:
+        pool.sample = _sample(rows, pooling.seed, pooling.sample_size)
+    if pooling.labels:
+        pool.by_loan = loan_rows(rows, pooling.labels, results, weighted=weights is not None)
+    return pool
+
+
+def _sample(rows: pd.DataFrame, seed: int, size: int) -> pd.DataFrame:
+    """The loans of the lowest ranks, which depend only on their ids and the seed."""
+    ranks = pd.util.hash_array(rows["loan_id"].to_numpy(), hash_key=f"{seed:016}"[-16:])
+    lowest = np.argsort(ranks)[:size]
+    sample = rows.iloc[lowest].assign(**{_RANK: ranks[lowest]})
+    return sample.astype(dict.fromkeys(sample.select_dtypes("category"), object))
