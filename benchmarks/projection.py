@@ -11,6 +11,7 @@ import argparse
 import json
 import sys
 import time
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -69,16 +70,17 @@ def problem(size, model):
         correlation=0.2,
     )
     setting = Setting(deviations=np.sqrt(simulation.market.variances(120)), quarter=0)
-    return Projector(fit, setting, process.draw(QUARTERS, PATHS, 1, 0.09), DISCOUNT_RATE), loans
+    return Projector(fit, setting, DISCOUNT_RATE), process.draw(QUARTERS, PATHS, 1, 0.09), loans
 
 
-def with_hazards(projector, loans):
-    return projector.pool(loans).totals
+def with_hazards(projector, paths, loans):
+    (flows,), _ = projector.pool(loans, [paths])
+    return flows.totals
 
 
-def in_partitions(projector, loans):
+def in_partitions(projector, paths, loans):
     partitions = [loans[start : start + 2500] for start in range(0, len(loans), 2500)]
-    return sum(flows.totals for flows in Workers().map(projector.pool, partitions))
+    return sum(Workers().map(partial(with_hazards, projector, paths), partitions))
 
 
 def annuity(rate, payments):
@@ -117,10 +119,10 @@ def forecast_columns(x, owed, left, market):
     return x
 
 
-def with_numpy(projector, loans):
+def with_numpy(projector, paths, loans):
     """Only the three totals by quarter and path, where the product also sums balances."""
     fit, ahead = projector.fit, np.arange(1, QUARTERS + 1)[:, None]
-    rates, index = projector.paths.series["market_rate"], np.exp(projector.paths.growth.cumsum(0))
+    rates, index = paths.series["market_rate"], np.exp(paths.growth.cumsum(0))
     params, baselines = fit.params.to_dict(), {}
     for cause, rows in fit.baselines.groupby("equation"):
         by_age = rows.set_index("age")["log_hazard"].reindex(range(121))
@@ -128,7 +130,7 @@ def with_numpy(projector, loans):
     names = ["age", "note_rate", "cltv", "ltv", "unemploy", "divorce", OPENING, SEVERITY]
     names += ["amount", "fico", "sato", PASSED_UP, *PAST_PRICES]
     columns = {name: loans[name].to_numpy()[:, None, None] for name in names}
-    market = market_terms(projector.paths)
+    market = market_terms(paths)
     sums = np.zeros((3, QUARTERS, PATHS))
     for start in range(0, len(loans), NUMPY_CHUNK):
         x = {name: values[start : start + NUMPY_CHUNK] for name, values in columns.items()}
@@ -172,10 +174,10 @@ def main():
     options = parser.parse_args()
     if options.side:
         work = SIDES[options.side]
-        projector, loans = problem(options.loans, options.model)
-        work(projector, loans[:2])  # compiles
+        projector, paths, loans = problem(options.loans, options.model)
+        work(projector, paths, loans[:2])  # compiles
         started, cpu = time.perf_counter(), time.process_time()
-        totals = work(projector, loans)
+        totals = work(projector, paths, loans)
         print(json.dumps([time.perf_counter() - started, time.process_time() - cpu, *totals]))
         return
     for model in [options.model] if options.model else FORMULAS:

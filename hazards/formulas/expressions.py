@@ -3,6 +3,7 @@
 import ast
 import operator
 from collections.abc import Callable, Collection
+from functools import lru_cache
 from typing import Any
 
 from hazards.errors import InputError, suggestion
@@ -63,8 +64,9 @@ def columns_in(expression: str, functions: Collection[str] = ()) -> list[str]:
     return list(columns)
 
 
+@lru_cache(maxsize=4096)
 def syntax_tree(expression: str) -> ast.expr:
-    """The expression, read but not run."""
+    """The expression, read but not run. Callers share the tree, so they copy it to change it."""
     try:
         tree = ast.parse(expression.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:

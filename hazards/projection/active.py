@@ -15,7 +15,7 @@ from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.panel.ages import RiskWindows
 from hazards.panel.building import expand
-from hazards.panel.covariates import option_covariates
+from hazards.panel.covariates import LOOK_BACK_COVARIATES, look_back_covariates, option_covariates
 from hazards.panel.partitions import unique
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
@@ -29,10 +29,17 @@ ENDED_EARLIER = "was censored before the last quarter"
 def live_loans(loans: pd.DataFrame, quarter: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The loans that are live at the end of `quarter`, and those that were censored before it."""
     windows = RiskWindows.of(loans)
+    live = are_live(windows, quarter)
+    return loans if live.all() else loans[live], loans[_are_running(windows) & ~live]
+
+
+def are_live(windows: RiskWindows, quarter: int) -> BoolArray:
+    return _are_running(windows) & (windows.end_quarter == quarter)
+
+
+def _are_running(windows: RiskWindows) -> BoolArray:
     matured = windows.end_quarter >= windows.origination + windows.term
-    running = (windows.event == 0) & ~matured
-    current = windows.end_quarter == quarter
-    return loans[running & current], loans[running & ~current]
+    return (windows.event == 0) & ~matured
 
 
 def scheduled_balances(loans: pd.DataFrame) -> FloatArray:
@@ -98,11 +105,17 @@ def opening_rows(
     """
     windows = RiskWindows.of(loans)
     latest = replace(windows, entry_age=windows.exit_age - 1)
-    rows = expand(loans, latest, market, setting.groups)
+    nameless = loans.copy(deep=False)
+    nameless["loan_id"] = 0  # the panel would sort the ids into categories, which is slow
+    rows = expand(nameless, latest, market, setting.groups)
     rate, left = rows["note_rate"], windows.term - windows.exit_age
-    computed = option_covariates(loans, latest, market)  # the rows may hold the user's own
+    has_own = len(look_back_covariates(loans, market.series, setting.groups)) < len(
+        LOOK_BACK_COVARIATES
+    )
+    computed = option_covariates(loans, latest, market) if has_own else rows
     last_chance = np.where(windows.exit_age > 0, np.maximum(computed["incentive"], 0), 0)
     added = {
+        "loan_id": loans["loan_id"].to_numpy(dtype=object),
         **own_past(market, loans, setting.quarter),
         PASSED_UP: np.expm1(computed["incentive_burnout"]) + last_chance,
         AREA: market.house_prices.locate(loans),

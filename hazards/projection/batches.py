@@ -1,7 +1,5 @@
-"""A few loans along every path, laid end to end for the kernels."""
+"""Loans along every path, laid end to end for the kernels."""
 
-from collections.abc import Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -32,10 +30,6 @@ class Batch(NamedTuple):
     paths: int
     schedules: Schedules
 
-    def only(self, k: int) -> "Batch":
-        """The `k`th loan alone, with its cells where they are."""
-        return self._replace(loans=self.loans[k : k + 1], starts=self.starts[k : k + 2])
-
 
 def schedules_of(note_rates: FloatArray, left: IntArray, live: IntArray) -> Schedules:
     """Loans with one note rate share a run of values, which falls to zero."""
@@ -45,14 +39,17 @@ def schedules_of(note_rates: FloatArray, left: IntArray, live: IntArray) -> Sche
     return Schedules(live, (runs + 1) * values.shape[1] - 1 - left, values.ravel())
 
 
-def cut_into_batches(
-    order: IntArray, groups: IntArray, schedules: Schedules, paths: int, cells: int
-) -> Iterator[Batch]:
-    """The loans in this `order`, about so many `cells` at a time, and one of `groups` at a time."""
-    starts = np.append(0, np.cumsum(schedules.live[order] * paths))
-    changes = (np.diff(starts[:-1] // cells) != 0) | (np.diff(groups[order]) != 0)
-    for first, last in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(order)]):
-        yield Batch(order[first:last], starts[first : last + 1] - starts[first], paths, schedules)
+def batch_of(loans: IntArray, schedules: Schedules, paths: int) -> Batch:
+    return Batch(loans, np.append(0, np.cumsum(schedules.live[loans] * paths)), paths, schedules)
+
+
+@kernel()
+def piece_of(batch: Batch, first: int, cells: int) -> Batch:
+    """The loans from the `first` on: as many as have at most so many cells, or else one."""
+    start = batch.starts[first]
+    last = max(np.searchsorted(batch.starts, start + cells, side="right") - 1, first + 1)
+    starts = batch.starts[first : last + 1] - start
+    return Batch(batch.loans[first:last], starts, batch.paths, batch.schedules)
 
 
 @kernel(inline="always")

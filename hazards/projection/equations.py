@@ -13,7 +13,7 @@ from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.projection.batches import Batch
 from hazards.projection.opening import OpeningLoans, alike, counted_within
-from hazards.projection.ramp_sums import SharedParts, fill_log_hazards, lay_out
+from hazards.projection.ramp_sums import SharedParts, Terms, fill_log_hazards, lay_out
 from hazards.projection.ramps import Ramps, columns_read, ramps_of
 from hazards.projection.scope import check_both_causes
 
@@ -23,7 +23,6 @@ NO_HAZARD_MODEL = (
 )
 _CLOCK = {"age", "season"}
 _VALUES_AT_ONCE = 4_000_000
-_CELLS_IN_CACHE = 64_000
 
 
 class Equation:
@@ -34,6 +33,7 @@ class Equation:
     """
 
     cohort_keys: Sequence[str] = ()
+    terms: Terms | None = None
 
     def __init__(self, fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) -> None:
         self.design, self.cause, self.opening = fit.designs[cause], cause, opening
@@ -116,7 +116,6 @@ class CompiledEquation(Equation):
         products = [*ramps.products, *[()] * len(self.absorbed)]
         self._products = lay_out(products, is_timed, opening.slots)
         self.values_per_row *= self._copies
-        self.cells_at_once = _CELLS_IN_CACHE
 
     def prepare(self, loans: IntArray, cohorts: IntArray) -> None:
         opening = self.opening
@@ -130,7 +129,7 @@ class CompiledEquation(Equation):
         values = self._shared_values(owners, ahead)
         places = np.zeros(len(opening.live), dtype=np.int64)
         places[loans] = np.arange(len(loans))
-        self._shared = SharedParts(
+        shared = SharedParts(
             places,
             self._fixed,
             np.ascontiguousarray(values[self._fixed, : len(loans)].T),
@@ -138,21 +137,14 @@ class CompiledEquation(Equation):
             np.ascontiguousarray(values[self._timed, len(loans) :]),
             (np.cumsum(lives) - lives)[np.searchsorted(numbers, cohorts[loans])],
         )
+        self.terms = Terms(self._baselines, self._coefficients, shared, self._products)
 
     def read(self, batch: Batch, covariates: FloatArray) -> None:
         self._batch, self._covariates = batch, covariates
 
     def fill(self, draw: int, out: FloatArray) -> None:
-        fill_log_hazards(
-            self._batch,
-            self.opening.age,
-            self._baselines[draw],
-            self._coefficients[draw],
-            self._shared,
-            self._products,
-            self._covariates,
-            out,
-        )
+        assert self.terms is not None
+        fill_log_hazards(self._batch, self.opening.age, self.terms, draw, self._covariates, out)
 
     def _shared_values(self, owners: IntArray, ahead: IntArray) -> FloatArray:
         """By column, its value on these rows over that of its ramps."""

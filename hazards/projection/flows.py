@@ -1,6 +1,6 @@
 """Expected prepayments, defaults, balances and losses of loans along each path."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,15 +13,15 @@ from hazards.fitting.prediction import covariates_of, has_types, type_rows
 from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import unique
-from hazards.projection.batches import Batch
+from hazards.projection.batches import batch_of
 from hazards.projection.covariates import PathCovariates
 from hazards.projection.equations import check_hazard_model, equation_of, prepared_loans
-from hazards.projection.kernels import MEASURES, RESULTS, TOTALS, Stakes, add_flows, fill_exits
+from hazards.projection.kernels import MEASURES, RESULTS, TOTALS, Stakes
 from hazards.projection.opening import OPENING, SEVERITY, OpeningLoans, Setting
 from hazards.projection.paths import Paths
+from hazards.projection.walking import Borrowers, Outcomes, walk
 
 _DRAW_STREAM = 1995
-_Arguments = tuple[Batch, FloatArray, FloatArray, FloatArray, Stakes]
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,10 @@ class Flows:
             self.by_path + other.by_path,
             self.others + other.others,
         )
+
+    @property
+    def sums(self) -> tuple[FloatArray, FloatArray]:
+        return self.by_path, self.others
 
     @property
     def means(self) -> FloatArray:
@@ -94,24 +98,33 @@ class Projector:
             float(np.sum(opening.weights * opening.numbers(OPENING))),
         )
         flows = [Flows.none(paths, *size) for paths in scenarios]
-        results = np.empty((len(scenarios), len(loans), len(RESULTS)))
-        each = None if survived is None else survived[None]
-        for k, _, arguments in self._walk(opening, scenarios, self._estimates, each):
-            add_flows(*arguments, (flows[k].by_path, flows[k].others), results[k])
-        _check_finite(results)
-        return flows, results
+        results = np.empty((len(scenarios), 1, len(loans), len(RESULTS)))
+        outcomes = [Outcomes(own.sums, each) for own, each in zip(flows, results, strict=True)]
+        each_survived = None if survived is None else survived[None]
+        self._walk(opening, scenarios, self._estimates, each_survived, outcomes)
+        return flows, results[:, 0]
 
-    def each(self, loans: pd.DataFrame, paths: Paths) -> Iterator[tuple[int, Flows]]:
-        """Each new loan's position and its own flows, in no particular order."""
-        opening, results = self._opening(loans, paths), np.empty((len(loans), len(RESULTS)))
-        for _, _, arguments in self._walk(opening, [paths], self._estimates, None):
-            batch, others = arguments[0], arguments[1:]
-            for k, loan in enumerate(batch.loans.tolist()):
-                weight = opening.weights[loan]
-                flows = Flows.none(paths, weight, weight * loans[OPENING].iat[loan])
-                add_flows(batch.only(k), *others, (flows.by_path, flows.others), results)
-                _check_finite(results[loan])
-                yield loan, flows
+    def each(self, loans: pd.DataFrame, paths: Paths) -> list[Flows]:
+        """Each new loan's own flows."""
+        opening, results = self._opening(loans, paths), np.empty((1, len(loans), len(RESULTS)))
+        equations = [equation_of(self.fit, cause, opening, self._estimates) for cause in CAUSES]
+        borrowers, stakes = (
+            self._borrowers(self._estimates, None, len(loans)),
+            self._stakes(opening),
+        )
+        covariates = PathCovariates(opening, paths)
+        flows = [
+            Flows.none(paths, w, w * owed)
+            for w, owed in zip(opening.weights, stakes.balances, strict=True)
+        ]
+        for prepared in prepared_loans(equations, opening):
+            for batch, sources in covariates.batches(prepared):
+                for k, loan in enumerate(batch.loans):
+                    alone = batch_of(batch.loans[k : k + 1], batch.schedules, batch.paths)
+                    outcomes = Outcomes(flows[loan].sums, results)
+                    walk(alone, sources, equations, borrowers, stakes, outcomes)
+        _check_finite(results)
+        return flows
 
     def totals(
         self,
@@ -121,11 +134,9 @@ class Projector:
         survived: FloatArray | None = None,
     ) -> FloatArray:
         """`Flows.totals` by draw of the parameters and loan. `survived` is by draw too."""
-        opening, unread = self._opening(loans, paths), Flows.none(paths)
+        opening = self._opening(loans, paths)
         results = np.empty((len(draws), len(loans), len(RESULTS)))
-        for _, draw, arguments in self._walk(opening, [paths], draws, survived):
-            add_flows(*arguments, (unread.by_path, unread.others), results[draw])
-        _check_finite(results)
+        self._walk(opening, [paths], draws, survived, [Outcomes(Flows.none(paths).sums, results)])
         return results[:, :, :TOTALS] * opening.weights[:, None]
 
     @property
@@ -142,26 +153,21 @@ class Projector:
         scenarios: Sequence[Paths],
         draws: FloatArray,
         survived: FloatArray | None,
-    ) -> Iterator[tuple[int, int, _Arguments]]:
-        """For each batch, each scenario's and draw's number with the arguments of `add_flows`."""
+        outcomes: Sequence[Outcomes],
+    ) -> None:
+        """Work out each scenario's outcomes. What the scenarios share is worked out once."""
         equations = [equation_of(self.fit, cause, opening, draws) for cause in CAUSES]
-        cells = min(equation.cells_at_once for equation in equations)
-        room = cells + max(paths.growth.size for paths in scenarios)
-        shares, scales = self._types(draws, survived, len(opening.rows))
-        log_hazards, exits = np.empty((2, room)), np.empty((scales.shape[1], 3, room))
-        stakes, cltv = self._stakes(opening), opening.slots.index("cltv")
-        linear = self.fit.estimator == "spe"
+        borrowers, stakes = (
+            self._borrowers(draws, survived, len(opening.rows)),
+            self._stakes(opening),
+        )
         on_paths = [PathCovariates(opening, paths) for paths in scenarios]
-        for loans in prepared_loans(equations, opening):
-            for scenario, covariates in enumerate(on_paths):
-                for batch, along in covariates.batches(loans, cells):
-                    for equation in equations:
-                        equation.read(batch, along)
-                    for draw in range(len(draws)):
-                        for equation, out in zip(equations, log_hazards, strict=True):
-                            equation.fill(draw, out)
-                        fill_exits(log_hazards, batch.starts[-1], scales[draw], linear, exits)
-                        yield scenario, draw, (batch, exits, along[cltv], shares[draw], stakes)
+        for prepared in prepared_loans(equations, opening):
+            for covariates, own in zip(on_paths, outcomes, strict=True):
+                for batch, sources in covariates.batches(prepared):
+                    walk(batch, sources, equations, borrowers, stakes, own)
+        for own in outcomes:
+            _check_finite(own.results)
 
     def _stakes(self, opening: OpeningLoans) -> Stakes:
         return Stakes(
@@ -172,12 +178,11 @@ class Projector:
             discounts=(1 + self.discount_rate / 4) ** -np.arange(1.0, opening.quarters + 1),
         )
 
-    def _types(
-        self, draws: FloatArray, survived: FloatArray | None, loans: int
-    ) -> tuple[FloatArray, FloatArray]:
-        """Shares by draw, loan and type, given survival so far; scales by draw, type and cause."""
+    def _borrowers(self, draws: FloatArray, survived: FloatArray | None, loans: int) -> Borrowers:
+        """The types' shares are given each loan's survival so far."""
+        linear = self.fit.estimator == "spe"
         if not has_types(self.fit):
-            return np.ones((len(draws), loans, 1)), np.ones((len(draws), 1, 2))
+            return Borrowers(np.ones((len(draws), loans, 1)), np.ones((len(draws), 1, 2)), linear)
         share_rows, location_rows = type_rows(self.fit)
         scales = np.exp(np.clip(draws[:, location_rows], -100, 100))
         if survived is None:
@@ -185,7 +190,7 @@ class Projector:
         with np.errstate(divide="ignore"):  # a drawn share below zero counts as zero
             prior = np.log(np.maximum(draws[:, None, share_rows], 0))
         shares = special.softmax(prior - survived @ scales.transpose(0, 2, 1), axis=2)
-        return np.ascontiguousarray(shares), np.ascontiguousarray(scales)
+        return Borrowers(np.ascontiguousarray(shares), np.ascontiguousarray(scales), linear)
 
 
 def _check_finite(flows: FloatArray) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hazards.errors import InputError
 from hazards.panel.ages import RiskWindows
-from hazards.projection.active import live_loans
+from hazards.projection.active import are_live
 from hazards.projection.book import Book
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, Options
 
@@ -34,8 +34,8 @@ def with_horizon(spec: Spec, book: Book) -> Spec:
 
 
 def _longest_left(quarter: int, loans: pd.DataFrame) -> int:
-    windows = RiskWindows.of(live_loans(loans, quarter)[0])
-    return int((windows.term - windows.exit_age).max(initial=0))
+    windows = RiskWindows.of(loans)
+    return int((windows.term - windows.exit_age)[are_live(windows, quarter)].max(initial=0))
 
 
 def _longest_term(loans: pd.DataFrame) -> int:

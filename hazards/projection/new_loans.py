@@ -68,11 +68,10 @@ def _project_cases(
 ) -> list[Summary]:
     cases, paths, loans = task
     drawn = projector.totals(loans, paths, draws) if len(draws) else None
-    found = {
-        k: summarise(cases[k], paths, flows, None if drawn is None else drawn[:, k])
-        for k, flows in projector.each(loans, paths)
-    }
-    return [found[k] for k in range(len(cases))]
+    return [
+        summarise(cases[k], paths, flows, None if drawn is None else drawn[:, k])
+        for k, flows in enumerate(projector.each(loans, paths))
+    ]
 
 
 class NewLoans:

@@ -15,7 +15,8 @@ from hazards.panel.covariates import COMPUTED_COVARIATES, LOOK_BACK_COVARIATES, 
 from hazards.panel.groups import Grouping
 from hazards.panel.partitions import unique
 from hazards.projection.batches import schedules_of
-from hazards.projection.past import PAST_PRICES, PAST_RATES
+from hazards.projection.covariate_kernels import LoanStates
+from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
 from hazards.projection.paths import RATE
 
 AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
@@ -61,9 +62,9 @@ class Setting:
 class OpeningLoans:
     """Some loans, each given by its latest panel row, whose `columns` are wanted for `quarters`.
 
-    The paths give these `series`, which with the option covariates are the `moving` ones: each has
-    a place among the `slots`. A loan has `left` payments to make, and is at risk in `live` of the
-    quarters. The covariates that look back need the columns of `hazards.projection.past`.
+    The paths give these `series`, which with the `computed` covariates are the `moving` ones. Each
+    has a place among the `slots`. A loan has `left` payments to make, and is at risk in `live` of
+    the quarters. The covariates that look back need the columns of `hazards.projection.past`.
     """
 
     def __init__(
@@ -81,8 +82,8 @@ class OpeningLoans:
         follow = {*OPTION_COVARIATES, *setting.look_back, *all_series}
         self.moving = [name for name in self.sources if name in follow]
         self.series = [name for name in self.moving if name in all_series]
-        self.look_back = {*self.moving} & {*setting.look_back}
-        self.age = rows["age"].to_numpy(dtype=np.int64)
+        self.computed = {*self.moving} - all_series
+        self.age = np.array(rows["age"], dtype=np.int64)
         self.left = np.ceil(self.numbers("term_months") / 3).astype(np.int64) - self.age
         self.live = np.clip(self.left - 1, 0, quarters)
         self.schedules = schedules_of(self.numbers("note_rate"), self.left, self.live)
@@ -95,12 +96,29 @@ class OpeningLoans:
     @cached_property
     def rate_groups(self) -> IntArray:
         """A number that is the same for the loans whose market rates have been the same."""
-        past = PAST_RATES if "new_low" in self.look_back else []
+        past = PAST_RATES if "new_low" in self.computed else []
         return alike(self.rows, [RATE, *past])
 
     @cached_property
-    def early_growth(self) -> FloatArray:
+    def states(self) -> LoanStates:
+        last_chance = np.where(self.age > 0, np.maximum(self.numbers("poption"), 0), 0)
+        has_burnout = "incentive_burnout" in self.computed
+        return LoanStates(
+            wanted=np.array([name in self.computed for name in COMPUTED_COVARIATES]),
+            ages=self.age,
+            left=self.left,
+            areas=self.areas,
+            cltvs=self.numbers("cltv"),
+            passed_up=self.numbers("burnout") + last_chance,
+            incentives=1 + self.numbers(PASSED_UP) if has_burnout else np.empty(0),
+            early_growth=self._early_growth(),
+            deviations=np.ascontiguousarray(self.setting.deviations),
+        )
+
+    def _early_growth(self) -> FloatArray:
         """By loan and quarter, the first year's `price_growth` as a line in the path's growth."""
+        if "price_growth" not in self.computed:
+            return np.empty((0, 0, 0))
         past = self.rows[PAST_PRICES].to_numpy(dtype=float)
         ones = np.ones((len(past), min(len(PAST_PRICES), self.quarters)))
         at_zero, at_one = (price_growths(np.hstack([past, level * ones])) for level in (0, 1))

@@ -22,7 +22,8 @@ from hazards.projection.severity import Severity
 from hazards.projection.summaries import Case
 from hazards.quarters import quarter_label
 
-PARTITION, _RANK = "_partition", "_rank"
+PARTITION = "_partition"
+_PARTS_KEPT = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,8 @@ def pool_book(
 ) -> Pool:
     """The whole book's pool. `take` is given each partition's results by loan."""
     whole = Pool([Flows.none(paths) for paths in scenarios])
+    groups: list[pd.DataFrame] = []
+    samples: list[pd.DataFrame] = []
     pools = book.map(partial(_pool_partition, pooling, book.market, scenarios))
     for number, pool in enumerate(pools):
         whole.left_out.update(pool.left_out)
@@ -77,10 +80,10 @@ def pool_book(
         whole.records += pool.records
         whole.has_amounts = pool.has_amounts
         whole.unseen.update(pool.unseen)
-        whole.groups = add_group_sums([whole.groups, pool.groups], pooling.by)
-        if pooling.sample_size:
-            candidates = pd.concat([whole.sample, pool.sample.assign(**{PARTITION: number})])
-            whole.sample = candidates.sort_values(_RANK)[: pooling.sample_size]
+        groups.append(pool.groups)
+        samples.append(pool.sample.assign(**{PARTITION: number}))
+        if len(groups) == _PARTS_KEPT:
+            groups, samples = [add_group_sums(groups, pooling.by)], [_lowest(samples, pooling)]
         if take and pool.by_loan is not None:
             take(pool.by_loan)
     whole.left_out = +whole.left_out
@@ -91,7 +94,12 @@ def pool_book(
             f"{f' ({reasons})' if reasons else ''}. Set loans.censor_at to a quarter with active "
             "loans, or project new loans."
         )
+    whole.groups, whole.sample = add_group_sums(groups, pooling.by), _lowest(samples, pooling)
     return whole
+
+
+def _lowest(samples: list[pd.DataFrame], pooling: Pooling) -> pd.DataFrame:
+    return pd.concat(samples).sort_index().head(pooling.sample_size)
 
 
 def _pool_partition(
@@ -112,7 +120,7 @@ def _pool_partition(
         return Pool([], left_out, balances)
 
     rows = rows.copy(deep=False)
-    rows["loan_id"], rows[SEVERITY] = rows["loan_id"].to_numpy(dtype=object), severity.of(rows)
+    rows[SEVERITY] = severity.of(rows)
     flows, results = projector.pool(rows, scenarios, survived)
     pool = Pool(flows, left_out, balances, records=len(rows), has_amounts="amount" in rows)
     pool.unseen.update({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
@@ -125,8 +133,8 @@ def _pool_partition(
 
 
 def _sample(rows: pd.DataFrame, seed: int, size: int) -> pd.DataFrame:
-    """The loans of the lowest ranks, which depend only on their ids and the seed."""
-    ranks = pd.util.hash_array(rows["loan_id"].to_numpy(), hash_key=f"{seed:016}"[-16:])
+    """The loans of the lowest ranks, indexed by them. A rank depends only on the id and seed."""
+    ids, key = rows["loan_id"].to_numpy(), f"{seed:016}"[-16:]
+    ranks = pd.util.hash_array(ids, hash_key=key, categorize=False)
     lowest = np.argsort(ranks)[:size]
-    sample = rows.iloc[lowest].assign(**{_RANK: ranks[lowest]})
-    return sample.astype(dict.fromkeys(sample.select_dtypes("category"), object))
+    return rows.iloc[lowest].set_axis(ranks[lowest])

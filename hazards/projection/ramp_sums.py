@@ -43,6 +43,15 @@ class SharedParts(NamedTuple):
     starts: IntArray
 
 
+class Terms(NamedTuple):
+    """A compiled equation. Each draw of the parameters has a baseline by age, and coefficients."""
+
+    baselines: FloatArray
+    coefficients: FloatArray
+    shared: SharedParts
+    products: Products
+
+
 def lay_out(
     products: Sequence[tuple[Ramp, ...]], timed: Sequence[bool], slots: Sequence[str]
 ) -> Products:
@@ -69,17 +78,17 @@ def lay_out(
 def fill_log_hazards(
     batch: Batch,
     ages: IntArray,
-    baseline: FloatArray,
-    coefficients: FloatArray,
-    shared: SharedParts,
-    products: Products,
+    terms: Terms,
+    draw: int,
     covariates: FloatArray,
     out: FloatArray,
 ) -> None:
     """Each column adds its coefficient, times its shared part, times its ramps.
 
-    `ages` are the loans' at the start, and `baseline` is by age.
+    `ages` are the loans' at the start.
     """
+    baseline, coefficients = terms.baselines[draw], terms.coefficients[draw]
+    shared, products = terms.shared, terms.products
     of_column, ends, slots, shapes, simple = products
     longest = batch.schedules.live[batch.loans].max()
     weights, by_quarter = np.empty(len(ends)), np.empty((len(ends), longest))

@@ -26,12 +26,14 @@ TERM_COLUMNS = {"mortgage_insurance": "mortgage_insurance", "log_amount": "amoun
 class Severity:
     """One of `values` for each band of original LTV. An LTV on a break falls in the lower band.
 
-    Any `slopes` add to it: in `cltv` at default, and in the `TERM_COLUMNS`' terms.
+    Any `slopes` add to it: in `cltv` at default, and in the `TERM_COLUMNS`' terms. A line that
+    `is_bounded` is kept between 0 and `HIGHEST_SEVERITY`.
     """
 
     breaks: tuple[float, ...]
     values: tuple[float, ...]
     slopes: Mapping[str, float] = field(default_factory=dict)
+    is_bounded: bool = False
 
     @classmethod
     def estimate(cls, breaks: tuple[float, ...], sums: FloatArray) -> Self:
@@ -43,6 +45,10 @@ class Severity:
                     f"and a severity needs {FEWEST_LOSSES}. Use fewer breaks, or state values."
                 )
         return cls(breaks, tuple(sums[1] / sums[2]))
+
+    @classmethod
+    def of_terms(cls, intercept: float, slopes: Mapping[str, float]) -> Self:
+        return cls((), (intercept,), slopes, is_bounded=True)
 
     @property
     def cltv_slope(self) -> float:
@@ -59,7 +65,7 @@ class Severity:
         for term in TERM_COLUMNS:
             if term in self.slopes:
                 severities = severities + self.slopes[term] * term_values(term, loans)
-        is_complete = self.slopes and not self.cltv_slope
+        is_complete = self.is_bounded and not self.cltv_slope
         return np.clip(severities, 0, HIGHEST_SEVERITY) if is_complete else severities
 
 

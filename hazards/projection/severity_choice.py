@@ -25,7 +25,7 @@ def chosen_severity(book: Book, spec: Options, weights: str | None, remarks: Rem
         return _regressed(book, weights, remarks)
     if isinstance(given, SeverityTerms):
         slopes = {term: slope for term in _TERM_NAMES if (slope := getattr(given, term))}
-        severity = Severity((), (given.intercept,), slopes)
+        severity = Severity.of_terms(given.intercept, slopes)
         remarks.assumed["severity"] = f"{_formula(severity)}; stated"
         return severity
 

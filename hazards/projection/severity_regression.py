@@ -66,7 +66,7 @@ def regress_severity(book: Book, weights: str | None) -> SeverityRegression:
     fitted = sm.WLS(rows[_RATE], design, weights=rows[_WEIGHT]).fit(cov_type="HC1")
     slopes = fitted.params.drop("intercept").to_dict()
     return SeverityRegression(
-        severity=Severity((), (float(fitted.params["intercept"]),), slopes),
+        severity=Severity.of_terms(float(fitted.params["intercept"]), slopes),
         errors=fitted.bse.to_dict(),
         unused=unused,
         used=len(rows),

@@ -54,7 +54,8 @@ def appending_parquet(path: Path) -> Iterator[Callable[[pd.DataFrame], None]]:
         table = as_arrow(rows)
         if writer is None:
             path.parent.mkdir(parents=True, exist_ok=True)
-            writer = stack.enter_context(pq.ParquetWriter(path, table.schema))
+            texts = [field.name for field in table.schema if not _is_number(field.type)]
+            writer = stack.enter_context(pq.ParquetWriter(path, table.schema, use_dictionary=texts))
         writer.write_table(table)
 
     with ExitStack() as stack:

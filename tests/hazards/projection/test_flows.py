@@ -13,6 +13,7 @@ from hazards.fitting.results import Fit, parameter_table
 from hazards.formulas.design import Design
 from hazards.panel.building import expand_loans
 from hazards.panel.covariates import OPTION_COVARIATES
+from hazards.projection.covariate_kernels import fill_covariates
 from hazards.projection.covariates import PathCovariates
 from hazards.projection.flows import Projector, draw_parameters
 from hazards.projection.opening import AREA, OPENING, SEVERITY, OpeningLoans, Setting
@@ -63,7 +64,9 @@ def along_one_path(loans, names, setting, paths):
     """Each loan's covariates, by quarter and name."""
     opening = OpeningLoans(loans, names, setting, paths.series, len(paths.growth))
     slots, found = [opening.slots.index(name) for name in names], {}
-    for batch, cells in PathCovariates(opening, paths).batches(np.arange(len(loans)), 1000):
+    for batch, sources in PathCovariates(opening, paths).batches(np.arange(len(loans))):
+        cells = np.empty((len(opening.slots), batch.starts[-1]))
+        fill_covariates(batch, sources, cells)
         for k, loan in enumerate(batch.loans):
             found[loan] = cells[slots, batch.starts[k] : batch.starts[k + 1]].T
     return [found[loan] for loan in range(len(loans))]

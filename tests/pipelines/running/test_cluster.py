@@ -10,6 +10,7 @@ from distributed import Client, LocalCluster
 
 from hazards.fitting import newton
 from pipelines.running import cluster as connection
+from tests.hazards.projection.test_committee import BUST, CALM, stated
 
 SECTIONS = """
 [models.mle]
@@ -29,6 +30,19 @@ discount_rate = 0.05
 quarters = 8
 paths = 10
 draws = 40
+process = { regional = true }
+
+[projections.stress]
+model = "mle"
+loans = "active"
+severity = { intercept = 0.1, cltv = 0.3 }
+discount_rate = 0.05
+quarters = 10
+scenarios = { path = "stress.csv" }
+baseline = "calm"
+by = ["vintage"]
+by_loan = true
+draws = 0
 """
 
 
@@ -48,8 +62,11 @@ def cluster():
 def test_workers_give_the_local_results_even_if_one_is_killed(study, cluster, monkeypatch):
     study.add(SECTIONS)
     study.edit("partition_size = 2500", "partition_size = 1000")
+    stated(calm=CALM, bust=BUST).to_csv(study.folder / "stress.csv", index=False)
     study.run("project")
-    local = {name: study.report(name) for name in ("estimates.csv", "projection.csv", "ledger.csv")}
+    files = ("estimates", "projection", "projection_losses", "projection_attribution", "ledger")
+    local = {f"{name}.csv": study.report(f"{name}.csv") for name in files}
+    by_loan = pd.read_parquet(study.reports / "projection_loans_stress.parquet")
     shutil.rmtree(study.data)
     shutil.rmtree(study.reports)
 
@@ -69,6 +86,8 @@ def test_workers_give_the_local_results_even_if_one_is_killed(study, cluster, mo
     assert killed[0] >= 3
     for name, expected in local.items():
         pd.testing.assert_frame_equal(study.report(name), expected, rtol=1e-9, atol=0)
+    on_workers = pd.read_parquet(study.reports / "projection_loans_stress.parquet")
+    pd.testing.assert_frame_equal(on_workers, by_loan, rtol=1e-9, atol=0)
 
     study.change("loans.csv", lambda frame: frame.drop(columns="note_rate"))
     outcome = study.attempt("loans", "--scheduler", cluster.scheduler_address)

@@ -1,0 +1,196 @@
+"""A million simulated loans under three scenarios for their lifetimes, against vectorised NumPy.
+
+    python benchmarks/stress.py [--loans 1000000] [--keep FOLDER]
+
+The model is the forecast preset, fitted to 60,000 other simulated loans. The scenarios are made up,
+in the Federal Reserve's layout. Each side runs in a process of its own, from the stored loan table
+to a Parquet file of each loan's results. The whole `hazards project` command is timed too.
+"""
+
+import argparse
+import json
+import shutil
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+from measuring import heading, run, run_hazards, target
+from stress_numpy import numpy_results
+
+import hazards
+from hazards.compute.workers import Workers
+from hazards.projection.active import live_loans, opening_rows
+from hazards.projection.by_loan import REPORTED
+from hazards.projection.lifetime import with_horizon
+from hazards.projection.opening import Setting
+from hazards.projection.steps import project_book
+from pipelines.readers.scenarios import read_scenarios
+from pipelines.running.console import Console
+from pipelines.running.inputs import Inputs
+from pipelines.running.store import Store
+from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.parquet import appending_parquet
+from pipelines.stored.projections import BOOK_STAGES, stored_book
+from pipelines.study.whole import load_study
+
+END, FITTED_LOANS, OLDEST = pd.Period("1992Q1"), 60_000, 32
+# The mortgage rate's and unemployment's rise in points, and the log index's, over 13 quarters.
+SCENARIOS = {"Baseline": (-0.5, 0, 0.1), "Adverse": (1, 3, -0.1), "Severe": (-3, 6, -0.35)}
+STUDY = """
+[loans]
+path = "loans.parquet"
+
+[market.rate]
+path = "rates.csv"
+
+[market.house_prices]
+path = "house_prices.csv"
+by = "metro"
+variance = { A = 0.005, B = 0.0018, C = 0.0 }
+
+[market.series.unemploy]
+path = "unemploy.csv"
+by = "district"
+
+[models.m]
+estimator = "mle"
+preset = "forecast"
+
+[projections.book]
+model = "m"
+loans = "active"
+quarters = "lifetime"
+by_loan = true
+scenarios = { path = "scenarios.csv", history = "history.csv" }
+discount_rate = 0.05
+severity = 0.3
+"""
+
+
+def write_study(folder, size):
+    """The live loans are up to eight years old, and are first seen in the last quarter."""
+    simulation, rng = hazards.simulate(FITTED_LOANS, seed=1), np.random.default_rng(1)
+    rates = simulation.rates.groupby("date", as_index=False)["value"].mean()
+    by_quarter = rates.groupby(rates["date"].dt.to_period("Q"))["value"].mean()
+    ended = simulation.loans[simulation.loans["status"] != "censored"]
+    made = pd.PeriodIndex.from_ordinals(END.ordinal - rng.integers(0, OLDEST, size), freq="Q")
+    live = simulation.loans.sample(size, replace=True, random_state=1).assign(
+        loan_id=[f"M{number:08d}" for number in range(size)],
+        origination_date=made.start_time,
+        first_observed=END.start_time,
+        end_date=END.end_time.normalize(),
+        status="censored",
+        note_rate=(by_quarter[made].to_numpy() + rng.normal(0, 0.003, size)).round(4),
+    )
+    loans = pd.concat([ended.assign(first_observed=ended["origination_date"]), live])
+    count = len(loans)
+    loans = loans.assign(
+        fico=rng.normal(720, 50, count).round(),
+        dti=rng.uniform(0.15, 0.5, count).round(2),
+        borrowers=rng.integers(1, 3, count),
+        purpose=rng.choice(["purchase", "cash_out"], count),
+        occupancy=rng.choice(["primary", "investment"], count, p=[0.9, 0.1]),
+        relief_refinance=rng.binomial(1, 0.1, count),
+    )
+    loans.to_parquet(folder / "loans.parquet", index=False)
+    rates.to_csv(folder / "rates.csv", index=False)
+    simulation.house_prices.to_csv(folder / "house_prices.csv", index=False)
+    simulation.series["unemploy"].to_csv(folder / "unemploy.csv", index=False)
+
+    def table(name, first, share, rate=0, jobless=0, growth=0):
+        dates = pd.period_range(first, periods=len(share)).strftime("%Y Q%q")
+        values = {"Mortgage rate": 9 + rate * share, "Unemployment rate": 6 + jobless * share}
+        index = {"House Price Index (Level)": 100 * np.exp(growth * share)}
+        return pd.DataFrame({"Scenario Name": name, "Date": dates, **values, **index})
+
+    table("Actual", END - 40, np.linspace(-1, 0, 41), growth=0.4).to_csv(
+        folder / "history.csv", index=False
+    )
+    share = np.arange(1, 14) / 13
+    tables = [table(name, END + 1, share, *moves) for name, moves in SCENARIOS.items()]
+    pd.concat(tables).to_csv(folder / "scenarios.csv", index=False)
+    (folder / "book.toml").write_text(STUDY)
+
+
+def stored(folder, threads):
+    """The study's stored book and fit, its projection and its scenarios."""
+    study, store = load_study(folder / "book.toml"), Store(folder / "data" / "book", folder)
+    upstream = {stage: store.finished(stage).output for stage in (*BOOK_STAGES, "estimate")}
+    book = stored_book(Inputs("project", {}, upstream, Workers(threads), Console()))
+    spec = with_horizon(study.projections["book"], book)
+    scenarios = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end).paths
+    return book, load_fit(saved_fit(upstream["estimate"], "m")), spec, scenarios
+
+
+def with_hazards(book, fit, spec, scenarios, append):
+    project_book(fit, book, spec, stated_paths=scenarios, weights=None, seed=0, take_loans=append)
+
+
+def with_numpy(book, fit, spec, scenarios, append):
+    """It borrows our reading of a loan's last row, and sums nothing by quarter."""
+    setting = Setting(deviations=np.empty((0, 0)), quarter=book.end)
+    for read in book.partitions:
+        live, _ = live_loans(read(), book.end)
+        if len(live):
+            rows = opening_rows(live, book.market, setting)
+            append(numpy_results(fit, rows, book.end, scenarios, spec.severity, spec.discount_rate))
+
+
+SIDES = {
+    "all-cores": (with_hazards, None),
+    "one-thread": (with_hazards, 1),
+    "numpy": (with_numpy, 1),
+}
+
+
+def time_side(side, folder):
+    work, threads = SIDES[side]
+    arguments = stored(folder, threads)
+    started, cpu = time.perf_counter(), time.process_time()
+    with appending_parquet(folder / f"{side}.parquet") as append:
+        work(*arguments, append)
+    print(json.dumps([time.perf_counter() - started, time.process_time() - cpu]))
+
+
+def compare(folder, size):
+    heading(f"{size:,} simulated loans, three scenarios, lifetimes, the forecast preset")
+    study, seconds = folder / "book.toml", {}
+    if not study.exists():
+        write_study(folder, size)
+    run_hazards("project", study, "--out", folder)  # fits, and compiles
+    shutil.rmtree(folder / "data" / "book" / "project")
+    command = run_hazards("project", study, "--out", folder)
+    print(command.output)
+    for side in SIDES:
+        done = run(sys.executable, __file__, "--side", side, "--keep", folder)
+        seconds[side] = wall, cpu = json.loads(done.output)
+        print(f"{side}: {wall:.1f} s, {cpu:.1f} CPU s, {done.gib:.2f} GiB")
+    print(f"hazards project, with start-up and reports: {command.seconds:.1f} s")
+    ours, theirs = (
+        pd.read_parquet(folder / f"{side}.parquet").sort_values(["scenario", "loan_id"])
+        for side in ("all-cores", "numpy")
+    )
+    ratios = ours[list(REPORTED)].to_numpy() / theirs[list(REPORTED)].to_numpy()
+    print(
+        f"On one thread, in CPU seconds: {seconds['numpy'][1] / seconds['one-thread'][1]:.2f} times"
+    )
+    target("Speed over NumPy", seconds["numpy"][0] / seconds["all-cores"][0], least=5)
+    target("Peak memory of the command, GiB", command.gib, most=2)
+    target("Largest relative difference in a loan's result", np.abs(ratios - 1).max(), most=1e-9)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--loans", type=int, default=1_000_000)
+    parser.add_argument("--keep", type=Path, help="a folder for the study, reused if it is there")
+    parser.add_argument("--side", choices=SIDES)
+    options = parser.parse_args()
+    if options.side:
+        time_side(options.side, options.keep)
+    else:
+        with TemporaryDirectory() as scratch:
+            (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
+            compare(folder, options.loans)

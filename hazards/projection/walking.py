@@ -1,0 +1,107 @@
+"""Taking a batch of loans along its paths: covariates, then hazards, then flows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hazards.compute.arrays import FloatArray, kernel
+from hazards.panel.covariates import COMPUTED_COVARIATES
+from hazards.projection.batches import Batch, piece_of
+from hazards.projection.covariate_kernels import Sources, fill_covariates
+from hazards.projection.equations import Equation
+from hazards.projection.kernels import Stakes, add_flows, fill_exits
+from hazards.projection.ramp_sums import Terms, fill_log_hazards
+
+_CLTV = COMPUTED_COVARIATES.index("cltv")
+_CELLS_IN_CACHE = 4_000
+
+
+class Borrowers(NamedTuple):
+    """The types' `shares` by draw, loan and type, and their `scales` by draw, type and cause.
+
+    With `linear`, as in the SPE, the hazards are themselves the probabilities.
+    """
+
+    shares: FloatArray
+    scales: FloatArray
+    linear: bool
+
+
+class Outcomes(NamedTuple):
+    """The `sums` that `add_flows` adds to, and the `results` that it sets, by draw and loan."""
+
+    sums: tuple[FloatArray, FloatArray]
+    results: FloatArray
+
+
+def walk(
+    batch: Batch,
+    sources: Sources,
+    equations: Sequence[Equation],
+    borrowers: Borrowers,
+    stakes: Stakes,
+    outcomes: Outcomes,
+) -> None:
+    """Work out the outcomes under each draw of the parameters, a piece of the batch at a time."""
+    prepay, default = equations
+    is_compiled = prepay.terms is not None and default.terms is not None
+    cells = _CELLS_IN_CACHE if is_compiled else min(one.cells_at_once for one in equations)
+    room = max(cells, int(np.diff(batch.starts).max()))
+    covariates = np.empty((len(prepay.opening.slots), room))
+    log_hazards, exits = np.empty((2, room)), np.empty((borrowers.scales.shape[1], 3, room))
+    if prepay.terms is not None and default.terms is not None:
+        terms, scratch = (prepay.terms, default.terms), (covariates, log_hazards, exits)
+        _walk_compiled(batch, sources, terms, borrowers, stakes, scratch, outcomes)
+        return
+    first = 0
+    while first < len(batch.loans):
+        piece = piece_of(batch, first, cells)
+        first += len(piece.loans)
+        fill_covariates(piece, sources, covariates)
+        for equation in equations:
+            equation.read(piece, covariates)
+        for draw in range(len(outcomes.results)):
+            for equation, out in zip(equations, log_hazards, strict=True):
+                equation.fill(draw, out)
+            _add_outcomes(
+                piece, draw, borrowers, stakes, (covariates, log_hazards, exits), outcomes
+            )
+
+
+@kernel()
+def _walk_compiled(
+    batch: Batch,
+    sources: Sources,
+    terms: tuple[Terms, Terms],
+    borrowers: Borrowers,
+    stakes: Stakes,
+    scratch: tuple[FloatArray, FloatArray, FloatArray],
+    outcomes: Outcomes,
+) -> None:
+    """The same loop with no return to Python, where a thread would wait for the others' turns."""
+    (covariates, log_hazards, _), ages = scratch, sources.loans.ages
+    first = 0
+    while first < len(batch.loans):
+        piece = piece_of(batch, first, _CELLS_IN_CACHE)
+        first += len(piece.loans)
+        fill_covariates(piece, sources, covariates)
+        for draw in range(len(outcomes.results)):
+            for cause in range(len(terms)):
+                fill_log_hazards(piece, ages, terms[cause], draw, covariates, log_hazards[cause])
+            _add_outcomes(piece, draw, borrowers, stakes, scratch, outcomes)
+
+
+@kernel(inline="always")
+def _add_outcomes(
+    piece: Batch,
+    draw: int,
+    borrowers: Borrowers,
+    stakes: Stakes,
+    scratch: tuple[FloatArray, FloatArray, FloatArray],
+    outcomes: Outcomes,
+) -> None:
+    covariates, log_hazards, exits = scratch
+    fill_exits(log_hazards, piece.starts[-1], borrowers.scales[draw], borrowers.linear, exits)
+    shares, results = borrowers.shares[draw], outcomes.results[draw]
+    add_flows(piece, exits, covariates[_CLTV], shares, stakes, outcomes.sums, results)
