@@ -18,22 +18,17 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 from measuring import heading, run, run_hazards, target
+from stored_study import book_and_fit
 from stress_numpy import numpy_results
 
 import hazards
-from hazards.compute.workers import Workers
 from hazards.projection.active import live_loans, opening_rows
 from hazards.projection.by_loan import REPORTED
 from hazards.projection.lifetime import with_horizon
 from hazards.projection.opening import Setting
 from hazards.projection.steps import project_book
 from pipelines.readers.scenarios import read_scenarios
-from pipelines.running.console import Console
-from pipelines.running.inputs import Inputs
-from pipelines.running.store import Store
-from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.parquet import appending_parquet
-from pipelines.stored.projections import BOOK_STAGES, stored_book
 from pipelines.study.whole import load_study
 
 END, FITTED_LOANS, OLDEST = pd.Period("1992Q1"), 60_000, 32
@@ -117,12 +112,11 @@ def write_study(folder, size):
 
 def stored(folder, threads):
     """The study's stored book and fit, its projection and its scenarios."""
-    study, store = load_study(folder / "book.toml"), Store(folder / "data" / "book", folder)
-    upstream = {stage: store.finished(stage).output for stage in (*BOOK_STAGES, "estimate")}
-    book = stored_book(Inputs("project", {}, upstream, Workers(threads), Console()))
+    study = load_study(folder / "book.toml")
+    book, fit = book_and_fit(folder / "data" / "book", "m", threads)
     spec = with_horizon(study.projections["book"], book)
     scenarios = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end).paths
-    return book, load_fit(saved_fit(upstream["estimate"], "m")), spec, scenarios
+    return book, fit, spec, scenarios
 
 
 def with_hazards(book, fit, spec, scenarios, append):
@@ -163,7 +157,6 @@ def compare(folder, size):
     run_hazards("project", study, "--out", folder)  # fits, and compiles
     shutil.rmtree(folder / "data" / "book" / "project")
     command = run_hazards("project", study, "--out", folder)
-    print(command.output)
     for side in SIDES:
         done = run(sys.executable, __file__, "--side", side, "--keep", folder)
         seconds[side] = wall, cpu = json.loads(done.output)

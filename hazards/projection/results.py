@@ -18,10 +18,6 @@ _LABELS = {
     "house_price_growth": "House price growth",
     "income_group": "Income group",
     "ltv": "LTV",
-    "ltv_group": "LTV group",
-    "vintage": "Vintage",
-    "house_prices": "House prices",
-    "market_rate": "Mortgage rate",
 }
 
 
@@ -195,6 +191,10 @@ class Projected:
         count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
         basis = "One path" if most == 1 else f"Means over {count} paths"
         return f"Model: {self.model}. {basis} of {self.horizon} quarters."
+
+    def fan_source(self, percentiles: pd.DataFrame) -> str:
+        paths = self.computed.cases["paths"].iat[percentiles["case"].iat[0]]
+        return f"Model: {self.model}. Percentiles of {paths:,} paths of {self.horizon} quarters."
 
     def check_names(self) -> None:
         """Refuse `names` that would give two columns of a CSV file one name, and stray weights."""

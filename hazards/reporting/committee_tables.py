@@ -6,9 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from hazards.panel.groups import LTV_GROUP
+from hazards.projection.attribution import PRICES
 from hazards.projection.by_group import WHOLE_BOOK
 from hazards.projection.kernels import NINE_QUARTERS
 from hazards.projection.options import LIFETIME, WEIGHTED_MEAN
+from hazards.projection.paths import RATE
 from hazards.projection.results import Projected
 from hazards.projection.summaries import MILLION, PERCENTILES
 from hazards.quarters import quarter_label
@@ -20,7 +23,13 @@ _OUTCOMES = {
     "expected_loss": "Loss",
     "loss_per_million": "Per million",
 }
-_MEANING = "Shares count loans. Losses are present values, and are per million of opening balance."
+_NAMES = {
+    PRICES: "house prices",
+    RATE: "the mortgage rate",
+    "unemploy": "unemployment",
+    LTV_GROUP: "LTV group",
+}
+_MEANING = "Defaults count loans. Losses are present values, and millions are of opening balance."
 
 
 def committee_tables(projected: Projected) -> dict[str, Table]:
@@ -68,6 +77,10 @@ def _name(projected: Projected, case: Mapping[Any, Any]) -> str:
     return ", ".join(filter(None, [scenario, others])) or "Projection"
 
 
+def _called(projected: Projected, column: str) -> str:
+    return projected.labels.get(column, _NAMES.get(column, column))
+
+
 def _number(column: str, value: float) -> Number:
     return Number(value, 2, percent=True) if "probability" in column else Number(value, 0)
 
@@ -113,12 +126,12 @@ def _attribution(projected: Projected) -> Table:
         body.append((_name(projected, base), *_outcomes(projected, base), ""))
         for row in drivers.to_dict("records"):
             share = Number(row["expected_loss"] / step if step else float("nan"), 0, percent=True)
-            label = f"plus {projected.label(row['driver'])}"
+            label = f"plus {_called(projected, row['driver'])}"
             body.append((label, *_outcomes(projected, row), share))
         body.append((_name(projected, stressed), *_outcomes(projected, stressed), ""))
     method = (
         "Each part is the mean of what it adds over every order of moving the parts from the "
-        "baseline (its Shapley value), so they add up. The share is of the step in the last loss."
+        "baseline (its Shapley value), so they add up. Shares are of the whole projection's loss."
     )
     return Table(
         f"{projected.title}: the step from the baseline, by cause",
@@ -139,10 +152,10 @@ def _by_group(projected: Projected, by: str) -> Iterator[Table]:
         whole, *groups = _group_lines(projected, by, [_largest_groups(own) for own in some])
         has_mean = any(own["scenario"].iloc[0] == WEIGHTED_MEAN for own in some)
         yield Table(
-            f"{projected.title}: loss per million by {projected.label(by)}",
+            f"{projected.title}: loss per million by {_called(projected, by)}",
             header=(
                 ("", "", "", *(Span(period, len(some)) for period in periods.values())),
-                (projected.label(by), "Loans", "Balance", *names * len(periods)),
+                ("Group", "Loans", "Balance", *names * len(periods)),
             ),
             body=tuple(groups),
             footer=(whole,),
@@ -185,5 +198,5 @@ def _percentiles(projected: Projected, case: str, percentiles: pd.DataFrame) -> 
             ("Years ahead", *(f"{percent}th" for percent in PERCENTILES)),
         ),
         body=tuple(body),
-        notes=(projected.source, "Losses are present values.", *projected.notes),
+        notes=(projected.fan_source(percentiles), "Losses are present values.", *projected.notes),
     )

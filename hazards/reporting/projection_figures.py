@@ -115,9 +115,10 @@ def _fan(projected: Projected, case: str, percentiles: pd.DataFrame) -> Figure:
         "Bands show the market's uncertainty alone. House prices and rates are those of the book "
         "as a whole, before any area's own deviation."
     )
+    notes = [projected.fan_source(percentiles), meaning, *projected.notes]
     color = line_style(0)["color"]
     with styled():
-        figure = new_figure(title, [projected.source, meaning, *projected.notes], height=5.4)
+        figure = new_figure(title, notes, height=5.4)
         by_measure = percentiles.groupby("measure", sort=False)
         for axes, (measure, rows) in zip(figure.subplots(2, 2).flat, by_measure, strict=True):
             label, unit = (_MEASURES | _MARKET)[str(measure)]

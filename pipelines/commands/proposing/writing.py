@@ -80,6 +80,9 @@ def study_text(proposal: Proposal, home: Path) -> str:
             '# model = "forecast"',
             '# loans = "active"',
             f"# scenarios = {{ path = {path}, history = {history} }}",
+            '# quarters = "lifetime"',
+            "# by_loan = true",
+            '# by = ["vintage", "ltv_group"]',
             "# severity = 0.3",
             "# discount_rate = 0.05",
         ]
