@@ -35,12 +35,18 @@ class Supervisory:
         if len(self.history) < 2:
             raise InputError("The history has only one quarter. Give the whole table.")
         for name, rows in self.scenarios.items():
-            if rows.index[0] != self.start:
+            if rows.index[0] != self.start and not self._repeats_history(rows):
                 raise InputError(
                     f"The scenario {name} starts in {quarter_label(rows.index[0])}, and the "
                     f"history ends in {quarter_label(self.start - 1)}. Give one year's scenarios "
                     "with the history that was published with them: the index is revised yearly."
                 )
+
+    def _repeats_history(self, rows: pd.DataFrame) -> bool:
+        """Whether a scenario's table begins with the history's own rows, and goes on from them."""
+        first = max(rows.index[0], self.history.index[0])
+        own_past = rows.loc[first : self.start - 1]
+        return first < self.start <= rows.index[-1] and own_past.equals(self.history.loc[first:])
 
     @property
     def start(self) -> int:
@@ -69,7 +75,7 @@ class Supervisory:
             return end - delays.get(name, 0) - int(self.history.index[0])
 
         for scenario, rows in self.scenarios.items():
-            known, levels, start = pd.concat([self.history, rows]), {}, {}
+            known, levels, start = pd.concat([self.history, rows.loc[self.start :]]), {}, {}
             for name, (column, factor) in moved.items():
                 whole = _continued(
                     self.reversion, known[column].to_numpy(), long_run[column], quarters

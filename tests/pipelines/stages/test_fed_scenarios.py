@@ -68,6 +68,15 @@ def test_a_stated_long_run_another_series_in_decimals_and_lags():
     assert "moves nothing" in paths("2023Q4", series={"jobless": 6}).warnings[0]
 
 
+def test_a_scenario_may_begin_with_the_history():
+    joined = pd.concat([HISTORY[1:], SEVERE]).assign(**{"Scenario Name": "Severe"})
+    assert paths(scenarios=joined).paths["Severe"].growth == pytest.approx(
+        paths().paths["Severe"].growth
+    )
+    with pytest.raises(hazards.InputError, match="starts in 2023Q3, and the history ends"):
+        paths(scenarios=joined.assign(**{PRICES: 1.01 * joined[PRICES]}))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
