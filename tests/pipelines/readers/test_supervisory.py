@@ -19,6 +19,7 @@ HEADER = (
     "Market Volatility Index (Level)\r\n"
 )
 HISTORY = HEADER + "Actual,2017 Q3,4,5,100,\r\nActual,2017 Q4,4.5,5.5,102,12\r\n"
+REVISED = HISTORY.replace("102", "101")
 CALM = HEADER + "Calm,2018 Q1,4.6,5.6,103,13\r\n"
 SEVERE = HEADER + "Severe,2018 Q1,8,3,90,60\r\n"
 ABROAD = "Scenario Name,Date,Euro area inflation\r\nCalm,2018 Q1,2\r\n"
@@ -115,7 +116,7 @@ def test_files_and_frames_both_take_a_day_for_its_quarter(tmp_path):
             "is proposed and the other is final",
         ),
         (
-            {"past.csv": HISTORY, "a.csv": HISTORY.replace("Actual", "Calm") + CALM[len(HEADER) :]},
+            {"past.csv": HISTORY, "a.csv": REVISED.replace("Actual", "Calm") + CALM[len(HEADER) :]},
             "Calm starts in 2017Q3, and the history ends in 2017Q4",
         ),
     ],
