@@ -1,6 +1,6 @@
 """A million simulated loans under three scenarios for their lifetimes, against vectorised NumPy.
 
-    python benchmarks/stress.py [--loans 1000000] [--keep FOLDER]
+    python benchmarks/stress.py [--loans 1000000] [--partition-size 100000] [--keep FOLDER]
 
 The model is the forecast preset, fitted to 60,000 other simulated loans. The scenarios are made up,
 in the Federal Reserve's layout. Each side runs in a process of its own, from the stored loan table
@@ -65,7 +65,7 @@ severity = 0.3
 """
 
 
-def write_study(folder, size):
+def write_files(folder, size):
     """The live loans are up to eight years old, and are first seen in the last quarter."""
     simulation, rng = hazards.simulate(FITTED_LOANS, seed=1), np.random.default_rng(1)
     rates = simulation.rates.groupby("date", as_index=False)["value"].mean()
@@ -107,7 +107,6 @@ def write_study(folder, size):
     share = np.arange(1, 14) / 13
     tables = [table(name, END + 1, share, *moves) for name, moves in SCENARIOS.items()]
     pd.concat(tables).to_csv(folder / "scenarios.csv", index=False)
-    (folder / "book.toml").write_text(STUDY)
 
 
 def stored(folder, threads):
@@ -149,11 +148,12 @@ def time_side(side, folder):
     print(json.dumps([time.perf_counter() - started, time.process_time() - cpu]))
 
 
-def compare(folder, size):
+def compare(folder, size, partition_size):
     heading(f"{size:,} simulated loans, three scenarios, lifetimes, the forecast preset")
     study, seconds = folder / "book.toml", {}
     if not study.exists():
-        write_study(folder, size)
+        write_files(folder, size)
+    study.write_text(STUDY.replace("[loans]", f"[loans]\npartition_size = {partition_size}"))
     run_hazards("project", study, "--out", folder)  # fits, and compiles
     shutil.rmtree(folder / "data" / "book" / "project")
     command = run_hazards("project", study, "--out", folder)
@@ -178,6 +178,7 @@ def compare(folder, size):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--loans", type=int, default=1_000_000)
+    parser.add_argument("--partition-size", type=int, default=100_000)
     parser.add_argument("--keep", type=Path, help="a folder for the study, reused if it is there")
     parser.add_argument("--side", choices=SIDES)
     options = parser.parse_args()
@@ -186,4 +187,4 @@ if __name__ == "__main__":
     else:
         with TemporaryDirectory() as scratch:
             (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
-            compare(folder, options.loans)
+            compare(folder, options.loans, options.partition_size)

@@ -15,6 +15,8 @@ CAUSES = ("prepay", "default")
 
 STATUSES = ("censored", "prepaid", "defaulted")
 """How a loan ends. A status's event code is its position."""
+LIFE_COLUMNS = ("origination_date", "first_observed", "end_date", "status", "term_months")
+"""Those of a loan table that its `RiskWindows` follow from."""
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """The loans and the market that projections and back-tests start from."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
@@ -12,7 +12,11 @@ from hazards.panel.groups import Grouping
 from hazards.panel.partitions import PartitionedPanel
 
 Result = TypeVar("Result")
-ReadLoans = Callable[[], pd.DataFrame]
+
+
+class ReadLoans(Protocol):
+    def __call__(self, columns: Collection[str] | None = None) -> pd.DataFrame:
+        """Some whole loans. Given `columns`, the others may be left out."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,10 +41,14 @@ class Book:
         """The further series that a scenario may move."""
         return [name for name in self.market.series if name not in self.lags]
 
-    def map(self, function: Callable[[pd.DataFrame], Result]) -> Iterator[Result]:
-        """`function` of each partition's loans, in order."""
-        return self.run(partial(_apply, function), self.partitions)
+    def map(
+        self, function: Callable[[pd.DataFrame], Result], columns: Collection[str] | None = None
+    ) -> Iterator[Result]:
+        """`function` of each partition's loans, in order. It may say which `columns` it reads."""
+        return self.run(partial(_apply, function, columns), self.partitions)
 
 
-def _apply(function: Callable[[pd.DataFrame], Result], read: ReadLoans) -> Result:
-    return function(read())
+def _apply(
+    function: Callable[[pd.DataFrame], Result], columns: Collection[str] | None, read: ReadLoans
+) -> Result:
+    return function(read(columns))

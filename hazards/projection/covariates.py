@@ -28,12 +28,11 @@ class PathCovariates:
         self._series = self._series_tables()
 
     def batches(self, loans: IntArray) -> Iterator[tuple[Batch, Sources]]:
-        """These loans, in batches that share their sources. Neighbours read the same parts."""
+        """These loans, in batches that share their sources."""
         opening = self.opening
         rates = opening.rate_groups
         areas = opening.areas if self.paths.regions else np.zeros_like(rates)
-        keys = (opening.age, opening.left, areas, rates)
-        order = loans[np.lexsort([key[loans] for key in keys])]
+        order = loans[np.lexsort((loans, areas[loans], rates[loans]))]
         changes = (np.diff(rates[order]) != 0) | (np.diff(areas[order]) != 0)
         rate_group = area = None
         for own in np.split(order, np.flatnonzero(changes) + 1):
@@ -46,7 +45,7 @@ class PathCovariates:
             yield batch_of(own, opening.schedules, self.width), sources
 
     def _series_tables(self) -> SeriesTables:
-        opening, rows = self.opening, self.opening.rows
+        opening = self.opening
         lagged = [opening.setting.lags.get(name, (name, 0)) for name in opening.series]
         lags = np.array([lag for _, lag in lagged], dtype=np.int64)
         tables = SeriesTables(
@@ -54,15 +53,15 @@ class PathCovariates:
             lags=lags,
             floors=np.array([0.0 if series == RATE else -np.inf for series, _ in lagged]),
             paths=np.empty((len(lagged), self.width, opening.quarters)),
-            gaps=np.empty((len(lagged), len(rows))),
-            pasts=np.empty((len(lagged), len(rows), lags.max(initial=0))),
+            gaps=np.empty((len(lagged), len(opening))),
+            pasts=np.empty((len(lagged), len(opening), lags.max(initial=0))),
         )
         for number, (series, lag) in enumerate(lagged):
             path, tables.gaps[number] = self._path_and_gaps(series)
             tables.paths[number] = path.T
             for q in range(lag):
                 past = f"{series}_lag{lag - q - 1}"
-                tables.pasts[number, :, q] = opening.numbers(past if past in rows else series)
+                tables.pasts[number, :, q] = opening.numbers(past if past in opening else series)
         return tables
 
     def _path_and_gaps(self, series: str) -> tuple[FloatArray, FloatArray]:
@@ -77,7 +76,7 @@ class PathCovariates:
         opening = self.opening
         path, gaps = self._path_and_gaps(RATE)
         rates = np.maximum(path + gaps[loan], 0)
-        before = np.vstack([np.full(self.width, opening.rows[RATE].iat[loan]), rates[:-1]])
+        before = np.vstack([np.full(self.width, opening.value(RATE, loan)), rates[:-1]])
         locked = (before + rates) / 2
         longest = -(-int(opening.left.max()) // 40) * 40  # so that partitions ask for one table
 
@@ -88,7 +87,7 @@ class PathCovariates:
 
         lows = np.empty((0, 0))
         if "new_low" in opening.computed:
-            past = np.array([opening.rows[name].iat[loan] for name in PAST_RATES], dtype=float)
+            past = np.array([opening.value(name, loan) for name in PAST_RATES])
             lows = np.ascontiguousarray(new_lows(_after(past, locked)))
         return RateTables(
             poption=table({"poption", "burnout"}, None, rates),

@@ -12,7 +12,7 @@ from hazards.fitting.prediction import age_effect_rows, term_rows
 from hazards.fitting.results import Fit
 from hazards.panel.ages import CAUSES
 from hazards.projection.batches import Batch
-from hazards.projection.opening import OpeningLoans, alike, counted_within
+from hazards.projection.opening import OpeningLoans, counted_within
 from hazards.projection.ramp_sums import SharedParts, Terms, fill_log_hazards, lay_out
 from hazards.projection.ramps import Ramps, columns_read, ramps_of
 from hazards.projection.scope import check_both_causes
@@ -176,7 +176,7 @@ def equation_of(fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) 
 def prepared_loans(equations: Sequence[Equation], opening: OpeningLoans) -> Iterator[IntArray]:
     """The loans, as many at a time as the equations can be prepared for."""
     keys = {key for equation in equations for key in equation.cohort_keys}
-    cohorts = alike(opening.rows, ["age", *sorted(keys)])
+    cohorts = opening.alike(["age", *sorted(keys)])
     order = np.lexsort((-opening.live, cohorts))
     is_leader = np.diff(cohorts[order], prepend=-1) != 0
     rows = 1 + is_leader * opening.live[order]
@@ -184,7 +184,7 @@ def prepared_loans(equations: Sequence[Equation], opening: OpeningLoans) -> Iter
     turns = np.cumsum(rows) // most_rows
     for loans in np.split(order, np.flatnonzero(np.diff(turns)) + 1):
         for equation in equations:
-            equation.prepare(loans, cohorts)
+            equation.prepare(np.sort(loans), cohorts)
         yield loans
 
 

@@ -102,14 +102,14 @@ class Projector:
         outcomes = [Outcomes(own.sums, each) for own, each in zip(flows, results, strict=True)]
         each_survived = None if survived is None else survived[None]
         self._walk(opening, scenarios, self._estimates, each_survived, outcomes)
-        return flows, results[:, 0]
+        return flows, opening.by_row(results[:, 0])
 
     def each(self, loans: pd.DataFrame, paths: Paths) -> list[Flows]:
         """Each new loan's own flows."""
         opening, results = self._opening(loans, paths), np.empty((1, len(loans), len(RESULTS)))
         equations = [equation_of(self.fit, cause, opening, self._estimates) for cause in CAUSES]
         borrowers, stakes = (
-            self._borrowers(self._estimates, None, len(loans)),
+            self._borrowers(self._estimates, None, opening),
             self._stakes(opening),
         )
         covariates = PathCovariates(opening, paths)
@@ -124,7 +124,7 @@ class Projector:
                     outcomes = Outcomes(flows[loan].sums, results)
                     walk(alone, sources, equations, borrowers, stakes, outcomes)
         _check_finite(results)
-        return flows
+        return [flows[loan] for loan in np.argsort(opening.order)]
 
     def totals(
         self,
@@ -137,7 +137,7 @@ class Projector:
         opening = self._opening(loans, paths)
         results = np.empty((len(draws), len(loans), len(RESULTS)))
         self._walk(opening, [paths], draws, survived, [Outcomes(Flows.none(paths).sums, results)])
-        return results[:, :, :TOTALS] * opening.weights[:, None]
+        return opening.by_row(results[:, :, :TOTALS] * opening.weights[:, None])
 
     @property
     def _estimates(self) -> FloatArray:
@@ -158,7 +158,7 @@ class Projector:
         """Work out each scenario's outcomes. What the scenarios share is worked out once."""
         equations = [equation_of(self.fit, cause, opening, draws) for cause in CAUSES]
         borrowers, stakes = (
-            self._borrowers(draws, survived, len(opening.rows)),
+            self._borrowers(draws, survived, opening),
             self._stakes(opening),
         )
         on_paths = [PathCovariates(opening, paths) for paths in scenarios]
@@ -178,9 +178,11 @@ class Projector:
             discounts=(1 + self.discount_rate / 4) ** -np.arange(1.0, opening.quarters + 1),
         )
 
-    def _borrowers(self, draws: FloatArray, survived: FloatArray | None, loans: int) -> Borrowers:
+    def _borrowers(
+        self, draws: FloatArray, survived: FloatArray | None, opening: OpeningLoans
+    ) -> Borrowers:
         """The types' shares are given each loan's survival so far."""
-        linear = self.fit.estimator == "spe"
+        linear, loans = self.fit.estimator == "spe", len(opening)
         if not has_types(self.fit):
             return Borrowers(np.ones((len(draws), loans, 1)), np.ones((len(draws), 1, 2)), linear)
         share_rows, location_rows = type_rows(self.fit)
@@ -189,7 +191,9 @@ class Projector:
             survived = np.zeros((len(draws), loans, 2))
         with np.errstate(divide="ignore"):  # a drawn share below zero counts as zero
             prior = np.log(np.maximum(draws[:, None, share_rows], 0))
-        shares = special.softmax(prior - survived @ scales.transpose(0, 2, 1), axis=2)
+        shares = special.softmax(
+            prior - survived[:, opening.order] @ scales.transpose(0, 2, 1), axis=2
+        )
         return Borrowers(np.ascontiguousarray(shares), np.ascontiguousarray(scales), linear)
 
 

@@ -3,8 +3,9 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
@@ -65,7 +66,9 @@ class FrameBook:
         end = int(RiskWindows.of(self.loans).end_quarter.max())
         starts = range(0, len(self.loans), _LOANS_PER_PARTITION)
         return Book(
-            partitions=[self.loans.iloc[k : k + _LOANS_PER_PARTITION].copy for k in starts],
+            partitions=[
+                partial(_copy, self.loans.iloc[k : k + _LOANS_PER_PARTITION]) for k in starts
+            ],
             market=self.market.followed_to(end),
             end=end,
             groups=self.groups,
@@ -85,6 +88,10 @@ class FrameBook:
         if absent:
             self.warnings.append(f"The panel leaves out loans: {by_reason(absent)}.")
         return partitioned(panel.rows, panel.before_entry)
+
+
+def _copy(loans: pd.DataFrame, columns: Collection[str] | None = None) -> pd.DataFrame:
+    return loans.copy() if columns is None else loans.filter(list(columns))
 
 
 def chosen_weights(fit: Fit | None, weights: Weights) -> tuple[str | None, list[str]]:

@@ -7,7 +7,7 @@ from typing import TypeVar
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.panel.ages import RiskWindows
+from hazards.panel.ages import LIFE_COLUMNS, RiskWindows
 from hazards.projection.active import are_live
 from hazards.projection.book import Book
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, Options
@@ -20,11 +20,11 @@ def with_horizon(spec: Spec, book: Book) -> Spec:
     if spec.quarters != LIFETIME:
         return spec
     if spec.loans == "active":
-        quarters = max(book.map(partial(_longest_left, book.end)))
+        quarters = max(book.map(partial(_longest_left, book.end), LIFE_COLUMNS))
     elif "term_months" in spec.cases:
         quarters = _longest_stated(spec)
     else:
-        quarters = max(book.map(_longest_term))
+        quarters = max(book.map(_longest_term, LIFE_COLUMNS))
     if quarters > MOST_QUARTERS:
         raise InputError(
             f'quarters = "{LIFETIME}" would be {quarters} quarters, and a projection has at most '

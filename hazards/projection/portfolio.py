@@ -10,6 +10,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.fitting.prediction import has_types, unseen_doubts
 from hazards.market.series import DatedSeries
+from hazards.panel.ages import LIFE_COLUMNS
 from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans
 from hazards.projection.attribution import attribute, steps_from
 from hazards.projection.book import Book
@@ -33,7 +34,9 @@ def book_means(book: Book, weights: str | None) -> dict[str, float]:
     """The rate and each series when the data end, as means over the live loans that have one."""
     series = {RATE: book.market.rate, **book.market.series}
     add_up = partial(_book_sums, list(series.values()), book.end, weights)
-    sums = np.sum(list(book.map(add_up)), axis=0)
+    areas = {one.by for one in series.values() if one.by}
+    columns = None if weights else {*LIFE_COLUMNS, *areas}  # a refusal of weights needs them all
+    sums = np.sum(list(book.map(add_up, columns)), axis=0)
     return {name: total / n for name, (total, n) in zip(series, sums, strict=True) if n}
 
 

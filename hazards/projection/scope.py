@@ -124,6 +124,10 @@ def _count(
     return int(met.sum()), 0 if met.all() else counted(loans[~met])
 
 
-def _read_chosen(meets: Callable[[pd.DataFrame], BoolArray], read: ReadLoans) -> pd.DataFrame:
+def _read_chosen(
+    meets: Callable[[pd.DataFrame], BoolArray],
+    read: ReadLoans,
+    columns: Collection[str] | None = None,
+) -> pd.DataFrame:
     loans = read()
     return loans[meets(loans)].reset_index(drop=True)

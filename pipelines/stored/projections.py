@@ -1,6 +1,7 @@
 """The project stage's results, and the earlier stages' outputs as the book that it projects."""
 
 from collections import Counter
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -38,8 +39,9 @@ def stored_book(inputs: Inputs) -> Book:
     )
 
 
-def _read_loans(file: StoredFile) -> pd.DataFrame:
-    return read_parquet(file).drop(columns=LINE)
+def _read_loans(file: StoredFile, columns: Collection[str] | None = None) -> pd.DataFrame:
+    loans = read_parquet(file, None if columns is None else sorted(columns))
+    return loans.drop(columns=LINE, errors="ignore")
 
 
 def store_projection(computed: Computed, folder: Path, name: str) -> dict[str, Any]:

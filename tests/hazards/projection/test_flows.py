@@ -68,7 +68,7 @@ def along_one_path(loans, names, setting, paths):
         cells = np.empty((len(opening.slots), batch.starts[-1]))
         fill_covariates(batch, sources, cells)
         for k, loan in enumerate(batch.loans):
-            found[loan] = cells[slots, batch.starts[k] : batch.starts[k + 1]].T
+            found[opening.order[loan]] = cells[slots, batch.starts[k] : batch.starts[k + 1]].T
     return [found[loan] for loan in range(len(loans))]
 
 
