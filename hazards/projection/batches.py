@@ -46,9 +46,12 @@ def batch_of(loans: IntArray, schedules: Schedules, paths: int) -> Batch:
 @kernel()
 def piece_of(batch: Batch, first: int, cells: int) -> Batch:
     """The loans from the `first` on: as many as have at most so many cells, or else one."""
-    start = batch.starts[first]
-    last = max(np.searchsorted(batch.starts, start + cells, side="right") - 1, first + 1)
-    starts = batch.starts[first : last + 1] - start
+    start, last = batch.starts[first], first + 1
+    while last < len(batch.loans) and batch.starts[last + 1] - start <= cells:
+        last += 1
+    starts = np.empty(last - first + 1, dtype=np.int64)
+    for k in range(len(starts)):
+        starts[k] = batch.starts[first + k] - start
     return Batch(batch.loans[first:last], starts, batch.paths, batch.schedules)
 
 

@@ -90,7 +90,9 @@ def fill_log_hazards(
     baseline, coefficients = terms.baselines[draw], terms.coefficients[draw]
     shared, products = terms.shared, terms.products
     of_column, ends, slots, shapes, simple = products
-    longest = batch.schedules.live[batch.loans].max()
+    longest = 0
+    for loan in batch.loans:
+        longest = max(longest, batch.schedules.live[loan])
     weights, by_quarter = np.empty(len(ends)), np.empty((len(ends), longest))
     running, cohort = np.empty(longest), -1
     for k in range(len(batch.loans)):
@@ -102,7 +104,8 @@ def fill_log_hazards(
             cohort = shared.starts[place]
             _weigh_timed(shared, cohort, coefficients, of_column, by_quarter)
             by_age = baseline[ages[loan] + 1 : ages[loan] + 1 + longest]
-            by_quarter[0, : len(by_age)] += by_age
+            for q in range(len(by_age)):
+                by_quarter[0, q] += by_age[q]
         weights[:] = 0.0
         for j, column in enumerate(shared.fixed_columns):
             weights[of_column[column]] += coefficients[column] * shared.fixed[place, j]
