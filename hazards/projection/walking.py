@@ -81,9 +81,9 @@ def _walk_compiled(
 ) -> None:
     """The same loop with no return to Python, where a thread would wait for the others' turns."""
     (covariates, log_hazards, _), ages = scratch, sources.loans.ages
-    first, cells = np.int64(0), np.int64(_CELLS_IN_CACHE)  # literals would compile it twice
+    first = 0
     while first < len(batch.loans):
-        piece = piece_of(batch, first, cells)
+        piece = piece_of(batch, first, _CELLS_IN_CACHE)
         first += len(piece.loans)
         fill_covariates(piece, sources, covariates)
         for draw in range(len(outcomes.results)):
