@@ -4,7 +4,8 @@
 
 The model is the forecast preset, fitted to 60,000 other simulated loans. The scenarios are made up,
 in the Federal Reserve's layout. Each side runs in a process of its own, from the stored loan table
-to a Parquet file of each loan's results. The whole `hazards project` command is timed too.
+to a Parquet file of each loan's results. The whole `hazards project` command is timed too, with its
+start-up, intervals and reports.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import json
 import shutil
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -28,10 +30,12 @@ from hazards.projection.lifetime import with_horizon
 from hazards.projection.opening import Setting
 from hazards.projection.steps import project_book
 from pipelines.readers.scenarios import read_scenarios
+from pipelines.running.process import tune_process
 from pipelines.stored.parquet import appending_parquet
 from pipelines.study.whole import load_study
 
 END, FITTED_LOANS, OLDEST = pd.Period("1992Q1"), 60_000, 32
+ROUNDS = 3  # each side's best is compared
 # The mortgage rate's and unemployment's rise in points, and the log index's, over 13 quarters.
 SCENARIOS = {"Baseline": (-0.5, 0, 0.1), "Adverse": (1, 3, -0.1), "Severe": (-3, 6, -0.35)}
 STUDY = """
@@ -110,12 +114,12 @@ def write_files(folder, size):
 
 
 def stored(folder, threads):
-    """The study's stored book and fit, its projection and its scenarios."""
+    """The study's stored book and fit, its projection without intervals, and its scenarios."""
     study = load_study(folder / "book.toml")
     book, fit = book_and_fit(folder / "data" / "book", "m", threads)
     spec = with_horizon(study.projections["book"], book)
     scenarios = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end).paths
-    return book, fit, spec, scenarios
+    return book, fit, spec.model_copy(update={"draws": 0}), scenarios
 
 
 def with_hazards(book, fit, spec, scenarios, append):
@@ -140,11 +144,14 @@ SIDES = {
 
 
 def time_side(side, folder):
+    tune_process()  # as the command does, and it suits NumPy too
     work, threads = SIDES[side]
-    arguments = stored(folder, threads)
+    book, *others = stored(folder, threads)
+    some_loans = book.partitions[-1]()[-100:]
+    work(replace(book, partitions=[lambda columns=None: some_loans]), *others, len)  # compiles
     started, cpu = time.perf_counter(), time.process_time()
     with appending_parquet(folder / f"{side}.parquet") as append:
-        work(*arguments, append)
+        work(book, *others, append)
     print(json.dumps([time.perf_counter() - started, time.process_time() - cpu]))
 
 
@@ -157,9 +164,10 @@ def compare(folder, size, partition_size):
     run_hazards("project", study, "--out", folder)  # fits, and compiles
     shutil.rmtree(folder / "data" / "book" / "project")
     command = run_hazards("project", study, "--out", folder)
-    for side in SIDES:
+    for side in [*SIDES] * ROUNDS:
         done = run(sys.executable, __file__, "--side", side, "--keep", folder)
-        seconds[side] = wall, cpu = json.loads(done.output)
+        wall, cpu = json.loads(done.output)
+        seconds[side] = min(seconds.get(side, (wall, cpu)), (wall, cpu))
         print(f"{side}: {wall:.1f} s, {cpu:.1f} CPU s, {done.gib:.2f} GiB")
     print(f"hazards project, with start-up and reports: {command.seconds:.1f} s")
     ours, theirs = (

@@ -47,7 +47,7 @@ def price_growths(log_index: FloatArray) -> FloatArray:
     [[0.04, 0.06]]
     """
     now = log_index[:, GROWTH_QUARTERS:]
-    growth = np.full(now.shape, np.nan)
+    growth = np.full_like(now, np.nan, dtype=float)
     for span in range(1, GROWTH_QUARTERS + 1):
         change = now - log_index[:, GROWTH_QUARTERS - span : -span]
         np.copyto(growth, change * (GROWTH_QUARTERS / span), where=np.isfinite(change))

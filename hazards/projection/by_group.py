@@ -44,7 +44,6 @@ def group_sums(
 
     A group's `place` puts it in order: its value, or its position in a grouping.
     """
-    check_by(by, loans.columns)
     weights = loans[WEIGHT].to_numpy(dtype=float)
     sizes = {"loans": weights, "balance": weights * loans[OPENING].to_numpy(dtype=float)}
     splits: dict[str, _Split] = {WHOLE_BOOK: (np.zeros(len(loans), dtype=np.int64), [ALL], [0.0])}

@@ -109,6 +109,11 @@ def _after(past: FloatArray, ahead: FloatArray) -> FloatArray:
     return np.vstack([past[:, None].repeat(ahead.shape[1], axis=1), ahead]).T
 
 
+def forget_annuities() -> None:
+    """Free the tables that a projection's partitions shared. Each can take over 100 MB."""
+    _inverse_annuities.cache_clear()
+
+
 @lru_cache(maxsize=10)
 def _inverse_annuities(
     lattice: TianLattice | None, rates: bytes, paths: int, longest: int

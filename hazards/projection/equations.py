@@ -43,9 +43,7 @@ class Equation:
             own = (effects["equation"] == cause) & (effects["variable"] == name)
             self.absorbed[name] = effects[own]
         ones = np.ones((len(draws), len(self.absorbed)))
-        self._coefficients = np.ascontiguousarray(
-            np.hstack([draws[:, term_rows(fit, cause)], ones])
-        )
+        self._coefficients = np.hstack([draws.take(term_rows(fit, cause), axis=1), ones])
         ages = np.arange(opening.setting.deviations.shape[1])
         self._baselines = draws.take(age_effect_rows(fit, cause, ages), axis=1)
         self.values_per_row = self._coefficients.shape[1] + 4
@@ -69,12 +67,12 @@ class Equation:
         out[: len(baseline)] = baseline + self._coefficients[draw] @ self._values
 
     def _columns(self, rows: pd.DataFrame) -> list[FloatArray]:
+        if len(rows) == 0:
+            return [np.empty(0)] * self._coefficients.shape[1]
         cause = CAUSES.index(self.cause)
         effects = [absorbed_effects(own, rows)[cause] for own in self.absorbed.values()]
         try:
-            terms = (
-                self.design.arrays(rows) if len(rows) else [np.empty(0)] * len(self.design.terms)
-            )
+            terms = self.design.arrays(rows)
         except InputError as error:
             spline = "bs(" in self.design.formula and "extrapolation" not in self.design.formula
             raise InputError(
@@ -151,9 +149,8 @@ class CompiledEquation(Equation):
         copies, opening = self._copies, self.opening
         moving = dict.fromkeys(opening.moving, np.zeros(len(owners) * copies))
         moving |= {name: probes.repeat(len(owners)) for name, probes in self._probes.items()}
-        columns = self._columns(
-            opening.frame(np.tile(owners, copies), np.tile(ahead, copies), moving)
-        )
+        rows = opening.frame(np.tile(owners, copies), np.tile(ahead, copies), moving)
+        columns = self._columns(rows)
         values = np.empty((len(columns), len(owners)))
         for k, column in enumerate(columns):
             probed = column.reshape(copies, len(owners))[self._probe_of[k]]

@@ -29,7 +29,8 @@ class Flows:
     """Sums over `loans` with this opening `balance`. With weights, all are weighted. They add up.
 
     `by_path` has prepayments, defaults and the present value of losses, by path and quarter.
-    `others` has the other measures' means over the paths by quarter, below three rows of zeros.
+    `others` has the other measures' means over the paths by measure and quarter. Its
+    rows for those three stay zero.
     """
 
     loans: float
@@ -93,11 +94,9 @@ class Projector:
         The scenarios have the same quarters and move the same series.
         """
         opening = self._opening(loans, scenarios[0])
-        size = (
-            float(opening.weights.sum()),
-            float(np.sum(opening.weights * opening.numbers(OPENING))),
-        )
-        flows = [Flows.none(paths, *size) for paths in scenarios]
+        count = float(opening.weights.sum())
+        balance = float(np.sum(opening.weights * opening.numbers(OPENING)))
+        flows = [Flows.none(paths, count, balance) for paths in scenarios]
         results = np.empty((len(scenarios), 1, len(loans), len(RESULTS)))
         outcomes = [Outcomes(own.sums, each) for own, each in zip(flows, results, strict=True)]
         each_survived = None if survived is None else survived[None]
@@ -108,10 +107,7 @@ class Projector:
         """Each new loan's own flows."""
         opening, results = self._opening(loans, paths), np.empty((1, len(loans), len(RESULTS)))
         equations = [equation_of(self.fit, cause, opening, self._estimates) for cause in CAUSES]
-        borrowers, stakes = (
-            self._borrowers(self._estimates, None, opening),
-            self._stakes(opening),
-        )
+        borrowers, stakes = self._borrowers(self._estimates, None, opening), self._stakes(opening)
         covariates = PathCovariates(opening, paths)
         flows = [
             Flows.none(paths, w, w * owed)
@@ -157,10 +153,7 @@ class Projector:
     ) -> None:
         """Work out each scenario's outcomes. What the scenarios share is worked out once."""
         equations = [equation_of(self.fit, cause, opening, draws) for cause in CAUSES]
-        borrowers, stakes = (
-            self._borrowers(draws, survived, opening),
-            self._stakes(opening),
-        )
+        borrowers, stakes = self._borrowers(draws, survived, opening), self._stakes(opening)
         on_paths = [PathCovariates(opening, paths) for paths in scenarios]
         for prepared in prepared_loans(equations, opening):
             for covariates, own in zip(on_paths, outcomes, strict=True):
@@ -191,9 +184,8 @@ class Projector:
             survived = np.zeros((len(draws), loans, 2))
         with np.errstate(divide="ignore"):  # a drawn share below zero counts as zero
             prior = np.log(np.maximum(draws[:, None, share_rows], 0))
-        shares = special.softmax(
-            prior - survived[:, opening.order] @ scales.transpose(0, 2, 1), axis=2
-        )
+        faced = survived[:, opening.order] @ scales.transpose(0, 2, 1)
+        shares = special.softmax(prior - faced, axis=2)
         return Borrowers(np.ascontiguousarray(shares), np.ascontiguousarray(scales), linear)
 
 

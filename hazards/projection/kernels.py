@@ -55,6 +55,7 @@ def fill_exits(
     `scales` multiply the hazards, by type and cause. With `linear`, as in the SPE, the hazards are
     themselves the probabilities. A log hazard that is NaN or +inf makes the chances NaN.
     """
+    ratios = np.empty(_PIECE)
     for kind in range(len(scales)):
         for first in range(0, cells, _PIECE):
             piece = slice(first, min(first + _PIECE, cells))
@@ -62,9 +63,9 @@ def fill_exits(
             stays = out[kind, _STAY][piece]
             _exponentiate(log_hazards[0][piece], scales[kind, 0], prepays)
             _exponentiate(log_hazards[1][piece], scales[kind, 1], defaults)
-            _fill_exit_ratios(prepays, defaults, linear, stays)  # for want of other room
+            _fill_exit_ratios(prepays, defaults, linear, ratios[: len(stays)])
             for cell in range(len(stays)):
-                prepay, default = prepays[cell] * stays[cell], defaults[cell] * stays[cell]
+                prepay, default = prepays[cell] * ratios[cell], defaults[cell] * ratios[cell]
                 prepays[cell], defaults[cell] = prepay, default
                 stays[cell] = clip(1 - prepay - default, 0.0, 1.0)
 
@@ -86,7 +87,8 @@ def add_flows(
     """
     (by_path, means), discounts, slope = sums, stakes.discounts, stakes.severity_slope
     quarters = len(discounts)
-    own, alive, lost = np.empty((ACTIVE + 1, quarters)), np.empty(quarters + 1), np.empty(quarters)
+    own = np.empty((ACTIVE + 1, quarters))  # one loan's first measures, summed over the paths
+    alive, lost = np.empty(quarters + 1), np.empty(quarters)
     for k in range(len(batch.loans)):
         loan, start, live, payments = loan_of(batch, k)
         weight, owed = stakes.weights[loan], stakes.balances[loan] / payments[0]
@@ -98,9 +100,10 @@ def add_flows(
             lost[q] = severity * owed * payments[q] * discounts[q]
         for path in range(batch.paths):
             first = first_cell(start, live, path)
-            for q in range(live if slope else 0):
-                share = clip(severity + slope * cltvs[first + q], 0.0, HIGHEST_SEVERITY)
-                lost[q] = share * owed * payments[q] * discounts[q]
+            if slope != 0:
+                for q in range(live):
+                    share = clip(severity + slope * cltvs[first + q], 0.0, HIGHEST_SEVERITY)
+                    lost[q] = share * owed * payments[q] * discounts[q]
             for kind in range(len(exits)):
                 alive[0] = left = shares[loan, kind]
                 for q in range(live):
@@ -175,7 +178,9 @@ def _fill_exit_ratios(
         even = 1 + square * (1 / 6 + square * (1 / 120 + square * (1 / 5040 + square * even)))
         out[cell] = even - t * odd
         large += t > _SERIES_LIMIT
-    for cell in range(len(out) if large else 0):
+    if not large:
+        return
+    for cell in range(len(out)):
         t = prepays[cell] + defaults[cell]
         exact = (1 - fast_exp(-t)) / t
         out[cell] = exact if t > _SERIES_LIMIT else out[cell]

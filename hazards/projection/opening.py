@@ -66,8 +66,8 @@ class OpeningLoans:
     has a place among the `slots`. A loan has `left` payments to make, and is at risk in `live` of
     the quarters. The covariates that look back need the columns of `hazards.projection.past`.
 
-    The loans are numbered in the `order` in which kernels will read them, which saves a third of
-    their time.
+    The loans are numbered in the `order` in which kernels will read them, so that neighbours'
+    values lie together in memory.
     """
 
     def __init__(
@@ -79,9 +79,8 @@ class OpeningLoans:
         quarters: int,
     ) -> None:
         self._rows, self.columns, self.setting, self.quarters = rows, columns, setting, quarters
-        self.order = np.lexsort(
-            [rows[name].to_numpy(dtype=float) for name in ("term_months", "age", RATE)]
-        )
+        keys = [rows[name].to_numpy(dtype=float) for name in ("term_months", "age", RATE)]
+        self.order = np.lexsort(keys)
         self.sources = setting.sources(columns)
         self.slots = unique([*COMPUTED_COVARIATES, *series, *setting.lags])
         all_series = {RATE, *series, *setting.lags}
@@ -121,7 +120,8 @@ class OpeningLoans:
     def rate_groups(self) -> IntArray:
         """A number that is the same for the loans whose market rates have been the same."""
         past = PAST_RATES if "new_low" in self.computed else []
-        return self.alike([RATE, *past])
+        varying = [name for name in past if np.ptp(self.numbers(name)) != 0]
+        return self.alike([RATE, *varying])
 
     @cached_property
     def states(self) -> LoanStates:
@@ -143,9 +143,9 @@ class OpeningLoans:
         """By loan and quarter, the first year's `price_growth` as a line in the path's growth."""
         if "price_growth" not in self.computed:
             return np.empty((0, 0, 0))
-        past = np.column_stack([self.numbers(name) for name in PAST_PRICES])
-        ones = np.ones((len(past), min(len(PAST_PRICES), self.quarters)))
-        at_zero, at_one = (price_growths(np.hstack([past, level * ones])) for level in (0, 1))
+        past = np.array([self.numbers(name) for name in PAST_PRICES])
+        ones = np.ones((min(len(past), self.quarters), len(self)))
+        at_zero, at_one = (price_growths(np.vstack([past, level * ones]).T) for level in (0, 1))
         return np.ascontiguousarray(np.dstack([at_zero, at_one - at_zero]))
 
     def frame(

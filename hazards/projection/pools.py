@@ -13,7 +13,7 @@ from hazards.fitting.prediction import unseen_rows
 from hazards.market.whole import Market
 from hazards.projection.active import ENDED_EARLIER, live_loans, scheduled_balances, usable_loans
 from hazards.projection.book import Book
-from hazards.projection.by_group import add_group_sums, group_sums
+from hazards.projection.by_group import add_group_sums, check_by, group_sums
 from hazards.projection.by_loan import TakeLoans, loan_rows
 from hazards.projection.flows import Flows, Projector
 from hazards.projection.opening import SEVERITY
@@ -119,6 +119,7 @@ def _pool_partition(
     if rows.empty:
         return Pool([], left_out, balances)
 
+    check_by(pooling.by, rows.columns)
     rows = rows.copy(deep=False)
     rows[SEVERITY] = severity.of(rows)
     flows, results = projector.pool(rows, scenarios, survived)

@@ -117,14 +117,21 @@ def fill_log_hazards(
             for q in range(live):
                 out[first + q] = constant + by_quarter[0, q]
             for product in range(simple + 1, len(ends)):
-                weight, last = weights[product], ends[product] - 1
-                for q in range(live):
-                    running[q] = weight + by_quarter[product, q]
-                for r in range(ends[product - 1], last):
-                    slot, shape = slots[r], _shape(shapes, r)
-                    for q in range(live):
-                        running[q] *= _ramp(covariates[slot, first + q], shape)
+                weight, lead, last = weights[product], ends[product - 1], ends[product] - 1
                 slot, shape = slots[last], _shape(shapes, last)
+                if lead == last:
+                    for q in range(live):
+                        ramp = _ramp(covariates[slot, first + q], shape)
+                        out[first + q] += (weight + by_quarter[product, q]) * ramp
+                    continue
+                other, its_shape = slots[lead], _shape(shapes, lead)
+                for q in range(live):
+                    ramp = _ramp(covariates[other, first + q], its_shape)
+                    running[q] = (weight + by_quarter[product, q]) * ramp
+                for r in range(lead + 1, last):
+                    other, its_shape = slots[r], _shape(shapes, r)
+                    for q in range(live):
+                        running[q] *= _ramp(covariates[other, first + q], its_shape)
                 for q in range(live):
                     out[first + q] += running[q] * _ramp(covariates[slot, first + q], shape)
         _add_simple(products, weights, covariates, start, batch.starts[k + 1], out)

@@ -15,9 +15,17 @@ from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.mistakes import explain
 from hazards.projection import calibrated
-from hazards.projection.options import NAMED_MODELS, PROCESS_KEYS, Options, Process, Regional
+from hazards.projection.options import (
+    NAMED_MODELS,
+    PROCESS_KEYS,
+    Options,
+    Process,
+    Regional,
+    SeverityTerms,
+)
 from hazards.projection.paths import RATE, Paths, estimate_process
 from hazards.projection.regions import Regions, estimate_regions
+from hazards.projection.severity import TERM_COLUMNS
 from hazards.projection.stated_paths import GROWTH
 from hazards.projection.units import Extent
 from hazards.quarters import quarter_label
@@ -185,6 +193,8 @@ def check_cases(spec: Options, series: Collection[str], covariates: Collection[s
     known = [RATE, *PROCESS_KEYS, *series]
     if spec.loans == "new":
         known += covariates
+        if isinstance(spec.severity, SeverityTerms):
+            known += TERM_COLUMNS.values()
     for key in spec.cases:
         if key in known:
             continue

@@ -17,6 +17,7 @@ from hazards.projection import calibrated
 from hazards.projection.active import live_loans, scheduled_balances
 from hazards.projection.book import Book
 from hazards.projection.by_loan import LOAN_COLUMNS, TakeLoans
+from hazards.projection.covariates import forget_annuities
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.flows import Projector, draw_parameters
 from hazards.projection.new_loans import NewLoans, project_new_loans
@@ -106,6 +107,7 @@ def project_book(
     else:
         new = NewLoans(spec, fit, book.market, setting, panel, weights, severity)
         summaries = project_new_loans(book, projector, scenarios, draws, new, remarks)
+    forget_annuities()
     cases, quarters = _stacked(summaries, ["scenario", *spec.cases])
     if (cases["default_probability_upper"] > _WIDE * cases["default_probability_lower"]).any():
         remarks.warnings.append(

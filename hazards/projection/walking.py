@@ -45,13 +45,13 @@ def walk(
 ) -> None:
     """Work out the outcomes under each draw of the parameters, a piece of the batch at a time."""
     prepay, default = equations
-    is_compiled = prepay.terms is not None and default.terms is not None
-    cells = _CELLS_IN_CACHE if is_compiled else min(one.cells_at_once for one in equations)
+    terms = None if prepay.terms is None or default.terms is None else (prepay.terms, default.terms)
+    cells = _CELLS_IN_CACHE if terms else min(prepay.cells_at_once, default.cells_at_once)
     room = max(cells, int(np.diff(batch.starts).max()))
     covariates = np.empty((len(prepay.opening.slots), room))
     log_hazards, exits = np.empty((2, room)), np.empty((borrowers.scales.shape[1], 3, room))
-    if prepay.terms is not None and default.terms is not None:
-        terms, scratch = (prepay.terms, default.terms), (covariates, log_hazards, exits)
+    scratch = covariates, log_hazards, exits
+    if terms:
         _walk_compiled(batch, sources, terms, borrowers, stakes, scratch, outcomes)
         return
     first = 0
@@ -64,9 +64,7 @@ def walk(
         for draw in range(len(outcomes.results)):
             for equation, out in zip(equations, log_hazards, strict=True):
                 equation.fill(draw, out)
-            _add_outcomes(
-                piece, draw, borrowers, stakes, (covariates, log_hazards, exits), outcomes
-            )
+            _add_outcomes(piece, draw, borrowers, stakes, scratch, outcomes)
 
 
 @kernel()

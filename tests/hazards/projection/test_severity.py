@@ -67,10 +67,12 @@ def test_the_regression_is_weighted_least_squares_and_finds_the_truth(project, l
 
 
 @pytest.mark.parametrize("growth", [0.2, -0.3])
-def test_a_new_loan_by_hand(project, growth):
+def test_a_new_loan_by_hand(project, simulation, growth):
     path = pd.DataFrame({"quarter": range(1, 9), "market_rate": 0.08, "house_price_growth": growth})
     loan = {"note_rate": 0.08, "ltv": 0.8, "amount": 100_000, "mortgage_insurance": 0.6}
-    result = project(TRUTH, book="new", scenarios=path, paths=300, cases=loan)
+    result = project(
+        TRUTH, book="new", loans=simulation.loans, scenarios=path, paths=300, cases=loan
+    )
     owed = (1.02**120 - 1.02 ** np.arange(9)) / (1.02**120 - 1)
     cltv = 0.8 * owed[1:] / (1 + growth) ** (np.arange(1, 9) / 4)
     severity = np.maximum(0.05 + 0.45 * cltv - 0.6 * 0.6 - 0.1 * np.log(0.5), 0)
