@@ -60,6 +60,8 @@ def _notes(projected: Projected, *own: str) -> tuple[str, ...]:
     if "_9q" in _periods(projected):
         first, last = quarter_label(end + 1), quarter_label(end + NINE_QUARTERS)
         notes.append(f"The first nine quarters are {first} to {last}.")
+    if dated := projected.computed.remarks.assumed.get("scenarios"):
+        notes.append(f"The scenarios {dated}.")
     return (*notes, *projected.notes)
 
 
