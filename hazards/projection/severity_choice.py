@@ -58,7 +58,8 @@ def _regressed(book: Book, weights: str | None, remarks: Remarks) -> Severity:
         f"balance, with an R-squared of {found.r_squared:.2f}{lacking}"
     )
     for term, value in {"intercept": severity.values[0], **severity.slopes}.items():
-        assumed[f"severity: {term}"] = f"{value:.4g}, standard error {found.errors[term]:.2g}"
+        error = found.errors[term]
+        assumed[f"severity: {term}"] = f"estimate {value:.4g}, standard error {error:.2g}"
     assumed |= {f"severity: {term}": f"left out: {why}" for term, why in found.unused.items()}
     if severity.cltv_slope < 2 * found.errors["cltv"]:
         remarks.warnings.append(

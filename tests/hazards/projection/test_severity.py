@@ -1,5 +1,7 @@
 """A severity that follows the stress, on simulated losses with known coefficients."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,7 +60,7 @@ def test_the_regression_is_weighted_least_squares_and_finds_the_truth(project, l
     y = (known["loss"] / known["balance_at_default"]).to_numpy() * root
     expected = dict(zip(TRUTH, np.linalg.lstsq(x, y)[0], strict=True))
     for term, value in expected.items():
-        found, error = map(float, assumed(result)[f"severity: {term}"].split(", standard error "))
+        found, error = map(float, re.findall(r"-?[\d.]+", assumed(result)[f"severity: {term}"]))
         assert found == pytest.approx(value, rel=1e-3) and abs(found - TRUTH[term]) < 3 * error
     unknown = loans["balance_at_default"].count() - len(known)
     assert f"on {len(known)} defaults" in assumed(result)["severity regression"]
