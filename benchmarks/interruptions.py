@@ -31,6 +31,7 @@ def reports(out: Path) -> dict[Path, bytes]:
     return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
 
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 wanted = int(sys.argv[1]) if sys.argv[1:] else 20
 heading(f"A study of 30,000 simulated loans, killed {wanted} times")
 with TemporaryDirectory() as scratch:
