@@ -9,6 +9,7 @@ from collections import defaultdict
 
 import numpy as np
 import pandas as pd
+from projection import annuity
 
 from hazards.projection.by_loan import REPORTED
 from hazards.projection.opening import OPENING
@@ -28,10 +29,6 @@ class Spline:
 
 FUNCTIONS = {"ls": Spline, "log": np.log, "clip": np.clip, "maximum": np.maximum}
 FUNCTIONS |= {"I": lambda x: x, "fill": lambda x: x, "missing": np.isnan, "equals": np.equal}
-
-
-def annuity(rate, payments):
-    return (1 - (1 + rate / 4) ** -payments) / (rate / 4)
 
 
 def equation(fit, cause):

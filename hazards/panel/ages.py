@@ -80,6 +80,10 @@ class RiskWindows:
     def select(self, keep: BoolArray) -> Self:
         return type(self)(**{name: values[keep] for name, values in vars(self).items()})
 
+    def last_row(self) -> Self:
+        """Each loan's last age alone, even if it is 0 or was never at risk."""
+        return replace(self, entry_age=self.exit_age - 1)
+
     def before_entry(self) -> Self:
         """The ages that passed before each loan was observed."""
         zeros = np.zeros_like(self.entry_age)

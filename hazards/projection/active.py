@@ -46,9 +46,13 @@ def scheduled_balances(loans: pd.DataFrame) -> FloatArray:
     """What each loan owed by its schedule when it was last seen. It is NaN without an amount."""
     if "amount" not in loans:
         return np.full(len(loans), np.nan)
-    windows, rate = RiskWindows.of(loans), loans["note_rate"]
-    owed = annuity(rate, windows.term - windows.exit_age) / annuity(rate, windows.term)
-    return owed * loans["amount"].to_numpy(dtype=float, na_value=np.nan)
+    amounts = loans["amount"].to_numpy(dtype=float, na_value=np.nan)
+    return _unpaid_shares(loans, RiskWindows.of(loans)) * amounts
+
+
+def _unpaid_shares(loans: pd.DataFrame, windows: RiskWindows) -> FloatArray:
+    rate, left = loans["note_rate"], windows.term - windows.exit_age
+    return annuity(rate, left) / annuity(rate, windows.term)
 
 
 def book_sums(
@@ -104,14 +108,12 @@ def opening_rows(
     was made for the same amount.
     """
     windows = RiskWindows.of(loans)
-    latest = replace(windows, entry_age=windows.exit_age - 1)
+    latest = windows.last_row()
     nameless = loans.copy(deep=False)
     nameless["loan_id"] = 0  # the panel would sort the ids into categories, which is slow
     rows = expand(nameless, latest, market, setting.groups)
-    rate, left = rows["note_rate"], windows.term - windows.exit_age
-    has_own = len(look_back_covariates(loans, market.series, setting.groups)) < len(
-        LOOK_BACK_COVARIATES
-    )
+    ours = look_back_covariates(loans, market.series, setting.groups)
+    has_own = len(ours) < len(LOOK_BACK_COVARIATES)  # then the rows hold the user's, not ours
     computed = option_covariates(loans, latest, market) if has_own else rows
     last_chance = np.where(windows.exit_age > 0, np.maximum(computed["incentive"], 0), 0)
     added = {
@@ -120,7 +122,7 @@ def opening_rows(
         PASSED_UP: np.expm1(computed["incentive_burnout"]) + last_chance,
         AREA: market.house_prices.locate(loans),
         WEIGHT: weights_of(rows, weights),
-        OPENING: annuity(rate, left) / annuity(rate, windows.term) * rows.get("amount", 1.0),
+        OPENING: _unpaid_shares(loans, windows) * rows.get("amount", 1.0),
     }
     for name, longest in _longest_lags(setting).items():
         series = market.rate if name == RATE else market.series[name]

@@ -59,17 +59,21 @@ def project_new_loans(
         for start in range(0, len(loans), _CASES_PER_TASK):
             some = slice(start, start + _CASES_PER_TASK)
             tasks.append((cases[some], paths, loans[some]))
-    project = partial(_project_cases, replace(projector, fit=new.fit), draws)
+    all_cases = len(scenarios) * len(new.profiles)
+    project = partial(_project_cases, replace(projector, fit=new.fit), draws, all_cases)
     return [one for found in book.run(project, tasks) for one in found]
 
 
 def _project_cases(
-    projector: Projector, draws: FloatArray, task: tuple[list[Case], Paths, pd.DataFrame]
+    projector: Projector,
+    draws: FloatArray,
+    all_cases: int,
+    task: tuple[list[Case], Paths, pd.DataFrame],
 ) -> list[Summary]:
     cases, paths, loans = task
     drawn = projector.totals(loans, paths, draws) if len(draws) else None
     return [
-        summarise(cases[k], paths, flows, None if drawn is None else drawn[:, k])
+        summarise(cases[k], paths, flows, None if drawn is None else drawn[:, k], all_cases)
         for k, flows in enumerate(projector.each(loans, paths))
     ]
 

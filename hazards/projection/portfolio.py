@@ -68,7 +68,7 @@ def project_active_loans(
             drawn = None
             if len(draws):
                 drawn = flows.totals * _drawn_ratios(book, pooling.projector, paths, pool, draws)
-            summaries.append(summarise(case, paths, flows, drawn))
+            summaries.append(summarise(case, paths, flows, drawn, len(scenarios)))
     _remark_on(pool, quarter_label(book.end), pooling.weights, remarks)
 
     by_group, steps = pd.concat(groups, ignore_index=True).drop(columns="place"), pd.DataFrame()

@@ -94,11 +94,10 @@ def columns_read(design: Design) -> list[list[str]]:
     factors = factors_of(design.formula)
 
     def read_by(term: str) -> list[str]:
-        named = f":{term}:".replace(".0]", "]")
         own = (
             factor
             for factor in factors
-            if _has_factor(term, factor.expr) or f":{factor.expr}[".replace(".0]", "]") in named
+            if _has_factor(term, factor.expr) or _holds(term, f":{factor.expr}[")
         )
         return [column for factor in own for column in columns_of(factor)] or design.columns
 
@@ -106,8 +105,12 @@ def columns_read(design: Design) -> list[list[str]]:
 
 
 def _has_factor(term: str, name: str) -> bool:
+    return _holds(term, f":{name}:")
+
+
+def _holds(term: str, text: str) -> bool:
     """A term's name joins its factors' by colons, and drops the `.0` that ends a list."""
-    return f":{name}:".replace(".0]", "]") in f":{term}:".replace(".0]", "]")
+    return text.replace(".0]", "]") in f":{term}:".replace(".0]", "]")
 
 
 def _trial_values(column: str, ramps: Collection[Ramp]) -> tuple[float, float, float]:

@@ -1,7 +1,7 @@
 """A severity that follows the market: realised loss rates regressed on CLTV, insurance and size."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -87,8 +87,7 @@ def _defaults(market: Market, weights: str | None, loans: pd.DataFrame) -> pd.Da
         "cltv": np.empty(0),
     }
     if len(defaults):
-        windows = RiskWindows.of(defaults)
-        last_quarter = replace(windows, entry_age=windows.exit_age - 1)
+        last_quarter = RiskWindows.of(defaults).last_row()
         rows["cltv"] = option_covariates(defaults, last_quarter, market)["cltv"]
     for term, column in TERM_COLUMNS.items():
         if column in defaults:

@@ -35,7 +35,6 @@ from hazards.projection.summaries import Summary, percentile_rows
 
 _OLDEST = 601  # quarters: the longest term and then the longest projection
 _WIDE = 3
-_MOST_FANS = 4
 _RESULT_COLUMNS = {"scenario", "case", "loans", "paths", "balance", "model"}
 _SPE_LEVELS = (
     "The SPE leaves out cells with no prepayment or no default, so its hazards can be far too "
@@ -114,7 +113,7 @@ def project_book(
             f"The 95% interval for default spans more than a factor of {_WIDE}. Ages over "
             f"{oldest} take the last baseline hazard, which may rest on few events."
         )
-    percentiles = percentile_rows(summaries if len(summaries) <= _MOST_FANS else [])
+    percentiles = percentile_rows(summaries)
     return Computed(cases, quarters, remarks, groups, steps, percentiles, book.end)
 
 

@@ -18,6 +18,7 @@ Case = dict[str, Any]
 
 PERCENTILES = (5, 25, 50, 75, 95)
 FANNED = (RATE, "house_prices", "cumulative_default", "cumulative_loss_per_million")
+_MOST_FANS = 4
 
 
 class Summary(NamedTuple):
@@ -25,28 +26,36 @@ class Summary(NamedTuple):
 
     row: dict[str, Any]
     quarters: pd.DataFrame
-    fan: FloatArray
+    fan: FloatArray | None
 
 
-def summarise(case: Case, paths: Paths, flows: Flows, drawn: FloatArray | None) -> Summary:
-    size = {"loans": flows.loans, "balance": flows.balance, "paths": flows.by_path.shape[1]}
-    _, defaulted, lost = flows.by_path.cumsum(axis=2)
-    market = paths.series[RATE].T, np.exp(paths.growth.cumsum(axis=0)).T
-    fanned = (*market, defaulted / flows.loans, lost * MILLION / flows.balance)
-    fan = np.array([np.percentile(values, PERCENTILES, axis=0) for values in fanned])
+def summarise(
+    case: Case, paths: Paths, flows: Flows, drawn: FloatArray | None, cases: int
+) -> Summary:
+    """Only one of a few `cases`, with several paths, gets a fan."""
+    width = flows.by_path.shape[1]
+    size = {"loans": flows.loans, "balance": flows.balance, "paths": width}
+    fan = _fan(paths, flows) if width > 1 and cases <= _MOST_FANS else None
     return Summary({**case, **headlines(flows, drawn), **size}, by_quarter(flows), fan)
 
 
+def _fan(paths: Paths, flows: Flows) -> FloatArray:
+    _, defaulted, lost = flows.by_path.cumsum(axis=2)
+    market = paths.series[RATE].T, np.exp(paths.growth.cumsum(axis=0)).T
+    fanned = (*market, defaulted / flows.loans, lost * MILLION / flows.balance)
+    return np.array([np.percentile(values, PERCENTILES, axis=0) for values in fanned])
+
+
 def percentile_rows(summaries: list[Summary]) -> pd.DataFrame:
-    """A row for each case with several paths, each of `FANNED`, and each quarter."""
+    """A row for each case with a fan, each of `FANNED`, and each quarter."""
     frames = [
         pd.DataFrame(
             {"case": case, "measure": measure, "quarter": summary.quarters["quarter"]}
             | {f"p{percent:02}": row for percent, row in zip(PERCENTILES, values, strict=True)}
         )
         for case, summary in enumerate(summaries)
+        if summary.fan is not None
         for measure, values in zip(FANNED, summary.fan, strict=True)
-        if summary.row["paths"] > 1
     ]
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 

@@ -83,13 +83,14 @@ def _called(projected: Projected, column: str) -> str:
     return projected.labels.get(column, _NAMES.get(column, column))
 
 
-def _number(column: str, value: float) -> Number:
+def result_number(column: str, value: float) -> Number:
+    """A probability as a percentage, or a loss as a whole number."""
     return Number(value, 2, percent=True) if "probability" in column else Number(value, 0)
 
 
 def _outcomes(projected: Projected, row: Mapping[Any, Any]) -> Iterator[Number]:
     for ending in _periods(projected):
-        yield from (_number(name, row[name + ending]) for name in _OUTCOMES)
+        yield from (result_number(name, row[name + ending]) for name in _OUTCOMES)
 
 
 def _header(projected: Projected, first: str, *last: str) -> tuple[Row, Row]:

@@ -1,7 +1,7 @@
 """A projection's tables: a grid as in the 1996 paper's Tables 2 and 3, or a column per case."""
 
 from hazards.projection.results import SUBSIDY, Projected
-from hazards.reporting.committee_tables import committee_tables
+from hazards.reporting.committee_tables import committee_tables, result_number
 from hazards.reporting.table import Number, Row, Span, Table
 
 _MOST_COLUMNS = 6
@@ -35,10 +35,6 @@ def projection_tables(projected: Projected) -> dict[str, Table]:
     return tables
 
 
-def _number(column: str, value: float) -> Number:
-    return Number(value, 2, percent=True) if "probability" in column else Number(value, 0)
-
-
 def _grid(projected: Projected, column: str, heading: str) -> Table:
     """The last key runs across, if it has few values and there is another to run down."""
     cases, (*down, across) = projected.rows, projected.keys
@@ -56,7 +52,7 @@ def _grid(projected: Projected, column: str, heading: str) -> Table:
     body: tuple[Row, ...] = tuple(
         (
             *(projected.shown(key, cases[key].iat[row]) for key in down),
-            *(_number(column, value) for value in cases[column].iloc[row : row + width]),
+            *(result_number(column, value) for value in cases[column].iloc[row : row + width]),
         )
         for row in range(0, len(cases), width)
     )
@@ -79,7 +75,7 @@ def _summary(projected: Projected) -> Table:
     for measure, label in _MEASURES.items():
         for ending, detail in details.items():
             if (values := cases[measure + ending]).notna().any():
-                body.append((label + detail, *(_number(measure, value) for value in values)))
+                body.append((label + detail, *(result_number(measure, value) for value in values)))
     neither: Row = ("Neither", *(Number(v, 2, percent=True) for v in cases["survival_probability"]))
     names = [projected.describe(case, projected.keys) for case in cases.to_dict("records")]
     meaning = (
