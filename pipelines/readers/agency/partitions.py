@@ -37,6 +37,8 @@ class Partition:
     """With each loan's `line` in its file and its number of `records` in the history."""
     history: pa.Table
     left_out: pa.Table
+    left_out_history: pa.Table
+    """The records of the loans left out, which show what they owe."""
     counts: Counter[str]
     refusal: str | None
     """The first fault among the loans left out, for a study that stops at one."""
@@ -79,6 +81,7 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
     lost = np.flatnonzero(credit_exit & keep)
     note_rate = terms["note_rate"].to_numpy()
     loss[lost], counts = realised_loss(lives.digests.take(lost), removed[lost], note_rate[lost])
+    loss[(lives.code > 0) & ~credit_exit] = 0  # paid off, repurchased or sold as re-performing
     on_time = first_month <= np.minimum(first_payment, origination + _LATEST_FIRST_PAYMENT)
     balance = np.where(lives.records["code"][end] > 0, removed, walk.balance_when_late)
     columns = {
@@ -92,13 +95,15 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
     for name in terms.column_names:
         if name not in WORKING_COLUMNS:
             columns.setdefault(name, terms[name])
-    columns["loss"] = pa.array(loss, mask=~(defaulted & credit_exit) | np.isnan(loss))
+    columns["loss"] = pa.array(loss, mask=~defaulted | np.isnan(loss))
     columns["balance_at_default"] = pa.array(balance, mask=~defaulted | np.isnan(balance))
     columns["records"] = np.diff(lives.starts)
 
     history = _history(lives, ids, lives.prepaid(maturity), credit_exit)
+    left_out_history = history.slice(0, 0)
     if not keep.all():
-        history = history.filter(np.repeat(keep, columns["records"]))
+        is_kept = np.repeat(keep, columns["records"])
+        history, left_out_history = history.filter(is_kept), history.filter(~is_kept)
     counts += check_terms(terms, lives.digests.layout.agency) + _check_exit_months(exits)
     counts.update(
         no_status=int((keep & (walk.last_status == UNKNOWN) & (columns["records"] > 6)).sum()),
@@ -112,7 +117,7 @@ def make_partition(lives: Lives, terms: pa.Table, download: Download, spec: Loan
     )
     left_out = {"loan_id": ids.filter(~keep), "reason": pa.array(reasons[~keep], pa.string())}
     loans = pa.table(columns) if keep.all() else pa.table(columns).filter(keep)
-    return Partition(loans, history, pa.table(left_out), counts, refusal)
+    return Partition(loans, history, pa.table(left_out), left_out_history, counts, refusal)
 
 
 def _check_exit_months(exits: Fields) -> Counter[str]:
