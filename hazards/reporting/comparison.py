@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 import pandas as pd
 
 from hazards.errors import InputError, suggestion
-from hazards.fitting.arguments import names_in
+from hazards.fitting.arguments import as_pandas, names_in
 from hazards.fitting.estimates import require_coefficients
 from hazards.fitting.hypotheses import whole_term
 from hazards.formulas.names import factors
@@ -156,6 +156,7 @@ def _spelled(term: str, spellings: dict[str, str]) -> str:
 
 
 def _true_columns(truth: Any, spellings: dict[str, str]) -> list[Column]:
+    truth = as_pandas("truth", truth)
     if isinstance(truth, pd.DataFrame) and {"equation", "term", "value"} <= set(truth):
         truth = truth.set_index(["equation", "term"])["value"]
     if not isinstance(truth, Mapping | pd.Series):

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hazards.errors import InputError
+from hazards.fitting.arguments import as_pandas
 from hazards.quarters import quarter_number
 from hazards.reporting.comparison import EQUATIONS
 from hazards.reporting.plots.curves import FEW_AT_RISK
@@ -50,6 +51,7 @@ def plot_calibration(
     "prepay" or "default": by default the first that was modelled. `period`, "quarter" or "month",
     names the unit of age. Without `ax`, the plot gets a new figure.
     """
+    validation = as_pandas("validation", validation)
     rates = validation if isinstance(validation, pd.DataFrame) else None
     if rates is None:
         rates = getattr(validation, "calibration", pd.DataFrame())

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from hazards.errors import InputError
+from hazards.fitting.arguments import as_pandas
 from hazards.reporting.comparison import EQUATIONS
 from hazards.reporting.plots.style import (
     DISTINCT_LINES,
@@ -51,7 +52,7 @@ def plot_hazards(
     plot gets a new figure.
     """
     check_choice("cause", cause, EQUATIONS)
-    column = f"{cause}_hazard"
+    hazards, column = as_pandas("hazards", hazards), f"{cause}_hazard"
     groups = _groups(hazards, ["at_risk", column], "cell_hazards")
     firm_rates = hazards.loc[hazards["at_risk"] >= FEW_AT_RISK, column]
     top = 108 * _first_positive(firm_rates.max(), hazards[column].max(), 0.01)
@@ -82,7 +83,7 @@ def plot_incidence(
     "quarter" or "month", names the unit of age. Without `ax`, the plot gets a new figure.
     """
     check_choice("cause", cause, EQUATIONS)
-    column = _EXITS[cause]
+    incidence, column = as_pandas("incidence", incidence), _EXITS[cause]
     groups = _groups(incidence, [column, "surviving"], "incidence")
 
     ax = axes_or_new(ax)
