@@ -16,6 +16,7 @@ from hazards.fitting.estimates import Estimates, require_coefficients
 from hazards.fitting.holdout import Holdout
 from hazards.fitting.prediction import covariates_of, required_of
 from hazards.fitting.subsample import Where
+from hazards.formulas.design import plain_level
 from hazards.formulas.factors import is_category, tree_of
 from hazards.formulas.parsing import columns_of, factors_of
 from hazards.panel.partitions import PartitionedPanel, unique
@@ -97,8 +98,9 @@ class OwnRows:
             is_text = not pd.api.types.is_numeric_dtype(weights.index)
             is_discrete = is_text or name in categories or set(weights.index) == {0, 1}
             if name in categories:
-                known = [level for level in categories[name] if level in weights.index]
-                weights = weights.loc[unique([*known, *weights.index])]
+                place = {level: place for place, level in enumerate(categories[name])}
+                places = [place.get(plain_level(value), len(place)) for value in weights.index]
+                weights = weights.iloc[np.argsort(places, kind="stable")]
             found[name] = Variable(name, weights, is_discrete)
         return found
 

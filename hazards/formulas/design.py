@@ -12,11 +12,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.parser.types import Factor
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.parser.types import Factor, Term
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError, listing
+from hazards.formulas.conditions import check_comparisons
 from hazards.formulas.factors import (
     State,
     columns_by_name,
@@ -26,6 +27,7 @@ from hazards.formulas.factors import (
     series_of,
     tree_of,
     values_of,
+    with_conditions,
 )
 from hazards.formulas.functions import OWN_FUNCTIONS
 from hazards.formulas.gaps import required_columns
@@ -33,6 +35,7 @@ from hazards.formulas.parsing import (
     ARITHMETIC,
     SPLINES,
     check_columns,
+    check_meaning,
     columns_of,
     factors_of,
     is_column,
@@ -45,6 +48,8 @@ from hazards.panel.rows import require_columns
 
 _ROWS_SHOWN = 200  # to formulaic, besides one of each level, for it to name the columns
 _MOST_PRODUCTS = 20_000
+_MOST_FRACTIONS = 10  # among a text column's values, before it is taken for numbers
+_BAND = re.compile(r"[(\[]\S+, \S+[)\]]")
 
 
 def formula_columns(*formulas: str) -> list[str]:
@@ -67,6 +72,7 @@ def check_formulas(formulas: Mapping[str, str], available: Iterable[str]) -> lis
     known = [name for name in available if name not in ("loan_id", "event")]
     for equation, formula in formulas.items():
         require_columns(formula_columns(formula), known, f"The {equation} formula")
+        check_meaning(formula)
     return formula_columns(*formulas.values())
 
 
@@ -86,20 +92,26 @@ class Design:
     def learn(cls, formula: str, rows: pd.DataFrame) -> Self:
         """Fix what the formula takes from the data, on rows that have the required columns."""
         if cls.is_plain(formula, rows):
+            check_meaning(formula, categories=())
             return cls(formula, tuple(str(term) for term in terms_of(formula)), {}, {})
+        check_meaning(formula)
         frame, state = _as_numbers_or_categories(rows, formula_columns(formula)), State()
         for factor in factors_of(formula):
+            if is_column(factor):
+                _check_not_numbers_as_text(factor.expr, frame[factor.expr])
+            else:
+                check_comparisons(factor.expr, frame, factor.expr)
             learn_state(factor, frame, state)
         counts, first_rows = _survey_levels(formula, frame, state)
+        check_meaning(formula, categories=counts)
         check_columns(formula, counts)
         spread = np.linspace(0, len(frame) - 1, _ROWS_SHOWN).astype(int)
-        shown = _only_used_categories(frame.iloc[np.union1d(spread, first_rows).astype(int)])
-        unfixed = ModelSpec(formula=parse(formula), transform_state=state)
-        spec = _materialize(unfixed, shown, formula).model_spec
+        shown = frame.iloc[np.union1d(spread, first_rows).astype(int)]
+        spec = _materialize(formula, shown, state, {}).model_spec
         if len(spec.column_names) - 1 > MOST_COLUMNS:
             raise too_wide(formula)
         levels = {
-            factor: pd.Index(state["categories"]).tolist()
+            factor: list(map(plain_level, pd.Index(state["categories"])))
             for factor, (kind, state) in spec.encoder_state.items()
             if kind is Factor.Kind.CATEGORICAL
         }
@@ -146,7 +158,8 @@ class Design:
 
     def categories(self, rows: pd.DataFrame) -> dict[str, pd.Series]:
         """The value of each categorical factor on every row."""
-        return self._categories(_as_numbers_or_categories(rows, self.columns))
+        found = self._categories(_as_numbers_or_categories(rows, self.columns))
+        return {factor: _with_plain_levels(values) for factor, values in found.items()}
 
     def codes(self, name: str, rows: pd.DataFrame) -> IntArray:
         """Each row's place among the levels of one categorical factor."""
@@ -210,15 +223,7 @@ class Design:
         if not terms:
             return []
         _check_learnt_once(self.formula)
-        spec = ModelSpec(
-            formula=parse(self.formula),
-            transform_state=_from_json(self.transforms),
-            encoder_state={
-                factor: (Factor.Kind.CATEGORICAL, {"categories": known})
-                for factor, known in self.levels.items()
-            },
-        )
-        matrix = _materialize(spec, _only_used_categories(frame), self.formula)
+        matrix = _materialize(self.formula, frame, _from_json(self.transforms), self.levels)
         columns = list(np.asarray(matrix, dtype=float).T[1:])
         if len(columns) != len(self.terms):
             raise InputError(
@@ -242,6 +247,42 @@ def level_text(level: object) -> str:
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
 
 
+def plain_level(level: Any) -> Any:
+    """A category's value as JSON can hold it: a band, a period or a date becomes its text.
+
+    >>> plain_level(pd.Interval(650, 700)), plain_level(pd.Period("2006Q1")), plain_level(3)
+    ('(650, 700]', '2006Q1', 3)
+    """
+    if isinstance(level, np.number | np.bool_ | np.str_):
+        return level.item()
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+def _with_plain_levels(values: pd.Series) -> pd.Series:
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    if values.cat.categories.inferred_type in ("string", "integer", "floating", "boolean"):
+        return values
+    return values.cat.rename_categories(list(map(plain_level, values.cat.categories)))
+
+
+def _check_not_numbers_as_text(name: str, values: pd.Series) -> None:
+    """Refuse to give a dummy to each value of a quantity, such as an LTV with some "n/a"."""
+    if values.dtype != "category" or values.cat.categories.dtype != object or values.cat.ordered:
+        return
+    levels = values.cat.categories.to_series()
+    numbers = pd.to_numeric(levels.astype(str), errors="coerce")
+    is_text = levels.map(lambda level: isinstance(level, str)).astype(bool)
+    quantities = (numbers % 1 > 0) | (numbers.notna() & ~is_text & is_text.any())
+    if quantities.sum() > max(_MOST_FRACTIONS, len(levels) / 2):
+        texts = [*levels[numbers.isna()], *levels[is_text]]
+        example = f", such as {texts[0]!r}" if texts else ""
+        raise InputError(
+            f"{name} looks like numbers, but holds text{example}, so each value would get a "
+            f"coefficient. Convert it to numbers, or write C({name}) for categories."
+        )
+
+
 def _check_learnt_once(formula: str) -> None:
     """formulaic keeps the state of only one of a factor's like calls, and learns the rest anew."""
     for factor in factors_of(formula):
@@ -260,8 +301,16 @@ def _tidy_name(name: str) -> str:
 def _positions(values: pd.Series, levels: Sequence[Any]) -> IntArray:
     """Each value's place among the levels, or -1."""
     codes, distinct = codes_and_values(values)
-    places = {level: place for place, level in enumerate(levels)}
-    return np.array([*(places.get(value, -1) for value in distinct), -1], dtype=np.int32)[codes]
+    places = {_level_key(level): place for place, level in enumerate(levels)}
+    known = [places.get(_level_key(value), -1) for value in distinct]
+    return np.array([*known, -1], dtype=np.int32)[codes]
+
+
+def _level_key(value: Any) -> Any:
+    """A band is the same whether its ends are integers or floats."""
+    level = plain_level(value)
+    is_band = isinstance(level, str) and _BAND.fullmatch(level)
+    return re.sub(r"\.0(?=[,)\]])", "", level) if is_band else level
 
 
 def codes_and_values(values: pd.Series) -> tuple[IntArray, list[Any]]:
@@ -338,10 +387,26 @@ def _only_used_categories(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**used).reset_index(drop=True)
 
 
-def _materialize(spec: ModelSpec, frame: pd.DataFrame, formula: str) -> Any:
-    functions = {**ARITHMETIC, **OWN_FUNCTIONS}
+def _materialize(
+    formula: str, frame: pd.DataFrame, state: State, levels: Mapping[str, list[Any]]
+) -> Any:
+    """formulaic's matrix, with these `levels` or else those that it finds."""
+    frame = _only_used_categories(frame)
+    evaluated = with_conditions(factors_of(formula), frame, state)
+    looked_up = {expr: Factor(expr, eval_method="lookup") for expr in evaluated}
+    terms = [Term(looked_up.get(f.expr, f) for f in term.factors) for term in parse(formula)]
+    spec = ModelSpec(
+        formula=SimpleFormula(terms),
+        transform_state=state,
+        encoder_state={
+            factor: (Factor.Kind.CATEGORICAL, {"categories": known})
+            for factor, known in levels.items()
+        },
+    )
+    plain = pd.DataFrame({name: _with_plain_levels(own) for name, own in frame.items()}, copy=False)
+    context = {**ARITHMETIC, **OWN_FUNCTIONS, **evaluated}
     with evaluating(formula):
-        return spec.get_model_matrix(frame, context=functions, output="numpy", na_action="ignore")
+        return spec.get_model_matrix(plain, context=context, output="numpy", na_action="ignore")
 
 
 def _to_json(state: Any) -> Any:

@@ -30,6 +30,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 # On Python's own integers, lists and text, these give results of any size.
 _GROWING = (ast.Mult, ast.Pow, ast.Mod, ast.LShift)
 _ROW_BY_ROW = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_LOGICAL = (ast.And, ast.Or, ast.Not, ast.Invert, ast.BitAnd, ast.BitOr)
 _TAKE_MATRICES = ("C", "cr", "cc")
 
 
@@ -115,6 +116,19 @@ def number_in(node: ast.AST) -> float | None:
     return value
 
 
+def is_condition(node: ast.AST) -> bool:
+    """Whether the value is true or false.
+
+    >>> [is_condition(syntax_tree(text)) for text in ("I(ltv > 0.8)", "not a", "2 * (ltv > 0.8)")]
+    [True, True, False]
+    """
+    if isinstance(node, ast.Call):
+        return ast.unparse(node.func) == "I" and any(map(is_condition, node.args[:1]))
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.BitXor):
+        return is_condition(node.left) and is_condition(node.right)
+    return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), _LOGICAL)
+
+
 def excerpt(text: str) -> str:
     """Enough of a user's text for a message."""
     return text if len(text) <= 120 else f"{text[:100]} ..."
@@ -142,8 +156,12 @@ def _is_array(node: ast.AST) -> bool:
     if isinstance(node, ast.BinOp):
         return _is_array(node.left) or _is_array(node.right)
     if isinstance(node, ast.UnaryOp):
-        return not isinstance(node.op, ast.Not) and _is_array(node.operand)
-    if isinstance(node, ast.Compare) and len(node.ops) == 1:
-        sides = (node.left, *node.comparators)
+        return _is_array(node.operand)
+    if isinstance(node, ast.BoolOp):
+        return all(map(_is_array, node.values))
+    if isinstance(node, ast.Compare):
+        if isinstance(node.ops[0], ast.In | ast.NotIn):
+            return _is_array(node.left)
+        sides = (node.left, node.comparators[0])
         return isinstance(node.ops[0], _ROW_BY_ROW) and any(map(_is_array, sides))
     return isinstance(node, ast.Name)

@@ -1,7 +1,7 @@
 """The values of a formula's factors, with the knots, centres and scales that were learnt."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
@@ -17,7 +17,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.formulas.expressions import number_in, syntax_tree
+from hazards.formulas.conditions import ROW_BY_ROW, RowByRow
+from hazards.formulas.expressions import is_condition, number_in, syntax_tree
 from hazards.formulas.functions import OWN_FUNCTIONS
 from hazards.formulas.parsing import ARITHMETIC, LEARNING, is_column, learning_calls
 from hazards.formulas.splines import basis_splines
@@ -92,6 +93,17 @@ def columns_by_name(factor: Factor, frame: pd.DataFrame, state: State) -> dict[s
         return {factor.expr: np.broadcast_to(np.asarray(values, float), len(frame))}
 
 
+def with_conditions(factors: Iterable[Factor], frame: pd.DataFrame, state: State) -> dict[str, Any]:
+    """The values of the factors that hold a condition, which formulaic cannot work out itself."""
+    found = {}
+    for factor in factors:
+        tree = tree_of(factor)
+        if tree and any(map(is_condition, ast.walk(tree))):
+            with evaluating(factor.expr):
+                found[factor.expr] = _evaluate(tree, frame, state)
+    return found
+
+
 def _without_coding(tree: ast.expr) -> ast.expr:
     if isinstance(tree, ast.Call) and is_category(tree):
         named = [keyword.value for keyword in tree.keywords if keyword.arg == "data"]
@@ -106,8 +118,8 @@ def _unwrapped(values: Any) -> Any:
 def _evaluate(node: ast.expr, frame: pd.DataFrame, state: State) -> Any:
     """Each learning call is worked out apart. formulaic itself would keep the state of only one
     of an expression's like calls, and learn the others anew."""
-    scope = {**TRANSFORMS, **ARITHMETIC, **dict(frame.items()), **_called(node)}
-    simple = _Learnt(scope, state).visit(deepcopy(node))
+    scope = {**TRANSFORMS, **ARITHMETIC, **dict(frame.items()), **_called(node), **ROW_BY_ROW}
+    simple = RowByRow().visit(_Learnt(scope, state).visit(deepcopy(node)))
     return stateful_eval(ast.unparse(simple), scope, None, {}, None)
 
 
@@ -128,7 +140,7 @@ class _Learnt(ast.NodeTransformer):
         written = deepcopy(call)
         self.generic_visit(call)
         name = f"learnt_{len(self.scope)}_"
-        self.scope[name] = _learning_call(written, call, self.scope, self.state)
+        self.scope[name] = _learning_call(written, RowByRow().visit(call), self.scope, self.state)
         return ast.Name(name)
 
 

@@ -1,7 +1,8 @@
 """Reading a formula. Nothing in it is evaluated until it is known to be safe and narrow enough."""
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -15,6 +16,7 @@ from hazards.errors import InputError
 from hazards.formulas import width
 from hazards.formulas.expressions import columns_in, excerpt, syntax_tree
 from hazards.formulas.functions import OWN_FUNCTIONS
+from hazards.formulas.operators import check_operators
 
 ARITHMETIC = {
     "log": np.log,
@@ -81,18 +83,31 @@ def check_columns(formula: str, levels: Mapping[str, int]) -> None:
     _check_columns(formula, terms_of(formula), levels)
 
 
+def check_meaning(formula: str, categories: Container[str] | None = None) -> None:
+    """Refuse to fit a formula in which an operator is not the arithmetic that it looks like."""
+    parse(formula)
+    check_operators(formula, DefaultFormulaParser().get_ast(formula), categories)
+
+
 @lru_cache(maxsize=256)
 def _parse(formula: str) -> SimpleFormula:
+    tree = None
     try:
         for token in tokenize(formula):
             if token.kind is Token.Kind.PYTHON:
                 _expression_columns(token.token)
-        width.check_expansion(formula, DefaultFormulaParser().get_ast(formula))
+        tree = DefaultFormulaParser().get_ast(formula)
+        width.check_expansion(formula, tree)
         parsed = Formula(formula)
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, TypeError, RecursionError) as error:
         cause = excerpt(str(error).partition("\n")[0])
+        if tree is not None:
+            with suppress(FormulaicError):
+                check_operators(formula, tree)
+        if cause.startswith(("Unknown operator", "Operator", "Numeric literals")):
+            cause += " Arithmetic and conditions go inside I(), as in I(ltv > 0.8)."
         raise InputError(f"Cannot read the formula `{excerpt(formula)}`: {cause}") from error
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"Write the formula `{formula}` as terms joined by +, without ~ or |.")
