@@ -1,8 +1,9 @@
 """Several fits lined up by equation and term, as a table or a plot shows them."""
 
 import math
+import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from numbers import Real
@@ -10,12 +11,24 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import pandas as pd
 
-from hazards.errors import InputError, suggestion
+from hazards.errors import DataWarning, InputError, suggestion
 from hazards.fitting.arguments import as_pandas, names_in
 from hazards.fitting.estimates import require_coefficients
 from hazards.fitting.hypotheses import whole_term
+from hazards.formulas.design import level_text
 from hazards.formulas.names import factors
-from hazards.reporting.term_labels import name_key, names_of, term_label
+from hazards.reporting.term_labels import (
+    CheckedLabels,
+    label_keys,
+    may_serve_another_table,
+    name_key,
+    names_of,
+    own_label,
+    segment_of,
+    term_label,
+    unmatched_labels,
+    unmatched_warning,
+)
 
 # Equations come in this order, and any others after them under their own names.
 EQUATIONS = {"prepay": "Prepayment", "default": "Default"}
@@ -72,12 +85,14 @@ class Comparison:
     """Fits lined up term by term, for a table or a plot.
 
     `columns` holds each fit's equations, and `labels` every term's label, in the order of showing.
+    `spellings` has the names that the fits give a term, such as a:b and b:a.
     """
 
     fits: Sequence[tuple[str, Fit]]
     columns: Sequence[Sequence[Column]]
     truth: Sequence[Column]
     labels: Mapping[str, str]
+    spellings: Mapping[str, Sequence[str]]
 
     def showing(self, keep: Names | None, drop: Names, order: Names) -> "Comparison":
         """With only the terms kept and not dropped, and those of `order` first."""
@@ -91,7 +106,11 @@ class Comparison:
     def _named(self, option: str, names: Names) -> list[str]:
         terms = []
         for name in names_in(option, names):
-            found = [term for term in self.labels if name_key(name) in names_of(term)]
+            found = [
+                term
+                for term in self.labels
+                if any(name_key(name) in names_of(one) for one in self.spellings[term])
+            ]
             if not found:
                 advice = suggestion(name, map(whole_term, self.labels))
                 raise InputError(f"{option} names {name}, which no model here has. {advice}")
@@ -102,12 +121,39 @@ class Comparison:
 def compare(fits: Fits, labels: Mapping[str, str] | None, truth: Truth | None) -> Comparison:
     """Check and line up the arguments that `hazards.table` describes."""
     headed = _headed(fits)
-    spellings: dict[str, str] = {}
+    spellings: dict[str, list[str]] = {}
     columns = [_columns(heading, fit, spellings) for heading, fit in headed]
     known = [] if truth is None else _true_columns(truth, spellings)
-    terms = _merged_order([*known, *chain(*columns)])
-    shown = _distinct_labels(terms, labels or {})
-    return Comparison(headed, columns, known, dict(zip(terms, shown, strict=True)))
+    terms = _segments_together(_merged_order([*known, *chain(*columns)]))
+    warn_of_labels(labels, [fit for _, fit in headed], terms, stacklevel=4)
+    by_term = {own[0]: own for own in spellings.values()}
+    shown = _distinct_labels([by_term[term] for term in terms], labels or {})
+    return Comparison(headed, columns, known, dict(zip(terms, shown, strict=True)), by_term)
+
+
+def names_to_label(fits: Iterable[Any], other_terms: Iterable[str] = ()) -> set[str]:
+    """The keys that `labels` can have for these fits, base levels and absorbed columns included."""
+    terms = set(other_terms)
+    for fit in fits:
+        terms |= {*fit.tidy()["term"], *getattr(fit, "absorbed", ())}
+        for design in getattr(fit, "designs", {}).values():
+            terms |= {*design.terms, *design.columns}
+            for factor, levels in design.levels.items():
+                terms |= {f"{factor}[T.{level_text(level)}]" for level in levels}
+        for frame in getattr(fit, "details", {}).values():
+            terms |= {*map(str, frame.get("variable", ())), *map(str, frame.get("input", ()))}
+    return {key for term in terms for key in label_keys(term)}
+
+
+def warn_of_labels(
+    labels: Mapping[str, str] | None, fits: Sequence[Any], terms: Sequence[str], stacklevel: int
+) -> None:
+    """Warn of each key that matches nothing, unless it may well be meant for another table."""
+    if labels and not isinstance(labels, CheckedLabels):
+        names = names_to_label(fits, terms)
+        for key in map(str, unmatched_labels(labels, names)):
+            if not may_serve_another_table(key, names):
+                warnings.warn(unmatched_warning("labels", key, names), DataWarning, stacklevel)
 
 
 def equation_label(equation: str) -> str:
@@ -135,7 +181,7 @@ def _headed(fits: Any) -> list[tuple[str, Fit]]:
     return headed
 
 
-def _columns(heading: str, fit: Fit, spellings: dict[str, str]) -> list[Column]:
+def _columns(heading: str, fit: Fit, spellings: dict[str, list[str]]) -> list[Column]:
     """The fit's equations. `spellings` gathers terms, so that a:b and b:a share a row."""
     found: dict[str, dict[str, tuple[float, float]]] = {}
     for row in fit.tidy().itertuples():
@@ -151,11 +197,15 @@ def _columns(heading: str, fit: Fit, spellings: dict[str, str]) -> list[Column]:
     return [Column(name, found.get(name, {})) for name in order] or [Column("", {})]
 
 
-def _spelled(term: str, spellings: dict[str, str]) -> str:
-    return spellings.setdefault(repr(sorted(factors(term), key=repr)), term)
+def _spelled(term: str, spellings: dict[str, list[str]]) -> str:
+    """The first name of this column. Two linear splines may have a segment in common."""
+    parts = (repr(segment_of(*factor) or factor) for factor in factors(term))
+    own = spellings.setdefault(repr(sorted(parts)), [])
+    own.append(term)
+    return own[0]
 
 
-def _true_columns(truth: Any, spellings: dict[str, str]) -> list[Column]:
+def _true_columns(truth: Any, spellings: dict[str, list[str]]) -> list[Column]:
     truth = as_pandas("truth", truth)
     if isinstance(truth, pd.DataFrame) and {"equation", "term", "value"} <= set(truth):
         truth = truth.set_index(["equation", "term"])["value"]
@@ -186,11 +236,27 @@ def _merged_order(columns: Sequence[Column]) -> list[str]:
     return merged
 
 
-def _distinct_labels(terms: Sequence[str], labels: Mapping[str, str]) -> list[str]:
-    """The labels, with the term added where two rows would otherwise read alike."""
+def _segments_together(terms: Sequence[str]) -> list[str]:
+    """The terms, with each variable's segments in rising order where the first of them stood."""
+    groups: dict[object, dict[str, tuple[float, ...]]] = {}
+    for term in terms:
+        first, *others = factors(term)
+        segment = None if others else segment_of(*first)
+        groups.setdefault(segment[:1] if segment else term, {})[term] = (
+            segment[1:] if segment else ()
+        )
+    return [term for knots in groups.values() for term in sorted(knots, key=knots.__getitem__)]
+
+
+def _distinct_labels(spellings: Sequence[Sequence[str]], labels: Mapping[str, str]) -> list[str]:
+    """Each term's label, with the term added where two rows would otherwise read alike."""
+    terms = [
+        next((one for one in own if term_label(one, labels) != term_label(one, {})), own[0])
+        for own in spellings
+    ]
     plain = [term_label(term, labels).strip() or term for term in terms]
     uses = Counter(plain)
     return [
-        label if uses[label] == 1 or term in labels else f"{label} ({term})"
+        label if uses[label] == 1 or own_label(term, labels) is not None else f"{label} ({term})"
         for term, label in zip(terms, plain, strict=True)
     ]

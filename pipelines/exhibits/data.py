@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hazards.reporting.tables.appendix import appendix_tables, termination_tables
+from hazards.reporting.tables.appendix import appendix_tables, sample_note, termination_tables
 from pipelines.exhibits.files import write_table
 from pipelines.exhibits.findings import weighting_of
 from pipelines.running.listing import StoredFile
@@ -14,8 +14,11 @@ from pipelines.stored.reports import FIGURES, TABLES
 from pipelines.study.inputs import HousePrices
 
 
-def write_appendix(sample: StoredFile, notes: list[str], folder: Path) -> None:
+def write_appendix(
+    sample: StoredFile, left_out: dict[str, int], notes: list[str], folder: Path
+) -> None:
     rows = read_parquet(sample)
+    notes = [sample_note(len(rows), left_out), *notes]
     if READY_PERIOD in rows:  # the other tables' columns would be in units of the user's own
         tables = termination_tables(rows, notes, rows[READY_PERIOD].iloc[0])
     else:

@@ -5,9 +5,15 @@ from pathlib import Path
 
 from hazards.errors import naming
 from hazards.fitting.results import Fit
-from hazards.reporting.comparison import compare
+from hazards.reporting.comparison import compare, names_to_label
 from hazards.reporting.tables.gain import gain_table
 from hazards.reporting.tables.regression import table
+from hazards.reporting.term_labels import (
+    CheckedLabels,
+    is_misspelt,
+    unmatched_labels,
+    unmatched_warning,
+)
 from pipelines.exhibits.files import write_table
 from pipelines.exhibits.findings import cautions
 from pipelines.readers.truth import read_truth
@@ -83,10 +89,45 @@ def distinct_heading(study: Study, model: str) -> str:
     return f"{labels[model]} [{model}]" if shared else labels[model]
 
 
+def label_warnings(inputs: Inputs) -> list[str]:
+    """The keys of a table's own labels that match nothing in it, and the study's misspelt ones."""
+    found = []
+    for regression in regressions(inputs):
+        layout = inputs.study.tables.get(regression.name)
+        if layout and layout.labels:
+            fits = (fit for _, fit in regression.fits())
+            names = names_to_label(fits, (term for _, term in regression.truth() or ()))
+            place, keys = f"tables.{regression.name}.labels", unmatched_labels(layout.labels, names)
+            found += [unmatched_warning(place, key, names) for key in keys]
+    keys, names = _unmatched_in_study(inputs)
+    return found + [unmatched_warning("labels", k, names) for k in keys if is_misspelt(k, names)]
+
+
+def unused_label_warnings(inputs: Inputs) -> list[str]:
+    """The study's other unmatched labels. They may be a projection's, whose keys and groups'
+    values take labels too, so only a stage that sees the whole study can tell."""
+    if inputs.study.projections:
+        return []
+    keys, names = _unmatched_in_study(inputs)
+    return [unmatched_warning("labels", key, names) for key in keys if not is_misspelt(key, names)]
+
+
+def _unmatched_in_study(inputs: Inputs) -> tuple[list[str], set[str]]:
+    """The keys of the study's labels that no model has, and the names that the models have."""
+    study = inputs.study
+    if not study.labels:
+        return [], set()
+    fits = (load_fit(saved_fit(inputs.upstream["estimate"], name)) for name in study.models)
+    true = (term for regression in regressions(inputs) for _, term in regression.truth() or ())
+    names = names_to_label(fits, true)
+    return unmatched_labels(study.labels, names), names
+
+
 def write_regression(regression: Regression, notes: list[str], folder: Path) -> str:
     """Write the table, and return it as text."""
     layout = regression.layout
     options = layout.model_dump(exclude={"models", "truth", "marginal_effects", "effect_plots"})
+    options["labels"] = CheckedLabels(layout.labels)
     fits, truth = regression.fits(), regression.truth()
     heading, first = fits[0]
     if first.trees:
@@ -109,7 +150,7 @@ def draw_coefficients(regression: Regression, notes: list[str], folder: Path) ->
     if warned := [heading for heading, fit in fits if cautions(fit)]:
         notes = [f"Read the report's warnings on {', '.join(warned)}.", *notes]
     layout = regression.layout
-    compared = compare(fits, layout.labels, regression.truth())
+    compared = compare(fits, CheckedLabels(layout.labels), regression.truth())
     if figure := coefficient_figure(
         compared.showing(layout.keep, layout.drop, layout.order), notes
     ):

@@ -5,7 +5,12 @@ from typing import Any
 
 from pipelines.exhibits.data import draw_curves, write_appendix
 from pipelines.exhibits.effects import make_effect_plots, make_marginal_effects
-from pipelines.exhibits.estimates import distinct_heading, regressions, write_regression
+from pipelines.exhibits.estimates import (
+    distinct_heading,
+    label_warnings,
+    regressions,
+    write_regression,
+)
 from pipelines.exhibits.hypotheses import write_proportionality, write_tests
 from pipelines.running.build import Build
 from pipelines.stored.fits import saved_fit
@@ -19,6 +24,7 @@ def build(build: Build) -> dict[str, Any]:
         build.make(f"table-{regression.name}", write_regression, regression, notes)
         for regression in regressions(build.inputs)
     ]
+    build.warnings += label_warnings(build.inputs)
     make_marginal_effects(build, notes)
     make_effect_plots(build, notes)
     tested = [
@@ -31,7 +37,8 @@ def build(build: Build) -> dict[str, Any]:
     if build.study.tests:
         build.make("tests", write_tests, build.inputs, notes)
     if sample := build.upstream.get("sample"):
-        build.make("appendix", write_appendix, sample.file(SAMPLE_FILE), notes)
+        left_out = sample.summary["left_out"]
+        build.make("appendix", write_appendix, sample.file(SAMPLE_FILE), left_out, notes)
     if cells := build.upstream.get("cells"):
         build.make("figures", draw_curves, cells, notes)
 

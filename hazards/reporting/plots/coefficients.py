@@ -27,6 +27,7 @@ _MARKERS = "osD^vP"
 _MOST_ROWS, _MOST_ROWS_IN_A_PANEL = 200, 30
 _BAND = 0.75  # the share of a row over which the fits are spread
 _LABEL_LINE = 28  # characters
+_LINE_HEIGHT = 0.16  # inches
 
 # Each row's label, by its equation and term.
 Rows = Mapping[tuple[str, str], str]
@@ -43,8 +44,8 @@ def plot_coefficients(
     """Draw each coefficient, in its term's own units, with its 95% interval. Returns the axes.
 
     `fits`, `labels` and `truth` are as in `table`. A point is hollow if its interval includes zero,
-    and intercepts are not drawn. `equation` picks one, such as "prepay" or "default"; otherwise all
-    are drawn. Without `ax`, the plot gets a new figure.
+    and a cross if it has no standard error. Intercepts are not drawn. `equation` picks one, such as
+    "prepay" or "default"; otherwise all are drawn. Without `ax`, the plot gets a new figure.
     """
     compared = compare(fits, labels, truth)
     by_equation = _rows_by_equation(compared)
@@ -61,7 +62,7 @@ def plot_coefficients(
             f"There are {len(rows):,} coefficients to draw, and a plot takes 1 to {_MOST_ROWS}. "
             "Use a table."
         )
-    ax = axes_or_new(ax, 1 + len(rows) * _row_height(compared))
+    ax = axes_or_new(ax, 1 + _rows_height(compared, rows))
     _draw(ax, compared, rows)
     if len(by_equation) == 1:
         ax.set_title(equation_label(next(iter(by_equation))), **LITERAL)
@@ -82,15 +83,20 @@ def coefficient_figure(compared: Comparison, notes: Sequence[str]) -> Figure | N
     if longest > _MOST_ROWS_IN_A_PANEL:
         longest = _MOST_ROWS_IN_A_PANEL
         caveat += f" Only each equation's first {longest} terms are drawn."
+    if any(np.isnan(error or 0) for own in compared.columns for _, error in _values(own).values()):
+        caveat += " A cross has no standard error."
+    panels = {
+        equation: {key: drawable(rows[key], _LABEL_LINE) for key in list(rows)[:longest]}
+        for equation, rows in by_equation.items()
+    }
     across = min(len(by_equation), 2)
     down = math.ceil(len(by_equation) / across)
-    height = 0.6 + down * (0.9 + longest * _row_height(compared))
+    height = 0.6 + down * (0.9 + max(_rows_height(compared, rows) for rows in panels.values()))
     with styled():
         figure = new_figure("Coefficients", [caveat, *notes], height)
-        for place, (equation, rows) in enumerate(by_equation.items(), start=1):
+        for place, (equation, rows) in enumerate(panels.items(), start=1):
             axes = figure.add_subplot(down, across, place)
-            shown = {key: drawable(rows[key], _LABEL_LINE) for key in list(rows)[:longest]}
-            _draw(axes, compared, shown)
+            _draw(axes, compared, rows)
             axes.set_title(drawable(equation_label(equation), 2 * _LABEL_LINE))
         add_legend(figure, "", *_legend(compared))
     return figure
@@ -118,9 +124,10 @@ def _values(columns: Sequence[Column]) -> dict[tuple[str, str], tuple[float, flo
     }
 
 
-def _row_height(compared: Comparison) -> float:
-    """In inches."""
-    return 0.22 + 0.05 * len(compared.fits)
+def _rows_height(compared: Comparison, rows: Rows) -> float:
+    """In inches, with room for every fit's point and for the label with most lines."""
+    lines = max(label.count("\n") + 1 for label in rows.values())
+    return len(rows) * max(0.22 + 0.05 * len(compared.fits), _LINE_HEIGHT * lines + 0.04)
 
 
 def _point_style(position: int) -> dict:
@@ -148,7 +155,10 @@ def _draw(axes: Axes, compared: Comparison, rows: Rows) -> None:
     for position, columns in enumerate(compared.columns):
         row, estimate, std_error = located(columns)
         y = row + _BAND * ((position + 0.5) / len(compared.columns) - 0.5)
-        margin, style = Z_95 * std_error, _point_style(position)
+        style, known = _point_style(position), ~np.isnan(std_error)
+        if not known.all():  # a hollow point would say that it may be zero, and a full one not
+            axes.scatter(estimate[~known], y[~known], s=16, color=style["color"], marker="x")
+        y, estimate, margin = y[known], estimate[known], Z_95 * std_error[known]
         axes.hlines(y, estimate - margin, estimate + margin, color=style["color"])
         fills = [style["color"] if clear else "white" for clear in abs(estimate) > margin]
         axes.scatter(estimate, y, s=16, facecolors=fills, zorder=3, **style)

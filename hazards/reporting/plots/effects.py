@@ -12,7 +12,7 @@ from hazards.effects.ratios import hazard_ratios
 from hazards.errors import InputError
 from hazards.fitting.estimates import Estimates
 from hazards.panel.partitions import PartitionedPanel
-from hazards.reporting.comparison import equation_label
+from hazards.reporting.comparison import equation_label, warn_of_labels
 from hazards.reporting.plots.style import (
     LITERAL,
     add_legend,
@@ -27,6 +27,7 @@ from hazards.reporting.term_labels import term_label
 
 _BAND = 0.6  # the share of a category's room over which the curves' points are spread
 _MOST_LEVEL_LABELS = 5  # that stand upright
+_MOST_AT_FULL_SIZE, _AXIS_POINTS = 18, 160  # labels, and the points of type that a panel holds
 _LABEL_LINE = 40  # characters
 _METHOD = (
     "Hazard ratios with pointwise 95% intervals. Other variables are at their medians or commonest "
@@ -55,6 +56,7 @@ def plot_effect(
     ratios, labels = hazard_ratios(fit, panel, variable, equation, by), labels or {}
     if ratios["equation"].nunique() > 1:
         raise InputError(f'Both hazards have {variable}. Give equation="prepay" or "default".')
+    warn_of_labels(labels, [fit], (), stacklevel=3)
     ax = axes_or_new(ax)
     _draw(ax, ratios, term_label(variable, labels))
     if by is not None:
@@ -96,8 +98,11 @@ def _draw(axes: Axes, ratios: pd.DataFrame, label: str) -> None:
             drawable(level + (" (no event)" if np.isnan(ratio) else ""), _LABEL_LINE)
             for level, ratio in zip(own["value"], own["ratio"], strict=True)
         ]
-        turn = 90 if len(levels) > _MOST_LEVEL_LABELS else 0
+        is_crowded = len(levels) * (max(map(len, levels)) + 1) > _LABEL_LINE
+        turn = 90 if is_crowded or len(levels) > _MOST_LEVEL_LABELS else 0
         axes.set_xticks(range(len(levels)), levels, rotation=turn, **LITERAL)
+        if len(levels) > _MOST_AT_FULL_SIZE:
+            axes.tick_params("x", labelsize=_AXIS_POINTS / len(levels))
         axes.set_xlim(-0.5, len(levels) - 0.5)
     axes.axhline(1, color="0.5", linewidth=0.8, zorder=1)
     _ratio_axis(axes)

@@ -1,6 +1,6 @@
 """The sample's distributions: Tables A1-A6 of Deng, Quigley and Van Order (1996)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
+from hazards.estimators.spe.sampling import ZERO_CELL
 from hazards.reporting.table import Number, Row, Table
 
 Frequencies = list[tuple[str, int]]
@@ -44,6 +45,19 @@ _CENSORED = "A censored loan is counted in the last {} in which it was at risk."
 
 # Rounding puts 0.8 on its edge whether it came from a division or from single precision.
 _EDGE_DECIMALS = 7
+
+
+def sample_note(loans: int, left_out: Mapping[str, int]) -> str:
+    """What the SPE's sample of so many loans is, given the others by reason."""
+    if not left_out:
+        return f"This is the SPE's sample, which has all {loans:,} loans."
+    note = f"This is the SPE's sample: {loans:,} of {loans + sum(left_out.values()):,} loans."
+    if selected := left_out.get(ZERO_CELL):
+        note += (
+            f" It is selected by outcome: {selected:,} loans are left out because they end in a "
+            "cell with no prepayment or no default. Its shares are not those of all loans."
+        )
+    return note
 
 
 def appendix_tables(rows: pd.DataFrame, notes: Sequence[str] = ()) -> dict[str, Table]:

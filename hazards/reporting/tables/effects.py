@@ -11,7 +11,7 @@ from hazards.fitting.estimates import Estimates
 from hazards.reporting.comparison import equation_label
 from hazards.reporting.table import Number, Row, Table
 from hazards.reporting.tables.regression import table
-from hazards.reporting.term_labels import term_label
+from hazards.reporting.term_labels import CheckedLabels, term_label
 
 _COUNTS = ("rows", "loans")
 _ALL_TERMS = "(all)"
@@ -28,6 +28,7 @@ def marginal_effects_table(
 ) -> Table:
     """Each model is a heading, a fit, its effects and their warnings. `layout` goes to `table`."""
     shown = [(heading, _as_a_fit(fit, found, doubts)) for heading, fit, found, doubts in models]
+    layout["labels"] = CheckedLabels(layout.get("labels", {}))
     return table(shown, title="Average marginal effects", notes=[_MEANING, *notes], **layout)
 
 

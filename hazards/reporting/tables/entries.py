@@ -41,7 +41,7 @@ class Entries:
             return "", ""
         estimate, std_error = result
         shown = self._scaled(estimate)
-        if std_error is None:
+        if std_error is None or math.isnan(std_error):
             return Number(shown, self.digits), ""
         ratio = abs(estimate) / std_error if std_error > 0 else math.nan
         p_value = 2 * float(special.ndtr(-ratio))

@@ -85,9 +85,9 @@ def table(
     `fits` is one fit, a list of fits, or a dict or list of headings and fits. Coefficients are in
     the fits' own units, with `digits` decimals. Beneath each is its `statistic`: the absolute
     t-ratio `"t"`, the standard error `"se"`, the 95% interval `"ci"` or the p-value `"p"`.
-    `labels` renames whole terms or single variables. `truth` adds columns of known values: a dict
-    or series by equation and term, or a frame of `equation`, `term` and `value`. `notes` go at the
-    foot, before the fits' own notes and warnings.
+    `labels` renames whole terms or single variables, and warns of a key that matches nothing.
+    `truth` adds columns of known values: a dict or series by equation and term, or a frame of
+    `equation`, `term` and `value`. `notes` go at the foot, before the fits' own notes and warnings.
 
     `stars` marks p-values below 0.1, 0.05 and 0.01, or below the levels given. `hazard_ratios`
     shows `exp(coefficient)`. `keep` and `drop` choose the terms, and those in `order` come first;

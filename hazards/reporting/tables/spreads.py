@@ -51,8 +51,9 @@ def _buckets(fit: Fit) -> list[Row]:
     for bucket, own in frame.groupby("bucket", sort=False):
         cells: list[str | Number] = []
         for row in own.itertuples():
-            pair = Number(row.estimate), Number(row.std_error, parentheses=True)
-            cells += ("base", "") if pd.isna(row.std_error) else pair
+            error = "" if pd.isna(row.std_error) else Number(row.std_error, parentheses=True)
+            is_base = bucket == frame["bucket"].iloc[0]
+            cells += ("base" if is_base else Number(row.estimate), error)
         rows.append((bucket, Number(own["loans"].iloc[0], 0), *cells))
     return rows
 

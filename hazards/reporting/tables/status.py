@@ -92,7 +92,8 @@ def _groups(fit: Fit, labels: Labels) -> Table:
     for term, rows in estimates[estimates["kind"] == "coefficient"].groupby("term", sort=False):
         ratios = rows["estimate"].abs() / rows["std_error"]
         body.append((term_label(term, labels), *map(Number, rows["estimate"])))
-        body.append(("", *(Number(ratio, 2, parentheses=True) for ratio in ratios)))
+        beneath = ("" if pd.isna(ratio) else Number(ratio, 2, parentheses=True) for ratio in ratios)
+        body.append(("", *beneath))
     footer: tuple[Row, ...] = tuple(
         (label, *(Number(value, 3 if digits is None else digits) for value in statistics[key]))
         for key, (label, digits) in STATISTICS.items()

@@ -111,9 +111,9 @@ def test_different_terms_never_read_alike():
     assert [row[0] for row in table.body[::2]] == ["G: a (g[a])", "G: a (g[T.a])"]
 
 
-@pytest.mark.parametrize("std_error", [0.0, np.nan])
-def test_no_t_ratio_without_a_standard_error(std_error):
-    assert str(table_of(Stated([("prepay", "a", 1.0, std_error)])).body[1][1]) == "(n/a)"
+@pytest.mark.parametrize(("std_error", "shown"), [(0.0, "(n/a)"), (np.nan, "")])
+def test_no_t_ratio_without_a_standard_error(std_error, shown):
+    assert str(table_of(Stated([("prepay", "a", 1.0, std_error)])).body[1][1]) == shown
 
 
 def test_bad_requests_are_refused():
@@ -169,7 +169,7 @@ def test_types_and_likelihoods_sit_under_their_own_model_beside_the_truth():
         ["Share of type 2", "", "", "0.300"],
         ["(standard error)", "", "", "(0.100)"],
         ["Location of type 2", "", "", "1.500"],
-        ["(standard error)", "", "", "(n/a)"],
+        ["(standard error)", "", "", ""],
         ["Log-likelihood", "", "-5.0", "-12.3"],
         ["Estimator", "", "Cox", "MLE"],
     ]
