@@ -19,9 +19,9 @@ from hazards.panel.covariates import LOOK_BACK_COVARIATES, look_back_covariates,
 from hazards.panel.partitions import unique
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
-from hazards.projection.opening import AREA, OPENING, STATE, WEIGHT, Setting
+from hazards.projection.opening import AREA, OPENING, SOURCE, STATE, WEIGHT, Setting
 from hazards.projection.past import PASSED_UP, own_past
-from hazards.projection.paths import RATE
+from hazards.projection.paths import PRICES, RATE
 
 ENDED_EARLIER = "was censored before the last quarter"
 
@@ -124,6 +124,9 @@ def opening_rows(
         WEIGHT: weights_of(rows, weights),
         OPENING: _unpaid_shares(loans, windows) * rows.get("amount", 1.0),
     }
+    for name, series in {RATE: market.rate, PRICES: market.house_prices}.items():
+        if series.alternatives:
+            added[SOURCE[name]] = series.source_of(series.locate(loans))
     for name, longest in _longest_lags(setting).items():
         series = market.rate if name == RATE else market.series[name]
         past = series.window(setting.quarter - longest, setting.quarter)[series.locate(loans)]
@@ -162,7 +165,9 @@ def usable_loans(
         rows = keep(rows, rows[name].notna().to_numpy(), f"lacks {name}")
     rows = keep(rows, (rows[OPENING] > 0).to_numpy(), "lacks amount")
     at_risk = rows.copy(deep=False)
-    at_risk["age"] = np.maximum(rows["age"], 1)  # no fit has seen age 0
+    youngest = max(min(ages) for ages in fit.ages.values())
+    oldest = min(max(ages) for ages in fit.ages.values())
+    at_risk["age"] = np.clip(rows["age"], youngest, oldest)
     rows = keep(rows, prediction.accepted_rows(fit, at_risk), prediction.OUT_OF_RANGE)
     if rows.empty or not prediction.has_types(fit):
         return rows, None, left_out

@@ -11,10 +11,9 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.projection.by_group import SUMMED
-from hazards.projection.paths import Paths
+from hazards.projection.paths import PRICES, Paths
 from hazards.projection.summaries import Case
 
-PRICES = "house_prices"
 MOST_DRIVERS = 5
 
 
@@ -80,7 +79,9 @@ def _differing(base: Paths, paths: Paths) -> list[str]:
 def _mix(base: Paths, paths: Paths, moved: frozenset[str]) -> Paths:
     """The baseline, with the `moved` drivers of the other scenario. Both have the same start."""
     series = {name: (paths if name in moved else base).series[name] for name in base.series}
-    return replace(base, growth=(paths if PRICES in moved else base).growth, series=series)
+    shifts = {name: (paths if name in moved else base).shifts[name] for name in base.shifts}
+    growth = (paths if PRICES in moved else base).growth
+    return replace(base, growth=growth, series=series, shifts=shifts)
 
 
 def _shapley_value(

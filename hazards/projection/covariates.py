@@ -13,7 +13,7 @@ from hazards.projection.batches import Batch, batch_of
 from hazards.projection.covariate_kernels import PriceTables, RateTables, SeriesTables, Sources
 from hazards.projection.opening import OpeningLoans
 from hazards.projection.past import PAST_RATES
-from hazards.projection.paths import RATE, Paths
+from hazards.projection.paths import PRICES, RATE, Paths
 
 
 class PathCovariates:
@@ -25,13 +25,15 @@ class PathCovariates:
 
     def __init__(self, opening: OpeningLoans, paths: Paths) -> None:
         self.opening, self.paths, self.width = opening, paths, paths.growth.shape[1]
-        self._series = self._series_tables()
+        self._rate_sources = opening.source_in(RATE) * (RATE in paths.shifts)
+        self._series = {int(one): self._series_tables(one) for one in np.unique(self._rate_sources)}
 
     def batches(self, loans: IntArray) -> Iterator[tuple[Batch, Sources]]:
         """These loans, in batches that share their sources."""
         opening = self.opening
         rates = opening.rate_groups
-        areas = opening.areas if self.paths.regions else np.zeros_like(rates)
+        indexes = opening.source_in(PRICES) * (PRICES in self.paths.shifts)
+        areas = opening.areas if self.paths.regions else indexes
         order = loans[np.lexsort((loans, areas[loans], rates[loans]))]
         changes = (np.diff(rates[order]) != 0) | (np.diff(areas[order]) != 0)
         rate_group = area = None
@@ -40,11 +42,12 @@ class PathCovariates:
                 rate_group, of_rates = rates[own[0]], self._rate_tables(own[0])
             if areas[own[0]] != area:
                 area = areas[own[0]]
-                of_prices = _price_tables(self.paths.growth_in(int(area)))
-            sources = Sources(opening.states, of_rates, of_prices, self._series)
+                of_prices = _price_tables(self.paths.growth_in(int(area), indexes[own[0]]))
+            of_series = self._series[self._rate_sources[own[0]]]
+            sources = Sources(opening.states, of_rates, of_prices, of_series)
             yield batch_of(own, opening.schedules, self.width), sources
 
-    def _series_tables(self) -> SeriesTables:
+    def _series_tables(self, rate_source: int) -> SeriesTables:
         opening = self.opening
         lagged = [opening.setting.lags.get(name, (name, 0)) for name in opening.series]
         lags = np.array([lag for _, lag in lagged], dtype=np.int64)
@@ -57,24 +60,24 @@ class PathCovariates:
             pasts=np.empty((len(lagged), len(opening), lags.max(initial=0))),
         )
         for number, (series, lag) in enumerate(lagged):
-            path, tables.gaps[number] = self._path_and_gaps(series)
+            path, tables.gaps[number] = self._path_and_gaps(series, rate_source)
             tables.paths[number] = path.T
             for q in range(lag):
                 past = f"{series}_lag{lag - q - 1}"
                 tables.pasts[number, :, q] = opening.numbers(past if past in opening else series)
         return tables
 
-    def _path_and_gaps(self, series: str) -> tuple[FloatArray, FloatArray]:
+    def _path_and_gaps(self, series: str, rate_source: int) -> tuple[FloatArray, FloatArray]:
         """A series by quarter and path, and how far above it each loan's own stays."""
         paths, now = self.paths, self.opening.numbers(series)
         if series not in paths.series:
             return np.zeros(paths.growth.shape), now
         gaps = now - paths.start[series] if series in paths.start else np.zeros_like(now)
-        return paths.series[series], gaps
+        return paths.series[series] + paths.shift(series, rate_source), gaps
 
     def _rate_tables(self, loan: int) -> RateTables:
         opening = self.opening
-        path, gaps = self._path_and_gaps(RATE)
+        path, gaps = self._path_and_gaps(RATE, self._rate_sources[loan])
         rates = np.maximum(path + gaps[loan], 0)
         before = np.vstack([np.full(self.width, opening.value(RATE, loan)), rates[:-1]])
         locked = (before + rates) / 2

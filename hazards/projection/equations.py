@@ -37,6 +37,7 @@ class Equation:
 
     def __init__(self, fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) -> None:
         self.design, self.cause, self.opening = fit.designs[cause], cause, opening
+        self.fitted_ages = min(fit.ages[cause]), max(fit.ages[cause])
         self.absorbed = {}
         for name in fit.absorbed:
             effects = fit.details[EFFECTS]
@@ -58,7 +59,7 @@ class Equation:
         owners = np.repeat(batch.loans, live * batch.paths)
         ahead = counted_within(np.repeat(live, batch.paths))
         moving = {name: covariates[opening.slots.index(name), :cells] for name in opening.moving}
-        columns = self._columns(opening.frame(owners, ahead, moving))
+        columns = self._columns(opening.frame(owners, ahead, moving, self.fitted_ages))
         self._values = np.array(columns).reshape(len(columns), cells)
         self._cell_ages = opening.age[owners] + ahead
 
@@ -149,7 +150,9 @@ class CompiledEquation(Equation):
         copies, opening = self._copies, self.opening
         moving = dict.fromkeys(opening.moving, np.zeros(len(owners) * copies))
         moving |= {name: probes.repeat(len(owners)) for name, probes in self._probes.items()}
-        rows = opening.frame(np.tile(owners, copies), np.tile(ahead, copies), moving)
+        rows = opening.frame(
+            np.tile(owners, copies), np.tile(ahead, copies), moving, self.fitted_ages
+        )
         columns = self._columns(rows)
         values = np.empty((len(columns), len(owners)))
         for k, column in enumerate(columns):

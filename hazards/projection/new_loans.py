@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import FloatArray
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import InputError
 from hazards.fitting.absorbed import EFFECTS
 from hazards.fitting.prediction import covariates_of, unseen_doubts, unseen_rows, where_of
@@ -22,9 +22,9 @@ from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
 from hazards.projection.book import Book
 from hazards.projection.flows import Projector
-from hazards.projection.opening import AREA, OPENING, SEVERITY, Setting
+from hazards.projection.opening import AREA, OPENING, SEVERITY, SOURCE, Setting
 from hazards.projection.options import PROCESS_KEYS, Options
-from hazards.projection.past import PASSED_UP, typical_past
+from hazards.projection.past import PASSED_UP, means_by_source, typical_past
 from hazards.projection.paths import RATE, Paths
 from hazards.projection.results import Remarks
 from hazards.projection.scenarios import combinations
@@ -47,8 +47,6 @@ def project_new_loans(
     remarks: Remarks,
 ) -> list[Summary]:
     """Project one new loan for each profile in each scenario."""
-    moved = scenarios[0][1].series
-    remarks.assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
     remarks.warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
     remarks.warnings += new.doubts
     tasks = []
@@ -59,6 +57,8 @@ def project_new_loans(
         for start in range(0, len(loans), _CASES_PER_TASK):
             some = slice(start, start + _CASES_PER_TASK)
             tasks.append((cases[some], paths, loans[some]))
+    moved = scenarios[0][1].series
+    remarks.assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
     all_cases = len(scenarios) * len(new.profiles)
     project = partial(_project_cases, replace(projector, fit=new.fit), draws, all_cases)
     return [one for found in book.run(project, tasks) for one in found]
@@ -148,6 +148,10 @@ class NewLoans:
         for name, (low, high) in _RANGES.items():
             if loans[name].dtype == object or not loans[name].between(low, high, "right").all():
                 raise InputError(f"cases.{name} must be a number above {low} and at most {high}.")
+        sources, spreads = self._rate_sources(loans["term_months"])
+        loans[RATE] += spreads
+        if "note_rate" not in self.profiles[0]:
+            loans["note_rate"] = loans[RATE]
         if self.by_ratio:
             loans["income_group"] = INCOME_GROUPS.cut(loans["income_ratio"])
         areas = np.full(len(loans), -1)  # the last row of the deviations is the areas' mean
@@ -161,11 +165,31 @@ class NewLoans:
             "poption": 0.0,
             "burnout": 0.0,
             AREA: areas,
+            SOURCE[RATE]: sources,
             OPENING: 1.0,
         }
-        past = typical_past(self.market, paths.start[RATE], areas, self.setting.quarter)
+        past = typical_past(
+            self.market, loans[RATE].to_numpy(), sources, areas, self.setting.quarter
+        )
         state[SEVERITY] = self.severity.of(loans)
         return loans.assign(cltv=loans["ltv"], sato=sato, **state, **past, **{PASSED_UP: 0.0})
+
+    def _rate_sources(self, terms: pd.Series) -> tuple[IntArray, FloatArray]:
+        """Each loan's source of rates, which is 1 for the 15-year rate, and its opening spread."""
+        rate, quarter = self.market.rate, self.setting.quarter
+        sources = np.zeros(len(terms), dtype=np.int64)
+        for number, other in enumerate(rate.alternatives, start=1):
+            if quarter >= other.since:
+                sources[terms <= other.max_term_months] = number
+        if not sources.any():
+            return sources, np.zeros(len(terms))
+        latest = means_by_source(rate, rate.window(quarter, quarter))[:, 0]
+        spreads = latest - latest[0]
+        self.assumed["15-year rate"] = (
+            f"that of terms up to {rate.alternatives[0].max_term_months} months: {RATE} "
+            f"{'less' if spreads[1] < 0 else 'plus'} {abs(spreads[1]):.4g}, the latest spread"
+        )
+        return sources, spreads[sources]
 
     def outside_fit(self, loans: pd.DataFrame) -> list[str]:
         """Warnings of the `frame`'s loans that have an unseen level, or fail the fit's `where`."""

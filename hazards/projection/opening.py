@@ -17,13 +17,16 @@ from hazards.panel.partitions import unique
 from hazards.projection.batches import schedules_of
 from hazards.projection.covariate_kernels import LoanStates
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
-from hazards.projection.paths import RATE
+from hazards.projection.paths import PRICES, RATE
 
 AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
 """A loan's row of `Setting.deviations`, its balance at the start, and its loss per unit."""
 
 WEIGHT = "_weight"
 """How many loans a loan stands for in a pool. Without the column, each counts once."""
+
+SOURCE = {RATE: "_rate_source", PRICES: "_index_source"}
+"""A loan's `DatedSeries.source_of` in each. Without the column, it has the main series."""
 
 STATE = ("age", "note_rate", "term_months", "ltv", "cltv", "poption", "burnout", RATE)
 """The columns of a loan's latest panel row from which its projection starts."""
@@ -107,6 +110,11 @@ class OpeningLoans:
     def value(self, column: str, loan: int) -> float:
         return float(self._rows[column].iat[self.order[loan]])
 
+    def source_in(self, series: str) -> IntArray:
+        if SOURCE[series] not in self:
+            return np.zeros(len(self), dtype=np.int64)
+        return self.numbers(SOURCE[series]).astype(np.int64)
+
     def alike(self, columns: list[str]) -> IntArray:
         """A number for each loan, from 0, which the loans with the same values share."""
         groups = self._rows.groupby(columns, dropna=False, observed=True)
@@ -120,7 +128,8 @@ class OpeningLoans:
     def rate_groups(self) -> IntArray:
         """A number that is the same for the loans whose market rates have been the same."""
         past = PAST_RATES if "new_low" in self.computed else []
-        varying = [name for name in past if np.ptp(self.numbers(name)) != 0]
+        keys = [*past, SOURCE[RATE]] if SOURCE[RATE] in self else past
+        varying = [name for name in keys if np.ptp(self.numbers(name)) != 0]
         return self.alike([RATE, *varying])
 
     @cached_property
@@ -149,10 +158,17 @@ class OpeningLoans:
         return np.ascontiguousarray(np.dstack([at_zero, at_one - at_zero]))
 
     def frame(
-        self, loans: IntArray, ahead: IntArray, moving: Mapping[str, FloatArray]
+        self,
+        loans: IntArray,
+        ahead: IntArray,
+        moving: Mapping[str, FloatArray],
+        fitted_ages: tuple[int, int],
     ) -> pd.DataFrame:
-        """Rows for these loans, so many quarters ahead, with these values of `self.moving`."""
-        found: dict[str, object] = {**moving, "age": self.age[loans] + ahead}
+        """Rows for these loans, so many quarters ahead, with these values of `self.moving`.
+
+        `age` stays between the youngest and the oldest fitted, as it does in the baseline.
+        """
+        found: dict[str, object] = {**moving, "age": np.clip(self.age[loans] + ahead, *fitted_ages)}
         if "season" in self.sources:
             seasons = (self.setting.quarter + ahead) % 4
             found["season"] = pd.Categorical.from_codes(seasons, ["Q1", "Q2", "Q3", "Q4"])

@@ -27,16 +27,16 @@ def own_past(market: Market, loans: pd.DataFrame, quarter: int) -> dict[str, Flo
 
 
 def typical_past(
-    market: Market, opening_rate: float, areas: IntArray, quarter: int
+    market: Market, opening_rates: FloatArray, sources: IntArray, areas: IntArray, quarter: int
 ) -> dict[str, FloatArray]:
-    """The same for new loans. Rates are the areas' mean, moved to end at `opening_rate`.
+    """The same for new loans. Rates are their `sources`' means, moved to end at `opening_rates`.
 
     Prices are those of each loan's area, or the areas' mean where that is -1.
     """
     rates, prices = _grids(market, quarter)
-    spreads = _mean(market.rate, rates - market.rate.window(quarter, quarter))
-    prices[-1] = _mean(market.house_prices, prices)
-    return _columns(np.tile(opening_rate + spreads, (len(areas), 1)), prices[areas])
+    spreads = means_by_source(market.rate, rates - market.rate.window(quarter, quarter))
+    prices[-1] = means_by_source(market.house_prices, prices)[0]
+    return _columns(opening_rates[:, None] + spreads[sources], prices[areas])
 
 
 def _grids(market: Market, quarter: int) -> tuple[FloatArray, FloatArray]:
@@ -44,9 +44,11 @@ def _grids(market: Market, quarter: int) -> tuple[FloatArray, FloatArray]:
     return locked_rates(market, quarter - LOW_QUARTERS + 1, quarter), np.log(index / index[:, -1:])
 
 
-def _mean(series: DatedSeries, grid: FloatArray) -> FloatArray:
+def means_by_source(series: DatedSeries, grid: FloatArray) -> FloatArray:
+    """A grid's mean over the series' own areas, and then over those of each alternative."""
+    blocks = np.split(grid[:-1], [other.first_row for other in series.alternatives])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty quarters
-        return np.nanmean(grid[: series.own_rows], axis=0)
+        return np.array([np.nanmean(block, axis=0) for block in blocks])
 
 
 def _columns(rates: FloatArray, prices: FloatArray) -> dict[str, FloatArray]:

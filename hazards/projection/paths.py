@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from hazards.projection.rate_process import (
 )
 from hazards.projection.regions import Regions
 
-RATE = "market_rate"
+RATE, PRICES = "market_rate", "house_prices"
 _PATH_STREAM = 1996
 
 
@@ -29,18 +29,26 @@ class Paths:
     `market_rate` and any further series, and `start` their values in the quarter before.
     A loan keeps the gap between its own value and `start`. A series without a `start` is the
     same for all loans.
+
+    A fallback index or a 15-year rate may have a lag of its own. Then `shifts` has, for `PRICES`
+    or `RATE`, what to add to the growth or the rate, by `DatedSeries.source_of` and quarter.
     """
 
     growth: FloatArray
     series: Mapping[str, FloatArray]
     start: Mapping[str, float]
     regions: Regions | None = None
+    shifts: Mapping[str, FloatArray] = field(default_factory=dict)
 
-    def growth_in(self, area: int) -> FloatArray:
+    def growth_in(self, area: int, source: int = 0) -> FloatArray:
         """The growth of one area's index: the nation's, plus any deviation of its own."""
+        growth = self.growth + self.shift(PRICES, source)
         if self.regions is None:
-            return self.growth
-        return self.growth + self.regions.draw(area, *self.growth.shape)
+            return growth
+        return growth + self.regions.draw(area, *growth.shape)
+
+    def shift(self, name: str, source: int) -> FloatArray | float:
+        return self.shifts[name][source][:, None] if name in self.shifts else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

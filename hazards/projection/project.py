@@ -25,7 +25,7 @@ from hazards.projection.options import (
     PUBLISHED,
     Options,
 )
-from hazards.projection.paths import RATE
+from hazards.projection.paths import PRICES, RATE
 from hazards.projection.results import Projected
 from hazards.projection.stated_paths import StatedPaths, paths_from_frame
 from hazards.projection.steps import project_book
@@ -176,8 +176,8 @@ def project(
     partitioned, stated = frames.book(), StatedPaths()
     spec = with_horizon(spec, partitioned)
     if isinstance(scenarios, FedScenarios):
-        given = {RATE: rate, "house_prices": house_prices, **(series or {})}
-        delays = {name: one.lag for name, one in given.items() if isinstance(one, MarketSeries)}
+        given = {RATE: rate, PRICES: house_prices, **(series or {})}
+        delays = {name: _delays(one) for name, one in given.items()}
         supervisory = supervisory_from_frames(scenarios)
         stated = supervisory.paths(partitioned.end, spec.horizon, partitioned.market, delays)
     elif scenarios is not None:
@@ -206,6 +206,14 @@ def project(
     result.check_names()
     warn_of(result.warnings)
     return result
+
+
+def _delays(series: SeriesLike, inherited: int = 0) -> list[int]:
+    """A series' lag, and then those of its 15-year rate or its fallbacks."""
+    if not isinstance(series, MarketSeries):
+        return [inherited]
+    other = series.fifteen_year if series.fallback is None else series.fallback
+    return [series.lag] if other is None else [series.lag, *_delays(other, series.lag)]
 
 
 def _fitted_model(fit: Fit | str) -> Fit | None:

@@ -1,6 +1,6 @@
 """The Federal Reserve's supervisory scenarios, as paths that start where a book ends."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing, suggestion
 from hazards.market.whole import Market
 from hazards.projection.options import Reversion
+from hazards.projection.paths import PRICES as INDEX
 from hazards.projection.paths import RATE, Paths
 from hazards.projection.stated_paths import StatedPaths
 from hazards.projection.supervisory_rows import JOBLESS, MORTGAGE, PRICES
@@ -54,11 +55,12 @@ class Supervisory:
         return int(self.history.index[-1]) + 1
 
     def paths(
-        self, end: int, quarters: int, market: Market, delays: Mapping[str, int]
+        self, end: int, quarters: int, market: Market, delays: Mapping[str, Sequence[int]]
     ) -> StatedPaths:
         """The nation's paths over the `quarters` after `end`, each with its value in `end`.
 
-        `delays` holds the `lag` of `market_rate`, `house_prices` and the further series.
+        `delays` holds the `lag` of `market_rate`, `house_prices` and the further series, each
+        followed by those of its 15-year rate or its fallbacks.
         """
         series = self._moved_series(market)
         # A series' name, with the column that moves it and the factor to its units.
@@ -66,26 +68,26 @@ class Supervisory:
         if series:
             in_decimals = np.nanmax(market.series[series].values) < 1
             moved[series] = (JOBLESS, 0.01 if in_decimals else 1.0)
-        longest_delay = max(delays.get(name, 0) for name in (*moved, "house_prices"))
-        self._check_dates(end, quarters, longest_delay, market)
+        lags = {name: delays.get(name, (0,)) for name in (*moved, INDEX)}
+        self._check_dates(end, quarters, max(map(max, lags.values())), market)
         long_run, paths = _long_run(self.reversion, self.history), {}
 
-        def position(name: str) -> int:
-            """The row whose value the model sees in `end`."""
-            return end - delays.get(name, 0) - int(self.history.index[0])
+        def seen(name: str, values: FloatArray, column: str, length: int) -> FloatArray:
+            """By lag, so many values from that which the model sees in `end`."""
+            whole = _continued(self.reversion, values, long_run[column], quarters)
+            positions = [end - lag - int(self.history.index[0]) for lag in lags[name]]
+            return np.array([whole[position : position + length] for position in positions])
 
         for scenario, rows in self.scenarios.items():
             known, levels, start = pd.concat([self.history, rows.loc[self.start :]]), {}, {}
+            growth = seen(INDEX, _changes(known[PRICES]), PRICES, quarters)
+            changes = {INDEX: growth}
             for name, (column, factor) in moved.items():
-                whole = _continued(
-                    self.reversion, known[column].to_numpy(), long_run[column], quarters
-                )
-                values = factor * whole[position(name) :]
-                start[name], levels[name] = float(values[0]), values[1 : quarters + 1, None]
-            growth = _continued(self.reversion, _changes(known[PRICES]), long_run[PRICES], quarters)
-            paths[scenario] = Paths(
-                growth[position("house_prices") :][:quarters, None], levels, start
-            )
+                values = factor * seen(name, known[column].to_numpy(), column, quarters + 1)
+                start[name], levels[name] = float(values[0, 0]), values[0, 1:, None]
+                changes[name] = values[:, 1:] - values[:, :1]
+            shifts = {name: own - own[0] for name, own in changes.items() if len({*lags[name]}) > 1}
+            paths[scenario] = Paths(growth[0][:, None], levels, start, shifts=shifts)
         return StatedPaths(
             paths, self._assumed(end, quarters, long_run), self._doubts(end, series, market)
         )
@@ -141,10 +143,15 @@ class Supervisory:
                 f"{' to '.join(between)}. The scenarios start in the projection's quarter "
                 f"{self.start - end}."
             )
-        if market.series and not series:
+        if not series:
+            remedy = "To follow it, give unemployment as a series, not as a column of the loans."
+            if market.series:
+                remedy = (
+                    f"If it is one of {listing(market.series)}, name it in scenarios.unemployment."
+                )
             doubts.append(
                 f"The scenarios' unemployment moves nothing: no series is called {USUAL_SERIES}. "
-                f"If it is one of {listing(market.series)}, name it in scenarios.unemployment."
+                + remedy
             )
         return doubts
 

@@ -7,11 +7,10 @@ from typing import Any
 import pandas as pd
 
 from hazards.panel.groups import LTV_GROUP
-from hazards.projection.attribution import PRICES
 from hazards.projection.by_group import WHOLE_BOOK
 from hazards.projection.kernels import NINE_QUARTERS
 from hazards.projection.options import LIFETIME, WEIGHTED_MEAN
-from hazards.projection.paths import RATE
+from hazards.projection.paths import PRICES, RATE
 from hazards.projection.results import Projected
 from hazards.projection.summaries import MILLION, PERCENTILES
 from hazards.quarters import quarter_label

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hazards.errors import InputError
 from hazards.market.whole import Market
-from hazards.projection.paths import RATE, Paths
+from hazards.projection.paths import PRICES, RATE, Paths
 from hazards.projection.stated_paths import (
     LABELS,
     NEEDED,
@@ -19,6 +19,7 @@ from pipelines.readers.fields import Fields
 from pipelines.readers.files import find_files
 from pipelines.readers.supervisory import is_domestic, is_international, read_supervisory
 from pipelines.readers.tables.opening import open_table
+from pipelines.study.inputs import Fallback, HousePrices
 from pipelines.study.projections import ScenarioFile
 from pipelines.study.whole import Study
 
@@ -34,11 +35,17 @@ def read_scenarios(
     return read_supervisory(spec, spec.history).paths(end, quarters, market, delays_of(study))
 
 
-def delays_of(study: Study) -> dict[str, int]:
-    """Each series' `lag`."""
+def delays_of(study: Study) -> dict[str, list[int]]:
+    """Each series' `lag`, and then those of its 15-year rate or its fallbacks."""
     market = study.market
-    sections = {RATE: market.rate, "house_prices": market.house_prices, **market.series}
-    return {name: section.lag for name, section in sections.items() if section}
+    delays = {name: [section.lag] for name, section in market.series.items()}
+    if rate := market.rate:
+        delays[RATE] = [section.lag for section in (rate, rate.fifteen_year) if section]
+    index: HousePrices | Fallback | None = market.house_prices
+    while index:
+        delays.setdefault(PRICES, []).append(index.lag)
+        index = index.fallback
+    return delays
 
 
 def read_numbered(spec: ScenarioFile, quarters: int, series: Collection[str]) -> dict[str, Paths]:

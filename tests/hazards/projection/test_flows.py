@@ -37,10 +37,11 @@ NEW |= {"burnout": 0, "market_rate": 0.1, AREA: 0, OPENING: 1.0, SEVERITY: 0.4}
 
 def model(formula, rows, estimator="mle", slope=0.0, levels=(0.03, 0.004), types=False):
     design, labels, values, ages = Design.learn(formula, rows), [], [], {}
+    slopes = {"prepay": (slope, slope / 3), "default": (slope / 2, 0.9 * slope)}  # first and last
     for cause, level in zip(("prepay", "default"), levels, strict=True):
-        ages[cause] = {1: len(labels)}
+        ages[cause] = dict.fromkeys([1, 200], len(labels))
         labels += [("age", cause, "1"), *(("coefficient", cause, t) for t in design.terms)]
-        values += [np.log(level), *np.linspace(slope, slope / 3, len(design.terms))]
+        values += [np.log(level), *np.linspace(*slopes[cause], len(design.terms))]
     for name, share, shift in [("a", 0.7, -0.5), ("b", 0.3, 1.0)] * types:
         labels += [("share", "", name), ("location", "prepay", name), ("location", "default", name)]
         values += [share, shift, -shift]

@@ -55,15 +55,15 @@ def test_the_conversion_by_hand():
 
 
 def test_a_stated_long_run_another_series_in_decimals_and_lags():
-    rule = {"half_life": 0, "market_rate": 0.03, "house_price_growth": 0.0, "unemployment": 2}
-    delays = {"jobless": 1, "house_prices": 2}
+    rule = {"half_life": 0, "market_rate": 0.03, "house_price_growth": 0.04, "unemployment": 2}
+    delays = {"jobless": [1], "house_prices": [2]}
     stated = paths(
         "2023Q4", 200, SEVERE, delays, {"jobless": 0.06}, unemployment="jobless", reversion=rule
     )
     severe = stated.paths["Severe"]
     assert severe.series["market_rate"][:, 0] == pytest.approx([0.05, 0.04] + [0.03] * 198)
     assert severe.series["jobless"][:, 0] == pytest.approx([0.05, 0.08, 0.12] + [0.02] * 197)
-    assert np.exp(severe.growth[:, 0]) == pytest.approx([1.1, 1.1, 0.8, 0.75] + [1] * 196)
+    assert np.exp(severe.growth[:, 0]) == pytest.approx([1.1, 1.1, 0.8, 0.75] + [1.04**0.25] * 196)
     assert not stated.warnings
     assert "moves nothing" in paths("2023Q4", series={"jobless": 6}).warnings[0]
 
