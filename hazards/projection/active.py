@@ -30,14 +30,14 @@ def live_loans(loans: pd.DataFrame, quarter: int) -> tuple[pd.DataFrame, pd.Data
     """The loans that are live at the end of `quarter`, and those that were censored before it."""
     windows = RiskWindows.of(loans)
     live = are_live(windows, quarter)
-    return loans if live.all() else loans[live], loans[_are_running(windows) & ~live]
+    return loans if live.all() else loans[live], loans[are_running(windows) & ~live]
 
 
 def are_live(windows: RiskWindows, quarter: int) -> BoolArray:
-    return _are_running(windows) & (windows.end_quarter == quarter)
+    return are_running(windows) & (windows.end_quarter == quarter)
 
 
-def _are_running(windows: RiskWindows) -> BoolArray:
+def are_running(windows: RiskWindows) -> BoolArray:
     matured = windows.end_quarter >= windows.origination + windows.term
     return (windows.event == 0) & ~matured
 

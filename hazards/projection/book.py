@@ -26,6 +26,9 @@ class Book:
     The data end in the quarter `end`, to which `market` is followed. `lags` gives each lagged
     column's series and lag. `panel` gives the loan-quarters, and is called only if they are
     needed. `run` is `Workers.map` or its like, so what it is given may go to other machines.
+
+    `dropped` reads the loans that were left out before, with whatever fields they have.
+    `censored_at` is the `censor_at` that was applied to the loans.
     """
 
     partitions: Sequence[ReadLoans]
@@ -35,6 +38,8 @@ class Book:
     lags: Mapping[str, tuple[str, int]]
     panel: Callable[[], PartitionedPanel]
     run: Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+    dropped: Sequence[ReadLoans] = ()
+    censored_at: str | None = None
 
     @property
     def series(self) -> list[str]:

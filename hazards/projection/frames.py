@@ -18,6 +18,7 @@ from hazards.market.frames import market_from_frames
 from hazards.market.whole import Market
 from hazards.panel.ages import RiskWindows
 from hazards.panel.building import expand_loans
+from hazards.panel.dates import FrameDates
 from hazards.panel.frames import censored
 from hazards.panel.groups import Grouping, groupings
 from hazards.panel.loan_table import by_reason, checked_loans
@@ -26,6 +27,7 @@ from hazards.panel.origination import LOSSES
 from hazards.panel.partitions import PartitionedPanel, partitioned
 from hazards.projection.book import Book
 from hazards.projection.paths import RATE
+from hazards.projection.reconciliation import REASON
 
 Weights = str | Literal[False] | None
 _LOANS_PER_PARTITION = 20_000
@@ -40,6 +42,8 @@ class FrameBook:
     groups: Mapping[str, Grouping]
     left_out: Counter[str]
     warnings: list[str] = field(default_factory=list)
+    dropped: pd.DataFrame | None = None
+    censor_at: str | None = None
 
     @classmethod
     def of(
@@ -51,6 +55,7 @@ class FrameBook:
     ) -> "FrameBook":
         """The arguments are those of `build_panel`."""
         usable, left_out = checked_loans(loans)
+        dropped = _incomplete(loans, usable, left_out) if left_out else None
         if censor_at is not None:
             losses = usable.filter(LOSSES)
             usable, unseen = censored(usable, censor_at)
@@ -60,7 +65,7 @@ class FrameBook:
         if span := RiskWindows.of(usable).span():
             market.check_covers(*span)
         doubts = [f"{count:,} loans are left out: {why}." for why, count in left_out.items()]
-        return cls(usable, market, groupings(groups), left_out, doubts)
+        return cls(usable, market, groupings(groups), left_out, doubts, dropped, censor_at)
 
     def book(self) -> Book:
         end = int(RiskWindows.of(self.loans).end_quarter.max())
@@ -75,6 +80,8 @@ class FrameBook:
             lags=_lags(self.market),
             panel=self._panel,
             run=Workers().map,
+            dropped=[] if self.dropped is None else [partial(_copy, self.dropped)],
+            censored_at=self.censor_at,
         )
 
     def _panel(self) -> PartitionedPanel:
@@ -88,6 +95,20 @@ class FrameBook:
         if absent:
             self.warnings.append(f"The panel leaves out loans: {by_reason(absent)}.")
         return partitioned(panel.rows, panel.before_entry)
+
+
+def _incomplete(loans: pd.DataFrame, usable: pd.DataFrame, reasons: Iterable[str]) -> pd.DataFrame:
+    """The loans that lack a field, with the first of the `reasons` that fits each."""
+    rows = loans[~loans["loan_id"].astype(str).isin(usable["loan_id"].astype(str))].copy()
+    for name in ("origination_date", "end_date"):
+        rows[name] = FrameDates.of(rows[name], name).start
+    rows["status"] = rows["status"].astype("string").str.strip().str.lower()
+    *earlier, last = reasons
+    rows[REASON] = last
+    for reason in reversed(earlier):
+        lacking = rows.reindex(columns=[reason.removeprefix("no ")]).isna().all(axis=1)
+        rows[REASON] = rows[REASON].mask(lacking, reason)
+    return rows
 
 
 def _copy(loans: pd.DataFrame, columns: Collection[str] | None = None) -> pd.DataFrame:

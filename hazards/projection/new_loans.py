@@ -15,12 +15,14 @@ from hazards.fitting.prediction import covariates_of, unseen_doubts, unseen_rows
 from hazards.fitting.results import Fit
 from hazards.formulas.design import formula_columns
 from hazards.market.whole import Market
+from hazards.panel.ages import CAUSES
 from hazards.panel.covariates import OPTION_COVARIATES
 from hazards.panel.groups import INCOME_GROUPS
 from hazards.panel.partitions import PartitionedPanel, unique
 from hazards.panel.rows import loan_starts
 from hazards.panel.weights import weights_of
 from hazards.projection.book import Book
+from hazards.projection.checks import zero_hazard_warning, zero_hazards
 from hazards.projection.flows import Projector
 from hazards.projection.opening import AREA, OPENING, SEVERITY, SOURCE, Setting
 from hazards.projection.options import PROCESS_KEYS, Options
@@ -45,13 +47,14 @@ def project_new_loans(
     draws: FloatArray,
     new: "NewLoans",
     remarks: Remarks,
-) -> list[Summary]:
-    """Project one new loan for each profile in each scenario."""
+) -> tuple[list[Summary], pd.DataFrame]:
+    """Project one new loan for each profile in each scenario, and give the first one's loans."""
     remarks.warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
     remarks.warnings += new.doubts
-    tasks = []
+    tasks, frames = [], []
     for scenario, paths in scenarios:
         loans = new.frame(paths, scenario)
+        frames.append(loans)
         remarks.warnings += [one for one in new.outside_fit(loans) if one not in remarks.warnings]
         cases = [scenario | profile for profile in new.profiles]
         for start in range(0, len(loans), _CASES_PER_TASK):
@@ -61,7 +64,15 @@ def project_new_loans(
     remarks.assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
     all_cases = len(scenarios) * len(new.profiles)
     project = partial(_project_cases, replace(projector, fit=new.fit), draws, all_cases)
-    return [one for found in book.run(project, tasks) for one in found]
+    summaries = [one for found in book.run(project, tasks) for one in found]
+    chances = np.array([[one.row[f"{cause}_probability"] for cause in CAUSES] for one in summaries])
+    everyone = pd.concat(frames, ignore_index=True)
+    for cause, (chosen, terms) in zero_hazards(
+        new.fit, new.setting, everyone, chances[None]
+    ).items():
+        which = f"The new loans of {chosen.sum():,} of {all_cases:,} cases"
+        remarks.warn(zero_hazard_warning(cause, which, terms))
+    return summaries, frames[0]
 
 
 def _project_cases(

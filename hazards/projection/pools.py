@@ -8,21 +8,44 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
 from hazards.fitting.prediction import unseen_rows
 from hazards.market.whole import Market
-from hazards.projection.active import ENDED_EARLIER, live_loans, scheduled_balances, usable_loans
+from hazards.panel.ages import RiskWindows
+from hazards.projection.active import (
+    ENDED_EARLIER,
+    are_running,
+    live_loans,
+    scheduled_balances,
+    usable_loans,
+)
 from hazards.projection.book import Book
 from hazards.projection.by_group import add_group_sums, check_by, group_sums
 from hazards.projection.by_loan import TakeLoans, loan_rows
+from hazards.projection.checks import zero_hazards
 from hazards.projection.flows import Flows, Projector
-from hazards.projection.opening import SEVERITY
+from hazards.projection.opening import OPENING, SEVERITY
 from hazards.projection.paths import Paths
+from hazards.projection.reconciliation import (
+    ADJUSTMENT,
+    IN_DEFAULT,
+    PROJECTED,
+    Items,
+    add_items,
+    has_status,
+    left_out_item,
+    owed_by,
+    owing,
+    standing_sums,
+    totals,
+)
 from hazards.projection.severity import Severity
 from hazards.projection.summaries import Case
 from hazards.quarters import quarter_label
 
 PARTITION = "_partition"
+UNRESOLVED, _PAST_MATURITY = "is in default and unresolved", "still owes after its original term"
 _PARTS_KEPT = 20
 
 
@@ -31,7 +54,7 @@ class Pooling:
     """How to pool loans, and what to keep beside their flows.
 
     `sample_size` loans are picked by the `seed`. With `labels`, one for each scenario, each loan's
-    own results are kept too.
+    own results are kept too. With `checks`, so is what the warnings and the reconciliation need.
     """
 
     projector: Projector
@@ -41,6 +64,7 @@ class Pooling:
     sample_size: int = 0
     by: Sequence[str] = ()
     labels: Sequence[Case] = ()
+    checks: bool = False
 
 
 @dataclass
@@ -49,6 +73,8 @@ class Pool:
 
     `unseen` counts, by absorbed column, the loans that start in a level that the fit never saw.
     `balances` are those of the loans `left_out`. Only a partition's pool holds `by_loan`.
+    `items` are those of the reconciliation, and `standing` the `standing_sums`. `zero` has the
+    `totals` of the loans with a zero hazard, by cause, and `empty_levels` the terms behind it.
     """
 
     flows: list[Flows]
@@ -60,6 +86,10 @@ class Pool:
     groups: pd.DataFrame = field(default_factory=pd.DataFrame)
     sample: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_loan: pd.DataFrame | None = None
+    items: Items = field(default_factory=dict)
+    standing: Items = field(default_factory=dict)
+    zero: Items = field(default_factory=dict)
+    empty_levels: set[tuple[str, str]] = field(default_factory=set)
 
 
 def pool_book(
@@ -74,8 +104,12 @@ def pool_book(
         whole.left_out.update(pool.left_out)
         for why, balance in pool.balances.items():
             whole.balances[why] = whole.balances.get(why, 0.0) + balance
+        add_items(whole.items, pool.items)
         if not pool.records:
             continue
+        add_items(whole.standing, pool.standing)
+        add_items(whole.zero, pool.zero)
+        whole.empty_levels |= pool.empty_levels
         whole.flows = [so_far + own for so_far, own in zip(whole.flows, pool.flows, strict=True)]
         whole.records += pool.records
         whole.has_amounts = pool.has_amounts
@@ -116,8 +150,16 @@ def _pool_partition(
         others |= unusable
     left_out = Counter({why: len(own) for why, own in others.items()})
     balances = {why: float(np.nansum(scheduled_balances(own))) for why, own in others.items()}
+    items: Items = {}
+    if pooling.checks:
+        for why, own in _ended_and_owing(loans, setting.quarter).items():
+            left_out[why], others[why] = len(own), own
+            balances[why] = float(owed_by(setting.quarter, None, own)[1])
+        for why, own in others.items():
+            item = IN_DEFAULT if why == UNRESOLVED else left_out_item(why)
+            items[item] = owed_by(setting.quarter, weights, own)
     if rows.empty:
-        return Pool([], left_out, balances)
+        return Pool([], left_out, balances, items=items)
 
     check_by(pooling.by, rows.columns)
     rows = rows.copy(deep=False)
@@ -126,11 +168,35 @@ def _pool_partition(
     pool = Pool(flows, left_out, balances, records=len(rows), has_amounts="amount" in rows)
     pool.unseen.update({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
     pool.groups = group_sums(rows, results, pooling.by, setting.groups)
+    if pooling.checks:
+        pool.items = items
+        _check(pool, pooling, rows, results)
     if pooling.sample_size:
         pool.sample = _sample(rows, pooling.seed, pooling.sample_size)
     if pooling.labels:
         pool.by_loan = loan_rows(rows, pooling.labels, results, weighted=weights is not None)
     return pool
+
+
+def _ended_and_owing(loans: pd.DataFrame, quarter: int) -> dict[str, pd.DataFrame]:
+    """By reason, the loans that owe although they are at risk no more."""
+    ended = owing(loans, quarter)[0] & ~are_running(RiskWindows.of(loans))
+    defaulted = has_status(loans, "defaulted")
+    found = {UNRESOLVED: ended & defaulted, _PAST_MATURITY: ended & ~defaulted}
+    return {why: loans[chosen] for why, chosen in found.items() if chosen.any()}
+
+
+def _check(pool: Pool, pooling: Pooling, rows: pd.DataFrame, results: FloatArray) -> None:
+    """Add to a partition's pool what the checks need of the loans that were projected."""
+    projector, weights, scheduled = pooling.projector, pooling.weights, rows[OPENING].to_numpy()
+    pool.standing = standing_sums(rows, scheduled, weights)
+    pool.items[PROJECTED] = np.array([pool.flows[0].loans, pool.flows[0].balance, 0])
+    pool.items[ADJUSTMENT] = pool.standing["reported"] - pool.standing["scheduled"]
+    for cause, (chosen, terms) in zero_hazards(
+        projector.fit, projector.setting, rows, results
+    ).items():
+        pool.zero[cause] = totals(rows[chosen], scheduled[chosen], weights)
+        pool.empty_levels |= {(cause, term) for term in terms}
 
 
 def _sample(rows: pd.DataFrame, seed: int, size: int) -> pd.DataFrame:

@@ -16,15 +16,17 @@ from hazards.projection.attribution import attribute, steps_from
 from hazards.projection.book import Book
 from hazards.projection.by_group import SUMMED, WHOLE_BOOK
 from hazards.projection.by_loan import TakeLoans
+from hazards.projection.checks import zero_hazard_warning
 from hazards.projection.flows import Projector
 from hazards.projection.options import Options
 from hazards.projection.paths import RATE, Paths
-from hazards.projection.pools import PARTITION, Pool, Pooling, pool_book
-from hazards.projection.results import Remarks
+from hazards.projection.pools import PARTITION, UNRESOLVED, Pool, Pooling, pool_book
+from hazards.projection.reconciliation import remark_on_standing
+from hazards.projection.results import RECONCILIATION, Remarks
 from hazards.projection.summaries import Case, Summary, summarise
 from hazards.quarters import quarter_label
 
-_INTERVAL_LOANS = 200
+SAMPLED_LOANS = 200
 _CASES_AT_ONCE = 8
 _LOANS_PER_TASK, _CELLS_PER_TASK = 25, 100_000  # a task has at least so many of both
 _POSITION = "_position"
@@ -48,34 +50,39 @@ def project_active_loans(
     draws: FloatArray,
     remarks: Remarks,
     take_loans: TakeLoans | None,
-) -> tuple[list[Summary], pd.DataFrame, pd.DataFrame]:
-    """Each case's summary, the sums by case and group, and any steps by case and driver."""
+) -> tuple[list[Summary], pd.DataFrame, pd.DataFrame, Pool]:
+    """Each case's summary, the sums by case and group, and any steps by case and driver.
+
+    Last comes the pool of the first cases, with what the checks need.
+    """
     if spec.baseline is not None:
         steps_from(scenarios, spec.baseline)  # refuses before the work begins
-    summaries, groups = [], []
+    summaries, groups, pools = [], [], []
     for first in range(0, len(scenarios), _CASES_AT_ONCE):
         some = scenarios[first : first + _CASES_AT_ONCE]
         labels = [{key: case[key] for key in ("scenario", *spec.grid)} for case, _ in some]
         asked = replace(
             pooling,
-            sample_size=_INTERVAL_LOANS if len(draws) else 0,
+            sample_size=SAMPLED_LOANS,
+            checks=first == 0,
             by=spec.by,
             labels=labels if spec.by_loan else (),
         )
         pool = pool_book(book, asked, [paths for _, paths in some], take_loans)
+        pools.append(pool)
         groups.append(pool.groups.assign(case=pool.groups["case"] + first))
         for (case, paths), flows in zip(some, pool.flows, strict=True):
             drawn = None
             if len(draws):
                 drawn = flows.totals * _drawn_ratios(book, pooling.projector, paths, pool, draws)
             summaries.append(summarise(case, paths, flows, drawn, len(scenarios)))
-    _remark_on(pool, quarter_label(book.end), pooling.weights, remarks)
+    _remark_on(pools[0], quarter_label(book.end), pooling.weights, remarks)
 
     by_group, steps = pd.concat(groups, ignore_index=True).drop(columns="place"), pd.DataFrame()
     if spec.baseline is not None:
         project = partial(_totals_along, book, pooling)
         steps = attribute(scenarios, spec.baseline, _whole_book(by_group), project)
-    return summaries, by_group, steps
+    return summaries, by_group, steps, pools[0]
 
 
 def _remark_on(pool: Pool, when: str, weights: str | None, remarks: Remarks) -> None:
@@ -85,13 +92,20 @@ def _remark_on(pool: Pool, when: str, weights: str | None, remarks: Remarks) -> 
         assumed["loans"] += f"; they stand for {pool.flows[0].loans:,.0f}"
     if not pool.has_amounts:
         assumed["amount"] = "the same for all loans, which state none"
-    if 0 < len(pool.sample) < pool.records:
-        assumed["intervals"] += f", on {_INTERVAL_LOANS} seeded loans, as a ratio to their base"
+    if "intervals" in assumed and len(pool.sample) < pool.records:
+        assumed["intervals"] += f", on {SAMPLED_LOANS} seeded loans, as a ratio to their base"
     assumed["other series"] = "stay at each loan's latest value, unless a scenario moves them"
     remarks.left_out.update(pool.left_out)
     remarks.balances |= pool.balances
     for why, count in pool.left_out.items():
-        remarks.warnings.append(f"{count:,} loans are left out: each {why}.")
+        if why != UNRESOLVED:  # which the reconciliation warns of, with its share of the book
+            remarks.warn(f"{count:,} loans are left out: each {why}.", RECONCILIATION)
+    remark_on_standing(pool.standing, remarks)
+    for cause, (loans, balance, _) in sorted(pool.zero.items()):
+        share = balance / pool.flows[0].balance
+        which = f"{loans:,.0f} loans, which owe {balance:,.0f} or {share:.1%} of the balance,"
+        terms = [term for own, term in pool.empty_levels if own == cause]
+        remarks.warn(zero_hazard_warning(cause, which, terms))
     remarks.warnings += unseen_doubts(pool.unseen, "loans")
     if pool.left_out[ENDED_EARLIER] > pool.records:
         remarks.warnings.append(

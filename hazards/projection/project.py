@@ -1,7 +1,7 @@
 """`hazards.project`: a projection from frames, and its result."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -45,7 +45,8 @@ class ProjectionResult(Projected):
     projection_quarters.csv and projection_assumptions.csv, less their column `projection`.
     Probabilities and rates are decimals, and losses are present values per million of opening
     balance. `left_out` counts loans by reason, and `warnings` say why the numbers may mislead.
-    `losses`, `attribution` and `percentiles` are those of the like files, or empty.
+    `losses`, `attribution`, `percentiles`, `reconciliation`, `experience` and `stability` are
+    those of the like files, or empty.
     With `by_loan`, `loans` is the frame of projection_loans_NAME.parquet.
     """
 
@@ -54,7 +55,7 @@ class ProjectionResult(Projected):
 
     def tables(self) -> dict[str, Table]:
         """A study's tables, by the endings of their files' names, such as `summary`."""
-        return projection_tables(replace(self, notes=(*self.notes, *self.warnings)))
+        return projection_tables(self)
 
     def figures(self) -> dict[str, "Figure"]:
         """A study's figures, by the endings of their files' names, such as `course`."""

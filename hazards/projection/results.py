@@ -12,6 +12,7 @@ from hazards.projection.committee import losses_by_group, steps_by_driver
 from hazards.projection.options import Options
 
 SUBSIDY = "subsidy_per_million"
+RECONCILIATION, EXPERIENCE, STABILITY = CHECKS = ("reconciliation", "experience", "stability")
 _LABELS = {
     "scenario": "Scenario",
     "unemploy": "Unemployment",
@@ -26,12 +27,19 @@ class Remarks:
     """What a projection's steps note: assumptions by subject, loans left out, and warnings.
 
     `balances` sums the known scheduled balances of the loans `left_out`, without weights.
+    `under` has the warnings that belong under the table of each of the `CHECKS` too.
     """
 
     assumed: dict[str, str] = field(default_factory=dict)
     left_out: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     balances: dict[str, float] = field(default_factory=dict)
+    under: dict[str, list[str]] = field(default_factory=dict)
+
+    def warn(self, warning: str, check: str | None = None) -> None:
+        self.warnings.append(warning)
+        if check:
+            self.under.setdefault(check, []).append(warning)
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,9 @@ class Computed:
     steps: pd.DataFrame
     percentiles: pd.DataFrame
     end: int
+    reconciliation: pd.DataFrame = field(default_factory=pd.DataFrame)
+    experience: pd.DataFrame = field(default_factory=pd.DataFrame)
+    stability: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -95,6 +106,27 @@ class Projected:
         """The fan charts' numbers, as in projection_percentiles.csv."""
         found = self.computed.percentiles
         return found if found.empty else self._renamed(self._labels.merge(found, on="case"))
+
+    @property
+    def reconciliation(self) -> pd.DataFrame:
+        """The balance owed and where it went, as in projection_reconciliation.csv."""
+        return self.computed.reconciliation
+
+    @property
+    def experience(self) -> pd.DataFrame:
+        """The first year's annual rates and the last year's, as in projection_experience.csv."""
+        return self._renamed(self.experience_rows)
+
+    @property
+    def stability(self) -> pd.DataFrame:
+        """The loans' inputs against the fit's, as in projection_stability.csv."""
+        return self.computed.stability
+
+    @property
+    def experience_rows(self) -> pd.DataFrame:
+        """`experience`, before `names` are applied."""
+        found = self.computed.experience
+        return found if found.empty else self._labels.merge(found, on="case")
 
     @cached_property
     def group_rows(self) -> pd.DataFrame:
@@ -199,6 +231,7 @@ class Projected:
     def check_names(self) -> None:
         """Refuse `names` that would give two columns of a CSV file one name, and stray weights."""
         self.spec.check_scenario_names(self.rows["scenario"].unique().tolist())
-        for frame in (self.cases, self.quarters, self.losses, self.attribution, self.percentiles):
+        by_case = (self.cases, self.quarters, self.losses, self.attribution, self.percentiles)
+        for frame in (*by_case, self.experience):
             if frame.columns.has_duplicates or "projection" in frame:
                 raise InputError("names gives two columns one name. Change it.")

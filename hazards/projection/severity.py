@@ -15,6 +15,7 @@ from hazards.panel.groups import Grouping
 from hazards.panel.origination import LOSSES
 from hazards.panel.weights import weights_of
 from hazards.projection.kernels import HIGHEST_SEVERITY
+from hazards.projection.reconciliation import ARREARS, IS_OPEN
 
 FEWEST_LOSSES = 10
 USUAL_AMOUNT = 200_000
@@ -86,14 +87,33 @@ def term_values(term: str, loans: pd.DataFrame) -> FloatArray:
 
 
 def defaulted_loans(loans: pd.DataFrame) -> pd.DataFrame:
-    """Those that a severity can be estimated from, if their losses are known."""
+    """Those that a severity can be estimated from, if their losses are known.
+
+    One that is current again and still open has lost 0 so far.
+    """
     for name in LOSSES:
         if name not in loans or not pd.api.types.is_numeric_dtype(loans[name]):
             raise InputError(
                 f"Severity cannot be estimated: the loans have no numbers in a column {name}. "
                 "Add them, or state it, as in severity = 0.3."
             )
-    return loans[RiskWindows.of(loans).event == 2]
+    defaults = loans[RiskWindows.of(loans).event == 2]
+    return defaults.assign(loss=defaults["loss"].mask(_open_defaults(defaults)[0], 0.0))
+
+
+def _open_defaults(defaults: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Of the defaults that still owe and have no loss: those that have cured, and the others."""
+    standing = defaults.reindex(columns=[IS_OPEN, ARREARS])
+    is_open = (standing[IS_OPEN] == 1) & defaults["loss"].isna()
+    return is_open & (standing[ARREARS] == 0), is_open & (standing[ARREARS] != 0)
+
+
+def default_counts(loans: pd.DataFrame) -> FloatArray:
+    """The defaults: all, those cured and open, those unresolved, and others with no loss."""
+    defaults = loans[RiskWindows.of(loans).event == 2]
+    cured, unresolved = _open_defaults(defaults)
+    blank = defaults["loss"].isna() & ~cured & ~unresolved
+    return np.array([len(defaults), cured.sum(), unresolved.sum(), blank.sum()], dtype=float)
 
 
 def loss_sums(

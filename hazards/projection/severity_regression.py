@@ -36,6 +36,7 @@ class SeverityRegression:
     unused: dict[str, str]
     used: int
     left_out: Counter[str]
+    mean: float
     r_squared: float
     cltv_range: tuple[float, float]
 
@@ -71,6 +72,7 @@ def regress_severity(book: Book, weights: str | None) -> SeverityRegression:
         unused=unused,
         used=len(rows),
         left_out=+left_out,
+        mean=float(np.average(rows[_RATE], weights=rows[_WEIGHT])),
         r_squared=float(fitted.rsquared),
         cltv_range=(float(rows["cltv"].min()), float(rows["cltv"].max())),
     )

@@ -1,6 +1,7 @@
 """A projection, step by step. The library and the project stage both take these steps."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,16 +18,25 @@ from hazards.projection import calibrated
 from hazards.projection.active import live_loans, scheduled_balances
 from hazards.projection.book import Book
 from hazards.projection.by_loan import LOAN_COLUMNS, TakeLoans
+from hazards.projection.checks import (
+    against_experience,
+    frozen_columns,
+    idle_paths,
+    milder_stresses,
+    unemployment_series,
+    wrong_directions,
+)
 from hazards.projection.covariates import forget_annuities
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.flows import Projector, draw_parameters
 from hazards.projection.new_loans import NewLoans, project_new_loans
 from hazards.projection.opening import Setting
-from hazards.projection.options import CALIBRATED, PROCESS_KEYS, Options
-from hazards.projection.paths import RATE, Paths
+from hazards.projection.options import CALIBRATED, Options
+from hazards.projection.paths import Paths
 from hazards.projection.pools import Pooling
 from hazards.projection.portfolio import book_means, project_active_loans
 from hazards.projection.published import ASSUMED, COLUMNS, published_model
+from hazards.projection.reconciliation import left_out_item, owed_by, reconcile, with_standing
 from hazards.projection.results import Computed, Remarks
 from hazards.projection.scenarios import Scenarios, check_cases, unit_doubts
 from hazards.projection.scope import check_scope, loans_meeting
@@ -61,6 +71,7 @@ def project_book(
     if clash := spec.cases.keys() & taken:
         raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
     spec.check_scenario_names(stated_paths)
+    whole_book = book = with_standing(book)
     panel = book.panel() if spec.loans == "new" else None
     covariates = covariates_of(fit) if fit else COLUMNS
     check_cases(spec, book.series, [*covariates, *panel.columns] if panel else ())
@@ -71,20 +82,25 @@ def project_book(
         )
     is_calibrated = fit is None and spec.model == CALIBRATED
     fit = _model(fit, is_calibrated, remarks)
-    setting = _setting(book, is_calibrated, _look_back(book, spec, remarks))
+    columns = list(book.partitions[0]().columns)
+    setting = _setting(book, is_calibrated, _look_back(book, columns, spec, remarks))
     check_scope(fit.options, book.groups, [*book.market.series, *setting.look_back], on_paths=True)
+    excluded = np.zeros(3)
     if where := where_of(fit):
-        book, others = loans_meeting(book, where, partial(_count_live, book.end))
+        book, others = loans_meeting(book, where, partial(_count_live, book.end, weights))
         remarks.assumed["where"] = f"only the loans where {where.condition.strip()} are used"
         if panel is not None:
             panel = panel.select(where.met, where.columns)
-        elif isinstance(others, np.ndarray) and others[0]:
-            remarks.left_out[EXCLUDED] = int(others[0])
-            remarks.balances[EXCLUDED] = float(others[1])
+        elif isinstance(others, np.ndarray):
+            live, balance, excluded = others[0], others[1], others[2:]
+            if live:
+                remarks.left_out[EXCLUDED], remarks.balances[EXCLUDED] = int(live), float(balance)
     severity = chosen_severity(book, spec, weights, remarks)
     draws = _parameter_draws(fit, spec.draws, seed, remarks)
     oldest = min(max(ages) for ages in fit.ages.values())
     remarks.assumed["ages"] = f"those over {oldest} quarters take the last baseline hazard"
+    if "age" in setting.sources(covariates_of(fit)):
+        remarks.assumed["ages"] += ", and age stops there in the formulas too"
     remarks.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
 
     means = book_means(book, weights)
@@ -93,28 +109,40 @@ def project_book(
     remarks.assumed |= maker.assumed
     remarks.warnings += maker.doubts.values()
     remarks.warnings += unit_doubts(spec, stated_paths, book.market)
-    remarks.warnings += _idle_series(spec, stated_paths, fit, setting)
+    projector = Projector(fit, setting, spec.discount_rate, severity.cltv_slope)
+    remarks.warnings += idle_paths(spec, stated_paths, projector)
+    remarks.warnings += dict.fromkeys(frozen_columns(book, fit, setting, columns))
     remarks.warnings += _unseen_groups(fit, setting)
 
-    projector = Projector(fit, setting, spec.discount_rate, severity.cltv_slope)
-    groups = steps = pd.DataFrame()
+    groups = steps = reconciliation = experience = pd.DataFrame()
     if panel is None:
         pooling = Pooling(projector=projector, severity=severity, weights=weights, seed=seed)
-        summaries, groups, steps = project_active_loans(
+        summaries, groups, steps, pool = project_active_loans(
             book, spec, pooling, scenarios, draws, remarks, take_loans
         )
+        items = pool.items | {left_out_item(EXCLUDED): excluded}
+        reconciliation, sample = reconcile(whole_book, weights, items, remarks), pool.sample
     else:
         new = NewLoans(spec, fit, book.market, setting, panel, weights, severity)
-        summaries = project_new_loans(book, projector, scenarios, draws, new, remarks)
-    forget_annuities()
+        summaries, sample = project_new_loans(book, projector, scenarios, draws, new, remarks)
+        projector = replace(projector, fit=new.fit)
     cases, quarters = _stacked(summaries, ["scenario", *spec.cases])
+
+    if panel is None:
+        experience = against_experience(book, spec, weights, cases, quarters, remarks)
+    unemployment = unemployment_series(stated_paths, book)
+    remarks.warnings += wrong_directions(projector, sample, scenarios, unemployment)
+    remarks.warnings += milder_stresses(spec, scenarios, cases, unemployment)
+    forget_annuities()
     if (cases["default_probability_upper"] > _WIDE * cases["default_probability_lower"]).any():
         remarks.warnings.append(
-            f"The 95% interval for default spans more than a factor of {_WIDE}. Ages over "
-            f"{oldest} take the last baseline hazard, which may rest on few events."
+            f"The 95% interval for default spans more than a factor of {_WIDE}. The model rests "
+            "on few defaults of loans like these, at these ages or in such a market."
         )
     percentiles = percentile_rows(summaries)
-    return Computed(cases, quarters, remarks, groups, steps, percentiles, book.end)
+    return Computed(
+        cases, quarters, remarks, groups, steps, percentiles, book.end, reconciliation, experience
+    )
 
 
 def _model(fit: Fit | None, is_calibrated: bool, remarks: Remarks) -> Fit:
@@ -131,10 +159,12 @@ def _model(fit: Fit | None, is_calibrated: bool, remarks: Remarks) -> Fit:
     return fit
 
 
-def _count_live(quarter: int, loans: pd.DataFrame) -> FloatArray:
-    """The number of live loans, and their balance."""
+def _count_live(quarter: int, weights: str | None, loans: pd.DataFrame) -> FloatArray:
+    """The number of live loans and their scheduled balance, and then what all are `owed_by`."""
     live, _ = live_loans(loans, quarter)
-    return np.array([len(live), np.nansum(scheduled_balances(live))])
+    return np.array(
+        [len(live), np.nansum(scheduled_balances(live)), *owed_by(quarter, weights, loans)]
+    )
 
 
 def _unseen_groups(fit: Fit, setting: Setting) -> Iterator[str]:
@@ -161,9 +191,9 @@ def _parameter_draws(fit: Fit, count: int, seed: int, remarks: Remarks) -> Float
     return draw_parameters(fit, count, seed)
 
 
-def _look_back(book: Book, spec: Options, remarks: Remarks) -> list[str]:
+def _look_back(book: Book, columns: list[str], spec: Options, remarks: Remarks) -> list[str]:
     """The covariates that look back and follow the paths: all but the user's own."""
-    look_back = look_back_covariates(book.partitions[0]().columns, book.market.series, book.groups)
+    look_back = look_back_covariates(columns, book.market.series, book.groups)
     for name in sorted(spec.cases.keys() & look_back):
         remarks.warnings.append(f"cases.{name} holds it fixed, so it does not follow the paths.")
         look_back.remove(name)
@@ -182,22 +212,6 @@ def _setting(book: Book, is_calibrated: bool, look_back: list[str]) -> Setting:
         lags=book.lags,
         look_back=look_back,
     )
-
-
-def _idle_series(
-    spec: Options, stated_paths: Mapping[str, Paths], fit: Fit, setting: Setting
-) -> Iterator[str]:
-    """A warning for each value of the market that is stated in vain."""
-    sources = setting.sources(covariates_of(fit))
-    used = {RATE, *(setting.lags[name][0] if name in setting.lags else name for name in sources)}
-    stated = {name for paths in stated_paths.values() for name in paths.series}
-    for name in sorted(stated - used):
-        yield f"The scenarios' {name} changes nothing: the model lacks it."
-    if spec.loans == "active":
-        for key in sorted(spec.cases.keys() - used - {*PROCESS_KEYS}):
-            yield f"cases.{key} changes nothing: the model lacks it."
-        if stated_paths and RATE in spec.cases:
-            yield f"cases.{RATE} changes nothing: the scenarios give the active loans' rates."
 
 
 def _stacked(summaries: list[Summary], labels: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -1,6 +1,12 @@
 """A projection's tables: a grid as in the 1996 paper's Tables 2 and 3, or a column per case."""
 
-from hazards.projection.results import SUBSIDY, Projected
+from dataclasses import replace
+from functools import partial
+
+from hazards.panel.ages import CAUSES
+from hazards.projection.reconciliation import ADJUSTMENT
+from hazards.projection.results import EXPERIENCE, RECONCILIATION, SUBSIDY, Projected
+from hazards.quarters import quarter_label
 from hazards.reporting.committee_tables import committee_tables, result_number
 from hazards.reporting.table import Number, Row, Span, Table
 
@@ -13,7 +19,9 @@ _MEASURES = {
 
 
 def projection_tables(projected: Projected) -> dict[str, Table]:
-    """The tables, by the endings of their files' names."""
+    """The tables, by the endings of their files' names. The warnings stand under the results."""
+    checks = _check_tables(projected)
+    projected = replace(projected, notes=(*projected.notes, *projected.warnings))
     spec, tables = projected.spec, {}
     if len(projected.rows) <= _MOST_COLUMNS:
         tables["summary"] = _summary(projected)
@@ -25,7 +33,7 @@ def projection_tables(projected: Projected) -> dict[str, Table]:
         priced = projected.describe(spec.priced_as, list(spec.priced_as))
         heading = f"unpriced subsidy per million, if priced as {priced}"
         tables["subsidy"] = _grid(projected, SUBSIDY, heading)
-    tables |= committee_tables(projected)
+    tables |= committee_tables(projected) | checks
     tables["assumptions"] = Table(
         f"{projected.title}: assumptions",
         header=(("Subject", "Assumption"),),
@@ -33,6 +41,61 @@ def projection_tables(projected: Projected) -> dict[str, Table]:
         notes=(projected.source, *projected.notes),
     )
     return tables
+
+
+def _check_tables(projected: Projected) -> dict[str, Table]:
+    """Those that apply, each with its own warnings."""
+    makers = {RECONCILIATION: _reconciliation, EXPERIENCE: _experience}
+    tables, under = {}, projected.computed.remarks.under
+    for check, make in makers.items():
+        if len(getattr(projected.computed, check)):
+            table = make(projected)
+            notes = (*table.notes, *projected.notes, *under.get(check, ()))
+            tables[check] = replace(table, notes=notes)
+    return tables
+
+
+def _reconciliation(projected: Projected) -> Table:
+    found = projected.reconciliation
+    rows: list[Row] = [
+        (item, "" if item == ADJUSTMENT else Number(loans, 0), Number(round(balance, 2), 0))
+        for item, loans, balance, _ in found.itertuples(index=False)
+    ]
+    notes = [
+        "The total is summed from the loans, apart from the projection. A balance is as reported, "
+        "or else as scheduled. A default counts as resolved unless the data show that it owes."
+    ]
+    if unknown := found["loans_without_balance"].iloc[-1]:
+        notes.append(f"{unknown:,.0f} of these loans have no known balance, and add nothing.")
+    return Table(
+        f"{projected.title}: the balance owed after {quarter_label(projected.computed.end)}",
+        header=(("", "Loans", "Balance"),),
+        body=tuple(rows[:-1]),
+        footer=(rows[-1],),
+        notes=tuple(notes),
+    )
+
+
+def _experience(projected: Projected) -> Table:
+    found, end = projected.experience_rows, projected.computed.end
+    observed = found.head(len(CAUSES))
+    rates = partial(Number, digits=2, percent=True)
+    body: list[Row] = [
+        (f"Observed, year to {quarter_label(end)}", *map(rates, observed["observed"]))
+    ]
+    for _, own in found.groupby("case", sort=False):
+        case = projected.describe(own.iloc[0].to_dict(), projected.keys)
+        body.append((f"Projected, {case}" if case else "Projected", *map(rates, own["projected"])))
+    prepaid, defaulted = observed["observed_events"]
+    basis = f"The last year had {prepaid:,} prepayments and {defaulted:,} defaults."
+    if observed["observed"].isna().all():
+        basis = "The loans have no history of exits to compare with."
+    return Table(
+        f"{projected.title}: the first year against the book's last",
+        header=(("", "Prepayment", "Default"),),
+        body=tuple(body),
+        notes=("Annual rates among the loans at risk, by number.", basis),
+    )
 
 
 def _grid(projected: Projected, column: str, heading: str) -> Table:

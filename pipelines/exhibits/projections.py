@@ -84,6 +84,9 @@ def _write_frames(shown: list[_Shown], folder: Path) -> None:
             "projection_losses.csv": projected.losses,
             "projection_attribution.csv": projected.attribution,
             "projection_percentiles.csv": projected.percentiles,
+            "projection_reconciliation.csv": projected.reconciliation,
+            "projection_experience.csv": projected.experience,
+            "projection_stability.csv": projected.stability,
         }
         for file, frame in frames.items():
             if len(frame):

@@ -132,6 +132,7 @@ STAGES = {
         requires=("projections",),
         reads=(
             "seed",
+            "loans",
             "market.rate",
             "market.house_prices",
             "market.series",

@@ -14,6 +14,7 @@ from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
 from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.stored.fits import load_fit, saved_fit
+from pipelines.stored.history import Standing, store_standing
 from pipelines.stored.panel import PanelSummary
 from pipelines.stored.parquet import appending_parquet
 from pipelines.stored.projections import BOOK_STAGES, load_remarks, store_projection, stored_book
@@ -30,13 +31,19 @@ def build(build: Build) -> dict[str, Any]:
         keys=["seed", "weighting", "market.rate", "market.house_prices", "market.series"],
         stages=BOOK_STAGES,
     )
-    parts, balances = {}, {}
+    parts, balances, standing = {}, {}, store_standing(build)
     for name, spec in specs.items():
         fitted = spec.model in build.study.model_labels
         saved = saved_fit(build.upstream["estimate"], spec.model) if fitted else None
         with naming(f"projections.{name}"):
             parts[name] = build.make(
-                f"projection-{name}", _project, inputs, name, spec.without_wording(), saved
+                f"projection-{name}",
+                _project,
+                inputs,
+                standing,
+                name,
+                spec.without_wording(),
+                saved,
             )
         remarks = load_remarks(parts[name])
         build.ledger.update({f"projection {name}: {why}": n for why, n in remarks.left_out.items()})
@@ -51,9 +58,14 @@ def build(build: Build) -> dict[str, Any]:
 
 
 def _project(
-    inputs: Inputs, name: str, spec: Projection, saved: StoredFile | None, folder: Path
+    inputs: Inputs,
+    standing: Standing,
+    name: str,
+    spec: Projection,
+    saved: StoredFile | None,
+    folder: Path,
 ) -> dict[str, Any]:
-    study, book = inputs.study, stored_book(inputs)
+    study, book = inputs.study, stored_book(inputs, standing)
     spec = with_horizon(spec, book)
     stated = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end)
     with appending_parquet(folder / REPORTS / f"projection_loans_{name}.parquet") as append:

@@ -1,7 +1,10 @@
-"""Where each partition's monthly records lie: with an agency's loans, or dealt out from a table."""
+"""Where each partition's monthly records lie: with an agency's loans, or dealt out from a table.
+
+A projection takes from them how each loan stands when the data end.
+"""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +13,18 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
+from hazards.projection.reconciliation import ARREARS, IS_OPEN, REASON, REPORTED
 from hazards.quarters import month_label, month_of
 from hazards.status.records import record_faults, with_payoffs
 from pipelines.readers.agency.terms import FIXED
 from pipelines.readers.files import find_files
 from pipelines.readers.history import DROP, HistoryFile
+from pipelines.readers.loan_selection import SECOND_COPY
 from pipelines.readers.values.cells import counted, quoted
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
-from pipelines.stored.loans import HISTORY, LINE, OTHER_PRODUCTS, LoansSummary
+from pipelines.stored.loans import HISTORY, LINE, OTHER_PRODUCTS, LoansSummary, data_end
 from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.study.loans import History, Loans
 
@@ -27,6 +32,7 @@ _RECORDS = "_records"
 """The folder with a folder of records for each partition of loans."""
 
 _ROWS_HELD = 2_000_000
+_STANDING, _DROPPED = "_standing", "_dropped"
 
 
 @dataclass(frozen=True)
@@ -171,3 +177,92 @@ def _table_records(
         counts[name] = int(np.sum(faulty & keep))
         keep &= ~faulty
     return with_payoffs(rows[keep], loans), counts
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Files of the loans' `STANDING` columns by their partitions' names, and of `Book.dropped`."""
+
+    files: dict[str, StoredFile] = field(default_factory=dict)
+    dropped: list[StoredFile] = field(default_factory=list)
+    censor_at: str | None = None
+
+
+def store_standing(build: Build) -> Standing:
+    """Keep what any monthly records say of each loan when the data end."""
+    spec, loans = build.study.loans, build.upstream["loans"]
+    assert spec is not None
+    end, parts = data_end(loans), []
+    if spec.format != "table":
+        scanned: dict[str, list[StoredFile]] = {}
+        for file in loans.under("_scanned"):
+            if file.name.endswith("history.parquet"):
+                scanned.setdefault(file.path.parent.name, []).append(file)
+        arguments = {
+            f"standing-{name}": (name, files, loans.find(f"_left_out/{name}.parquet"), end)
+            for name, files in scanned.items()
+        }
+        parts = build.make_each(_write_agency_standing, arguments)
+    elif spec.history:
+        counts: Counter[str] = Counter()  # a faulty record stops no projection: it is counted
+        sources = record_sources(build, spec.model_copy(update={"invalid": "drop"}), counts)
+        parts = build.make_each(
+            _write_table_standing, {f"standing-{n}": (n, one, end) for n, one in sources.items()}
+        )
+        faulty = counts["unreadable"] + counts["strangers"] + sum(part.summary for part in parts)
+        if faulty:
+            build.warnings.append(
+                f"{faulty:,} records of loans.history are faulty, and are left out of the loans' "
+                "arrears and balances. `hazards transitions` says why."
+            )
+    return Standing(
+        {file.path.name: file for part in parts for file in part.under(_STANDING)},
+        [*loans.under("_left_out_rows"), *(file for p in parts for file in p.under(_DROPPED))],
+        spec.censor_at,
+    )
+
+
+def _latest(records: pd.DataFrame, by: str, end: int) -> pd.DataFrame:
+    """Each loan's last month up to the quarter `end`, and its last known arrears and balance."""
+    records = records[records["month"] // 3 <= end]
+    known = {
+        "month": records["month"],
+        REPORTED: records["balance"],
+        ARREARS: records["delinquency"].where(records["delinquency"] >= 0).astype(float),
+    }
+    return pd.DataFrame(known).groupby(records[by], observed=True).last()
+
+
+def _write_agency_standing(
+    name: str, histories: list[StoredFile], left_out: StoredFile | None, end: int, folder: Path
+) -> None:
+    """A loan is open until a record with a zero-balance code, whose balance is 0."""
+    found = []
+    for file in histories:
+        with pq.ParquetFile(file, read_dictionary=["loan_id"]) as stored:
+            records = stored.read(use_threads=False).to_pandas(date_as_object=False)
+        records["month"] = month_of(records["month"])
+        found.append(_latest(records, "loan_id", end).reset_index().astype({"loan_id": object}))
+    standing = pd.concat(found).drop(columns="month")
+    standing[IS_OPEN] = (standing[REPORTED] != 0).astype(float)
+    write_parquet(standing, folder / _STANDING / f"{name}.parquet")
+    if left_out:
+        reasons = read_parquet(left_out, ["loan_id", "reason"]).rename(columns={"reason": REASON})
+        dropped = standing.merge(reasons[reasons[REASON] != SECOND_COPY], on="loan_id")
+        write_parquet(dropped.assign(end_date=pd.NaT), folder / _DROPPED / f"{name}.parquet")
+
+
+def _write_table_standing(name: str, source: Records, end: int, folder: Path) -> int:
+    """Only a record of the last quarter counts. The result is the number of faulty records."""
+    loans, records, faults = source.read()
+    if records is not None:
+        latest = _latest(records, "loan", end)
+        latest = latest[latest["month"] // 3 == end]
+        own = loans.iloc[latest.index].set_axis(latest.index)
+        has_loss = own.reindex(columns=["loss"])["loss"].notna()
+        is_settled = has_loss & (latest["month"] <= month_of(own["end_date"]))
+        has_ended = (own["status"] == "prepaid") | ((own["status"] == "defaulted") & is_settled)
+        latest[IS_OPEN] = (~has_ended & (latest[REPORTED] != 0)).astype(float)
+        standing = latest.drop(columns="month").assign(loan_id=own["loan_id"])
+        write_parquet(standing, folder / _STANDING / f"{name}.parquet")
+    return faults.total()

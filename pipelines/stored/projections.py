@@ -10,37 +10,47 @@ import pandas as pd
 
 from hazards.projection.book import Book
 from hazards.projection.paths import RATE
-from hazards.projection.results import Computed, Remarks
+from hazards.projection.results import CHECKS, Computed, Remarks
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Part
+from pipelines.stored.history import Standing
 from pipelines.stored.loans import LINE, data_end, loan_files
 from pipelines.stored.market import load_market
 from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import read_parquet, write_parquet
 
 BOOK_STAGES = ("loans", "market", "index", "panel")
-_FRAMES = ("cases", "quarters", "groups", "steps", "percentiles")
+_FRAMES = ("cases", "quarters", "groups", "steps", "percentiles", *CHECKS)
 
 
-def stored_book(inputs: Inputs) -> Book:
+def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
     """What the `BOOK_STAGES` stored, to be read partition by partition on the run's workers."""
+    standing = standing or Standing()
     loans, market, index, panel = (inputs.upstream[stage] for stage in BOOK_STAGES)
     end = data_end(loans)
     series = {RATE: market.summary["rate"], **market.summary["series"]}
     return Book(
-        partitions=[partial(_read_loans, file) for file in loan_files(loans)],
+        partitions=[
+            partial(_read_loans, file, standing.files.get(file.name)) for file in loan_files(loans)
+        ],
         market=load_market(market, index).followed_to(end),
         end=end,
         groups=PanelSummary.of(panel).groups,
         lags={f"{name}_lag{k}": (name, k) for name in series for k in series[name]["lags"]},
         panel=partial(stored_panel, inputs),
         run=inputs.map,
+        dropped=[partial(_read_loans, file, None) for file in standing.dropped],
+        censored_at=standing.censor_at,
     )
 
 
-def _read_loans(file: StoredFile, columns: Collection[str] | None = None) -> pd.DataFrame:
+def _read_loans(
+    file: StoredFile, standing: StoredFile | None, columns: Collection[str] | None = None
+) -> pd.DataFrame:
     loans = read_parquet(file, None if columns is None else sorted(columns))
+    if standing and columns is None:
+        loans = loans.join(read_parquet(standing).set_index("loan_id"), on="loan_id")
     return loans.drop(columns=LINE, errors="ignore")
 
 
@@ -61,4 +71,6 @@ def load_projection(part: Part, name: str) -> Computed:
 def load_remarks(part: Part) -> Remarks:
     summary = part.summary
     left_out, balances = Counter(summary["left_out"]), summary.get("balances", {})
-    return Remarks(summary["assumed"], left_out, summary["warnings"], balances)
+    return Remarks(
+        summary["assumed"], left_out, summary["warnings"], balances, summary.get("under", {})
+    )
