@@ -12,7 +12,7 @@ import pandas as pd
 
 from hazards.compute.workers import Workers
 from hazards.errors import DataWarning, InputError
-from hazards.fitting.arguments import check_names
+from hazards.fitting.arguments import check_frame, check_names
 from hazards.fitting.results import Fit
 from hazards.market.frames import market_from_frames
 from hazards.market.whole import Market
@@ -55,7 +55,7 @@ class FrameBook:
     ) -> "FrameBook":
         """The arguments are those of `build_panel`."""
         usable, left_out = checked_loans(loans)
-        dropped = _incomplete(loans, usable, left_out) if left_out else None
+        dropped = _incomplete(check_frame("loans", loans), usable, left_out) if left_out else None
         if censor_at is not None:
             losses = usable.filter(LOSSES)
             usable, unseen = censored(usable, censor_at)

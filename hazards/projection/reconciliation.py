@@ -37,27 +37,50 @@ Items = dict[str, FloatArray]
 """By item of the reconciliation: the `totals` of its loans."""
 
 
-def with_standing(book: Book) -> Book:
-    """The book with the `STANDING` columns. A tape's own stand in for what no records give."""
+def with_standing(book: Book, columns: Collection[str]) -> Book:
+    """The book with the `STANDING` columns. A tape's own stand in for what no records give.
+
+    If most prepaid loans show a balance, the tape keeps each loan's last one, and so says nothing
+    of what a loan that has ended still owes.
+    """
+    tape = {
+        name: column
+        for name, pattern in _TAPE_COLUMNS.items()
+        for column in reversed(list(columns))
+        if re.fullmatch(pattern, re.sub(r"[\W_]", "", str(column).lower()))
+    }
+    keeps_last = False
+    if balance := tape.get(REPORTED):
+        keeps_last = sum(book.map(partial(_prepaid_owing, balance), ["status", balance])) > 0
 
     def wrapped(readers: Iterable[ReadLoans]) -> list[ReadLoans]:
-        return [partial(_read_standing, book.censored_at, read) for read in readers]
+        return [partial(_read, tape, keeps_last, book.censored_at, read) for read in readers]
 
     return replace(book, partitions=wrapped(book.partitions), dropped=wrapped(book.dropped))
 
 
-def _read_standing(
-    censored_at: str | None, read: ReadLoans, columns: Collection[str] | None = None
+def _prepaid_owing(balance: str, loans: pd.DataFrame) -> int:
+    """How many more prepaid loans show a balance than show none."""
+    return int(np.where(_numbers(loans, balance) > 0, 1, -1)[has_status(loans, "prepaid")].sum())
+
+
+def _read(
+    tape: Mapping[str, str],
+    keeps_last: bool,
+    censored_at: str | None,
+    read: ReadLoans,
+    columns: Collection[str] | None = None,
 ) -> pd.DataFrame:
     loans = read(columns)
-    if columns is not None:
+    if columns is not None or not tape:
         return loans
-    standing = {name: _numbers(loans, name) for name in STANDING}
-    for name, pattern in _TAPE_COLUMNS.items():
-        found = [c for c in loans if re.fullmatch(pattern, re.sub(r"[\W_]", "", str(c).lower()))]
-        if found:
-            own = np.where(_may_be_cut(loans, censored_at), np.nan, _numbers(loans, found[0]))
-            standing[name] = np.where(np.isnan(standing[name]), own, standing[name])
+    is_outdated = _may_be_cut(loans, censored_at) | (keeps_last & ~has_status(loans, "censored"))
+    standing = {}
+    for name, column in tape.items():
+        recorded = _numbers(loans, name)
+        standing[name] = np.where(
+            np.isnan(recorded) & ~is_outdated, _numbers(loans, column), recorded
+        )
     return loans.assign(**standing)
 
 

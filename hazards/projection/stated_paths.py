@@ -33,7 +33,7 @@ def paths_from_frame(
     frame: pd.DataFrame, quarters: int, series: Collection[str]
 ) -> dict[str, Paths]:
     """Paths by scenario, from a user's frame that may move these further `series`."""
-    check_frame("scenarios", frame)
+    frame = check_frame("scenarios", frame)
     check_columns([str(name) for name in frame], series, "scenarios")
     refuse, rows = partial(refuse_rows, frame), {}
     for name in LABELS:

@@ -71,7 +71,8 @@ def project_book(
     if clash := spec.cases.keys() & taken:
         raise InputError(f"cases.{min(clash)} is a column of the results. Rename the covariate.")
     spec.check_scenario_names(stated_paths)
-    whole_book = book = with_standing(book)
+    columns = list(book.partitions[0]().columns)
+    whole_book = book = with_standing(book, columns)
     panel = book.panel() if spec.loans == "new" else None
     covariates = covariates_of(fit) if fit else COLUMNS
     check_cases(spec, book.series, [*covariates, *panel.columns] if panel else ())
@@ -82,7 +83,6 @@ def project_book(
         )
     is_calibrated = fit is None and spec.model == CALIBRATED
     fit = _model(fit, is_calibrated, remarks)
-    columns = list(book.partitions[0]().columns)
     setting = _setting(book, is_calibrated, _look_back(book, columns, spec, remarks))
     check_scope(fit.options, book.groups, [*book.market.series, *setting.look_back], on_paths=True)
     excluded = np.zeros(3)

@@ -57,7 +57,7 @@ def supervisory_from_frames(given: FedScenarios) -> Supervisory:
 
 
 def _read(frame: pd.DataFrame, source: str) -> dict[str, pd.DataFrame]:
-    check_frame(source, frame)
+    frame = check_frame(source, frame)
     ours = {_key(heading): name for name, headings in HEADINGS.items() for heading in headings}
     names = [ours.get(_key(str(heading)), "") for heading in frame.columns]
     if missing := lacking(names):
