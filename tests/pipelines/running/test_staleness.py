@@ -1,12 +1,14 @@
 """After any edit, and after a failed or killed run, a rerun equals a fresh run, file for file.
 
-A seeded walk edits the untidy study. `HAZARDS_WALKS=N` adds N longer walks through every edit.
+Seeded walks edit the untidy study and a ready panel's. `HAZARDS_WALKS=N` adds N longer walks
+through every edit, of those and of a study with the other keys.
 """
 
 import json
 import os
 import random
 import re
+import tomllib
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -20,6 +22,9 @@ from hazards.compute.workers import Workers
 from pipelines.running.console import Console
 from pipelines.running.inputs import Inputs
 from pipelines.running.keys import Keys
+from tests.conftest import StudyFolder, needs_lightgbm
+from tests.pipelines.running import editable_studies as editable
+from tests.released.interface import study_keys
 
 MORE = """
 [projections.stress]
@@ -182,30 +187,37 @@ def killed_at(monkeypatch, renames):
             return
 
 
-def disturb(study, rng, monkeypatch):
+def with_a_clashing_row(rows):
+    """The last row again, with another value in its last column."""
+    return pd.concat([rows, rows[-1:].assign(**{rows.columns[-1]: "3"})])
+
+
+def disturb(study, edits, rng, monkeypatch):
     """A run on other inputs that is killed, fails or stops at some stage."""
     inputs = {path: path.read_bytes() for path in study.folder.glob("*.*")}
-    EDITS[rng.choice(list(EDITS))](study)
+    edits[rng.choice(list(edits))](study)
     kind = rng.choice(["killed", "failed", "partial"])
     if kind == "killed":
         with killed_at(monkeypatch, rng.randrange(1, 150)):
             study.attempt("run", "--threads", 1)
     elif kind == "failed":
-        study.change("history.csv", lambda rows: pd.concat([rows, rows[-1:]]))
+        for name in {"history.csv", "panel.csv", "other_panel.csv"} & {p.name for p in inputs}:
+            study.change(name, with_a_clashing_row)
         assert study.attempt("run", "--threads", 1).status == 2
     else:
-        study.run(rng.choice(["panel", "estimate", "backtest"]), "--threads", 1)
+        last = "backtest" if "[backtests" in study.file.read_text() else "tables"
+        study.run(rng.choice(["panel", "estimate", last]), "--threads", 1)
     for path, content in inputs.items():
         path.write_bytes(content)
     return kind
 
 
-def walk(study, steps, rng, monkeypatch):
+def walk(study, steps, rng, monkeypatch, edits=EDITS):
     study.run("run", "--threads", 1)
     for names in steps:
-        before = disturb(study, rng, monkeypatch) if rng.random() < 0.5 else "nothing"
+        before = disturb(study, edits, rng, monkeypatch) if rng.random() < 0.5 else "nothing"
         for name in names:
-            EDITS[name](study)
+            edits[name](study)
         assert_rerun_is_fresh(study, f"{before}, then {names}")
 
 
@@ -223,6 +235,70 @@ for_longer = pytest.mark.skipif("HAZARDS_WALKS" not in os.environ, reason="takes
 def test_a_rerun_equals_a_fresh_run_after_every_edit(walked, monkeypatch, seed):
     rng = random.Random(seed)
     walk(walked, [[name] for name in rng.sample(list(EDITS), len(EDITS))], rng, monkeypatch)
+
+
+@pytest.fixture
+def ready(tmp_path, command):
+    editable.write_panels(tmp_path)
+    return StudyFolder(tmp_path, command)
+
+
+def walk_through(study, text, steps, rng, monkeypatch):
+    """Make `steps` of the edits that the text spells out, or all of them, one at a time."""
+    study.file.write_text(text)
+    edits = editable.edits_of(text)
+    names = rng.sample(list(edits), steps or len(edits))
+    walk(study, [[name] for name in names], rng, monkeypatch, edits)
+
+
+def test_a_rerun_of_a_ready_panel_equals_a_fresh_run(ready, monkeypatch):
+    walk_through(ready, editable.READY_PANEL, 2, random.Random(2), monkeypatch)
+
+
+@for_longer
+@needs_lightgbm
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HAZARDS_WALKS", 1))))
+def test_every_edit_of_a_ready_panel_and_its_models(ready, monkeypatch, seed):
+    text = editable.READY_PANEL + editable.TREES
+    walk_through(ready, text, None, random.Random(seed), monkeypatch)
+
+
+@for_longer
+@needs_lightgbm
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HAZARDS_WALKS", 1))))
+def test_every_edit_of_markets_presets_and_stress_tests(walked, monkeypatch, seed):
+    editable.write_market(walked.folder)
+    text = editable.LOANS + editable.PRESET_TREES
+    walk_through(walked, text, None, random.Random(seed), monkeypatch)
+
+
+def settings_of(study):
+    """Each value of the study's file, under its key as `study_keys` writes it."""
+
+    def settings(table, key, place):
+        for name, value in table.items():
+            own = f"{key}.{name}"
+            if key in (".models", ".tables", ".projections", ".backtests", ".market.series"):
+                own = f"{key}.*({value['estimator']})" if key == ".models" else f"{key}.*"
+            yield own, f"{place}.{name}", repr(value)
+            if isinstance(value, dict):
+                yield from settings(value, own, f"{place}.{name}")
+
+    return set(settings(tomllib.loads(study.file.read_text()), "", ""))
+
+
+def test_a_walk_edits_every_key_added_since_the_first_release(tmp_path):
+    study, edited = StudyFolder(tmp_path, None), set()
+    for text in (editable.READY_PANEL, editable.TREES, editable.LOANS, editable.PRESET_TREES):
+        study.file.write_text(text)
+        for edit in editable.edits_of(text).values():
+            before = settings_of(study)
+            edit(study)
+            edited |= {key for key, *_ in before ^ settings_of(study)}
+    first = json.loads((Path(__file__).parents[2] / "released" / "11e8fb7.json").read_text())
+    added = {key for key, _ in study_keys() if "=" not in key} - first["keys"].keys()
+    # The panels are no workbooks, and a section's estimator says which keys it has.
+    assert added - edited == {".panel.sheet", ".models.*(boosted).estimator"}
 
 
 def test_records_of_a_failed_run_are_not_read_again(walked):

@@ -1,0 +1,270 @@
+"""Studies for the staleness walk that spell out their own edits, which go in any order.
+
+`key = A  # or B` takes the two values in turn, and `# key = A` comes and goes.
+"""
+
+import re
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import hazards
+from tests import untidy_book
+
+READY_PANEL = """
+[panel]
+path = "panel.csv"  # or "other_panel.csv"
+columns = { age = "quarters" }  # or { age = "seasoning" }
+events = { prepaid = ["1"], defaulted = ["2"], censored = ["0", "3"] }  # or EVENTS
+types = { band = "number" }  # or { band = "text" }
+period = "quarter"  # or "month"
+partition_size = 300  # or 200
+encoding = "utf-8"  # or "cp1252"
+# decimal = "."
+# day_first = true
+
+[models.m]
+estimator = "mle"
+prepay = "poption + purpose"
+default = "pneq + band"
+# where = "ltv > 0.55"
+# absorb = "region"
+# baseline = "log(age)"
+# proportional_hazards = true
+# half_life = 40
+
+[models.cells]
+estimator = "spe"
+prepay = "poption"
+default = "pneq"
+cells = "auto"
+bins = 6  # or 8
+# cluster = "metro"
+# weights = "w"
+# where = "ltv > 0.5"
+
+[models.cox]
+estimator = "cox"
+prepay = "poption"
+# where = "ltv > 0.6"
+
+[tables.main]
+models = ["m", "cells", "cox"]
+statistic = "ci"  # or "p"
+# stars = true
+# hazard_ratios = true
+# keep = ["poption", "pneq", "purpose"]
+# drop = "purpose"
+# order = "pneq"
+# labels = { pneq = "Under water" }
+
+[tables.effects]
+models = ["m"]
+# marginal_effects = true
+# effect_plots = "poption"
+""".replace("EVENTS", '{ prepaid = ["1", "3"], defaulted = ["2", "4"], censored = ["0"] }')
+
+TREES = """
+[models.trees]
+estimator = "boosted"
+prepay = "poption + ltv"  # or "poption + pneq"
+default = "pneq"  # or "pneq + ltv"
+trees = 3  # or 4
+leaves = 4  # or 6
+# leaf_rows = 50
+# learning_rate = 0.3
+# monotone = false
+# weights = "w"
+# half_life = 20
+# holdout = 0.2
+# where = "ltv > 0.5"
+# label = "Trees"
+"""
+
+LOANS = """
+[loans]
+path = "loans.csv"
+history = "history.csv"
+
+[market.rate]
+path = "two_rates.csv"
+area = "A"  # or "B"
+select = { source = "first" }  # or { source = "second" }
+
+[market.rate.fifteen_year]
+path = "two_rates.csv"
+area = "B"  # or "A"
+select = { source = "second" }  # or { source = "first" }
+
+[market.house_prices]
+path = "two_prices.csv"
+area = "A"  # or "B"
+select = { source = "first" }  # or { source = "second" }
+variance = { A = 0.005, B = 0.0018, C = 0.0 }
+
+[market.house_prices.fallback]
+path = "two_prices.csv"
+area = "B"  # or "A"
+select = { source = "second" }  # or { source = "first" }
+
+[market.series.unemploy]
+path = "two_series.csv"
+area = "A"  # or "B"
+select = { source = "first" }  # or { source = "second" }
+
+[market.series.treasury]
+path = "treasury.csv"
+
+[lattice]
+mean = 0.10
+reversion = 0.08
+volatility = 0.04
+
+[models.m]
+estimator = "mle"
+prepay = "poption + unemploy"
+default = "pneq + ltv"
+# half_life = 30
+
+[models.forecast]
+estimator = "mle"
+preset = "forecast"  # or prepay = "poption"
+
+[models.worsening]
+estimator = "ordered_logit"
+formula = "ltv"
+# where = "ltv > 0.4"
+
+[models.moves]
+estimator = "multinomial"
+formula = "ltv"
+# where = "ltv > 0.4"
+
+[models.spread]
+estimator = "spread"
+treasury = "treasury"
+area = "region"
+# where = "vintage > 1978"
+
+[projections.book]
+model = "m"
+loans = "active"
+severity = "regression"  # or "calibrated"
+discount_rate = 0.05
+quarters = 4  # or "lifetime"
+paths = 2
+draws = 0
+# by_loan = true
+# by = "purpose"
+process.regional.reversion = 0.3  # or 0.6
+process.regional.volatility = 0.02  # or 0.04
+
+[projections.fed]
+model = "m"
+loans = "active"
+severity.intercept = 0.1  # or 0.2
+# severity.cltv = 0.3
+# severity.mortgage_insurance = -0.5
+# severity.log_amount = 0.01
+discount_rate = 0.05
+quarters = 8
+draws = 0
+scenarios.path = "fed.csv"
+scenarios.history = "fed_history.csv"  # or "other_fed_history.csv"
+# scenarios.unemployment = "unemploy"
+# scenarios.reversion.half_life = 2
+# scenarios.reversion.market_rate = 0.05
+# scenarios.reversion.house_price_growth = 0.01
+# scenarios.reversion.unemployment = 9
+scenario_weights = { Calm = 0.7, Severe = 0.3 }  # or { Calm = 0.5, Severe = 0.5 }
+baseline = "Calm"  # or "Severe"
+
+[backtests.b]
+model = "m"  # or ["m", "challenger"]
+start = "1989Q1"  # or ["1988Q1", "1989Q1"]
+quarters = 4
+"""
+
+PRESET_TREES = """
+[models.challenger]
+estimator = "boosted"
+trees = 3
+# preset = "forecast"
+"""
+
+
+def edits_of(text):
+    """Each edit that a study's text spells out, named by its section and its line."""
+    edits, section = {}, ""
+    for number, line in enumerate(text.split("\n")):
+        if line.startswith("["):
+            section = line
+        elif "# " in line:
+            edits[f"{section} {line}"] = partial(_edit_line, number, line)
+    return edits
+
+
+def _edit_line(number, first, study):
+    setting, _, other = first.partition("  # or ")
+    if not other:
+        second = first.removeprefix("# ")
+    else:
+        second = other if re.match(r"\w+ = ", other) else f"{setting.split(' = ')[0]} = {other}"
+    lines = study.file.read_text().split("\n")
+    lines[number] = second if lines[number] == first else first
+    study.file.write_text("\n".join(lines))
+
+
+def write_panels(folder):
+    """Two simulated panels, with two measures of age and an event code that may be either kind."""
+    panel, rng = hazards.simulate(900, seed=3).panel(), np.random.default_rng(3)
+    loan = pd.factorize(panel["loan_id"])[0]
+    rows = panel[["loan_id", "quarter", "poption", "pneq", "ltv", "metro", "region"]].assign(
+        quarters=panel["age"],
+        seasoning=panel["age"] + 1,
+        event=panel["event"].mask((panel["event"] == 1) & (loan % 5 == 0), 3),
+        purpose=rng.choice(["buy", "r\u00e9fi"], 900)[loan],
+        band=rng.integers(1, 4, 900)[loan],
+        w=rng.integers(1, 3, 900)[loan],
+    )
+    rows.round(4).to_csv(folder / "panel.csv", index=False)
+    rows[loan % 9 > 0].round(4).to_csv(folder / "other_panel.csv", index=False)
+
+
+def write_market(folder):
+    """Beside the untidy book: series with two areas from two sources, and made-up scenarios."""
+
+    def national(name):
+        return pd.read_csv(folder / f"{name}.csv").groupby("date", as_index=False)["value"].mean()
+
+    for name, source in {
+        "rates": "rates",
+        "prices": "national_prices",
+        "series": "unemploy",
+    }.items():
+        series = national(source)
+        trend = np.linspace(0, 0.02, len(series))
+        versions = [("A", "first"), ("A", "second"), ("B", "first"), ("B", "second")]
+        pd.concat(
+            series.assign(area=area, source=source, value=series["value"] * (1 + k * trend))
+            for k, (area, source) in enumerate(versions)
+        ).to_csv(folder / f"two_{name}.csv", index=False)
+    national("rates").eval("value = value - 0.02").to_csv(folder / "treasury.csv", index=False)
+
+    loans = pd.read_csv(folder / "loans.csv")
+    loans["mortgage_insurance"] = np.where(loans["ltv"] > 0.8, 0.25, 0)
+    loans.loc[::5, "term_months"] = 180
+    loans.to_csv(folder / "loans.csv", index=False)
+
+    def scenario(name, first, jobless, prices):
+        dates = pd.period_range(first, periods=len(prices), freq="Q").strftime("%Y Q%q")
+        values = {"Unemployment rate": jobless, "House Price Index (Level)": prices}
+        return pd.DataFrame({"Scenario Name": name, "Date": dates, "Mortgage rate": 8.5, **values})
+
+    last = untidy_book.LAST_QUARTER
+    calm, severe = ("Calm", last + 1, 6, [102, 103]), ("Severe", last + 1, 10, [95, 85])
+    pd.concat([scenario(*calm), scenario(*severe)]).to_csv(folder / "fed.csv", index=False)
+    for name, prices in {"fed": [100, 101, 102], "other_fed": [96, 98, 100]}.items():
+        past = scenario("Actual", last - 2, 6, prices)
+        past.to_csv(folder / f"{name}_history.csv", index=False)
