@@ -11,7 +11,7 @@ from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, listing, suggestion
 from pipelines.readers.tables.opening import whole
 from pipelines.readers.tables.table import Table
-from pipelines.readers.values.cells import MISSING, Cells, among, quoted
+from pipelines.readers.values.cells import MISSING, Cells, among, matching, quoted
 from pipelines.readers.values.dates import (
     Dates,
     decide_order,
@@ -93,7 +93,16 @@ class Fields:
         cause = f"is not a number with a decimal {'point' if decimal == '.' else 'comma'}"
         for name, numbers in zip(names, parsed, strict=True):
             self.refuse(numbers.unreadable, name, cause, "Correct them, or leave them empty.")
+            self._refuse_footnote_marks(name)
         return parsed
+
+    def _refuse_footnote_marks(self, name: str) -> None:
+        """Among numbers with decimals, a publisher's (1) stands for a value that is withheld."""
+        cells = self.cells[name]
+        marks = matching(cells.texts, r"^\(\d\)$")
+        if marks.any() and matching(cells.texts, r"\d[.,]\d").any():
+            remedy = "Leave it empty, or write the number with a minus sign."
+            self.refuse(marks[cells.codes], name, "may be a footnote or a negative", remedy)
 
     def dates(self) -> Dates:
         cells = self.cells["date"]

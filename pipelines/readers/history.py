@@ -13,7 +13,7 @@ from hazards.status.records import UNREADABLE, check_not_days, missed_payments
 from hazards.status.transitions import UNKNOWN
 from pipelines.readers.fields import no_column
 from pipelines.readers.tables.opening import open_table
-from pipelines.readers.tables.table import Batch
+from pipelines.readers.tables.table import Batch, Table
 from pipelines.readers.values.cells import NO_VALUE, Cells, quoted
 from pipelines.readers.values.dates import decide_order, order_evidence, read_dates
 from pipelines.readers.values.numbers import both_readings, decide_mark, mark_evidence, read_numbers
@@ -28,24 +28,30 @@ def _delinquency(text: str) -> int:
     return UNKNOWN if text in NO_VALUE else missed_payments(text)
 
 
+def open_history(path: Path, spec: History, glance: bool = False) -> tuple[Table, dict[str, int]]:
+    """The table, and the position of each of its fields."""
+    table = open_table(path, spec, _KEY, [*_REQUIRED, *spec.columns.values()], glance)
+    positions: dict[str, int] = {}
+    headings: dict[str, str] = {str(ours): theirs for ours, theirs in spec.columns.items()}
+    for name in (*_REQUIRED, "balance"):
+        if (position := table.find(headings.get(name, name))) is not None:
+            positions[name] = position
+        elif name in headings:
+            raise InputError(
+                f"{path.name} has no column {headings[name]}, which {_KEY}.columns.{name} "
+                "names. Correct the name."
+            )
+        elif name in _REQUIRED:
+            raise no_column(table, name, _KEY)
+    return table, positions
+
+
 class HistoryFile:
     """One file. It is read twice: for how its dates and numbers are written, then for its rows."""
 
     def __init__(self, path: Path, spec: History, drop: bool) -> None:
         self.drop, self.dropped = drop, 0
-        self.table = open_table(path, spec, _KEY, [*_REQUIRED, *spec.columns.values()])
-        self.positions: dict[str, int] = {}
-        headings: dict[str, str] = {str(ours): theirs for ours, theirs in spec.columns.items()}
-        for name in (*_REQUIRED, "balance"):
-            if (position := self.table.find(headings.get(name, name))) is not None:
-                self.positions[name] = position
-            elif name in headings:
-                raise InputError(
-                    f"{path.name} has no column {headings[name]}, which {_KEY}.columns.{name} "
-                    "names. Correct the name."
-                )
-            elif name in _REQUIRED:
-                raise no_column(self.table, name, _KEY)
+        self.table, self.positions = open_history(path, spec)
         order, marks, arrears = None, [], set()
         for batch in self.table.batches():
             cells = self._cells(batch, "month", "delinquency", "balance")

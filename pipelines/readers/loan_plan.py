@@ -6,7 +6,7 @@ from typing import Any
 from hazards.errors import InputError, listing, suggestion
 from hazards.panel.loan_table import FIELDS, LONGEST_TERM_YEARS, SOURCES
 from pipelines.readers.loan_columns import AMOUNTS
-from pipelines.readers.loan_survey import FRACTIONS
+from pipelines.readers.loan_survey import FRACTIONS, accounting_notes
 from pipelines.readers.values.cells import counted, quoted
 from pipelines.readers.values.dates import decide_order
 from pipelines.readers.values.fractions import decide_units
@@ -54,7 +54,8 @@ def _kind(name: str, evidence: list[Json], spec: Loans) -> str:
 
 def _plan(survey: Json, kinds: dict[str, str], spec: Loans) -> Json:
     file, columns = survey["file"], survey["columns"]
-    marks = [col["marks"] for name, col in columns.items() if kinds.get(name, "number") == "number"]
+    numeric = {name: col for name, col in columns.items() if kinds.get(name, "number") == "number"}
+    marks = [column["marks"] for column in numeric.values()]
     decimal = spec.decimal or decide_mark(marks, survey["delimiter"], file, "loans")
     day_first, date_notes = decide_order(survey["dates"].values(), spec.day_first, file, "loans")
     plan: Json = {
@@ -63,7 +64,7 @@ def _plan(survey: Json, kinds: dict[str, str], spec: Loans) -> Json:
         "decimal": decimal,
         "day_first": day_first,
         "units": {},
-        "notes": [*survey["notes"], *date_notes],
+        "notes": [*survey["notes"], *date_notes, *accounting_notes(file, numeric)],
         "warnings": list(survey["warnings"]),
     }
     if decimal == ",":

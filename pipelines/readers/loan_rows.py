@@ -17,7 +17,7 @@ from hazards.panel.loan_table import FIELDS, LONGEST_LIFE_YEARS, LONGEST_TERM_YE
 from pipelines.readers.loan_columns import AMOUNTS, DATES
 from pipelines.readers.loan_survey import FRACTIONS
 from pipelines.readers.tables.table import Batch
-from pipelines.readers.values.cells import MISSING, Cells, among, quoted, tidy
+from pipelines.readers.values.cells import MISSING, Cells, among, matching, quoted, tidy
 from pipelines.readers.values.dates import Dates, read_dates, why_no_date
 from pipelines.readers.values.fractions import LTV, as_decimals
 from pipelines.readers.values.numbers import Numbers, read_numbers
@@ -26,6 +26,15 @@ from pipelines.study.loans import Loans
 
 STATUSES = ("prepaid", "defaulted", "censored")
 LONGEST_TERM = 12 * LONGEST_TERM_YEARS
+_TERM_UNITS = {
+    1: r"(?i)^(.*\d)[ -]*(?:months?|mths?|mos?|m)\.?$",
+    12: r"(?i)^(.*\d)[ -]*(?:years?|yrs?|y)\.?$",
+}
+"""A term that is written with its unit, by the months in that unit."""
+_ENDLESS = r"(?:^|\D)(?:2[2-9]\d\d|[3-9]\d{3})(?:\D|$)|^9999\d{2,4}$|^\d{4}9999$"
+"""A year such as 9999, by which a database marks a loan that has not ended."""
+_STILL_ACTIVE = "give a loan that is still active the last date observed"
+UNKNOWN_STATUS = "unknown status"
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,7 @@ class LoanRows:
         known = [meanings.get(status_key(text)) for text in cells.texts.to_pylist()]
         unknown = np.array([status is None for status in known]) & ~among(cells.texts, MISSING)
         self._flag(
-            "unknown status",
+            UNKNOWN_STATUS,
             unknown[cells.codes],
             "{status} is not prepaid, defaulted or censored",
             'say what yours mean, as in loans.statuses.prepaid = ["paid off"]',
@@ -104,6 +113,16 @@ class LoanRows:
     def _date(self, name: str) -> Dates:
         dates = read_dates(self.cells[name], self.plan["day_first"])
         unreadable = dates.unreadable | (dates.span == YEAR)
+        if name == "end_date":
+            cells = self.cells[name]
+            endless = unreadable & matching(cells.texts, _ENDLESS)[cells.codes]
+            self._flag(
+                "end_date in the far future",
+                endless,
+                "{end_date} is in the far future",
+                _STILL_ACTIVE,
+            )
+            unreadable &= ~endless
         why = why_no_date(self.cells[name].text(np.argmax(unreadable)), self.plan["day_first"])
         self._flag(f"unreadable {name}", unreadable, f"{{{name}}} {why}")
         return dates
@@ -120,6 +139,7 @@ class LoanRows:
             end.start - origination.last > np.timedelta64(int(365.25 * LONGEST_LIFE_YEARS), "D"),
             f"{{end_date}} is more than {LONGEST_LIFE_YEARS} years after {{origination_date}}, "
             "which is the limit",
+            _STILL_ACTIVE,
         )
         # An end in 2006-02 does not precede an origination on 2006-02-15: it moves up to that day.
         ended = np.maximum(end.start, origination.start)
@@ -143,11 +163,12 @@ class LoanRows:
             for name, days in zip(DATES, (origination.start, ended, entered), strict=True)
         }
 
-    def _numbers(self, name: str, advice: str = "") -> Numbers:
+    def _numbers(self, name: str, advice: str = "", bare: Cells | None = None) -> Numbers:
+        """`bare` stands for the column's cells once their units are taken off."""
         if name not in self.cells:
             nowhere = np.zeros(self.size, dtype=bool)
             return Numbers(np.full(self.size, np.nan), nowhere, nowhere)
-        numbers = read_numbers(self.cells[name], self.plan["decimal"])
+        numbers = read_numbers(bare or self.cells[name], self.plan["decimal"])
         mark = "point" if self.plan["decimal"] == "." else "comma"
         cause = f"{{{name}}} is not a number with a decimal {mark}"
         self._flag(f"unreadable {name}", numbers.unreadable, cause, advice)
@@ -205,9 +226,21 @@ class LoanRows:
             ltv = np.where(np.isnan(ltv), derived, ltv)
         return ltv
 
+    def _stated_months(self) -> FloatArray:
+        """A value's own unit, as in `30 years`, comes before that of its column."""
+        if "term_months" not in self.cells:
+            return np.full(self.size, np.nan)
+        texts, codes = self.cells["term_months"].texts, self.cells["term_months"].codes
+        scale = np.full(len(texts), 12 if self.spec.units.term_months == "years" else 1)
+        bare = texts
+        for months, form in _TERM_UNITS.items():
+            has_unit = matching(texts, form)
+            scale[has_unit] = months
+            bare = pc.if_else(has_unit, pc.replace_substring_regex(texts, form, r"\1"), bare)
+        return self._numbers("term_months", bare=Cells(bare, codes)).values * scale[codes]
+
     def _term(self, note_rate: FloatArray) -> FloatArray:
-        scale = 12 if self.spec.units.term_months == "years" else 1
-        term = np.round(self._numbers("term_months").values * scale)
+        term = np.round(self._stated_months())
         bounds = f"a term of 1 to {LONGEST_TERM} months"
         impossible = (term < 1) | (term > LONGEST_TERM)
         self._flag("impossible term_months", impossible, f"{{term_months}} is not {bounds}")

@@ -46,7 +46,7 @@ def _thinned(table: Table, most: int) -> Iterator[Batch]:
         while seen > stride * most:
             stride *= 2
         kept = [
-            (_rows(b, places % stride == 0), places[places % stride == 0]) for b, places in kept
+            (b.filter(places % stride == 0), places[places % stride == 0]) for b, places in kept
         ]
     if stride > 1:
         table.warnings.append(
@@ -54,7 +54,3 @@ def _thinned(table: Table, most: int) -> Iterator[Batch]:
             "dates and match rates are the sample's, and a run may meet faults in other rows."
         )
     yield from (batch for batch, places in kept if len(places))
-
-
-def _rows(batch: Batch, chosen: np.ndarray) -> Batch:
-    return Batch([column.filter(chosen) for column in batch.columns], batch.lines[chosen])

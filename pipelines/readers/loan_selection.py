@@ -1,6 +1,7 @@
 """Which loans a study uses, for how long, and under which column names."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Container
 from datetime import date
 from pathlib import Path
@@ -12,14 +13,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hazards.compute.arrays import BoolArray
-from hazards.errors import InputError
+from hazards.errors import InputError, listing
 from hazards.formulas.conditions import rows_meeting
 from hazards.formulas.expressions import columns_in
-from hazards.panel.ages import RiskWindows
+from hazards.panel.ages import STATUSES, RiskWindows
+from hazards.panel.exclusions import uneven_exclusion
 from hazards.panel.loan_table import panel_names
 from hazards.panel.origination import LOSSES
 from hazards.panel.rows import require_columns
 from hazards.quarters import quarter_number, quarter_of
+from pipelines.readers.values.cells import counted
 from pipelines.running.build import Build
 from pipelines.stored.loans import LINE, StoredLoans
 from pipelines.stored.parquet import read_parquet
@@ -27,6 +30,11 @@ from pipelines.study.loans import Loans
 
 SECOND_COPY = "non-standard copy of a loan in the standard dataset"
 """The one reason for which an id may be both in use and left out."""
+NO_STATUS = "unknown"
+_BY_WHERE = "excluded by loans.where"
+_OUTCOME_COLUMNS = ("status", "end_date", *LOSSES)
+_RARE = 0.02
+"""Loans of unknown status matter when they exceed this share of those with the rarer exit."""
 
 
 def part_name(stem: str, digest: str) -> str:
@@ -72,19 +80,79 @@ def loan_span(loans: pa.Table) -> tuple[int, int, int] | None:
 
 
 def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:
-    """The loans that `where` and `censor_at` leave, and the others' ids with the reason."""
+    """The loans that `where` and `censor_at` leave, and the others' ids, reasons and statuses."""
     reasons = np.full(len(loans), "", dtype=object)
     if spec.censor_at:
         loans, too_late = censor_after(loans, quarter_number(spec.censor_at))
         reasons[too_late] = "first observed too late for loans.censor_at"
     if spec.where:
-        reasons[~_satisfies(loans, spec.where)] = "excluded by loans.where"
+        reasons[~_satisfies(loans, spec.where)] = _BY_WHERE
     keep = reasons == ""
     left_out = {
         "loan_id": loans["loan_id"].filter(~keep),
         "reason": pa.array(reasons[~keep], pa.string()),
+        "status": loans["status"].filter(~keep),
     }
     return loans if keep.all() else loans.filter(keep), pa.table(left_out)
+
+
+def count_statuses(loans: pa.Table) -> dict[str, int]:
+    counts = pc.value_counts(loans["status"].fill_null(NO_STATUS)).to_pylist()
+    return {count["values"]: count["counts"] for count in counts}
+
+
+def outcome_counts(kept: pa.Table, invalid: pa.Table, deselected: pa.Table) -> dict[str, Any]:
+    """A partition's loans by status, for `exclusion_warnings`. The last two have a `reason`."""
+    by_where = deselected.filter(pc.equal(deselected["reason"], _BY_WHERE))
+    by_reason = {
+        reason: count_statuses(invalid.filter(pc.equal(invalid["reason"], reason)))
+        for reason in invalid["reason"].unique().to_pylist()
+    }
+    return {"kept": count_statuses(kept), "where": count_statuses(by_where), "invalid": by_reason}
+
+
+def exclusion_warnings(partitions: list[dict[str, Any]], where: str | None) -> list[str]:
+    """Warnings on the loans left out, if that depends on their outcomes.
+
+    A `where` on what was known at origination is uneven by design, and biases nothing.
+    """
+    kept, deselected = Counter[str](), Counter[str]()
+    invalid: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    for counts in partitions:
+        kept.update(counts["kept"])
+        deselected.update(counts["where"])
+        for reason, statuses in counts["invalid"].items():
+            invalid[reason].update(statuses)
+    valid, all_invalid = kept + deselected, sum(invalid.values(), Counter[str]())
+    found = [_uneven(invalid[reason], valid, reason) for reason in sorted(invalid)]
+    if not any(found):
+        found = [_uneven(all_invalid, valid, listing(sorted(invalid)))]
+    found.append(_of_unknown_status(all_invalid[NO_STATUS], valid))
+    if where and deselected and (named := set(columns_in(where)) & set(_OUTCOME_COLUMNS)):
+        found.append(
+            f"loans.where names {listing(sorted(named))}, so the {deselected.total():,} loans that "
+            "it leaves out are selected by outcome, and the estimates may be biased. Select on "
+            "what was known at origination. To stop at a date, use loans.censor_at."
+        )
+    return [warning for warning in found if warning]
+
+
+def _uneven(left_out: Counter[str], kept: Counter[str], reason: str) -> str | None:
+    out, rest = ([counts[status] for status in STATUSES] for counts in (left_out, kept))
+    return uneven_exclusion(out, rest, f"The {sum(out):,} loans left out ({reason})")
+
+
+def _of_unknown_status(count: int, kept: Counter[str]) -> str | None:
+    """No test can compare their outcomes, but a word that is not listed stands for one outcome."""
+    if count <= _RARE * min(kept["prepaid"] or np.inf, kept["defaulted"] or np.inf, kept.total()):
+        return None
+    absent = [status for status in STATUSES if not kept[status]]
+    none_left = f" No {' or '.join(absent)} one remains." if absent else ""
+    return (
+        f"Left out for a blank or unknown status: {counted(count, 'loan')}.{none_left} If they "
+        "share an outcome, the rest are selected by outcome and the estimates are biased. Say "
+        "what each status means in loans.statuses."
+    )
 
 
 def check_unique_ids(build: Build, partitions: list[StoredLoans]) -> None:

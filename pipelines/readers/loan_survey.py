@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hazards.errors import InputError
+from hazards.errors import InputError, listing
 from hazards.panel.loan_table import LONGEST_TERM_YEARS
 from pipelines.readers.loan_columns import DATES, name_columns
 from pipelines.readers.loan_sample import open_loans
@@ -78,6 +78,7 @@ class Evidence:
             "words": words,
             "missing": missing,
             "percents": readings["."].percent | readings[","].percent,
+            "accounting": ~words & ~missing & matching(cells.texts, r"[(]|\d[^\deE]*-"),
             # Leading zeros, or more digits than a float keeps.
             "codes": matching(cells.texts, r"^(0\d+|\d{16,})$"),
         }
@@ -112,3 +113,11 @@ class Evidence:
             "votes": {mark: dict(votes) for mark, votes in self.votes.items()},
             "labels": None if self.labels is None else sorted(self.labels),
         }
+
+
+def accounting_notes(file: str, columns: dict[str, dict[str, Any]]) -> list[str]:
+    """A note on those of these columns of numbers whose negatives have no leading minus."""
+    names = [name for name, column in columns.items() if column["accounting"]]
+    if not names:
+        return []
+    return [f"{file}: brackets or a trailing minus mark a negative in {listing(names)}."]

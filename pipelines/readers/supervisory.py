@@ -3,13 +3,15 @@
 import re
 import zipfile
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hazards.errors import InputError
+from hazards.errors import InputError, naming
 from hazards.projection.supervisory import Supervisory
 from hazards.projection.supervisory_rows import (
     HEADINGS,
@@ -25,13 +27,23 @@ from pipelines.readers.files import TABLE_SUFFIXES, find_files
 from pipelines.readers.names import name_key
 from pipelines.readers.tables.archives import ZIP, is_workbook, unpacking
 from pipelines.readers.tables.limits import check_expansion
-from pipelines.readers.tables.opening import open_table
+from pipelines.readers.tables.opening import open_table, sheets_with
 from pipelines.readers.tables.table import Table
 from pipelines.study.inputs import TableFile
 from pipelines.study.projections import ScenarioFile
 
 ALL_HEADINGS = [heading for headings in HEADINGS.values() for heading in headings]
+_FEWEST_HEADINGS = 3
+"""A sheet with so many is meant for a domestic table, and is refused if it lacks the others."""
 _RELEASE = re.compile(r"\d{4}_(proposed|final)_", re.IGNORECASE)
+
+
+class DomesticTable(NamedTuple):
+    source: str
+    """The words for it in messages."""
+    sheet: str
+    """Empty unless it is one of several in a workbook."""
+    scenarios: dict[str, pd.DataFrame]
 
 
 def is_domestic(table: Table) -> bool:
@@ -49,19 +61,15 @@ def read_supervisory(spec: ScenarioFile, history: Path) -> Supervisory:
     past, *others = find_files(history, "scenarios.history")
     if others:
         raise InputError("scenarios.history matches several files. Name the historic table alone.")
-    histories = list(_domestic_tables(past, spec))
-    if len(histories) != 1:
-        raise InputError(
-            f"{past.name} holds {len(histories)} domestic tables. Name the historic domestic "
-            "table in scenarios.history."
-        )
-    history_source, found = histories[0]
-    actual = only_history(found, history_source)
+    history_source, actual = _read_history(past, spec)
     scenarios, sources = {}, dict[str, str]()
     for file in find_files(spec.path, "scenarios.path"):
-        if file.samefile(past):
+        is_history = file.samefile(past)
+        if is_history and len(domestic_sheets(file)) < 2:
             continue
-        for source, found in _domestic_tables(file, spec):
+        for source, _, found in domestic_tables(file, spec):
+            if is_history and source == history_source:
+                continue
             _check_one_release(source, history_source)
             for name, rows in found.items():
                 if name in sources:
@@ -77,8 +85,21 @@ def read_supervisory(spec: ScenarioFile, history: Path) -> Supervisory:
     return Supervisory(scenarios, actual, spec.unemployment, spec.reversion)
 
 
-def read_domestic(table: Table, spec: TableFile) -> dict[str, pd.DataFrame]:
-    """A table's scenarios. One without a name takes its file's."""
+def _read_history(file: Path, spec: TableFile) -> tuple[str, pd.DataFrame]:
+    """Of several sheets, the history is the one named for it, or else the one in `spec.sheet`."""
+    tables = list(domestic_tables(file, spec.model_copy(update={"sheet": None})))
+    named = [one for one in tables if name_key(one.sheet).startswith(HISTORY_NAMES)]
+    tables = named or [one for one in tables if one.sheet == spec.sheet] or tables
+    if len(tables) != 1:
+        raise InputError(
+            f"{file.name} holds {len(tables)} domestic tables. Name the historic domestic "
+            "table in scenarios.history, or call its sheet History."
+        )
+    return tables[0].source, only_history(tables[0].scenarios, tables[0].source)
+
+
+def read_domestic(table: Table, spec: TableFile, sheet: str = "") -> dict[str, pd.DataFrame]:
+    """A table's scenarios. One without a name takes that of the `sheet`, or else its file's."""
     positions = _positions(table)
     if missing := lacking(list(positions)):
         raise InputError(
@@ -88,20 +109,31 @@ def read_domestic(table: Table, spec: TableFile) -> dict[str, pd.DataFrame]:
     fields = Fields(table, positions, spec, "scenarios")
     days = fields.dates().start
     fields.refuse(np.isnat(days), "date", "is empty", "Write it as in 2024 Q1.")
-    names = fields.labels("scenario") if "scenario" in positions else table.path.stem
+    names = fields.labels("scenario") if "scenario" in positions else sheet or table.path.stem
     rows = pd.DataFrame({"date": quarter_of(days), "scenario": names})
     for name, numbers in zip(VALUES, fields.numbers(*VALUES), strict=True):
         rows[name] = numbers.values
     return by_scenario(rows, fields.refuse)
 
 
-def _domestic_tables(file: Path, spec: TableFile) -> Iterator[tuple[str, dict[str, pd.DataFrame]]]:
-    """The name and the scenarios of each table in a file, apart from the international ones."""
+def domestic_sheets(file: Path) -> list[str]:
+    return sheets_with(file, "scenarios", ALL_HEADINGS, _FEWEST_HEADINGS)
+
+
+def domestic_tables(file: Path, spec: TableFile) -> Iterator[DomesticTable]:
+    """Each table in a file, its sheets or its archive, apart from the international ones."""
     for path in _unpacked(file):
-        table = open_table(path, spec, "scenarios", ALL_HEADINGS)
-        if not is_international(table):
-            source = file.name if path == file else f"{path.name} of {file.name}"
-            yield source, read_domestic(table, spec)
+        place = file.name if path == file else f"{path.name} of {file.name}"
+        sheets = domestic_sheets(path)
+        for sheet in sheets if sheets and spec.sheet is None else [spec.sheet]:
+            own = spec.model_copy(update={"sheet": sheet})
+            name = sheet if sheet and len(sheets) > 1 else ""
+            with naming(f"sheet {name}") if name else nullcontext():
+                table = open_table(path, own, "scenarios", ALL_HEADINGS)
+                if is_international(table):
+                    continue
+                scenarios = read_domestic(table, own, name)
+            yield DomesticTable(f"sheet {name} of {place}" if name else place, name, scenarios)
 
 
 def _unpacked(file: Path) -> Iterator[Path]:

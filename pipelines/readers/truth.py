@@ -4,9 +4,11 @@ import math
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from hazards.errors import InputError
 from hazards.panel.ages import CAUSES
+from pipelines.readers.values.numbers import parse_numbers
 
 _COLUMNS = ["equation", "term", "value"]
 _LAYOUT = "Give a UTF-8 CSV file with the columns equation, term and value."
@@ -25,8 +27,9 @@ def read_truth(path: Path) -> dict[tuple[str, str], float]:
         equation, term, text = (field.strip() for field in fields)
         if not (equation or term or text):
             continue
-        value = float(pd.to_numeric(text, errors="coerce"))
-        if equation not in CAUSES or not term or not math.isfinite(value):
+        value = float(parse_numbers(pa.array([text]), ".").values[0])
+        is_plain = not {",", "%"} & set(text)  # 4,125 and 4% could each be two numbers
+        if equation not in CAUSES or not term or not (is_plain and math.isfinite(value)):
             raise InputError(
                 f"{path}, line {line}: cannot read `{equation},{term},{text}`. "
                 "Give prepay or default, a term and a number."

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hazards.errors import InputError, listing
 from pipelines.readers.agency.layouts import AGENCIES
@@ -14,7 +15,9 @@ from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.files import find_loan_tables
 from pipelines.readers.loan_selection import (
     check_unique_ids,
+    exclusion_warnings,
     loan_span,
+    outcome_counts,
     part_name,
     refuse_copy,
     renamed_columns,
@@ -26,7 +29,7 @@ from pipelines.running.files import hash_json
 from pipelines.running.parts import Writer
 from pipelines.stored.loans import LINE, StoredLoans
 from pipelines.stored.parquet import write_parquet
-from pipelines.study.loans import Loans
+from pipelines.study.loans import Loans, NewLoans
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -85,6 +88,9 @@ def _summary(build: Build, spec: Loans, stored: list[StoredLoans]) -> dict[str, 
             f"{spec.path}: no loan is left to use: {reasons or 'it has no rows'}. "
             "Check the file and the [loans] section."
         )
+    if not isinstance(spec, NewLoans):  # nothing is estimated from those
+        outcomes = [partition["outcomes"] for partition in partitions]
+        build.warnings += exclusion_warnings(outcomes, spec.where)
     spans = [partition["span"] for partition in partitions if partition["span"]]
     read = loans + build.ledger.total()
     return {
@@ -117,16 +123,26 @@ def _read(spec: Loans, name: str, file: Path, plan: dict[str, Any]) -> Iterator[
 def _write(name: str, batch: LoanBatch, spec: Loans, folder: Path) -> dict[str, Any]:
     loans, warnings = renamed_columns(batch.loans)
     loans = loans.append_column(LINE, pa.array(batch.lines, pa.int64()))
+    fit = loans.drop_columns(LINE)
     loans, deselected = select_loans(loans, spec)
-    left_out = pa.concat_tables([batch.left_out.cast(deselected.schema), deselected])
+    invalid = batch.left_out.append_column("status", batch.unfit["status"])
+    left_out = pa.concat_tables([invalid.cast(deselected.schema), deselected]).drop_columns(
+        "status"
+    )
     if len(loans):
         write_parquet(loans, folder / f"{name}.parquet")
     if len(left_out):
         write_parquet(left_out, folder / "_left_out" / f"{name}.parquet")
+        unwanted = fit.filter(pc.is_in(fit["loan_id"], deselected["loan_id"].combine_chunks()))
+        rows = pa.concat_tables([batch.unfit.rename_columns(fit.column_names), unwanted])
+        if len(rows) == len(left_out):  # else an id repeats, which the stage goes on to refuse
+            rows = rows.append_column("_reason", left_out["reason"])
+            write_parquet(rows, folder / "_left_out_rows" / f"{name}.parquet")
     return {
         "name": name,
         "loans": len(loans),
         "left_out": Counter(left_out["reason"].to_pylist()),
+        "outcomes": outcome_counts(loans, invalid, deselected),
         "span": loan_span(loans),
         "warnings": warnings,
     }

@@ -18,6 +18,8 @@ class ReadyPanel(TableFile):
     events: Statuses = Field(default_factory=Statuses)
     types: dict[str, Literal["number", "text"]] = Field(default_factory=dict)
     period: Literal["quarter", "month"] = "quarter"
+    start: str | Literal[False] | None = None
+    invalid: Literal["stop", "drop"] = "stop"
     partition_size: int = Field(20_000, ge=1)
 
     def without_path(self) -> Self:

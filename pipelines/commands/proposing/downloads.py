@@ -2,12 +2,16 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import Literal
+
+import numpy as np
 
 from hazards.errors import InputError
 from hazards.panel.loan_table import FIELDS
 from hazards.projection.supervisory_rows import HISTORY_NAMES
+from hazards.quarters import month_of
 from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.loan_columns import name_columns
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code
@@ -17,9 +21,17 @@ from pipelines.readers.market.series import by_quarter, observations_in
 from pipelines.readers.market.source import NATION, Layout, Role, Source
 from pipelines.readers.names import name_key, snake_case
 from pipelines.readers.panel.opening import FIELDS as PANEL_FIELDS
-from pipelines.readers.supervisory import ALL_HEADINGS, is_domestic, is_international, read_domestic
+from pipelines.readers.panel.opening import ORIGINATION_NAMES, PERIOD_NAMES
+from pipelines.readers.supervisory import (
+    domestic_sheets,
+    domestic_tables,
+    is_domestic,
+    is_international,
+)
 from pipelines.readers.tables.opening import open_table
 from pipelines.readers.tables.table import Table
+from pipelines.readers.values.cells import Cells
+from pipelines.readers.values.dates import is_date, read_dates
 from pipelines.readers.values.states import postal_code
 from pipelines.study.inputs import Rate, SeriesFile, TableFile
 from pipelines.study.loans import Loans
@@ -45,6 +57,13 @@ _SALES = {
     "date": ("date", "sale_date"),
     "price": ("price", "sale_price", "sale_amount"),
 }
+_PANEL = "a ready panel, with one row a loan and period"
+_PANEL_HEADINGS = {
+    "loan_id": ("loan_id", "loan", "loan_number", "loan_no", "loan_sequence_number", "id"),
+    "age": ("age", "loan_age", "stop", "tstop", "t"),
+    "event": ("event", "outcome", "status", "status_time", "d"),
+}
+_MOST_DISTINCT_IDS = 0.9  # of a panel's rows; a loan table with a few duplicates has more
 _LONGEST_SCENARIO = 20  # quarters; the Federal Reserve's have 13
 _NATIONAL = SeriesFile.model_validate({})
 _KEY = "market.series.NAME"
@@ -83,6 +102,8 @@ class Download:
     """The label of the nation, if that is one of its areas."""
     family: str = ""
     """What the files of one series for different areas share, such as UR for FRED's CAUR."""
+    period: str = "quarter"
+    """The unit of a panel's ages."""
 
 
 def recognise(path: Path) -> Download:
@@ -91,6 +112,8 @@ def recognise(path: Path) -> Download:
         return Download(path, "freddie", "Freddie Mac's loan-level files")
     if agency == "fannie":
         return Download(path, "fannie", "Fannie Mae's loan-level files")
+    if len(domestic_sheets(path)) > 1:
+        return _supervisory(path)
     try:
         table = open_table(path, TableFile(), _KEY, _HEADINGS, glance=True)
     except InputError:
@@ -103,7 +126,9 @@ def recognise(path: Path) -> Download:
         return _supervisory(path)
     has_panel_fields = all(table.find(name) is not None for name in PANEL_FIELDS)
     if has_panel_fields and table.find("end_date") is None:
-        return Download(path, "panel", "a ready panel, with one row a loan and period")
+        return Download(path, "panel", _PANEL)
+    if panel := _panel_by_other_names(table):
+        return panel
     if sum(table.find(name) is not None for name in FIELDS) >= 2:
         name_columns(table, Loans.model_validate({"path": path}))
         return Download(path, "table", "a table with one row a loan")
@@ -119,9 +144,58 @@ def recognise(path: Path) -> Download:
     return _series(path)
 
 
+def _panel_by_other_names(table: Table) -> Download | None:
+    """A table whose loans' ids repeat, as a panel. It is refused if it lacks a panel's columns."""
+    found = {ours: table.find(*headings) for ours, headings in _PANEL_HEADINGS.items()}
+    period, origination = table.find(*PERIOD_NAMES), table.find(*ORIGINATION_NAMES)
+    of_loans = found["event"] is not None or origination is not None
+    if found["loan_id"] is None or not (of_loans or table.find("loan_id") is not None):
+        return None
+    batches = list(islice(table.batches(), 2))
+    if not batches:
+        return None
+    columns = batches[0].columns
+    ids = columns[found["loan_id"]]
+    has_age = found["age"] is not None or None not in (period, origination)
+    is_complete = has_age and found["event"] is not None
+    # In a large file that is sorted by date, the first rows are all of one period.
+    may_repeat_later = len(batches) > 1 and is_complete and table.find("end_date") is None
+    if len(ids.unique()) > _MOST_DISTINCT_IDS * len(ids) and not may_repeat_later:
+        return None
+    if not is_complete and table.find("end_date") is not None:
+        return None  # a loan table, whose reader names the duplicates
+    if not is_complete:
+        raise InputError(
+            f"Its ids in {table.names[found['loan_id']]} repeat, as in a panel. A [panel] needs "
+            "loan_id, event, and either age or both period and origination: name yours in "
+            "panel.columns. A table of payment status goes in loans.history."
+        )
+    unit = "quarter"
+    if period is not None:
+        periods = Cells.of(columns[period])
+        is_dated = all(is_date(text) and not text.isdigit() for text in periods.texts.to_pylist())
+        if is_dated and table.find("quarter") is None:
+            found["quarter"] = period
+        unit = _unit_of(periods)
+    names = {ours: table.names[at] for ours, at in found.items() if at is not None}
+    renamed = {ours: theirs for ours, theirs in names.items() if name_key(theirs) != name_key(ours)}
+    return Download(table.path, "panel", _PANEL, columns=renamed, period=unit)
+
+
+def _unit_of(periods: Cells) -> str:
+    """Months, if some quarter has dates in several of its months."""
+    readings = [read_dates(periods, day_first).start for day_first in (False, True)]
+    for days in readings:
+        months = np.unique(month_of(days[~np.isnat(days)]))
+        if len(months) and not np.isnat(days).any() and len(np.unique(months // 3)) == len(months):
+            return "quarter"
+    return "quarter" if np.isnat(readings).all() else "month"
+
+
 def _supervisory(path: Path) -> Download:
-    found = read_domestic(open_table(path, TableFile(), "scenarios", ALL_HEADINGS), TableFile())
-    name, rows = next(iter(found.items()))
+    tables = domestic_tables(path, TableFile())
+    found = {name: rows for table in tables for name, rows in table.scenarios.items()}
+    name, rows = max(found.items(), key=lambda scenario: scenario[1].index[0])
     quarters = int(rows.index[0]), int(rows.index[-1])
     if len(found) == 1 and (name.casefold() in HISTORY_NAMES or len(rows) > _LONGEST_SCENARIO):
         return Download(path, "history", "the Federal Reserve's history", quarters=quarters)

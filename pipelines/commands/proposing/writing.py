@@ -14,7 +14,6 @@ _VARIANCE = (
     "# assumed: one house strays 10% a year from the index"
 )
 _PANEL_LINES = (
-    'period = "quarter"  # assumed: the unit of age, or "month"',
     "events = { prepaid = [1], defaulted = [2] }  # assumed: files differ on these codes",
     "",
     "# [models.mle]",
@@ -44,7 +43,9 @@ def study_text(proposal: Proposal, home: Path) -> str:
     lines = [*_comment("Proposed by `hazards init`. Paths are relative to this file."), "seed = 1"]
     loans = proposal.loans
     if loans and loans.kind == "panel":
-        lines += section("panel", loans, *_PANEL_LINES)
+        other = "month" if loans.period == "quarter" else "quarter"
+        period = f'period = "{loans.period}"  # assumed: the unit of age, or "{other}"'
+        lines += section("panel", loans, period, *_PANEL_LINES)
     elif loans:
         layout = [] if loans.kind == "table" else [f'format = "{loans.kind}"']
         lines += section("loans", loans, *layout, *(line for _, line in _limits(proposal)))

@@ -28,6 +28,7 @@ from pipelines.readers.loan_selection import (
     SECOND_COPY,
     censor_after,
     loan_span,
+    outcome_counts,
     part_name,
     refuse_copy,
     select_loans,
@@ -199,6 +200,8 @@ def _write_scan(spec: Loans, name: str, download: Download, folder: Path) -> dic
         place = add(partition.left_out)
         write_parquet(partition.loans, place / "loans.parquet")
         _write_history(partition.history, place / "history.parquet")
+        if len(partition.left_out_history):
+            _write_history(partition.left_out_history, place / "left_out_history.parquet")
         counts.update(partition.counts)
     for start in range(0, len(scan.without_records), _IDS_AT_ONCE):
         ids = id_texts(scan.without_records[start : start + _IDS_AT_ONCE])
@@ -221,7 +224,10 @@ def _select(spec: Loans, piece: _Piece, folder: Path) -> dict[str, Any]:
     file = f"{piece.name}.parquet"
     summary = {"name": piece.name, "source": piece.source, "loans": 0, "span": None, "warnings": []}
     summary["first_origination"] = None
-    left_out = list(_without_second_copies(_read(piece.left_out), piece))
+    invalid, invalid_copies = _without_second_copies(_read(piece.left_out), piece)
+    left_out = [invalid, invalid_copies]
+    invalid = invalid.filter(invalid["status"].is_valid())  # those without records have none
+    summary["outcomes"] = outcome_counts(invalid[:0], invalid, invalid[:0])
     if piece.loans and piece.history:
         everyone = _read(piece.loans).rename_columns({"line": LINE})
         loans, second_copies = _without_second_copies(everyone.drop_columns("records"), piece)
@@ -237,6 +243,7 @@ def _select(spec: Loans, piece: _Piece, folder: Path) -> dict[str, Any]:
             ),
             deselected,
         ]
+        summary["outcomes"] = outcome_counts(loans, invalid, deselected)
         if len(wanted := loans if len(loans) else late):
             summary["first_origination"] = int(quarter_of(wanted["origination_date"]).min())
         if len(loans):
@@ -256,7 +263,7 @@ def _select(spec: Loans, piece: _Piece, folder: Path) -> dict[str, Any]:
             "history": len(loans) > 0,
             "other_products": len(others),
         }
-    unused = pa.concat_tables(left_out)
+    unused = pa.concat_tables(left_out).drop_columns("status")
     if len(unused):
         write_parquet(unused, folder / "_left_out" / file)
     return summary | {"left_out": Counter(unused["reason"].to_pylist())}
@@ -302,4 +309,5 @@ def _read(path: StoredFile, coded: list[str] | None = None) -> pa.Table:
 
 
 def _left_out(ids: pa.Array, reason: str) -> pa.Table:
-    return pa.table({"loan_id": ids, "reason": pa.repeat(reason, len(ids))})
+    unknown = pa.nulls(len(ids), pa.string())
+    return pa.table({"loan_id": ids, "reason": pa.repeat(reason, len(ids)), "status": unknown})

@@ -1,6 +1,5 @@
 """A block of records, split into fields that are parsed when they are asked for."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,12 +17,12 @@ from pipelines.readers.agency.archives import Member
 from pipelines.readers.agency.layouts import Layout
 from pipelines.readers.agency.lines import LONGEST_LINE, blocks, too_long
 from pipelines.readers.agency.recognising import AgencyFile
-from pipelines.readers.values.cells import quoted
+from pipelines.readers.values.cells import among, quoted
+from pipelines.readers.values.numbers import parse_numbers
 
 _AGAIN = "Correct it, or download the file again."
 MOST_RECORDS = 1200
 _NO_LINES: IntArray = np.zeros(0, np.int64)
-_NUMBER = re.compile(r"[-+]?([0-9]{1,18}\.?|[0-9]{0,18}\.[0-9]+)")
 
 
 @dataclass(frozen=True)
@@ -54,10 +53,8 @@ class Fields:
     def readable_numbers(self, name: str, blank: float = np.nan) -> FloatArray:
         """Numbers that only serve a check: other text is NaN, and is not refused."""
         words, codes = self._distinct(name)
-        numbers = [
-            float(word) if _NUMBER.fullmatch(word) else np.nan if word else blank for word in words
-        ]
-        return np.array(numbers, float)[codes]
+        texts = pa.array(words, pa.string())
+        return np.where(among(texts, ("",)), blank, parse_numbers(texts, ".").values)[codes]
 
     def months(self, name: str, *, required: bool = False) -> IntArray:
         year_first = self.layout.agency == "freddie"

@@ -14,9 +14,14 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
+from pipelines.readers.values.cells import NO_VALUE
 
 PIPE, LINE_FEED, SPACE, QUOTE, POINT, SLASH, MINUS, PLUS, ZERO, NINE = b'|\n "./-+09'
 LETTER_A, LETTER_R, LETTER_X, LETTER_Z = b"ARXZ"
+OPENING, CLOSING = b"()"
+_BLANK_WORDS = tuple(int.from_bytes(word.encode()) for word in NO_VALUE if word)
+"""The words for no value, each with its bytes packed into one number."""
+_LONGEST_BLANK = max(len(word.encode()) for word in NO_VALUE)
 _PADDING = sum(1 << byte for byte in b' \t\r"')
 
 ID_LENGTH = 12
@@ -78,14 +83,18 @@ def _is_padding(byte: int) -> bool:
 
 @_inlined
 def _trimmed(data: np.ndarray, ends: np.ndarray, row: int, position: int) -> tuple[int, int]:
-    """Where a field's text starts and ends. A lone point stands for a blank."""
+    """Where a field's text starts and ends. A word such as NULL stands for a blank."""
     start, end = ends[row, position - 1] + 1, ends[row, position] + 0  # both 64-bit
     while start < end and _is_padding(data[np.uint64(start)]):
         start += 1
     while start < end and _is_padding(data[np.uint64(end - 1)]):
         end -= 1
-    if end - start == 1 and data[np.uint64(start)] == POINT:
-        end = start
+    if 0 < end - start <= _LONGEST_BLANK and not ZERO <= data[np.uint64(start)] <= NINE:
+        word = 0
+        for i in range(start, end):
+            word = 256 * word + data[np.uint64(i)]
+        if word in _BLANK_WORDS:
+            end = start
     return start, end
 
 
@@ -105,8 +114,16 @@ def numbers(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[FloatArr
         start, end = _trimmed(data, ends, row, position)
         if start == end:
             continue
-        sign = -1.0 if data[start] == MINUS else 1.0
-        start += data[start] == MINUS or data[start] == PLUS
+        sign, first, last = -1.0, data[start], data[end - 1]
+        if first == MINUS:
+            start += 1
+        elif first == OPENING and last == CLOSING:
+            start, end = start + 1, end - 1
+        elif last == MINUS:
+            end -= 1
+        else:
+            sign = 1.0
+            start += first == PLUS
         digits, count, point = 0, 0, -1
         for i in range(start, end):
             byte = data[np.uint64(i)]

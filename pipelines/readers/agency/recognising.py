@@ -12,6 +12,7 @@ from pipelines.readers.agency.archives import Allowance, Member, first_bytes
 from pipelines.readers.agency.layouts import AGENCIES, Agency, Layout, layout_of
 from pipelines.readers.agency.lines import HEAD_BYTES, LONGEST_LINE, first_lines, too_long
 from pipelines.readers.files import find_files
+from pipelines.readers.values.cells import NO_VALUE
 from pipelines.study.loans import Loans
 
 _QUICK_BYTES = 2**29
@@ -197,7 +198,7 @@ def _recognise(member: Member, start: bytes) -> AgencyFile:
 
 def _find_records(start: bytes) -> tuple[Layout, int, list[list[str]]] | None:
     """The layout, the number of lines above the records, and the first records."""
-    rows = [[field.strip(' \t\r"') for field in line.split("|")] for line in first_lines(start)]
+    rows = [list(map(_field_text, line.split("|"))) for line in first_lines(start)]
     for skip, row in enumerate(rows[:_MOST_HEADINGS]):
         records = [later for later in rows[skip:] if any(later)]
         if any(row) and (layout := layout_of(records)):
@@ -205,6 +206,11 @@ def _find_records(start: bytes) -> tuple[Layout, int, list[list[str]]] | None:
         if len(row) > 1 and any(re.fullmatch(r"[\d./]+", field) for field in row):
             break  # a line with figures is no heading, and must not be passed over
     return None
+
+
+def _field_text(field: str) -> str:
+    text = field.strip(' \t\r"')
+    return "" if text in NO_VALUE else text
 
 
 def _check_agency(files: Sequence[AgencyFile], spec: Loans) -> None:

@@ -4,17 +4,20 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hazards.compute.arrays import IntArray
 from hazards.errors import InputError
+from hazards.panel.ages import STATUSES
 from hazards.quarters import month_label
 from pipelines.readers.agency.fields import id_texts
-from pipelines.readers.agency.outcomes import follow
+from pipelines.readers.agency.outcomes import Lives, follow
 from pipelines.readers.agency.partitions import Partition, make_partition
 from pipelines.readers.agency.recognising import Download
 from pipelines.readers.agency.records import Records, read_records
@@ -78,7 +81,7 @@ class Scan:
                     terms = terms.set_column(at, "msa", read_msa(lives.digests))
                 partition = make_partition(lives, terms, self.download, self.spec)
                 self.refusal = self.refusal or partition.refusal
-                yield partition
+                yield replace(partition, left_out=self._with_status(partition, lives, terms))
         self.keys = seen = np.concatenate(self._keys)
         self._refuse_split_loans(seen, np.concatenate(self._lines))
         if len(final_open) and final_open[0] < self.last_month:
@@ -96,6 +99,15 @@ class Scan:
                 self._cut_short(
                     f"it has no records of the last {trailing:,} loans of {terms_file.member}"
                 )
+
+    def _with_status(self, partition: Partition, lives: Lives, terms: pa.Table) -> pa.Table:
+        """The loans left out, with the status that each would have had."""
+        maturity = terms["first_payment"].to_numpy() + terms["term_months"].to_numpy() - 1
+        _, status = lives.ends(np.nan_to_num(maturity, nan=np.inf), self.spec)
+        places = pc.index_in(partition.left_out["loan_id"], id_texts(lives.first("key")))
+        return partition.left_out.append_column(
+            "status", pa.array(STATUSES).take(status).take(places)
+        )
 
     def _note_loans(self, batch: Records) -> int:
         starts = batch.starts[:-1]

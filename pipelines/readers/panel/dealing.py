@@ -6,6 +6,7 @@ then gathered from its batch of every round.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from hazards.compute.arrays import FloatArray
-from hazards.errors import InputError
-from pipelines.readers.panel.rows import LINE, read_rows
+from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.errors import InputError, listing
+from pipelines.readers.panel.rows import LINE, MONTH_NUMBER, read_rows
+from pipelines.readers.panel.spells import expand_spells
 from pipelines.readers.values.cells import quoted
 from pipelines.study.panel import ReadyPanel
 
@@ -67,8 +69,14 @@ def _rounds(
         yield pa.concat_tables(tables), np.concatenate(draws)
 
 
-def gather(sources: Sequence[Source], partitions: int, number: int) -> pd.DataFrame:
-    """One partition, by loan and age, with text as sorted categories. It may be empty."""
+def gather(
+    sources: Sequence[Source], partitions: int, number: int, spec: ReadyPanel, start: str | None
+) -> tuple[pd.DataFrame, list[int]]:
+    """One partition, by loan and age, with text as sorted categories. It may be empty.
+
+    Rows are expanded to periods by any column `start`. Also returned are the counts of exact
+    duplicates dropped, by event.
+    """
     tables = []
     for position, source in enumerate(sources):
         with pa.OSFile(str(source.dealt)) as stream:
@@ -80,16 +88,36 @@ def gather(sources: Sequence[Source], partitions: int, number: int) -> pd.DataFr
     for name in rows.select_dtypes("category"):
         rows[name] = rows[name].cat.reorder_categories(rows[name].cat.categories.sort_values())
     rows = rows.take(np.lexsort((rows["age"], rows["loan_id"].cat.codes)))
-    _check_sequence(rows, sources)
-    return rows.drop(columns=[LINE, _FILE]).reset_index(drop=True)
+    duplicates = _exact_duplicates(rows)
+    dropped = [0, 0, 0]
+    if spec.invalid == "drop" and duplicates.any():
+        dropped = np.bincount(rows["event"][duplicates], minlength=3).tolist()
+        rows, duplicates = rows[~duplicates], duplicates[~duplicates]
+    _check_sequence(rows, sources, duplicates)
+    if start and len(rows):
+        rows = expand_spells(rows, start, spec.period, partial(_subject, rows, sources))
+    rows = rows.drop(columns=[LINE, _FILE, MONTH_NUMBER], errors="ignore")
+    return rows.reset_index(drop=True), dropped
 
 
-def _check_sequence(rows: pd.DataFrame, sources: Sequence[Source]) -> None:
+def _exact_duplicates(rows: pd.DataFrame) -> BoolArray:
+    """The rows that repeat an earlier one in every column."""
+    repeated = (np.diff(rows["loan_id"].cat.codes) == 0) & (np.diff(rows["age"]) == 0)
+    if not repeated.any():
+        return np.zeros(len(rows), dtype=bool)
+    return rows.drop(columns=[LINE, _FILE]).duplicated().to_numpy()
+
+
+def _place(rows: pd.DataFrame, sources: Sequence[Source], row: int) -> str:
+    return sources[rows[_FILE].iloc[row]].place(rows[LINE].iloc[row])
+
+
+def _subject(rows: pd.DataFrame, sources: Sequence[Source], row: int) -> str:
+    return f"{_place(rows, sources, row)}: loan {quoted(rows['loan_id'].iloc[row])}"
+
+
+def _check_sequence(rows: pd.DataFrame, sources: Sequence[Source], duplicates: BoolArray) -> None:
     """Refuse a repeated period, and a row after an exit."""
-
-    def place(row: int) -> str:
-        return sources[rows[_FILE].iloc[row]].place(rows[LINE].iloc[row])
-
     age, event = rows["age"].to_numpy(), rows["event"].to_numpy()
     same_loan = np.diff(rows["loan_id"].cat.codes) == 0
     repeated = same_loan & (np.diff(age) == 0)
@@ -98,15 +126,23 @@ def _check_sequence(rows: pd.DataFrame, sources: Sequence[Source]) -> None:
         return
     earlier = int(np.argmax(faulty))
     later = earlier + 1
-    subject = f"{place(later)}: loan {quoted(rows['loan_id'].iloc[later])}"
+    subject, other = _subject(rows, sources, later), _place(rows, sources, earlier)
     if repeated[earlier]:
+        remedy = "Keep one row for each loan and period."
+        if duplicates[later]:
+            remedy += ' To drop exact duplicates and count them, set panel.invalid = "drop".'
+        else:
+            pair = rows.iloc[[earlier, later]].drop(columns=[LINE, _FILE])
+            differing = [name for name in pair if pair[name].nunique(dropna=False) > 1]
+            remedy += f" These differ in {listing(name.strip() for name in differing)}."
+            if sources[0].plan["age_sources"]:
+                remedy += ' If the rows are months, set panel.period = "month".'
         raise InputError(
-            f"{subject} has age {age[later]} twice; the other is at {place(earlier)}.\n"
-            "Keep one row for each loan and period."
+            f"{subject} has age {age[later]} twice; the other is at {other}.\n{remedy}"
         )
     outcome = "prepaid" if event[earlier] == 1 else "defaulted"
     raise InputError(
         f"{subject} has a row at age {age[later]}, after its exit: it {outcome} at age "
-        f"{age[earlier]} ({place(earlier)}).\nRemove the rows after each loan's exit, or correct "
+        f"{age[earlier]} ({other}).\nRemove the rows after each loan's exit, or correct "
         "panel.events."
     )

@@ -1,6 +1,6 @@
 """A panel's file as a table, and which of its columns is which."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +13,15 @@ from pipelines.readers.tables.table import Batch, Table
 from pipelines.study.panel import FirstRows, NewRows, ReadyPanel
 
 FIELDS = ("loan_id", "age", "event")
+PERIOD_NAMES = (
+    *("period", "date", "reporting_period", "monthly_reporting_period", "reporting_date"),
+    *("report_date", "as_of_date", "observation_date", "quarter", "time", "month"),
+)
+ORIGINATION_NAMES = (
+    *("origination", "origination_date", "origination_period", "origination_time", "period_made"),
+    *("orig_date", "orig_period", "orig_time", "origination_quarter", "origination_month"),
+)
+"""With `PERIOD_NAMES`, the columns whose difference is the age. The first that is there serves."""
 _TAKEN = ("cell", *HAZARD_COLUMNS)  # the SPE's sample adds these
 
 
@@ -72,5 +81,22 @@ def column_positions(table: Table, spec: ReadyPanel) -> dict[str, int]:
             table.notes.append(f"{file}: {heading} is read as {name}.")
     for name in FIELDS:
         if name not in positions and name not in optional:
-            raise no_column(table, name, "panel")
+            if name != "age":
+                raise no_column(table, name, "panel")
+            if not age_sources(positions):
+                raise InputError(
+                    f"{no_column(table, name, 'panel')} To have it worked out, name two columns "
+                    "of dates or numbered periods in panel.columns.period and "
+                    "panel.columns.origination."
+                )
     return positions
+
+
+def age_sources(columns: Collection[str]) -> list[str]:
+    """For a file without ages, its columns of periods and of originations, if it has both."""
+    by_key = {name_key(name): name for name in columns}
+    sources = [
+        next((by_key[key] for key in map(name_key, names) if key in by_key), "")
+        for names in (PERIOD_NAMES, ORIGINATION_NAMES)
+    ]
+    return sources if all(sources) and "age" not in columns else []

@@ -1,7 +1,7 @@
 """A ready panel's files, stored as the partitions that the panel stage would have built."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,12 +11,15 @@ import pandas as pd
 
 from hazards.errors import InputError, listing, suggestion
 from hazards.panel.covariates import LOOK_BACK_COVARIATES, OPTION_COVARIATES
+from hazards.panel.exclusions import uneven_exclusion
 from hazards.panel.groups import Grouping, groupings
 from hazards.panel.origination import NEEDS
 from hazards.panel.rows import loan_starts
 from pipelines.readers.files import find_files
+from pipelines.readers.names import name_key
 from pipelines.readers.panel.dealing import Source, deal, gather
 from pipelines.readers.panel.opening import FIELDS
+from pipelines.readers.panel.spells import START_NAMES, gaps_closed, start_evidence, stated_start
 from pipelines.readers.panel.survey import (
     NUMERIC,
     Json,
@@ -25,17 +28,24 @@ from pipelines.readers.panel.survey import (
     plan_file,
     survey_panel,
 )
+from pipelines.readers.values.cells import counted
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.stored.panel import write_rows
 from pipelines.study.panel import NEEDS_LOANS, FirstRows, NewRows, ReadyPanel
 from pipelines.study.structural import COVARIATES
 
+_Gather = Callable[[int, ReadyPanel, str | None], tuple[pd.DataFrame, list[int]]]
 _HIGHEST_DECIMAL_LTV = 3
 _ONE_ROW_AN_AGE = (
     "A loan counts as at risk only at the ages of its rows, so spells give wrong estimates. "
-    "Give it a row for every period at risk, with any event on the last."
+    "Give it a row for every period at risk, with any event on the last. If each row covers "
+    "several periods, name the column of its starting age in panel.start."
 )
+_FEWEST_CLOSED = 5  # fewer matches may be chance
+_RARE_GAPS = 0.02
+"""Of the periods. If the loans were at risk in the gaps, every hazard is too high by as much."""
+DUPLICATE_ROWS = "exact duplicate rows (a count of rows; no loan is lost)"
 
 
 def read_panel(build: Build, spec: ReadyPanel) -> Json:
@@ -55,6 +65,12 @@ def read_panel(build: Build, spec: ReadyPanel) -> Json:
     totals: Counter[str] = Counter()
     for partition in partitions:
         totals.update(partition["counts"])
+    if start := partitions[0]["start"]:
+        build.notes.append(
+            f"Each row covers the {spec.period}s after its {start} up to its age, and becomes one "
+            "row for each, with its values unchanged and any event on the last."
+        )
+    _report_duplicates(build, totals, partitions)
     if not isinstance(spec, NewRows):
         _describe(build, spec, totals, partitions)
 
@@ -111,18 +127,33 @@ def _store(inputs: Inputs, surveys: list[Json], plans: list[Json], folder: Path)
             for number, (file, survey, plan) in enumerate(zip(files, surveys, plans, strict=True))
         ]
         list(inputs.map(partial(deal, spec, partitions), sources))
-        write = partial(_write, sources, partitions, groupings(inputs.study.groups), folder)
+        read = partial(gather, sources, partitions)
+        numbers = [name for name, kind in plans[0]["kinds"] if kind in NUMERIC]
+        start = stated_start(spec, numbers)
+        for name in numbers:
+            if spec.start is None and start is None and name_key(name) in START_NAMES:
+                found = inputs.map(partial(_evidence, read, spec, name), range(partitions))
+                evidence = sum(map(Counter, found), Counter())
+                if evidence["joined"] and evidence["widened"] and not evidence["impossible"]:
+                    start = name
+        write = partial(_write, read, spec, start, groupings(inputs.study.groups), folder)
         return [summary for summary in inputs.map(write, range(partitions)) if summary]
 
 
+def _evidence(read: _Gather, spec: ReadyPanel, name: str, number: int) -> dict[str, int]:
+    rows, _ = read(number, spec, None)
+    return start_evidence(rows, name)
+
+
 def _write(
-    sources: Sequence[Source],
-    partitions: int,
+    read: _Gather,
+    spec: ReadyPanel,
+    start: str | None,
     groups: Mapping[str, Grouping],
     folder: Path,
     number: int,
 ) -> Json | None:
-    rows = gather(sources, partitions, number)
+    rows, duplicates = read(number, spec, start)
     if rows.empty:
         return None
     for name, group in groups.items():
@@ -133,6 +164,9 @@ def _write(
     return {
         "file": file,
         "counts": _counts(rows),
+        "start": start,
+        "duplicates": duplicates,
+        "gaps_closed": gaps_closed(rows),
         "ages": [int(rows["age"].min()), int(rows["age"].max())],
         "some_quarters": [str(quarter) for quarter in quarters],
     }
@@ -150,6 +184,7 @@ def _counts(rows: pd.DataFrame) -> dict[str, int]:
         "late": late.sum(),
         "lone": np.sum(late & (np.diff(starts) == 1)),
         "gaps": np.sum(same_loan & (np.diff(age) > 1)),
+        "skipped": np.sum(np.diff(age)[same_loan] - 1),
     }
     if "quarter" in rows:
         counts["without_quarter"] = rows["quarter"].isna().sum()
@@ -157,6 +192,21 @@ def _counts(rows: pd.DataFrame) -> dict[str, int]:
         counts["with_ltv"] = rows["ltv"].count()
         counts["percent_ltv"] = np.sum(rows["ltv"] > _HIGHEST_DECIMAL_LTV)
     return {name: int(count) for name, count in counts.items()}
+
+
+def _report_duplicates(build: Build, totals: Counter[str], partitions: list[Json]) -> None:
+    dropped = np.sum([partition["duplicates"] for partition in partitions], axis=0)
+    if not dropped.any():
+        return
+    build.ledger[DUPLICATE_ROWS] = count = int(dropped.sum())
+    exits = [totals["prepayments"], totals["defaults"]]
+    kept = [totals["rows"] - sum(exits), *exits]
+    if uneven_exclusion(dropped, kept, "The duplicates"):
+        build.warnings.append(
+            f"The {counted(count, 'duplicate row')} dropped are selected by outcome: "
+            f"{dropped[1]:,} are prepaid and {dropped[2]:,} defaulted. If they stand for other "
+            "loans, give those their own ids, or the rows a column of weights."
+        )
 
 
 def _describe(build: Build, spec: ReadyPanel, totals: Counter[str], partitions: list[Json]) -> None:
@@ -181,13 +231,27 @@ def _describe(build: Build, spec: ReadyPanel, totals: Counter[str], partitions: 
     quarters = {quarter for partition in partitions for quarter in partition["some_quarters"]}
     if loans == rows and len(quarters) == 1:  # a book seen for one period
         return
-    if loans == rows and min(ages) < max(ages):
+    if loans == rows and min(ages) < max(ages) and not partitions[0]["start"]:
         raise InputError(
             f"{spec.path.name}: every loan has one row, and their ages differ, as in a table of "
             f"durations. {_ONE_ROW_AN_AGE} If the rows are one period of a book, date it in a "
             "column, quarter."
         )
-    if 2 * lone > loans or 2 * gaps > rows - loans:
+    closing = sum((Counter(partition["gaps_closed"]) for partition in partitions), Counter[str]())
+    starts = [name for name, count in closing.items() if count == gaps >= _FEWEST_CLOSED]
+    skipped = totals["skipped"] / (rows + totals["skipped"])
+    if starts and spec.start is None:
+        build.warnings.append(
+            f"{gaps:,} rows skip ages, and on each {starts[0]} is the previous row's age, as in "
+            f'start-stop rows. If so, every hazard is too high: set panel.start = "{starts[0]}". '
+            "If the gaps are real, set panel.start = false."
+        )
+    elif 2 * lone > loans and not partitions[0]["start"]:
         build.warnings.append(
             f"{lone:,} loans have one row only, and {gaps:,} rows skip ages. {_ONE_ROW_AN_AGE}"
+        )
+    elif skipped > _RARE_GAPS and spec.start is not False and not partitions[0]["start"]:
+        build.warnings.append(
+            f"{gaps:,} rows skip ages, which leaves out {skipped:.0%} of the loans' "
+            f"{spec.period}s. {_ONE_ROW_AN_AGE} If the gaps are real, set panel.start = false."
         )

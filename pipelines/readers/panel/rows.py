@@ -12,6 +12,7 @@ from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError
 from hazards.panel.dates import YEAR
 from hazards.panel.loan_table import LONGEST_LIFE_YEARS
+from hazards.quarters import month_of
 from pipelines.readers.loan_rows import status_key
 from pipelines.readers.panel.opening import open_panel
 from pipelines.readers.panel.survey import NUMERIC, id_draws
@@ -23,6 +24,10 @@ from pipelines.readers.values.states import as_state
 from pipelines.study.panel import ReadyPanel
 
 LINE = " line"  # no column's name has a space
+MONTH_NUMBER = " month"
+"""Beside a dated `quarter`, the month that it names. NaN if a monthly row names a quarter."""
+MONTHS_IN = {"quarter": 3, "month": 1}
+_MOST_PERIOD_NUMBER = 9_999  # a larger number is a date, such as 200603, or a count of days
 OLDEST_AGE = 12 * LONGEST_LIFE_YEARS
 _EVENTS = {"censored": 0, "prepaid": 1, "defaulted": 2}
 
@@ -81,11 +86,13 @@ def event_codes(spec: ReadyPanel) -> dict[str, int]:
 
 class _Rows:
     def __init__(self, batch: Batch, plan: dict[str, Any], spec: ReadyPanel) -> None:
-        self.plan, self.size = plan, len(batch.lines)
+        self.plan, self.size, self.period = plan, len(batch.lines), spec.period
         self.cells = {name: Cells.of(batch.columns[i]) for name, i in plan["positions"].items()}
         self.faults: list[_Fault] = []
         fields = {"loan_id": self._ids(), "age": self._ages(), "event": self._events(spec)}
         further = {name: self._further(name, kind) for name, kind in plan["kinds"]}
+        if dict(plan["kinds"]).get("quarter") == "quarter":
+            further[MONTH_NUMBER] = self._months("quarter")
         self.table = pa.table(fields | further | {LINE: batch.lines.astype(np.int64)})
 
     def _flag(self, column: str, rows: BoolArray, cause: str, remedy: str) -> None:
@@ -99,6 +106,8 @@ class _Rows:
         return ids.labels()
 
     def _ages(self) -> IntArray:
+        if self.plan["age_sources"]:
+            return self._ages_between(*self.plan["age_sources"])
         ages = read_numbers(self.cells["age"], self.plan["decimal"])
         missing = np.isnan(ages.values) & ~ages.unreadable
         valid = (ages.values >= 0) & (ages.values <= OLDEST_AGE) & (ages.values % 1 == 0)
@@ -106,6 +115,37 @@ class _Rows:
         self._flag("age", missing, "is missing", remedy)
         self._flag("age", ~valid & ~missing, f"is no whole number from 0 to {OLDEST_AGE}", remedy)
         return np.where(valid, ages.values, 0).astype(np.int16)
+
+    def _ages_between(self, period: str, origination: str) -> IntArray:
+        """The difference of two numbered periods, or of two dates' months or quarters."""
+        numbers = {}
+        for name in (period, origination):
+            values = read_numbers(self.cells[name], self.plan["decimal"]).values
+            numbers[name] = np.where(np.abs(values) <= _MOST_PERIOD_NUMBER, values, np.nan)
+        dated = {name: self._months(name) // MONTHS_IN[self.period] for name in numbers}
+        remedy = (
+            f"The age is {period} less {origination}. Give both as dates or both as numbered "
+            "periods, or add a column age."
+        )
+        unread = np.zeros(self.size, dtype=bool)
+        for name in numbers:
+            neither = np.isnan(numbers[name]) & np.isnan(dated[name])
+            self._flag(name, neither, f"does not tell a {self.period}", remedy)
+            unread |= neither
+        by_date = dated[period] - dated[origination]
+        ages = np.where(np.isnan(by_date), numbers[period] - numbers[origination], by_date)
+        valid = (ages >= 0) & (ages <= OLDEST_AGE) & (ages % 1 == 0)
+        cause = f"is not 0 to {OLDEST_AGE} whole {self.period}s after {origination}"
+        self._flag(period, ~valid & ~unread, cause, remedy)
+        return np.where(valid, ages, 0).astype(np.int16)
+
+    def _months(self, name: str) -> FloatArray:
+        """Each date's month number. NaN for any other text, and for a date longer than a period."""
+        if name not in self.cells:
+            return np.full(self.size, np.nan)
+        dates = read_dates(self.cells[name], self.plan["day_first"])
+        usable = ~np.isnat(dates.start) & (dates.span <= MONTHS_IN[self.period])
+        return np.where(usable, month_of(dates.start), np.nan)
 
     def _events(self, spec: ReadyPanel) -> IntArray:
         if "event" not in self.cells:

@@ -12,9 +12,9 @@ from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing, suggestion
 from hazards.panel.dates import YEAR
 from hazards.panel.rows import loan_draws
-from pipelines.readers.loan_survey import Evidence
-from pipelines.readers.panel.opening import FIELDS, column_positions, open_panel
-from pipelines.readers.values.cells import MISSING, Cells, among, tidy
+from pipelines.readers.loan_survey import Evidence, accounting_notes
+from pipelines.readers.panel.opening import FIELDS, age_sources, column_positions, open_panel
+from pipelines.readers.values.cells import MISSING, Cells, among, matching, tidy
 from pipelines.readers.values.dates import decide_order, order_evidence, read_dates
 from pipelines.readers.values.numbers import decide_mark
 from pipelines.readers.values.states import holds_states
@@ -46,6 +46,8 @@ def survey_panel(file: Path, spec: ReadyPanel) -> Json:
     columns = {name: Evidence(name) for name in positions if name not in ("loan_id", "event")}
     unnamed = {position for position, heading in enumerate(table.names) if not heading}
     rows, undated, order, lowest_draws = 0, 0, None, np.empty(0)
+    sources = age_sources(positions)
+    bare_periods: set[int] = set()
     for batch in table.batches():
         rows += len(batch.lines)
         draws = id_draws(Cells.of(batch.columns[positions["loan_id"]]))
@@ -53,8 +55,12 @@ def survey_panel(file: Path, spec: ReadyPanel) -> Json:
         for name, evidence in columns.items():
             cells = Cells.of(batch.columns[positions[name]])
             evidence.add(cells)
-            if name == "quarter":
+            if name in ("quarter", *sources):
                 order = order_evidence(cells, order)
+            if name in sources:
+                bare = cells.texts.filter(matching(cells.texts, r"^\d{6}(\.0+)?$"))
+                bare_periods.update(int(text[4:6]) for text in bare.to_pylist())
+            if name == "quarter":
                 undated += _count_undated(cells)
         for position in sorted(unnamed):
             if not among(tidy(batch.columns[position]), MISSING).all():
@@ -64,8 +70,14 @@ def survey_panel(file: Path, spec: ReadyPanel) -> Json:
                 )
     if not rows:
         raise InputError(f"{file.name} has a header and no rows. Export it again, or remove it.")
+    if bare_periods and max(bare_periods) <= 4:
+        raise InputError(
+            f"{file.name}: {' and '.join(sources)} give the age, and a date such as 200603 may be "
+            "March or the third quarter. Write them as 2006-03 or 2006Q3."
+        )
     return {
         "file": file.name,
+        "age_sources": sources,
         "rows": rows,
         "delimiter": table.delimiter,
         "positions": list(positions.items()),
@@ -134,12 +146,16 @@ def plan_file(survey: Json, kinds: dict[str, str], spec: ReadyPanel) -> Json:
     """How to read one file. Its decimal mark and date order rest on that file alone."""
     file, columns = survey["file"], survey["columns"]
     notes, warnings = list(survey["notes"]), list(survey["warnings"])
-    marks = [col["marks"] for name, col in columns.items() if kinds.get(name, "number") in NUMERIC]
+    numeric = {name: col for name, col in columns.items() if kinds.get(name, "number") in NUMERIC}
+    notes += accounting_notes(file, numeric)
+    marks = [column["marks"] for column in numeric.values()]
     decimal = spec.decimal or decide_mark(marks, survey["delimiter"], file, "panel")
     if decimal == ",":
         notes.append(f"{file}: numbers have a decimal comma.")
     day_first = False
-    if kinds.get("quarter") == "quarter" and "quarter" in columns:
+    if sources := survey["age_sources"]:
+        notes.append(f"{file}: age is {sources[0]} less {sources[1]}, in {spec.period}s.")
+    if sources or (kinds.get("quarter") == "quarter" and "quarter" in columns):
         day_first, date_notes = decide_order([survey["date_order"]], spec.day_first, file, "panel")
         notes += date_notes
     for kind, words in _KIND_WORDS.items():
@@ -164,6 +180,7 @@ def plan_file(survey: Json, kinds: dict[str, str], spec: ReadyPanel) -> Json:
     return {
         "positions": dict(survey["positions"]),
         "kinds": list(kinds.items()),
+        "age_sources": sources,
         "decimal": decimal,
         "day_first": day_first,
         "notes": notes,

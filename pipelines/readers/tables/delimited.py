@@ -27,11 +27,14 @@ from pipelines.readers.tables.layout import (
     count_footer,
     filled,
     find_header,
+    first_data_row,
+    is_heading,
     skipped_note,
+    without_headings,
 )
 from pipelines.readers.tables.limits import LONGEST_LINE, check_columns
 from pipelines.readers.tables.table import Batch, Table
-from pipelines.readers.values.cells import PADDING, counted
+from pipelines.readers.values.cells import PADDING, counted, quoted
 from pipelines.study.inputs import TableFile
 
 BLOCK_CHARACTERS = 1 << 22
@@ -58,13 +61,14 @@ def open_delimited(
     header = find_header(rows, expected)
     check_columns(path.name, len(header.names))
     above = ends[header.first_row - 1] if header.first_row else 0
-    first_row = next((row for row in rows[header.first_row :] if filled(row)), [])
+    first_row = first_data_row(rows[header.first_row :])
 
     def batches() -> Iterator[Batch]:
         with open_text(path, encoding) as stream:
             for _ in range(above):
                 stream.readline()
-            yield from _Body(table, header, first_row, above + 1).batches(stream)
+            body = _Body(table, header, first_row, above + 1)
+            yield from without_headings(table, body.batches(stream))
 
     notes = skipped_note(path.name, rows[: header.top], "above")
     table = Table(path, header.names, batches, delimiter, notes, warnings)
@@ -111,6 +115,8 @@ class _Body:
         self.delimiter = table.delimiter or ","
         self.first_row = first_row
         self.line = line
+        self.after_data = False
+        """Whether the line before holds data, so that this one can be no heading."""
         self.width = len(header.names)
         # A delimiter that ends the header, but not the rows, adds no column.
         self.fewest = max(
@@ -172,6 +178,7 @@ class _Body:
             return None
         lines = self.line + np.arange(parsed.num_rows)
         self.line += parsed.num_rows
+        self.after_data = bool(filled(self._split(last_line.rstrip())))
         return Batch([column.combine_chunks() for column in parsed.columns], lines)
 
     def _irregular(self, text: str) -> tuple[Batch, str]:
@@ -183,6 +190,10 @@ class _Body:
             for row in reader:
                 if reader.line_num > len(source):
                     break
+                opens_section = not self.after_data and is_heading(row)
+                self.after_data = bool(filled(row)) and not opens_section
+                if opens_section:
+                    row = (row + [""] * self.width)[: self.width]
                 if len(row) == self.width or filled(row):
                     if reader.line_num > done + 1:
                         self._check_line_breaks(row)
@@ -207,11 +218,13 @@ class _Body:
         spare = len(row) == len(self.first_row) and not filled(row[self.width :])
         if spare and len(row) >= self.fewest:
             return (row + [""] * self.width)[: self.width]
-        remedy = (
-            "The file may be cut short: download or export it again, or complete the row."
-            if len(row) < self.width
-            else "Put quotes around a value that holds the delimiter, or remove the extra field."
-        )
+        remedy = "Put quotes around a value that holds the delimiter, or remove the extra field."
+        if len(row) < self.width:
+            remedy = (
+                f"It reads {quoted(self.delimiter.join(row))}. If that is a heading or a remark, "
+                "remove it. Otherwise complete the row. The file may be cut short: download or "
+                "export it again."
+            )
         raise InputError(
             f"{self.table.path.name}, line {self.line}: the row has {counted(len(row), 'field')} "
             f"and the table has {self.width}.\n{remedy}"
@@ -243,4 +256,4 @@ def _without_blank_rows(batch: Batch) -> Batch:
         blank &= pc.equal(pc.utf8_trim(column, PADDING), "").to_numpy(zero_copy_only=False)
         if not blank.any():
             return batch
-    return Batch([column.filter(~blank) for column in batch.columns], batch.lines[~blank])
+    return batch.filter(~blank)

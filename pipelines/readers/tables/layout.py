@@ -1,12 +1,17 @@
-"""Where the table lies among a file's titles and footnotes."""
+"""Where the table lies among a file's titles, headings and footnotes."""
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+import pyarrow.compute as pc
+
 from pipelines.readers.names import name_key
-from pipelines.readers.values.cells import PADDING, counted, quoted
+from pipelines.readers.tables.table import Batch, Table
+from pipelines.readers.values.cells import PADDING, among, counted, quoted
+from pipelines.readers.values.dates import is_date
 
 TOP_ROWS = 60
 """How far down the header is looked for."""
@@ -50,6 +55,54 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> Hea
         if not wordy and not matches:
             return Header([""] * len(rows[top]), top, top, 0)
     return Header([cell.strip(PADDING) for cell in rows[top]], top, top + 1, matches)
+
+
+def is_heading(row: Sequence[str]) -> bool:
+    """Whether a row is a line of words in its first cell, and nothing else.
+
+    >>> [is_heading(row) for row in (["Earlier loans", ""], ["LOAN17", ""], ["Jan 2006", ""])]
+    [True, False, False]
+    """
+    cells = filled(row)
+    if len(cells) != 1 or not filled(row[:1]) or is_date(cells[0]):
+        return False
+    return any(len(word) > 2 and word.isalpha() for word in re.split(r"[\s:,.()]+", cells[0]))
+
+
+def first_data_row(rows: Iterable[list[str]]) -> list[str]:
+    return next((row for row in rows if filled(row) and not is_heading(row)), [])
+
+
+def without_headings(table: Table, batches: Iterable[Batch]) -> Iterator[Batch]:
+    """The rows less the headings of sections, and any copy of the header under them.
+
+    A heading opens the table or follows a blank row, which shows as a jump in the lines.
+    """
+    skipped: list[list[str]] = []
+    last_data_line = -1
+    for batch in batches:
+        is_data = np.ones(len(batch.lines), dtype=bool)
+        follows_blank = np.diff(batch.lines, prepend=last_data_line) > 1
+        for number in np.flatnonzero(follows_blank & _may_be_heading(batch, table)).tolist():
+            while number < len(is_data) and is_data[number]:
+                row = [column[number].as_py() for column in batch.columns]
+                if not is_heading(row) and filled(row) != filled(table.names):
+                    break
+                skipped.append(row)
+                is_data[number] = False
+                number += 1
+        if is_data.any():
+            last_data_line = int(batch.lines[is_data][-1])
+            yield batch if is_data.all() else batch.filter(is_data)
+    notes = skipped_note(table.path.name, skipped, "between the sections of")
+    table.notes += [note for note in notes if note not in table.notes]
+
+
+def _may_be_heading(batch: Batch, table: Table) -> np.ndarray:
+    """A quick test on the second column, which a heading leaves empty."""
+    if len(batch.columns) < 2:
+        return np.zeros(len(batch.lines), dtype=bool)
+    return among(pc.utf8_trim(batch.columns[1], PADDING), ("", table.names[1]))
 
 
 def count_footer(last_rows: Sequence[Sequence[str]], first_row: Sequence[str]) -> int:

@@ -14,7 +14,7 @@ from pipelines.readers.tables.sas import is_sas, open_sas
 from pipelines.readers.tables.stata import is_stata, open_stata
 from pipelines.readers.tables.table import Batch, Table
 from pipelines.readers.tables.workbook_size import check_workbook_size
-from pipelines.readers.tables.workbooks import open_workbook
+from pipelines.readers.tables.workbooks import matching_headings, open_workbook
 from pipelines.study.inputs import TableFile
 
 _PARQUET, _OLD_WORKBOOK = b"PAR1", b"\xd0\xcf\x11\xe0"
@@ -30,19 +30,10 @@ def open_table(
     have, by which its header is told from the titles above it. `glance` is for a caller
     that wants only the first rows of a file that may be huge.
     """
-    try:
-        with path.open("rb") as stream:
-            start = stream.read(256)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror}. Check the path in [{key}]."
-        ) from None
+    start = _first_bytes(path, key)
     if start.startswith(_PARQUET):
         return open_parquet(path, spec)
-    if start.startswith(_OLD_WORKBOOK):
-        return open_workbook(path, spec, key, expected)
-    if start.startswith(ZIP) and is_workbook(path):
-        check_workbook_size(path)
+    if _is_sound_workbook(path, start):
         return open_workbook(path, spec, key, expected)
     if is_stata(start):
         return open_stata(path, spec)
@@ -67,6 +58,31 @@ def open_table(
             f"{path.name} is a web page or a pointer, not the data. Download the table again."
         )
     return open_delimited(path, spec, key, expected, glance)
+
+
+def sheets_with(path: Path, key: str, expected: Collection[str], fewest: int) -> list[str]:
+    """The sheets that have at least `fewest` of the expected headings, if the file has sheets."""
+    if not _is_sound_workbook(path, _first_bytes(path, key)):
+        return []
+    return [sheet for sheet, count in matching_headings(path, expected).items() if count >= fewest]
+
+
+def _first_bytes(path: Path, key: str) -> bytes:
+    try:
+        with path.open("rb") as stream:
+            return stream.read(256)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Check the path in [{key}]."
+        ) from None
+
+
+def _is_sound_workbook(path: Path, start: bytes) -> bool:
+    """Whether it is a workbook. One that is too large is refused."""
+    if start.startswith(ZIP) and is_workbook(path):
+        check_workbook_size(path)
+        return True
+    return start.startswith(_OLD_WORKBOOK)
 
 
 def whole(table: Table, positions: Collection[int]) -> Batch:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from hazards.compute.arrays import IntArray
+from hazards.compute.arrays import BoolArray, IntArray
 from hazards.errors import InputError, listing
 from pipelines.readers.names import name_key
 from pipelines.readers.values.cells import counted
@@ -18,6 +18,9 @@ class Batch:
     """Strings, never null."""
     lines: IntArray
     """Where each row starts in the file, from 1."""
+
+    def filter(self, rows: BoolArray) -> "Batch":
+        return Batch([column.filter(rows) for column in self.columns], self.lines[rows])
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """One sheet of a workbook. A sheet is read whole, and holds about a million rows at most."""
 
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,9 @@ from pipelines.readers.tables.layout import (
     count_footer,
     filled,
     find_header,
+    first_data_row,
     skipped_note,
+    without_headings,
 )
 from pipelines.readers.tables.limits import check_columns
 from pipelines.readers.tables.table import Batch, Table
@@ -24,18 +27,11 @@ _BATCH_ROWS = 50_000
 
 def open_workbook(path: Path, spec: TableFile, key: str, expected: Collection[str]) -> Table:
     decimal = spec.decimal or "."
-    try:
-        with path.open("rb") as stream:
-            book = CalamineWorkbook.from_filelike(stream)
+    with _opened(path) as book:
         sheet = _choose_sheet(book, path.name, spec.sheet, key, expected)
         used = book.get_sheet_by_name(sheet)
         check_columns(path.name, used.width)
         cells, above = used.to_python(), (used.start or (0, 0))[0]
-    except CalamineError as error:
-        raise InputError(
-            f"{path.name} cannot be read as a workbook ({error}). "
-            "If it is cut short or has a password, save or download it again."
-        ) from None
 
     def texts(start: int, stop: int) -> list[list[str]]:
         return [[_text(cell, decimal) for cell in row] for row in cells[start:stop]]
@@ -44,7 +40,7 @@ def open_workbook(path: Path, spec: TableFile, key: str, expected: Collection[st
     if not any(map(filled, top)):
         raise InputError(f"{path.name}: the sheet {sheet} is empty. Set {key}.sheet to another.")
     header = find_header(top, expected)
-    first_row = next((row for row in top[header.first_row :] if filled(row)), [])
+    first_row = first_data_row(top[header.first_row :])
     tail = texts(max(header.first_row, len(cells) - 5000), len(cells))
     footer = count_footer(tail, first_row)
     end = len(cells) - footer
@@ -62,7 +58,37 @@ def open_workbook(path: Path, spec: TableFile, key: str, expected: Collection[st
     notes = [f"{path.name}: read the sheet {sheet}."] if len(book.sheet_names) > 1 else []
     notes += skipped_note(path.name, top[: header.top], "above")
     notes += skipped_note(path.name, tail[len(tail) - footer :], "below")
-    return Table(path, header.names, batches, notes=notes)
+    table = Table(path, header.names, lambda: without_headings(table, batches()), notes=notes)
+    return table
+
+
+def matching_headings(path: Path, expected: Collection[str]) -> dict[str, int]:
+    """How many of the expected headings each sheet has. Empty sheets are left out."""
+    with _opened(path) as book:
+        return _matches_by_sheet(book, expected)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[CalamineWorkbook]:
+    try:
+        with path.open("rb") as stream:
+            book = CalamineWorkbook.from_filelike(stream)
+        yield book
+    except CalamineError as error:
+        raise InputError(
+            f"{path.name} cannot be read as a workbook ({error}). "
+            "If it is cut short or has a password, save or download it again."
+        ) from None
+
+
+def _matches_by_sheet(book: CalamineWorkbook, expected: Collection[str]) -> dict[str, int]:
+    matches = {}
+    for name in book.sheet_names:
+        top = book.get_sheet_by_name(name).to_python(nrows=TOP_ROWS)
+        rows = [[_text(cell, ".") for cell in row] for row in top]
+        if any(map(filled, rows)):
+            matches[name] = find_header(rows, expected).matches
+    return matches
 
 
 def _choose_sheet(
@@ -75,12 +101,7 @@ def _choose_sheet(
         raise InputError(f"{file} has no sheet {stated} ({key}.sheet). {suggestion(stated, names)}")
     if stated is not None or len(names) == 1:
         return stated or names[0]
-    matches = {}
-    for name in names:
-        top = book.get_sheet_by_name(name).to_python(nrows=TOP_ROWS)
-        rows = [[_text(cell, ".") for cell in row] for row in top]
-        if any(map(filled, rows)):
-            matches[name] = find_header(rows, expected).matches
+    matches = _matches_by_sheet(book, expected)
     best = max(matches.values(), default=0)
     likely = [name for name, count in matches.items() if 2 * count >= best]
     likely = [name for name in likely if name.lower() != "readme"] or likely

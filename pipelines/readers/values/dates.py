@@ -123,6 +123,11 @@ def parse_date(text: str, day_first: bool) -> tuple[int, int, bool]:
     return (start.toordinal() - _EPOCH, span, short) if 1800 <= year < 2200 else _NO_DATE
 
 
+def is_date(text: str) -> bool:
+    """Whether a text is a date in either order of day and month."""
+    return parse_date(text, True) != _NO_DATE or parse_date(text, False) != _NO_DATE
+
+
 def order_evidence(cells: Cells, earlier: dict[str, Any] | None = None) -> dict[str, Any]:
     """What dates such as 3/4/2006 say of their order, added to the `earlier` evidence."""
     found = earlier or {"day": 0, "month": 0, "either": None, "pairs": [], "short_year": None}

@@ -1,4 +1,4 @@
-"""Numbers as people write them: `6.5`, `6,5`, `80%`, `$180,000`, `1 234,5`."""
+"""Numbers as people write them: `6.5`, `6,5`, `80%`, `$180,000`, `1 234,5`, `(12.5)`."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -20,6 +20,14 @@ from pipelines.readers.values.cells import (
 )
 
 _CURRENCY = r"(?:US\$|USD|[$€£])"
+_UNIT = rf"(?: ?(?:%|{_CURRENCY}))?"
+_DASH = "[-\u2013\u2014]"
+_ACCOUNTING_FORMS = {
+    rf"^(?:{_CURRENCY} ?{_DASH}|{_DASH} ?{_CURRENCY})$": "0",
+    rf"^((?:{_CURRENCY} ?)?)\( ?([^()]*[^() ]) ?\)({_UNIT})$": r"-\1\2\3",
+    rf"^(.*[^ ]) ?-({_UNIT})$": r"-\1\2",
+}
+"""A zero as a dash, a negative in brackets, and a trailing minus, each with its plain form."""
 _TWO_WAYS = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*$"
 
 
@@ -44,6 +52,8 @@ def parse_numbers(texts: pa.Array, decimal: str) -> Numbers:
 
     >>> parse_numbers(pa.array(["$180,000", "80%", "6,5", "inf"]), ".").values.tolist()
     [180000.0, 80.0, nan, nan]
+    >>> parse_numbers(pa.array(["($1,204.50)", "1,204.50-", "$-", "(-5)"]), ".").values.tolist()
+    [-1204.5, -1204.5, 0.0, nan]
     """
     missing = among(texts, NO_VALUE)
     percent = np.zeros(len(texts), dtype=bool)
@@ -65,15 +75,26 @@ def _plain(texts: pa.Array) -> FloatArray | None:
 def _dressed(texts: pa.Array, decimal: str) -> tuple[FloatArray, BoolArray]:
     if pc.all(pc.string_is_ascii(texts)).as_py() is False:
         texts = pa.array([plain_characters(text) for text in texts.to_pylist()])
+    texts = _without_accounting_forms(texts)
     mark, thousands = (r"\.", "[, ']") if decimal == "." else (",", "[. ']")
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{thousands}\d{{3}})+)"
     digits = rf"(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
     lead = rf"(?:[+-]?(?:{_CURRENCY} ?)?|{_CURRENCY} ?-)"
-    valid = matching(texts, rf"^{lead}{digits}(?: ?(?:%|{_CURRENCY}))?$")
+    valid = matching(texts, rf"^{lead}{digits}{_UNIT}$")
     bare = pc.replace_substring_regex(texts.filter(valid), rf"{thousands}|%|{_CURRENCY}", "")
     values = np.full(len(texts), np.nan)
     values[valid] = pc.replace_substring(bare, ",", ".").cast(pa.float64()).to_numpy()
     return values, valid & pc.ends_with(texts, "%").to_numpy(zero_copy_only=False)
+
+
+def _without_accounting_forms(texts: pa.Array) -> pa.Array:
+    """A text with two signs keeps both, and so stays unreadable."""
+    if not matching(texts, rf"[(]|{_DASH}{_UNIT}$|  ").any():
+        return texts
+    texts = pc.replace_substring_regex(texts, rf"({_CURRENCY}) +", r"\1 ")
+    for form, plain in _ACCOUNTING_FORMS.items():
+        texts = pc.replace_substring_regex(texts, form, plain)
+    return texts
 
 
 def both_readings(texts: pa.Array) -> dict[str, Numbers]:

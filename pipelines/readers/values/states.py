@@ -58,11 +58,21 @@ def holds_states(name: str, texts: Collection[str]) -> bool:
 
     >>> holds_states("state", ["6", "48"]), holds_states("region", ["6", "48"])
     (True, False)
+    >>> holds_states("st", ["1"]), holds_states("state", ["0", "1", "2"])
+    (False, False)
     """
     words = set(snake_case(name).split("_"))
     states = [text for text in texts if postal_code(text)]
-    if words & _OTHER_PLACES or not states:
+    if words & _OTHER_PLACES or not states or _are_flags(name, texts):
         return False
     if names_states(name) or name_key(name) == "fips":
         return 2 * len(states) >= len(texts)
     return sum(not text[0].isdigit() for text in states) >= 0.8 * len(texts)
+
+
+def _are_flags(name: str, texts: Collection[str]) -> bool:
+    """Whether single digits are a flag, such as Stata's `_st`, or number a loan's states."""
+    codes = {text.removesuffix(".0") for text in texts}
+    if "fip" in name_key(name) or not all(re.fullmatch(r"\d", code) for code in codes):
+        return False
+    return not all(map(postal_code, codes)) or (name_key(name) == "st" and codes == {"1"})

@@ -99,6 +99,10 @@ def number_by_python(text, mark):
     """The digits as they stand, by Python's own parser, with no view on what is well formed."""
     plain = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     kept = re.sub(rf"[^-+\deE{mark}]", "", plain)
+    if re.fullmatch(r"\$ *[-\u2013\u2014]", plain):
+        return 0.0
+    if kept.endswith("-"):
+        kept = "-" + kept[:-1]
     return float(kept.replace(",", "."))
 
 

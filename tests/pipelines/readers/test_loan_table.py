@@ -176,7 +176,7 @@ def test_the_count_of_invalid_rows_covers_the_file(read, monkeypatch):
         read(HEADER + rows * 17)
     assert str(error.value) == (
         "loans.csv, line 3: end_date 2005-03 is before origination_date 2006-03-01 (17 such rows)."
-        '\nCorrect them, or set loans.invalid = "drop" to list them in the ledger and go on.'
+        "\nCorrect them. Leaving them out would lose every defaulted loan."
     )
 
 
