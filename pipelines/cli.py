@@ -64,12 +64,24 @@ def demo(
     place: Place,
 ) -> None:
     """Simulate loans with known coefficients, and run the papers' models on them."""
-    from pipelines.commands.demo import DEMO_SIZE, write_demo
+    from pipelines.commands.demo import (
+        DEMO_SIZE,
+        LEAST_SIZE,
+        SMALL_SIZE,
+        suit_to_sample,
+        write_demo,
+    )
 
     if stage is not None and stage not in STAGES:
         raise InputError(f"--stage {stage} is no stage. Choose from: {', '.join(STAGES)}.")
-    Console().say(f"demo      {size or DEMO_SIZE:,} simulated loans, seed {seed}")
-    study = write_demo(place.out / "data" / "demo" / "inputs", size or DEMO_SIZE, seed)
+    size, console = size or DEMO_SIZE, Console()
+    projects = stage in (None, "project", "report")
+    if projects:
+        _check_size(size, LEAST_SIZE)
+    console.say(f"demo      {size:,} simulated loans, seed {seed}")
+    study = write_demo(place.out / "data" / "demo" / "inputs", size, seed)
+    if projects and size < SMALL_SIZE:
+        suit_to_sample(study, place.out, place.resources(), console)
     _run(study, stage, place)
 
 
@@ -141,6 +153,13 @@ def clean(study: StudyFile, out: Out = Path()) -> None:
     from pipelines.running.cleaning import clean_study
 
     clean_study(study, out, Console())
+
+
+def _check_size(size: int, least: int) -> None:
+    if size < least:
+        raise InputError(
+            f"--size {size} has too few defaults for the demo's models. The least is {least}."
+        )
 
 
 def _structural_command(model: str) -> Callable[..., None]:

@@ -1,24 +1,21 @@
 """A quick look at a study's inputs: the first stages, on a sample, in a temporary folder."""
 
-from dataclasses import fields
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from hazards.compute.workers import Workers
 from hazards.errors import InputError, naming
-from hazards.estimators.mle.options import Options
-from hazards.fitting.subsample import Where
-from hazards.forecasting.terms import COLUMNS
 from hazards.market.whole import Market
-from hazards.panel.rows import require_columns
-from hazards.panel.weights import weights_of
-from hazards.projection.options import LIFETIME, MOST_QUARTERS
+from hazards.projection.options import LIFETIME, MOST_QUARTERS, SeverityBands
 from hazards.projection.scenarios import unit_doubts
+from hazards.projection.severity import defaulted_loans
 from hazards.projection.stated_paths import StatedPaths
 from hazards.quarters import quarter_label
 from hazards.validation.backtest import check_start
+from pipelines.commands.check_models import ModelCheck, is_sampled
 from pipelines.readers.agency.recognising import describe_agency
 from pipelines.readers.files import find_files
+from pipelines.readers.history import open_history
 from pipelines.readers.loan_sample import SampledLoans
 from pipelines.readers.scenarios import delays_of, read_numbered
 from pipelines.readers.supervisory import read_supervisory
@@ -28,12 +25,11 @@ from pipelines.running.files import InputHashes, hash_json
 from pipelines.running.plan import check_extras, default_targets, stages_for
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
-from pipelines.stored.loans import LoansSummary, data_end
+from pipelines.stored.loans import LoansSummary, data_end, loan_files
 from pipelines.stored.market import load_market
-from pipelines.stored.panel import PanelSummary, check_terms, last_row_files
+from pipelines.stored.panel import PanelSummary
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.loans import Loans
-from pipelines.study.models import Mle
 from pipelines.study.panel import FirstRows
 from pipelines.study.projection_checks import check_models_ahead, check_projection
 from pipelines.study.projections import Projection, ScenarioFile
@@ -42,7 +38,7 @@ from pipelines.study.whole import Study, load_study
 LARGEST_AGENCY_FILES = 30_000_000
 """Bytes. An agency's loans are known only once all their monthly records have been read."""
 
-_INPUT_STAGES = ("loans", "market", "index", "panel")
+_INPUT_STAGES = ("loans", "market", "index", "panel", "transitions")
 
 
 class _PathsForHashes(InputHashes):
@@ -77,10 +73,14 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
         run = Run(study, Store(Path(scratch), Path(scratch)), workers, console)
         run.hash_input = _PathsForHashes(Path(scratch) / "no hashes")
         for name in stages:
+            if name == "transitions":
+                assert study.loans is not None
+                if not _can_read_history(study.loans, outputs["loans"]):
+                    console.say("transitions: only the headings of loans.history are checked")
+                    continue
             outputs[name] = run.bring_up_to_date(name, outputs)
             _describe(name, outputs[name], console)
-        if "panel" in outputs:
-            _check_names(study, outputs["panel"], console)
+        doubts += ModelCheck(study, outputs, workers, console).run()
         doubts += _check_projections(study, outputs, console)
     doubts += _check_backtests(study, outputs)
     _check_other_files(study)
@@ -116,33 +116,16 @@ def _describe(stage: str, output: Output, console: Console) -> None:
         console.warn(warning)
 
 
-def _check_names(study: Study, panel: Output, console: Console) -> None:
-    columns = PanelSummary.of(panel).columns
-    if study.cells:
-        require_columns(study.cells.by, columns, "cells.by")
-    for name, model in study.hazard_models.items():
-        with naming(f"models.{name}"):
-            check_terms(model, panel)
-            for key, named in model.other_columns.items():
-                require_columns(named, columns, key)
-            if isinstance(model, Mle):
-                options = study.fit_options[name]
-                Options.checked(**{key.name: options[key.name] for key in fields(Options)})
-                if model.preset:
-                    lacking = ", ".join(c for c in COLUMNS if c not in columns) or "no column"
-                    console.say(
-                        f"preset    model {name} lacks {lacking}. Its terms are chosen when it is "
-                        "fitted."
-                    )
-            if model.where is not None:
-                for file in last_row_files(panel):
-                    Where(model.where).met(read_parquet(file))
-            if weights := getattr(model, "weights", None):
-                require_columns([weights], columns, "weights")
-                for file in last_row_files(panel):
-                    weights_of(read_parquet(file), weights)
-    if study.hazard_models:
-        console.say(f"models    every term exists in {', '.join(study.hazard_models)}")
+def _can_read_history(spec: Loans, loans: Output) -> bool:
+    """Whether the history is small and has all its loans. If not, its headings are checked."""
+    if spec.history is None:
+        return True
+    files = find_files(spec.history.path, "loans.history.path")
+    if not is_sampled(loans) and sum(f.stat().st_size for f in files) <= LARGEST_AGENCY_FILES:
+        return True
+    for file in files:
+        open_history(file, spec.history, glance=True)
+    return False
 
 
 def _check_projections(study: Study, outputs: dict[str, Output], console: Console) -> list[str]:
@@ -155,6 +138,8 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
     for name, spec in study.projections.items():
         with naming(f"projections.{name}"):
             check_projection(study, name, columns)
+            if _estimates_severity(spec) and "loans" in outputs:
+                defaulted_loans(read_parquet(loan_files(outputs["loans"])[0]))
             stated = StatedPaths()
             if spec.scenarios:
                 stated = _stated_paths(
@@ -169,6 +154,12 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
             texts = [*stated.warnings, *unit_doubts(spec, stated.paths, market)]
             doubts += [f"Projection {name}: {text}" for text in texts]
     return doubts
+
+
+def _estimates_severity(spec: Projection) -> bool:
+    if isinstance(spec.severity, SeverityBands):
+        return spec.severity.values is None
+    return spec.severity in ("estimated", "regression")
 
 
 def _quarters_to_check(spec: Projection) -> int:
@@ -188,15 +179,11 @@ def _stated_paths(
     supervisory = read_supervisory(spec, spec.history)
     if market is None:
         raise InputError("The scenarios move [market.rate] and [market.house_prices]. Add both.")
-    if loans and not _is_sampled(loans):
+    if loans and not is_sampled(loans):
         return supervisory.paths(data_end(loans), quarters, market, delays_of(study))
     stated = supervisory.paths(supervisory.start - 1, quarters, market, delays_of(study))
     unchecked = "Not all loans were read, so their end is not checked against the scenarios' start."
     return StatedPaths(stated.paths, warnings=[*stated.warnings, unchecked])
-
-
-def _is_sampled(loans: Output) -> bool:
-    return any(" is sampled: " in warning for warning in loans.warnings)
 
 
 def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
@@ -210,7 +197,7 @@ def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
                 for start in test.starts:
                     check_start(start, *LoansSummary.of(loans).span[1:])
         except InputError as error:
-            if not _is_sampled(loans):
+            if not is_sampled(loans):
                 raise
             doubts.append(f"{error} These dates are the sample's.")
     return doubts

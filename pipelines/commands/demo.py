@@ -12,10 +12,19 @@ from filelock import FileLock
 from pyarrow import csv
 
 import hazards
+from hazards.errors import listing
 from hazards.simulation import simulate
+from pipelines.running.console import Console
 from pipelines.running.files import replacing
+from pipelines.running.resources import Resources
+from pipelines.running.runner import run_study
+from pipelines.stored.sample import load_sample
 
 DEMO_SIZE = 100_000
+LEAST_SIZE = 4_000
+"""With fewer loans, too few cells have both a prepayment and a default for the papers' SPE."""
+SMALL_SIZE = 50_000
+"""Below this, the SPE's sample may have no loan of the lowest incomes."""
 LOANS_PER_FILE = 1_000_000
 STUDY = Path(__file__).with_suffix(".toml")
 SIMULATOR = (
@@ -50,6 +59,33 @@ def write_demo(folder: Path, size: int = DEMO_SIZE, seed: int = 1) -> Path:
             with replacing(path) as temporary:
                 temporary.write_bytes(content.encode())
     return study
+
+
+class _WithoutWarnings(Console):
+    """For stages whose warnings the run that follows will give."""
+
+    def warn(self, text: str) -> None:
+        pass
+
+
+def suit_to_sample(study: Path, out: Path, resources: Resources, console: Console) -> None:
+    """Draw the SPE's sample, and take from its model's cases the income groups that it lacks."""
+    sample = run_study(study, "sample", out, resources, _WithoutWarnings())["sample"]
+    seen = set(load_sample(sample)[0]["income_group"])
+    text = study.read_text(encoding="utf-8")
+    cases = re.search(
+        r"(?m)^\[projections\.dqvo_1996\.cases\]\n(?:.+\n)*?income_group = (\[.*\])$", text
+    )
+    groups = re.findall(r'"(\w+)"', cases[1]) if cases else []
+    unseen = [group for group in groups if group not in seen]
+    if cases and unseen:
+        kept = json.dumps([group for group in groups if group in seen])
+        with replacing(study) as temporary:
+            temporary.write_bytes((text[: cases.start(1)] + kept + text[cases.end(1) :]).encode())
+        console.warn(
+            f"The SPE's sample has no loan in {listing(unseen)}, so the projection dqvo_1996 "
+            "leaves out those cases. A larger --size has them all."
+        )
 
 
 def _write_inputs(folder: Path, size: int, seed: int, stamp: Path) -> None:

@@ -1,0 +1,247 @@
+"""What `hazards check` can tell of the models, tests and tables without fitting anything."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+
+import pyarrow.parquet as pq
+
+from hazards.compute.workers import Workers
+from hazards.errors import InputError, naming, suggestion
+from hazards.estimators.mle.options import Options
+from hazards.fitting.holdout import Holdout
+from hazards.fitting.hypotheses import whole_term
+from hazards.fitting.subsample import Where
+from hazards.forecasting.terms import COLUMNS
+from hazards.formulas.design import check_formulas, formula_columns
+from hazards.formulas.learning import learn_designs
+from hazards.panel.partitions import PartitionedPanel
+from hazards.panel.rows import require_columns
+from hazards.panel.weights import weights_of
+from hazards.reporting.tables.entries import star_levels
+from hazards.reporting.term_labels import name_key, names_of
+from hazards.status.subsample import own_transitions
+from hazards.status.transitions import OWN_COLUMNS, loan_column_names
+from pipelines.running.console import Console
+from pipelines.running.store import Output
+from pipelines.stored.loans import LINE, OTHER_PRODUCTS, loan_files
+from pipelines.stored.market import treasury_series
+from pipelines.stored.monthly import monthly_covariates
+from pipelines.stored.panel import PanelSummary, check_terms, last_row_files, panel_files
+from pipelines.stored.parquet import read_parquet
+from pipelines.stored.transitions import partitioned_files
+from pipelines.study.analysis import Hypothesis, Table
+from pipelines.study.models import AnyHazardModel, Mle, Multinomial, Spe
+from pipelines.study.ordered_logit import OrderedLogit
+from pipelines.study.spread import Spread
+from pipelines.study.structural import structural_terms
+from pipelines.study.whole import Study
+
+
+def is_sampled(output: Output) -> bool:
+    return any(" is sampled: " in warning for warning in output.warnings)
+
+
+def loan_columns(loans: Output) -> list[str]:
+    """The columns of the stored loans of every product."""
+    files = [*loan_files(loans), *loans.under(OTHER_PRODUCTS)]
+    names = dict.fromkeys(name for file in files for name in pq.read_schema(file).names)
+    return [name for name in names if name != LINE]
+
+
+@dataclass
+class ModelCheck:
+    """`outputs` are the stages that were run. What needs any other is not checked."""
+
+    study: Study
+    outputs: dict[str, Output]
+    workers: Workers
+    console: Console
+    warnings: list[str] = field(default_factory=list)
+    terms: dict[str, dict[str, tuple[str, ...]]] = field(default_factory=dict)
+    """The columns of each equation, for the hazard models whose designs are known."""
+
+    @property
+    def sampled(self) -> bool:
+        return any(map(is_sampled, self.outputs.values()))
+
+    def run(self) -> list[str]:
+        """Raise the run's refusal, or return the warnings."""
+        study, checked = self.study, []
+        if study.cells and "panel" in self.outputs:
+            require_columns(study.cells.by, self._cell_columns(), "cells.by")
+        for name, model in study.models.items():
+            if ("panel" if isinstance(model, AnyHazardModel) else "loans") not in self.outputs:
+                continue
+            with naming(f"models.{name}"):
+                if isinstance(model, AnyHazardModel):
+                    self._hazard_model(name, model)
+                elif isinstance(model, Spread):
+                    self._spread(model)
+                else:
+                    self._status_model(name, model)
+            checked.append(name)
+        if checked:
+            self.console.say(f"models    every term exists in {', '.join(checked)}")
+        for name, test in study.tests.items():
+            with naming(f"tests.{name}"):
+                self._test(test)
+        for name, table in study.tables.items():
+            self._table(name, table)
+        return self.warnings
+
+    @contextmanager
+    def _of_the_rows(self, model: str) -> Iterator[None]:
+        """A fault that depends on the rows. In a sample of them it is only a warning."""
+        try:
+            yield
+        except InputError as error:
+            if not self.sampled:
+                raise
+            self.warnings.append(f"models.{model}: {error} This is in the sample's rows.")
+
+    def _cell_columns(self) -> list[str]:
+        columns = PanelSummary.of(self.outputs["panel"]).columns
+        return [name for name in columns if name not in ("loan_id", "event")]
+
+    def _hazard_model(self, name: str, model: AnyHazardModel) -> None:
+        stored, options = self.outputs["panel"], self.study.fit_options[name]
+        summary = PanelSummary.of(stored)
+        check_terms(model, stored)
+        for key, named in model.other_columns.items():
+            require_columns(named, summary.columns, key)
+        if isinstance(model, Mle):
+            Options.checked(**{key.name: options[key.name] for key in fields(Options)})
+            if model.preset:
+                lacking = ", ".join(c for c in COLUMNS if c not in summary.columns) or "no column"
+                self.console.say(
+                    f"preset    model {name} lacks {lacking}. Its terms are chosen when it is "
+                    "fitted."
+                )
+        if isinstance(model, Spe):
+            if isinstance(model.cells, tuple):
+                require_columns(model.cells, self._cell_columns(), "cells")
+            for cells in model.choose_cells or ():
+                require_columns(cells, self._cell_columns(), "choose_cells")
+        weights = getattr(model, "weights", None)
+        require_columns([weights] if weights else [], summary.columns, "weights")
+        for file in last_row_files(stored) if weights or model.where is not None else []:
+            rows = read_parquet(file)
+            if model.where is not None:
+                Where(model.where).met(rows)
+            if weights:
+                weights_of(rows, weights)
+        files = panel_files(stored)
+        panel = PartitionedPanel(tuple(summary.columns), files, summary.rows, self.workers)
+        with self._of_the_rows(name):
+            if model.where is not None:
+                panel = Where(model.where).restrict(panel)[0]
+            if holdout := Holdout.of(options):
+                panel = holdout.split(panel)[0]
+            if model.formulas and not structural_terms(model):  # those are slow to compute
+                designs = learn_designs(panel, model.formulas, takes_gaps=True)
+                self.terms[name] = {cause: design.terms for cause, design in designs.items()}
+
+    def _status_model(self, name: str, model: OrderedLogit | Multinomial) -> None:
+        stored = self.outputs.get("transitions")
+        if stored:
+            columns = stored.summary["columns"]
+        else:
+            own = loan_column_names([*loan_columns(self.outputs["loans"]), "product", "margin"])
+            covariates = monthly_covariates(self.study, self.outputs["market"])
+            columns = [*OWN_COLUMNS, *own.values(), *covariates, *self.study.groups]
+        used = check_formulas({"status": model.formula}, columns)
+        if model.where is not None:
+            require_columns(Where(model.where).columns, columns, "where")
+        if isinstance(model, OrderedLogit):
+            require_columns([model.by] if model.by else [], columns, "by")
+            for key, case in model.what_if.items():
+                if absent := [column for column in case.add if column not in used]:
+                    raise InputError(
+                        f"what_if.{key} changes {absent[0]}, which the formula lacks. "
+                        f"{suggestion(absent[0], used)}"
+                    )
+        if not stored:
+            return
+        files = [stored.file(file) for file in stored.summary["partitions"]]
+        rows = partitioned_files(files, stored.summary, self.workers)
+        rows = own_transitions(rows, model.where)[0]
+        terms = learn_designs(rows, {"status": model.formula}, takes_gaps=True)["status"].terms
+        for term in model.expected_signs if isinstance(model, OrderedLogit) else ():
+            if term not in terms:
+                raise InputError(f"expected_signs names {term}. {suggestion(term, terms)}")
+
+    def _spread(self, model: Spread) -> None:
+        if model.product == "fixed":
+            treasury_series(self.outputs["market"], model.treasury)
+        columns = [*loan_columns(self.outputs["loans"]), *self.study.groups]
+        if model.where is not None:
+            columns.append("vintage")
+            require_columns(Where(model.where).columns, columns, "where")
+        require_columns([model.area] if model.area else [], columns, "The key area")
+        if model.area is None and not {"msa", "state"} & set(columns):
+            raise InputError("The loans have no msa or state. Name a column in area, or set false.")
+        if model.formula:
+            check_formulas({"spread": model.formula}, [*columns, "adjustable", "spread"])
+
+    def _test(self, test: Hypothesis) -> None:
+        if test.restricted is not None:
+            for name in (test.model, test.restricted):
+                model = self.study.models[name]
+                if model.estimator in ("cox", "spe"):
+                    raise InputError(
+                        f"This {model.estimator} fit has no likelihood. Use a Wald test."
+                    )
+                if isinstance(model, Mle) and (model.weights or model.half_life):
+                    raise InputError(
+                        "A weighted likelihood's ratio is not chi-square. Use a Wald test."
+                    )
+        if (equations := self.terms.get(test.model)) is None:
+            return
+        if test.equation and test.equation not in equations:
+            advice = suggestion(test.equation, equations)
+            raise InputError(f"There is no equation {test.equation}. {advice}")
+        if not self._has_only_its_terms(test.model):
+            return
+        terms = [
+            t for cause, own in equations.items() if test.equation in (None, cause) for t in own
+        ]
+        for name in test.terms:
+            if not self._is_among(name, terms):
+                place = f"The {test.equation} equation" if test.equation else "The model"
+                advice = suggestion(name, map(whole_term, terms))
+                raise InputError(f"{place} has no term {name}. {advice}")
+
+    def _table(self, name: str, table: Table) -> None:
+        with naming(f"tables.{name}"):
+            star_levels(table.stars)
+        if not all(model in self.terms for model in table.models):
+            return
+        terms = [t for model in table.models for own in self.terms[model].values() for t in own]
+        for option in ("keep", "drop", "order") * all(map(self._has_only_its_terms, table.models)):
+            for term in getattr(table, option) or ():
+                if not self._is_among(term, terms):
+                    raise InputError(
+                        f"tables.{name}: {option} names {term}, which no model here has. "
+                        f"{suggestion(term, map(whole_term, terms))}"
+                    )
+        models = [self.study.hazard_models[model] for model in table.models]
+        known = formula_columns(*(text for model in models for text in model.formulas.values()))
+        for variable in (plot.partition(" by ")[0].strip() for plot in table.effect_plots):
+            if variable not in known:
+                raise InputError(
+                    f"tables.{name}.effect_plots: No hazard model of the table has {variable} in "
+                    f"a formula. {suggestion(variable, known)}"
+                )
+
+    def _has_only_its_terms(self, name: str) -> bool:
+        """Whether a model's coefficients are those of its formulas, and no others."""
+        model = self.study.models[name]
+        return not isinstance(model, Mle) or (model.mass_points == 1 and model.baseline is None)
+
+    def _is_among(self, name: str, terms: Collection[str]) -> bool:
+        """A sample may lack a category, so there any level of a term will do."""
+        spellings = {name, re.sub(r"\bC\((\w+)\)", r"\1", name)}
+        spellings |= {whole_term(name)} if self.sampled else set()
+        return any(name_key(one) in names_of(term) for one in spellings for term in terms)
