@@ -139,7 +139,7 @@ def test_each_sheet_is_a_scenario_and_sheet_does_not_bind_the_history(tmp_path, 
     history = workbook(tmp_path / "history.xlsx", Data=past)
     assert prices(path, history) == {"Calm": 101, "Severe": 90}
     assert prices(path, history, sheet="Severe") == {"Severe": 90}
-    assert "ahead.xlsx. It is the Federal Reserve's scenarios" in command("init", tmp_path).out
+    assert "ahead.xlsx, as the Federal Reserve's scenarios" in command("init", tmp_path).out
     both = workbook(tmp_path / "both.xlsx", **sheets, Historical=past)
     assert prices(both, both) == {"Calm": 101, "Severe": 90}
     partial = pd.read_excel(path, "Calm").drop(columns="Mortgage rate")
