@@ -23,6 +23,8 @@ partition_size = 300  # or 200
 encoding = "utf-8"  # or "cp1252"
 # decimal = "."
 # day_first = true
+# start = false
+# invalid = "drop"
 
 [models.m]
 estimator = "mle"
