@@ -94,8 +94,9 @@ def status_demo(
     place: Place,
 ) -> None:
     """Simulate monthly histories, and run the payment-status and spread models on them."""
-    from pipelines.commands.status_demo import write_status_demo
+    from pipelines.commands.status_demo import LEAST_SIZE, write_status_demo
 
+    _check_size(size, LEAST_SIZE)
     Console().say(f"demo      {size:,} simulated loans with monthly histories, seed {seed}")
     _run(
         write_status_demo(place.out / "data" / "status_demo" / "inputs", size, seed),
@@ -158,7 +159,7 @@ def clean(study: StudyFile, out: Out = Path()) -> None:
 def _check_size(size: int, least: int) -> None:
     if size < least:
         raise InputError(
-            f"--size {size} has too few defaults for the demo's models. The least is {least}."
+            f"--size {size} has too few events for the demo's models. The least is {least}."
         )
 
 

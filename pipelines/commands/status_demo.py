@@ -10,6 +10,8 @@ from hazards.simulation.histories import simulate_histories
 from pipelines.commands.demo import write_csv
 from pipelines.running.files import replacing
 
+LEAST_SIZE = 250
+"""With fewer loans, too few improve their status for the ordered logit."""
 STUDY = Path(__file__).with_suffix(".toml")
 
 

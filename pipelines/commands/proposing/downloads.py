@@ -64,6 +64,7 @@ _PANEL_HEADINGS = {
     "event": ("event", "outcome", "status", "status_time", "d"),
 }
 _MOST_DISTINCT_IDS = 0.9  # of a panel's rows; a loan table with a few duplicates has more
+_FEW_PERIODS = 3
 _LONGEST_SCENARIO = 20  # quarters; the Federal Reserve's have 13
 _NATIONAL = SeriesFile.model_validate({})
 _KEY = "market.series.NAME"
@@ -158,8 +159,11 @@ def _panel_by_other_names(table: Table) -> Download | None:
     ids = columns[found["loan_id"]]
     has_age = found["age"] is not None or None not in (period, origination)
     is_complete = has_age and found["event"] is not None
-    # In a large file that is sorted by date, the first rows are all of one period.
-    may_repeat_later = len(batches) > 1 and is_complete and table.find("end_date") is None
+    # In a large file that is sorted by date, the first rows are all of a few periods.
+    opens_by_date = period is not None and len(columns[period].unique()) <= _FEW_PERIODS
+    may_repeat_later = (
+        len(batches) > 1 and opens_by_date and is_complete and table.find("end_date") is None
+    )
     if len(ids.unique()) > _MOST_DISTINCT_IDS * len(ids) and not may_repeat_later:
         return None
     if not is_complete and table.find("end_date") is not None:

@@ -69,8 +69,9 @@ def test_a_missing_history_is_refused_even_in_a_sample(monthly, monkeypatch):
     assert_foreseen(monthly)
 
 
-def test_a_demo_that_is_too_small_is_refused_at_once(tmp_path, command):
-    outcome = command("demo", "--size", 500, "--out", tmp_path)
+@pytest.mark.parametrize("demo", ["demo", "status-demo"])
+def test_a_demo_that_is_too_small_is_refused_at_once(tmp_path, command, demo):
+    outcome = command(demo, "--size", 100, "--out", tmp_path)
     assert outcome.status == 2
     assert "The least is" in outcome.err
     assert not list(tmp_path.iterdir())
