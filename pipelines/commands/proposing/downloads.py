@@ -22,6 +22,7 @@ from pipelines.readers.market.source import NATION, Layout, Role, Source
 from pipelines.readers.names import name_key, snake_case
 from pipelines.readers.panel.opening import FIELDS as PANEL_FIELDS
 from pipelines.readers.panel.opening import ORIGINATION_NAMES, PERIOD_NAMES
+from pipelines.readers.panel.spells import START_NAMES
 from pipelines.readers.supervisory import (
     domestic_sheets,
     domestic_tables,
@@ -58,9 +59,10 @@ _SALES = {
     "price": ("price", "sale_price", "sale_amount"),
 }
 _PANEL = "a ready panel, with one row a loan and period"
+_STOP_NAMES = ("stop", "tstop", "t")
 _PANEL_HEADINGS = {
     "loan_id": ("loan_id", "loan", "loan_number", "loan_no", "loan_sequence_number", "id"),
-    "age": ("age", "loan_age", "stop", "tstop", "t"),
+    "age": ("age", "loan_age", *_STOP_NAMES),
     "event": ("event", "outcome", "status", "status_time", "d"),
 }
 _MOST_DISTINCT_IDS = 0.9  # of a panel's rows; a loan table with a few duplicates has more
@@ -105,6 +107,8 @@ class Download:
     """What the files of one series for different areas share, such as UR for FRED's CAUR."""
     period: str = "quarter"
     """The unit of a panel's ages."""
+    start: str = ""
+    """The column of starts, in a panel of start-stop rows."""
 
 
 def recognise(path: Path) -> Download:
@@ -183,7 +187,11 @@ def _panel_by_other_names(table: Table) -> Download | None:
         unit = _unit_of(periods)
     names = {ours: table.names[at] for ours, at in found.items() if at is not None}
     renamed = {ours: theirs for ours, theirs in names.items() if name_key(theirs) != name_key(ours)}
-    return Download(table.path, "panel", _PANEL, columns=renamed, period=unit)
+    start = table.find(*START_NAMES) if name_key(names.get("age", "")) in _STOP_NAMES else None
+    panel = Download(table.path, "panel", _PANEL, columns=renamed, period=unit)
+    if start is None:
+        return panel
+    return replace(panel, what="a ready panel of start-stop rows", start=table.names[start])
 
 
 def _unit_of(periods: Cells) -> str:

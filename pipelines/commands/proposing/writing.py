@@ -45,7 +45,8 @@ def study_text(proposal: Proposal, home: Path) -> str:
     if loans and loans.kind == "panel":
         other = "month" if loans.period == "quarter" else "quarter"
         period = f'period = "{loans.period}"  # assumed: the unit of age, or "{other}"'
-        lines += section("panel", loans, period, *_PANEL_LINES)
+        start = [f"start = {toml_string(loans.start)}"] if loans.start else []
+        lines += section("panel", loans, *start, period, *_PANEL_LINES)
     elif loans:
         layout = [] if loans.kind == "table" else [f'format = "{loans.kind}"']
         lines += section("loans", loans, *layout, *(line for _, line in _limits(proposal)))

@@ -95,6 +95,16 @@ def test_init_proposes_a_panel_whose_age_is_worked_out(tmp_path, command, months
     assert_stored(study, rows[list(PLAIN)])
 
 
+def test_init_proposes_start_stop_rows(tmp_path, command):
+    spells = spells_of(ROWS).rename(columns={"start": "_t0", "age": "_t", "event": "_d"})
+    spells.to_csv(tmp_path / "rows.csv", index=False)
+    study = StudyFolder(tmp_path, command)
+    assert command("init", study.file, "--from", tmp_path).status == 0
+    assert load_study(study.file).panel.start == "_t0"
+    study.run("panel")
+    assert_stored(study, PLAIN)
+
+
 def test_init_says_what_a_panel_lacks(tmp_path, command):
     PLAIN.drop(columns="age").to_csv(tmp_path / "rows.csv", index=False)
     assert "repeat, as in a panel. A [panel] needs" in command("init", tmp_path).out
