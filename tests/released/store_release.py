@@ -75,6 +75,25 @@ estimator = "spe"
 prepay = "latpoption + ltv"
 default = "pneq"
 
+[models.absorbed]
+estimator = "mle"
+prepay = "ls(incentive, knots=[-0.1, 0, 0.2]) + fill(fico)"
+default = "pneq"
+absorb = "msa"
+cluster = "msa"
+baseline = "log(age)"
+half_life = 8
+
+[models.preset]
+estimator = "mle"
+preset = "forecast"
+
+[models.corrected]
+estimator = "spe"
+cells = "auto"
+prepay = "poption"
+default = "pneq"
+
 [models.ordered_logit]
 estimator = "ordered_logit"
 formula = "previous + ltv + cr(fico, df=3, constraints='center')"
@@ -99,6 +118,7 @@ discount_rate = 0.05
 quarters = 4
 paths = 5
 draws = 40
+by_loan = true
 process = { rate_mean = 0.06, rate_reversion = 0.1, rate_volatility = 0.04 }
 
 [backtests.last]
@@ -125,9 +145,17 @@ def predictions(folder):
     for file in sorted((data / "estimate").glob("[a-z]*.json")):
         fit = hazards.Fit.from_dict(json.loads(file.read_text()))
         found[file.stem] = {"tidy": fit.tidy().to_dict("list")}
-        if fit.estimator in ("mle", "cox", "spe"):
+        if fit.causes:
             found[file.stem]["predicted"] = fit.predict(rows).to_dict("list")
     return found
+
+
+def boosted(folder):
+    """Saved trees and their predictions. They stand apart, as not every machine has LightGBM."""
+    panel = pd.read_parquet(folder / "data" / "study" / "panel")
+    fit = hazards.fit_boosted(panel, prepay="poption + ltv", default="pneq", trees=5)
+    predicted = fit.predict(panel[:ROWS_PREDICTED])
+    return {"saved": fit.to_dict(), "predicted": predicted.to_dict("list")}
 
 
 def anonymous(member):
@@ -142,6 +170,7 @@ def main(commit):
         command = [sys.executable, "-m", "pipelines", "run", "study.toml"]
         subprocess.run(command, cwd=folder, check=True)
         (folder / "fits.json").write_text(json.dumps(predictions(folder)))
+        (folder / "boosted.json").write_text(json.dumps(boosted(folder)))
         offered = interface.describe() | {"reports": interface.reports(folder / "reports/study")}
         shutil.rmtree(folder / "reports")
         for stage in MOSTLY_PICTURES:

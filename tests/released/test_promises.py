@@ -16,6 +16,7 @@ import pytest
 from hazards import Fit, open_study
 from pipelines.running.listing import first_damaged
 from pipelines.running.runner import store_for
+from tests.conftest import needs_lightgbm
 
 HERE = Path(__file__).parent
 RELEASES = [file.stem for file in sorted(HERE.glob("*.json"))]
@@ -67,7 +68,7 @@ def test_every_command_flag_target_and_key_remains(offered):
     assert {key: keys.get(key, "gone") for key in offered["keys"]} == offered["keys"]
 
 
-def test_saved_fits_open_whole_and_predict_the_same(stored):
+def test_saved_fits_open_whole_and_predict_the_same(stored, release):
     data = stored / "data" / "study"
     panel, expected = (
         pd.read_parquet(data / "panel"),
@@ -84,7 +85,17 @@ def test_saved_fits_open_whole_and_predict_the_same(stored):
             predicted = pd.DataFrame(then["predicted"])
             now = fit.predict(panel[: len(predicted)])[list(predicted)]
             np.testing.assert_allclose(now, predicted, rtol=1e-11)
-    assert len(estimators) == 6
+    assert len(estimators) == {"11e8fb7": 6, "7f49346": 7}[release]
+
+
+@needs_lightgbm
+@pytest.mark.parametrize("release", ["7f49346"])
+def test_saved_trees_predict_the_same(stored):
+    then = json.loads((stored / "boosted.json").read_text())
+    predicted, fit = pd.DataFrame(then["predicted"]), Fit.from_dict(then["saved"])
+    panel = pd.read_parquet(stored / "data" / "study" / "panel")
+    assert_holds(fit.to_dict(), then["saved"])
+    np.testing.assert_allclose(fit.predict(panel[: len(predicted)]), predicted, rtol=1e-11)
 
 
 def assert_holds(new, old):
@@ -96,7 +107,7 @@ def assert_holds(new, old):
         assert json.loads(json.dumps(new)) == old
 
 
-def test_stage_outputs_open_and_can_be_cleaned(stored, command):
+def test_stage_outputs_open_and_can_be_cleaned(stored, release, command):
     store = store_for(stored / "study.toml", stored)
     stages = [manifest.parent.name for manifest in store.data.glob("*/_manifest.json")]
     assert len(stages) == 9
@@ -104,7 +115,8 @@ def test_stage_outputs_open_and_can_be_cleaned(stored, command):
         output = store.finished(stage).output
         assert output.files and first_damaged(output.folder, output.files) is None
     opened = open_study(stored / "study.toml")
-    assert (len(opened.loans), len(opened.panel), len(opened.fits)) == (500, 5469, 7)
+    assert (len(opened.loans), len(opened.panel)) == (500, 5469)
+    assert len(opened.fits) == {"11e8fb7": 7, "7f49346": 10}[release]
     assert len(opened.transitions) == store.finished("transitions").output.summary["rows"]
     assert command("clean", stored / "study.toml", "--out", stored).status == 0
     assert not store.data.exists()
