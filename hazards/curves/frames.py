@@ -8,7 +8,7 @@ import pandas as pd
 from hazards.curves.counts import Split, count_splits, with_hazards
 from hazards.curves.incidence import cumulative_incidence, survival_curves
 from hazards.errors import DataWarning, InputError
-from hazards.fitting.arguments import check_names, checked_panel, names_in
+from hazards.fitting.arguments import as_pandas, check_names, checked_panel, names_in
 from hazards.panel.rows import require_columns
 
 
@@ -63,6 +63,7 @@ def _counts(
     """The counts by cell, and the cells' keys. Cells are always by age."""
     check_names(weights=weights)
     keys = [key for key in names_in("by", () if by is None else by) if key != "age"]
+    panel = as_pandas("panel", panel)
     rows, doubts = checked_panel(panel)
     require_columns(keys, rows.columns, "by")
     (counts,), without_weight = count_splits(rows, [Split(keys)], weights)

@@ -19,8 +19,9 @@ from hazards.fitting.absorbed import EFFECTS, absorbed_effects
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
 from hazards.fitting.prediction import age_effect_rows, has_types, term_rows
-from hazards.formulas.design import level_text
+from hazards.formulas.design import formula_columns, level_text
 from hazards.formulas.factors import tree_of
+from hazards.formulas.names import factors
 from hazards.formulas.parsing import columns_of, factors_of
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel
@@ -95,6 +96,19 @@ def average_effects(
         )
     frames = [_tidy(fit, cause, labels, sums[:, k] / weight) for k, cause in enumerate(fit.causes)]
     effects, empty = pd.concat(frames, ignore_index=True), _levels_without_events(fit)
+    if (negative := effects.pop("negative")).any():
+        named = listing(effects["variable"][negative].unique())
+        doubts.append(
+            f"The two-way variance of the effect of {named} is negative, so the larger one-way "
+            "variance stands in. There may be too few clusters."
+        )
+    confined = np.tile([_is_confined(fit, *label) for label in labels], len(frames))
+    if confined.any():
+        effects.loc[confined, ["std_error", "p_value", "lower", "upper"]] = np.nan
+        doubts.append(
+            f"One cluster alone determines an effect of "
+            f"{listing(effects['variable'][confined].unique())}, which so has no clustered error."
+        )
     rests_on_none = [bool({(name, level), (name, base)} & empty) for name, level, base in labels]
     if any(rests_on_none):
         effects.loc[rests_on_none * len(frames), ["std_error", "p_value", "lower", "upper"]] = (
@@ -116,6 +130,16 @@ def _levels_without_events(fit: Estimates) -> set[tuple[str, str]]:
         for term in terms
         if term.startswith(f"{factor.expr}[T.")
     }
+
+
+def _is_confined(fit: Estimates, name: str, level: str, base: str) -> bool:
+    """Whether this effect rests on a coefficient of the variable alone that has no error."""
+    return any(
+        formula_columns(expression) == [name] and own in (None, f"T.{level}", f"T.{base}")
+        for _, term in fit.without_errors
+        if len(factors(term)) == 1
+        for expression, own in factors(term)
+    )
 
 
 def _why_none(fit: Estimates, variable: Variable) -> str:
@@ -154,15 +178,15 @@ def _tidy(
     fit: Estimates, cause: str, labels: Sequence[tuple[str, str, str]], means: FloatArray
 ) -> pd.DataFrame:
     estimate, gradient = means[:, 0], means[:, 1:]
-    variance = np.sum(gradient @ fit.joint_cov * gradient, axis=1)
+    variance, negative = fit.variances(gradient)
     table = pd.DataFrame(labels, columns=["variable", "level", "base"])
     table.insert(0, "equation", cause)
     table["estimate"] = estimate
-    table["std_error"] = np.sqrt(np.where(variance >= 0, variance, np.nan))
+    table["std_error"] = np.sqrt(variance)
     table["p_value"] = 2 * special.ndtr(-(table["estimate"] / table["std_error"]).abs())
     table["lower"] = table["estimate"] - _Z_95 * table["std_error"]
     table["upper"] = table["estimate"] + _Z_95 * table["std_error"]
-    return table
+    return table.assign(negative=negative)
 
 
 def _partition_sums(

@@ -115,7 +115,10 @@ def _ratios(
     contrasts, parameters = terms[1:] - terms[0], fit.parameters.iloc[places]
     log_ratio = contrasts @ parameters["estimate"].to_numpy()
     log_ratio[contrasts[:, parameters["kind"] == ZERO_HAZARD].any(axis=1)] = np.nan
-    variance = np.sum(contrasts @ fit.joint_cov[np.ix_(places, places)] * contrasts, axis=1)
-    margin = _Z_95 * np.sqrt(np.where(variance >= 0, variance, np.nan))
+    gradients = np.zeros((len(contrasts), len(fit.parameters)))
+    gradients[:, places] = contrasts
+    margin = _Z_95 * np.sqrt(fit.variances(gradients)[0])
+    no_error = [(cause, term) in fit.without_errors for term in fit.designs[cause].terms]
+    margin[contrasts[:, no_error].any(axis=1)] = np.nan
     ends = {"ratio": log_ratio, "lower": log_ratio - margin, "upper": log_ratio + margin}
     return pd.DataFrame({name: np.exp(logs) for name, logs in ends.items()})

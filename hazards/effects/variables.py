@@ -20,7 +20,7 @@ from hazards.formulas.design import plain_level
 from hazards.formulas.factors import is_category, tree_of
 from hazards.formulas.parsing import columns_of, factors_of
 from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_loans, require_columns
+from hazards.panel.rows import complete_rows, require_columns
 from hazards.panel.weights import weights_of
 
 Result = TypeVar("Result")
@@ -139,7 +139,7 @@ def _on_rows(
     weights: str | None,
     rows: pd.DataFrame,
 ) -> Result | None:
-    rows = complete_loans(rows, required)[0]
+    rows = complete_rows(rows, required)[0]
     return function(rows, weights_of(rows, weights)) if len(rows) else None
 
 

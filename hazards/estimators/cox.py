@@ -26,7 +26,7 @@ from hazards.formulas.design import formula_columns
 from hazards.formulas.gaps import required_columns
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import FramePartition, PartitionedPanel
-from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
+from hazards.panel.rows import complete_rows, loan_draws, loan_starts, stack
 
 _BINS = 1 << 18
 # lifelines' default first step of 0.95 diverges on mortgage panels.
@@ -154,13 +154,13 @@ def _bins(rows: pd.DataFrame, seed: int) -> tuple[IntArray, IntArray]:
 
 
 def _rows_by_bin(covariates: Sequence[str], seed: int, rows: pd.DataFrame) -> np.ndarray:
-    return np.bincount(*_bins(complete_loans(rows, covariates)[0], seed), _BINS)
+    return np.bincount(*_bins(complete_rows(rows, covariates)[0], seed), _BINS)
 
 
 def _take(
     covariates: Sequence[str], seed: int, bins: int, rows: pd.DataFrame
 ) -> tuple[pd.DataFrame, dict[str, int]]:
-    rows, left_out = complete_loans(rows, covariates)
+    rows, left_out = complete_rows(rows, covariates)
     draws, lengths = _bins(rows, seed)
     drawn = draws < bins
     return rows[np.repeat(drawn, lengths)], {**left_out, NOT_DRAWN: int(np.sum(~drawn))}

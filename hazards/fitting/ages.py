@@ -22,7 +22,7 @@ def pool_ages(events: FloatArray, at_risk: FloatArray) -> IntArray:
     `FEWEST_EVENTS` keeps its own hazard, and a run of sparser ones is cut into pools of so many
     events. A run too short for that joins the age after it, or else the one before, unless it has
     an event and loans enough to show that its hazard is lower. An age with no loans goes with the
-    next older one.
+    next older one. The oldest pool serves all later ages, so it always has `FEWEST_EVENTS`.
 
     >>> pool_ages(np.array([0, 12, 30, 6, 0, 5, 9, 1, 0, 1]), np.full(10, 100)).tolist()
     [0, 0, 1, 2, 2, 2, 3, 3, 3, 3]
@@ -47,13 +47,15 @@ def pool_ages(events: FloatArray, at_risk: FloatArray) -> IntArray:
             expected = at_risk[run].sum() * events[neighbour] / at_risk[neighbour]
             if not events[run].any() or expected < enough:
                 opens[max(neighbour, run[0])] = False
+    events_from = np.cumsum(events[::-1])[::-1]
+    opens[1:] &= events_from[1:] >= enough
     return (np.cumsum(opens) - 1)[np.searchsorted(seen, np.arange(seen[-1] + 1))]
 
 
 def weight_of_one_loan(events: FloatArray, lightest: float, heaviest: float) -> float:
     """What counts as one event, given the weighted events at each age with loans at risk.
 
-    Whole weights count as copies, and others in units of the lightest. Where events are so rare
+    It is the lightest weight, so that the weights' scale does not matter. Where events are so rare
     that some age has none, and all come in multiples of one amount, that amount is one loan's:
     so it is with one prepayment in ten kept at weight 10, and with ten copies of each.
 
@@ -68,9 +70,7 @@ def weight_of_one_loan(events: FloatArray, lightest: float, heaviest: float) -> 
     is_telling = without > 0 and (with_events >= _TELLING_AGES or without >= with_events)
     if is_telling and np.allclose(events / least, np.round(events / least), _ROUNDING, 0):
         return least
-    if lightest % 1 == 0 and lightest <= _MOST_COPIES:
-        return 1.0
-    return max(lightest, heaviest / _MOST_COPIES)
+    return float(max(lightest, heaviest / _MOST_COPIES))
 
 
 def check_ages(with_events: int) -> None:

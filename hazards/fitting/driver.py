@@ -12,16 +12,21 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import Kept
 from hazards.errors import InputError
-from hazards.fitting.arguments import checked_panel
+from hazards.fitting.age_terms import centred_by_age, with_own_age_effects
+from hazards.fitting.arguments import checked_panel, names_in
+from hazards.fitting.confined import without_confined_errors
 from hazards.fitting.empty_levels import EmptyLevels, find_empty_levels
 from hazards.fitting.holdout import HELD_OUT, Holdout
+from hazards.fitting.missing import MissingValues, with_missing_values
 from hazards.fitting.newton import Derivatives, add_derivatives
 from hazards.fitting.results import Fit
+from hazards.fitting.stability import QUANTILE_ROWS, FittedValues, fitted_values, summarise_inputs
 from hazards.fitting.subsample import Where
-from hazards.formulas.design import formula_columns
+from hazards.formulas.design import formula_columns, required_by
 from hazards.formulas.learning import learn_designs
 from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel
+from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.panel.weights import weights_of
 
 Block = TypeVar("Block")
 
@@ -33,10 +38,14 @@ class Sample:
     rows: PartitionedPanel
     formulas: Mapping[str, str]
 
-    def learn(self, also_required: Sequence[str] = ()) -> EmptyLevels:
+    def learn(self, also_required: Sequence[str] = (), has_age_effects: bool = True) -> EmptyLevels:
         """Fix the formulas' categories and knots, and find the levels that have no event."""
         designs = learn_designs(self.rows, self.formulas, also_required, takes_gaps=True)
-        return find_empty_levels(self.rows, designs, also_required)
+        empty = find_empty_levels(self.rows, designs, also_required)
+        if not has_age_effects:
+            return empty
+        required = unique([*required_by(designs), *also_required])
+        return replace(empty, designs=centred_by_age(self.rows, empty.designs, required))
 
 
 def fit_hazards(
@@ -44,22 +53,23 @@ def fit_hazards(
     panel: pd.DataFrame | PartitionedPanel,
     options: Mapping[str, Any],
     before_entry: pd.DataFrame | None = None,
+    also_required: Sequence[str] = (),
     also_read: Sequence[str] = (),
 ) -> Fit:
     """Check the rows, take the model's own, set the hold-out aside, and have `solve` fit the rest.
 
     `options` are the estimator's arguments, among them `prepay`, `default`, `where`, `holdout` and
     `seed`. The fit keeps them, with any that `solve` settles. With a `preset`, `solve` chooses the
-    formulas. `also_read` names the columns that it reads besides the formulas'.
+    formulas. `also_required` names the columns that a row needs besides the formulas', and
+    `also_read` any that a preset may use.
     """
     formulas = {cause: options[cause] for cause in CAUSES if options[cause] is not None}
     if not formulas and not options.get("preset"):
         raise InputError("Give a formula for prepay, for default, or for both.")
     if len(formulas) == 1 and options.get("mass_points", 1) > 1:
         raise InputError("mass_points needs a formula for both prepay and default.")
-    rows, doubts = checked_panel(
-        panel, before_entry, [*formula_columns(*formulas.values()), *also_read]
-    )
+    read = [*formula_columns(*formulas.values()), *also_required, *also_read]
+    rows, doubts = checked_panel(panel, before_entry, read)
     notes, left_out = [], dict[str, int]()
     if options["where"] is not None:
         rows, left_out, note = Where(options["where"]).restrict(rows)
@@ -69,16 +79,46 @@ def fit_hazards(
         notes.append(note)
         if held_loans:
             left_out[HELD_OUT] = held_loans
-    fit = solve(Sample(rows, formulas))
+    fit = with_own_age_effects(solve(Sample(rows, formulas)))
+    fit = replace(fit, options=as_plain_data({**options, **fit.options}))
+    fit = with_data_checks(fit, rows, also_required)
     for other in set(CAUSES) - fit.designs.keys():
         notes.append(f"There is no {other} equation: such an exit counts as censoring.")
     return replace(
         fit,
-        options=as_plain_data({**options, **fit.options}),
         left_out={**left_out, **fit.left_out},
         notes=(*notes, *fit.notes),
         warnings=(*fit.warnings, *doubts),
     )
+
+
+def with_data_checks(fit: Fit, panel: PartitionedPanel, also_required: Sequence[str] = ()) -> Fit:
+    """The fit with a summary of its inputs, a count of the incomplete rows of its `panel`, and no
+    error for a coefficient that one cluster alone determines."""
+    names = unique([name for design in fit.designs.values() for name in design.columns])
+    required = unique([*required_by(fit.designs), *also_required])
+    survey = partial(
+        _survey, names, required, fit.options.get("weights"), QUANTILE_ROWS / panel.rows
+    )
+    parts = list(panel.map(survey, ["loan_id", "age", "event", *names, *required]))
+    fit = replace(fit, inputs=summarise_inputs([values for _, values in parts]))
+    fit = with_missing_values(fit, (missing for missing, _ in parts))
+    clusters = names_in("cluster", fit.options.get("cluster") or ())
+    return without_confined_errors(fit, panel, required, clusters)
+
+
+def _survey(
+    names: Sequence[str],
+    required: Sequence[str],
+    weights: str | None,
+    share: float,
+    rows: pd.DataFrame,
+) -> tuple[MissingValues, dict[str, FittedValues]]:
+    missing, complete = MissingValues.of(
+        rows, required, rows["event"].to_numpy(), rows["age"].to_numpy()
+    )
+    weight = np.nan_to_num(weights_of(rows, weights))
+    return missing, fitted_values(rows, names, complete, weight, share)
 
 
 def likelihood_of(

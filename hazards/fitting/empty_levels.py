@@ -15,7 +15,7 @@ from hazards.formulas.expressions import syntax_tree
 from hazards.formulas.parsing import columns_of, factors_of, is_column, terms_of
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_loans
+from hazards.panel.rows import complete_rows
 
 ZERO_HAZARD = "zero_hazard"
 """The kind of parameter that such a level's column has, in place of `coefficient`."""
@@ -72,7 +72,7 @@ def _survey(
     designs: Mapping[str, Design], required: Sequence[str], rows: pd.DataFrame
 ) -> dict[tuple[str, str], list[Any]]:
     """By cause and factor, the levels that have an event."""
-    rows, found = complete_loans(rows, required)[0], {}
+    rows, found = complete_rows(rows, required)[0], {}
     for cause in designs:
         ending = rows[rows["event"] == CAUSES.index(cause) + 1]
         for factor, values in designs[cause].categories(ending).items() if len(ending) else ():

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazards.compute.arrays import FloatArray
+from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError
 from hazards.fitting.absorbed import EFFECTS
+from hazards.fitting.sandwich import two_way_variances
+from hazards.fitting.stability import InputSummary
 from hazards.fitting.trees import Trees
 from hazards.formulas.design import Design
 from hazards.panel.ages import CAUSES
@@ -31,6 +33,10 @@ class Estimates:
     `notes` say how the fit was made; `warnings` say why it may mislead.
     `options` are the arguments that a hazard model was fitted with.
     A boosted model has each cause's `trees`, and no parameters.
+    `inputs` describes each column that a hazard model's formulas read, as it was fitted.
+    `period` is the unit of its ages. Errors that are clustered two ways keep `one_way_covs`: by
+    either way, and by both at once. `without_errors` names, by equation and term, the coefficients
+    that one cluster alone determines, which have no clustered error.
     """
 
     estimator: str
@@ -46,6 +52,10 @@ class Estimates:
     notes: Sequence[str] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
     trees: Mapping[str, Trees] = field(default_factory=dict)
+    inputs: Mapping[str, InputSummary] = field(default_factory=dict)
+    period: str = "quarter"
+    one_way_covs: Sequence[FloatArray] = ()
+    without_errors: Sequence[tuple[str, str]] = ()
 
     @property
     def params(self) -> pd.Series:
@@ -56,12 +66,28 @@ class Estimates:
     @property
     def cov(self) -> pd.DataFrame:
         index, rows = self.params.index, self._coefficients
-        return pd.DataFrame(self.joint_cov[np.ix_(rows, rows)], index=index, columns=index)
+        cov, unknown = self.joint_cov[np.ix_(rows, rows)], index.isin(self.without_errors)
+        cov[unknown, :] = cov[:, unknown] = np.nan
+        return pd.DataFrame(cov, index=index, columns=index)
 
     @property
     def std_errors(self) -> pd.Series:
-        errors = np.sqrt(np.diag(self.joint_cov)[self._coefficients])
-        return pd.Series(errors, index=self.params.index, name="std_error")
+        cov = self.cov
+        return pd.Series(np.sqrt(np.diag(cov)), index=cov.index, name="std_error")
+
+    def variances(self, gradients: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """The variances of functions of the parameters, by the delta method.
+
+        `gradients` has shape (functions, parameters). Also returns which of them were negative
+        when clustered two ways, so that the larger one-way variance stands in.
+        """
+        used = np.flatnonzero(gradients.any(axis=0))  # the others may have no variance
+        own = gradients[:, used]
+        covs = (cov[np.ix_(used, used)] for cov in self.one_way_covs or [self.joint_cov])
+        found = [np.sum(own @ cov * own, axis=1) for cov in covs]
+        if self.one_way_covs:
+            return two_way_variances(*found)
+        return np.where(found[0] >= 0, found[0], np.nan), np.zeros(len(gradients), dtype=bool)
 
     @property
     def baselines(self) -> pd.DataFrame:
@@ -100,6 +126,11 @@ class Estimates:
         if self.trees:
             return int(self.statistics["oldest_age"])
         return max(self.ages[self.causes[0]])
+
+    @property
+    def youngest_age(self) -> int:
+        """The youngest age that has an effect. Younger ones take it."""
+        return 0 if self.trees else min(self.ages[self.causes[0]])
 
     @property
     def absorbed(self) -> list[str]:

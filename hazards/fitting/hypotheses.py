@@ -54,10 +54,25 @@ def wald_test(fit: Estimates, terms: str | Sequence[str], equation: str | None) 
             raise InputError(f"{place} has no term {name}. {suggestion(name, known)}")
         chosen += found
     chosen = list(dict.fromkeys(chosen))
-    errors = fit.std_errors.loc[chosen].to_numpy()
+    if confined := [term for label in chosen if label in fit.without_errors for term in label[1:]]:
+        raise InputError(
+            f"One cluster alone determines {listing(confined)}, so clustered errors cannot test "
+            "it. Cluster by another column, or use a likelihood-ratio test."
+        )
+    errors, cov = fit.std_errors.loc[chosen].to_numpy(), fit.cov.loc[chosen, chosen].to_numpy()
+    if fit.one_way_covs and len(chosen) > 1:  # a variance that stands in has no covariances
+        labels = list(zip(fit.parameters["equation"], fit.parameters["term"], strict=True))
+        rows = [labels.index(label) for label in chosen]
+        first, second, both = (matrix[np.ix_(rows, rows)] for matrix in fit.one_way_covs)
+        cov = first + second - both
     with np.errstate(all="ignore"):
-        correlation = fit.cov.loc[chosen, chosen].to_numpy() / np.outer(errors, errors)
+        correlation = cov / np.outer(errors, errors)
     if not np.isfinite(correlation).all() or np.linalg.eigvalsh(correlation)[0] < _SINGULAR:
+        if fit.one_way_covs:
+            raise InputError(
+                f"The two-way covariance of {listing(names)} is not positive definite, as when one "
+                "way has few clusters. Test fewer terms, or cluster one way."
+            )
         raise InputError(
             f"The covariance of {listing(names)} is singular, as when there are fewer clusters "
             "or replications than terms. Test fewer terms, or choose another covariance."

@@ -13,12 +13,14 @@ from hazards.fitting.absorbed import EFFECTS, absorbed_effects, unseen_levels
 from hazards.fitting.arguments import check_frame
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.estimates import Estimates
+from hazards.fitting.stability import compare_inputs, tally_inputs
 from hazards.fitting.subsample import Where
 from hazards.fitting.trees import exit_probabilities
 from hazards.formulas.design import Design, required_by
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
-from hazards.panel.rows import loan_starts, require_columns
+from hazards.panel.rows import loan_starts, require_columns, with_unobserved_ages
+from hazards.panel.weights import weights_of
 
 OUT_OF_RANGE = "has a category, or a value beyond a spline's bounds, that the fit never saw"
 _WIDEST_LOG_HAZARD = 300
@@ -28,9 +30,9 @@ def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | No
     """See `Fit.predict`."""
     if not fit.causes:
         raise InputError(f"This {fit.estimator} fit is no hazard model, so it predicts no exits.")
-    check_frame("panel", panel)
+    panel = check_frame("panel", panel)
     if before_entry is not None:
-        check_frame("before_entry", before_entry)
+        before_entry = check_frame("before_entry", before_entry)
     columns = unique(["age", *covariates_of(fit), *(["loan_id"] if has_types(fit) else [])])
     require_columns(columns, panel.columns, "The fitted model")
     age = pd.to_numeric(panel["age"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -46,9 +48,24 @@ def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | No
     predicted = np.empty((2, len(rows)))
     predicted[:, order] = _probabilities(fit, rows, _complete(fit, rows), before_entry)
     counts = {name: int(unseen.sum()) for name, unseen in unseen_rows(fit, rows).items()}
-    for doubt in [*unseen_doubts(counts, "rows"), *_outside_doubts(fit, panel)]:
+    _, suspect = compare_inputs(fit.inputs, [tally_inputs(fit.inputs, rows)])
+    for doubt in [*unseen_doubts(counts, "rows"), *_outside_doubts(fit, panel), *suspect]:
         warnings.warn(doubt, DataWarning, stacklevel=3)
     return pd.DataFrame(predicted.T, index=panel.index, columns=list(CAUSES))[fit.causes]
+
+
+def stability(fit: Estimates, panel: pd.DataFrame) -> pd.DataFrame:
+    """See `Fit.stability`."""
+    if not fit.inputs and (covariates_of(fit) or not fit.causes):
+        raise InputError(
+            "This fit keeps no summary of its inputs: it is no hazard model, or an earlier release "
+            "saved it. Fit a hazard model again."
+        )
+    panel = check_frame("panel", panel)
+    require_columns(fit.inputs, panel.columns, "The fitted model")
+    weights = fit.options.get("weights")
+    weight = np.nan_to_num(weights_of(panel, weights if weights in panel else None))
+    return compare_inputs(fit.inputs, [tally_inputs(fit.inputs, panel, weight)])[0]
 
 
 def predict_partition(
@@ -61,11 +78,10 @@ def predict_partition(
     for name in required_of(fit):
         gaps[f"lacks {name}"] = rows[name].isna().to_numpy() & usable
         usable &= ~gaps[f"lacks {name}"]
-    accepted = _accepted(fit.designs, rows, usable)
+    accepted = _accepted(fit.designs, _at_fitted_ages(fit, rows), usable)
     gaps[OUT_OF_RANGE] = usable & ~accepted
     earlier = partition.read_before_entry(needed) if has_types(fit) else None
     predicted = _probabilities(fit, rows, accepted, earlier)
-    gaps["has an earlier quarter with no prediction"] = accepted & np.isnan(predicted[0])
     return rows, predicted, {reason: gap for reason, gap in gaps.items() if gap.any()}
 
 
@@ -92,20 +108,17 @@ def unseen_doubts(counts: Mapping[str, int], unit: str) -> list[str]:
 def hazards_survived(
     fit: Estimates, rows: pd.DataFrame, before_entry: pd.DataFrame | None
 ) -> FloatArray:
-    """Each loan's two hazards, summed from age 1 to its last row; NaN if one is unknown.
+    """Each loan's two hazards, summed from age 1 to its last row; NaN if no row is usable.
 
     They are all that a loan's past says about its borrower's type.
     """
-    effects = _covariate_effects(fit, rows, accepted_rows(fit, rows))
-    hazards = _hazards(fit, rows["age"].to_numpy().astype(np.int64), effects)
-    starts = loan_starts(rows["loan_id"])[:-1]
-    earlier = _before_entry(fit, rows.iloc[starts], effects[:, starts], before_entry)
-    return (np.add.reduceat(hazards, starts, axis=1) + earlier).T
+    hazards, earlier = _cumulative_hazards(fit, rows, accepted_rows(fit, rows), before_entry)
+    return (hazards + earlier)[:, loan_starts(rows["loan_id"])[1:] - 1].T
 
 
 def accepted_rows(fit: Estimates, rows: pd.DataFrame) -> BoolArray:
     """Which rows have every covariate, with values that the fit can use."""
-    return _accepted(fit.designs, rows, _complete(fit, rows))
+    return _accepted(fit.designs, _at_fitted_ages(fit, rows), _complete(fit, rows))
 
 
 def match_earlier(
@@ -186,6 +199,13 @@ def _outside_doubts(fit: Estimates, panel: pd.DataFrame) -> list[str]:
     return [doubt] if outside else []
 
 
+def _at_fitted_ages(fit: Estimates, rows: pd.DataFrame) -> pd.DataFrame:
+    """Beyond the ages fitted, `age` stops in the formulas as it does in the baseline."""
+    if fit.trees or "age" not in covariates_of(fit):
+        return rows
+    return rows.assign(age=rows["age"].clip(fit.youngest_age, fit.oldest_age))
+
+
 def _complete(fit: Estimates, rows: pd.DataFrame) -> BoolArray:
     return np.array(rows[required_of(fit)].notna().all(axis=1), dtype=bool)
 
@@ -208,22 +228,17 @@ def _probabilities(
         known = np.full((2, len(rows)), np.nan)
         known[:, usable] = exit_probabilities(fit.trees, fit.designs, rows[usable])
         return known
-    age, effects = rows["age"].to_numpy().astype(np.int64), _covariate_effects(fit, rows, usable)
-    hazards = _hazards(fit, age, effects)
-    if fit.estimator == "spe":  # its hazards are the probabilities, and nothing bounds them
-        return hazards / np.maximum(hazards.sum(axis=0), 1)
     if not has_types(fit):
+        age = rows["age"].to_numpy().astype(np.int64)
+        hazards = _hazards(fit, age, _covariate_effects(fit, rows, usable))
+        if fit.estimator == "spe":  # its hazards are the probabilities, and nothing bounds them
+            return hazards / np.maximum(hazards.sum(axis=0), 1)
         return _exits(hazards)
 
     estimates, (share_rows, location_rows) = fit.parameters["estimate"].to_numpy(), type_rows(fit)
     shares, scales = estimates[share_rows], np.exp(estimates[location_rows])
-    starts = loan_starts(rows["loan_id"])
-    loan = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    faced = np.roll(hazards, 1, axis=1)
-    faced[:, starts[:-1]] = _before_entry(
-        fit, rows.iloc[starts[:-1]], effects[:, starts[:-1]], before_entry
-    )
-    survived = pd.DataFrame(faced.T).groupby(loan).cumsum(skipna=False).to_numpy().T
+    hazards, survived = _cumulative_hazards(fit, rows, usable, before_entry)
+    hazards[:, ~usable] = np.nan
     with np.errstate(divide="ignore"):
         weights = special.softmax(np.log(shares)[:, None] - scales @ survived, axis=0)
     exits = (w * _exits(scale[:, None] * hazards) for w, scale in zip(weights, scales, strict=True))
@@ -233,7 +248,7 @@ def _probabilities(
 def _covariate_effects(fit: Estimates, rows: pd.DataFrame, usable: BoolArray) -> FloatArray:
     effects = np.full((2, len(rows)), np.nan)
     if usable.any():
-        rows = rows if usable.all() else rows[usable]
+        rows = _at_fitted_ages(fit, rows if usable.all() else rows[usable])
         estimates = fit.parameters["estimate"].to_numpy()
         effects[:, usable] = absorbed_effects(fit.details[EFFECTS], rows) if fit.absorbed else 0
         for cause in fit.causes:
@@ -255,18 +270,35 @@ def _exits(hazards: FloatArray) -> FloatArray:
     return np.minimum(hazards / total * -np.expm1(-total), 1)
 
 
-def _before_entry(
-    fit: Estimates, first: pd.DataFrame, effects: FloatArray, earlier: pd.DataFrame | None
-) -> FloatArray:
-    """Each loan's hazards summed from age 1 to its entry.
+def _cumulative_hazards(
+    fit: Estimates, rows: pd.DataFrame, usable: BoolArray, earlier: pd.DataFrame | None
+) -> tuple[FloatArray, FloatArray]:
+    """Each row's hazards, and their sums over all the loan's earlier ages, as (causes, rows).
 
-    As in the fit, its first observed covariates stand in for those that are unknown.
+    As in the fit, the last usable row stands in for an age without one, or else the first.
     """
-    unseen = np.maximum(first["age"].to_numpy().astype(np.int64) - 1, 0)
-    loan, offsets = np.repeat(np.arange(len(first)), unseen), np.cumsum(unseen) - unseen
-    age, effects = np.arange(len(loan)) - offsets[loan] + 1, effects[:, loan]
-    if len(loan):
-        known, owner, position = match_earlier(fit.designs, earlier, first["loan_id"], unseen)
+    starts, age = loan_starts(rows["loan_id"]), rows["age"].to_numpy().astype(np.int64)
+    every_age, source, places = with_unobserved_ages(age, starts)
+    loan = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    if not usable.all():
+        own = pd.Series(np.arange(len(rows))).where(usable)
+        nearest = own.groupby(loan).ffill().groupby(loan).bfill()
+        source = nearest.fillna(own.index.to_series()).to_numpy(dtype=np.int64)[source]
+    if "age" in covariates_of(fit):
+        effects = _covariate_effects(fit, rows.iloc[source].assign(age=every_age), usable[source])
+    else:
+        effects = _covariate_effects(fit, rows, usable)[:, source]
+
+    unseen = np.maximum(age[starts[:-1]] - 1, 0)
+    first = places[starts[:-1]] - unseen
+    if unseen.any():
+        ids = rows["loan_id"].iloc[starts[:-1]]
+        known, owner, offset = match_earlier(fit.designs, earlier, ids, unseen)
         everyone = np.ones(len(known), dtype=bool)
-        effects[:, offsets[owner] + position] = _covariate_effects(fit, known, everyone)
-    return np.array([np.bincount(loan, cause, len(first)) for cause in _hazards(fit, age, effects)])
+        effects[:, first[owner] + offset] = _covariate_effects(fit, known, everyone)
+
+    hazards = _hazards(fit, every_age, effects)
+    faced = np.roll(hazards, 1, axis=1)
+    faced[:, first] = 0
+    survived = pd.DataFrame(faced.T).groupby(loan[source]).cumsum(skipna=False).to_numpy().T
+    return hazards[:, places], survived[:, places]

@@ -11,6 +11,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.fitting import hypotheses, prediction
 from hazards.fitting.estimates import Estimates
 from hazards.fitting.saved import FORMAT_VERSION, check_saved
+from hazards.fitting.stability import InputSummary
 from hazards.fitting.trees import GAIN, Trees
 from hazards.formulas.design import Design
 
@@ -30,8 +31,17 @@ class Fit(Estimates):
         The result has the panel's index, and NaN where a covariate is missing. Borrower types are
         weighed by a loan's earlier rows, so they need `loan_id`. `before_entry` holds the rows
         before a late entrant's first; without them its first row's covariates stand in.
+        A warning names any input that seems to be in other units or codes than in the fit.
         """
         return prediction.predict(self, panel, before_entry)
+
+    def stability(self, panel: pd.DataFrame) -> pd.DataFrame:
+        """How each input of these rows compares with the fitted rows', one to a line.
+
+        `psi` is the population stability index: by convention, under 0.1 is stable and over 0.25
+        a large shift. `outside` is the share of values beyond the fitted range or levels.
+        """
+        return prediction.stability(self, panel)
 
     def wald_test(
         self, terms: str | Sequence[str], equation: str | None = None
@@ -78,12 +88,20 @@ class Fit(Estimates):
         trees = {
             cause: {"text": own.text, "sha256": own.checksum} for cause, own in self.trees.items()
         }
+        # A release that does not know one of the last four can do without it.
+        optional = {
+            "trees": trees,
+            "inputs": {name: asdict(own) for name, own in self.inputs.items()},
+            "period": self.period if self.period != "quarter" else None,
+            "one_way_covs": [_matrix_to_rows(cov) for cov in self.one_way_covs],
+            "without_errors": [list(label) for label in self.without_errors],
+        }
         return {
             "format_version": FORMAT_VERSION if self.absorbed or self.trees else 1,
             "estimator": self.estimator,
             "covariance": self.covariance,
             "parameters": _frame_to_dict(self.parameters),
-            "joint_cov": _frame_to_dict(pd.DataFrame(self.joint_cov))["rows"],
+            "joint_cov": _matrix_to_rows(self.joint_cov),
             "designs": {name: asdict(design) for name, design in self.designs.items()},
             "statistics": dict(self.statistics),
             "ages": {name: [list(pair) for pair in at.items()] for name, at in self.ages.items()},
@@ -92,7 +110,7 @@ class Fit(Estimates):
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "options": dict(self.options),
-            **({"trees": trees} if trees else {}),
+            **{key: value for key, value in optional.items() if value},
         }
 
     @classmethod
@@ -117,12 +135,20 @@ class Fit(Estimates):
             notes=tuple(saved.get("notes", ())),
             options=saved.get("options", {}),
             trees={cause: Trees(own["text"]) for cause, own in saved.get("trees", {}).items()},
+            inputs={name: InputSummary(**own) for name, own in saved.get("inputs", {}).items()},
+            period=saved.get("period", "quarter"),
+            one_way_covs=[np.array(cov, dtype=float) for cov in saved.get("one_way_covs", ())],
+            without_errors=[(own[0], own[1]) for own in saved.get("without_errors", ())],
         )
 
 
 def parameter_table(labels: Sequence[tuple[str, str, str]], estimates: FloatArray) -> pd.DataFrame:
     """`Fit.parameters` from the kind, equation and term of each estimate."""
     return pd.DataFrame(labels, columns=["kind", "equation", "term"]).assign(estimate=estimates)
+
+
+def _matrix_to_rows(matrix: FloatArray) -> list[list[float | None]]:
+    return list(_frame_to_dict(pd.DataFrame(matrix))["rows"])
 
 
 def _frame_to_dict(frame: pd.DataFrame) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from hazards.compute.arrays import FloatArray
+from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError
 
 FEW_CLUSTERS = 30
@@ -60,3 +60,15 @@ def clustered(
         raise InputError(f"{by} has one value, so errors cannot be clustered by it. Name another.")
     warning = f"Only {clusters} clusters by {by}: the standard errors are probably too small."
     return clusters / (clusters - 1) * bread @ meat @ bread.T, [warning] * (clusters < FEW_CLUSTERS)
+
+
+def two_way_variances(
+    first: FloatArray, second: FloatArray, both: FloatArray
+) -> tuple[FloatArray, BoolArray]:
+    """`first + second - both` (Cameron, Gelbach and Miller 2011), and where that is not positive.
+
+    There the larger one-way variance stands in.
+    """
+    variances, larger = first + second - both, np.maximum(first, second)
+    negative = (variances <= 0) & (larger > 0)
+    return np.where(negative, larger, variances), negative

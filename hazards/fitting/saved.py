@@ -9,6 +9,7 @@ from typing import Any
 from hazards.errors import InputError
 from hazards.fitting.absorbed import EFFECT_COLUMNS, EFFECTS
 from hazards.fitting.empty_levels import ZERO_HAZARD
+from hazards.fitting.stability import QUANTILES, InputSummary
 from hazards.fitting.tree_text import is_sound
 from hazards.fitting.trees import GAIN, GAIN_COLUMNS, Trees
 from hazards.formulas.parsing import SPLINES, check_columns, factors_of, learning_calls
@@ -45,7 +46,6 @@ def check_saved(saved: Any) -> None:
         "estimator": _is_text,
         "covariance": _is_text,
         "parameters": _is_parameter_table,
-        "joint_cov": _list_of(_list_of(lambda value: value is None or _is_number(value))),
         "designs": _table_of(_is_design),
         "statistics": _table_of(lambda value: isinstance(value, float) or _is_number(value)),
         "ages": _table_of(_list_of(lambda pair: _list_of(_is_whole)(pair) and len(pair) == 2)),
@@ -59,14 +59,43 @@ def check_saved(saved: Any) -> None:
     _require(_table_of(_is_option)(saved.get("options", {})), "options")
 
     labels = [tuple(row[:3]) for row in saved["parameters"]["rows"]]
-    lengths = {len(saved["joint_cov"]), *map(len, saved["joint_cov"])}
-    _require(lengths == {len(labels)}, "joint_cov")
+    _require(_is_square(len(labels), saved.get("joint_cov")), "joint_cov")
+    _require(_table_of(_is_input_summary)(saved.get("inputs", {})), "inputs")
+    _require(_is_text(saved.get("period", "")), "period")
+    covs = saved.get("one_way_covs", ())
+    are_square = _list_of(partial(_is_square, len(labels)))(covs)
+    _require(are_square and len(covs) in (0, 3), "one_way_covs")
+    is_pair = _list_of(lambda pair: _list_of(_is_text)(pair) and len(pair) == 2)
+    _require(is_pair(saved.get("without_errors", ())), "without_errors")
     for name, design in saved["designs"].items():
         _check_design(f"designs.{name}", design)
     if "trees" in saved or saved["estimator"] == "boosted":
         _check_trees(saved)
     if saved["ages"] or saved["estimator"] in ("mle", "cox", "spe"):
         _check_hazard_model(saved, labels)
+
+
+def _is_square(size: int, rows: Any) -> bool:
+    is_matrix = _list_of(_list_of(lambda value: value is None or _is_number(value)))(rows)
+    return is_matrix and {len(rows), *map(len, rows)} == {size}
+
+
+def _is_input_summary(own: Any) -> bool:
+    fields: dict[str, _Test] = {
+        "missing": _is_number,
+        "shares": _list_of(_is_number),
+        "quantiles": _list_of(_is_number),
+        "mean": lambda mean: mean is None or _is_number(mean),
+        "levels": _list_of(_is_text),
+    }
+    if not isinstance(own, Mapping) or own.keys() != fields.keys():
+        return False
+    if not all(test(own[name]) for name, test in fields.items()):
+        return False
+    if not own["quantiles"]:
+        return len(own["shares"]) == len(own["levels"])
+    bins = len(InputSummary(**own).edges) + 1
+    return len(own["quantiles"]) == len(QUANTILES) and len(own["shares"]) == bins
 
 
 def _is_option(value: Any, depth: int = 3) -> bool:

@@ -17,7 +17,7 @@ from hazards.formulas.design import Design, level_text, required_by
 from hazards.formulas.parsing import columns_of, terms_of
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_loans
+from hazards.panel.rows import complete_rows
 
 Outcomes = dict[str, set[int]]
 """For each level, named as in `zone = a`, the outcomes that its rows have."""
@@ -86,7 +86,7 @@ def _survey(
     outcome: Callable[[pd.DataFrame], IntArray],
     rows: pd.DataFrame,
 ) -> Counter[tuple[str, int]]:
-    rows, counts = complete_loans(rows, required)[0], Counter[tuple[str, int]]()
+    rows, counts = complete_rows(rows, required)[0], Counter[tuple[str, int]]()
     if rows.empty:
         return counts
     categories, codes = design.categories(rows), outcome(rows)

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_loans, loan_draws, loan_starts, stack
+from hazards.panel.rows import complete_rows, loan_draws, stack
 
 _MOST_EVENTS = 50_000
 _DRAW = "_draw"
@@ -19,8 +18,7 @@ def event_rows(
 ) -> pd.DataFrame:
     """Each cause's rows with an event; of very many, a draw that the partitions do not affect.
 
-    A value counts as missing if it is so on any of the loan's rows. Loans that lack one of
-    `also_required` are passed over.
+    Rows that lack one of `also_required` are passed over.
     """
     read = unique(["loan_id", "event", *columns, *also_required])
     kept: list[pd.DataFrame] = []
@@ -38,18 +36,10 @@ def events_of(cause: str, events: pd.DataFrame) -> pd.DataFrame:
 def _events(
     columns: Sequence[str], also_required: Sequence[str], rows: pd.DataFrame
 ) -> pd.DataFrame:
-    rows = complete_loans(rows, also_required)[0]
-    starts = loan_starts(rows["loan_id"])
-    last_rows = starts[1:] - 1
-    has_ended = rows["event"].to_numpy()[last_rows] > 0
-    ended = rows.iloc[last_rows[has_ended]]
-    events = {"event": ended["event"], _DRAW: loan_draws(ended["loan_id"], 0, "preset")}
-    for name in columns:
-        events[name] = ended[name]
-        if (gaps := rows[name].isna().to_numpy()).any():
-            is_lacking = np.logical_or.reduceat(gaps, starts[:-1])
-            events[name] = ended[name].mask(is_lacking[has_ended])
-    return pd.DataFrame(events)
+    rows = complete_rows(rows, also_required)[0]
+    ended = rows[rows["event"].to_numpy() > 0]
+    draws = loan_draws(ended["loan_id"], 0, "preset")
+    return ended[unique(["event", *columns])].assign(**{_DRAW: draws})
 
 
 def _lowest_draws(events: pd.DataFrame) -> pd.DataFrame:

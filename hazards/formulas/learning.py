@@ -15,7 +15,7 @@ from hazards.formulas.factors import tree_of
 from hazards.formulas.gaps import refuse_gaps, required_columns
 from hazards.formulas.parsing import columns_of, factors_of, is_column, learning_calls
 from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_loans, loan_draws, loan_starts
+from hazards.panel.rows import complete_rows, loan_draws, loan_starts
 
 LEARNING_ROWS = 1_000_000
 _MOST_LEVELS = 2_000
@@ -88,7 +88,7 @@ def _is_arithmetic(factor: Factor) -> bool:
 def _survey(
     required: Sequence[str], learnt: Sequence[str], share: float, rows: pd.DataFrame
 ) -> _Survey | None:
-    rows = complete_loans(rows, required)[0]
+    rows = complete_rows(rows, required)[0]
     if rows.empty:
         return None
     if share >= 1:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, listing
+from hazards.fitting.arguments import as_pandas
 from hazards.house_prices.cleaning import TRIMMING_ROUNDS, is_outlier, is_short_hold
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.pairing import AreaSales, pair_sales
@@ -54,6 +55,7 @@ def repeat_sales_index(sales: pd.DataFrame, *, clean: bool = True) -> HousePrice
     >>> repeat_sales_index(sales).index["index"].round(6).tolist()
     [100.0, nan, nan, nan, 110.0]
     """
+    sales = as_pandas("sales", sales)
     tables, counts, too_few = [], [], []
     dispersion: dict[str, Dispersion] = {}
     used: dict[str, int] = {}

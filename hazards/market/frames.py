@@ -222,7 +222,7 @@ def _observed(
         by = by or _column_of_areas(list(frame.dispersion), loans)
         columns = {"quarter": "date", "index": "value"} | ({"area": "area"} if by else {})
         frame = frame.index[list(columns)].rename(columns=columns)
-    check_frame(name, frame)
+    frame = check_frame(name, frame)
     with naming(name):
         areas = _area_column(frame)
         if by and not areas:

@@ -40,7 +40,9 @@ class Matches:
     `filled` counts the loans that use a value that was not observed, and `unmatched` those that
     lack a value, by area. `sources` counts those on a series' own rows and on each alternative's.
     `short_loans` counts those whose term qualifies them for a shorter rate. `short_history`
-    counts, by covariate, those that look back to before their series has values.
+    counts, by covariate, those that look back to before their series has values. `served` counts
+    those with a value in some quarter, and `index_holes` those kept whose index lacks a quarter.
+    `outcomes` counts by status the loans that are kept, and then those dropped for their index.
     """
 
     filled: dict[str, int]
@@ -48,6 +50,9 @@ class Matches:
     sources: dict[str, list[int]]
     short_loans: int
     short_history: dict[str, int]
+    served: dict[str, int]
+    index_holes: int
+    outcomes: list[list[int]]
 
 
 @dataclass(frozen=True)
@@ -118,11 +123,10 @@ def expand(
 
 
 def _reasons_to_leave_out(loans: pd.DataFrame, windows: RiskWindows, market: Market) -> np.ndarray:
-    """A gap counts even if the loan ended before it, or else only survivors would be dropped."""
+    """A later hole in a loan's index leaves it in, with missing values in those quarters."""
     index = market.house_prices
-    house_rows, life = index.locate(loans), index.possible_life(loans)
-    missing = index.count_gaps(house_rows, life.origination, life.origination)
-    missing += index.count_gaps(house_rows, life.first_quarter, life.last_quarter)
+    house_rows = index.locate(loans)
+    missing = index.count_gaps(house_rows, windows.origination, windows.origination)
     reasons = np.full(len(house_rows), "", dtype=object)
     reasons[missing > 0] = INDEX_GAP
     reasons[house_rows < 0] = NO_INDEX
@@ -134,15 +138,18 @@ def _reasons_to_leave_out(loans: pd.DataFrame, windows: RiskWindows, market: Mar
 def _match_series(
     loans: pd.DataFrame, windows: RiskWindows, market: Market, reasons: np.ndarray
 ) -> Matches:
-    filled, unmatched, sources = {}, {}, {}
+    filled, unmatched, sources, served, index_holes = {}, {}, {}, {}, 0
     for key, series in market.named_series().items():
         life = (series.locate(loans), windows.first_quarter, windows.last_quarter)
         uses_filled = series.count_filled(*life) > 0
+        gaps = series.count_gaps(*life)
+        served[key] = int(np.sum((gaps < windows.rows) & (reasons == "")))
         if series is market.house_prices:
+            index_holes = int(np.sum((gaps > 0) & (reasons == "")))
             uses_filled |= series.count_filled(life[0], *[windows.origination] * 2) > 0
             lacking = (reasons == NO_INDEX) | (reasons == INDEX_GAP)
         else:
-            lacking = (reasons == "") & (series.count_gaps(*life) > 0)
+            lacking = (reasons == "") & (gaps > 0)
         filled[key] = int(np.sum(uses_filled & (reasons == "")))
         by = series.by
         if series.alternatives:
@@ -164,7 +171,11 @@ def _match_series(
         if name in look_back_covariates(loans, market.series):
             gaps = series.count_gaps(series.locate(loans), first - quarters, first - 1)
             short_history[name] = int(np.sum((gaps > 0) & (reasons == "")))
-    return Matches(filled, unmatched, sources, short_loans, short_history)
+    sides = (reasons == "", (reasons == NO_INDEX) | (reasons == INDEX_GAP))
+    outcomes = [np.bincount(windows.event[side], minlength=3).tolist() for side in sides]
+    return Matches(
+        filled, unmatched, sources, short_loans, short_history, served, index_holes, outcomes
+    )
 
 
 def _calendar(windows: RiskWindows) -> dict[str, Any]:

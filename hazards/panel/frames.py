@@ -105,7 +105,7 @@ def add_structural_covariates(
     from hazards.structural.covariates import SOURCES, StructuralCovariates
     from hazards.structural.two_factor import TwoFactorMortgage
 
-    check_frame("panel", panel)
+    panel = check_frame("panel", panel)
     require_columns(SOURCES, panel.columns, "A structural covariate")
     names = [names] if isinstance(names, str) else list(names)
     for name in names:

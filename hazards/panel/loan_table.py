@@ -15,6 +15,7 @@ from hazards.options.annuities import implied_term
 from hazards.panel.ages import STATUSES
 from hazards.panel.building import COMPUTED_COLUMNS
 from hazards.panel.dates import YEAR, FrameDates
+from hazards.panel.exclusions import uneven_exclusion
 
 FIELDS = (
     "loan_id",
@@ -45,7 +46,7 @@ def checked_loans(
     refused. The result is a new frame with timestamps, a `first_observed`, and a fresh index.
     `for_panel` renames the columns whose names the panel uses.
     """
-    check_frame("loans", loans)
+    loans = check_frame("loans", loans)
     _require_fields(loans)
     further = {name: _plain(values) for name, values in loans.items() if name not in FIELDS}
     note_rate = _fraction(loans, "note_rate", _numbers(loans, "note_rate"), HIGHEST_RATE)
@@ -64,6 +65,7 @@ def checked_loans(
         warnings.warn(message, DataWarning, stacklevel=3)
 
     left_out: Counter[str] = Counter()
+    every_status = table["status"].value_counts().reindex(STATUSES, fill_value=0)
     for name in FIELDS:
         lacking = table[name].isna()
         if name != "first_observed" and lacking.any():
@@ -71,6 +73,9 @@ def checked_loans(
             table = table[~lacking]
     if table.empty:
         raise InputError(f"No loan is left to use: {by_reason(left_out) or 'loans has no rows'}.")
+    kept = table["status"].value_counts().reindex(STATUSES, fill_value=0)
+    if uneven := uneven_exclusion(every_status - kept, kept, "The loans that lack a field"):
+        warnings.warn(uneven, DataWarning, stacklevel=3)
     return table.rename(columns=renamed).reset_index(drop=True), left_out
 
 

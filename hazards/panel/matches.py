@@ -9,6 +9,7 @@ import numpy as np
 from hazards.errors import InputError, listing
 from hazards.market.whole import Market
 from hazards.panel.building import INDEX_GAP, NO_INDEX, Matches
+from hazards.panel.exclusions import uneven_exclusion
 from hazards.quarters import quarter_label
 
 _AREAS_NAMED = 60  # enough for every state
@@ -36,12 +37,20 @@ def coverage(
     offered = loans + left_out[NO_INDEX] + left_out[INDEX_GAP]
     for key in market.named_series():
         _describe_series(found, market, key, parts, offered if key == _INDEX else loans)
+    remedy = f"add {market.setting(_INDEX, 'fallback')}, or raise max_gap or extend."
     if left_out[INDEX_GAP]:
         found.warnings.append(
-            f"{left_out[INDEX_GAP]:,} loans are dropped for a gap in their area's index before "
-            "their maturity or the data's end, even if they ended first. To keep them, add "
-            f"{market.setting(_INDEX, 'fallback')}, or raise max_gap or extend."
+            f"{left_out[INDEX_GAP]:,} loans are dropped for a gap in their area's index in the "
+            f"quarter of their origination. To keep them, {remedy}"
         )
+    if holes := sum(part.index_holes for part in parts):
+        found.warnings.append(
+            f"{holes:,} loans meet a gap in their area's index. Those quarters are left out of the "
+            f"models that use house prices, and the others stay. To keep them all, {remedy}"
+        )
+    kept, dropped = np.sum([part.outcomes for part in parts], axis=0)
+    if uneven := uneven_exclusion(dropped, kept, "The loans without a house price index"):
+        found.warnings.append(uneven)
     short_history = sum((Counter(part.short_history) for part in parts), Counter[str]())
     found.notes += [
         f"{name} looks back over fewer quarters at first for {count:,} loans, since its series "
@@ -71,9 +80,9 @@ def _describe_series(
 ) -> None:
     series, name = market.named_series()[key], market.name(key)
     lacking: Counter[str] = sum((Counter(part.unmatched[key]) for part in parts), Counter())
-    if lacking and lacking.total() == offered:
+    if lacking and not sum(part.served[key] for part in parts):
         raise InputError(
-            f"{name} does not cover the loans: none has a value in every quarter of its life. "
+            f"{name} does not cover the loans: none has a value in any quarter of its life. "
             f"The loans are in {ranked_areas(lacking)}; the series has {listing(series.areas)}.\n"
             f"Check {market.setting(key, 'by')} and the areas' names, raise "
             f"{market.setting(key, 'max_gap')}, or end the data before the gap with "
@@ -81,17 +90,11 @@ def _describe_series(
         )
     if lacking:
         found.lacking[key] = dict(sorted(lacking.items()))
-        fate = "dropped" if key == _INDEX else "left out of the models that use it outside fill()"
-        warning = (
+        fate = "Those quarters are left out of the models that use it outside fill()"
+        found.warnings.append(
             f"{name} lacks values for {lacking.total():,} of {offered:,} loans, in "
-            f"{ranked_areas(lacking)}. They are {fate}."
+            f"{ranked_areas(lacking)}. {'They are dropped' if key == _INDEX else fate}."
         )
-        if key != _INDEX and np.isnan(series.values).any():
-            warning += (
-                " Long-lived loans meet gaps more often, so consider leaving out whole areas"
-                f"{' with loans.where' if market.of_study else ''}."
-            )
-        found.warnings.append(warning)
     if filled := sum(part.filled[key] for part in parts):
         found.warnings.append(
             f"{name}: {filled:,} loans use a value that was interpolated or carried forward "

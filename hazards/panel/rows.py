@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import FloatArray, IntArray, kernel
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.errors import InputError, suggestion
 
 
@@ -58,22 +58,46 @@ def last_rows(panel: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(loan_id=_as_text(rows["loan_id"]))
 
 
-def complete_loans(
+def complete_rows(
     panel: pd.DataFrame, columns: Sequence[str]
 ) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The loans that have every column on every row, and the others counted by what they lack."""
+    """The rows that have every column, and the loans with no such row, by what they lack."""
     gaps = {name: gap for name in columns if (gap := panel[name].isna().to_numpy()).any()}
     if not gaps:
         return panel, {}
-    starts = loan_starts(panel["loan_id"])
-    keep = np.ones(len(starts) - 1, dtype=bool)
-    left_out = {}
+    starts = loan_starts(panel["loan_id"])[:-1]
+    complete, loans, left_out = np.ones(len(panel), dtype=bool), len(starts), {}
     for name, gap in gaps.items():
-        lacking = np.logical_or.reduceat(gap, starts[:-1]) & keep
-        keep &= ~lacking
-        if lacking.any():
-            left_out[f"lacks {name}"] = int(lacking.sum())
-    return panel[np.repeat(keep, np.diff(starts))], left_out
+        complete &= ~gap
+        remaining = int(np.logical_or.reduceat(complete, starts).sum())
+        if remaining < loans:
+            left_out[f"lacks {name}"], loans = loans - remaining, remaining
+    return panel[complete], left_out
+
+
+def has_values(columns: Sequence[str], rows: pd.DataFrame) -> BoolArray:
+    """Which rows have every column."""
+    return rows[list(columns)].notna().all(axis=1).to_numpy()
+
+
+def with_unobserved_ages(age: IntArray, starts: IntArray) -> tuple[IntArray, IntArray, IntArray]:
+    """Every age of each loan from 1 to its last, whether it has a row or not.
+
+    Returns each age, the row that stands for it, and the place of each row among them. The row
+    before a gap stands for the gap, and a loan's first row for the ages before its entry.
+
+    >>> [each.tolist() for each in with_unobserved_ages(np.array([2, 3, 5]), np.array([0, 3]))]
+    [[1, 2, 3, 4, 5], [0, 0, 1, 1, 2], [1, 2, 4]]
+    """
+    age, lengths = age.astype(np.int64), np.diff(starts)
+    youngest = np.minimum(age[starts[:-1]], 1)
+    spans = age[starts[1:] - 1] - youngest + 1
+    firsts = np.cumsum(spans) - spans
+    places = np.repeat(firsts - youngest, lengths) + age
+    source = np.zeros(spans.sum(), dtype=np.int64)
+    source[firsts], source[places] = starts[:-1], np.arange(len(age))
+    every_age = np.arange(len(source)) - np.repeat(firsts - youngest, spans)
+    return every_age, np.maximum.accumulate(source), places
 
 
 def loan_draws(loan_ids: pd.Series, seed: int, purpose: str) -> FloatArray:

@@ -12,7 +12,7 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray
 from hazards.compute.workers import Workers
 from hazards.errors import InputError, listing
-from hazards.fitting.arguments import check_choice, check_frame
+from hazards.fitting.arguments import as_pandas, check_choice, check_frame
 from hazards.fitting.driver import add_left_out
 from hazards.fitting.results import Fit
 from hazards.fitting.subsample import Where
@@ -150,7 +150,7 @@ def _with_vintage(loans: PartitionedPanel) -> PartitionedPanel:
 def _partitioned(loans: pd.DataFrame | PartitionedPanel) -> PartitionedPanel:
     if isinstance(loans, PartitionedPanel):
         return loans
-    check_frame("loans", loans)
+    loans = check_frame("loans", loans)
     require_columns(_REQUIRED, loans.columns, "A loan table")
     return PartitionedPanel(tuple(loans), (FramePartition(loans, None),), len(loans), Workers(1))
 
@@ -167,6 +167,7 @@ def _monthly_yields(
     treasury: pd.DataFrame | pd.Series | None, units: str | None
 ) -> tuple[dict[int, float], str]:
     """The yield in percent by month, and the spread's definition in words."""
+    treasury = as_pandas("treasury", treasury)
     if isinstance(treasury, pd.DataFrame):
         require_columns(["date", "value"], treasury.columns, "A market frame")
         treasury = treasury.set_index("date")["value"].rename("treasury")

@@ -13,6 +13,7 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
 from hazards.fitting.collinearity import check_rank
+from hazards.fitting.confined import without_confined_errors
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.sandwich import add_cluster_scores, clustered
 from hazards.formulas.design import Design, check_formulas
@@ -145,7 +146,7 @@ def regress_spread(
         warnings.append(f"Fewer than {_FEW_LOANS} loans have an LTV of {listing(thin, 11)}.")
     labels = [("year" if k < first else "coefficient", "spread", t) for k, t in enumerate(terms)]
     areas = f"{area} ({len(count):,}) and " if area else ""
-    return Fit(
+    fit = Fit(
         estimator="spread",
         covariance=f"clustered by {area}" if cluster else "unadjusted",
         parameters=parameter_table(labels, beta),
@@ -165,6 +166,7 @@ def regress_spread(
             f"include their upper end, and are relative to an LTV of {base}."
         ],
     )
+    return without_confined_errors(fit, used, needed, [area] if cluster and area else [])
 
 
 def _label(bucket: int) -> str:

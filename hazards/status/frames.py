@@ -10,7 +10,7 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray
 from hazards.errors import DataWarning, InputError
-from hazards.fitting.arguments import check_frame
+from hazards.fitting.arguments import as_pandas, check_frame
 from hazards.market.frames import SeriesLike, monthly_from_frames
 from hazards.panel.dates import MONTH, FrameDates
 from hazards.panel.groups import groupings
@@ -43,6 +43,7 @@ def build_transitions(
     The other arguments are those of `build_panel`. Series are averaged by month, and a row has
     those of its later month. What is left out gives a warning, and `.attrs["left_out"]` counts it.
     """
+    loans = as_pandas("loans", loans)
     usable, left_out = checked_loans(loans, for_panel=False)
     covariates = monthly_from_frames(usable, rate, series)
     records = _records(history, usable, loans["loan_id"])
@@ -66,7 +67,7 @@ def build_transitions(
 
 def _records(history: pd.DataFrame, loans: pd.DataFrame, all_ids: pd.Series) -> pd.DataFrame:
     """The history of the usable `loans`, checked, as `pair_months` takes it."""
-    check_frame("history", history)
+    history = check_frame("history", history)
     require_columns(("loan_id", "month", "delinquency"), history.columns, "A history")
 
     def refuse(rows: BoolArray, name: str, cause: str) -> None:

@@ -22,7 +22,7 @@ from hazards.formulas.design import Design, formula_columns
 from hazards.formulas.expressions import columns_in
 from hazards.formulas.learning import learn_designs
 from hazards.panel.partitions import Partition, PartitionedPanel, unique
-from hazards.panel.rows import complete_loans, loan_starts
+from hazards.panel.rows import complete_rows, loan_starts
 from hazards.status.roll_rates import MONTHS_AHEAD, count_moves, monthly_matrix
 from hazards.status.states import (
     DESTINATIONS,
@@ -30,7 +30,7 @@ from hazards.status.states import (
     month_order,
     state_codes,
 )
-from hazards.status.subsample import own_transitions
+from hazards.status.subsample import own_transitions, with_missing_transitions
 
 LOANS_PER_PARAMETER = 10
 CONSTANT = "constant"
@@ -119,7 +119,7 @@ def fit_multinomial(
         for s, state in enumerate(STATES)
         if base[s] != s
     ]
-    return Fit(
+    fit = Fit(
         estimator="multinomial",
         covariance="clustered by loan" if covariance == "clustered" else covariance,
         parameters=parameter_table(labels, top.point),
@@ -131,13 +131,14 @@ def fit_multinomial(
         warnings=tuple(warnings),
         notes=tuple(notes),
     )
+    return with_missing_transitions(fit, panel, design.columns)
 
 
 def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _Census]:
     rows = partition.read(
         unique(["loan_id", "previous", "state", *design.columns, *["month"] * dated])
     )
-    rows, left_out = complete_loans(rows, design.columns)
+    rows, left_out = complete_rows(rows, design.columns)
     x = np.ones((len(rows), 1 + len(design.terms)))
     if len(rows):
         x[:, 1:] = design.matrix(rows)

@@ -39,7 +39,7 @@ from hazards.status.ordered_blocks import (
 )
 from hazards.status.ordered_likelihood import derivatives, loan_meat
 from hazards.status.states import STATES
-from hazards.status.subsample import own_transitions
+from hazards.status.subsample import own_transitions, with_missing_transitions
 
 EQUATION, POOLED = "status", "(all)"
 _CUTS = ("improved|unchanged", "unchanged|worse")
@@ -108,7 +108,7 @@ def fit_ordered_logit(
         recipe = Recipe(design, Holdout(holdout, seed), extras, sampled)
         return _fit(rows, recipe, covariance, signs, pooled, changes)
 
-    fit = fit_rows(panel)
+    fit = with_missing_transitions(fit_rows(panel), panel, [*design.columns, *extras])
     fits, doubts = _fit_groups(panel, by, fit_rows) if by else ({}, [])
     tables = {name: dict(own.details) for name, own in {POOLED: fit, **fits}.items()}
     for name, own in {POOLED: fit, **fits}.items() if by else ():

@@ -12,7 +12,7 @@ from hazards.errors import InputError
 from hazards.fitting.holdout import HELD_OUT, Holdout
 from hazards.formulas.design import Design
 from hazards.panel.partitions import Partition, unique
-from hazards.panel.rows import complete_loans, loan_draws, loan_starts
+from hazards.panel.rows import complete_rows, loan_draws, loan_starts
 from hazards.status.states import DESTINATIONS, PREPAID, state_codes
 
 OUTCOMES = ("improved", "unchanged", "worse")
@@ -77,7 +77,7 @@ class Recipe:
         if np.any(state_codes(rows["previous"]) == DESTINATIONS.index(PREPAID)):
             raise InputError("previous is prepaid on some rows. End a loan when it prepays.")
         staying = not_prepaid(rows)
-        rows, lacking = complete_loans(rows if staying.all() else rows[staying], needed)
+        rows, lacking = complete_rows(rows if staying.all() else rows[staying], needed)
         held, left_out = rows.iloc[:0], Counter(lacking)
         if self.holdout.rule and len(rows):
             chosen = self.holdout.held(rows)

@@ -46,7 +46,7 @@ def partitioned_transitions(transitions: pd.DataFrame | PartitionedPanel) -> Par
     """A user's frame, loan after loan and by any `month`. A partitioned one is left as it is."""
     if isinstance(transitions, PartitionedPanel):
         return transitions
-    check_frame("transitions", transitions)
+    transitions = check_frame("transitions", transitions)
     require_columns(("loan_id", "previous", "state"), transitions.columns, "A transition")
     if transitions.empty:
         raise InputError("There are no transitions.")

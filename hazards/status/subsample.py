@@ -1,11 +1,16 @@
 """A status model's own sample: the transitions that meet its `where`."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import pandas as pd
 
 from hazards.errors import InputError
+from hazards.fitting.missing import MissingValues, with_missing_values
+from hazards.fitting.results import Fit
 from hazards.fitting.subsample import Where
 from hazards.panel.partitions import PartitionedPanel
-from hazards.status.states import partitioned_transitions
+from hazards.status.states import DESTINATIONS, partitioned_transitions, state_codes
 
 
 def own_transitions(
@@ -22,3 +27,14 @@ def own_transitions(
         )
     panel, left_out, note = condition.restrict(panel)
     return panel, left_out, [note]
+
+
+def with_missing_transitions(fit: Fit, panel: PartitionedPanel, required: Sequence[str]) -> Fit:
+    """The fit with a count of the transitions that lack a `required` column, and any warning."""
+    parts = panel.map(partial(_missing, required), ["loan_id", "previous", "state", *required])
+    return with_missing_values(fit, parts, [f"moves to {state}" for state in DESTINATIONS])
+
+
+def _missing(required: Sequence[str], rows: pd.DataFrame) -> MissingValues:
+    outcome, previous = state_codes(rows["state"]), state_codes(rows["previous"])
+    return MissingValues.of(rows, required, outcome, previous)[0]

@@ -12,6 +12,7 @@ from hazards.errors import InputError
 from hazards.estimators.table import fit_model
 from hazards.fitting.prediction import unseen_doubts, where_of
 from hazards.fitting.results import Fit
+from hazards.fitting.stability import compare_inputs
 from hazards.fitting.subsample import EXCLUDED
 from hazards.panel.ages import CAUSES
 from hazards.projection.book import Book
@@ -37,7 +38,8 @@ class BacktestResult:
 
     `quarters` has the columns of backtest_NAME.csv: the loans at risk, and each cause's actual and
     predicted quarterly hazard and cumulative share, as decimals. `fit` is the fit of the quarters
-    before the start. `left_out` counts loans by reason.
+    before the start. `left_out` counts loans by reason. `stability` compares the loans' inputs in
+    the first quarter with the fit's, as `Fit.stability` does.
 
     The rest serves rolling back-tests: `recent_hazards` are those of the naive forecast, `tallies`
     counts exits by group, and `method` has the assumptions that hold for any start.
@@ -52,6 +54,7 @@ class BacktestResult:
     recent_hazards: tuple[float, float]
     tallies: pd.DataFrame
     method: tuple[str, ...]
+    stability: pd.DataFrame
 
     @property
     def finding(self) -> str:
@@ -150,10 +153,12 @@ def backtest_book(
             f"{compared['quarter'].iloc[-1]}."
         )
     warnings += unseen_doubts(sum((part.unseen for part in outcomes), Counter[str]()), "loans")
+    stability, suspect = compare_inputs(fit.inputs, (part.inputs for part in outcomes))
+    warnings += suspect
     assumptions = [
         f"Fitted on the quarters before {start}. The {compared['at_risk'].iloc[0]:,.0f} loans "
         "then at risk are projected on the market path that followed.",
-        f"Ages beyond {fit.oldest_age}, the oldest fitted, take that age's effects.",
+        f"Ages beyond {fit.oldest_age}, the oldest fitted, count as that age.",
     ]
     if where:
         method.append(f"Both sides count only the loans where {where.condition.strip()}.")
@@ -171,6 +176,7 @@ def backtest_book(
         recent_hazards=recent_hazards(outcomes),
         tallies=add_tallies(part.tallies for part in outcomes),
         method=tuple(method),
+        stability=stability,
     )
 
 

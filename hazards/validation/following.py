@@ -11,6 +11,7 @@ from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
 from hazards.fitting.prediction import has_types, predict_partition, unseen_rows
 from hazards.fitting.results import Fit
+from hazards.fitting.stability import Tallies, tally_inputs
 from hazards.market.whole import Market
 from hazards.panel.ages import CAUSES, RiskWindows
 from hazards.panel.building import expand
@@ -33,7 +34,7 @@ class Outcomes:
     model cannot project, and `matched` is what happened to the loans in `predicted`. `unseen`
     counts, by absorbed column, the projected loans with a level that the fit never saw.
     `recent` has the three counts of the quarters just before the start, added up, and `tallies`
-    has `matched` and `predicted` by group.
+    has `matched` and `predicted` by group. `inputs` tallies the loans' first quarter.
     """
 
     actual: FloatArray
@@ -43,6 +44,7 @@ class Outcomes:
     left_out: Counter[str] = field(default_factory=Counter)
     unseen: Counter[str] = field(default_factory=Counter)
     tallies: pd.DataFrame = field(default_factory=pd.DataFrame)
+    inputs: Tallies = field(default_factory=dict)
 
 
 def count_at_risk(quarter: int, loans: pd.DataFrame) -> int:
@@ -101,7 +103,9 @@ def follow(
     actual, matched = (counted @ happened for counted in (weight, weight * usable))
     by_row = [side[:, loan[inside], step[inside]] for side in (happened, grid)]
     tallies = tally(partition.rows[inside], np.vstack(by_row) * weight[loan[inside]])
-    return Outcomes(actual, weight @ grid, matched, recent, +left_out, Counter(unseen), tallies)
+    inputs = tally_inputs(fit.inputs, rows[step == 0], weight[loan[step == 0]])
+    counts = actual, weight @ grid, matched, recent
+    return Outcomes(*counts, +left_out, Counter(unseen), tallies, inputs)
 
 
 def compare(parts: Iterable[Outcomes], start: int) -> tuple[pd.DataFrame, dict[str, int]]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from hazards.errors import InputError, listing
 from hazards.estimators.mle.covariance import UNADJUSTED_WEIGHTS
+from hazards.fitting.stability import STABILITY_COLUMNS
 from hazards.panel.ages import CAUSES
 from hazards.reporting.table import Table
 from hazards.reporting.tables.rolling import ERRORS, annual_rate, breakdown_table, score_table
@@ -33,6 +34,7 @@ class Trial:
     method: list[str]
     left_out: dict[str, int]
     warnings: list[str]
+    stability: dict[str, list[Any]]
 
     @classmethod
     def of(cls, result: BacktestResult) -> Self:
@@ -49,6 +51,7 @@ class Trial:
             method=list(result.method),
             left_out=dict(result.left_out),
             warnings=[warning for warning in result.warnings if warning != UNADJUSTED_WEIGHTS],
+            stability=result.stability.replace(np.nan, None).to_dict("list"),
         )
 
 
@@ -59,6 +62,7 @@ class RollingBacktest:
     `quarters` has `model`, `start` and the columns of a single back-test. `breakdown` has, by
     `model`, variable (`by`) and `group`, the loan-quarters at risk and the actual and predicted
     quarterly hazards, over all starts. Both hold decimals. `labels` names the models in tables.
+    `stability` has each single back-test's, by `model` and `start`.
     """
 
     quarters: pd.DataFrame
@@ -68,6 +72,7 @@ class RollingBacktest:
     assumptions: tuple[str, ...] = ()
     left_out: Mapping[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    stability: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -180,6 +185,7 @@ def combine(
             *dict.fromkeys(method),
         ),
         left_out=dict(left_out),
+        stability=_stability(trials),
         warnings=(*cut_short, *_warnings(trials, labels)),
     )
 
@@ -190,6 +196,17 @@ def check_distinct(key: str, names: Collection[str]) -> None:
         raise InputError(f"{key} is empty. Give at least one.")
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{key} has {twice[0]} twice. Give each once.")
+
+
+def _stability(trials: Mapping[str, Mapping[str, Trial]]) -> pd.DataFrame:
+    lines = [
+        (model, start, *line)
+        for model, by_start in trials.items()
+        for start, trial in by_start.items()
+        for line in zip(*(trial.stability[name] for name in STABILITY_COLUMNS), strict=True)
+    ]
+    table = pd.DataFrame(lines, columns=["model", "start", *STABILITY_COLUMNS])
+    return table.astype(dict.fromkeys(STABILITY_COLUMNS[1:], float))
 
 
 def _named(frame: pd.DataFrame, **names: str) -> pd.DataFrame:

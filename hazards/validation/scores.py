@@ -12,7 +12,7 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import DataWarning, InputError
-from hazards.fitting.arguments import check_names, checked_panel
+from hazards.fitting.arguments import as_pandas, check_names, checked_panel
 from hazards.fitting.holdout import Holdout
 from hazards.fitting.prediction import (
     covariates_of,
@@ -22,6 +22,7 @@ from hazards.fitting.prediction import (
     where_of,
 )
 from hazards.fitting.results import Fit
+from hazards.fitting.stability import Tallies, compare_inputs, tally_inputs
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, PartitionedPanel
 from hazards.panel.rows import loan_starts, require_columns
@@ -41,13 +42,16 @@ class Validation:
     """`scores` has a row for each sample and cause, and `calibration` one for each group of them.
 
     `left_out` counts, by reason, the loans with rows that could not be scored in a sample.
-    `warnings` count the scored rows whose absorbed level the fit never saw.
+    `warnings` count the scored rows whose absorbed level the fit never saw, and name any input that
+    seems to be in other units or codes. `stability` is as `Fit.stability` gives it, for the rows
+    out of sample if there are any.
     """
 
     scores: pd.DataFrame
     calibration: pd.DataFrame
     left_out: dict[str, int]
     warnings: tuple[str, ...] = ()
+    stability: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -57,12 +61,14 @@ class _Tally:
     sums: dict[tuple[str, str, str], pd.DataFrame]
     left_out: Counter[str]
     unseen: Counter[str]
+    inputs: list[Tallies]
 
     def __add__(self, other: "_Tally") -> "_Tally":
         sums = dict(self.sums)
         for key, frame in other.sums.items():
             sums[key] = sums[key].add(frame, fill_value=0) if key in sums else frame
-        return _Tally(sums, self.left_out + other.left_out, self.unseen + other.unseen)
+        left_out, unseen = self.left_out + other.left_out, self.unseen + other.unseen
+        return _Tally(sums, left_out, unseen, self.inputs + other.inputs)
 
 
 def validate(
@@ -90,6 +96,7 @@ def validate(
     held = Holdout.of({"holdout": rule, "seed": fit.options.get("seed", 0)})
     column = fit.options.get("weights") if weights is ... else weights
     check_names(weights=column)
+    panel = as_pandas("panel", panel)
     rows, doubts = checked_panel(panel, before_entry)
     require_columns(covariates_of(fit), rows.columns, "The fitted model")
     require_columns(held.columns if held else [], rows.columns, "A hold-out by date")
@@ -127,8 +134,9 @@ def score_fit(
             f"No loan can be scored: each {' or '.join(total.left_out)}. Supply that covariate."
         )
     table = pd.concat(calibration, ignore_index=True)
-    doubts = tuple(unseen_doubts(total.unseen, "scored rows"))
-    return Validation(pd.DataFrame(scores), table, dict(total.left_out), doubts)
+    stability, suspect = compare_inputs(fit.inputs, total.inputs)
+    doubts = (*unseen_doubts(total.unseen, "scored rows"), *suspect)
+    return Validation(pd.DataFrame(scores), table, dict(total.left_out), doubts, stability)
 
 
 def _tally(
@@ -141,7 +149,7 @@ def _tally(
     weighted = [weights] if weights else []
     columns = ["event", *groupings, *weighted, *(holdout.columns if holdout else [])]
     rows, predicted, gaps = predict_partition(fit, partition, columns)
-    tally = _Tally({}, Counter(), Counter())
+    tally = _Tally({}, Counter(), Counter(), [])
     if rows.empty:
         return tally
     weight = rows[weights].to_numpy(dtype=float) if weights else np.ones(len(rows))
@@ -150,15 +158,14 @@ def _tally(
     starts, event = loan_starts(rows["loan_id"]), rows["event"].to_numpy()
     groups = {by: _coded(rows[by]) for by in groupings}
     unseen = unseen_rows(fit, rows)
+    compared = held if holdout else slice(None)
+    tally.inputs.append(tally_inputs(fit.inputs, rows[compared], np.nan_to_num(weight[compared])))
     for sample, chosen in zip(SAMPLES, (~held, held), strict=True):
         for reason, gap in gaps.items():
             lacking = np.logical_or.reduceat(gap & chosen, starts[:-1])
             if lacking.any():
                 tally.left_out[f"{reason} ({sample})"] += int(lacking.sum())
-                # The fit leaves out a whole loan that lacks a covariate. Elsewhere that would
-                # select on the outcome, since a loan that lasts longer meets more gaps.
-                as_in_fit = sample == SAMPLES[0] and reason.startswith("lacks")
-                chosen = chosen & ~(np.repeat(lacking, np.diff(starts)) if as_in_fit else gap)
+                chosen = chosen & ~gap
         if not chosen.any():
             continue
         own = {by: (codes[chosen], names) for by, (codes, names) in groups.items()}

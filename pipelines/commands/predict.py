@@ -14,6 +14,7 @@ from hazards.compute.arrays import BoolArray
 from hazards.errors import InputError, naming, suggestion
 from hazards.fitting.prediction import predict_partition, unseen_doubts, unseen_rows, where_of
 from hazards.fitting.results import Fit
+from hazards.fitting.stability import Tallies, compare_inputs, tally_inputs
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition
 from hazards.panel.rows import loan_starts, require_columns
@@ -69,10 +70,12 @@ def predict_loans(
         panel = outputs["panel"]
         partitions = panel_files(panel, study.structural)
         dates = ["quarter"] if "quarter" in PanelSummary.of(panel).columns else []
-        blank, unseen = Counter[str](), Counter[str]()
+        blank, unseen, tallies = Counter[str](), Counter[str](), list[Tallies]()
 
         def frames() -> Iterator[pd.DataFrame]:
-            for frame, gaps, levels in workers.map(partial(_predict, fit, dates), partitions):
+            predict = partial(_predict, fit, dates)
+            for frame, gaps, levels, inputs in workers.map(predict, partitions):
+                tallies.append(inputs)
                 blank.update(gaps)
                 unseen.update(levels)
                 yield frame
@@ -86,8 +89,13 @@ def predict_loans(
     period = PanelSummary.of(panel).period
     for why, count in blank.items():
         console.warn(f"{count:,} new loans have {period}s with no prediction: each {why}.")
-    for doubt in unseen_doubts(unseen, "new loans"):
+    stability, suspect = compare_inputs(fit.inputs, tallies)
+    for doubt in [*unseen_doubts(unseen, "new loans"), *suspect]:
         console.warn(doubt)
+    if len(stability):
+        shown = stability[["input", "psi", "outside", "missing", "mean", "fitted_mean"]]
+        console.say("The new rows' inputs against the fit's:")
+        console.say(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
     if study.loans and study.loans.censor_at:
         console.warn(f"No quarter after {study.loans.censor_at} is predicted (loans.censor_at).")
     console.say(f"Wrote {PanelSummary.of(panel).rows:,} loan-{period}s to {target}")
@@ -123,11 +131,13 @@ def _account_for(output: Output, console: Console) -> None:
 
 def _predict(
     fit: Fit, dates: list[str], partition: Partition
-) -> tuple[pd.DataFrame, Counter[str], Counter[str]]:
-    """The predictions, the loans with empty ones by reason, and those with unseen levels."""
+) -> tuple[pd.DataFrame, Counter[str], Counter[str], Tallies]:
+    """The predictions, the loans with empty ones by reason, those with unseen levels, and the
+    inputs."""
     where = where_of(fit)
     also_read = [*dates, *(where.columns if where else [])]
     rows, predicted, gaps = predict_partition(fit, partition, also_read)
+    inputs = tally_inputs(fit.inputs, rows[where.met(rows)] if where else rows)
     if where:
         met = where.met(rows)
         predicted[:, ~met] = np.nan
@@ -137,7 +147,7 @@ def _predict(
     frame = rows[["loan_id", *dates, "age"]]
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
     frame = frame.assign(**{cause: predicted[CAUSES.index(cause)] for cause in fit.causes})
-    return frame, _loans_with(gaps, rows), _loans_with(unseen, rows)
+    return frame, _loans_with(gaps, rows), _loans_with(unseen, rows), inputs
 
 
 def _loans_with(marks: dict[str, BoolArray], rows: pd.DataFrame) -> Counter[str]:

@@ -149,6 +149,7 @@ def _write(
     if simulated:
         result = replace(result, assumptions=(*result.assumptions, SIMULATED))
     write_frame(result.quarters, folder / REPORTS / f"{stem}.csv")
+    write_frame(result.stability, folder / REPORTS / f"{stem}_stability.csv")
     write_table(result.table(), folder / TABLES, stem)
     if isinstance(result, RollingBacktest):
         save_figure(rolling_figure(result), folder / FIGURES, stem)

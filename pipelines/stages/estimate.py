@@ -24,7 +24,13 @@ from pipelines.running.parts import REPORTS
 from pipelines.stored.fits import load_fit, saved_fit, write_fit
 from pipelines.stored.loans import stored_loans
 from pipelines.stored.market import treasury_series
-from pipelines.stored.panel import check_terms, losses_by_model, stored_panel, structural_keys
+from pipelines.stored.panel import (
+    PanelSummary,
+    check_terms,
+    losses_by_model,
+    stored_panel,
+    structural_keys,
+)
 from pipelines.stored.reports import SIMULATED
 from pipelines.stored.sample import load_sample
 from pipelines.stored.transitions import stored_transitions
@@ -76,7 +82,8 @@ def _save(inputs: Inputs, name: str, model: Model, options: dict[str, Any], fold
     if isinstance(model, Spread):
         fit = _fit_spread(inputs, model, options)
     elif isinstance(model, AnyHazardModel):
-        fit = _fit_hazards(inputs, model, options)
+        period = PanelSummary.of(inputs.upstream["panel"]).period
+        fit = replace(_fit_hazards(inputs, model, options), period=period)
     else:
         fit = fit_model(model.estimator, stored_transitions(inputs), **options)
     write_fit(fit, folder, name)
@@ -90,6 +97,8 @@ def _fits_on_stored_sample(model: Model) -> bool:
 def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any]) -> Fit:
     if isinstance(model, Spe) and _fits_on_stored_sample(model):
         from hazards.estimators.spe.sur import fit_sample
+        from hazards.fitting.age_terms import with_borrowed_age_effects
+        from hazards.fitting.driver import with_data_checks
 
         rows, unsampled = load_sample(inputs.upstream["sample"])
         fit = fit_sample(
@@ -99,7 +108,11 @@ def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any])
             covariance=options["covariance"],
             unsampled=unsampled,
         )
-        return replace(fit, options=options)
+        panel = stored_panel(inputs, model)
+        fit = with_borrowed_age_effects(replace(fit, options=options), panel)
+        fit = with_data_checks(fit, panel)
+        if "rows_left_out" not in fit.statistics:  # otherwise the model's cells are its own
+            return fit
 
     fit, notes = fit_model(model.estimator, stored_panel(inputs, model), **options), []
     if isinstance(model, Spe) and isinstance(model.cells, tuple):

@@ -21,6 +21,12 @@ from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.models import AnyHazardModel
 
+_FILES = {
+    "scores": "validation.csv",
+    "calibration": "calibration.csv",
+    "stability": "validation_stability.csv",
+}
+
 
 def build(build: Build) -> dict[str, Any]:
     study, estimate = build.study, build.upstream["estimate"]
@@ -69,6 +75,8 @@ def _score(
     result = score_fit(fit, stored_panel(inputs, model), holdout, weights)
     write_parquet(result.scores, folder / "scores" / f"{name}.parquet")
     write_parquet(result.calibration, folder / "calibration" / f"{name}.parquet")
+    assert result.stability is not None
+    write_parquet(result.stability, folder / "stability" / f"{name}.parquet")
     return {"left_out": result.left_out, "warnings": list(result.warnings)}
 
 
@@ -90,9 +98,10 @@ def _draw(
 def _report(
     scored: dict[str, Part], labels: dict[str, str], notes: list[str], period: str, folder: Path
 ) -> None:
-    for kind, file in (("scores", "validation.csv"), ("calibration", "calibration.csv")):
+    for kind, file in _FILES.items():
         frames = {name: _stored(part, kind, name) for name, part in scored.items()}
-        stacked = pd.concat(frames, names=["model"])
+        filled = {name: frame for name, frame in frames.items() if len(frame)}
+        stacked = pd.concat(filled or frames, names=["model"])
         write_frame(stacked.reset_index("model"), folder / REPORTS / file)
     scores = [(labels[name], _stored(part, "scores", name)) for name, part in scored.items()]
     write_table(validation_table(scores, notes, period), folder / TABLES, "validation")

@@ -100,7 +100,7 @@ def fit_boosted(
     """
     load_lightgbm()
     if not isinstance(panel, PartitionedPanel):
-        check_frame("panel", panel)
+        panel = check_frame("panel", panel)
     if preset is not None:
         check_preset(preset, prepay, default)
     elif prepay is None and default is None:
@@ -112,7 +112,7 @@ def fit_boosted(
     )
     inputs = {"prepay": prepay, "default": default, "preset": preset}
     options = {**inputs, "holdout": holdout, "where": where, **vars(settings)}
-    return fit_hazards(partial(_solve, settings), panel, options, also_read=settings.columns)
+    return fit_hazards(partial(_solve, settings), panel, options, also_required=settings.columns)
 
 
 def _solve(settings: _Settings, sample: Sample) -> Fit:

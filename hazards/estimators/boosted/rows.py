@@ -21,7 +21,7 @@ from hazards.fitting.recency import Recency
 from hazards.fitting.trees import input_matrix, input_terms
 from hazards.formulas.design import Design
 from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import complete_loans, loan_draws, loan_starts
+from hazards.panel.rows import complete_rows, loan_draws, loan_starts
 from hazards.panel.weights import loan_weights
 
 DEFAULTED = 2
@@ -115,7 +115,7 @@ def _check_memory(rows: int, inputs: int, allowed: int) -> None:
 def _outcomes(
     required: Sequence[str], weights: str | None, recency: Recency | None, rows: pd.DataFrame
 ) -> _Outcomes:
-    rows, left_out = complete_loans(rows, required)
+    rows, left_out = complete_rows(rows, required)
     starts = loan_starts(rows["loan_id"])
     lengths = np.diff(starts)
     weight = np.repeat(loan_weights(weights, rows, starts), lengths)
@@ -130,7 +130,7 @@ def _outcomes(
 
 
 def _inputs(design: Design, required: Sequence[str], rows: pd.DataFrame) -> np.ndarray:
-    rows = complete_loans(rows, required)[0]
+    rows = complete_rows(rows, required)[0]
     if rows.empty:
         return np.empty((0, len(input_terms(design))), dtype=np.float32)
     return input_matrix(design, rows)

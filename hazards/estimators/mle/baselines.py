@@ -10,7 +10,7 @@ from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.compute.workers import Kept
 from hazards.estimators.mle import mixture
 from hazards.estimators.mle.blocks import Block, Census
-from hazards.estimators.mle.layout import Layout
+from hazards.estimators.mle.layout import Layout, add_by_age
 from hazards.estimators.mle.recipe import Baseline
 from hazards.estimators.mle.reported import Reported
 from hazards.fitting.ages import age_notes, pool_ages, pool_name, weight_of_one_loan
@@ -51,7 +51,7 @@ def add_pooled_baselines(
     seen = layout.exits.sum(axis=0) > 0
     for cause in causes:
         k = CAUSES.index(cause)
-        effects, pools = layout.equations[k].effects, _pools(layout, blocks.summaries, k + 1)
+        effects, pools = layout.equations[k].effects, _pools(blocks.summaries, k + 1)
         recomputed = (np.bincount(pools[seen])[pools] > 1) | layout.unsurvived
         exposures = sum_over(blocks, partial(_exposures, layout, theta, k, recomputed))
         reported.notes += age_notes(cause, layout.exits[k + 1, seen], pools[seen])
@@ -79,8 +79,10 @@ def add_pooled_baselines(
             reported.ages[cause][age] = first_row + int(pools[age])
 
 
-def _pools(layout: Layout, censuses: Sequence[Census], event: int) -> IntArray:
-    events, at_risk = layout.weighted[event], layout.weighted.sum(axis=0)
+def _pools(censuses: Sequence[Census], event: int) -> IntArray:
+    """A half-life discounts an age's events and exposure alike, so it makes no age sparse."""
+    counts = add_by_age([census.sampled for census in censuses])
+    events, at_risk = counts[event], counts.sum(axis=0)
     lightest, heaviest = min(c.lightest for c in censuses), max(c.heaviest for c in censuses)
     unit = weight_of_one_loan(events[at_risk > 0], lightest, heaviest)
     return pool_ages(events / unit, at_risk / unit)
@@ -132,6 +134,7 @@ def _mean_scales(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
     faced = np.roll(mixture.row_hazards(layout, theta, block), 1, axis=1)
     faced[:, block.first] = 0
     running = faced.cumsum(axis=1)
-    survived = running - np.repeat(running[:, block.first], block.end - block.first, axis=1)
+    spell = np.searchsorted(block.end, np.arange(len(block.age)), side="right")
+    survived = running - running[:, block.first[spell]]
     scales = np.exp(locations)
     return scales.T @ special.softmax(np.log(shares)[:, None] - scales @ survived, axis=0)

@@ -12,7 +12,7 @@ from hazards.fitting.prediction import match_earlier
 from hazards.formulas.design import codes_and_values, level_text
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
-from hazards.panel.rows import complete_loans, loan_starts
+from hazards.panel.rows import complete_rows, loan_starts, with_unobserved_ages
 from hazards.panel.weights import loan_weights
 
 
@@ -21,7 +21,8 @@ class Block(NamedTuple):
 
     `x` has a row for each term, `codes` for each coded factor, and `clusters` for each way of
     clustering. The numbers in the last stand for `cluster_names`. `weight` is by loan, and
-    `recency`, unless it is empty, is a further weight for each row.
+    `recency`, unless it is empty, is a further weight for each row. With borrower types, a loan
+    that has gaps stands once for each run of observed rows, always with the same `first`.
     """
 
     x: FloatArray
@@ -41,13 +42,15 @@ class Block(NamedTuple):
 class Census:
     """What a block holds. `exits[event, age]` counts observed rows, and `weighted` weighs them.
 
-    `by_level` has both for each absorbed factor, with its levels in place of the ages.
+    `by_level` has both for each absorbed factor, with its levels in place of the ages. `sampled`
+    weighs the rows by their loans' weights alone, with no half-life.
     """
 
     loans: int
     left_out: dict[str, int]
     exits: FloatArray
     weighted: FloatArray
+    sampled: FloatArray
     sums: FloatArray
     lowest: FloatArray
     highest: FloatArray
@@ -59,7 +62,7 @@ class Census:
 
 def make_block(recipe: Recipe, partition: Partition) -> tuple[Block, Census]:
     rows = partition.read(unique(["loan_id", "age", "event", *recipe.covariates, *recipe.required]))
-    rows, left_out = complete_loans(rows, recipe.required)
+    rows, left_out = complete_rows(rows, recipe.required)
     starts = loan_starts(rows["loan_id"])
     modelled = np.array([0, *(k * (cause in recipe.designs) for k, cause in enumerate(CAUSES, 1))])
     codes = np.empty((len(recipe.coded), len(rows)), dtype=np.uint16)
@@ -76,17 +79,17 @@ def make_block(recipe: Recipe, partition: Partition) -> tuple[Block, Census]:
         recipe.recency.weights(rows["quarter"]) if recipe.recency else np.empty(0),
     )
     census = _census(recipe, block, left_out)
-    if recipe.histories and np.any(block.age[block.entry] > 1):
-        block, guessed = _with_histories(recipe, block, rows, partition)
+    if recipe.stand_in_ages is not None and _has_unobserved_ages(block):
+        block, guessed = _with_histories(recipe, recipe.stand_in_ages, block, rows, partition)
         census = replace(census, guessed_histories=guessed)
     return block, census
 
 
 def _census(recipe: Recipe, block: Block, left_out: dict[str, int]) -> Census:
-    by_row = None
+    by_row = by_loan = None
     if recipe.is_weighted:
-        by_row = np.repeat(block.weight, block.end - block.entry)
-        by_row *= block.recency if recipe.recency else 1
+        by_loan = np.repeat(block.weight, block.end - block.entry)
+        by_row = by_loan * block.recency if recipe.recency else by_loan
 
     def count(keys: IntArray, size: int = 0) -> FloatArray:
         plain = _count_exits(block, keys, size, None)
@@ -94,11 +97,15 @@ def _census(recipe: Recipe, block: Block, left_out: dict[str, int]) -> Census:
         return np.array([plain, weighted])
 
     exits, weighted = count(block.age)
+    sampled = weighted
+    if recipe.recency:
+        sampled = _count_exits(block, block.age, 0, by_loan) if recipe.weights else exits
     return Census(
         loans=len(block.event),
         left_out=left_out,
         exits=exits,
         weighted=weighted,
+        sampled=sampled,
         sums=block.x.sum(axis=1),
         lowest=block.x.min(axis=1, initial=np.inf),
         highest=block.x.max(axis=1, initial=-np.inf),
@@ -133,30 +140,53 @@ def _clusters(recipe: Recipe, rows: pd.DataFrame, starts: IntArray) -> tuple[Int
     return clusters, np.array(names, dtype=str)
 
 
-def _with_histories(
-    recipe: Recipe, block: Block, rows: pd.DataFrame, partition: Partition
-) -> tuple[Block, int]:
-    """Put each loan's earlier ages before it. Where unknown, its first terms stand in."""
-    unseen = np.maximum(block.age[block.entry].astype(np.int64) - 1, 0)
-    end = np.cumsum(unseen + block.end - block.entry)
-    first = np.concatenate([[0], end[:-1]])
-    loan = np.repeat(np.arange(len(end)), end - first)
-    position = np.arange(end[-1]) - first[loan]
-    source = block.entry[loan] + np.maximum(position - unseen[loan], 0)
-    guessed = position < unseen[loan]
-    x = block.x.take(source, axis=1)
-    age = np.where(guessed, position + 1, block.age[source]).astype(np.int16)
-    recipe.fill_baseline(x, age)
-    if recipe.stand_in_ages is not None:
-        age[guessed] = recipe.stand_in_ages[age[guessed]]
+def _has_unobserved_ages(block: Block) -> bool:
+    last_ages = block.age[block.end - 1]
+    return bool(np.any(block.age[block.entry] > 1) or np.any(last_ages > block.end - block.entry))
 
+
+def _with_histories(
+    recipe: Recipe, stand_in_ages: IntArray, block: Block, rows: pd.DataFrame, partition: Partition
+) -> tuple[Block, int]:
+    """Add the ages that each loan survived unobserved, and count the late entrants guessed at.
+
+    Each run of observed rows becomes a spell that enters late, after all the loan's earlier ages.
+    Where those have no known terms, the row before stands in, or else the first.
+    """
+    starts = np.append(block.entry, len(block.age))
+    age, source, places = with_unobserved_ages(block.age, starts)
+    unseen = np.maximum(block.age[block.entry].astype(np.int64) - 1, 0)
+    first = places[block.entry] - unseen
+    is_unobserved = np.ones(len(age), dtype=bool)
+    is_unobserved[places] = False
+
+    effect_age, x = age.copy(), block.x.take(source, axis=1)
+    effect_age[is_unobserved] = stand_in_ages[age[is_unobserved]]
+    term_age = np.minimum(effect_age, len(stand_in_ages) - 1)
+    if "age" in recipe.covariates:
+        standing_in = rows.iloc[source[is_unobserved]].assign(age=term_age[is_unobserved])
+        x[:, is_unobserved] = recipe.columns_for(standing_in)
     earlier = partition.read_before_entry(unique(["loan_id", "age", *recipe.covariates]))
     ids = rows["loan_id"].iloc[block.entry]
     known, owner, offset = match_earlier(recipe.designs, earlier, ids, unseen)
     target = first[owner] + offset
-    x[:, target], guessed[target] = recipe.columns_for(known), False
-    codes, clusters = block.codes[:, source], block.clusters[:, source]
-    block = block._replace(
-        x=x, codes=codes, age=age, first=first, entry=first + unseen, end=end, clusters=clusters
+    x[:, target] = recipe.columns_for(known.assign(age=term_age[target]))
+    recipe.fill_baseline(x, age)
+
+    opens = np.append(True, np.diff(places) > 1)
+    opens[block.entry] = True
+    entry_rows = np.flatnonzero(opens)
+    end_rows = np.append(entry_rows[1:], len(places))
+    loan = np.searchsorted(block.end, entry_rows, side="right")
+    spells = block._replace(
+        x=x,
+        codes=block.codes[:, source],
+        age=effect_age.astype(np.int16),
+        first=first[loan],
+        entry=places[entry_rows],
+        end=places[end_rows - 1] + 1,
+        event=np.where(end_rows == block.end[loan], block.event[loan], 0).astype(np.int8),
+        weight=block.weight[loan],
+        clusters=block.clusters[:, source],
     )
-    return block, len(np.unique(loan[guessed]))
+    return spells, int(np.sum(np.bincount(owner, minlength=len(unseen)) < unseen))

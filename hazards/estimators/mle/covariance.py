@@ -31,12 +31,12 @@ Way = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Covariance:
-    """`floor` is the larger one-way covariance's diagonal, where errors are clustered two ways."""
+    """Where errors are clustered two ways, `one_way` has those by either way and by both."""
 
     matrix: FloatArray
     description: str
     warnings: list[str]
-    floor: FloatArray | None = None
+    one_way: Sequence[FloatArray] = ()
 
 
 def covariance_of(
@@ -80,8 +80,7 @@ def covariance_of(
     if len(ways) == 1:
         return Covariance(matrices[0], description, warnings)
     first, second, both = matrices  # Cameron, Gelbach and Miller (2011)
-    floor = np.maximum(first.diagonal(), second.diagonal())
-    return Covariance(first + second - both, description, warnings, floor)
+    return Covariance(first + second - both, description, warnings, matrices)
 
 
 def _row_meat(layout: Layout, theta: FloatArray, block: Block) -> Bordered:
@@ -168,7 +167,7 @@ def _by_group(
 
 def _by_group_of_loans(scores: FloatArray, groups: IntArray, block: Block) -> FloatArray:
     of_loan = groups[block.first]
-    if np.any(np.repeat(of_loan, block.end - block.first) != groups):
+    if np.any(of_loan[np.searchsorted(block.end, np.arange(len(groups)), side="right")] != groups):
         raise InputError("With mass points, cluster by a column that is fixed over a loan's life.")
     totals = np.zeros((of_loan.max() + 1, scores.shape[1]))
     np.add.at(totals, of_loan, scores)

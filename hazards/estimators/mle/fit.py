@@ -15,7 +15,7 @@ from hazards.errors import InputError, listing
 from hazards.estimators.mle import joint, mixture
 from hazards.estimators.mle.baselines import add_pooled_baselines, add_smooth_baselines
 from hazards.estimators.mle.blocks import Block, Census, make_block
-from hazards.estimators.mle.covariance import Covariance, covariance_of
+from hazards.estimators.mle.covariance import covariance_of
 from hazards.estimators.mle.effects import report_effects
 from hazards.estimators.mle.identification import identified
 from hazards.estimators.mle.layout import ABSORBED, Layout
@@ -37,7 +37,7 @@ from hazards.forecasting.terms import TEXT_COLUMNS
 from hazards.formulas.design import Design
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import complete_loans, require_columns
+from hazards.panel.rows import complete_rows, require_columns
 
 PROPORTIONALITY = "proportional_hazards"
 """The key in a fit's `details`."""
@@ -104,7 +104,7 @@ def fit_mle(
     check_preset(preset, prepay, default)
     stated = rows | vars(options) | {"preset": preset}
     solve = partial(_solve_preset, options, checked)
-    return fit_hazards(solve, panel, stated, before_entry, [*options.columns, *TEXT_COLUMNS])
+    return fit_hazards(solve, panel, stated, before_entry, options.columns, TEXT_COLUMNS)
 
 
 def _solve_preset(stated: Options, checked: Callable[..., Options], sample: Sample) -> Fit:
@@ -136,7 +136,7 @@ def _solve_preset(stated: Options, checked: Callable[..., Options], sample: Samp
 def _solve(options: Options, sample: Sample) -> Fit:
     panel = sample.rows
     require_columns(options.columns, panel.columns, "weights, half_life, cluster or absorb")
-    empty = sample.learn(options.columns)
+    empty = sample.learn(options.columns, has_age_effects=not options.baseline)
     recipe = Recipe(
         designs=empty.designs,
         weights=options.weights,
@@ -183,7 +183,7 @@ def _with_types(
     options: Options,
     notes: list[str],
 ) -> Fit:
-    recipe = replace(recipe, histories=True, stand_in_ages=layout.stand_in_ages)
+    recipe = replace(recipe, stand_in_ages=layout.stand_in_ages)
     reported, search = Reported(notes=notes), (options.mass_points, options.restarts, options.seed)
     with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
         evaluate = likelihood_of(blocks, partial(mixture.derivatives, layout))
@@ -218,7 +218,7 @@ def _learn_baseline(formula: str, panel: PartitionedPanel, recipe: Recipe) -> Ba
 
 
 def _count_ages(required: Sequence[str], rows: pd.DataFrame) -> pd.Series:
-    return pd.Series(np.bincount(complete_loans(rows, required)[0]["age"].astype(np.int64)))
+    return pd.Series(np.bincount(complete_rows(rows, required)[0]["age"].astype(np.int64)))
 
 
 def _layout(recipe: Recipe, censuses: Sequence[Census], empty: EmptyLevels) -> Layout:
@@ -257,9 +257,10 @@ def _results(
     covariance = covariance_of(
         derivatives, top.solve, options.covariance, recipe, blocks, layout, theta
     )
-    cov = _positive(covariance, reported) + np.diag(reported.own_variances)
+    cov, one_way_covs = reported.covariances(covariance)
     for row in unbounded:
-        cov[row, :] = cov[:, row] = np.nan
+        for matrix in (cov, *one_way_covs):
+            matrix[row, :] = matrix[:, row] = np.nan
         _, cause, name = reported.labels[row]
         reported.warnings.append(
             f"The {cause} hazard of {name} is at the edge of the range searched beside type 1's: "
@@ -270,6 +271,7 @@ def _results(
         covariance=covariance.description,
         parameters=parameter_table(reported.labels, np.array(reported.values)),
         joint_cov=cov,
+        one_way_covs=one_way_covs,
         designs=recipe.designs,
         ages=dict(reported.ages),
         statistics=_statistics(recipe, blocks.summaries, layout, top, options),
@@ -278,21 +280,6 @@ def _results(
         warnings=(*reported.warnings, *covariance.warnings),
         notes=tuple(reported.notes),
     )
-
-
-def _positive(covariance: Covariance, reported: Reported) -> FloatArray:
-    """Two-way clustering subtracts, so a variance can be negative. The larger one-way stands in."""
-    cov = (covariance.matrix + covariance.matrix.T) / 2
-    if covariance.floor is not None:
-        negative = np.flatnonzero((cov.diagonal() <= 0) & (covariance.floor > 0))
-        cov[negative, negative] = covariance.floor[negative]
-        labels = [reported.labels[row] for row in negative]
-        if terms := [f"{term} ({cause})" for kind, cause, term in labels if kind != "baseline"]:
-            reported.warnings.append(
-                f"The two-way variance of {listing(terms)} is negative, so the larger one-way "
-                "variance stands in. There may be too few clusters."
-            )
-    return cov
 
 
 def _statistics(

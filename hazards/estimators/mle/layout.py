@@ -59,8 +59,8 @@ class Layout:
         cls, recipe: Recipe, censuses: Sequence[Census], empty: Mapping[str, Sequence[str]]
     ) -> Self:
         """`empty` names, by cause, the columns of levels with zero hazard."""
-        exits = _add_by_age([census.exits for census in censuses])
-        weighted = _add_by_age([census.weighted for census in censuses])
+        exits = add_by_age([census.exits for census in censuses])
+        weighted = add_by_age([census.weighted for census in censuses])
         by_level = {n: np.sum([c.by_level[n] for c in censuses], axis=0) for n in recipe.absorbed}
         spread = np.max([c.highest for c in censuses], 0) - np.min([c.lowest for c in censuses], 0)
         centres = sum(census.sums for census in censuses) / exits.sum()
@@ -215,7 +215,7 @@ def _check_size(head: int, bordering: int) -> None:
         )
 
 
-def _add_by_age(tables: Sequence[FloatArray]) -> FloatArray:
+def add_by_age(tables: Sequence[FloatArray]) -> FloatArray:
     total = np.zeros((3, max(table.shape[1] for table in tables)))
     for table in tables:
         total[:, : table.shape[1]] += table

@@ -14,7 +14,8 @@ from hazards.estimators.mle.blocks import make_block
 from hazards.estimators.mle.covariance import covariance_of
 from hazards.estimators.mle.identification import independent
 from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.recipe import Recipe, trend_of
+from hazards.estimators.mle.recipe import CONSTANT, Recipe, trend_of
+from hazards.fitting.age_terms import CentredByAge, centred_by_age
 from hazards.fitting.driver import likelihood_of
 from hazards.fitting.empty_levels import EmptyLevels
 from hazards.fitting.hypotheses import whole_term
@@ -36,13 +37,20 @@ def proportionality_tests(
     """For each term, and for each equation, the test that its product with age adds nothing.
 
     Grambsch and Therneau (1994), with age untransformed. A category's or a spline's columns are
-    tested together. Products that the model already has are passed over.
+    tested together. Products that the model already has are passed over. A smooth baseline may
+    lack a straight line in age, which is then partialled out, so that no term's origin matters.
     """
     trends = {
         cause: [term for term in design.terms if term not in empty.terms[cause]]
         for cause, design in recipe.designs.items()
     }
-    recipe = replace(recipe, trends=trends)
+    nuisance = [CONSTANT] if recipe.baseline else []
+    for design in (
+        centred_by_age(panel, recipe.designs, recipe.required).values() if nuisance else ()
+    ):
+        if isinstance(design, CentredByAge):
+            recipe = replace(recipe, typical={**recipe.typical, **design.typical})
+    recipe = replace(recipe, trends={cause: [*own, *nuisance] for cause, own in trends.items()})
     with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
         layout = Layout.of(recipe, blocks.summaries, empty.terms)
         place = {label: k for k, label in enumerate(layout.labels)}
@@ -50,6 +58,14 @@ def proportionality_tests(
         point, free = np.zeros(layout.size), np.zeros(layout.size, dtype=bool)
         point[old], free[old] = theta, ~fitted.fixed
         _, gradient, hessian = likelihood_of(blocks, partial(joint.derivatives, layout))(point)
+
+        for cause in trends if nuisance else ():
+            line = np.zeros((layout.size, 1))
+            line[place["coefficient", cause, trend_of(CONSTANT)]] = 1
+            crossed = -hessian.times(line)
+            own_information = (line - invert(hessian, free)[1](crossed)).T @ crossed
+            if independent(own_information, (line.T @ crossed)[0])[0]:
+                free |= line[:, 0] > 0
 
         # Each product's score, less what the fitted parameters account for.
         tested = [(cause, term) for cause in trends for term in trends[cause]]

@@ -13,6 +13,7 @@ from hazards.fitting.recency import Recency
 from hazards.formulas.design import Design, required_by
 from hazards.panel.partitions import unique
 
+CONSTANT = "(constant)"
 _ROWS_AT_ONCE = 2**17  # a formula's working arrays are as large again as its columns
 _FEWEST_CODED = 3  # levels; the one column of two levels is quicker as it is
 
@@ -48,8 +49,10 @@ class Baseline:
 class Recipe:
     """`designs` has the causes that are modelled, and `absorbed` each such column's levels.
 
-    With `histories`, late entrants get their rows before entry too, and `stand_in_ages` gives
-    the age whose effects such a row takes. `trends` names, by cause, terms to multiply by age.
+    With `stand_in_ages`, loans get rows for the ages that they survived unobserved, and it gives
+    the age whose effects such a row takes. `trends` names, by cause, terms to multiply by age;
+    `CONSTANT` stands for age itself. Such a term is first centred on its `typical` value at each
+    age, if it has one.
     """
 
     designs: Mapping[str, Design]
@@ -59,9 +62,9 @@ class Recipe:
     absorbed: Mapping[str, Sequence[str]] = field(default_factory=dict)
     baseline: Baseline | None = None
     dense: bool = False
-    histories: bool = False
     stand_in_ages: IntArray | None = None
     trends: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    typical: Mapping[str, FloatArray] = field(default_factory=dict)
 
     @cached_property
     def coded(self) -> list[Coded]:
@@ -100,7 +103,7 @@ class Recipe:
 
     @property
     def required(self) -> list[str]:
-        """The columns that a loan must have on every row."""
+        """The columns that a row must have."""
         weights = [*filter(None, [self.weights]), *(["quarter"] if self.recency else [])]
         clusters = [name for name in self.clusters if name != "loan_id"]
         return unique([*required_by(self.designs), *weights, *clusters, *self.absorbed])
@@ -118,17 +121,19 @@ class Recipe:
         return x
 
     def _fill_columns(self, x: FloatArray, rows: pd.DataFrame) -> None:
-        place, age = {term: k for k, term in enumerate(self.terms)}, rows["age"].to_numpy()
-        arrays: dict[str, FloatArray] = {}
+        place, age = {term: k for k, term in enumerate(self.terms)}, rows["age"].to_numpy(np.int64)
+        arrays: dict[str, FloatArray] = {CONSTANT: np.ones(1)}
         for cause, design in self.designs.items():
             trends = self.trends.get(cause, ())
             wanted = [t for t in unique([*self.own_terms(cause), *trends]) if t not in arrays]
             if wanted:
                 arrays |= dict(zip(wanted, design.arrays(rows, wanted), strict=True))
-            arrays |= {trend_of(term): arrays[term] * age for term in trends}
+            for term in trends:
+                centre = self.typical[term][age] if term in self.typical else 0
+                arrays[trend_of(term)] = (arrays[term] - centre) * age
         for term in place.keys() & arrays.keys():
             x[place[term]] = arrays[term]
-        self.fill_baseline(x, age.astype(np.int64))
+        self.fill_baseline(x, age)
 
     def fill_baseline(self, x: FloatArray, age: IntArray) -> None:
         if self.baseline:

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hazards.compute.arrays import FloatArray
+from hazards.errors import listing
+from hazards.estimators.mle.covariance import Covariance
 from hazards.estimators.mle.layout import Label, Layout
 from hazards.estimators.mle.recipe import Recipe
 from hazards.fitting.empty_levels import ZERO_HAZARD
+from hazards.fitting.sandwich import two_way_variances
 from hazards.panel.ages import CAUSES
 
 
@@ -45,6 +48,26 @@ class Reported:
                 place, derivative = places[cause, term], np.zeros(len(theta))
                 derivative[place] = 1
                 self.add(layout.labels[place], theta[place], derivative)
+
+    def covariances(self, covariance: Covariance) -> tuple[FloatArray, list[FloatArray]]:
+        """A fit's `joint_cov` and `one_way_covs`, with a warning of negative two-way variances."""
+        own = np.diag(self.own_variances)
+        cov, *one_way = ((m + m.T) / 2 + own for m in (covariance.matrix, *covariance.one_way))
+        if one_way:
+            variances, negative = two_way_variances(*(matrix.diagonal() for matrix in one_way))
+            np.fill_diagonal(cov, variances)
+            labels = [self.labels[row] for row in np.flatnonzero(negative)]
+            if terms := [f"{term} ({cause})" for kind, cause, term in labels if kind != "baseline"]:
+                self.warnings.append(
+                    f"The two-way variance of {listing(terms)} is negative, so the larger one-way "
+                    "variance stands in. There may be too few clusters."
+                )
+            if ages := sum(kind == "baseline" for kind, _, _ in labels):
+                self.notes.append(
+                    f"The two-way variance of {ages:,} baseline hazards is negative, so the larger "
+                    "one-way variance stands in."
+                )
+        return cov, one_way
 
     def shift_baselines(self, cause: str, amount: float, derivative: FloatArray) -> None:
         for row in set(self.ages.get(cause, {}).values()):

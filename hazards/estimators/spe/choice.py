@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import BoolArray
 from hazards.curves.counts import count_panel
 from hazards.errors import InputError
 from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.panel.rows import has_values
 
 
 def score_cells(panel: PartitionedPanel, candidates: Sequence[Sequence[str]]) -> pd.DataFrame:
@@ -23,7 +23,7 @@ def score_cells(panel: PartitionedPanel, candidates: Sequence[Sequence[str]]) ->
     is its mean over the two causes. All candidates are scored on the rows that have every key.
     """
     keys = unique([key for by in candidates for key in by])
-    panel = panel.select(partial(_has_keys, keys), keys)
+    panel = panel.select(partial(has_values, keys), keys)
     by_age = count_panel(panel, []).set_index("age")
     benchmark = _brier(by_age.reset_index(), by_age)
     if not np.all(benchmark > 0):
@@ -38,10 +38,6 @@ def score_cells(panel: PartitionedPanel, candidates: Sequence[Sequence[str]]) ->
         rows.append((", ".join([*by, "age"]), len(counts), *skill, skill.mean()))
     table = pd.DataFrame(rows, columns=["by", "cells", "skill_prepay", "skill_default", "score"])
     return table.assign(chosen=table.index == table["score"].idxmax())
-
-
-def _has_keys(keys: Sequence[str], rows: pd.DataFrame) -> BoolArray:
-    return rows[list(keys)].notna().all(axis=1).to_numpy()
 
 
 def _brier(counts: pd.DataFrame, by_age: pd.DataFrame) -> np.ndarray:

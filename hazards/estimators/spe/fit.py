@@ -24,13 +24,15 @@ from hazards.estimators.spe.sampling import (
     draw_sample,
 )
 from hazards.estimators.spe.sur import Covariance, fit_sample
+from hazards.fitting.age_terms import with_borrowed_age_effects
 from hazards.fitting.arguments import check_choice, check_whole, names_in
-from hazards.fitting.driver import Sample, as_plain_data, fit_hazards
+from hazards.fitting.driver import Sample, add_left_out, as_plain_data, fit_hazards
 from hazards.fitting.results import Fit
 from hazards.formulas.design import check_formulas
+from hazards.formulas.gaps import refuse_gaps
 from hazards.formulas.learning import learn_designs
 from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import loan_starts, require_columns
+from hazards.panel.rows import complete_rows, has_values, loan_starts, require_columns
 
 _MOST_BINS = 1000
 _REPLICATIONS = 200
@@ -87,7 +89,7 @@ def fit_spe(
         own: dict[str, Any] = {"cells": cells, "bins": bins, "seed": seed, "weights": weights}
         own |= {"covariance": errors.covariance, "cluster": errors.cluster}
         solve = partial(fit_corrected, errors, bins)
-        return fit_hazards(solve, panel, {**rows, **own}, also_read=errors.columns)
+        return fit_hazards(solve, panel, {**rows, **own}, also_required=errors.columns)
 
     for name, value in {"bins": bins, "cluster": cluster, "weights": weights}.items():
         if value is not None:
@@ -120,6 +122,14 @@ def _solve(
 ) -> Fit:
     panel, formulas = fitted.rows, fitted.formulas
     covariates = check_formulas(formulas, panel.columns)
+    refuse_gaps(formulas)
+    lacking = add_left_out(panel.map(partial(_loans_lacking, covariates), ["loan_id", *covariates]))
+    if not any(panel.map(partial(_has_a_row, covariates), covariates or ["age"])):
+        raise InputError(
+            f"There are no usable rows: every loan {' or '.join(lacking)}. Supply that covariate, "
+            "or remove it from the formula."
+        )
+    panel = panel.select(partial(has_values, covariates), covariates)
     if choose_cells is None:
         by = _keys(() if cells is None else cells, panel, "cells")
     else:
@@ -158,6 +168,8 @@ def _solve(
     if covariance == "bootstrap":
         plan = Resampling(usable, by, fit.designs, size, seed, regression == "cell_means")
         fit = bootstrapped(fit, panel, plan, replications)
+    fit = replace(fit, left_out={**fit.left_out, **lacking})
+    fit = with_borrowed_age_effects(fit, panel)
     if choose_cells is None:
         return fit
     note = (
@@ -165,6 +177,14 @@ def _solve(
         "in cross-validation over loans."
     )
     return replace(fit, details={**fit.details, "cell_choice": scores}, notes=(*fit.notes, note))
+
+
+def _loans_lacking(covariates: Sequence[str], rows: pd.DataFrame) -> dict[str, int]:
+    return complete_rows(rows, covariates)[1]
+
+
+def _has_a_row(covariates: Sequence[str], rows: pd.DataFrame) -> bool:
+    return bool(has_values(covariates, rows).any())
 
 
 def _check_options(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.curves.counts import count_panel
 from hazards.estimators.spe.sampling import cell_numbers, no_cell
 from hazards.estimators.spe.sur import Covariance, check_size, group_sums
@@ -20,7 +20,7 @@ from hazards.formulas.design import Design, formula_columns
 from hazards.formulas.learning import learn_designs
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_loans, loan_starts
+from hazards.panel.rows import complete_rows, has_values, loan_starts
 
 EXITS = dict(zip(CAUSES, ("prepaid", "defaulted"), strict=True))
 
@@ -47,7 +47,7 @@ def fit_cell_means(
     """
     designs = learn_designs(panel, formulas, by)
     needed = unique([*by, *formula_columns(*formulas.values())])
-    complete = panel.select(partial(_is_complete, needed), ["loan_id", *needed])
+    complete = panel.select(partial(has_values, needed), needed)
     counts = count_panel(complete, by)
     for cause, design in designs.items():
         used = counts[counts[EXITS[cause]] > 0]
@@ -133,12 +133,6 @@ def regress_means(
     )
 
 
-def _is_complete(columns: Sequence[str], rows: pd.DataFrame) -> BoolArray:
-    starts = loan_starts(rows["loan_id"])
-    gaps = rows[list(columns)].isna().any(axis=1).to_numpy()
-    return np.repeat(~np.logical_or.reduceat(gaps, starts[:-1]), np.diff(starts))
-
-
 def _add_up(
     designs: Mapping[str, Design],
     counts: pd.DataFrame,
@@ -146,7 +140,7 @@ def _add_up(
     needed: Sequence[str],
     rows: pd.DataFrame,
 ) -> tuple[dict[str, FloatArray], dict[str, int]]:
-    rows, lacking = complete_loans(rows, needed)
+    rows, lacking = complete_rows(rows, needed)
     reasons = {f"lacks {key}": no_cell(key) for key in by}
     cell = cell_numbers(rows, counts, by)
     ends = np.bincount(cell[loan_starts(rows["loan_id"])[1:] - 1], minlength=len(counts))

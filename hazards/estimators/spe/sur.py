@@ -16,7 +16,7 @@ from hazards.fitting.results import Fit, parameter_table
 from hazards.formulas.design import Design, check_formulas
 from hazards.formulas.gaps import refuse_gaps
 from hazards.panel.ages import CAUSES
-from hazards.panel.rows import complete_loans
+from hazards.panel.rows import complete_rows
 
 Covariance = Literal["clustered", "unadjusted"]
 
@@ -40,7 +40,7 @@ def fit_sample(
     formulas = dict(zip(CAUSES, (prepay, default), strict=True))
     own = [name for name in sample.columns if name not in ("cell", *HAZARD_COLUMNS)]
     refuse_gaps(formulas)
-    rows, left_out = complete_loans(sample, check_formulas(formulas, own))
+    rows, left_out = complete_rows(sample, check_formulas(formulas, own))
     if rows.empty:
         raise InputError(
             f"The sample has no usable rows: every loan {' or '.join(left_out)}. "

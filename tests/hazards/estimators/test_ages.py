@@ -101,7 +101,7 @@ def test_functions_of_age_alone_are_refused(rows, estimator, term):
         estimator(rows, prepay="x", default=term)
 
 
-@pytest.mark.parametrize("twice", ["loan_id % 3 == 0", "end == 2", "end >= 0"])
+@pytest.mark.parametrize("twice", ["loan_id % 3 == 0", "end == 2"])
 def test_weights_pool_as_copies_do_whatever_their_scale_and_the_partitions(
     rows, twice, monkeypatch
 ):
@@ -111,10 +111,9 @@ def test_weights_pool_as_copies_do_whatever_their_scale_and_the_partitions(
     weighted = rows.assign(w=1 + rows.eval(twice)).sample(frac=1, random_state=0)
     fit = fit_mle(weighted, **MODEL, weights="w", covariance="unadjusted")
     pd.testing.assert_frame_equal(fit.baselines, expected.baselines, rtol=1e-6)
-    for scale in (0.001, 1000):
+    for scale in (0.001, 2, 1000):
         rescaled = fit_mle(weighted.assign(w=weighted["w"] * scale), **MODEL, weights="w")
-        default = rescaled.baselines["equation"] == "default"
-        found, wanted = (one.baselines["log_hazard"][default] for one in (rescaled, fit))
+        found, wanted = (one.baselines["log_hazard"] for one in (rescaled, fit))
         np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 

@@ -21,9 +21,12 @@ def test_agrees_with_coxph_under_late_entry(rows):
     fit = fit_cox(rows, prepay="x + g", default="x")
     r = pd.read_csv(R / "coxph.csv", index_col="name")
     likelihoods, r = r.loc["log_likelihood"], r.drop("log_likelihood")
-    np.testing.assert_allclose(fit.parameters["estimate"], r["estimate"], atol=1e-5)
+    # The oldest age has under ten defaults, and so shares a hazard with the one before.
+    r, pooled = r[:-2], r["estimate"][-2:]
+    assert pooled.min() < fit.parameters["estimate"].iloc[-1] < pooled.max()
+    np.testing.assert_allclose(fit.parameters["estimate"][:-1], r["estimate"], atol=1e-5)
     known = r["std_error"].notna().to_numpy()
-    errors = np.sqrt(np.diag(fit.joint_cov))
+    errors = np.sqrt(np.diag(fit.joint_cov))[:-1]
     np.testing.assert_allclose(errors[known], r["std_error"][known], rtol=1e-5)
     for cause, value in zip(likelihoods["equation"], likelihoods["estimate"], strict=True):
         assert fit.statistics[f"partial_log_likelihood_{cause}"] == pytest.approx(value, rel=1e-9)

@@ -215,11 +215,16 @@ def test_running_out_of_iterations_names_the_parameter():
         )
 
 
-def test_loans_that_lack_a_covariate_are_left_out_whole(rows):
-    gappy = rows.assign(x=rows["x"].mask(rows["age"] == 5))
-    fit, lacking = fit_mle(gappy, **SMALL), rows.loc[rows["age"] == 5, "loan_id"]
-    assert fit.left_out == {"lacks x": len(lacking)}
-    assert fit.statistics["rows"] == (~rows["loan_id"].isin(lacking)).sum()
+def test_with_types_a_gap_is_survived_but_not_observed():
+    rows = draw(4000, 3, types=((0.6, 0, 0), (0.4, 1.8, 1.0))).query("seen")
+    rows = rows[np.random.default_rng(0).random(len(rows)) > 0.2]
+    fit = fit_mle(rows, **SMALL, mass_points=2, restarts=2)
+    # Each row's probability, given all that the loan survived, is tested against a closed form.
+    predicted = fit.predict(rows)
+    chances = np.column_stack([1 - predicted.sum(axis=1), predicted])
+    plain = np.log(chances[np.arange(len(rows)), rows["event"]]).sum()
+    assert fit.statistics["log_likelihood"] == pytest.approx(plain, rel=1e-9)
+    assert fit.statistics["loans"] == rows["loan_id"].nunique()
 
 
 def test_the_kernels_exponential():

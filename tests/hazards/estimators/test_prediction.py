@@ -73,8 +73,10 @@ def test_types_are_weighed_by_survival_so_far():
     np.testing.assert_allclose(fit.predict(rows.iloc[::-1]), expected[::-1])
     np.testing.assert_allclose(fit.predict(rows[2:], before_entry=rows[:2]), expected[2:])
     np.testing.assert_allclose(fit.predict(rows[2:]), [mixed(0.8, [0.4, 0.8])])
-    gap = fit.predict(ROWS.assign(x=[0, np.nan, 0, 0, 0]))
-    assert gap["prepay"].isna().tolist() == [False, True, True, False, False]
+    # The row before a gap stands in for it, whether the gap is a blank or has no row.
+    after_gap = [expected[0], [np.nan] * 2, mixed(0.8, [0.1, 0.2])]
+    np.testing.assert_allclose(fit.predict(rows.assign(x=[0, np.nan, 2])), after_gap)
+    np.testing.assert_allclose(fit.predict(rows.iloc[::2]), after_gap[::2])
 
 
 @pytest.mark.parametrize("mass_points", [1, 2])

@@ -113,7 +113,7 @@ def test_a_flag_that_repeats_another_is_left_out(book):
 
 def test_it_says_what_it_lacked(small):
     rows = small.drop(columns=["dti", "quarter", "cltv"]).assign(fico="good", amount=np.nan)
-    rows["unemploy"] = rows["unemploy"].mask(rows["age"] == 1)
+    rows["unemploy"] = np.nan
     preset = hazards.forecast_preset(rows)
     assert preset.notes[0] == (
         "The preset lacked cltv, unemploy (no values), amount (no values), fico (not numbers), dti."

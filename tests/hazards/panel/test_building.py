@@ -99,8 +99,10 @@ def test_when_a_loan_ended_decides_neither_its_index_nor_whether_it_is_kept():
     spread = dict.fromkeys(["North", "South", "fallback:"], Dispersion(0.01, 0.02, 0.01))
     market = replace(MARKET, house_prices=prices, dispersion=spread)
     table = loans({"end_date": "2000-06"}, {"end_date": "2002-06"}, {"term_months": 12})
-    assert expand_loans(table, market).left_out["loan_id"].tolist() == ["L0", "L1"]
-    assert expand_loans(table[:1], market).left_out.empty  # these data end before the index does
+    panel = expand_loans(table, market)
+    assert panel.left_out.empty
+    assert panel.matches.index_holes == 1
+    assert (panel.rows["cltv"].isna() == (panel.rows["quarter"].astype(str) > "2001Q2")).all()
     prices = prices.with_alternative("fallback", series({"": [100, *[50] * 11]}))
     first = expand_loans(table, replace(market, house_prices=prices)).rows.query("age == 1")
     assert (first["cltv"] > 1.5).tolist() == [True, True, False]

@@ -58,10 +58,10 @@ def test_a_weight_of_two_is_a_loan_counted_twice(fit, panel):
     pd.testing.assert_frame_equal(weighted.scores.drop(columns="rows"), copied.drop(columns="rows"))
 
 
-def test_a_loan_that_lacks_a_covariate_is_counted_and_not_scored(fit, panel):
+def test_a_row_that_lacks_a_covariate_is_counted_and_not_scored(fit, panel):
     result = score_fit(fit, partitioned(panel.assign(pneq=panel["pneq"].mask(panel.index == 0))))
     assert result.left_out == {"lacks pneq (in sample)": 1}
-    assert result.scores["rows"][0] == (panel["loan_id"] != panel["loan_id"][0]).sum()
+    assert result.scores["rows"][0] == len(panel) - 1
 
 
 def test_a_holdout_takes_whole_loans_and_leaves_both_sides(panel):

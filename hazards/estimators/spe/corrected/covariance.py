@@ -94,8 +94,7 @@ def system_covariance(
     if len(ways) == 1:
         return Covariance(matrices[0], description, warnings)
     first, second, both = matrices  # Cameron, Gelbach and Miller (2011)
-    larger = np.maximum(first.diagonal(), second.diagonal())
-    return Covariance(first + second - both, description, warnings, larger)
+    return Covariance(first + second - both, description, warnings, matrices)
 
 
 def _row_products(residuals: _Residuals, block: Block) -> FloatArray:

@@ -7,12 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import one_blas_thread
-from hazards.errors import InputError, listing
+from hazards.errors import InputError
 from hazards.estimators.mle.baselines import add_pooled_baselines
 from hazards.estimators.mle.blocks import make_block
-from hazards.estimators.mle.covariance import Covariance
 from hazards.estimators.mle.layout import Layout
 from hazards.estimators.mle.options import Options
 from hazards.estimators.mle.recipe import Recipe
@@ -57,7 +55,7 @@ def fit_corrected(options: Options, bins: int | None, sample: Sample) -> Fit:
         derivatives = np.array(reported.derivatives)
         covariance = system_covariance(derivatives, options, blocks, layout, last, table)
 
-    joint_cov = _joint_cov(covariance, reported)
+    joint_cov, one_way_covs = reported.covariances(covariance)
     rows = int(layout.exits.sum())
     statistics = {
         "rows": rows,
@@ -79,6 +77,7 @@ def fit_corrected(options: Options, bins: int | None, sample: Sample) -> Fit:
         covariance=covariance.description,
         parameters=parameter_table(reported.labels, np.array(reported.values)),
         joint_cov=joint_cov,
+        one_way_covs=one_way_covs,
         designs=recipe.designs,
         ages=dict(reported.ages),
         statistics=statistics,
@@ -109,23 +108,6 @@ def _high_hazard_doubts(layout: Layout) -> list[str]:
         f"{_HIGH_EXIT_RATE:.0%} of loans end. Counting them as half a period at risk shrinks the "
         'coefficients: use estimator = "mle".'
     ]
-
-
-def _joint_cov(covariance: Covariance, reported: Reported) -> FloatArray:
-    """Where two-way clustering leaves no positive variance, the larger one-way one stands in."""
-    matrix = (covariance.matrix + covariance.matrix.T) / 2
-    doubtful = []
-    for row, larger in enumerate(() if covariance.floor is None else covariance.floor):
-        kind, cause, term = reported.labels[row]
-        if matrix[row, row] <= 0 < larger:
-            matrix[row, row] = larger
-            doubtful += [f"{term} ({cause})"] if kind == "coefficient" else []
-    if doubtful:
-        reported.warnings.append(
-            f"The two-way variance of {listing(doubtful)} is negative, so the larger one-way "
-            "variance stands in. There may be too few clusters."
-        )
-    return matrix + np.diag(reported.own_variances)
 
 
 def _refinement(layout: Layout, steps: Sequence[Step]) -> pd.DataFrame:

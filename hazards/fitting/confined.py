@@ -1,0 +1,111 @@
+"""Coefficients that one cluster alone determines, such as those of the cluster column's dummies.
+
+Such a term's score sums to zero within its cluster, so the sandwich has nothing to measure, and
+would give it an error near zero.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import FloatArray
+from hazards.errors import listing
+from hazards.fitting.results import Fit
+from hazards.formulas.design import Design, codes_and_values, level_text
+from hazards.formulas.names import factors
+from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.panel.rows import complete_rows
+
+Levels = set[tuple[str, str, str]]
+"""Each factor's levels with the clusters that have them, as (factor, level, cluster)."""
+
+
+def without_confined_errors(
+    fit: Fit, panel: PartitionedPanel, required: Sequence[str], clusters: Sequence[str]
+) -> Fit:
+    """The fit with such coefficients in `without_errors`, and a warning. `panel` is its rows."""
+    coefficients = set(fit.params.index) if clusters else set()
+    for cluster in clusters:
+        if cluster == "loan_id":
+            continue
+        terms = _confined_terms(panel, fit.designs, unique([*required, cluster]), cluster)
+        labels = [label for label in terms if label in coefficients]
+        if labels:
+            warning = (
+                f"One cluster of {cluster} alone determines each of "
+                f"{listing(unique([term for _, term in labels]))}, so these have no clustered "
+                f"error. To control for {cluster}, absorb it. To test them, cluster otherwise."
+            )
+            without = tuple(dict.fromkeys([*fit.without_errors, *labels]))
+            fit = replace(fit, without_errors=without, warnings=(*fit.warnings, warning))
+    return fit
+
+
+def _confined_terms(
+    panel: PartitionedPanel, designs: Mapping[str, Design], required: Sequence[str], cluster: str
+) -> list[tuple[str, str]]:
+    columns = [name for design in designs.values() for name in design.columns]
+    survey = partial(_survey, designs, required, cluster)
+    parts = list(panel.map(survey, ["loan_id", *columns, *required]))
+    clusters_with: dict[tuple[str, str], set[str]] = {}
+    for factor, level, name in set[tuple[str, str, str]]().union(*(own for own, _ in parts)):
+        clusters_with.setdefault((factor, level), set()).add(name)
+    lone = {key for key, names in clusters_with.items() if len(names) == 1}
+    ranges = pd.concat([own for _, own in parts if len(own)] or [pd.DataFrame()])
+    confined = []
+    for equation, design in designs.items():
+        # A base level in one cluster leaves every contrast with it without that level's variance.
+        bases = {
+            factor: level_text(levels[design.dummies(factor).index(None)])
+            for factor, levels in design.levels.items()
+            if design.dummies(factor)
+        }
+        for term in design.terms:
+            if ("lowest", term) in ranges:
+                is_confined = _varies_in_one(ranges["lowest", term], ranges["highest", term])
+            else:
+                is_confined = any(
+                    {(factor, level.removeprefix("T.")), (factor, bases.get(factor))} & lone
+                    or (factor, level.removeprefix("S.")) in lone
+                    for factor, level in factors(term)
+                    if level is not None
+                )
+            confined += [(equation, term)] if is_confined else []
+    return confined
+
+
+def _survey(
+    designs: Mapping[str, Design], required: Sequence[str], cluster: str, rows: pd.DataFrame
+) -> tuple[Levels, pd.DataFrame]:
+    """The levels in each cluster, and by cluster the range of each term that has no category."""
+    rows = complete_rows(rows, required)[0]
+    if rows.empty:
+        return set(), pd.DataFrame()
+    codes, values = codes_and_values(rows[cluster])
+    names = np.array([level_text(value) for value in values])
+    levels, numbers = Levels(), dict[str, FloatArray]()
+    for design in designs.values():
+        for factor, known in design.levels.items():
+            pairs = np.unique(pd.unique(design.codes(factor, rows).astype(np.int64) << 32 | codes))
+            levels |= {(factor, level_text(known[p >> 32]), names[p & 0xFFFFFFFF]) for p in pairs}
+        plain = [
+            term
+            for term in design.terms
+            if term not in numbers and not any(name in design.levels for name, _ in factors(term))
+        ]
+        numbers |= dict(zip(plain, design.arrays(rows, plain) if plain else (), strict=True))
+    if not numbers:
+        return levels, pd.DataFrame()
+    grouped = pd.DataFrame(numbers, copy=False).groupby(codes)
+    ranges = pd.concat({"lowest": grouped.min(), "highest": grouped.max()}, axis=1)
+    return levels, ranges.set_axis(names[ranges.index])
+
+
+def _varies_in_one(lowest: pd.Series, highest: pd.Series) -> bool:
+    """Whether a term has one and the same value throughout all clusters but one."""
+    lowest, highest = lowest.groupby(level=0).min(), highest.groupby(level=0).max()
+    constants = lowest[lowest == highest].value_counts()
+    return bool(len(constants) and constants.iloc[0] == len(lowest) - 1)
