@@ -95,7 +95,7 @@ area = "A"  # or "B"
 select = { source = "first" }  # or { source = "second" }
 
 [market.rate.fifteen_year]
-path = "two_rates.csv"
+path = "two_short_rates.csv"
 area = "B"  # or "A"
 select = { source = "second" }  # or { source = "first" }
 
@@ -252,6 +252,8 @@ def write_market(folder):
             series.assign(area=area, source=source, value=series["value"] * (1 + k * trend))
             for k, (area, source) in enumerate(versions)
         ).to_csv(folder / f"two_{name}.csv", index=False)
+    short = pd.read_csv(folder / "two_rates.csv").eval("value = value - 0.005")
+    short.to_csv(folder / "two_short_rates.csv", index=False)
     national("rates").eval("value = value - 0.02").to_csv(folder / "treasury.csv", index=False)
 
     loans = pd.read_csv(folder / "loans.csv")
