@@ -137,16 +137,16 @@ def opening_rows(
 def usable_loans(
     fit: Fit,
     loans: pd.DataFrame,
+    rows: pd.DataFrame,
     market: Market,
     setting: Setting,
     weights: str | None,
     of_severity: Sequence[str],
 ) -> tuple[pd.DataFrame, FloatArray | None, dict[str, pd.DataFrame]]:
-    """The `opening_rows` that can be projected, their `hazards_survived`, and the other loans.
+    """Of the `opening_rows`, those that can be projected, their `hazards_survived`, and the rest.
 
     The others are listed by reason. The columns `of_severity` are needed too.
     """
-    rows = opening_rows(loans, market, setting, weights)
     if absent := {*prediction.covariates_of(fit)} - {*rows.columns}:
         raise InputError(f"The loans have no {min(absent)}. Supply it, or project new loans.")
     if absent := {*of_severity} - {*rows.columns}:
@@ -165,9 +165,7 @@ def usable_loans(
         rows = keep(rows, rows[name].notna().to_numpy(), f"lacks {name}")
     rows = keep(rows, (rows[OPENING] > 0).to_numpy(), "lacks amount")
     at_risk = rows.copy(deep=False)
-    youngest = max(min(ages) for ages in fit.ages.values())
-    oldest = min(max(ages) for ages in fit.ages.values())
-    at_risk["age"] = np.clip(rows["age"], youngest, oldest)
+    at_risk["age"] = np.clip(rows["age"], fit.youngest_age, fit.oldest_age)
     rows = keep(rows, prediction.accepted_rows(fit, at_risk), prediction.OUT_OF_RANGE)
     if rows.empty or not prediction.has_types(fit):
         return rows, None, left_out

@@ -17,6 +17,8 @@ from hazards.fitting.absorbed import level_codes
 from hazards.fitting.empty_levels import ZERO_HAZARD
 from hazards.fitting.prediction import covariates_of
 from hazards.fitting.results import Fit
+from hazards.fitting.stability import Tallies, compare_inputs
+from hazards.formulas.design import Design
 from hazards.panel.ages import CAUSES, LIFE_COLUMNS, RiskWindows
 from hazards.panel.covariates import LOOK_BACK_COVARIATES
 from hazards.panel.weights import weights_of
@@ -26,10 +28,11 @@ from hazards.projection.kernels import DEFAULTED, YEAR
 from hazards.projection.opening import Setting
 from hazards.projection.options import PROCESS_KEYS, Options
 from hazards.projection.paths import PRICES, RATE, Paths
-from hazards.projection.results import EXPERIENCE, Remarks
+from hazards.projection.results import EXPERIENCE, STABILITY, Remarks
 from hazards.projection.scope import with_groups
 from hazards.projection.stated_paths import GROWTH
 from hazards.projection.summaries import Case
+from hazards.projection.units import FAR_OUTSIDE
 from hazards.quarters import quarter_label
 
 _FOLLOWING = {
@@ -45,6 +48,17 @@ _NO_CHANCE, _ROUNDING = 1e-10, 1e-9
 _HARSHNESS = "_harshness"
 
 Scenario = tuple[Case, Paths]
+
+
+def against_fit(fit: Fit, inputs: Sequence[Tallies], remarks: Remarks) -> pd.DataFrame:
+    """The stability table of the loans at the start. A case gets one warning of its units."""
+    table, suspect = compare_inputs(fit.inputs, inputs)
+    stated_oddly = [text.removeprefix("cases.") for text in remarks.warnings if FAR_OUTSIDE in text]
+    for warning in suspect:
+        name = warning.partition(" ")[0]
+        if not any(text.startswith(f"{name} is ") for text in stated_oddly):
+            remarks.warn(warning, STABILITY)
+    return table
 
 
 def against_experience(
@@ -86,6 +100,7 @@ def against_experience(
         effective_rows = exposure[1] * total / squares
         if _is_large_gap(observed[k] * effective_rows, nearest * effective_rows):
             which = " in the nearest case" if len(hazards) > 1 else ""
+            which = " under the baseline" if spec.baseline else which
             remarks.warn(
                 f"The first year's {_EXITS[cause]} rate is {_annual(nearest):.2%}{which}, and the "
                 f"book's was {_annual(observed[k]):.2%} in the year to {quarter_label(book.end)} "
@@ -285,39 +300,49 @@ def zero_hazards(
 ) -> dict[str, tuple[BoolArray, list[str]]]:
     """By cause, the loans with a zero hazard, and their levels that had no event in the fit.
 
-    `chances` are by case, loan and cause. A loan counts if it starts in such a level, or has next
+    `chances` are by case, loan and cause. A loan counts if it stays in such a level, or has next
     to no chance of the exit although it has payments to make.
     """
     at_risk = (np.ceil(loans["term_months"] / 3) - loans["age"] > 1).to_numpy()
-    empty = fit.parameters[fit.parameters["kind"] == ZERO_HAZARD]
     found = {}
     for k, cause in enumerate(CAUSES):
         is_zero, levels = (chances[:, :, k] < _NO_CHANCE).any(axis=0) & at_risk, list[str]()
-        for term in empty["term"][empty["equation"] == cause]:
-            if (within := _in_level(fit, cause, term, setting, loans)).any():
-                is_zero, levels = is_zero | within, [*levels, term]
+        for factor, level in _empty_levels(fit, cause, setting, moving=False):
+            rows = with_groups(loans, factor.columns, setting.groups)
+            within = level_codes(factor.categories(rows)[factor.formula], [level]) == 0
+            if within.any():
+                is_zero, levels = is_zero | within, [*levels, f"{factor.formula} = {level}"]
         if is_zero.any():
             found[cause] = is_zero, levels
     return found
 
 
-def _in_level(fit: Fit, cause: str, term: str, setting: Setting, loans: pd.DataFrame) -> BoolArray:
-    design = fit.designs[cause]
-    factor = next(name for name in design.levels if term.startswith(f"{name}[T."))
-    level = term.removeprefix(f"{factor}[T.").removesuffix("]")
-    alone = replace(design, formula=factor)
-    rows = with_groups(loans, alone.columns, setting.groups)
-    if not {*alone.columns} <= {*rows.columns}:  # a new loan has no season or POPTION yet
-        return np.zeros(len(loans), dtype=bool)
-    return np.asarray(level_codes(alone.categories(rows)[factor], [level]) == 0)
+def _empty_levels(
+    fit: Fit, cause: str, setting: Setting, moving: bool
+) -> Iterator[tuple[Design, str]]:
+    """Each level with no event, of the categories that move along paths or else of the rest."""
+    design, table = fit.designs[cause], fit.parameters
+    for term in table["term"][(table["kind"] == ZERO_HAZARD) & (table["equation"] == cause)]:
+        name = next(name for name in design.levels if term.startswith(f"{name}[T."))
+        factor = replace(design, formula=name)
+        if moving == any(column in setting.moving for column in setting.sources(factor.columns)):
+            yield factor, term.removeprefix(f"{name}[T.").removesuffix("]")
 
 
-def zero_hazard_warning(cause: str, loans: str, terms: Sequence[str]) -> str:
-    """`loans` says how many there are."""
-    levels = [re.sub(r"^(.*?)\[T\.(.*)\]$", r"\1 = \2", term) for term in sorted(terms)]
-    why = f"the fit saw no {_EXITS[cause]} with {listing(levels, 12)}. Merge such levels with "
-    why += "others, or absorb the column"
-    return (
-        f"{loans} get a zero hazard of {_EXITS[cause]}, whatever the market does: "
-        f"{why if levels else 'a coefficient or a covariate is extreme. Check both'}."
-    )
+def passing_zero_hazards(fit: Fit, setting: Setting) -> Iterator[str]:
+    """A warning of the levels with no event that a loan may enter along a path."""
+    for cause in CAUSES:
+        empty = _empty_levels(fit, cause, setting, moving=True)
+        if levels := [f"{factor.formula} = {level}" for factor, level in empty]:
+            yield zero_hazard_warning(cause, "In some quarters, loans may", levels)
+
+
+def zero_hazard_warning(cause: str, loans: str, levels: Sequence[str]) -> str:
+    """`loans` says which they are."""
+    why = "a coefficient or a covariate is extreme. Check both"
+    if levels:
+        why = (
+            f"the fit saw no {_EXITS[cause]} with {listing(sorted(levels), 12)}. Merge such levels "
+            "with others, or absorb the column"
+        )
+    return f"{loans} get a zero hazard of {_EXITS[cause]}: {why}."

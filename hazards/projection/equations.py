@@ -37,7 +37,7 @@ class Equation:
 
     def __init__(self, fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) -> None:
         self.design, self.cause, self.opening = fit.designs[cause], cause, opening
-        self.fitted_ages = min(fit.ages[cause]), max(fit.ages[cause])
+        self.fitted_ages = fit.youngest_age, fit.oldest_age
         self.absorbed = {}
         for name in fit.absorbed:
             effects = fit.details[EFFECTS]
@@ -192,3 +192,8 @@ def check_hazard_model(fit: object) -> None:
     if not isinstance(fit, Fit) or not fit.causes:
         raise InputError(NO_HAZARD_MODEL)
     check_both_causes(fit.causes)
+    if fit.period != "quarter":
+        raise InputError(
+            f"The model was fitted on a panel of {fit.period}s, and projections and back-tests go "
+            "by quarters. Fit it on a quarterly panel, such as one from build_panel."
+        )

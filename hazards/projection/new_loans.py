@@ -48,7 +48,7 @@ def project_new_loans(
     new: "NewLoans",
     remarks: Remarks,
 ) -> tuple[list[Summary], pd.DataFrame]:
-    """Project one new loan for each profile in each scenario, and give the first one's loans."""
+    """Project one new loan for each profile in each scenario, and give the loans too."""
     remarks.warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
     remarks.warnings += new.doubts
     tasks, frames = [], []
@@ -67,12 +67,12 @@ def project_new_loans(
     summaries = [one for found in book.run(project, tasks) for one in found]
     chances = np.array([[one.row[f"{cause}_probability"] for cause in CAUSES] for one in summaries])
     everyone = pd.concat(frames, ignore_index=True)
-    for cause, (chosen, terms) in zero_hazards(
+    for cause, (chosen, levels) in zero_hazards(
         new.fit, new.setting, everyone, chances[None]
     ).items():
         which = f"The new loans of {chosen.sum():,} of {all_cases:,} cases"
-        remarks.warn(zero_hazard_warning(cause, which, terms))
-    return summaries, frames[0]
+        remarks.warn(zero_hazard_warning(cause, which, levels))
+    return summaries, everyone
 
 
 def _project_cases(

@@ -39,6 +39,7 @@ class Setting:
     `deviations` are houses' standard deviations about their index, by area and age. `lags` gives
     each lagged column's series and lag. `quarter` is the last before the projection. `look_back`
     lists the `LOOK_BACK_COVARIATES` that follow the paths, since they are not the user's own.
+    `series` names the market's further series.
     """
 
     deviations: FloatArray
@@ -47,6 +48,12 @@ class Setting:
     groups: Mapping[str, Grouping] = field(default_factory=dict)
     lags: Mapping[str, tuple[str, int]] = field(default_factory=dict)
     look_back: Sequence[str] = LOOK_BACK_COVARIATES
+    series: Sequence[str] = ()
+
+    @property
+    def moving(self) -> set[str]:
+        """The columns that may change along a path."""
+        return {"age", "season", *OPTION_COVARIATES, *self.look_back, *self.series}
 
     def sources(self, columns: Iterable[str]) -> list[str]:
         """The columns, with each group replaced by what it is cut from."""

@@ -11,12 +11,14 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError, listing
 from hazards.fitting.prediction import unseen_rows
+from hazards.fitting.stability import Tallies, compare_inputs, tally_inputs
 from hazards.market.whole import Market
 from hazards.panel.ages import RiskWindows
 from hazards.projection.active import (
     ENDED_EARLIER,
     are_running,
     live_loans,
+    opening_rows,
     scheduled_balances,
     usable_loans,
 )
@@ -25,7 +27,7 @@ from hazards.projection.by_group import add_group_sums, check_by, group_sums
 from hazards.projection.by_loan import TakeLoans, loan_rows
 from hazards.projection.checks import zero_hazards
 from hazards.projection.flows import Flows, Projector
-from hazards.projection.opening import OPENING, SEVERITY
+from hazards.projection.opening import OPENING, SEVERITY, WEIGHT
 from hazards.projection.paths import Paths
 from hazards.projection.reconciliation import (
     ADJUSTMENT,
@@ -74,7 +76,8 @@ class Pool:
     `unseen` counts, by absorbed column, the loans that start in a level that the fit never saw.
     `balances` are those of the loans `left_out`. Only a partition's pool holds `by_loan`.
     `items` are those of the reconciliation, and `standing` the `standing_sums`. `zero` has the
-    `totals` of the loans with a zero hazard, by cause, and `empty_levels` the terms behind it.
+    `totals` of the loans with a zero hazard, by cause, and `empty_levels` the levels behind it.
+    `inputs` tallies every live loan's covariates, whether it can be projected or not.
     """
 
     flows: list[Flows]
@@ -88,6 +91,7 @@ class Pool:
     by_loan: pd.DataFrame | None = None
     items: Items = field(default_factory=dict)
     standing: Items = field(default_factory=dict)
+    inputs: list[Tallies] = field(default_factory=list)
     zero: Items = field(default_factory=dict)
     empty_levels: set[tuple[str, str]] = field(default_factory=set)
 
@@ -105,6 +109,7 @@ def pool_book(
         for why, balance in pool.balances.items():
             whole.balances[why] = whole.balances.get(why, 0.0) + balance
         add_items(whole.items, pool.items)
+        whole.inputs += pool.inputs
         if not pool.records:
             continue
         add_items(whole.standing, pool.standing)
@@ -123,10 +128,11 @@ def pool_book(
     whole.left_out = +whole.left_out
     if whole.records == 0:
         reasons = listing(f"{n:,} each {why}" for why, n in whole.left_out.items())
+        _, suspect = compare_inputs(pooling.projector.fit.inputs, whole.inputs)
         raise InputError(
             f"No loan can be projected from {quarter_label(book.end)}"
             f"{f' ({reasons})' if reasons else ''}. Set loans.censor_at to a quarter with active "
-            "loans, or project new loans."
+            f"loans, or project new loans. {' '.join(suspect)}".strip()
         )
     whole.groups, whole.sample = add_group_sums(groups, pooling.by), _lowest(samples, pooling)
     return whole
@@ -143,9 +149,13 @@ def _pool_partition(
     fit, setting = projector.fit, projector.setting
     live, ended_earlier = live_loans(loans, setting.quarter)
     rows, others = live, {ENDED_EARLIER: ended_earlier}
+    inputs: list[Tallies] = []
     if not live.empty:
+        rows = opening_rows(live, market, setting, weights)
+        if pooling.checks:
+            inputs = [tally_inputs(fit.inputs, rows, rows[WEIGHT].fillna(0).to_numpy())]
         rows, survived, unusable = usable_loans(
-            fit, live, market, setting, weights, severity.columns
+            fit, live, rows, market, setting, weights, severity.columns
         )
         others |= unusable
     left_out = Counter({why: len(own) for why, own in others.items()})
@@ -159,7 +169,7 @@ def _pool_partition(
             item = IN_DEFAULT if why == UNRESOLVED else left_out_item(why)
             items[item] = owed_by(setting.quarter, weights, own)
     if rows.empty:
-        return Pool([], left_out, balances, items=items)
+        return Pool([], left_out, balances, items=items, inputs=inputs)
 
     check_by(pooling.by, rows.columns)
     rows = rows.copy(deep=False)
@@ -169,7 +179,7 @@ def _pool_partition(
     pool.unseen.update({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
     pool.groups = group_sums(rows, results, pooling.by, setting.groups)
     if pooling.checks:
-        pool.items = items
+        pool.items, pool.inputs = items, inputs
         _check(pool, pooling, rows, results)
     if pooling.sample_size:
         pool.sample = _sample(rows, pooling.seed, pooling.sample_size)
@@ -192,11 +202,11 @@ def _check(pool: Pool, pooling: Pooling, rows: pd.DataFrame, results: FloatArray
     pool.standing = standing_sums(rows, scheduled, weights)
     pool.items[PROJECTED] = np.array([pool.flows[0].loans, pool.flows[0].balance, 0])
     pool.items[ADJUSTMENT] = pool.standing["reported"] - pool.standing["scheduled"]
-    for cause, (chosen, terms) in zero_hazards(
+    for cause, (chosen, levels) in zero_hazards(
         projector.fit, projector.setting, rows, results
     ).items():
         pool.zero[cause] = totals(rows[chosen], scheduled[chosen], weights)
-        pool.empty_levels |= {(cause, term) for term in terms}
+        pool.empty_levels |= {(cause, level) for level in levels}
 
 
 def _sample(rows: pd.DataFrame, seed: int, size: int) -> pd.DataFrame:

@@ -104,8 +104,8 @@ def _remark_on(pool: Pool, when: str, weights: str | None, remarks: Remarks) -> 
     for cause, (loans, balance, _) in sorted(pool.zero.items()):
         share = balance / pool.flows[0].balance
         which = f"{loans:,.0f} loans, which owe {balance:,.0f} or {share:.1%} of the balance,"
-        terms = [term for own, term in pool.empty_levels if own == cause]
-        remarks.warn(zero_hazard_warning(cause, which, terms))
+        levels = [level for own, level in pool.empty_levels if own == cause]
+        remarks.warn(zero_hazard_warning(cause, which, levels))
     remarks.warnings += unseen_doubts(pool.unseen, "loans")
     if pool.left_out[ENDED_EARLIER] > pool.records:
         remarks.warnings.append(

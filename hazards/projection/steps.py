@@ -12,6 +12,7 @@ from hazards.errors import InputError, listing
 from hazards.fitting.absorbed import EFFECTS
 from hazards.fitting.prediction import covariates_of, where_of
 from hazards.fitting.results import Fit
+from hazards.fitting.stability import tally_inputs
 from hazards.fitting.subsample import EXCLUDED
 from hazards.panel.covariates import look_back_covariates
 from hazards.projection import calibrated
@@ -20,9 +21,11 @@ from hazards.projection.book import Book
 from hazards.projection.by_loan import LOAN_COLUMNS, TakeLoans
 from hazards.projection.checks import (
     against_experience,
+    against_fit,
     frozen_columns,
     idle_paths,
     milder_stresses,
+    passing_zero_hazards,
     unemployment_series,
     wrong_directions,
 )
@@ -39,12 +42,13 @@ from hazards.projection.published import ASSUMED, COLUMNS, published_model
 from hazards.projection.reconciliation import left_out_item, owed_by, reconcile, with_standing
 from hazards.projection.results import Computed, Remarks
 from hazards.projection.scenarios import Scenarios, check_cases, unit_doubts
-from hazards.projection.scope import check_scope, loans_meeting
+from hazards.projection.scope import check_scope, loans_meeting, with_groups
 from hazards.projection.severity_choice import chosen_severity
 from hazards.projection.summaries import Summary, percentile_rows
 
 _OLDEST = 601  # quarters: the longest term and then the longest projection
 _WIDE = 3
+_ZERO_AT_FIRST = ["age", "poption", "burnout"]  # in a new loan
 _RESULT_COLUMNS = {"scenario", "case", "loans", "paths", "balance", "model"}
 _SPE_LEVELS = (
     "The SPE leaves out cells with no prepayment or no default, so its hazards can be far too "
@@ -97,8 +101,7 @@ def project_book(
                 remarks.left_out[EXCLUDED], remarks.balances[EXCLUDED] = int(live), float(balance)
     severity = chosen_severity(book, spec, weights, remarks)
     draws = _parameter_draws(fit, spec.draws, seed, remarks)
-    oldest = min(max(ages) for ages in fit.ages.values())
-    remarks.assumed["ages"] = f"those over {oldest} quarters take the last baseline hazard"
+    remarks.assumed["ages"] = f"those over {fit.oldest_age} quarters take the last baseline hazard"
     if "age" in setting.sources(covariates_of(fit)):
         remarks.assumed["ages"] += ", and age stops there in the formulas too"
     remarks.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
@@ -112,6 +115,7 @@ def project_book(
     projector = Projector(fit, setting, spec.discount_rate, severity.cltv_slope)
     remarks.warnings += idle_paths(spec, stated_paths, projector)
     remarks.warnings += dict.fromkeys(frozen_columns(book, fit, setting, columns))
+    remarks.warnings += passing_zero_hazards(fit, setting)
     remarks.warnings += _unseen_groups(fit, setting)
 
     groups = steps = reconciliation = experience = pd.DataFrame()
@@ -122,12 +126,16 @@ def project_book(
         )
         items = pool.items | {left_out_item(EXCLUDED): excluded}
         reconciliation, sample = reconcile(whole_book, weights, items, remarks), pool.sample
+        inputs = pool.inputs
     else:
         new = NewLoans(spec, fit, book.market, setting, panel, weights, severity)
-        summaries, sample = project_new_loans(book, projector, scenarios, draws, new, remarks)
-        projector = replace(projector, fit=new.fit)
+        summaries, loans = project_new_loans(book, projector, scenarios, draws, new, remarks)
+        projector, sample = replace(projector, fit=new.fit), loans[: len(new.profiles)]
+        loans = with_groups(loans.drop(columns=_ZERO_AT_FIRST), fit.inputs, book.groups)
+        inputs = [tally_inputs(fit.inputs, loans)]
     cases, quarters = _stacked(summaries, ["scenario", *spec.cases])
 
+    stability = against_fit(fit, inputs, remarks)
     if panel is None:
         experience = against_experience(book, spec, weights, cases, quarters, remarks)
     unemployment = unemployment_series(stated_paths, book)
@@ -141,7 +149,16 @@ def project_book(
         )
     percentiles = percentile_rows(summaries)
     return Computed(
-        cases, quarters, remarks, groups, steps, percentiles, book.end, reconciliation, experience
+        cases,
+        quarters,
+        remarks,
+        groups,
+        steps,
+        percentiles,
+        book.end,
+        reconciliation,
+        experience,
+        stability,
     )
 
 
@@ -211,6 +228,7 @@ def _setting(book: Book, is_calibrated: bool, look_back: list[str]) -> Setting:
         groups=book.groups,
         lags=book.lags,
         look_back=look_back,
+        series=list(book.market.series),
     )
 
 

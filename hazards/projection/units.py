@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+FAR_OUTSIDE = "far outside the study's own values"
 _FAR = 3  # times the highest value seen, or this far below the lowest
 _TINY = 20  # times below the usual size; a decimal for a percentage is 100 times below
 
@@ -54,6 +55,6 @@ class Extent:
         else:
             return None
         return (
-            f"{name} is {shown:.4g}, far outside the study's own values, {self.low:.4g} to "
+            f"{name} is {shown:.4g}, {FAR_OUTSIDE}, {self.low:.4g} to "
             f"{self.high:.4g}. It is used as written: check that it is in the same units."
         )

@@ -3,9 +3,11 @@
 from dataclasses import replace
 from functools import partial
 
+import pandas as pd
+
 from hazards.panel.ages import CAUSES
 from hazards.projection.reconciliation import ADJUSTMENT
-from hazards.projection.results import EXPERIENCE, RECONCILIATION, SUBSIDY, Projected
+from hazards.projection.results import EXPERIENCE, RECONCILIATION, STABILITY, SUBSIDY, Projected
 from hazards.quarters import quarter_label
 from hazards.reporting.committee_tables import committee_tables, result_number
 from hazards.reporting.table import Number, Row, Span, Table
@@ -45,7 +47,7 @@ def projection_tables(projected: Projected) -> dict[str, Table]:
 
 def _check_tables(projected: Projected) -> dict[str, Table]:
     """Those that apply, each with its own warnings."""
-    makers = {RECONCILIATION: _reconciliation, EXPERIENCE: _experience}
+    makers = {RECONCILIATION: _reconciliation, EXPERIENCE: _experience, STABILITY: _stability}
     tables, under = {}, projected.computed.remarks.under
     for check, make in makers.items():
         if len(getattr(projected.computed, check)):
@@ -95,6 +97,32 @@ def _experience(projected: Projected) -> Table:
         header=(("", "Prepayment", "Default"),),
         body=tuple(body),
         notes=("Annual rates among the loans at risk, by number.", basis),
+    )
+
+
+def _stability(projected: Projected) -> Table:
+    share = partial(Number, digits=1, percent=True)
+    body: tuple[Row, ...] = tuple(
+        (
+            projected.label(row["input"]),
+            Number(row["psi"], 2),
+            *("" if pd.isna(row[key]) else Number(row[key]) for key in ("mean", "fitted_mean")),
+            *(share(row[key]) for key in ("outside", "missing", "fitted_missing")),
+        )
+        for row in projected.stability.to_dict("records")
+    )
+    meaning = (
+        "PSI is the population stability index. Loans at one date differ from a whole history in "
+        "age and in whatever follows the market. Outside is the share beyond the fitted range or "
+        "categories."
+    )
+    return Table(
+        f"{projected.title}: the loans at the start against the fitted rows",
+        header=(
+            ("Input", "PSI", "Mean", "In the fit", "Outside", "Missing", "Missing in the fit"),
+        ),
+        body=body,
+        notes=(meaning,),
     )
 
 

@@ -162,6 +162,14 @@ def test_levels_with_a_zero_hazard_are_named():
     assert f"20 loans, which owe {20 * OWED:,.0f} or 33.3%" in warning and "zone = c" in warning
     assert said(project(fit, loans, book="new", cases={"zone": ["a", "c"]}), "1 of 2 cases")
     assert not said(project(fit, loans, book="new", cases={"zone": "a"}), "zero hazard")
+    assert not said(project(fit, loans), "In some quarters")
+    groups = {"jobs": {"of": "unemploy", "breaks": [5.1]}}
+    ends = np.resize(["1999-05-15", "1998-05-15", "2000-05-15"], 100)
+    loans["end_date"] = loans["end_date"].where(loans["status"] == "censored", ends)
+    loans.loc[loans["status"] == "defaulted", "end_date"] = "2000-05-15"
+    panel = hazards.build_panel(loans, **MARKET, groups=groups)
+    fit = hazards.fit_mle(panel, prepay="unemploy", default="jobs", baseline="age")
+    assert said(project(fit, loans, groups=groups), "In some quarters, loans may get a zero")
 
 
 @pytest.mark.parametrize("severity", ["estimated", "regression", {"breaks": [0.8]}])
@@ -231,3 +239,34 @@ def test_age_stops_at_the_oldest_fitted(term):
     prepay, default = 0.03 * np.exp(0.02 * 9), 0.004 * np.exp(0.01 * 9)
     expected = default / (prepay + default) * -np.expm1(-12 * (prepay + default))
     assert project(fit, book(2)).cases["default_probability"][0] == pytest.approx(expected)
+
+
+def test_a_monthly_fit_is_refused():
+    with pytest.raises(hazards.InputError, match="panel of months"):
+        project(replace(FLAT, period="month"), book(2))
+
+
+def test_a_tape_in_other_units_or_codes():
+    loans = book(90, 30, 20, dti=np.resize([0.2, 0.3, 0.4], 140), use=["own", "let"] * 70)
+    formula = "clip(fill(dti), 0.1, 0.6) + equals(use, 'let')"
+    fit = hazards.fit_mle(hazards.build_panel(loans, **MARKET), prepay=formula, default=formula)
+    tape = loans[:90]
+    same = project(fit, tape)
+    assert not said(same, "the fit") and (same.stability["psi"] < 0.01).all()
+    in_percent = project(fit, tape.assign(dti=100 * tape["dti"]))
+    assert in_percent.stability.set_index("input").loc["dti", "mean"] == pytest.approx(30)
+    assert "dti seems to be in other units" in " ".join(in_percent.tables()["stability"].notes)
+    assert said(project(fit, tape.assign(dti=np.nan)), "dti is missing for 100%")
+    assert said(project(fit, tape.assign(use="L")), "use may be in other codes")
+    new = project(fit, loans, book="new", cases={"dti": 30.0, "use": "L"})
+    assert len(said(new, "dti ")) == len(said(new, "use may be in other codes")) == 1
+
+
+def test_holes_in_the_market_with_borrower_types():
+    """A hole in a loan's past costs it nothing. One in the last quarter leaves it out."""
+    loans = book(3, area=["whole", "hole", "short"])
+    areas = {"whole": PRICES, "hole": PRICES.drop(range(28, 36)), "short": PRICES[:-2]}
+    prices = pd.concat(own.assign(area=area) for area, own in areas.items())
+    result = project(model("cltv", PANEL, slope=0.5, types=True), loans, house_prices=prices)
+    assert result.left_out == {"lacks a house price index": 1}
+    assert items(result)["Owed"] == pytest.approx((3, 3 * OWED)) and not said(result, "reconcile")

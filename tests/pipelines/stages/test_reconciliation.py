@@ -24,6 +24,10 @@ quarters = 4
 paths = 1
 discount_rate = 0
 severity = "estimated"
+[groups.income_group]
+of = "ltv"
+breaks = [0.1, 0.2, 0.3]
+labels = ["INCLL", "INCL", "INCH", "INCHH"]
 [loans]
 partition_size = 7
 """
@@ -49,11 +53,8 @@ def test_agency_files(folder):
     lives = [("0 " * 12, 0)] * 4 + [("0 " * 8 + "1 2 3 4", 0), ("0 " * 11 + "1", 0)]
     lives += [(LATE + "0 0", 1)] * 10 + [(LATE + "0 " * 5, 0)] * 2 + [(LATE + "7 8 9 10 11", 0)]
     lives += [("0 " * 5, 96)]
-    write(folder.folder, lives, income_ratio=1.0, ltv=[np.nan, 0.5] + [0.8] * 18)
+    write(folder.folder, lives, ltv=[np.nan, 0.5] + [0.8] * 18)
     folder.file.write_text(STUDY + 'path = "in"\nformat = "freddie"\nwhere = "ltv > 0.6"\n')
-    folder.add(
-        '[groups]\nincome_group = { of = "ltv", breaks = [0.1, 0.2, 0.3], labels = ["INCLL", "INCL", "INCH", "INCHH"] }'
-    )
     warnings, owed = folder.run("project", "--threads", "1").err, 99_989
     found = items(folder)
     assert found["In default and unresolved"] == (3, 3 * owed)
@@ -74,7 +75,7 @@ def test_agency_files(folder):
 
 def test_a_table_with_a_history(folder):
     loans = {"loan_id": list("abcde"), "origination_date": "2009-01", "note_rate": 0.05}
-    loans |= {"ltv": [0.8] * 4 + [None], "term_months": 360, "amount": 1e5, "income_ratio": 1.0}
+    loans |= {"ltv": [0.8] * 4 + [None], "term_months": 360, "amount": 1e5}
     loans["status"] = ["censored", "censored", "defaulted", "defaulted", "censored"]
     loans["end_date"] = ["2010-12", "2010-12", "2010-03", "2010-03", "2010-12"]
     pd.DataFrame(loans).to_csv(folder.folder / "loans.csv", index=False)
