@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from hazards.estimators.boosted.fit import fit_boosted as fit_boosted
     from hazards.estimators.cox import fit_cox as fit_cox
     from hazards.estimators.mle.fit import fit_mle as fit_mle
+    from hazards.estimators.mle.fit import forecast_preset as forecast_preset
     from hazards.estimators.spe.fit import fit_spe as fit_spe
     from hazards.fitting.results import Fit as Fit
-    from hazards.forecasting.preset import forecast_preset as forecast_preset
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
     from hazards.market.frames import MarketSeries as MarketSeries
     from hazards.options.annuities import poption as poption
@@ -70,7 +70,7 @@ _MODULES = {
     "fit_ordered_logit": "status.ordered",
     "fit_spe": "estimators.spe.fit",
     "fit_spread": "spreads.fit",
-    "forecast_preset": "forecasting.preset",
+    "forecast_preset": "estimators.mle.fit",
     "incidence": "curves.frames",
     "marginal_effects": "effects.marginal",
     "open_study": "results_folder",

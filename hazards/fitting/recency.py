@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Self
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
+from hazards.fitting.results import Fit
 from hazards.panel.partitions import PartitionedPanel
 from hazards.panel.rows import require_columns
 from hazards.quarters import QUARTER_PATTERN, quarter_label, quarter_number
@@ -43,6 +44,37 @@ class Recency:
     def note(self) -> str:
         last = quarter_label(self.latest)
         return f"A row's weight halves for every {self.half_life:g} quarters before {last}."
+
+
+def with_one_equation_of(unweighted: Fit, weighted: Fit, cause: str) -> Fit:
+    """The equation of `cause` from the fit with a half-life, and the other from the fit without.
+
+    The covariance between the equations is taken as zero. The statistics are the weighted fit's.
+    """
+    own = (weighted.parameters["equation"] == cause).to_numpy()
+
+    def spliced(ours: FloatArray, theirs: FloatArray) -> FloatArray:
+        return np.where(np.outer(own, own), ours, np.where(np.outer(~own, ~own), theirs, 0))
+
+    details = {}
+    for name, table in weighted.details.items():
+        both = pd.concat([table, unweighted.details[name]], keys=[True, False])
+        wanted = (both["equation"] == cause) == both.index.get_level_values(0)
+        details[name] = both[wanted].sort_values("equation", ascending=False, kind="stable")
+    estimates = np.where(own, weighted.parameters["estimate"], unweighted.parameters["estimate"])
+    note = (
+        f"The half-life serves the {cause} equation alone. The other is that of the same model "
+        "without it, and the covariance between the two is taken as zero."
+    )
+    return replace(
+        weighted,
+        parameters=weighted.parameters.assign(estimate=estimates),
+        joint_cov=spliced(weighted.joint_cov, unweighted.joint_cov),
+        one_way_covs=list(map(spliced, weighted.one_way_covs, unweighted.one_way_covs)),
+        details={name: table.reset_index(drop=True) for name, table in details.items()},
+        notes=(*weighted.notes, note),
+        warnings=tuple(dict.fromkeys([*weighted.warnings, *unweighted.warnings])),
+    )
 
 
 def check_half_life(half_life: object) -> None:

@@ -84,3 +84,30 @@ def _adds(columns: Sequence[FloatArray], taken: Sequence[FloatArray]) -> bool:
     except np.linalg.LinAlgError:
         return False
     return bool(own_variances[len(taken) :].min() >= _LEAST_OWN_VARIANCE)
+
+
+def with_sensible_sign(
+    terms: Sequence[Term], t_ratios: pd.Series
+) -> tuple[list[Term], Term] | None:
+    """The terms less the slope that most contradicts its `sign`, and its term; or None.
+
+    `t_ratios` are those of the terms' columns, in order. A spline's first or last segment becomes
+    flat, and an inner one joins the segment before it.
+    """
+    owners = [
+        (place, segment)
+        for place, term in enumerate(terms)
+        for segment in range(max(len(term.knots) - 1, len(terms_of(term.formula))))
+    ]
+    agreement = t_ratios.to_numpy()[: len(owners)] * [terms[place].sign for place, _ in owners]
+    if not np.any(agreement < 0):
+        return None
+    place, segment = owners[int(np.nanargmin(agreement))]
+    term, kept = terms[place], list(terms)
+    if len(term.knots) <= 2:
+        del kept[place]
+    else:
+        knots = list(term.knots)
+        del knots[-1 if segment == len(knots) - 2 else segment]
+        kept[place] = replace(term, knots=tuple(knots))
+    return kept, term

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
+from hazards.compute.arrays import BoolArray
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_rows, loan_draws, stack
+from hazards.panel.rows import complete_rows, loan_draws, loan_starts, stack
 
 _MOST_EVENTS = 50_000
 _DRAW = "_draw"
@@ -44,3 +46,28 @@ def _events(
 
 def _lowest_draws(events: pd.DataFrame) -> pd.DataFrame:
     return events.sort_values(_DRAW).groupby("event").head(_MOST_EVENTS)
+
+
+def fixed_by_loan(panel: PartitionedPanel, columns: Sequence[str]) -> list[str]:
+    """Those of these numbers that differ between loans, but never within one."""
+    found = list(panel.map(partial(_variation, columns), ["loan_id", *columns])) if columns else []
+    within, between = np.any(found, axis=0).reshape(2, len(columns)) if found else ([], [])
+    has_spells = any(within) or any(panel.map(_has_two_rows, ["loan_id"]))
+    fixed = zip(columns, within, between, strict=True)
+    return [name for name, moves, differs in fixed if has_spells and differs and not moves]
+
+
+def _variation(columns: Sequence[str], rows: pd.DataFrame) -> BoolArray:
+    """With shape (2, columns): whether each changes within a loan, and whether it changes."""
+    opens = loan_starts(rows["loan_id"])[1:-1] - 1
+    found = np.zeros((2, len(columns)), dtype=bool)
+    for place, name in enumerate(columns):
+        changes = np.abs(np.diff(rows[name].to_numpy(dtype=float, na_value=np.nan))) > 0
+        found[1, place] = changes.any()
+        changes[opens] = False
+        found[0, place] = changes.any()
+    return found
+
+
+def _has_two_rows(rows: pd.DataFrame) -> bool:
+    return len(rows) >= len(loan_starts(rows["loan_id"]))

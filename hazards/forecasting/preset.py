@@ -2,17 +2,26 @@
 
 import json
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import pandas as pd
 
-from hazards.errors import InputError
-from hazards.fitting.arguments import checked_panel
+from hazards.errors import InputError, listing
 from hazards.fitting.driver import as_plain_data
-from hazards.forecasting.choosing import supported
-from hazards.forecasting.events import event_rows, events_of
-from hazards.forecasting.terms import AGE, COLUMNS, EQUATIONS, TEXT_COLUMNS, Term
+from hazards.fitting.estimates import Estimates
+from hazards.forecasting.choosing import supported, with_sensible_sign
+from hazards.forecasting.events import event_rows, events_of, fixed_by_loan
+from hazards.forecasting.terms import (
+    AGE,
+    CODES,
+    COLUMNS,
+    EQUATIONS,
+    MARKET_COLUMNS,
+    TEXT_COLUMNS,
+    UNITS,
+    Term,
+)
 from hazards.formulas.design import formula_columns
 from hazards.formulas.gaps import required_columns
 from hazards.panel.partitions import PartitionedPanel
@@ -28,7 +37,8 @@ NOTE_OPENING = "The preset "
 """How each of its notes begins."""
 
 _EVENTS_FOR_SMOOTH_BASELINE = 30
-_ESSENTIAL = {"incentive": "interest rates", "cltv": "house prices"}
+_ESSENTIAL = ("incentive", "cltv")
+_MOST_OUT_OF_RANGE = 0.25
 # A column that may not be missing is given up if it would cost over this share of the loans.
 _MOST_LACKING, _MOST_LACKING_IF_ESSENTIAL = 0.1, 0.5
 
@@ -44,6 +54,32 @@ class Preset:
     options: Mapping[str, Any]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    default_terms: tuple[Term, ...] = ()
+
+    def with_sensible_signs(self, fit: Estimates) -> Self | None:
+        """The preset less a default slope whose sign in this `fit` makes no sense; or None."""
+        if not self.default_terms:
+            return None
+        ratios = (fit.params / fit.std_errors.fillna(1))["default"]
+        if not (found := with_sensible_sign(self.default_terms, ratios)):
+            return None
+        terms, wrong = found
+        is_gone = all(term.name != wrong.name for term in terms)
+        what = wrong.name if is_gone else f"a knot of {wrong.name}"
+        note = f"The preset left {what} out of the default equation, for a slope of the wrong sign."
+        warnings = list(self.warnings)
+        if is_gone and wrong.text == "cltv":
+            warnings.append(
+                "The preset's default hazard does not follow CLTV, as these loans give it the "
+                "wrong sign. It cannot serve a stress test of house prices. Use more loans."
+            )
+        return replace(
+            self,
+            options={**self.options, "default": _joined(terms) or "1"},
+            notes=tuple(dict.fromkeys([*self.notes, note])),
+            warnings=tuple(warnings),
+            default_terms=tuple(terms),
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Each `key`, with its `value` as a study file has it."""
@@ -53,17 +89,6 @@ class Preset:
     def __repr__(self) -> str:
         remarks = [f"# {remark}" for remark in (*self.notes, *self.warnings)]
         return "\n".join([*key_lines(self.to_frame()), *remarks])
-
-
-def forecast_preset(panel: pd.DataFrame | PartitionedPanel) -> Preset:
-    """The formulas, baseline and half-life that `fit_mle(panel, preset="forecast")` would use.
-
-    panel: one row per loan and quarter of age, as `build_panel` makes it. Loan columns are known by
-        the agency readers' names and units, and unemployment as `unemploy`, in percent.
-
-    Edit the result's `options`, and pass them to `fit_mle`.
-    """
-    return choose(checked_panel(panel)[0])
 
 
 def forecast_columns(available: Collection[str]) -> list[str]:
@@ -94,6 +119,7 @@ def choose(
     panel: PartitionedPanel,
     *,
     half_life: float | None = None,
+    half_life_for: str | None = None,
     weighs_recency: bool = True,
     baseline: str | None = None,
     absorbed: Collection[str] = (),
@@ -108,13 +134,22 @@ def choose(
     events, lacked = _usable(ended, present)
     notes = [f"The preset lacked {', '.join(lacked)}."] if lacked else []
     warnings = [
-        f"The preset has no {name}, so its forecasts do not follow {driver}. Supply that column."
-        for name, driver in _ESSENTIAL.items()
+        f"The preset has no {name}, so its forecasts do not follow {MARKET_COLUMNS[name]}. Supply "
+        "that column."
+        for name in _ESSENTIAL
         if name not in events
+    ]
+    misread = {name: why for name in events if (why := _other_units(name, events[name]))}
+    warnings += misread.values()
+    warnings += [
+        f"The preset's {name} is fixed over each loan's life, so its forecasts do not follow "
+        f"{MARKET_COLUMNS[name]} through it. Rename your own column {name}."
+        for name in fixed_by_loan(panel, [name for name in MARKET_COLUMNS if name in events])
     ]
     if half_life is None and weighs_recency:
         if calendar and ended["quarter"].astype(str).str.fullmatch(QUARTER_PATTERN).all():
-            half_life = HALF_LIFE
+            # Refinancing changes with the times, but the last crisis must not be forgotten.
+            half_life, half_life_for = HALF_LIFE, half_life_for or "prepay"
         else:
             notes.append("The preset lacked each row's quarter, so it set no half_life.")
 
@@ -122,6 +157,7 @@ def choose(
     age_terms = [] if baseline else _age_terms(list(by_cause.values()))
     free = set(events.columns) - set(absorbed)
     options: dict[str, Any] = {}
+    default_terms = list[Term]()
     for cause, terms in EQUATIONS.items():
         if cause not in by_cause:
             warnings.append(f"The preset found no {cause} event, and wrote no formula for it.")
@@ -129,20 +165,28 @@ def choose(
         possible = [term for term in terms if free.issuperset(formula_columns(term.formula))]
         chosen = supported(possible, by_cause[cause], age_terms)
         options[cause] = _joined(chosen) or "1"
+        default_terms = chosen if cause == "default" else default_terms
         names = {term.name for term in chosen}
         if not chosen:
             warnings.append(
                 f"The preset's {cause} hazard depends on age alone: no term can be estimated from "
                 f"its events, which number {len(by_cause[cause]):,}. Use more loans."
             )
-        elif omitted := [term.name for term in possible if term.name not in names]:
+        elif omitted := [
+            term.name
+            for term in possible
+            if term.name not in names and misread.keys().isdisjoint(formula_columns(term.formula))
+        ]:
             notes.append(
                 f"The preset left out of the {cause} equation, for too few events or too little "
                 f"variation: {', '.join(omitted)}."
             )
     options |= {"baseline": baseline or _joined(age_terms), "half_life": half_life}
+    options["half_life_for"] = half_life_for if half_life else None
+    if half_life_for and half_life_for not in by_cause:
+        options["half_life"] = options["half_life_for"] = None
     stated = {key: value for key, value in options.items() if value}
-    return Preset(stated, tuple(notes), tuple(warnings))
+    return Preset(stated, tuple(notes), tuple(warnings), tuple(default_terms))
 
 
 def _usable(events: pd.DataFrame, present: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -175,6 +219,28 @@ def _fault(name: str, values: pd.Series, is_required: bool) -> str | None:
     if is_required and lacking > most:
         return f"missing for {lacking:.0%} of the loans that ended"
     return None
+
+
+def _other_units(name: str, values: pd.Series) -> str | None:
+    """A warning for a column that the terms' bounds would make constant, or nearly so."""
+    values = values.dropna()
+    if name in CODES and len(values) and not values.isin(CODES[name]).any():
+        found, expected = listing(sorted(set(values))), listing(CODES[name])
+        return (
+            f"The preset's {name} seems to be in other codes: it has {found}, and the terms expect "
+            f"{expected}. Recode it."
+        )
+    if name not in UNITS:
+        return None
+    lowest, highest, unit = UNITS[name]
+    share = 1 - values.between(lowest, highest).mean()
+    if not share > _MOST_OUT_OF_RANGE:
+        return None
+    return (
+        f"The preset's {name} seems to be in other units: {share:.0%} of its values lie outside "
+        f"the preset's range, {lowest:g} to {highest:g}, and its median is {values.median():.4g}. "
+        f"The terms expect {unit}. Convert it."
+    )
 
 
 def _age_terms(by_cause: Sequence[pd.DataFrame]) -> list[Term]:

@@ -13,7 +13,7 @@ from pipelines.study.spread import Spread
 Share = Annotated[float, Field(gt=0, lt=1)]
 Quarter = Annotated[str, Field(pattern=r"^\d{4}Q[1-4]$")]
 _LIKELIHOOD_KEYS = (
-    *("absorb", "baseline", "cluster", "half_life"),
+    *("absorb", "baseline", "cluster", "half_life", "half_life_for"),
     *("mass_points", "preset", "proportional_hazards", "weights"),
 )
 _PUBLISHED_ONLY = frozenset({"choose_cells", "regression", "replications"})
@@ -108,6 +108,7 @@ class Mle(HazardModel):
     baseline: Formula | None = None
     proportional_hazards: bool = False
     half_life: float | None = Field(default=None, ge=1, allow_inf_nan=False)
+    half_life_for: Literal["prepay", "default"] | None = None
     preset: Literal["forecast"] | None = None
 
     @model_validator(mode="after")

@@ -26,18 +26,19 @@ from hazards.estimators.mle.reported import Reported
 from hazards.estimators.mle.rough import with_rough_start
 from hazards.estimators.mle.types import add_types, search_types
 from hazards.fitting.absorbed import EFFECTS, find_levels
+from hazards.fitting.arguments import checked_panel
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
 from hazards.fitting.empty_levels import EmptyLevels
 from hazards.fitting.newton import Maximum, maximize
-from hazards.fitting.recency import Recency
+from hazards.fitting.recency import Recency, with_one_equation_of
 from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
-from hazards.forecasting.preset import PRESET, check_preset, choose
+from hazards.forecasting.preset import PRESET, Preset, check_preset, choose
 from hazards.forecasting.terms import TEXT_COLUMNS
 from hazards.formulas.design import Design
 from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import complete_rows, require_columns
+from hazards.panel.rows import complete_rows, has_values, require_columns
 
 PROPORTIONALITY = "proportional_hazards"
 """The key in a fit's `details`."""
@@ -63,6 +64,7 @@ def fit_mle(
     baseline: str | None = None,
     proportional_hazards: bool = False,
     half_life: float | None = None,
+    half_life_for: Literal["prepay", "default"] | None = None,
 ) -> Fit:
     """Fit both hazards, each `exp(effect[age] + x'b)`, by the grouped-time likelihood.
 
@@ -83,6 +85,7 @@ def fit_mle(
     baseline: a formula in `age`, such as `"bs(age, df=5)"`, in place of one effect for each age.
     proportional_hazards: whether to test each term for it. See `details["proportional_hazards"]`.
     half_life: a row's weight halves for every so many quarters that it lies before the last.
+    half_life_for: the one equation that takes the half-life. The other is fitted without it.
     """
     checked = partial(
         Options.checked,
@@ -95,9 +98,11 @@ def fit_mle(
         absorb,
         proportional_hazards=proportional_hazards,
     )
-    options = checked(baseline=baseline, half_life=half_life)
+    options = checked(baseline=baseline, half_life=half_life, half_life_for=half_life_for)
     rows = {"prepay": prepay, "default": default, "holdout": holdout, "where": where}
     if preset is None:
+        if half_life_for and not (half_life and rows[half_life_for]):
+            raise InputError(f"half_life_for needs a half_life and a formula for {half_life_for}.")
         solve = partial(_solve, options)
         return fit_hazards(solve, panel, rows | vars(options), before_entry, options.columns)
 
@@ -107,30 +112,57 @@ def fit_mle(
     return fit_hazards(solve, panel, stated, before_entry, options.columns, TEXT_COLUMNS)
 
 
+@one_blas_thread
+def forecast_preset(panel: pd.DataFrame | PartitionedPanel) -> Preset:
+    """The formulas, baseline and half-life that `fit_mle(panel, preset="forecast")` would use.
+
+    panel: one row per loan and quarter of age, as `build_panel` makes it. Loan columns are known by
+        the agency readers' names and units, and unemployment as `unemploy`, in percent.
+
+    The model is fitted, to check its signs. Edit the result's `options` for `fit_mle`.
+    """
+    checked = partial(Options.checked, None, None, None, 1, 1, 0, (), proportional_hazards=False)
+    rows = checked_panel(panel, used=TEXT_COLUMNS)[0]
+    return _settled_preset(checked(baseline=None), checked, rows)[0]
+
+
 def _solve_preset(stated: Options, checked: Callable[..., Options], sample: Sample) -> Fit:
     """The fit's options keep no formula and no chosen baseline, so that a refit chooses anew."""
     require_columns(stated.columns, sample.rows.columns, "weights, half_life, cluster or absorb")
+    chosen, options, fit = _settled_preset(stated, checked, sample.rows)
+    settled = ("half_life", "half_life_for", "covariance")
+    return replace(
+        fit,
+        options={key: getattr(options, key) for key in settled},
+        details={**fit.details, PRESET: chosen.to_frame()},
+        notes=(*chosen.notes, *fit.notes),
+        warnings=(*chosen.warnings, *fit.warnings),
+    )
+
+
+def _settled_preset(
+    stated: Options, checked: Callable[..., Options], rows: PartitionedPanel
+) -> tuple[Preset, Options, Fit]:
+    """Choose the terms, and refit without one slope at a time until none has the wrong sign."""
     chosen = choose(
-        sample.rows,
+        rows,
         half_life=stated.half_life,
+        half_life_for=stated.half_life_for,
         weighs_recency=stated.mass_points == 1,
         baseline=stated.baseline,
         absorbed=stated.absorb,
         also_required=stated.columns,
     )
-    keys = chosen.options
-    formulas = {cause: keys[cause] for cause in CAUSES if cause in keys}
-    if stated.mass_points > 1 and len(formulas) < len(CAUSES):
+    if stated.mass_points > 1 and not set(CAUSES) <= chosen.options.keys():
         raise InputError("mass_points needs both prepayments and defaults. Remove it.")
-    options = checked(baseline=keys.get("baseline"), half_life=keys.get("half_life"))
-    fit = _solve(options, Sample(sample.rows, formulas))
-    return replace(
-        fit,
-        options={"half_life": options.half_life, "covariance": options.covariance},
-        details={**fit.details, PRESET: chosen.to_frame()},
-        notes=(*chosen.notes, *fit.notes),
-        warnings=(*chosen.warnings, *fit.warnings),
-    )
+    keys = ("baseline", "half_life", "half_life_for")
+    options = checked(**{key: chosen.options.get(key) for key in keys})
+    while True:
+        formulas = {cause: chosen.options[cause] for cause in CAUSES if cause in chosen.options}
+        fit = _solve(options, Sample(rows, formulas))
+        if not (simpler := chosen.with_sensible_signs(fit)):
+            return chosen, options, fit
+        chosen = simpler
 
 
 def _solve(options: Options, sample: Sample) -> Fit:
@@ -147,9 +179,27 @@ def _solve(options: Options, sample: Sample) -> Fit:
     )
     if options.baseline:
         recipe = replace(recipe, baseline=_learn_baseline(options.baseline, panel, recipe))
+    fit, point = _maximise(options, panel, recipe, empty)
+    if not options.half_life_for or len(recipe.designs) == 1:
+        return fit
+    dated = panel.select(partial(has_values, ["quarter"]), ["quarter"])
+    unweighted, _ = _maximise(options, dated, replace(recipe, recency=None), empty, point)
+    return with_one_equation_of(unweighted, fit, options.half_life_for)
+
+
+def _maximise(
+    options: Options,
+    panel: PartitionedPanel,
+    recipe: Recipe,
+    empty: EmptyLevels,
+    start: FloatArray | None = None,
+) -> tuple[Fit, FloatArray]:
+    """The fit, and the parameters of its one-type maximum, which can `start` a like fit."""
     with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
         layout = _layout(recipe, blocks.summaries, empty)
-        if options.mass_points == 1:
+        if start is not None:
+            layout = replace(layout, start=start)
+        elif options.mass_points == 1:
             layout = with_rough_start(layout, blocks)
         evaluate = likelihood_of(blocks, partial(joint.derivatives, layout))
         at_start = evaluate(layout.start)
@@ -168,11 +218,11 @@ def _solve(options: Options, sample: Sample) -> Fit:
         if options.mass_points == 1:
             fit = _results(recipe, blocks, layout, top, options, Reported(notes=notes))
     if options.mass_points > 1:
-        return _with_types(panel, recipe, layout, top.point, options, notes)
-    if options.proportional_hazards:
+        fit = _with_types(panel, recipe, layout, top.point, options, notes)
+    elif options.proportional_hazards:
         tests = proportionality_tests(panel, recipe, empty, layout, top.point, options.covariance)
-        return replace(fit, details={**fit.details, PROPORTIONALITY: tests})
-    return fit
+        fit = replace(fit, details={**fit.details, PROPORTIONALITY: tests})
+    return fit, top.point
 
 
 def _with_types(

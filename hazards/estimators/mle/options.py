@@ -10,6 +10,7 @@ from hazards.errors import InputError, listing
 from hazards.fitting.arguments import check_choice, check_names, check_whole, names_in
 from hazards.fitting.recency import check_half_life
 from hazards.formulas.design import formula_columns
+from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import unique
 
 _MOST_TYPES = 50
@@ -29,6 +30,7 @@ class Options:
     baseline: str | None
     proportional_hazards: bool
     half_life: float | None = None
+    half_life_for: str | None = None
 
     @classmethod
     def checked(
@@ -43,9 +45,12 @@ class Options:
         baseline: str | None,
         proportional_hazards: bool,
         half_life: float | None = None,
+        half_life_for: str | None = None,
     ) -> Self:
         check_names(covariance=covariance, weights=weights, baseline=baseline)
         check_half_life(half_life)
+        if half_life_for is not None:
+            check_choice("half_life_for", half_life_for, CAUSES)
         ways = _columns("cluster", cluster)
         options = cls(
             covariance=covariance
@@ -59,6 +64,7 @@ class Options:
             baseline=baseline,
             proportional_hazards=bool(proportional_hazards),
             half_life=half_life,
+            half_life_for=half_life_for,
         )
         options._check_errors(ways)
         options._check_terms()

@@ -73,9 +73,53 @@ def test_missing_scores_drop_no_loan_and_the_true_signs_come_out(fit):
 
 def test_the_printed_keys_give_the_same_fit(small):
     keys = tomllib.loads(repr(hazards.forecast_preset(small)))
-    assert keys["half_life"] == 16
+    assert (keys["half_life"], keys["half_life_for"]) == (16, "prepay")
     copied, preset = hazards.fit_mle(small, **keys), hazards.fit_mle(small, preset="forecast")
     pd.testing.assert_frame_equal(copied.tidy(), preset.tidy())
+
+
+def test_a_half_life_for_one_equation_leaves_the_other_as_without_it(small):
+    model = {"prepay": "poption", "default": "pneq", "covariance": "clustered", "absorb": "region"}
+    fit = hazards.fit_mle(small, **model, half_life=8, half_life_for="prepay")
+    for cause, half_life in (("prepay", 8), ("default", None)):
+        alone = hazards.fit_mle(small, **model, half_life=half_life)
+        for ours, theirs in (
+            (fit.tidy(), alone.tidy()),
+            (fit.baselines, alone.baselines),
+            (fit.details["absorbed_effects"], alone.details["absorbed_effects"]),
+        ):
+            own = f"equation == '{cause}'"
+            pd.testing.assert_frame_equal(ours.query(own), theirs.query(own), atol=1e-5)
+    with pytest.raises(hazards.InputError, match="needs a half_life"):
+        hazards.fit_mle(small, **model, half_life_for="prepay")
+
+
+@pytest.mark.parametrize("skip", [0, 500, 1000, 1500])
+def test_a_small_books_defaults_never_fall_in_a_worse_market(book, skip):
+    rows = some_loans(book, 500, skip)
+    fit = hazards.fit_mle(rows, preset="forecast")
+    assert not {"incentive", "incentive_burnout", "new_low"} & set(fit.designs["default"].columns)
+    design, slopes = fit.designs["default"], fit.params["default"]
+    worse = {"cltv": 0.1, "unemploy": 1, "price_growth": -0.02, "fico": -20, "dti": 0.05}
+    for name, step in worse.items():
+        change = design.matrix(rows.assign(**{name: rows[name] + step})) - design.matrix(rows)
+        assert (change @ slopes[list(design.terms)]).min() >= 0, name
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"dti": lambda rows: 100 * rows["dti"]}, "dti seems to be in other units"),
+        ({"unemploy": lambda rows: rows["unemploy"] / 100}, "unemploy seems to be in other units"),
+        ({"amount": lambda rows: rows["amount"] / 1000}, "amount seems to be in other units"),
+        ({"purpose": lambda rows: rows["purpose"].str[0]}, "purpose seems to be in other codes"),
+        ({"incentive": lambda rows: rows["note_rate"] - 0.1}, "do not follow interest rates"),
+    ],
+)
+def test_it_names_a_column_that_it_cannot_use_as_meant(small, change, message):
+    assert not hazards.forecast_preset(small).warnings
+    (warning,) = hazards.forecast_preset(small.assign(**change)).warnings
+    assert message in warning
 
 
 def test_a_table_names_the_chosen_baseline(fit):
