@@ -9,6 +9,7 @@ from pipelines.exhibits.estimates import (
     draw_baseline,
     draw_coefficients,
     regressions,
+    unused_label_warnings,
 )
 from pipelines.exhibits.page import write_page
 from pipelines.running.build import Build
@@ -31,5 +32,6 @@ def build(build: Build) -> dict[str, Any]:
         period = PanelSummary.of(build.upstream["panel"]).period
         arguments = saved_fit(estimate, name), name, distinct_heading(study, name), notes, period
         drawings["baselines"].append(build.make(f"baseline-{name}", draw_baseline, *arguments))
+    build.warnings += unused_label_warnings(build.inputs)
     page = build.make("page", write_page, build.inputs, drawings, build.input_hashes, notes)
     return {"headline": page.summary}
