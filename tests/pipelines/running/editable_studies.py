@@ -127,7 +127,8 @@ volatility = 0.04
 estimator = "mle"
 prepay = "poption + unemploy"
 default = "pneq + ltv"
-# half_life = 30
+half_life = 30  # or 20
+# half_life_for = "prepay"
 
 [models.forecast]
 estimator = "mle"
