@@ -141,6 +141,13 @@ def test_a_study_from_init_to_a_rerun_and_the_library(untidy):
     both = hazards.FedScenarios(pd.concat([calm, severe]), history=history)
     assert losses(both) == pytest.approx(list(untidy.report("projection.csv")["loss_per_million"]))
 
+    lagged = hazards.MarketSeries(files["national_prices"], lag=1)
+    prices = hazards.MarketSeries(files["house_prices"], by="metro", fallback=lagged)
+    untidy.edit('path = "national_prices.csv"', 'lag = 1\npath = "national_prices.csv"')
+    untidy.run("project", "--threads", "1")
+    in_study = list(untidy.report("projection.csv")["loss_per_million"])
+    assert losses(both, house_prices=prices) == pytest.approx(in_study)
+
     # The book stands at 9% and 10, the nation at 6% and 4: only the nation's changes count.
     dates = pd.DataFrame({"date": files["rates"]["date"].unique()})
     flat = {"rate": dates.assign(value=0.09), "series": {"unemploy": dates.assign(value=10.0)}}
