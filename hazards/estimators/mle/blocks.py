@@ -1,12 +1,15 @@
 """One partition of the panel as the arrays that the kernels read."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.compute.workers import Kept
 from hazards.estimators.mle.recipe import Recipe
 from hazards.fitting.prediction import match_earlier
 from hazards.formulas.design import codes_and_values, level_text
@@ -14,6 +17,8 @@ from hazards.panel.ages import CAUSES
 from hazards.panel.partitions import Partition, unique
 from hazards.panel.rows import complete_rows, loan_starts, with_unobserved_ages
 from hazards.panel.weights import loan_weights
+
+Result = TypeVar("Result")
 
 
 class Block(NamedTuple):
@@ -42,8 +47,8 @@ class Block(NamedTuple):
 class Census:
     """What a block holds. `exits[event, age]` counts observed rows, and `weighted` weighs them.
 
-    `by_level` has both for each absorbed factor, with its levels in place of the ages. `sampled`
-    weighs the rows by their loans' weights alone, with no half-life.
+    `sampled` weighs them by their loans' weights alone, with no half-life. `by_level` has all three
+    for each absorbed factor, with its levels in place of the ages.
     """
 
     loans: int
@@ -58,6 +63,28 @@ class Census:
     heaviest: float
     by_level: dict[str, FloatArray]
     guessed_histories: int = 0
+
+
+class WithoutRecency:
+    """Kept blocks, as they would be without a half-life."""
+
+    def __init__(self, blocks: Kept[Block, Census]) -> None:
+        self._blocks = blocks
+        self.summaries = [
+            replace(
+                census,
+                weighted=census.sampled,
+                by_level={name: counts[[0, 2, 2]] for name, counts in census.by_level.items()},
+            )
+            for census in blocks.summaries
+        ]
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        return self._blocks.map(partial(_without_recency, function))
+
+
+def _without_recency(function: Callable[[Block], Result], block: Block) -> Result:
+    return function(block._replace(recency=np.empty(0)))
 
 
 def make_block(recipe: Recipe, partition: Partition) -> tuple[Block, Census]:
@@ -93,13 +120,11 @@ def _census(recipe: Recipe, block: Block, left_out: dict[str, int]) -> Census:
 
     def count(keys: IntArray, size: int = 0) -> FloatArray:
         plain = _count_exits(block, keys, size, None)
-        weighted = plain if by_row is None else _count_exits(block, keys, size, by_row)
-        return np.array([plain, weighted])
+        sampled = _count_exits(block, keys, size, by_loan) if recipe.weights else plain
+        weighted = _count_exits(block, keys, size, by_row) if recipe.recency else sampled
+        return np.array([plain, weighted, sampled])
 
-    exits, weighted = count(block.age)
-    sampled = weighted
-    if recipe.recency:
-        sampled = _count_exits(block, block.age, 0, by_loan) if recipe.weights else exits
+    exits, weighted, sampled = count(block.age)
     return Census(
         loans=len(block.event),
         left_out=left_out,

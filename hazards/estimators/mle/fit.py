@@ -14,7 +14,7 @@ from hazards.compute.workers import Kept, one_blas_thread
 from hazards.errors import InputError, listing
 from hazards.estimators.mle import joint, mixture
 from hazards.estimators.mle.baselines import add_pooled_baselines, add_smooth_baselines
-from hazards.estimators.mle.blocks import Block, Census, make_block
+from hazards.estimators.mle.blocks import Block, Census, WithoutRecency, make_block
 from hazards.estimators.mle.covariance import covariance_of
 from hazards.estimators.mle.effects import report_effects
 from hazards.estimators.mle.identification import identified
@@ -179,50 +179,64 @@ def _solve(options: Options, sample: Sample) -> Fit:
     )
     if options.baseline:
         recipe = replace(recipe, baseline=_learn_baseline(options.baseline, panel, recipe))
-    fit, point = _maximise(options, panel, recipe, empty)
-    if not options.half_life_for or len(recipe.designs) == 1:
-        return fit
-    dated = panel.select(partial(has_values, ["quarter"]), ["quarter"])
-    unweighted, _ = _maximise(options, dated, replace(recipe, recency=None), empty, point)
-    return with_one_equation_of(unweighted, fit, options.half_life_for)
+    with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
+        layout, top, notes = _maximum(options, panel, recipe, empty, blocks)
+        if options.mass_points == 1:
+            fit = _one_type(options, panel, recipe, empty, blocks, (layout, top, notes))
+            if not options.half_life_for or len(recipe.designs) == 1:
+                return fit
+            dated = panel.select(partial(has_values, ["quarter"]), ["quarter"])
+            again = options, dated, replace(recipe, recency=None), empty, WithoutRecency(blocks)
+            unweighted = _one_type(*again, _maximum(*again, start=top.point))
+            return with_one_equation_of(unweighted, fit, options.half_life_for)
+    return _with_types(panel, recipe, layout, top.point, options, notes)
 
 
-def _maximise(
+def _maximum(
     options: Options,
     panel: PartitionedPanel,
     recipe: Recipe,
     empty: EmptyLevels,
+    blocks: Kept[Block, Census],
     start: FloatArray | None = None,
-) -> tuple[Fit, FloatArray]:
-    """The fit, and the parameters of its one-type maximum, which can `start` a like fit."""
-    with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
-        layout = _layout(recipe, blocks.summaries, empty)
-        if start is not None:
-            layout = replace(layout, start=start)
-        elif options.mass_points == 1:
-            layout = with_rough_start(layout, blocks)
-        evaluate = likelihood_of(blocks, partial(joint.derivatives, layout))
-        at_start = evaluate(layout.start)
-        with explained_by(partial(levels_without_events, panel, empty, options.columns)):
-            layout, overlaps = identified(recipe, layout, at_start[2])
-            top = maximize(
-                evaluate,
-                layout.start,
-                layout.names,
-                reach=layout.reach,
-                fixed=layout.fixed,
-                may_drift=layout.of_kind(ABSORBED),
-                at_start=at_start,
-            )
-        notes = [*empty.notes, *overlaps, *([recipe.recency.note] if recipe.recency else [])]
-        if options.mass_points == 1:
-            fit = _results(recipe, blocks, layout, top, options, Reported(notes=notes))
-    if options.mass_points > 1:
-        fit = _with_types(panel, recipe, layout, top.point, options, notes)
-    elif options.proportional_hazards:
-        tests = proportionality_tests(panel, recipe, empty, layout, top.point, options.covariance)
-        fit = replace(fit, details={**fit.details, PROPORTIONALITY: tests})
-    return fit, top.point
+) -> tuple[Layout, Maximum, list[str]]:
+    """The parameters' layout, their maximum with one type of borrower, and notes on it."""
+    layout = _layout(recipe, blocks.summaries, empty)
+    if start is not None:
+        layout = replace(layout, start=start)
+    elif options.mass_points == 1:
+        layout = with_rough_start(layout, blocks)
+    evaluate = likelihood_of(blocks, partial(joint.derivatives, layout))
+    at_start = evaluate(layout.start)
+    with explained_by(partial(levels_without_events, panel, empty, options.columns)):
+        layout, overlaps = identified(recipe, layout, at_start[2])
+        top = maximize(
+            evaluate,
+            layout.start,
+            layout.names,
+            reach=layout.reach,
+            fixed=layout.fixed,
+            may_drift=layout.of_kind(ABSORBED),
+            at_start=at_start,
+        )
+    notes = [*empty.notes, *overlaps, *([recipe.recency.note] if recipe.recency else [])]
+    return layout, top, notes
+
+
+def _one_type(
+    options: Options,
+    panel: PartitionedPanel,
+    recipe: Recipe,
+    empty: EmptyLevels,
+    blocks: Kept[Block, Census],
+    maximum: tuple[Layout, Maximum, list[str]],
+) -> Fit:
+    layout, top, notes = maximum
+    fit = _results(recipe, blocks, layout, top, options, Reported(notes=notes))
+    if not options.proportional_hazards:
+        return fit
+    tests = proportionality_tests(panel, recipe, empty, layout, top.point, options.covariance)
+    return replace(fit, details={**fit.details, PROPORTIONALITY: tests})
 
 
 def _with_types(

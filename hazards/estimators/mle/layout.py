@@ -61,7 +61,9 @@ class Layout:
         """`empty` names, by cause, the columns of levels with zero hazard."""
         exits = add_by_age([census.exits for census in censuses])
         weighted = add_by_age([census.weighted for census in censuses])
-        by_level = {n: np.sum([c.by_level[n] for c in censuses], axis=0) for n in recipe.absorbed}
+        by_level = {
+            n: np.sum([c.by_level[n][:2] for c in censuses], axis=0) for n in recipe.absorbed
+        }
         spread = np.max([c.highest for c in censuses], 0) - np.min([c.lowest for c in censuses], 0)
         centres = sum(census.sums for census in censuses) / exits.sum()
         if recipe.baseline is None:
