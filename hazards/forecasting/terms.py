@@ -70,7 +70,7 @@ PREPAY = (
 # No term here follows interest rates. Burnout marks the borrowers who could not refinance, but
 # causes no default: with it, a scenario of falling rates would raise losses.
 DEFAULT = (
-    Term("CLTV", "cltv", (0.3, 0.6, 0.8, 1, 1.4), sign=1),
+    Term("CLTV", "cltv", (0, 0.6, 0.8, 1, 1.4), sign=1),
     Term("credit score", "fill(fico)", (620, 700, 760, 800), sign=-1),
     Term("unemployment", "clip(unemploy, 3, 10)", sign=1),
     Term("price growth", "clip(price_growth, -0.15, 0.1)", sign=-1),

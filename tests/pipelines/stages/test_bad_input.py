@@ -92,7 +92,8 @@ def test_the_ledger_accounts_for_every_loan(study):
     assert ledger.groupby("stage")["loans"].sum()[["loans", "panel"]].tolist() == [4, 4]
     assert ledger["reason"].iloc[-1] == "model first: lacks payment_to_income"
     used = study.report("statistics.csv").set_index("statistic")["value"]["loans"]
-    assert used + ledger["loans"].sum() == 6000
+    # A model that lacks rows has cells and a sample of its own, in place of the sample stage's.
+    assert used + ledger.query("stage != 'sample'")["loans"].sum() == 6000
 
 
 def test_where_and_censor_at(study, panel):
