@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from hazards.quarters import month_of
+from hazards.data.quarters import month_of
 
 # Each layout's agency, and its numbers of origination and performance fields.
 LAYOUTS = {

@@ -19,9 +19,9 @@ from typing import Any
 import pandas as pd
 from measuring import heading, run_hazards, target
 
-from hazards.reporting.backtest import rolling_figure
-from hazards.reporting.tables.rolling import ERRORS
+from hazards.validation.figures import rolling_figure
 from hazards.validation.rolling import NAIVE, RollingBacktest
+from hazards.validation.rolling_tables import ERRORS
 from pipelines.exhibits.files import write_frame
 from pipelines.exhibits.pictures import save_figure
 

@@ -26,9 +26,9 @@ from hazards.compute.arrays import FloatArray
 from hazards.errors import DataWarning
 from hazards.options.annuities import annuity
 from hazards.projection.options import CALIBRATED
-from hazards.projection.paths import RATE, MarketProcess
 from hazards.projection.project import ProjectionResult
-from hazards.projection.published import MONTHS, PSA, REFERENCE, SDA, published_model, quarterly
+from hazards.published.dqvo_1996 import MONTHS, PSA, REFERENCE, SDA, published_model, quarterly
+from hazards.scenarios.paths import RATE, MarketProcess
 
 CASES = {
     "unemploy": [8.0, 4.0],

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from hazards.data.quarters import month_of
 from hazards.house_prices.regression import Pairs, fit_log_index
 from hazards.house_prices.repeat_sales import repeat_sales_index
-from hazards.quarters import month_of
 
 Check = tuple[str, float, float, float]  # name, ours, expected, tolerance
 

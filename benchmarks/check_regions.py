@@ -12,12 +12,12 @@ import numpy as np
 from measuring import heading, target
 from stored_study import book_and_fit
 
-from hazards.fitting.subsample import Where
+from hazards.data.quarters import quarter_label, quarter_number
+from hazards.formulas.subsample import Where
 from hazards.projection.options import Options
-from hazards.projection.regions import estimate_regions
 from hazards.projection.scope import loans_meeting
 from hazards.projection.steps import project_book
-from hazards.quarters import quarter_label, quarter_number
+from hazards.scenarios.regions import estimate_regions
 
 YEARS, STATES = (1, 2, 5, 10), ("CA", "FL", "NV", "TX")
 

@@ -12,7 +12,7 @@ import pandas as pd
 from measuring import best_of, heading, run, target
 
 from hazards.compute.workers import Workers
-from hazards.panel.partitions import PartitionedPanel
+from hazards.data.partitions import PartitionedPanel
 from hazards.status.ordered import fit_ordered_logit
 from hazards.status.states import STATES
 

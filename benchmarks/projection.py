@@ -23,7 +23,7 @@ from hazards.compute.workers import Workers
 from hazards.projection.flows import Projector
 from hazards.projection.opening import AREA, OPENING, SEVERITY, Setting
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
-from hazards.projection.paths import MarketProcess
+from hazards.scenarios.paths import MarketProcess
 
 QUARTERS, PATHS, DISCOUNT_RATE = 60, 300, 0.1
 NUMPY_CHUNK = 10  # loans at a time; whole arrays would take 1.3 GiB each, and are slower

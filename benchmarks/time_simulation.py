@@ -11,9 +11,9 @@ from time import perf_counter
 
 import numpy as np
 
+from hazards.data.quarters import quarter_of
 from hazards.house_prices.repeat_sales import repeat_sales_index
-from hazards.quarters import quarter_of
-from hazards.simulation import simulate
+from hazards.simulation.portfolio import simulate
 
 
 def main() -> None:

@@ -11,14 +11,17 @@ if TYPE_CHECKING:
     from hazards.curves.frames import cell_hazards as cell_hazards
     from hazards.curves.frames import incidence as incidence
     from hazards.curves.frames import survival as survival
+    from hazards.curves.plots import plot_hazards as plot_hazards
+    from hazards.curves.plots import plot_incidence as plot_incidence
     from hazards.effects.marginal import marginal_effects as marginal_effects
+    from hazards.effects.plots import plot_effect as plot_effect
     from hazards.errors import InputError as InputError
     from hazards.estimators.boosted.fit import fit_boosted as fit_boosted
     from hazards.estimators.cox import fit_cox as fit_cox
     from hazards.estimators.mle.fit import fit_mle as fit_mle
     from hazards.estimators.mle.fit import forecast_preset as forecast_preset
     from hazards.estimators.spe.fit import fit_spe as fit_spe
-    from hazards.fitting.results import Fit as Fit
+    from hazards.fitting.fit import Fit as Fit
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
     from hazards.market.frames import MarketSeries as MarketSeries
     from hazards.options.annuities import poption as poption
@@ -26,17 +29,12 @@ if TYPE_CHECKING:
     from hazards.panel.frames import add_structural_covariates as add_structural_covariates
     from hazards.panel.frames import build_panel as build_panel
     from hazards.projection.project import project as project
-    from hazards.projection.supervisory_frames import FedScenarios as FedScenarios
-    from hazards.reporting.backtest import plot_backtest as plot_backtest
+    from hazards.projection.projection_figures import plot_projection as plot_projection
     from hazards.reporting.plots.baselines import plot_baselines as plot_baselines
-    from hazards.reporting.plots.calibration import plot_calibration as plot_calibration
     from hazards.reporting.plots.coefficients import plot_coefficients as plot_coefficients
-    from hazards.reporting.plots.curves import plot_hazards as plot_hazards
-    from hazards.reporting.plots.curves import plot_incidence as plot_incidence
-    from hazards.reporting.plots.effects import plot_effect as plot_effect
-    from hazards.reporting.projection_figures import plot_projection as plot_projection
     from hazards.reporting.tables.regression import table as table
     from hazards.results_folder import open_study as open_study
+    from hazards.scenarios.supervisory_frames import FedScenarios as FedScenarios
     from hazards.simulation.portfolio import simulate as simulate
     from hazards.spreads.fit import fit_spread as fit_spread
     from hazards.status.frames import build_transitions as build_transitions
@@ -46,12 +44,14 @@ if TYPE_CHECKING:
     from hazards.structural.merton import MertonLoan as MertonLoan
     from hazards.structural.perpetual import PerpetualMortgage as PerpetualMortgage
     from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
+    from hazards.validation.calibration_plot import plot_calibration as plot_calibration
+    from hazards.validation.figures import plot_backtest as plot_backtest
     from hazards.validation.frames import backtest as backtest
     from hazards.validation.scores import validate as validate
 
 _MODULES = {
-    "FedScenarios": "projection.supervisory_frames",
-    "Fit": "fitting.results",
+    "FedScenarios": "scenarios.supervisory_frames",
+    "Fit": "fitting.fit",
     "InputError": "errors",
     "MarketSeries": "market.frames",
     "MertonLoan": "structural.merton",
@@ -74,14 +74,14 @@ _MODULES = {
     "incidence": "curves.frames",
     "marginal_effects": "effects.marginal",
     "open_study": "results_folder",
-    "plot_backtest": "reporting.backtest",
+    "plot_backtest": "validation.figures",
     "plot_baselines": "reporting.plots.baselines",
-    "plot_calibration": "reporting.plots.calibration",
+    "plot_calibration": "validation.calibration_plot",
     "plot_coefficients": "reporting.plots.coefficients",
-    "plot_effect": "reporting.plots.effects",
-    "plot_hazards": "reporting.plots.curves",
-    "plot_incidence": "reporting.plots.curves",
-    "plot_projection": "reporting.projection_figures",
+    "plot_effect": "effects.plots",
+    "plot_hazards": "curves.plots",
+    "plot_incidence": "curves.plots",
+    "plot_projection": "projection.projection_figures",
     "poption": "options.annuities",
     "project": "projection.project",
     "repeat_sales_index": "house_prices.repeat_sales",

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hazards.errors import InputError
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 
 NEWEST_FORMAT = 1
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import hazards
-from hazards.fitting.trees import load_lightgbm
+from hazards.results.trees import load_lightgbm
 from pipelines.cli import main
 from tests import untidy_book
 

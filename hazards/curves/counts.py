@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.data.groups import Grouping
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.rows import require_columns
+from hazards.data.weights import weights_of
 from hazards.errors import InputError, listing, suggestion
-from hazards.panel.groups import Grouping
-from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import require_columns
-from hazards.panel.weights import weights_of
 
 MOST_CELLS = 5_000_000
 COUNTS = ["at_risk", "prepaid", "defaulted"]

@@ -7,9 +7,9 @@ import pandas as pd
 
 from hazards.curves.counts import Split, count_splits, with_hazards
 from hazards.curves.incidence import cumulative_incidence, survival_curves
+from hazards.data.arguments import as_pandas, check_names, checked_panel, names_in
+from hazards.data.rows import require_columns
 from hazards.errors import DataWarning, InputError
-from hazards.fitting.arguments import as_pandas, check_names, checked_panel, names_in
-from hazards.panel.rows import require_columns
 
 
 def cell_hazards(

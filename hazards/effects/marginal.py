@@ -13,18 +13,17 @@ from scipy import special
 
 from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import one_blas_thread
+from hazards.data.ages import CAUSES
+from hazards.data.partitions import PartitionedPanel
 from hazards.effects.variables import OwnRows, Variable, with_value
 from hazards.errors import DataWarning, InputError, listing
-from hazards.fitting.absorbed import EFFECTS, absorbed_effects
-from hazards.fitting.empty_levels import ZERO_HAZARD
-from hazards.fitting.estimates import Estimates
-from hazards.fitting.prediction import age_effect_rows, has_types, term_rows
 from hazards.formulas.design import formula_columns, level_text
 from hazards.formulas.factors import tree_of
 from hazards.formulas.names import factors
 from hazards.formulas.parsing import columns_of, factors_of
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel
+from hazards.results.absorbed import EFFECTS, absorbed_effects
+from hazards.results.estimates import ZERO_HAZARD, Estimates
+from hazards.results.prediction import age_effect_rows, has_types, term_rows
 
 _ROWS_AT_ONCE = 65_536
 _STEP = 1e-5  # of a value, for the derivative

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hazards.data.partitions import PartitionedPanel
 from hazards.effects.variables import OwnRows, Variable
 from hazards.errors import InputError, suggestion
-from hazards.fitting.empty_levels import ZERO_HAZARD
-from hazards.fitting.estimates import Estimates
-from hazards.fitting.prediction import term_rows
 from hazards.formulas.design import level_text
 from hazards.formulas.parsing import columns_of, terms_of
-from hazards.panel.partitions import PartitionedPanel
+from hazards.results.estimates import ZERO_HAZARD, Estimates
+from hazards.results.prediction import term_rows
 
 _POINTS = 101
 _TAIL = 0.01

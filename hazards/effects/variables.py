@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.arguments import checked_panel, names_in
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import complete_rows, require_columns
+from hazards.data.weights import weights_of
 from hazards.errors import InputError
-from hazards.fitting.arguments import checked_panel, names_in
-from hazards.fitting.estimates import Estimates, require_coefficients
 from hazards.fitting.holdout import Holdout
-from hazards.fitting.prediction import covariates_of, required_of
-from hazards.fitting.subsample import Where
 from hazards.formulas.design import plain_level
 from hazards.formulas.factors import is_category, tree_of
 from hazards.formulas.parsing import columns_of, factors_of
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_rows, require_columns
-from hazards.panel.weights import weights_of
+from hazards.formulas.subsample import Where
+from hazards.results.estimates import Estimates, require_coefficients
+from hazards.results.prediction import covariates_of, required_of
 
 Result = TypeVar("Result")
 _MOST_POINTS = 1000  # that stand for a number's values in one partition

@@ -12,21 +12,22 @@ from scipy import linalg
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.compute.workers import Workers
+from hazards.data.ages import CAUSES
+from hazards.data.arguments import check_whole
+from hazards.data.partitions import FramePartition, PartitionedPanel
+from hazards.data.rows import complete_rows, loan_draws, loan_starts, stack
 from hazards.errors import InputError, listing
 from hazards.estimators.spe.sampling import NOT_DRAWN
 from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
-from hazards.fitting.arguments import check_whole
 from hazards.fitting.collinearity import check_rank
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards
-from hazards.fitting.empty_levels import NEVER, ZERO_HAZARD
+from hazards.fitting.empty_levels import NEVER
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.newton import NotConvergedError
-from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
 from hazards.formulas.design import formula_columns
 from hazards.formulas.gaps import required_columns
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import FramePartition, PartitionedPanel
-from hazards.panel.rows import complete_rows, loan_draws, loan_starts, stack
+from hazards.results.estimates import ZERO_HAZARD
 
 _BINS = 1 << 18
 # lifelines' default first step of 0.95 diverges on mortgage panels.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from hazards.errors import InputError, suggestion
 
 if TYPE_CHECKING:  # a study file is checked without the numerical stack
-    from hazards.fitting.results import Fit
+    from hazards.fitting.fit import Fit
 
 
 @dataclass(frozen=True)

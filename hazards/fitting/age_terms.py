@@ -16,11 +16,11 @@ import pandas as pd
 from scipy import sparse
 
 from hazards.compute.arrays import FloatArray
-from hazards.fitting.prediction import age_effect_rows, term_rows
-from hazards.fitting.results import Fit, parameter_table
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import complete_rows, loan_starts
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design, required_by
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_rows, loan_starts
+from hazards.results.prediction import age_effect_rows, term_rows
 
 
 @dataclass(frozen=True)

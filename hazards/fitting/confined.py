@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import complete_rows
 from hazards.errors import listing
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.formulas.design import Design, codes_and_values, level_text
 from hazards.formulas.names import factors
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_rows
 
 Levels = set[tuple[str, str, str]]
 """Each factor's levels with the clusters that have them, as (factor, level, cluster)."""

@@ -11,22 +11,22 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import Kept
+from hazards.data.ages import CAUSES
+from hazards.data.arguments import checked_panel, names_in
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.weights import weights_of
 from hazards.errors import InputError
 from hazards.fitting.age_terms import centred_by_age, with_own_age_effects
-from hazards.fitting.arguments import checked_panel, names_in
 from hazards.fitting.confined import without_confined_errors
 from hazards.fitting.empty_levels import EmptyLevels, find_empty_levels
+from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import HELD_OUT, Holdout
 from hazards.fitting.missing import MissingValues, with_missing_values
 from hazards.fitting.newton import Derivatives, add_derivatives
-from hazards.fitting.results import Fit
-from hazards.fitting.stability import QUANTILE_ROWS, FittedValues, fitted_values, summarise_inputs
-from hazards.fitting.subsample import Where
 from hazards.formulas.design import formula_columns, required_by
 from hazards.formulas.learning import learn_designs
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.weights import weights_of
+from hazards.formulas.subsample import Where
+from hazards.results.stability import QUANTILE_ROWS, FittedValues, fitted_values, summarise_inputs
 
 Block = TypeVar("Block")
 

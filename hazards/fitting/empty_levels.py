@@ -9,16 +9,13 @@ from typing import Any
 import pandas as pd
 from formulaic.parser.types import Factor
 
+from hazards.data.ages import CAUSES
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import complete_rows
 from hazards.errors import listing
 from hazards.formulas.design import Design, level_text, required_by
 from hazards.formulas.expressions import syntax_tree
 from hazards.formulas.parsing import columns_of, factors_of, is_column, terms_of
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_rows
-
-ZERO_HAZARD = "zero_hazard"
-"""The kind of parameter that such a level's column has, in place of `coefficient`."""
 
 NEVER = -200.0
 """A log hazard that acts as minus infinity, and leaves sums and saved fits finite."""

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
+from hazards.data.arguments import check_whole
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.quarters import QUARTER_PATTERN
+from hazards.data.rows import loan_draws, loan_starts, require_columns
 from hazards.errors import InputError
-from hazards.fitting.arguments import check_whole
-from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import loan_draws, loan_starts, require_columns
-from hazards.quarters import QUARTER_PATTERN
 
 HELD_OUT = "held out"
 

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, IntArray
+from hazards.data.exclusions import uneven_exclusion
+from hazards.data.rows import loan_starts
 from hazards.errors import listing
-from hazards.fitting.results import Fit
-from hazards.panel.exclusions import uneven_exclusion
-from hazards.panel.rows import loan_starts
+from hazards.fitting.fit import Fit
 
 ROW_OUTCOMES = ("survivals", "prepayments", "defaults")
 """How a panel's row ends, by its event code."""

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.quarters import QUARTER_PATTERN, quarter_label, quarter_number
+from hazards.data.rows import require_columns
 from hazards.errors import InputError
-from hazards.fitting.results import Fit
-from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import require_columns
-from hazards.quarters import QUARTER_PATTERN, quarter_label, quarter_number
+from hazards.fitting.fit import Fit
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import IntArray
+from hazards.data.ages import CAUSES
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import complete_rows
 from hazards.errors import listing
 from hazards.fitting.collinearity import CollinearError
 from hazards.fitting.empty_levels import EmptyLevels
 from hazards.fitting.newton import NotConvergedError
 from hazards.formulas.design import Design, level_text, required_by
 from hazards.formulas.parsing import columns_of, terms_of
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_rows
 
 Outcomes = dict[str, set[int]]
 """For each level, named as in `zone = a`, the outcomes that its rows have."""

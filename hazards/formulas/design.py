@@ -16,6 +16,7 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.data.rows import require_columns
 from hazards.errors import InputError, listing
 from hazards.formulas.conditions import check_comparisons
 from hazards.formulas.factors import (
@@ -44,7 +45,6 @@ from hazards.formulas.parsing import (
     terms_of,
 )
 from hazards.formulas.width import MOST_COLUMNS, arguments_of, basis_width, too_wide
-from hazards.panel.rows import require_columns
 
 _ROWS_SHOWN = 200  # to formulaic, besides one of each level, for it to name the columns
 _MOST_PRODUCTS = 20_000

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
+from hazards.data.quarters import quarter_of
 from hazards.errors import InputError, listing
 from hazards.house_prices.cleaning import shares_a_deed
 from hazards.house_prices.regression import Pairs
-from hazards.quarters import quarter_of
 
 REQUIRED = ("house_id", "date", "price")
 

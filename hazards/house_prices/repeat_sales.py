@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
+from hazards.data.arguments import as_pandas
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
-from hazards.fitting.arguments import as_pandas
 from hazards.house_prices.cleaning import TRIMMING_ROUNDS, is_outlier, is_short_hold
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.pairing import AreaSales, pair_sales
 from hazards.house_prices.regression import LogIndex, Pairs, fit_weighted, in_main_set
-from hazards.quarters import quarter_label
 
 THIN_BELOW = 10  # pairs that begin or end in a quarter
 FEWEST_SPARE_PAIRS = 10  # beyond the one a quarter that any index fits exactly

@@ -8,18 +8,17 @@ from typing import Union
 import numpy as np
 import pandas as pd
 
+from hazards.data.arguments import check_frame, check_whole
+from hazards.data.dates import MONTH, FrameDates
+from hazards.data.quarters import quarter_of
 from hazards.errors import DataWarning, InputError, listing, naming, suggestion
-from hazards.fitting.arguments import check_frame, check_whole
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import HousePriceIndex
 from hazards.market.monthly import MonthlyCovariate, level_covariates
 from hazards.market.observations import Observations, frequency_of, period_starts
-from hazards.market.series import DatedSeries, area_key
+from hazards.market.series import HIGHEST_RATE, DatedSeries, area_key
 from hazards.market.whole import Market, estimate_lattice, lattice_warnings, with_lags
 from hazards.options.lattice import TianLattice
-from hazards.panel.dates import MONTH, FrameDates
-from hazards.panel.loan_table import HIGHEST_RATE
-from hazards.quarters import quarter_of
 
 Variance = Sequence[float] | Mapping[str, float] | Dispersion
 SeriesLike = Union[pd.DataFrame, HousePriceIndex, "MarketSeries"]

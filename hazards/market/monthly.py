@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.data.quarters import month_label, month_of
 from hazards.errors import InputError
 from hazards.market.series import DatedSeries
-from hazards.quarters import month_label, month_of
 
 
 @dataclass(frozen=True)

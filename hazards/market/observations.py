@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from hazards.data.dates import DAY, MONTH, QUARTER, YEAR
+from hazards.data.quarters import month_of, quarter_label
 from hazards.errors import listing
 from hazards.market.series import DatedSeries
-from hazards.panel.dates import DAY, MONTH, QUARTER, YEAR
-from hazards.quarters import month_of, quarter_label
 
 Frequency = Literal["daily", "weekly", "monthly", "quarterly", "annual"]
 _PERIODS: dict[int, Frequency] = {YEAR: "annual", QUARTER: "quarterly", MONTH: "monthly"}

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.data.ages import RiskWindows
+from hazards.data.quarters import quarter_label, quarter_number, quarter_of
 from hazards.errors import InputError, suggestion
-from hazards.panel.ages import RiskWindows
-from hazards.quarters import quarter_label, quarter_number, quarter_of
+
+HIGHEST_RATE = 0.4
+"""An annual rate above this is taken for a percentage."""
 
 
 def area_key(area: object) -> str:

@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError
 from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import DatedSeries
 from hazards.options.lattice import TianLattice
-from hazards.quarters import quarter_label
 
 MEDIAN_INCOME = "median_income"
 """The series, or loan column, against which a borrower's `income` is measured."""

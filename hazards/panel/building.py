@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import IntArray, kernel
+from hazards.covariates.history import GROWTH_QUARTERS, LOW_QUARTERS
+from hazards.covariates.origination import loan_covariates
+from hazards.covariates.panel import OPTION_COVARIATES, look_back_covariates, option_covariates
+from hazards.data.ages import RiskWindows
+from hazards.data.groups import Grouping
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, suggestion
-from hazards.market.history import GROWTH_QUARTERS, LOW_QUARTERS
 from hazards.market.whole import Market
-from hazards.panel.ages import RiskWindows
-from hazards.panel.covariates import OPTION_COVARIATES, look_back_covariates, option_covariates
-from hazards.panel.groups import Grouping
-from hazards.panel.origination import loan_covariates
-from hazards.quarters import quarter_label
 
 COMPUTED_COLUMNS = (
     "age",

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from hazards.covariates.origination import LOSSES
+from hazards.data.arguments import check_frame
+from hazards.data.groups import groupings
+from hazards.data.quarters import QUARTER_PATTERN, quarter_number, quarter_of
+from hazards.data.rows import require_columns
 from hazards.errors import DataWarning, InputError, suggestion
-from hazards.fitting.arguments import check_frame
 from hazards.market.frames import SeriesLike, Variance, market_from_frames
 from hazards.options.lattice import TianLattice
 from hazards.panel.building import expand_loans
-from hazards.panel.groups import groupings
 from hazards.panel.loan_table import by_reason, checked_loans
 from hazards.panel.matches import coverage
-from hazards.panel.origination import LOSSES
-from hazards.panel.rows import require_columns
-from hazards.quarters import QUARTER_PATTERN, quarter_number, quarter_of
 
 if TYPE_CHECKING:
     from hazards.structural.two_factor import TwoFactorMortgage

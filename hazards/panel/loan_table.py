@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.data.ages import HAZARD_COLUMNS, STATUSES
+from hazards.data.arguments import check_frame
+from hazards.data.dates import YEAR, FrameDates
+from hazards.data.exclusions import uneven_exclusion
 from hazards.errors import DataWarning, InputError, suggestion
-from hazards.estimators.spe.sampling import HAZARD_COLUMNS
-from hazards.fitting.arguments import check_frame
+from hazards.market.series import HIGHEST_RATE
 from hazards.options.annuities import implied_term
-from hazards.panel.ages import STATUSES
 from hazards.panel.building import COMPUTED_COLUMNS
-from hazards.panel.dates import YEAR, FrameDates
-from hazards.panel.exclusions import uneven_exclusion
 
 FIELDS = (
     "loan_id",
@@ -30,7 +30,6 @@ FIELDS = (
 SOURCES = {"term_months": ("payment", "amount"), "ltv": ("amount", "purchase_price")}
 """The columns from which a field is worked out where it is absent."""
 
-HIGHEST_RATE = 0.4
 HIGHEST_LTV = 5.0
 LONGEST_TERM_YEARS = 50
 LONGEST_LIFE_YEARS = 60

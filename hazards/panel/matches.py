@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hazards.data.exclusions import uneven_exclusion
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
 from hazards.market.whole import Market
 from hazards.panel.building import INDEX_GAP, NO_INDEX, Matches
-from hazards.panel.exclusions import uneven_exclusion
-from hazards.quarters import quarter_label
 
 _AREAS_NAMED = 60  # enough for every state
 _INDEX, _RATE = "market.house_prices", "market.rate"

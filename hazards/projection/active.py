@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.covariates.panel import LOOK_BACK_COVARIATES, look_back_covariates, option_covariates
+from hazards.data.ages import RiskWindows
+from hazards.data.partitions import unique
+from hazards.data.rows import loan_starts
+from hazards.data.weights import weights_of
 from hazards.errors import InputError
-from hazards.fitting import prediction
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.options.annuities import annuity
-from hazards.panel.ages import RiskWindows
 from hazards.panel.building import expand
-from hazards.panel.covariates import LOOK_BACK_COVARIATES, look_back_covariates, option_covariates
-from hazards.panel.partitions import unique
-from hazards.panel.rows import loan_starts
-from hazards.panel.weights import weights_of
 from hazards.projection.opening import AREA, OPENING, SOURCE, STATE, WEIGHT, Setting
 from hazards.projection.past import PASSED_UP, own_past
-from hazards.projection.paths import PRICES, RATE
+from hazards.results import prediction
+from hazards.scenarios.paths import PRICES, RATE
 
 ENDED_EARLIER = "was censored before the last quarter"
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
-from hazards.panel.covariates import fill_annuities
+from hazards.covariates.panel import fill_annuities
 
 
 class Schedules(NamedTuple):

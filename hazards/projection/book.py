@@ -7,9 +7,9 @@ from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
+from hazards.data.groups import Grouping
+from hazards.data.partitions import PartitionedPanel
 from hazards.market.whole import Market
-from hazards.panel.groups import Grouping
-from hazards.panel.partitions import PartitionedPanel
 
 Result = TypeVar("Result")
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.data.groups import LTV_GROUP, Grouping, ltv_grouping
+from hazards.data.rows import require_columns
 from hazards.errors import InputError
 from hazards.formulas.design import codes_and_values, level_text
-from hazards.panel.groups import LTV_GROUP, Grouping, ltv_grouping
-from hazards.panel.rows import require_columns
 from hazards.projection.kernels import RESULTS
 from hazards.projection.opening import OPENING, WEIGHT
 

@@ -12,28 +12,28 @@ import pandas as pd
 from scipy import special
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.covariates.panel import LOOK_BACK_COVARIATES
+from hazards.data.ages import CAUSES, LIFE_COLUMNS, RiskWindows
+from hazards.data.quarters import quarter_label
+from hazards.data.weights import weights_of
 from hazards.errors import InputError, listing
-from hazards.fitting.absorbed import level_codes
-from hazards.fitting.empty_levels import ZERO_HAZARD
-from hazards.fitting.prediction import covariates_of
-from hazards.fitting.results import Fit
-from hazards.fitting.stability import Tallies, compare_inputs
+from hazards.fitting.fit import Fit
 from hazards.formulas.design import Design
-from hazards.panel.ages import CAUSES, LIFE_COLUMNS, RiskWindows
-from hazards.panel.covariates import LOOK_BACK_COVARIATES
-from hazards.panel.weights import weights_of
 from hazards.projection.book import Book
 from hazards.projection.flows import Projector
 from hazards.projection.kernels import DEFAULTED, YEAR
 from hazards.projection.opening import Setting
 from hazards.projection.options import PROCESS_KEYS, Options
-from hazards.projection.paths import PRICES, RATE, Paths
 from hazards.projection.results import EXPERIENCE, STABILITY, Remarks
 from hazards.projection.scope import with_groups
-from hazards.projection.stated_paths import GROWTH
 from hazards.projection.summaries import Case
 from hazards.projection.units import FAR_OUTSIDE
-from hazards.quarters import quarter_label
+from hazards.results.absorbed import level_codes
+from hazards.results.estimates import ZERO_HAZARD
+from hazards.results.prediction import covariates_of
+from hazards.results.stability import Tallies, compare_inputs
+from hazards.scenarios.paths import PRICES, RATE, Paths
+from hazards.scenarios.stated_paths import GROWTH
 
 _FOLLOWING = {
     RATE: ("poption", "latpoption", "burnout", "incentive", "incentive_burnout", "new_low"),

@@ -6,14 +6,14 @@ from functools import lru_cache
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray
-from hazards.market.history import GROWTH_QUARTERS, new_lows, price_growths
+from hazards.covariates.history import GROWTH_QUARTERS, new_lows, price_growths
 from hazards.options.annuities import annuity
 from hazards.options.lattice import TianLattice
 from hazards.projection.batches import Batch, batch_of
 from hazards.projection.covariate_kernels import PriceTables, RateTables, SeriesTables, Sources
 from hazards.projection.opening import OpeningLoans
 from hazards.projection.past import PAST_RATES
-from hazards.projection.paths import PRICES, RATE, Paths
+from hazards.scenarios.paths import PRICES, RATE, Paths
 
 
 class PathCovariates:

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.data.ages import CAUSES
 from hazards.errors import InputError
-from hazards.fitting.absorbed import EFFECTS, absorbed_effects
-from hazards.fitting.prediction import age_effect_rows, term_rows
-from hazards.fitting.results import Fit
-from hazards.panel.ages import CAUSES
+from hazards.fitting.fit import Fit
 from hazards.projection.batches import Batch
 from hazards.projection.opening import OpeningLoans, counted_within
 from hazards.projection.ramp_sums import SharedParts, Terms, fill_log_hazards, lay_out
 from hazards.projection.ramps import Ramps, columns_read, ramps_of
 from hazards.projection.scope import check_both_causes
+from hazards.results.absorbed import EFFECTS, absorbed_effects
+from hazards.results.prediction import age_effect_rows, term_rows
 
 NO_HAZARD_MODEL = (
     "Its model has no baseline hazards of prepayment and default, so it cannot be "

@@ -8,18 +8,18 @@ import pandas as pd
 from scipy import special
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.ages import CAUSES
+from hazards.data.partitions import unique
 from hazards.errors import InputError
-from hazards.fitting.prediction import covariates_of, has_types, type_rows
-from hazards.fitting.results import Fit
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import unique
+from hazards.fitting.fit import Fit
 from hazards.projection.batches import batch_of
 from hazards.projection.covariates import PathCovariates
 from hazards.projection.equations import check_hazard_model, equation_of, prepared_loans
 from hazards.projection.kernels import MEASURES, RESULTS, TOTALS, Stakes
 from hazards.projection.opening import OPENING, SEVERITY, OpeningLoans, Setting
-from hazards.projection.paths import Paths
 from hazards.projection.walking import Borrowers, Outcomes, walk
+from hazards.results.prediction import covariates_of, has_types, type_rows
+from hazards.scenarios.paths import Paths
 
 _DRAW_STREAM = 1995
 

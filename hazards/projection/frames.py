@@ -11,23 +11,23 @@ from typing import Any, Literal
 import pandas as pd
 
 from hazards.compute.workers import Workers
+from hazards.covariates.origination import LOSSES
+from hazards.data.ages import RiskWindows
+from hazards.data.arguments import check_frame, check_names
+from hazards.data.dates import FrameDates
+from hazards.data.groups import Grouping, groupings
+from hazards.data.partitions import PartitionedPanel, partitioned
 from hazards.errors import DataWarning, InputError
-from hazards.fitting.arguments import check_frame, check_names
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.market.frames import market_from_frames
 from hazards.market.whole import Market
-from hazards.panel.ages import RiskWindows
 from hazards.panel.building import expand_loans
-from hazards.panel.dates import FrameDates
 from hazards.panel.frames import censored
-from hazards.panel.groups import Grouping, groupings
 from hazards.panel.loan_table import by_reason, checked_loans
 from hazards.panel.matches import coverage
-from hazards.panel.origination import LOSSES
-from hazards.panel.partitions import PartitionedPanel, partitioned
 from hazards.projection.book import Book
-from hazards.projection.paths import RATE
 from hazards.projection.reconciliation import REASON
+from hazards.scenarios.paths import RATE
 
 Weights = str | Literal[False] | None
 _LOANS_PER_PARTITION = 20_000

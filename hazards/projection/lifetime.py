@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import pandas as pd
 
+from hazards.data.ages import LIFE_COLUMNS, RiskWindows
 from hazards.errors import InputError
-from hazards.panel.ages import LIFE_COLUMNS, RiskWindows
 from hazards.projection.active import are_live
 from hazards.projection.book import Book
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, Options

@@ -9,31 +9,31 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.covariates.panel import OPTION_COVARIATES
+from hazards.data.ages import CAUSES
+from hazards.data.groups import INCOME_GROUPS
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import loan_starts
+from hazards.data.weights import weights_of
 from hazards.errors import InputError
-from hazards.fitting.absorbed import EFFECTS
-from hazards.fitting.prediction import covariates_of, unseen_doubts, unseen_rows, where_of
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.formulas.design import formula_columns
 from hazards.market.whole import Market
-from hazards.panel.ages import CAUSES
-from hazards.panel.covariates import OPTION_COVARIATES
-from hazards.panel.groups import INCOME_GROUPS
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import loan_starts
-from hazards.panel.weights import weights_of
 from hazards.projection.book import Book
 from hazards.projection.checks import zero_hazard_warning, zero_hazards
 from hazards.projection.flows import Projector
 from hazards.projection.opening import AREA, OPENING, SEVERITY, SOURCE, Setting
 from hazards.projection.options import PROCESS_KEYS, Options
 from hazards.projection.past import PASSED_UP, means_by_source, typical_past
-from hazards.projection.paths import RATE, Paths
 from hazards.projection.results import Remarks
 from hazards.projection.scenarios import combinations
 from hazards.projection.scope import with_groups
 from hazards.projection.severity import Severity
 from hazards.projection.summaries import Case, Summary, summarise
 from hazards.projection.units import Extent
+from hazards.results.absorbed import EFFECTS
+from hazards.results.prediction import covariates_of, unseen_doubts, unseen_rows, where_of
+from hazards.scenarios.paths import RATE, Paths
 
 _FOLLOWING = {*OPTION_COVARIATES, "age", "season", "quarter", "year", "sato", "event", "loan_id"}
 _RANGES = {"ltv": (0, 2), "note_rate": (0, 1), "term_months": (3, 1200)}

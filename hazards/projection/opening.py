@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.covariates.history import price_growths
+from hazards.covariates.panel import COMPUTED_COVARIATES, LOOK_BACK_COVARIATES, OPTION_COVARIATES
+from hazards.data.groups import Grouping
+from hazards.data.partitions import unique
 from hazards.errors import InputError
-from hazards.market.history import price_growths
 from hazards.options.lattice import TianLattice
-from hazards.panel.covariates import COMPUTED_COVARIATES, LOOK_BACK_COVARIATES, OPTION_COVARIATES
-from hazards.panel.groups import Grouping
-from hazards.panel.partitions import unique
 from hazards.projection.batches import schedules_of
 from hazards.projection.covariate_kernels import LoanStates
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
-from hazards.projection.paths import PRICES, RATE
+from hazards.scenarios.paths import PRICES, RATE
 
 AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
 """A loan's row of `Setting.deviations`, its balance at the start, and its loss per unit."""

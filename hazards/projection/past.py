@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
-from hazards.market.history import GROWTH_QUARTERS, LOW_QUARTERS, locked_rates
+from hazards.covariates.history import GROWTH_QUARTERS, LOW_QUARTERS, locked_rates
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 

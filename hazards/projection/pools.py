@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.ages import RiskWindows
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
-from hazards.fitting.prediction import unseen_rows
-from hazards.fitting.stability import Tallies, compare_inputs, tally_inputs
 from hazards.market.whole import Market
-from hazards.panel.ages import RiskWindows
 from hazards.projection.active import (
     ENDED_EARLIER,
     are_running,
@@ -28,7 +27,6 @@ from hazards.projection.by_loan import TakeLoans, loan_rows
 from hazards.projection.checks import zero_hazards
 from hazards.projection.flows import Flows, Projector
 from hazards.projection.opening import OPENING, SEVERITY, WEIGHT
-from hazards.projection.paths import Paths
 from hazards.projection.reconciliation import (
     ADJUSTMENT,
     IN_DEFAULT,
@@ -44,7 +42,9 @@ from hazards.projection.reconciliation import (
 )
 from hazards.projection.severity import Severity
 from hazards.projection.summaries import Case
-from hazards.quarters import quarter_label
+from hazards.results.prediction import unseen_rows
+from hazards.results.stability import Tallies, compare_inputs, tally_inputs
+from hazards.scenarios.paths import Paths
 
 PARTITION = "_partition"
 UNRESOLVED, _PAST_MATURITY = "is in default and unresolved", "still owes after its original term"

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.fitting.prediction import has_types, unseen_doubts
+from hazards.data.ages import LIFE_COLUMNS
+from hazards.data.quarters import quarter_label
 from hazards.market.series import DatedSeries
-from hazards.panel.ages import LIFE_COLUMNS
 from hazards.projection.active import ENDED_EARLIER, History, book_sums, live_loans
 from hazards.projection.attribution import attribute, steps_from
 from hazards.projection.book import Book
@@ -19,12 +19,12 @@ from hazards.projection.by_loan import TakeLoans
 from hazards.projection.checks import zero_hazard_warning
 from hazards.projection.flows import Projector
 from hazards.projection.options import Options
-from hazards.projection.paths import RATE, Paths
 from hazards.projection.pools import PARTITION, UNRESOLVED, Pool, Pooling, pool_book
 from hazards.projection.reconciliation import remark_on_standing
 from hazards.projection.results import RECONCILIATION, Remarks
 from hazards.projection.summaries import Case, Summary, summarise
-from hazards.quarters import quarter_label
+from hazards.results.prediction import has_types, unseen_doubts
+from hazards.scenarios.paths import RATE, Paths
 
 SAMPLED_LOANS = 200
 _CASES_AT_ONCE = 8

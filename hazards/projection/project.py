@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from pydantic import ValidationError
 
+from hazards.data.arguments import check_choice, check_whole
 from hazards.errors import InputError
-from hazards.fitting.arguments import check_choice, check_whole
 from hazards.fitting.driver import as_plain_data
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.market.frames import MarketSeries, SeriesLike, Variance
-from hazards.mistakes import explain
 from hazards.options.lattice import TianLattice
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
@@ -25,13 +24,14 @@ from hazards.projection.options import (
     PUBLISHED,
     Options,
 )
-from hazards.projection.paths import PRICES, RATE
+from hazards.projection.projection_tables import projection_tables
 from hazards.projection.results import Projected
-from hazards.projection.stated_paths import StatedPaths, paths_from_frame
 from hazards.projection.steps import project_book
-from hazards.projection.supervisory_frames import FedScenarios, supervisory_from_frames
-from hazards.reporting.projection_tables import projection_tables
 from hazards.reporting.table import Table
+from hazards.scenarios.paths import PRICES, RATE
+from hazards.scenarios.stated_paths import StatedPaths, paths_from_frame
+from hazards.scenarios.supervisory_frames import FedScenarios, supervisory_from_frames
+from hazards.settings import explain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +60,7 @@ class ProjectionResult(Projected):
     def figures(self) -> dict[str, "Figure"]:
         """A study's figures, by the endings of their files' names, such as `course`."""
         # Imported here, since matplotlib is slow to load.
-        from hazards.reporting.projection_figures import projection_figures
+        from hazards.projection.projection_figures import projection_figures
 
         return dict(projection_figures(self, self.compared))
 

@@ -10,11 +10,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, suggestion
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
-from hazards.mistakes import explain
-from hazards.projection import calibrated
 from hazards.projection.options import (
     NAMED_MODELS,
     PROCESS_KEYS,
@@ -23,12 +22,13 @@ from hazards.projection.options import (
     Regional,
     SeverityTerms,
 )
-from hazards.projection.paths import RATE, Paths, estimate_process
-from hazards.projection.regions import Regions, estimate_regions
 from hazards.projection.severity import TERM_COLUMNS
-from hazards.projection.stated_paths import GROWTH
 from hazards.projection.units import Extent
-from hazards.quarters import quarter_label
+from hazards.published import calibrated
+from hazards.scenarios.paths import RATE, Paths, estimate_process
+from hazards.scenarios.regions import Regions, estimate_regions
+from hazards.scenarios.stated_paths import GROWTH
+from hazards.settings import explain
 
 _FASTEST_GROWTH = 0.5  # a year, up or down
 

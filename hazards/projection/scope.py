@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.covariates.origination import loan_covariates
+from hazards.covariates.panel import LOOK_BACK_COVARIATES, OPTION_COVARIATES
+from hazards.data.ages import CAUSES
+from hazards.data.arguments import names_in
+from hazards.data.groups import Grouping
+from hazards.data.rows import require_columns
 from hazards.errors import InputError
-from hazards.fitting.arguments import names_in
-from hazards.fitting.subsample import Where
+from hazards.formulas.subsample import Where
 from hazards.market.whole import Market
-from hazards.panel.ages import CAUSES
-from hazards.panel.covariates import LOOK_BACK_COVARIATES, OPTION_COVARIATES
-from hazards.panel.groups import Grouping
-from hazards.panel.origination import loan_covariates
-from hazards.panel.rows import require_columns
 from hazards.projection.book import Book, ReadLoans
 
 Count = TypeVar("Count", int, FloatArray)

@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.origination import LOSSES
+from hazards.data.ages import RiskWindows
+from hazards.data.groups import Grouping
+from hazards.data.weights import weights_of
 from hazards.errors import InputError
-from hazards.panel.ages import RiskWindows
-from hazards.panel.groups import Grouping
-from hazards.panel.origination import LOSSES
-from hazards.panel.weights import weights_of
 from hazards.projection.kernels import HIGHEST_SEVERITY
 from hazards.projection.reconciliation import ARREARS, IS_OPEN
 

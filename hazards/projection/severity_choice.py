@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from hazards.errors import InputError
-from hazards.projection import calibrated
 from hazards.projection.book import Book
 from hazards.projection.kernels import HIGHEST_SEVERITY
 from hazards.projection.options import Options, SeverityBands, SeverityTerms
@@ -18,6 +17,7 @@ from hazards.projection.severity import (
     loss_sums,
 )
 from hazards.projection.severity_regression import regress_severity
+from hazards.published import calibrated
 
 _NEAR_ZERO, _MANY_BLANKS = 0.01, 0.1
 _TERM_NAMES = {

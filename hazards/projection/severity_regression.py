@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from hazards.covariates.panel import option_covariates
+from hazards.data.ages import RiskWindows
+from hazards.data.weights import weights_of
 from hazards.errors import InputError
 from hazards.market.whole import Market
-from hazards.panel.ages import RiskWindows
-from hazards.panel.covariates import option_covariates
-from hazards.panel.weights import weights_of
 from hazards.projection.book import Book
 from hazards.projection.severity import (
     FEWEST_LOSSES,

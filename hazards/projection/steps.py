@@ -8,14 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.panel import look_back_covariates
 from hazards.errors import InputError, listing
-from hazards.fitting.absorbed import EFFECTS
-from hazards.fitting.prediction import covariates_of, where_of
-from hazards.fitting.results import Fit
-from hazards.fitting.stability import tally_inputs
-from hazards.fitting.subsample import EXCLUDED
-from hazards.panel.covariates import look_back_covariates
-from hazards.projection import calibrated
+from hazards.fitting.fit import Fit
+from hazards.formulas.subsample import EXCLUDED
 from hazards.projection.active import live_loans, scheduled_balances
 from hazards.projection.book import Book
 from hazards.projection.by_loan import LOAN_COLUMNS, TakeLoans
@@ -35,16 +31,20 @@ from hazards.projection.flows import Projector, draw_parameters
 from hazards.projection.new_loans import NewLoans, project_new_loans
 from hazards.projection.opening import Setting
 from hazards.projection.options import CALIBRATED, Options
-from hazards.projection.paths import Paths
 from hazards.projection.pools import Pooling
 from hazards.projection.portfolio import book_means, project_active_loans
-from hazards.projection.published import ASSUMED, COLUMNS, published_model
 from hazards.projection.reconciliation import left_out_item, owed_by, reconcile, with_standing
 from hazards.projection.results import Computed, Remarks
 from hazards.projection.scenarios import Scenarios, check_cases, unit_doubts
 from hazards.projection.scope import check_scope, loans_meeting, with_groups
 from hazards.projection.severity_choice import chosen_severity
 from hazards.projection.summaries import Summary, percentile_rows
+from hazards.published import calibrated
+from hazards.published.dqvo_1996 import ASSUMED, COLUMNS, published_model
+from hazards.results.absorbed import EFFECTS
+from hazards.results.prediction import covariates_of, where_of
+from hazards.results.stability import tally_inputs
+from hazards.scenarios.paths import Paths
 
 _OLDEST = 601  # quarters: the longest term and then the longest projection
 _WIDE = 3

@@ -8,7 +8,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.projection import kernels
 from hazards.projection.flows import Flows
-from hazards.projection.paths import RATE, Paths
+from hazards.scenarios.paths import RATE, Paths
 
 MILLION = 1e6
 HEADLINES = ("prepay_probability", "default_probability", "loss_per_million")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, kernel
-from hazards.panel.covariates import COMPUTED_COVARIATES
+from hazards.covariates.panel import COMPUTED_COVARIATES
 from hazards.projection.batches import Batch, piece_of
 from hazards.projection.covariate_kernels import Sources, fill_covariates
 from hazards.projection.equations import Equation

@@ -11,10 +11,8 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import pandas as pd
 
+from hazards.data.arguments import as_pandas, names_in
 from hazards.errors import DataWarning, InputError, suggestion
-from hazards.fitting.arguments import as_pandas, names_in
-from hazards.fitting.estimates import require_coefficients
-from hazards.fitting.hypotheses import whole_term
 from hazards.formulas.design import level_text
 from hazards.formulas.names import factors
 from hazards.reporting.term_labels import (
@@ -29,6 +27,8 @@ from hazards.reporting.term_labels import (
     unmatched_labels,
     unmatched_warning,
 )
+from hazards.results.estimates import require_coefficients
+from hazards.results.hypotheses import whole_term
 
 # Equations come in this order, and any others after them under their own names.
 EQUATIONS = {"prepay": "Prepayment", "default": "Default"}

@@ -9,7 +9,7 @@ from functools import lru_cache
 from keyword import iskeyword
 
 from hazards.errors import InputError
-from hazards.forecasting.terms import COLUMNS
+from hazards.estimators.preset.terms import COLUMNS
 from hazards.formulas.expressions import number_in, syntax_tree
 from hazards.formulas.names import QUOTED, factors, first_outside_parentheses
 from hazards.formulas.width import arguments_of

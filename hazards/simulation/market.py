@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.data.quarters import quarter_number
 from hazards.house_prices.dispersion import Dispersion
-from hazards.quarters import quarter_number
 
 FIRST_QUARTER = quarter_number("1975Q1")
 LAST_QUARTER = quarter_number("1992Q1")

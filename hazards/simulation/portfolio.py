@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.groups import Grouping
 from hazards.errors import InputError
 from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.options.lattice import TianLattice
 from hazards.panel.building import expand_loans
-from hazards.panel.groups import Grouping
 from hazards.simulation.market import (
     DISPERSION,
     DISTRICT_OF_METRO,

@@ -9,9 +9,9 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.curves.counts import add_counts, count_cells
 from hazards.curves.incidence import cumulative_incidence
-from hazards.panel.ages import RiskWindows
-from hazards.panel.groups import Grouping
-from hazards.panel.partitions import PartitionedPanel
+from hazards.data.ages import RiskWindows
+from hazards.data.groups import Grouping
+from hazards.data.partitions import PartitionedPanel
 
 BANDS = Grouping("ltv", (0.65, 0.75, 0.85, 0.95), ("<=65%", "65-75%", "75-85%", "85-95%", ">95%"))
 _SCORES = Grouping("fico", (700,))

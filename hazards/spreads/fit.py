@@ -11,15 +11,15 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray
 from hazards.compute.workers import Workers
+from hazards.data.arguments import as_pandas, check_choice, check_frame
+from hazards.data.partitions import FramePartition, Partition, PartitionedPanel, unique
+from hazards.data.quarters import month_of
+from hazards.data.rows import require_columns
 from hazards.errors import InputError, listing
-from hazards.fitting.arguments import as_pandas, check_choice, check_frame
 from hazards.fitting.driver import add_left_out
-from hazards.fitting.results import Fit
-from hazards.fitting.subsample import Where
+from hazards.fitting.fit import Fit
 from hazards.formulas.design import formula_columns
-from hazards.panel.partitions import FramePartition, Partition, PartitionedPanel, unique
-from hazards.panel.rows import require_columns
-from hazards.quarters import month_of
+from hazards.formulas.subsample import Where
 from hazards.spreads.description import cumulative_default, describe
 from hazards.spreads.regression import regress_spread
 

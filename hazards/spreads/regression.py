@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.data.groups import Grouping
+from hazards.data.partitions import PartitionedPanel, unique
 from hazards.errors import InputError, listing
 from hazards.fitting.collinearity import check_rank
 from hazards.fitting.confined import without_confined_errors
-from hazards.fitting.results import Fit, parameter_table
-from hazards.fitting.sandwich import add_cluster_scores, clustered
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design, check_formulas
 from hazards.formulas.learning import learn_designs
-from hazards.panel.groups import Grouping
-from hazards.panel.partitions import PartitionedPanel, unique
+from hazards.results.sandwich import add_cluster_scores, clustered
 
 BUCKETS = Grouping("ltv", tuple(edge / 100 for edge in range(45, 101, 5)))
 OUTSIDE = "LTV is not above 45% and at most 100%"

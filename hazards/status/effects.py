@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.partitions import Partition
 from hazards.errors import InputError, suggestion
 from hazards.formulas.design import Design, formula_columns
-from hazards.panel.partitions import Partition
 from hazards.status.ordered_blocks import OUTCOMES, Recipe
 from hazards.status.ordered_likelihood import probabilities
 

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
+from hazards.data.arguments import as_pandas, check_frame
+from hazards.data.dates import MONTH, FrameDates
+from hazards.data.groups import groupings
+from hazards.data.quarters import month_label, month_of
+from hazards.data.rows import require_columns
 from hazards.errors import DataWarning, InputError
-from hazards.fitting.arguments import as_pandas, check_frame
 from hazards.market.frames import SeriesLike, monthly_from_frames
-from hazards.panel.dates import MONTH, FrameDates
-from hazards.panel.groups import groupings
 from hazards.panel.loan_table import by_reason, checked_loans
-from hazards.panel.rows import require_columns
-from hazards.quarters import month_label, month_of
 from hazards.status.records import (
     UNREADABLE,
     check_not_days,

@@ -10,19 +10,19 @@ from scipy import special
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.compute.workers import one_blas_thread
+from hazards.data.arguments import check_choice
+from hazards.data.partitions import Partition, PartitionedPanel, unique
+from hazards.data.rows import complete_rows, loan_starts
 from hazards.errors import InputError, listing
-from hazards.fitting.arguments import check_choice
 from hazards.fitting.collinearity import check_rank
 from hazards.fitting.driver import add_left_out, likelihood_of, sum_over
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.newton import Derivatives, maximize
-from hazards.fitting.results import Fit, parameter_table
-from hazards.fitting.sandwich import clustered
 from hazards.fitting.separation import explained_by, outcomes_by_level
 from hazards.formulas.design import Design, formula_columns
 from hazards.formulas.expressions import columns_in
 from hazards.formulas.learning import learn_designs
-from hazards.panel.partitions import Partition, PartitionedPanel, unique
-from hazards.panel.rows import complete_rows, loan_starts
+from hazards.results.sandwich import clustered
 from hazards.status.roll_rates import MONTHS_AHEAD, count_moves, monthly_matrix
 from hazards.status.states import (
     DESTINATIONS,

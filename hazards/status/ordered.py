@@ -14,19 +14,19 @@ from scipy.special import logit
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.compute.workers import Kept, one_blas_thread
+from hazards.data.arguments import check_choice, check_names, check_whole, names_in
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.rows import require_columns, stack
 from hazards.errors import InputError, suggestion
-from hazards.fitting.arguments import check_choice, check_names, check_whole, names_in
 from hazards.fitting.collinearity import check_rank
 from hazards.fitting.driver import sum_over
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.holdout import HELD_OUT, Holdout
 from hazards.fitting.newton import Derivatives, add_derivatives, maximize
-from hazards.fitting.results import Fit, parameter_table
-from hazards.fitting.sandwich import clustered
 from hazards.fitting.separation import explained_by, outcomes_by_level
 from hazards.formulas.design import formula_columns
 from hazards.formulas.learning import learn_designs
-from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import require_columns, stack
+from hazards.results.sandwich import clustered
 from hazards.status import classification, effects
 from hazards.status.effects import WhatIf, value_text
 from hazards.status.ordered_blocks import (

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.data.partitions import Partition, unique
+from hazards.data.rows import complete_rows, loan_draws, loan_starts
 from hazards.errors import InputError
 from hazards.fitting.holdout import HELD_OUT, Holdout
 from hazards.formulas.design import Design
-from hazards.panel.partitions import Partition, unique
-from hazards.panel.rows import complete_rows, loan_draws, loan_starts
 from hazards.status.states import DESTINATIONS, PREPAID, state_codes
 
 OUTCOMES = ("improved", "unchanged", "worse")

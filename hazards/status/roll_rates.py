@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.panel.partitions import PartitionedPanel
+from hazards.data.partitions import PartitionedPanel
 from hazards.status.states import DESTINATIONS, STATES, partitioned_transitions, state_codes
 
 MONTHS_AHEAD = 12

@@ -5,10 +5,10 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import Workers
+from hazards.data.arguments import check_frame
+from hazards.data.partitions import FramePartition, PartitionedPanel, cut_between_loans
+from hazards.data.rows import loan_starts, require_columns
 from hazards.errors import InputError, listing
-from hazards.fitting.arguments import check_frame
-from hazards.panel.partitions import FramePartition, PartitionedPanel, cut_between_loans
-from hazards.panel.rows import loan_starts, require_columns
 
 STATES = ("current", "late", "serious", "foreclosure")
 """No missed payment; one or two; three or more; foreclosure, bankruptcy or REO."""

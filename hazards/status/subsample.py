@@ -5,11 +5,11 @@ from functools import partial
 
 import pandas as pd
 
+from hazards.data.partitions import PartitionedPanel
 from hazards.errors import InputError
+from hazards.fitting.fit import Fit
 from hazards.fitting.missing import MissingValues, with_missing_values
-from hazards.fitting.results import Fit
-from hazards.fitting.subsample import Where
-from hazards.panel.partitions import PartitionedPanel
+from hazards.formulas.subsample import Where
 from hazards.status.states import DESTINATIONS, partitioned_transitions, state_codes
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import IntArray
+from hazards.covariates.origination import LOSSES
+from hazards.data.groups import Grouping
+from hazards.data.quarters import month_label, month_of
 from hazards.errors import InputError, suggestion
 from hazards.market.monthly import MonthlyCovariate
-from hazards.panel.groups import Grouping
-from hazards.panel.origination import LOSSES
-from hazards.quarters import month_label, month_of
 from hazards.status.states import DESTINATIONS, PREPAID, STATES
 
 UNKNOWN = -1

@@ -8,17 +8,18 @@ from typing import Any
 
 import pandas as pd
 
+from hazards.data.ages import CAUSES
+from hazards.data.quarters import quarter_label, quarter_number
 from hazards.errors import InputError
 from hazards.estimators.table import fit_model
-from hazards.fitting.prediction import unseen_doubts, where_of
-from hazards.fitting.results import Fit
-from hazards.fitting.stability import compare_inputs
-from hazards.fitting.subsample import EXCLUDED
-from hazards.panel.ages import CAUSES
+from hazards.fitting.fit import Fit
+from hazards.formulas.subsample import EXCLUDED
 from hazards.projection.book import Book
 from hazards.projection.scope import check_both_causes, check_scope, loans_meeting
-from hazards.quarters import quarter_label, quarter_number
-from hazards.reporting.table import Number, Row, Span, Table
+from hazards.reporting.grid import Number, Row, Span
+from hazards.reporting.table import Table
+from hazards.results.prediction import unseen_doubts, where_of
+from hazards.results.stability import compare_inputs
 from hazards.validation.breakdown import add_tallies
 from hazards.validation.following import (
     compare,

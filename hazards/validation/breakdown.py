@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.panel.ages import CAUSES
-from hazards.panel.groups import Grouping
+from hazards.data.ages import CAUSES
+from hazards.data.groups import Grouping
 
 SIDES = ("actual", "predicted")
 COUNTS = [f"{side}_{count}" for side in SIDES for count in ("at_risk", *CAUSES)]

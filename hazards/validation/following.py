@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.data.ages import CAUSES, RiskWindows
+from hazards.data.groups import Grouping
+from hazards.data.partitions import FramePartition
+from hazards.data.quarters import quarter_label
+from hazards.data.rows import loan_starts
+from hazards.data.weights import weights_of
 from hazards.errors import InputError, listing
-from hazards.fitting.prediction import has_types, predict_partition, unseen_rows
-from hazards.fitting.results import Fit
-from hazards.fitting.stability import Tallies, tally_inputs
+from hazards.fitting.fit import Fit
 from hazards.market.whole import Market
-from hazards.panel.ages import CAUSES, RiskWindows
 from hazards.panel.building import expand
-from hazards.panel.groups import Grouping
-from hazards.panel.partitions import FramePartition
-from hazards.panel.rows import loan_starts
-from hazards.panel.weights import weights_of
-from hazards.quarters import quarter_label
+from hazards.results.prediction import has_types, predict_partition, unseen_rows
+from hazards.results.stability import Tallies, tally_inputs
 from hazards.validation.breakdown import tally
 
 RECENT_QUARTERS = 4

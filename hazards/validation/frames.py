@@ -8,16 +8,16 @@ from typing import Any
 
 import pandas as pd
 
+from hazards.data.ages import RiskWindows
+from hazards.data.arguments import check_whole
+from hazards.data.quarters import QUARTER_PATTERN
 from hazards.errors import InputError, naming
-from hazards.fitting.arguments import check_whole
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.house_prices.repeat_sales import HousePriceIndex
 from hazards.market.frames import MarketSeries, SeriesLike, Variance
 from hazards.options.lattice import TianLattice
-from hazards.panel.ages import RiskWindows
 from hazards.projection.equations import check_hazard_model
 from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
-from hazards.quarters import QUARTER_PATTERN
 from hazards.validation import rolling
 from hazards.validation.backtest import BacktestResult, backtest_book, check_start
 from hazards.validation.hindsight import Estimated, SalesIndex

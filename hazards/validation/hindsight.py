@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazards.data.ages import CAUSES
+from hazards.data.dates import FrameDates
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.quarters import quarter_label, quarter_of
 from hazards.errors import InputError, naming
 from hazards.formulas.design import formula_columns
 from hazards.house_prices.repeat_sales import repeat_sales_index
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market, estimate_lattice
-from hazards.panel.ages import CAUSES
 from hazards.panel.building import Panel, expand_loans
-from hazards.panel.dates import FrameDates
-from hazards.panel.partitions import PartitionedPanel
 from hazards.projection.book import Book, ReadLoans
-from hazards.quarters import quarter_label, quarter_of
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from typing import Any
 
 from hazards.errors import InputError
 from hazards.estimators.spe.sampling import NOT_DRAWN
-from hazards.fitting.prediction import has_types
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
+from hazards.results.prediction import has_types
 
 
 def refit_options(fit: Fit, weights: str | None) -> dict[str, Any]:

@@ -9,15 +9,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from hazards.data.ages import CAUSES
 from hazards.errors import InputError, listing
 from hazards.estimators.mle.covariance import UNADJUSTED_WEIGHTS
-from hazards.fitting.stability import STABILITY_COLUMNS
-from hazards.panel.ages import CAUSES
 from hazards.reporting.table import Table
-from hazards.reporting.tables.rolling import ERRORS, annual_rate, breakdown_table, score_table
+from hazards.results.stability import STABILITY_COLUMNS
 from hazards.validation.backtest import BacktestResult
 from hazards.validation.breakdown import add_tallies, hazards_by_group
 from hazards.validation.following import RECENT_QUARTERS, cumulative_shares
+from hazards.validation.rolling_tables import ERRORS, annual_rate, breakdown_table, score_table
 
 NAIVE = "naive"
 QUARTERS = 8

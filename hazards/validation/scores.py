@@ -11,22 +11,22 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.data.ages import CAUSES
+from hazards.data.arguments import as_pandas, check_names, checked_panel
+from hazards.data.partitions import Partition, PartitionedPanel
+from hazards.data.rows import loan_starts, require_columns
+from hazards.data.weights import weights_of
 from hazards.errors import DataWarning, InputError
-from hazards.fitting.arguments import as_pandas, check_names, checked_panel
+from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import Holdout
-from hazards.fitting.prediction import (
+from hazards.results.prediction import (
     covariates_of,
     predict_partition,
     unseen_doubts,
     unseen_rows,
     where_of,
 )
-from hazards.fitting.results import Fit
-from hazards.fitting.stability import Tallies, compare_inputs, tally_inputs
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import Partition, PartitionedPanel
-from hazards.panel.rows import loan_starts, require_columns
-from hazards.panel.weights import weights_of
+from hazards.results.stability import Tallies, compare_inputs, tally_inputs
 
 SAMPLES = ("in sample", "out of sample")
 GROUPINGS = ("age", "quarter", "vintage")

@@ -4,13 +4,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from hazards.compute.workers import Workers
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, naming
 from hazards.market.whole import Market
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, SeverityBands
 from hazards.projection.scenarios import unit_doubts
 from hazards.projection.severity import defaulted_loans
-from hazards.projection.stated_paths import StatedPaths
-from hazards.quarters import quarter_label
+from hazards.scenarios.stated_paths import StatedPaths
 from hazards.validation.backtest import check_start
 from pipelines.commands.check_models import ModelCheck, is_sampled
 from pipelines.readers.agency.recognising import describe_agency

@@ -8,19 +8,19 @@ from dataclasses import dataclass, field, fields
 import pyarrow.parquet as pq
 
 from hazards.compute.workers import Workers
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.rows import require_columns
+from hazards.data.weights import weights_of
 from hazards.errors import InputError, naming, suggestion
 from hazards.estimators.mle.options import Options
+from hazards.estimators.preset.terms import COLUMNS
 from hazards.fitting.holdout import Holdout
-from hazards.fitting.hypotheses import whole_term
-from hazards.fitting.subsample import Where
-from hazards.forecasting.terms import COLUMNS
 from hazards.formulas.design import check_formulas, formula_columns
 from hazards.formulas.learning import learn_designs
-from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import require_columns
-from hazards.panel.weights import weights_of
+from hazards.formulas.subsample import Where
 from hazards.reporting.tables.entries import star_levels
 from hazards.reporting.term_labels import name_key, names_of
+from hazards.results.hypotheses import whole_term
 from hazards.status.subsample import own_transitions
 from hazards.status.transitions import OWN_COLUMNS, loan_column_names
 from pipelines.running.console import Console

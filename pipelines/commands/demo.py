@@ -13,7 +13,7 @@ from pyarrow import csv
 
 import hazards
 from hazards.errors import listing
-from hazards.simulation import simulate
+from hazards.simulation.portfolio import simulate
 from pipelines.running.console import Console
 from pipelines.running.files import replacing
 from pipelines.running.resources import Resources

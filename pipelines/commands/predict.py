@@ -11,14 +11,14 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from hazards.compute.arrays import BoolArray
+from hazards.data.ages import CAUSES
+from hazards.data.partitions import Partition
+from hazards.data.rows import loan_starts, require_columns
 from hazards.errors import InputError, naming, suggestion
-from hazards.fitting.prediction import predict_partition, unseen_doubts, unseen_rows, where_of
-from hazards.fitting.results import Fit
-from hazards.fitting.stability import Tallies, compare_inputs, tally_inputs
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import Partition
-from hazards.panel.rows import loan_starts, require_columns
+from hazards.fitting.fit import Fit
 from hazards.reporting.renderers.csv_text import frame_as_csv
+from hazards.results.prediction import predict_partition, unseen_doubts, unseen_rows, where_of
+from hazards.results.stability import Tallies, compare_inputs, tally_inputs
 from pipelines.readers.files import find_files
 from pipelines.running.console import Console
 from pipelines.running.files import replacing

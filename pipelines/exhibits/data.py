@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hazards.reporting.tables.appendix import appendix_tables, sample_note, termination_tables
+from hazards.estimators.spe.appendix import appendix_tables, sample_note, termination_tables
 from pipelines.exhibits.files import write_table
 from pipelines.exhibits.findings import weighting_of
 from pipelines.running.listing import StoredFile
@@ -29,7 +29,7 @@ def write_appendix(
 
 def draw_curves(cells: Output, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.plots.curves import hazard_figure, incidence_figure, survival_figure
+    from hazards.curves.plots import hazard_figure, incidence_figure, survival_figure
     from pipelines.exhibits.pictures import save_figure
 
     hazards, survival, incidence = (

@@ -7,10 +7,10 @@ import pandas as pd
 
 from hazards.effects.marginal import average_effects
 from hazards.effects.ratios import equations_with, hazard_ratios
+from hazards.effects.tables import marginal_effects_table
 from hazards.errors import InputError, naming, suggestion
-from hazards.fitting.prediction import covariates_of, has_types
-from hazards.reporting.tables.effects import marginal_effects_table
 from hazards.reporting.term_labels import term_label
+from hazards.results.prediction import covariates_of, has_types
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.exhibits.findings import cautions
@@ -129,7 +129,7 @@ def _draw(
     folder: Path,
 ) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.plots.effects import effect_figure
+    from hazards.effects.plots import effect_figure
     from pipelines.exhibits.pictures import save_figure
 
     inputs, model, saved = source

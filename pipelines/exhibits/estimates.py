@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hazards.errors import naming
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.reporting.comparison import compare, names_to_label
 from hazards.reporting.tables.gain import gain_table
 from hazards.reporting.tables.regression import table

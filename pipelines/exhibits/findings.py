@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.reporting.comparison import equation_label
-from hazards.reporting.table import Number
+from hazards.reporting.grid import Number
 
 SPE_CAUTION = (
     "The SPE sees only variation between cells, so its coefficients can be biased. "

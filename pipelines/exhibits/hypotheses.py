@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from hazards.effects.tables import proportionality_table
 from hazards.errors import naming
-from hazards.fitting.hypotheses import ChiSquareTest
-from hazards.reporting.tables.effects import proportionality_table
-from hazards.reporting.tables.validation import hypothesis_table, tested_terms
+from hazards.results.hypotheses import ChiSquareTest
+from hazards.validation.tables import hypothesis_table, tested_terms
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile

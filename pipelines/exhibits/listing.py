@@ -8,7 +8,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from hazards.reporting.table import Number, Span, Table
+from hazards.reporting.grid import Number, Span
+from hazards.reporting.table import Table
 from pipelines.running.listing import Listing
 from pipelines.running.parts import REPORTS
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from hazards.reporting.tables.spreads import spread_tables
-from hazards.reporting.tables.status import status_projection_table, status_tables
+from hazards.spreads.tables import spread_tables
+from hazards.status.tables import status_projection_table, status_tables
 from pipelines.exhibits.files import write_table
 from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit
@@ -31,7 +31,7 @@ def write_model_exhibits(
         write_table(table, folder / TABLES, f"{name}_{subject}")
     if fit.estimator == "spread":
         # Imported here, since matplotlib is slow to load.
-        from hazards.reporting.plots.spreads import spread_figures
+        from hazards.spreads.plots import spread_figures
         from pipelines.exhibits.pictures import save_figure
 
         for subject, figure in spread_figures(fit, label, notes).items():

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
+from hazards.data.groups import LTV_GROUP
 from hazards.estimators.table import ESTIMATORS
-from hazards.panel.groups import LTV_GROUP
 from hazards.reporting.renderers.html import STYLE, as_html
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
 from pipelines.exhibits.findings import cautions, incidence_findings, validation_findings

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hazards.panel.partitions import PartitionedPanel
-from hazards.reporting.table import Number, Row, Span, Table
+from hazards.data.partitions import PartitionedPanel
+from hazards.reporting.grid import Number, Row, Span
+from hazards.reporting.table import Table
 from hazards.status.roll_rates import MONTHS_AHEAD, monthly_matrix, roll_rates
 from hazards.status.states import DESTINATIONS, STATES
 from pipelines.exhibits.files import write_frame, write_table

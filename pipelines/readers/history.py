@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
+from hazards.data.quarters import month_of
 from hazards.errors import InputError
-from hazards.quarters import month_of
 from hazards.status.records import UNREADABLE, check_not_days, missed_payments
 from hazards.status.transitions import UNKNOWN
 from pipelines.readers.fields import no_column

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.data.dates import YEAR
 from hazards.errors import InputError
 from hazards.options.annuities import implied_term
-from hazards.panel.dates import YEAR
 from hazards.panel.loan_table import FIELDS, LONGEST_LIFE_YEARS, LONGEST_TERM_YEARS, SOURCES
 from pipelines.readers.loan_columns import AMOUNTS, DATES
 from pipelines.readers.loan_survey import FRACTIONS

@@ -13,15 +13,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hazards.compute.arrays import BoolArray
+from hazards.covariates.origination import LOSSES
+from hazards.data.ages import STATUSES, RiskWindows
+from hazards.data.exclusions import uneven_exclusion
+from hazards.data.quarters import quarter_number, quarter_of
+from hazards.data.rows import require_columns
 from hazards.errors import InputError, listing
 from hazards.formulas.conditions import rows_meeting
 from hazards.formulas.expressions import columns_in
-from hazards.panel.ages import STATUSES, RiskWindows
-from hazards.panel.exclusions import uneven_exclusion
 from hazards.panel.loan_table import panel_names
-from hazards.panel.origination import LOSSES
-from hazards.panel.rows import require_columns
-from hazards.quarters import quarter_number, quarter_of
 from pipelines.readers.values.cells import counted
 from pipelines.running.build import Build
 from pipelines.stored.loans import LINE, StoredLoans

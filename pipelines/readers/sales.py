@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from hazards.data.dates import YEAR
 from hazards.errors import InputError
-from hazards.panel.dates import YEAR
 from pipelines.readers.fields import Fields, mapped_columns, no_column
 from pipelines.readers.files import find_files
 from pipelines.readers.market.areas import AREA_HEADINGS, rows_of_area

@@ -7,8 +7,8 @@ import pandas as pd
 
 from hazards.errors import InputError
 from hazards.market.whole import Market
-from hazards.projection.paths import PRICES, RATE, Paths
-from hazards.projection.stated_paths import (
+from hazards.scenarios.paths import PRICES, RATE, Paths
+from hazards.scenarios.stated_paths import (
     LABELS,
     NEEDED,
     StatedPaths,

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hazards.data.quarters import quarter_of
 from hazards.errors import InputError, naming
-from hazards.projection.supervisory import Supervisory
-from hazards.projection.supervisory_rows import (
+from hazards.scenarios.supervisory import Supervisory
+from hazards.scenarios.supervisory_rows import (
     HEADINGS,
     HISTORY_NAMES,
     VALUES,
@@ -21,7 +22,6 @@ from hazards.projection.supervisory_rows import (
     lacking,
     only_history,
 )
-from hazards.quarters import quarter_of
 from pipelines.readers.fields import Fields
 from pipelines.readers.files import TABLE_SUFFIXES, find_files
 from pipelines.readers.names import name_key

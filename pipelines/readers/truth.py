@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
+from hazards.data.ages import CAUSES
 from hazards.errors import InputError
-from hazards.panel.ages import CAUSES
 from pipelines.readers.values.numbers import parse_numbers
 
 _COLUMNS = ["equation", "term", "value"]

@@ -186,7 +186,7 @@ def stages_for(study: Study, targets: list[str]) -> list[str]:
 def check_extras(study: Study, stages: list[str]) -> None:
     """Refuse, before any of these stages runs, a model whose optional package is absent."""
     if study.boosted_models and {"estimate", "backtest"} & set(stages):
-        from hazards.fitting.trees import load_lightgbm  # it brings the numerical stack
+        from hazards.results.trees import load_lightgbm  # it brings the numerical stack
 
         with naming(f"models.{study.boosted_models[0]}"):
             load_lightgbm()

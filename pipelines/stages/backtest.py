@@ -142,7 +142,7 @@ def _write(
     result: BacktestResult | RollingBacktest, name: str, simulated: bool, folder: Path
 ) -> dict[str, Any]:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.backtest import backtest_figure, rolling_figure
+    from hazards.validation.figures import backtest_figure, rolling_figure
     from pipelines.exhibits.pictures import save_figure
 
     stem = f"backtest_{name}"

@@ -10,10 +10,10 @@ from hazards.curves.counts import (
     with_hazards,
 )
 from hazards.curves.incidence import cumulative_incidence, survival_curves
+from hazards.data.groups import LTV_GROUP, ltv_grouping
+from hazards.data.partitions import unique
+from hazards.data.rows import require_columns
 from hazards.errors import listing
-from hazards.panel.groups import LTV_GROUP, ltv_grouping
-from hazards.panel.partitions import unique
-from hazards.panel.rows import require_columns
 from pipelines.exhibits.files import write_frame
 from pipelines.exhibits.findings import WEIGHTING
 from pipelines.running.build import Build

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from hazards.errors import naming
+from hazards.estimators.preset.preset import NOTE_OPENING, PRESET, key_lines
 from hazards.estimators.spe.sampling import NOT_DRAWN, ZERO_CELL
 from hazards.estimators.table import ESTIMATORS, fit_model
+from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import HELD_OUT
-from hazards.fitting.results import Fit
-from hazards.fitting.subsample import EXCLUDED
-from hazards.forecasting.preset import NOTE_OPENING, PRESET, key_lines
+from hazards.formulas.subsample import EXCLUDED
 from pipelines.exhibits.files import write_frame
 from pipelines.exhibits.models import write_model_exhibits
 from pipelines.running.build import Build

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazards.data.quarters import quarter_label, quarter_of
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import repeat_sales_index
 from hazards.market.series import DatedSeries
-from hazards.quarters import quarter_label, quarter_of
 from pipelines.exhibits.files import write_frame
 from pipelines.readers.market.series import by_quarter, read_series
 from pipelines.readers.sales import read_sales

@@ -13,6 +13,7 @@ from hazards.errors import InputError, listing
 from pipelines.readers.agency.layouts import AGENCIES
 from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.files import find_loan_tables
+from pipelines.readers.loan_plan import plan_loans
 from pipelines.readers.loan_selection import (
     check_unique_ids,
     exclusion_warnings,
@@ -23,7 +24,8 @@ from pipelines.readers.loan_selection import (
     renamed_columns,
     select_loans,
 )
-from pipelines.readers.loan_table import LoanBatch, plan_loans, read_loans, survey_loans
+from pipelines.readers.loan_survey import survey_loans
+from pipelines.readers.loan_table import LoanBatch, read_loans
 from pipelines.running.build import Build
 from pipelines.running.files import hash_json
 from pipelines.running.parts import Writer

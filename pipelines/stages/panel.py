@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from hazards.covariates.panel import look_back_covariates
+from hazards.data.groups import Grouping, groupings
 from hazards.errors import InputError, listing
 from hazards.market.whole import Market
 from hazards.panel.building import Matches, expand_loans
-from hazards.panel.covariates import look_back_covariates
-from hazards.panel.groups import Grouping, groupings
 from hazards.panel.matches import coverage
 from pipelines.readers.panel.partitions import read_panel
 from pipelines.running.build import Build

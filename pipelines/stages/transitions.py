@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from hazards.data.groups import Grouping, groupings
+from hazards.data.partitions import cut_between_loans
+from hazards.data.quarters import quarter_number
 from hazards.errors import InputError
 from hazards.market.monthly import MonthlyCovariate
-from hazards.panel.groups import Grouping, groupings
-from hazards.panel.partitions import cut_between_loans
-from hazards.quarters import quarter_number
 from hazards.status.transitions import (
     NO_TRANSITIONS,
     OWN_COLUMNS,

@@ -7,8 +7,8 @@ import pandas as pd
 
 from hazards.errors import InputError, naming
 from hazards.fitting.holdout import Holdout
-from hazards.reporting.tables.validation import validation_table
 from hazards.validation.scores import SAMPLES, score_fit
+from hazards.validation.tables import validation_table
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
@@ -88,7 +88,7 @@ def _draw(
     scored: Listing, name: str, label: str, notes: list[str], period: str, folder: Path
 ) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.plots.calibration import calibration_figure
+    from hazards.validation.calibration_plot import calibration_figure
     from pipelines.exhibits.pictures import save_figure
 
     figure = calibration_figure(_stored(scored, "calibration", name), label, notes, period)

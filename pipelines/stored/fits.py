@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from pipelines.running.listing import Listing, StoredFile
 
 

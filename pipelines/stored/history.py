@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
+from hazards.data.quarters import month_label, month_of
 from hazards.errors import InputError
 from hazards.projection.reconciliation import ARREARS, IS_OPEN, REASON, REPORTED
-from hazards.quarters import month_label, month_of
 from hazards.status.records import record_faults, with_payoffs
 from pipelines.readers.agency.terms import FIXED
 from pipelines.readers.files import find_files

@@ -7,9 +7,9 @@ from typing import Any, Self
 import pandas as pd
 import pyarrow.parquet as pq
 
-from hazards.panel.groups import Grouping, groupings
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.quarters import quarter_of
+from hazards.data.groups import Grouping, groupings
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.quarters import quarter_of
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
 from pipelines.running.store import Output

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market, with_lags
 from hazards.options.lattice import TianLattice
-from hazards.quarters import quarter_label
 from pipelines.running.listing import Listing
 from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet, write_parquet

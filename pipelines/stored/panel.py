@@ -8,13 +8,13 @@ from typing import Self
 import pandas as pd
 import pyarrow.parquet as pq
 
+from hazards.covariates.origination import NEEDS
+from hazards.data.groups import Grouping, groupings
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import loan_starts
 from hazards.errors import InputError
 from hazards.formulas.design import check_formulas, formula_columns
-from hazards.panel.groups import Grouping, groupings
 from hazards.panel.matches import ranked_areas
-from hazards.panel.origination import NEEDS
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import loan_starts
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile

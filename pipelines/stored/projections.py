@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from hazards.projection.book import Book
-from hazards.projection.paths import RATE
 from hazards.projection.results import CHECKS, Computed, Remarks
+from hazards.scenarios.paths import RATE
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Part

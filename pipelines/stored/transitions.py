@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from hazards.compute.workers import Workers
-from hazards.panel.partitions import PartitionedPanel
+from hazards.data.partitions import PartitionedPanel
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.parquet import read_parquet

@@ -7,9 +7,9 @@ from hazards.formulas.design import formula_columns
 from hazards.projection.by_group import check_by
 from hazards.projection.equations import NO_HAZARD_MODEL
 from hazards.projection.options import NAMED_MODELS
-from hazards.projection.published import COLUMNS
 from hazards.projection.scenarios import check_cases
 from hazards.projection.scope import check_both_causes, check_scope
+from hazards.published.dqvo_1996 import COLUMNS
 from hazards.validation.rolling import check_comparable
 from pipelines.study.analysis import Backtest
 from pipelines.study.whole import Study

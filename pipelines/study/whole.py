@@ -8,8 +8,8 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
-from hazards.mistakes import explain
 from hazards.projection.options import NO_TREES_ON_PATHS
+from hazards.settings import explain
 from pipelines.study.analysis import Backtest, Cells, Group, Hypothesis, Lattice, Sample, Table
 from pipelines.study.inputs import Market
 from pipelines.study.loans import Loans

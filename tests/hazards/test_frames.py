@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import hazards
-from hazards.fitting.arguments import check_frame, checked_panel
+from hazards.data.arguments import check_frame, checked_panel
 from tests.conftest import needs_lightgbm
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")

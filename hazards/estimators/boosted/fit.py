@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.workers import available_cores
+from hazards.data.ages import CAUSES
+from hazards.data.arguments import check_frame, check_names, check_whole
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import require_columns
 from hazards.errors import InputError, listing
 from hazards.estimators.boosted.inputs import directions, forecast_formula
 from hazards.estimators.boosted.rows import DEFAULTED, Rows
-from hazards.fitting.arguments import check_frame, check_names, check_whole
+from hazards.estimators.preset.preset import HALF_LIFE, check_preset
 from hazards.fitting.driver import Sample, fit_hazards
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.recency import Recency, check_half_life
-from hazards.fitting.results import Fit, parameter_table
-from hazards.fitting.trees import GAIN, Trees, input_terms, load_lightgbm
-from hazards.forecasting.preset import HALF_LIFE, check_preset
 from hazards.formulas.design import Design, required_by
 from hazards.formulas.learning import learn_designs
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import require_columns
+from hazards.results.trees import GAIN, Trees, input_terms, load_lightgbm
 
 _LEAF_ROWS, _FEWEST_LEAF_ROWS = 500, 20
 _MOST_TREES, _MOST_LEAVES = 5_000, 1_024

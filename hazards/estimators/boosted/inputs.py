@@ -6,12 +6,12 @@ from functools import partial
 
 import pandas as pd
 
+from hazards.data.partitions import PartitionedPanel
 from hazards.errors import InputError, listing
-from hazards.fitting.trees import input_terms
-from hazards.forecasting.preset import forecast_columns
-from hazards.forecasting.terms import COLUMNS
+from hazards.estimators.preset.preset import forecast_columns
+from hazards.estimators.preset.terms import COLUMNS
 from hazards.formulas.design import Design
-from hazards.panel.partitions import PartitionedPanel
+from hazards.results.trees import input_terms
 
 _MOST_LEVELS = 60
 _DIRECTIONS = {

@@ -15,14 +15,14 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import half_of_memory
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.rows import complete_rows, loan_draws, loan_starts
+from hazards.data.weights import loan_weights
 from hazards.errors import InputError
 from hazards.fitting.driver import add_left_out
 from hazards.fitting.recency import Recency
-from hazards.fitting.trees import input_matrix, input_terms
 from hazards.formulas.design import Design
-from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import complete_rows, loan_draws, loan_starts
-from hazards.panel.weights import loan_weights
+from hazards.results.trees import input_matrix, input_terms
 
 DEFAULTED = 2
 _PROGRAM_BYTES = 600 * 2**20

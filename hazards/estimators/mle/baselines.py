@@ -8,6 +8,7 @@ from scipy import special
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.compute.workers import Kept
+from hazards.data.ages import CAUSES
 from hazards.estimators.mle import mixture
 from hazards.estimators.mle.blocks import Block, Census
 from hazards.estimators.mle.layout import Layout, add_by_age
@@ -15,7 +16,6 @@ from hazards.estimators.mle.recipe import Baseline
 from hazards.estimators.mle.reported import Reported
 from hazards.fitting.ages import age_notes, pool_ages, pool_name, weight_of_one_loan
 from hazards.fitting.driver import sum_over
-from hazards.panel.ages import CAUSES
 
 
 def add_smooth_baselines(

@@ -10,13 +10,13 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import Kept
+from hazards.data.ages import CAUSES
+from hazards.data.partitions import Partition, unique
+from hazards.data.rows import complete_rows, loan_starts, with_unobserved_ages
+from hazards.data.weights import loan_weights
 from hazards.estimators.mle.recipe import Recipe
-from hazards.fitting.prediction import match_earlier
 from hazards.formulas.design import codes_and_values, level_text
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import Partition, unique
-from hazards.panel.rows import complete_rows, loan_starts, with_unobserved_ages
-from hazards.panel.weights import loan_weights
+from hazards.results.prediction import match_earlier
 
 Result = TypeVar("Result")
 

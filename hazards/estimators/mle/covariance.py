@@ -18,7 +18,7 @@ from hazards.estimators.mle.blocks import Block, Census
 from hazards.estimators.mle.layout import Layout
 from hazards.estimators.mle.recipe import Recipe
 from hazards.fitting.bordered import Bordered
-from hazards.fitting.sandwich import ClusterScores, clustered
+from hazards.results.sandwich import ClusterScores, clustered
 
 UNADJUSTED_WEIGHTS = (
     "Unadjusted errors count a loan of weight 10 as ten loans. Use clustered errors."

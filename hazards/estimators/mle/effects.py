@@ -7,15 +7,15 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.compute.workers import Kept
+from hazards.data.ages import CAUSES
 from hazards.estimators.mle.baselines import risks
 from hazards.estimators.mle.blocks import Block, Census
 from hazards.estimators.mle.layout import Layout
 from hazards.estimators.mle.recipe import Recipe
 from hazards.estimators.mle.reported import Reported
-from hazards.fitting.absorbed import EFFECT_COLUMNS
 from hazards.fitting.ages import FEWEST_EVENTS
 from hazards.fitting.driver import sum_over
-from hazards.panel.ages import CAUSES
+from hazards.results.absorbed import EFFECT_COLUMNS
 
 _THIN_SHARE = 0.1  # of the rows
 

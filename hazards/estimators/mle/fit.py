@@ -11,6 +11,10 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import Kept, one_blas_thread
+from hazards.data.ages import CAUSES
+from hazards.data.arguments import checked_panel
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.rows import complete_rows, has_values, require_columns
 from hazards.errors import InputError, listing
 from hazards.estimators.mle import joint, mixture
 from hazards.estimators.mle.baselines import add_pooled_baselines, add_smooth_baselines
@@ -25,20 +29,16 @@ from hazards.estimators.mle.recipe import Baseline, Recipe
 from hazards.estimators.mle.reported import Reported
 from hazards.estimators.mle.rough import with_rough_start
 from hazards.estimators.mle.types import add_types, search_types
-from hazards.fitting.absorbed import EFFECTS, find_levels
-from hazards.fitting.arguments import checked_panel
+from hazards.estimators.preset.preset import PRESET, Preset, check_preset, choose
+from hazards.estimators.preset.terms import TEXT_COLUMNS
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
 from hazards.fitting.empty_levels import EmptyLevels
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.newton import Maximum, maximize
 from hazards.fitting.recency import Recency, with_one_equation_of
-from hazards.fitting.results import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
-from hazards.forecasting.preset import PRESET, Preset, check_preset, choose
-from hazards.forecasting.terms import TEXT_COLUMNS
 from hazards.formulas.design import Design
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel
-from hazards.panel.rows import complete_rows, has_values, require_columns
+from hazards.results.absorbed import EFFECTS, find_levels
 
 PROPORTIONALITY = "proportional_hazards"
 """The key in a fit's `details`."""

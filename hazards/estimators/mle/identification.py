@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.data.ages import CAUSES
 from hazards.errors import listing
 from hazards.estimators.mle.layout import ABSORBED, Layout
 from hazards.estimators.mle.recipe import Recipe
 from hazards.fitting.bordered import Bordered
 from hazards.fitting.collinearity import check_rank
-from hazards.panel.ages import CAUSES
 
 _REDUNDANT = 1e-8  # the share of a parameter's information that is its own
 

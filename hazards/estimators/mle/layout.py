@@ -7,12 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.data.ages import CAUSES
 from hazards.errors import InputError
 from hazards.estimators.mle.blocks import Census
 from hazards.estimators.mle.recipe import Coded, Recipe
 from hazards.fitting.ages import check_ages
-from hazards.fitting.empty_levels import NEVER, ZERO_HAZARD
-from hazards.panel.ages import CAUSES
+from hazards.fitting.empty_levels import NEVER
+from hazards.results.estimates import ZERO_HAZARD
 
 Label = tuple[str, str, str]
 """A parameter's kind, equation and term."""

@@ -6,12 +6,12 @@ from typing import Self
 
 import pandas as pd
 
+from hazards.data.ages import CAUSES
+from hazards.data.arguments import check_choice, check_names, check_whole, names_in
+from hazards.data.partitions import unique
 from hazards.errors import InputError, listing
-from hazards.fitting.arguments import check_choice, check_names, check_whole, names_in
 from hazards.fitting.recency import check_half_life
 from hazards.formulas.design import formula_columns
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import unique
 
 _MOST_TYPES = 50
 

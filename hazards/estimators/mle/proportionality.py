@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.partitions import PartitionedPanel
 from hazards.estimators.mle import joint
 from hazards.estimators.mle.blocks import make_block
 from hazards.estimators.mle.covariance import covariance_of
@@ -18,9 +19,8 @@ from hazards.estimators.mle.recipe import CONSTANT, Recipe, trend_of
 from hazards.fitting.age_terms import CentredByAge, centred_by_age
 from hazards.fitting.driver import likelihood_of
 from hazards.fitting.empty_levels import EmptyLevels
-from hazards.fitting.hypotheses import whole_term
 from hazards.fitting.newton import invert
-from hazards.panel.partitions import PartitionedPanel
+from hazards.results.hypotheses import whole_term
 
 ALL_TERMS = "(all)"
 _COLUMNS = ["equation", "term", "statistic", "df", "p_value"]

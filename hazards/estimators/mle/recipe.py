@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
-from hazards.fitting.absorbed import level_codes
+from hazards.data.partitions import unique
 from hazards.fitting.recency import Recency
 from hazards.formulas.design import Design, required_by
-from hazards.panel.partitions import unique
+from hazards.results.absorbed import level_codes
 
 CONSTANT = "(constant)"
 _ROWS_AT_ONCE = 2**17  # a formula's working arrays are as large again as its columns

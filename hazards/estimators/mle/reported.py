@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.ages import CAUSES
 from hazards.errors import listing
 from hazards.estimators.mle.covariance import Covariance
 from hazards.estimators.mle.layout import Label, Layout
 from hazards.estimators.mle.recipe import Recipe
-from hazards.fitting.empty_levels import ZERO_HAZARD
-from hazards.fitting.sandwich import two_way_variances
-from hazards.panel.ages import CAUSES
+from hazards.results.estimates import ZERO_HAZARD
+from hazards.results.sandwich import two_way_variances
 
 
 @dataclass

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.ages import CAUSES
 from hazards.estimators.mle.layout import Layout
 from hazards.estimators.mle.mixture import unpack_types
 from hazards.estimators.mle.reported import Reported
 from hazards.fitting.newton import Derivatives, Maximum, NotConvergedError, maximize
-from hazards.panel.ages import CAUSES
 
 LIMIT = 10.0  # on locations: a type this far off never ends that way, for any practical purpose
 _SAME_MAXIMUM = 1e-3

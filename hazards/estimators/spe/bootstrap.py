@@ -13,14 +13,14 @@ import pandas as pd
 from scipy import sparse
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import loan_draws, loan_starts
 from hazards.errors import InputError
 from hazards.estimators.spe.means import regress_means
 from hazards.estimators.spe.sampling import Size, cell_numbers
 from hazards.fitting.collinearity import check_rank
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.formulas.design import Design
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import loan_draws, loan_starts
 
 Estimates = dict[str, tuple[FloatArray, IntArray, FloatArray]]
 """Each equation's slopes, its ages and their effects."""

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from hazards.curves.counts import count_panel
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import has_values
 from hazards.errors import InputError
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import has_values
 
 
 def score_cells(panel: PartitionedPanel, candidates: Sequence[Sequence[str]]) -> pd.DataFrame:

@@ -10,6 +10,9 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray
 from hazards.curves.counts import count_panel, with_hazards
+from hazards.data.arguments import check_choice, check_whole, names_in
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import complete_rows, has_values, loan_starts, require_columns
 from hazards.errors import InputError
 from hazards.estimators.mle.options import Options
 from hazards.estimators.spe.bootstrap import Resampling, bootstrapped
@@ -25,14 +28,11 @@ from hazards.estimators.spe.sampling import (
 )
 from hazards.estimators.spe.sur import Covariance, fit_sample
 from hazards.fitting.age_terms import with_borrowed_age_effects
-from hazards.fitting.arguments import check_choice, check_whole, names_in
 from hazards.fitting.driver import Sample, add_left_out, as_plain_data, fit_hazards
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 from hazards.formulas.design import check_formulas
 from hazards.formulas.gaps import refuse_gaps
 from hazards.formulas.learning import learn_designs
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_rows, has_values, loan_starts, require_columns
 
 _MOST_BINS = 1000
 _REPLICATIONS = 200

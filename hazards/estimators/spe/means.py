@@ -11,16 +11,16 @@ from scipy import linalg
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.curves.counts import count_panel
+from hazards.data.ages import CAUSES
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import complete_rows, has_values, loan_starts
 from hazards.estimators.spe.sampling import cell_numbers, no_cell
 from hazards.estimators.spe.sur import Covariance, check_size, group_sums
 from hazards.estimators.spe.visibility import between_shares, checked
 from hazards.fitting.collinearity import check_rank
-from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design, formula_columns
 from hazards.formulas.learning import learn_designs
-from hazards.panel.ages import CAUSES
-from hazards.panel.partitions import PartitionedPanel, unique
-from hazards.panel.rows import complete_rows, has_values, loan_starts
 
 EXITS = dict(zip(CAUSES, ("prepaid", "defaulted"), strict=True))
 

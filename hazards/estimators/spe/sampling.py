@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from hazards.data.ages import HAZARD_COLUMNS
+from hazards.data.rows import last_rows, loan_draws, stack
 from hazards.errors import InputError
-from hazards.panel.rows import last_rows, loan_draws, stack
 
 Size = int | Literal["all"]
 
-HAZARD_COLUMNS = ("prepay_hazard", "default_hazard")
 ZERO_CELL = "its cell has a zero hazard of prepayment or default"
 NOT_DRAWN = "not drawn"
 MOST_SAMPLED = 1_000_000

@@ -8,15 +8,15 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.data.ages import CAUSES, HAZARD_COLUMNS
+from hazards.data.rows import complete_rows
 from hazards.errors import InputError
-from hazards.estimators.spe.sampling import HAZARD_COLUMNS, ZERO_CELL
+from hazards.estimators.spe.sampling import ZERO_CELL
 from hazards.estimators.spe.visibility import between_shares, checked
 from hazards.fitting.collinearity import check_rank
-from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design, check_formulas
 from hazards.formulas.gaps import refuse_gaps
-from hazards.panel.ages import CAUSES
-from hazards.panel.rows import complete_rows
 
 Covariance = Literal["clustered", "unadjusted"]
 

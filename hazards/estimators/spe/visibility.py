@@ -8,7 +8,7 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import listing
-from hazards.fitting.results import Fit
+from hazards.fitting.fit import Fit
 
 # On loans, a coefficient shrinks to about its share. On cell means it only loses support.
 LEAST_BETWEEN = 0.8

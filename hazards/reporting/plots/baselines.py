@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hazards.errors import InputError
-from hazards.fitting.estimates import Estimates, require_coefficients
 from hazards.reporting.comparison import equation_label
 from hazards.reporting.plots.style import (
     Z_95,
@@ -18,6 +17,7 @@ from hazards.reporting.plots.style import (
     new_figure,
     styled,
 )
+from hazards.results.estimates import Estimates, require_coefficients
 
 
 def plot_baselines(

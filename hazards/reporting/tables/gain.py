@@ -3,11 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from hazards.fitting.estimates import Estimates
-from hazards.fitting.trees import GAIN
 from hazards.reporting.comparison import equation_label
-from hazards.reporting.table import Cell, Number, Row, Span, Table
+from hazards.reporting.grid import Cell, Number, Row, Span
+from hazards.reporting.table import Table
 from hazards.reporting.term_labels import term_label
+from hazards.results.estimates import Estimates
+from hazards.results.trees import GAIN
 
 _DIRECTIONS = {1: "rises", -1: "falls", 0: ""}
 

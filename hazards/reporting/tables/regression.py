@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from hazards.errors import InputError, listing
-from hazards.fitting.hypotheses import whole_term
 from hazards.formulas.names import factors
 from hazards.reporting.comparison import (
     EQUATIONS,
@@ -21,9 +20,11 @@ from hazards.reporting.comparison import (
     compare,
     equation_label,
 )
-from hazards.reporting.table import Cell, Number, Row, Span, Table
+from hazards.reporting.grid import Cell, Number, Row, Span
+from hazards.reporting.table import Table
 from hazards.reporting.tables.entries import BENEATH, Entries, Statistic, star_levels
 from hazards.reporting.term_labels import is_basis
+from hazards.results.hypotheses import whole_term
 
 ESTIMATORS = {
     "spread": "OLS",

@@ -9,16 +9,18 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from hazards.data.ages import RiskWindows
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError
 from hazards.market.series import area_key
-from hazards.panel.ages import RiskWindows
 from hazards.panel.building import COMPUTED_COLUMNS
 from hazards.panel.loan_table import FIELDS
-from hazards.quarters import quarter_label
 from pipelines.commands.proposing.downloads import Download, recognise
 from pipelines.readers.files import find_files
+from pipelines.readers.loan_plan import plan_loans
 from pipelines.readers.loan_sample import SampledLoans
-from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
+from pipelines.readers.loan_survey import survey_loans
+from pipelines.readers.loan_table import read_loans
 from pipelines.readers.values.states import postal_code
 from pipelines.study.loans import Loans
 

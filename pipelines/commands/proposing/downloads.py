@@ -8,10 +8,10 @@ from typing import Literal
 
 import numpy as np
 
+from hazards.data.quarters import month_of
 from hazards.errors import InputError
 from hazards.panel.loan_table import FIELDS
-from hazards.projection.supervisory_rows import HISTORY_NAMES
-from hazards.quarters import month_of
+from hazards.scenarios.supervisory_rows import HISTORY_NAMES
 from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.loan_columns import name_columns
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code

@@ -5,7 +5,7 @@ import re
 import textwrap
 from pathlib import Path
 
-from hazards.quarters import quarter_label
+from hazards.data.quarters import quarter_label
 from pipelines.commands.proposing.choosing import Proposal
 from pipelines.commands.proposing.downloads import Download
 

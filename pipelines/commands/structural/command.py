@@ -10,7 +10,8 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.reporting.table import Number, Table
+from hazards.reporting.grid import Number
+from hazards.reporting.table import Table
 from pipelines.commands.structural.parameters import Value, as_written, read_cases, settings_text
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.console import Console

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hazards.reporting.table import Number, Span, Table
+from hazards.reporting.grid import Number, Span
+from hazards.reporting.table import Table
 from hazards.structural.merton import MertonLoan
 from pipelines.commands.structural.charts import case_table, chart, draw
 from pipelines.commands.structural.parameters import Value

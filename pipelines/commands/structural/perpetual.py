@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import InputError
-from hazards.reporting.table import Number, Row, Span, Table
+from hazards.reporting.grid import Number, Row, Span
+from hazards.reporting.table import Table
 from hazards.structural.domain import check_range
 from hazards.structural.perpetual import PerpetualMortgage
 from pipelines.commands.structural.charts import case_table

@@ -5,7 +5,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from hazards.reporting.table import Number, Row, Span, Table
+from hazards.reporting.grid import Number, Row, Span
+from hazards.reporting.table import Table
 from hazards.structural.two_factor import TwoFactorMortgage
 from pipelines.exhibits.files import write_table
 

@@ -16,8 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from hazards.data.quarters import month_label, quarter_label, quarter_of
 from hazards.errors import InputError
-from hazards.quarters import month_label, quarter_label, quarter_of
 from pipelines.readers.agency.fields import id_texts
 from pipelines.readers.agency.notes import report_scans
 from pipelines.readers.agency.recognising import AgencyFile, Download, pair_files, recognise

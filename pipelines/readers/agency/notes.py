@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import Any
 
+from hazards.data.quarters import month_label, quarter_label
 from hazards.errors import listing
-from hazards.quarters import month_label, quarter_label
 from pipelines.readers.agency.agreement import report_agreement
 from pipelines.readers.agency.recognising import Download
 from pipelines.running.build import Build

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from hazards.compute.arrays import BoolArray, IntArray
-from hazards.panel.ages import STATUSES
+from hazards.data.ages import STATUSES
 from pipelines.readers.agency.agreement import tally
 from pipelines.readers.agency.fields import Fields, id_texts
 from pipelines.readers.agency.kernels import FORECLOSED, LAST_YEAR, NO_MONTH, UNKNOWN

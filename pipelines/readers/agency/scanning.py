@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hazards.compute.arrays import IntArray
+from hazards.data.ages import STATUSES
+from hazards.data.quarters import month_label
 from hazards.errors import InputError
-from hazards.panel.ages import STATUSES
-from hazards.quarters import month_label
 from pipelines.readers.agency.fields import id_texts
 from pipelines.readers.agency.outcomes import Lives, follow
 from pipelines.readers.agency.partitions import Partition, make_partition

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.dates import MONTH
+from hazards.data.quarters import month_of
 from hazards.errors import InputError, listing
 from hazards.market.observations import Observations, frequency_of, period_starts
 from hazards.market.series import DatedSeries
-from hazards.panel.dates import MONTH
-from hazards.quarters import month_of
 from pipelines.readers.fields import Fields
 from pipelines.readers.files import find_files
 from pipelines.readers.market.areas import areas_of_rows, serving_layouts

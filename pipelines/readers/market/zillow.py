@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pyarrow as pa
 
+from hazards.data.dates import YEAR
 from hazards.errors import InputError, listing
-from hazards.panel.dates import YEAR
 from pipelines.readers.fields import Fields, no_column
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code
 from pipelines.readers.market.reshaping import derive, melt, restore_zeros, set_field

@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from hazards.data.ages import HAZARD_COLUMNS
 from hazards.errors import InputError, suggestion
-from hazards.estimators.spe.sampling import HAZARD_COLUMNS
 from pipelines.readers.fields import no_column
 from pipelines.readers.names import name_key, snake_case
 from pipelines.readers.tables.opening import open_table

@@ -9,12 +9,12 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
+from hazards.covariates.origination import NEEDS
+from hazards.covariates.panel import LOOK_BACK_COVARIATES, OPTION_COVARIATES
+from hazards.data.exclusions import uneven_exclusion
+from hazards.data.groups import Grouping, groupings
+from hazards.data.rows import loan_starts
 from hazards.errors import InputError, listing, suggestion
-from hazards.panel.covariates import LOOK_BACK_COVARIATES, OPTION_COVARIATES
-from hazards.panel.exclusions import uneven_exclusion
-from hazards.panel.groups import Grouping, groupings
-from hazards.panel.origination import NEEDS
-from hazards.panel.rows import loan_starts
 from pipelines.readers.files import find_files
 from pipelines.readers.names import name_key
 from pipelines.readers.panel.dealing import Source, deal, gather

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.data.dates import YEAR
+from hazards.data.quarters import month_of
 from hazards.errors import InputError
-from hazards.panel.dates import YEAR
 from hazards.panel.loan_table import LONGEST_LIFE_YEARS
-from hazards.quarters import month_of
 from pipelines.readers.loan_rows import status_key
 from pipelines.readers.panel.opening import open_panel
 from pipelines.readers.panel.survey import NUMERIC, id_draws

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, suggestion
-from hazards.quarters import quarter_label
 from pipelines.readers.names import name_key
 from pipelines.readers.panel.rows import MONTH_NUMBER, MONTHS_IN
 from pipelines.study.panel import NewRows, ReadyPanel

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.dates import YEAR
+from hazards.data.rows import loan_draws
 from hazards.errors import InputError, listing, suggestion
-from hazards.panel.dates import YEAR
-from hazards.panel.rows import loan_draws
 from pipelines.readers.loan_survey import Evidence, accounting_notes
 from pipelines.readers.panel.opening import FIELDS, age_sources, column_positions, open_panel
 from pipelines.readers.values.cells import MISSING, Cells, among, matching, tidy

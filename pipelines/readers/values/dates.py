@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hazards.compute.arrays import BoolArray, IntArray
+from hazards.data.dates import DAY, MONTH, QUARTER, YEAR
 from hazards.errors import InputError
-from hazards.panel.dates import DAY, MONTH, QUARTER, YEAR
 from pipelines.readers.values.cells import NO_VALUE, Cells, among, plain_characters, quoted
 
 _MONTH_NAMES = (

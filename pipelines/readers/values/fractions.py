@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.panel.loan_table import HIGHEST_LTV, HIGHEST_RATE
+from hazards.market.series import HIGHEST_RATE
+from hazards.panel.loan_table import HIGHEST_LTV
 from pipelines.readers.values.numbers import Numbers
 
 

@@ -8,10 +8,10 @@ import pytest
 from matplotlib.figure import Figure
 
 from hazards import InputError, fit_cox, fit_mle, marginal_effects, plot_effect
+from hazards.data import partitions
 from hazards.effects.ratios import hazard_ratios
 from hazards.errors import DataWarning
 from hazards.fitting.holdout import Holdout
-from hazards.panel import partitions
 from tests.hazards.estimators.test_everyday import draw_rows
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 from hazards import Fit, InputError, fit_cox, fit_mle
-from hazards.panel import partitions
+from hazards.data import partitions
 
 MODEL = {"prepay": "x", "default": "x"}
 BOTH = pytest.mark.parametrize("estimator", [fit_mle, fit_cox])

@@ -11,8 +11,8 @@ import pytest
 import hazards
 from hazards import Fit, InputError
 from hazards.compute.workers import Workers
-from hazards.fitting.trees import Trees, load_lightgbm
-from hazards.panel import partitions
+from hazards.data import partitions
+from hazards.results.trees import Trees, load_lightgbm
 from tests.conftest import needs_lightgbm
 
 BOTH = {"prepay": "poption + fico", "default": "cltv"}
@@ -219,6 +219,6 @@ def test_without_openmp_the_message_names_it(rows, monkeypatch):
     def fail(name):
         raise OSError("libgomp.so.1: cannot open shared object file")
 
-    monkeypatch.setattr("hazards.fitting.trees.import_module", fail)
+    monkeypatch.setattr("hazards.results.trees.import_module", fail)
     with pytest.raises(InputError, match="apt-get install libgomp1"):
         hazards.fit_boosted(rows)

@@ -51,7 +51,7 @@ def test_a_large_panel_is_sampled_by_loan_whatever_its_partitions(rows, monkeypa
     assert 490 < fit.statistics["rows"] <= 500
     assert fit.left_out == {"lacks x": 7, NOT_DRAWN: 293 - fit.statistics["loans"]}
     assert f"{fit.statistics['loans']} of 293 loans" in fit.notes[0]
-    monkeypatch.setattr("hazards.panel.partitions._ROWS_PER_PARTITION", 200)
+    monkeypatch.setattr("hazards.data.partitions._ROWS_PER_PARTITION", 200)
     shuffled = fit_cox(rows.sample(frac=1, random_state=0), **model)
     np.testing.assert_allclose(shuffled.params, fit.params, rtol=1e-6)
     assert not np.allclose(fit_cox(rows, **model, seed=1).params, fit.params)

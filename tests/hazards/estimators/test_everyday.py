@@ -12,8 +12,8 @@ import statsmodels.api as sm
 from formulaic import model_matrix
 
 from hazards import Fit, InputError, fit_cox, fit_mle, fit_spe
+from hazards.data import partitions
 from hazards.errors import DataWarning
-from hazards.panel import partitions
 
 MODEL = {"prepay": "x + z", "default": "x + kind"}
 CLOGLOG = sm.families.Binomial(sm.families.links.CLogLog())

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from hazards.errors import InputError
-from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.fit import Fit, parameter_table
 
 
 def both(formula):

@@ -11,9 +11,9 @@ import hazards
 from hazards import InputError, fit_mle
 from hazards.compute.exponential import fast_exp
 from hazards.compute.workers import Workers
+from hazards.data import partitions
 from hazards.fitting.newton import NotConvergedError, maximize
 from hazards.formulas import learning
-from hazards.panel import partitions
 
 TRUE = {
     "prepay": "poption + pneq + ltv + unemploy + divorce",

@@ -7,7 +7,7 @@ import pytest
 
 import hazards
 from hazards.fitting import ages
-from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design
 
 ROWS = pd.DataFrame({"loan_id": list("aaabb"), "age": [1, 2, 9, 1, 2], "x": [0, 1, 0, 2, 0.5]})

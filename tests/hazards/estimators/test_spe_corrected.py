@@ -9,9 +9,9 @@ import statsmodels.api as sm
 from linearmodels.system import SUR
 
 from hazards import Fit, fit_mle, fit_spe
+from hazards.data import partitions
 from hazards.errors import InputError
 from hazards.estimators.spe.corrected import cells
-from hazards.panel import partitions
 
 MODEL = {"prepay": "x + z", "default": "x"}
 CAUSES = {"prepay": 1, "default": 2}

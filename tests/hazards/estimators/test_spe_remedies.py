@@ -6,11 +6,11 @@ import pytest
 import statsmodels.formula.api as smf
 
 from hazards import InputError, fit_spe
+from hazards.data.partitions import partitioned
+from hazards.data.rows import loan_draws
 from hazards.estimators.spe.bootstrap import _copies
 from hazards.estimators.spe.choice import score_cells
 from hazards.estimators.spe.sampling import ZERO_CELL
-from hazards.panel.partitions import partitioned
-from hazards.panel.rows import loan_draws
 
 MODEL = {"prepay": "seen + hidden", "default": "seen", "cells": ["group"]}
 
@@ -110,7 +110,7 @@ def test_partitions_change_nothing_and_every_loan_is_counted(rows, options, monk
     )
     model = {**MODEL, **options, "covariance": "bootstrap", "replications": 5}
     whole = fit_spe(rows, **model)
-    monkeypatch.setattr("hazards.panel.partitions._ROWS_PER_PARTITION", 900)
+    monkeypatch.setattr("hazards.data.partitions._ROWS_PER_PARTITION", 900)
     split = fit_spe(rows[::-1], **model)
     np.testing.assert_allclose(split.params, whole.params)
     np.testing.assert_allclose(split.joint_cov, whole.joint_cov, atol=1e-10)

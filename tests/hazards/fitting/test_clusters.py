@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.panel import partitions
+from hazards.data import partitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
 

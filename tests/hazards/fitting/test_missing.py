@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.panel import partitions
-from hazards.panel.exclusions import uneven_exclusion
+from hazards.data import partitions
+from hazards.data.exclusions import uneven_exclusion
 from hazards.simulation.histories import simulate_histories
 from tests.conftest import needs_lightgbm
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import hazards
+from hazards.data import partitions
 from hazards.errors import DataWarning
 from hazards.fitting import driver
-from hazards.panel import partitions
 
 MODEL = {"prepay": "poption + fill(dti)", "default": "pneq + equals(purpose, 'cash_out')"}
 

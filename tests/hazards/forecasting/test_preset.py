@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.forecasting import events
-from hazards.forecasting.terms import AGE, COLUMNS, DEFAULT, PREPAY
+from hazards.data import partitions
+from hazards.estimators.preset import events
+from hazards.estimators.preset.terms import AGE, COLUMNS, DEFAULT, PREPAY
 from hazards.formulas.design import formula_columns
-from hazards.panel import partitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
 

@@ -9,11 +9,11 @@ from scipy import special
 
 from hazards import InputError, TianLattice, poption
 from hazards.compute.normal import log_normal_cdf
+from hazards.data.groups import Grouping
 from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.panel.building import expand_loans
-from hazards.panel.groups import Grouping
 
 
 def series(values, by=None):

@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 
 import hazards
+from hazards.covariates.panel import LOOK_BACK_COVARIATES
+from hazards.data.quarters import quarter_number
 from hazards.market.frames import market_from_frames
-from hazards.panel.covariates import LOOK_BACK_COVARIATES
 from hazards.panel.frames import censored
 from hazards.panel.loan_table import checked_loans
 from hazards.projection.active import opening_rows
 from hazards.projection.opening import Setting
-from hazards.projection.paths import Paths
-from hazards.quarters import quarter_number
+from hazards.scenarios.paths import Paths
 from tests.hazards.projection.test_flows import along_one_path
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")

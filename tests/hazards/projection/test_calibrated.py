@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks import calibrate_1996 as script
 from hazards.errors import DataWarning
-from hazards.projection import calibrated
 from hazards.projection.options import PATHS as DEFAULT_PATHS
+from hazards.published import calibrated
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
 PATHS = 1000

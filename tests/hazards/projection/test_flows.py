@@ -7,19 +7,19 @@ import pandas as pd
 import pytest
 
 import hazards
+from hazards.covariates.panel import OPTION_COVARIATES
+from hazards.data.quarters import quarter_number, quarter_of
 from hazards.errors import InputError
-from hazards.fitting.prediction import hazards_survived
-from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design
 from hazards.panel.building import expand_loans
-from hazards.panel.covariates import OPTION_COVARIATES
 from hazards.projection.covariate_kernels import fill_covariates
 from hazards.projection.covariates import PathCovariates
 from hazards.projection.flows import Projector, draw_parameters
 from hazards.projection.opening import AREA, OPENING, SEVERITY, OpeningLoans, Setting
-from hazards.projection.paths import MarketProcess, Paths, estimate_process
 from hazards.projection.summaries import by_quarter, headlines
-from hazards.quarters import quarter_number, quarter_of
+from hazards.results.prediction import hazards_survived
+from hazards.scenarios.paths import MarketProcess, Paths, estimate_process
 
 PROCESS = MarketProcess(
     rate_mean=0.1,

@@ -5,14 +5,14 @@ import pytest
 
 import hazards
 from hazards.compute.logarithm import fast_log
-from hazards.forecasting.terms import EQUATIONS
+from hazards.estimators.preset.terms import EQUATIONS
 from hazards.formulas.design import Design
 from hazards.projection import equations
 from hazards.projection.flows import Projector
 from hazards.projection.opening import AREA, OPENING, SEVERITY
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
-from hazards.projection.paths import Paths
 from hazards.projection.ramps import ramps_of
+from hazards.scenarios.paths import Paths
 from tests.hazards.projection.test_flows import PROCESS, SETTING, model
 
 MOVING = ["incentive", "incentive_burnout", "new_low", "price_growth", "cltv", "unemploy"]

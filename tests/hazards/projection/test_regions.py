@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hazards
 from hazards.market.series import DatedSeries
-from hazards.projection.regions import estimate_regions
+from hazards.scenarios.regions import estimate_regions
 from tests.hazards.projection.test_flows import model
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")

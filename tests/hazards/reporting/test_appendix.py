@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from hazards.errors import InputError
-from hazards.reporting.tables.appendix import appendix_tables
+from hazards.estimators.spe.appendix import appendix_tables
 
 
 def sample(**columns):

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import hazards
 from hazards.curves.incidence import cumulative_incidence, survival_curves
+from hazards.curves.plots import hazard_figure, incidence_figure, survival_figure
 from hazards.errors import InputError
-from hazards.reporting.plots.curves import hazard_figure, incidence_figure, survival_figure
 from hazards.reporting.plots.style import line_style
 from pipelines.exhibits.pictures import save_figure
 

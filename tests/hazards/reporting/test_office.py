@@ -7,9 +7,10 @@ import docx
 import openpyxl
 from python_calamine import CalamineWorkbook
 
+from hazards.reporting.grid import Number, Span
 from hazards.reporting.renderers.excel import as_excel
 from hazards.reporting.renderers.word import as_word
-from hazards.reporting.table import Number, Span, Table
+from hazards.reporting.table import Table
 from pipelines.exhibits.files import write_table
 from pipelines.exhibits.listing import read_exhibits
 from pipelines.running.listing import Listing

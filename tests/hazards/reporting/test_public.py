@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import hazards
-from hazards.fitting.results import parameter_table
-from hazards.reporting.table import Number, Span, Table
+from hazards.fitting.fit import parameter_table
+from hazards.reporting.grid import Number, Span
+from hazards.reporting.table import Table
 
 AWKWARD = r"_<script>R&D $\nope$ é"
 FIT = hazards.Fit(

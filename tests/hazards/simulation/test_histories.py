@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import hazards
-from hazards.quarters import month_of
+from hazards.data.quarters import month_of
 from hazards.simulation import histories
 
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from scipy.stats import chi2, norm
 
+from hazards.data.quarters import quarter_number, quarter_of
 from hazards.errors import InputError
 from hazards.house_prices.repeat_sales import repeat_sales_index
-from hazards.quarters import quarter_number, quarter_of
-from hazards.simulation import simulate
+from hazards.simulation.portfolio import simulate
 
 
 @pytest.fixture(scope="module")

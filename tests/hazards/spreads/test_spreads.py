@@ -6,8 +6,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 from hazards.compute.workers import Workers
+from hazards.data.partitions import FramePartition, PartitionedPanel
 from hazards.errors import InputError
-from hazards.panel.partitions import FramePartition, PartitionedPanel
 from hazards.spreads.description import cumulative_default, describe
 from hazards.spreads.fit import fit_spread
 from hazards.spreads.regression import regress_spread

@@ -11,15 +11,15 @@ from scipy.special import expit, logit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from hazards.compute.workers import Workers
+from hazards.data.partitions import FramePartition
 from hazards.errors import InputError
+from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import Holdout
-from hazards.fitting.results import Fit
-from hazards.panel.partitions import FramePartition
 from hazards.reporting.renderers.plain_text import as_text
-from hazards.reporting.tables.status import status_tables
 from hazards.status.effects import WhatIf
 from hazards.status.ordered import fit_ordered_logit
 from hazards.status.states import STATES, partitioned_transitions
+from hazards.status.tables import status_tables
 
 
 def transitions(size=3000):

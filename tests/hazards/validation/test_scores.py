@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import hazards
+from hazards.data import partitions
+from hazards.data.partitions import partitioned
 from hazards.fitting.holdout import Holdout
-from hazards.panel import partitions
-from hazards.panel.partitions import partitioned
 from hazards.validation.scores import score_fit
 
 

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from hazards.errors import InputError
-from hazards.simulation import sales, simulate
+from hazards.simulation import sales
+from hazards.simulation.portfolio import simulate
 from pipelines.commands import demo
 from pipelines.commands.demo import write_demo
 from pipelines.study.whole import load_study

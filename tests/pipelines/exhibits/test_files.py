@@ -10,9 +10,10 @@ from markdown_it import MarkdownIt
 from rich.cells import cell_len
 
 from hazards.errors import InputError
+from hazards.reporting.grid import Number, Span
 from hazards.reporting.renderers.latex import as_latex
 from hazards.reporting.renderers.latex_escaping import escaped
-from hazards.reporting.table import Number, Span, Table
+from hazards.reporting.table import Table
 from pipelines.exhibits.files import write_frame, write_table
 
 AWKWARD = [

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.reporting.plots.baselines import baseline_figure
 from hazards.reporting.plots.house_prices import index_figure
 from pipelines.exhibits.findings import SPE_CAUTION, cautions, incidence_findings

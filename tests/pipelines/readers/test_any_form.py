@@ -14,7 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hazards.errors import InputError
-from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
+from pipelines.readers.loan_plan import plan_loans
+from pipelines.readers.loan_survey import survey_loans
+from pipelines.readers.loan_table import read_loans
 from pipelines.readers.market.series import read_series
 from pipelines.readers.sales import read_sales
 from pipelines.study.inputs import HousePrices, SeriesFile

@@ -10,7 +10,9 @@ import pyarrow as pa
 import pytest
 
 from hazards.errors import InputError
-from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
+from pipelines.readers.loan_plan import plan_loans
+from pipelines.readers.loan_survey import survey_loans
+from pipelines.readers.loan_table import read_loans
 from pipelines.readers.tables import delimited
 from pipelines.study.loans import Loans
 

@@ -14,7 +14,9 @@ import pandas as pd
 import pytest
 
 from hazards.errors import InputError
-from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
+from pipelines.readers.loan_plan import plan_loans
+from pipelines.readers.loan_survey import survey_loans
+from pipelines.readers.loan_table import read_loans
 from pipelines.readers.tables import limits, stata
 from pipelines.readers.tables.opening import open_table
 from pipelines.study.inputs import TableFile

@@ -7,7 +7,9 @@ import pytest
 
 from hazards.errors import InputError
 from pipelines.readers.fields import Fields
-from pipelines.readers.loan_table import plan_loans, read_loans, survey_loans
+from pipelines.readers.loan_plan import plan_loans
+from pipelines.readers.loan_survey import survey_loans
+from pipelines.readers.loan_table import read_loans
 from pipelines.readers.supervisory import read_supervisory
 from pipelines.readers.tables import delimited
 from pipelines.readers.tables.opening import open_table

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.quarters import quarter_number
+from hazards.data.quarters import quarter_number
 from hazards.validation.following import compare, follow
 from tests.pipelines.stages import plain_book as book
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.projection.supervisory_frames import supervisory_from_frames
-from hazards.quarters import quarter_number
+from hazards.data.quarters import quarter_number
+from hazards.scenarios.supervisory_frames import supervisory_from_frames
 from tests import untidy_book
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")

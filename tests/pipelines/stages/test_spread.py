@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import hazards
-from hazards.reporting.plots.spreads import spread_figures
-from hazards.reporting.tables.spreads import spread_tables
+from hazards.spreads.plots import spread_figures
+from hazards.spreads.tables import spread_tables
 
 STUDY = """
 [loans]

@@ -24,7 +24,7 @@ from hazards.estimators.spe.corrected.cells import Cuts, rows_as_cells
 from hazards.estimators.spe.corrected.refining import Step, Table
 from hazards.estimators.spe.corrected.system import Fitted, fitted_cells, for_kernels, slopes_of
 from hazards.fitting.driver import sum_over
-from hazards.fitting.sandwich import ClusterScores, clustered
+from hazards.results.sandwich import ClusterScores, clustered
 
 _ROWS_AT_ONCE = 20_000
 _MOST_SCORES = 100_000_000  # clusters times parameters, held while the partitions are added

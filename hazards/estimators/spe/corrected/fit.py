@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.workers import one_blas_thread
+from hazards.data.ages import CAUSES
+from hazards.data.rows import require_columns
 from hazards.errors import InputError
 from hazards.estimators.mle.baselines import add_pooled_baselines
 from hazards.estimators.mle.blocks import make_block
@@ -19,10 +21,8 @@ from hazards.estimators.spe.corrected.covariance import system_covariance
 from hazards.estimators.spe.corrected.refining import SETTLED, Step, refine
 from hazards.fitting.driver import Sample, add_left_out
 from hazards.fitting.empty_levels import NEVER
-from hazards.fitting.results import Fit, parameter_table
+from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.separation import explained_by, levels_without_events
-from hazards.panel.ages import CAUSES
-from hazards.panel.rows import require_columns
 
 CORRECTED_SPE = "corrected_spe"
 """The fit's `estimator`. Its hazards are rates, as the likelihood's are, so nothing that is meant

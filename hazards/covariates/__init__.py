@@ -1,0 +1,1 @@
+"""The covariates that follow the market, each defined once for history and for future paths."""

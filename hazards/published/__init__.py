@@ -1,0 +1,1 @@
+"""Models whose coefficients a paper prints."""
