@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
-from hazards.compute.exponential import fast_exp
-from hazards.compute.normal import log_normal_cdf
+from hazards.compute.special import fast_exp, log_normal_cdf
 from hazards.covariates.history import (
     GROWTH_QUARTERS,
     LOW_QUARTERS,

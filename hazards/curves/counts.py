@@ -13,8 +13,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.data.groups import Grouping
 from hazards.data.partitions import PartitionedPanel
-from hazards.data.rows import require_columns
-from hazards.data.weights import weights_of
+from hazards.data.rows import require_columns, weights_of
 from hazards.errors import InputError, listing, suggestion
 
 MOST_CELLS = 5_000_000

@@ -22,6 +22,10 @@ def uneven_exclusion(
     Given ages, like ages are compared, by the Mantel-Haenszel test: an exclusion that depends on
     age alone biases nothing. `subject` names what is left out, as in "The loans with no ltv".
 
+    At an age with n loans, of which a share f is left out and a share p has the outcome, chance
+    leaves out E = n p f of them, with variance V = n^2 p (1 - p) f (1 - f) / (n - 1). With O left
+    out in fact, and sums over ages, z = (|sum O - sum E| - 1/2) / sqrt(sum V).
+
     >>> uneven_exclusion([300, 150, 50], [6000, 3000, 1000], "The loans") is None
     True
     >>> print(uneven_exclusion([855, 0, 0], [0, 600, 45], "The loans"))

@@ -12,8 +12,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.data.arguments import checked_panel, names_in
 from hazards.data.partitions import PartitionedPanel, unique
-from hazards.data.rows import complete_rows, require_columns
-from hazards.data.weights import weights_of
+from hazards.data.rows import complete_rows, require_columns, weights_of
 from hazards.errors import InputError
 from hazards.fitting.holdout import Holdout
 from hazards.formulas.design import plain_level

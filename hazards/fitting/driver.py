@@ -14,7 +14,7 @@ from hazards.compute.workers import Kept
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import checked_panel, names_in
 from hazards.data.partitions import PartitionedPanel, unique
-from hazards.data.weights import weights_of
+from hazards.data.rows import weights_of
 from hazards.errors import InputError
 from hazards.fitting.age_terms import centred_by_age, with_own_age_effects
 from hazards.fitting.confined import without_confined_errors

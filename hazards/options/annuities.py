@@ -10,6 +10,8 @@ from hazards.errors import InputError
 def annuity(rate: ArrayLike, payments: ArrayLike, per_year: int = 4) -> FloatArray:
     """The present value of level payments of 1, in arrears, at an annual decimal rate.
 
+    a(i, n) = (1 - (1 + i)^-n) / i, for n payments at i = rate / per_year. Arguments broadcast.
+
     >>> float(annuity(0.0, 8))
     8.0
     """
@@ -22,7 +24,8 @@ def annuity(rate: ArrayLike, payments: ArrayLike, per_year: int = 4) -> FloatArr
 def poption(note_rate: ArrayLike, market_rate: ArrayLike, quarters_left: ArrayLike) -> FloatArray:
     """How far the prepayment option is in the money, as a share of the loan's market value.
 
-    Deng, Quigley and Van Order (1996), eq. 3.1. Rates are annual decimals.
+    Deng, Quigley and Van Order (1996), eq. 3.1: 1 - a(note rate, n) / a(market rate, n), where a
+    is the `annuity` of the n quarters left. Rates are annual decimals.
 
     >>> round(float(poption(0.12, 0.08, 100)), 4)
     0.2668
@@ -34,7 +37,8 @@ def poption(note_rate: ArrayLike, market_rate: ArrayLike, quarters_left: ArrayLi
 def implied_term(payment: ArrayLike, amount: ArrayLike, note_rate: ArrayLike) -> FloatArray:
     """The months that a monthly payment takes to repay a loan; NaN if it never does.
 
-    The 1996 paper's eq. 3.2, with its sign corrected.
+    The 1996 paper's eq. 3.2, with its sign corrected: n = -ln(1 - i amount / payment) / ln(1 + i),
+    at the monthly rate i.
 
     >>> round(float(implied_term(599.55, 100_000, 0.06)))
     360

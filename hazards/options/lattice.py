@@ -79,10 +79,10 @@ class TianLattice:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The rates at which the probability of an up move reaches 1 and 0."""
+        """The rates at which the probability of an up move root_sumes 1 and 0."""
         edge = self.volatility / (2 * math.sqrt(self._dt))
-        reach = edge + math.sqrt(edge**2 + 2 * self.reversion * self._push)
-        return (2 * self._push / reach) ** 2, (reach / self.reversion) ** 2
+        root_sum = edge + math.sqrt(edge**2 + 2 * self.reversion * self._push)
+        return (2 * self._push / root_sum) ** 2, (root_sum / self.reversion) ** 2
 
     def annuities(self, market_rates: ArrayLike, most_quarters: int) -> FloatArray:
         """The value of 0, 1, ... `most_quarters` quarterly payments of 1: a row for each rate."""
@@ -129,7 +129,13 @@ class TianLattice:
 def _backward_pass(
     roots: FloatArray, process: tuple[float, ...], dt: float, per_quarter: int, values: FloatArray
 ) -> None:
-    """The lattice does not depend on the date, so one pass gives every number of payments."""
+    """The lattice does not depend on the date, so one pass gives every number of payments.
+
+    In x = sqrt(r) the rate moves one `step` up with probability
+    p = 1/2 + (push / x - reversion x / 2) sqrt(dt) / volatility, or else down, and
+    V(x) = [p (V(x + step) + c) + (1 - p) (V(x - step) + c)] / (1 + x^2 dt),
+    where c is 1 at a quarter's end. `roots` has shape (rates,), `values` (rates, quarters + 1).
+    """
     push, reversion, volatility, step, lower, upper = process
     steps = (values.shape[1] - 1) * per_quarter
     nodes = 2 * steps + 3

@@ -10,8 +10,7 @@ from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.covariates.panel import LOOK_BACK_COVARIATES, look_back_covariates, option_covariates
 from hazards.data.ages import RiskWindows
 from hazards.data.partitions import unique
-from hazards.data.rows import loan_starts
-from hazards.data.weights import weights_of
+from hazards.data.rows import loan_starts, weights_of
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
 from hazards.market.series import DatedSeries

@@ -15,7 +15,7 @@ from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.covariates.panel import LOOK_BACK_COVARIATES
 from hazards.data.ages import CAUSES, LIFE_COLUMNS, RiskWindows
 from hazards.data.quarters import quarter_label
-from hazards.data.weights import weights_of
+from hazards.data.rows import weights_of
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.formulas.design import Design

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
-from hazards.compute.logarithm import fast_log
+from hazards.compute.special import fast_log
 from hazards.covariates.panel import COMPUTED_COVARIATES, LEAST_DEVIATION, fill_probabilities
 from hazards.projection.batches import Batch, first_cell, loan_of
 

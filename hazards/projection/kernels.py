@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, kernel
-from hazards.compute.exponential import fast_exp
+from hazards.compute.special import fast_exp
 from hazards.projection.batches import Batch, first_cell, loan_of
 
 PREPAID, DEFAULTED, LOSS, ACTIVE, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE, MATURED = range(8)

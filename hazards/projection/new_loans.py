@@ -13,8 +13,7 @@ from hazards.covariates.panel import OPTION_COVARIATES
 from hazards.data.ages import CAUSES
 from hazards.data.groups import INCOME_GROUPS
 from hazards.data.partitions import PartitionedPanel, unique
-from hazards.data.rows import loan_starts
-from hazards.data.weights import weights_of
+from hazards.data.rows import loan_starts, weights_of
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
 from hazards.formulas.design import formula_columns

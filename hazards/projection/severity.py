@@ -12,7 +12,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.covariates.origination import LOSSES
 from hazards.data.ages import RiskWindows
 from hazards.data.groups import Grouping
-from hazards.data.weights import weights_of
+from hazards.data.rows import weights_of
 from hazards.errors import InputError
 from hazards.projection.kernels import HIGHEST_SEVERITY
 from hazards.projection.reconciliation import ARREARS, IS_OPEN

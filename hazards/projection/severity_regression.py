@@ -9,7 +9,7 @@ import pandas as pd
 
 from hazards.covariates.panel import option_covariates
 from hazards.data.ages import RiskWindows
-from hazards.data.weights import weights_of
+from hazards.data.rows import weights_of
 from hazards.errors import InputError
 from hazards.market.whole import Market
 from hazards.projection.book import Book

@@ -11,8 +11,7 @@ from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import check_frame
 from hazards.data.partitions import Partition, unique
-from hazards.data.rows import loan_starts, require_columns, with_unobserved_ages
-from hazards.data.weights import weights_of
+from hazards.data.rows import loan_starts, require_columns, weights_of, with_unobserved_ages
 from hazards.errors import DataWarning, InputError
 from hazards.formulas.design import Design, required_by
 from hazards.formulas.subsample import Where

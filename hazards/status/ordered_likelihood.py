@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
-from hazards.compute.exponential import fast_exp
+from hazards.compute.special import fast_exp
 from hazards.fitting.newton import Derivatives
 from hazards.status.ordered_blocks import Block
 

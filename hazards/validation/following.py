@@ -12,8 +12,7 @@ from hazards.data.ages import CAUSES, RiskWindows
 from hazards.data.groups import Grouping
 from hazards.data.partitions import FramePartition
 from hazards.data.quarters import quarter_label
-from hazards.data.rows import loan_starts
-from hazards.data.weights import weights_of
+from hazards.data.rows import loan_starts, weights_of
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.market.whole import Market

@@ -14,8 +14,7 @@ from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import as_pandas, check_names, checked_panel
 from hazards.data.partitions import Partition, PartitionedPanel
-from hazards.data.rows import loan_starts, require_columns
-from hazards.data.weights import weights_of
+from hazards.data.rows import loan_starts, require_columns, weights_of
 from hazards.errors import DataWarning, InputError
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import Holdout

@@ -9,8 +9,7 @@ import pyarrow.parquet as pq
 
 from hazards.compute.workers import Workers
 from hazards.data.partitions import PartitionedPanel
-from hazards.data.rows import require_columns
-from hazards.data.weights import weights_of
+from hazards.data.rows import require_columns, weights_of
 from hazards.errors import InputError, naming, suggestion
 from hazards.estimators.mle.options import Options
 from hazards.estimators.preset.terms import COLUMNS

@@ -16,8 +16,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import half_of_memory
 from hazards.data.partitions import PartitionedPanel
-from hazards.data.rows import complete_rows, loan_draws, loan_starts
-from hazards.data.weights import loan_weights
+from hazards.data.rows import complete_rows, loan_draws, loan_starts, loan_weights
 from hazards.errors import InputError
 from hazards.fitting.driver import add_left_out
 from hazards.fitting.recency import Recency

@@ -12,8 +12,7 @@ from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import Kept
 from hazards.data.ages import CAUSES
 from hazards.data.partitions import Partition, unique
-from hazards.data.rows import complete_rows, loan_starts, with_unobserved_ages
-from hazards.data.weights import loan_weights
+from hazards.data.rows import complete_rows, loan_starts, loan_weights, with_unobserved_ages
 from hazards.estimators.mle.recipe import Recipe
 from hazards.formulas.design import codes_and_values, level_text
 from hazards.results.prediction import match_earlier

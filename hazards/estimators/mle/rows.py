@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, kernel
-from hazards.compute.exponential import fast_exp
+from hazards.compute.special import fast_exp
 from hazards.estimators.mle.layout import Equation
 
 TILE = 512

@@ -9,7 +9,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import hazards
 from hazards import InputError, fit_mle
-from hazards.compute.exponential import fast_exp
+from hazards.compute.special import fast_exp
 from hazards.compute.workers import Workers
 from hazards.data import partitions
 from hazards.fitting.newton import NotConvergedError, maximize

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 from hazards import InputError, TianLattice, poption
-from hazards.compute.normal import log_normal_cdf
+from hazards.compute.special import log_normal_cdf
 from hazards.data.groups import Grouping
 from hazards.house_prices.dispersion import Dispersion
 from hazards.market.series import DatedSeries

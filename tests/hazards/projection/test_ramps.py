@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hazards
-from hazards.compute.logarithm import fast_log
+from hazards.compute.special import fast_log
 from hazards.estimators.preset.terms import EQUATIONS
 from hazards.formulas.design import Design
 from hazards.projection import equations
