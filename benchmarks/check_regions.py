@@ -13,7 +13,7 @@ from measuring import heading, target
 from stored_study import book_and_fit
 
 from hazards.data.quarters import quarter_label, quarter_number
-from hazards.formulas.subsample import Where
+from hazards.formulas.conditions import Where
 from hazards.projection.options import Options
 from hazards.projection.scope import loans_meeting
 from hazards.projection.steps import project_book

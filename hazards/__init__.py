@@ -8,15 +8,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hazards.curves.frames import cell_hazards as cell_hazards
-    from hazards.curves.frames import incidence as incidence
-    from hazards.curves.frames import survival as survival
+    from hazards.curves.incidence import cell_hazards as cell_hazards
+    from hazards.curves.incidence import incidence as incidence
+    from hazards.curves.incidence import survival as survival
     from hazards.curves.plots import plot_hazards as plot_hazards
     from hazards.curves.plots import plot_incidence as plot_incidence
     from hazards.effects.marginal import marginal_effects as marginal_effects
     from hazards.effects.plots import plot_effect as plot_effect
     from hazards.errors import InputError as InputError
-    from hazards.estimators.boosted.fit import fit_boosted as fit_boosted
+    from hazards.estimators.boosted import fit_boosted as fit_boosted
     from hazards.estimators.cox import fit_cox as fit_cox
     from hazards.estimators.mle.fit import fit_mle as fit_mle
     from hazards.estimators.mle.fit import forecast_preset as forecast_preset
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from hazards.status.frames import build_transitions as build_transitions
     from hazards.status.multinomial import fit_multinomial as fit_multinomial
     from hazards.status.ordered import fit_ordered_logit as fit_ordered_logit
-    from hazards.status.roll_rates import roll_rates as roll_rates
+    from hazards.status.states import roll_rates as roll_rates
     from hazards.structural.merton import MertonLoan as MertonLoan
     from hazards.structural.perpetual import PerpetualMortgage as PerpetualMortgage
     from hazards.structural.two_factor import TwoFactorMortgage as TwoFactorMortgage
@@ -62,8 +62,8 @@ _MODULES = {
     "backtest": "validation.frames",
     "build_panel": "panel.frames",
     "build_transitions": "status.frames",
-    "cell_hazards": "curves.frames",
-    "fit_boosted": "estimators.boosted.fit",
+    "cell_hazards": "curves.incidence",
+    "fit_boosted": "estimators.boosted",
     "fit_cox": "estimators.cox",
     "fit_mle": "estimators.mle.fit",
     "fit_multinomial": "status.multinomial",
@@ -71,7 +71,7 @@ _MODULES = {
     "fit_spe": "estimators.spe.fit",
     "fit_spread": "spreads.fit",
     "forecast_preset": "estimators.mle.fit",
-    "incidence": "curves.frames",
+    "incidence": "curves.incidence",
     "marginal_effects": "effects.marginal",
     "open_study": "results_folder",
     "plot_backtest": "validation.figures",
@@ -85,9 +85,9 @@ _MODULES = {
     "poption": "options.annuities",
     "project": "projection.project",
     "repeat_sales_index": "house_prices.repeat_sales",
-    "roll_rates": "status.roll_rates",
+    "roll_rates": "status.states",
     "simulate": "simulation.portfolio",
-    "survival": "curves.frames",
+    "survival": "curves.incidence",
     "table": "reporting.tables.regression",
     "validate": "validation.scores",
 }

@@ -1,11 +1,11 @@
 """Average marginal effects on the probabilities of prepayment and default."""
 
 import ast
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ from hazards.data.partitions import PartitionedPanel
 from hazards.effects.variables import OwnRows, Variable, with_value
 from hazards.errors import DataWarning, InputError, listing
 from hazards.formulas.design import formula_columns, level_text
+from hazards.formulas.expressions import factors
 from hazards.formulas.factors import tree_of
-from hazards.formulas.names import factors
 from hazards.formulas.parsing import columns_of, factors_of
 from hazards.results.absorbed import EFFECTS, absorbed_effects
 from hazards.results.estimates import ZERO_HAZARD, Estimates
@@ -54,9 +54,9 @@ def marginal_effects(fit: Estimates, panel: pd.DataFrame | PartitionedPanel) -> 
     `std_error`, `p_value` and the 95% interval `lower` to `upper` are by the delta method.
     A variable that has no such effect is left out with a warning.
     """
-    effects, doubts = average_effects(fit, panel)
-    for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+    effects, warnings = average_effects(fit, panel)
+    for warning in warnings:
+        warn(warning, DataWarning, stacklevel=2)
     return effects
 
 
@@ -71,10 +71,10 @@ def average_effects(
             'Marginal effects need estimator = "mle" without borrower types. Use such a model, or '
             "plot this one's effects on the hazards."
         )
-    changes, labels, doubts = [], [], []
+    changes, labels, warnings = [], [], []
     for name, variable in own.variables().items():
         if reason := _why_none(fit, variable):
-            doubts.append(f"There is no marginal effect of {name}: {reason}.")
+            warnings.append(f"There is no marginal effect of {name}: {reason}.")
         elif variable.is_discrete:
             base, *levels = map(level_text, variable.values)
             changes.append(_Change(name, variable.values, is_discrete=True))
@@ -83,13 +83,13 @@ def average_effects(
             changes.append(_Change(name, [variable.values[0], variable.values[-1]], False))
             labels.append((name, "", ""))
     if not changes:
-        raise InputError(" ".join(["The model has no variable with a marginal effect.", *doubts]))
+        raise InputError(" ".join(["The model has no variable with a marginal effect.", *warnings]))
 
     count, weight, sums = 0, 0.0, np.zeros(())
     for own_count, own_weight, own_sums in own.map(partial(_partition_sums, fit, changes)):
         count, weight, sums = count + own_count, weight + own_weight, sums + own_sums
     if count != fit.statistics["rows"]:
-        doubts.append(
+        warnings.append(
             f"The effects are averaged over {count:,} rows, but the model was fitted on "
             f"{fit.statistics['rows']:,}. This is not the panel that it was given."
         )
@@ -97,14 +97,14 @@ def average_effects(
     effects, empty = pd.concat(frames, ignore_index=True), _levels_without_events(fit)
     if (negative := effects.pop("negative")).any():
         named = listing(effects["variable"][negative].unique())
-        doubts.append(
+        warnings.append(
             f"The two-way variance of the effect of {named} is negative, so the larger one-way "
             "variance stands in. There may be too few clusters."
         )
     confined = np.tile([_is_confined(fit, *label) for label in labels], len(frames))
     if confined.any():
         effects.loc[confined, ["std_error", "p_value", "lower", "upper"]] = np.nan
-        doubts.append(
+        warnings.append(
             f"One cluster alone determines an effect of "
             f"{listing(effects['variable'][confined].unique())}, which so has no clustered error."
         )
@@ -114,8 +114,8 @@ def average_effects(
             np.nan
         )
         named = listing(f"{name} = {level}" for name, level in sorted(empty))
-        doubts.append(f"A hazard is zero for {named}, so changes to or from there have no error.")
-    return effects, doubts
+        warnings.append(f"A hazard is zero for {named}, so changes to or from there have no error.")
+    return effects, warnings
 
 
 def _levels_without_events(fit: Estimates) -> set[tuple[str, str]]:

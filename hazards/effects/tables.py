@@ -28,12 +28,12 @@ def marginal_effects_table(
     **layout: Any,
 ) -> Table:
     """Each model is a heading, a fit, its effects and their warnings. `layout` goes to `table`."""
-    shown = [(heading, _as_a_fit(fit, found, doubts)) for heading, fit, found, doubts in models]
+    shown = [(heading, _as_a_fit(fit, found, warnings)) for heading, fit, found, warnings in models]
     layout["labels"] = CheckedLabels(layout.get("labels", {}))
     return table(shown, title="Average marginal effects", notes=[_MEANING, *notes], **layout)
 
 
-def _as_a_fit(fit: Estimates, effects: pd.DataFrame, doubts: Sequence[str]) -> Estimates:
+def _as_a_fit(fit: Estimates, effects: pd.DataFrame, warnings: Sequence[str]) -> Estimates:
     """The fit with its effects, in percentage points, in place of its coefficients."""
     levels = effects["level"] != ""
     terms = effects["variable"].mask(levels, effects["variable"] + "[" + effects["level"] + "]")
@@ -53,7 +53,7 @@ def _as_a_fit(fit: Estimates, effects: pd.DataFrame, doubts: Sequence[str]) -> E
         parameters=parameters,
         joint_cov=np.diag((100 * effects["std_error"]) ** 2),
         statistics={name: fit.statistics[name] for name in _COUNTS},
-        notes=(*notes, *doubts),
+        notes=(*notes, *warnings),
     )
 
 

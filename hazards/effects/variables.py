@@ -15,10 +15,10 @@ from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import complete_rows, require_columns, weights_of
 from hazards.errors import InputError
 from hazards.fitting.holdout import Holdout
+from hazards.formulas.conditions import Where
 from hazards.formulas.design import plain_level
 from hazards.formulas.factors import is_category, tree_of
 from hazards.formulas.parsing import columns_of, factors_of
-from hazards.formulas.subsample import Where
 from hazards.results.estimates import Estimates, require_coefficients
 from hazards.results.prediction import covariates_of, required_of
 

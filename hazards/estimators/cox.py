@@ -19,14 +19,12 @@ from hazards.data.rows import complete_rows, loan_draws, loan_starts, stack
 from hazards.errors import InputError, listing
 from hazards.estimators.spe.sampling import NOT_DRAWN
 from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
-from hazards.fitting.collinearity import check_rank
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards
-from hazards.fitting.empty_levels import NEVER
 from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.identification import NEVER, check_rank, explained_by, levels_without_events
 from hazards.fitting.newton import NotConvergedError
-from hazards.fitting.separation import explained_by, levels_without_events
 from hazards.formulas.design import formula_columns
-from hazards.formulas.gaps import required_columns
+from hazards.formulas.parsing import required_columns
 from hazards.results.estimates import ZERO_HAZARD
 
 _BINS = 1 << 18

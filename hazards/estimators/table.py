@@ -25,7 +25,7 @@ ESTIMATORS = {
     "cox": Estimator("estimators.cox", "fit_cox", "panel"),
     "spe": Estimator("estimators.spe.fit", "fit_spe", "panel"),
     "corrected_spe": Estimator("estimators.spe.fit", "fit_spe", "panel"),
-    "boosted": Estimator("estimators.boosted.fit", "fit_boosted", "panel"),
+    "boosted": Estimator("estimators.boosted", "fit_boosted", "panel"),
     "ordered_logit": Estimator("status.ordered", "fit_ordered_logit", "transitions"),
     "multinomial": Estimator("status.multinomial", "fit_multinomial", "transitions"),
     "spread": Estimator("spreads.fit", "fit_spread", "loans"),

@@ -16,16 +16,15 @@ from hazards.data.arguments import checked_panel, names_in
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import weights_of
 from hazards.errors import InputError
-from hazards.fitting.age_terms import centred_by_age, with_own_age_effects
-from hazards.fitting.confined import without_confined_errors
-from hazards.fitting.empty_levels import EmptyLevels, find_empty_levels
+from hazards.fitting.ages import centred_by_age, with_own_age_effects
+from hazards.fitting.diagnostics import MissingValues, with_missing_values, without_confined_errors
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import HELD_OUT, Holdout
-from hazards.fitting.missing import MissingValues, with_missing_values
+from hazards.fitting.identification import EmptyLevels, find_empty_levels
 from hazards.fitting.newton import Derivatives, add_derivatives
+from hazards.formulas.conditions import Where
 from hazards.formulas.design import formula_columns, required_by
 from hazards.formulas.learning import learn_designs
-from hazards.formulas.subsample import Where
 from hazards.results.stability import QUANTILE_ROWS, FittedValues, fitted_values, summarise_inputs
 
 Block = TypeVar("Block")
@@ -69,7 +68,7 @@ def fit_hazards(
     if len(formulas) == 1 and options.get("mass_points", 1) > 1:
         raise InputError("mass_points needs a formula for both prepay and default.")
     read = [*formula_columns(*formulas.values()), *also_required, *also_read]
-    rows, doubts = checked_panel(panel, before_entry, read)
+    rows, warnings = checked_panel(panel, before_entry, read)
     notes, left_out = [], dict[str, int]()
     if options["where"] is not None:
         rows, left_out, note = Where(options["where"]).restrict(rows)
@@ -88,7 +87,7 @@ def fit_hazards(
         fit,
         left_out={**left_out, **fit.left_out},
         notes=(*notes, *fit.notes),
-        warnings=(*fit.warnings, *doubts),
+        warnings=(*fit.warnings, *warnings),
     )
 
 

@@ -1,25 +1,98 @@
-"""Newton's method with safeguards, for any likelihood that gives its gradient and Hessian."""
+"""Newton's method with safeguards, for any likelihood that gives its gradient and Hessian.
+
+The Hessian may be `Bordered` by one factor's fixed effects. Thousands of those are eliminated by a
+Schur complement, at the cost of a few hundred parameters.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import lapack
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.errors import InputError, listing
-from hazards.fitting.bordered import Bordered
 
 Derivatives = tuple[float, FloatArray, Any]
 """A log-likelihood, its gradient, and its Hessian as an array or as `Bordered`."""
-
 _GAIN_AT_MAXIMUM = 1e-11  # the step is then within 3e-6 standard errors
 _GAIN_ON_A_PLATEAU = 1e-6
 _SETTLED = 1e-3  # a change in a linear predictor that counts as none
 _FLAT = 1e-11  # curvature, as a share of the parameters' own, that counts as none
 _LONGEST_STEP = 10.0
+
+
+@dataclass(frozen=True)
+class Bordered:
+    """`head` is the square block of the other parameters. The levels follow, cause by cause:
+    `border` has their rows against the head, `own` their diagonal, and `pair` each level's
+    element between its two causes."""
+
+    head: FloatArray
+    border: FloatArray
+    own: FloatArray
+    pair: FloatArray
+
+    @classmethod
+    def of(cls, matrix: "FloatArray | Bordered") -> "Bordered":
+        if isinstance(matrix, Bordered):
+            return matrix
+        return cls(matrix, np.empty((0, len(matrix))), np.empty(0), np.empty(0))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.head).all() and np.isfinite(self.own).all())
+
+    @property
+    def diagonal(self) -> FloatArray:
+        return np.concatenate([self.head.diagonal(), self.own])
+
+    def times(self, columns: FloatArray) -> FloatArray:
+        """The whole matrix times some columns."""
+        head, tail = np.split(columns, [len(self.head)])
+        by_levels = _by_pairs(self.own, self.pair, tail)
+        return np.vstack([self.head @ head + self.border.T @ tail, self.border @ head + by_levels])
+
+    def eliminate(self, free: BoolArray) -> "Elimination":
+        """Solve for the free levels, in terms of the other parameters."""
+        prepay, default = np.split(np.where(free[len(self.head) :], self.own, 0), 2)
+        pair = np.where((prepay != 0) & (default != 0), self.pair, 0)
+        # A level that is fixed, or that nothing informs, stands in with a curvature of one.
+        first, second = np.where(prepay != 0, prepay, -1), np.where(default != 0, default, -1)
+        determinant = np.maximum(first * second - pair**2, 1e-12 * first * second + 1e-300)
+        inverse_own = np.concatenate([(prepay != 0) * second, (default != 0) * first])
+        inverse_own, inverse_pair = inverse_own / np.tile(determinant, 2), -pair / determinant
+        reply = _by_pairs(inverse_own, inverse_pair, self.border)
+        return Elimination(self.head - self.border.T @ reply, reply, inverse_own, inverse_pair)
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """`head` is the Hessian once the levels follow the other parameters, against `reply`."""
+
+    head: FloatArray
+    reply: FloatArray
+    inverse_own: FloatArray
+    inverse_pair: FloatArray
+
+    def solve(self, head_inverse: FloatArray, columns: FloatArray) -> FloatArray:
+        """The whole information's inverse times some columns, given the inverse of `-head`."""
+        head, tail = np.split(columns, [len(self.head)])
+        solved = head_inverse @ (head - self.reply.T @ tail)
+        levels = -_by_pairs(self.inverse_own, self.inverse_pair, tail) - self.reply @ solved
+        return np.vstack([solved, levels])
+
+
+def _by_pairs(own: FloatArray, pair: FloatArray, columns: FloatArray) -> FloatArray:
+    prepay, default = np.split(columns, 2)
+    return own[:, None] * columns + np.vstack([pair[:, None] * default, pair[:, None] * prepay])
 
 
 class NotConvergedError(InputError):
@@ -55,7 +128,7 @@ def maximize(
     start: FloatArray,
     names: Sequence[str],
     *,
-    reach: FloatArray,
+    ranges: FloatArray,
     limits: FloatArray | None = None,
     fixed: BoolArray | None = None,
     may_drift: BoolArray | None = None,
@@ -64,7 +137,7 @@ def maximize(
 ) -> Maximum:
     """Climb from `start`, or raise `NotConvergedError` with the names of the parameters at fault.
 
-    `reach` is how far a unit of each parameter can move a linear predictor. Under separation the
+    `ranges` is how far a unit of each parameter can move a linear predictor. Under separation the
     gain vanishes while the steps, so measured, do not. `limits` bounds absolute values, and
     parameters that are `fixed` stay at their start. Those that `may_drift` can head for infinity,
     and are left where they gain nothing more.
@@ -78,7 +151,7 @@ def maximize(
         free = ~fixed & ~((np.abs(point) >= limits) & (gradient * point > 0))
         inverse, solve, flattest = invert(hessian, free)
         step = solve(gradient[:, None])[:, 0]
-        gain, moves = float(gradient @ step), np.abs(step) * reach * watched
+        gain, moves = float(gradient @ step), np.abs(step) * ranges * watched
         if gain < _GAIN_AT_MAXIMUM and moves.max() < _SETTLED:
             if flattest is not None:
                 raise NotConvergedError(
@@ -92,8 +165,8 @@ def maximize(
                 f"Separation by {_leading(names, moves)}: it predicts some outcomes perfectly, so "
                 "its estimate runs off to infinity. Remove the term, or merge its rare categories."
             )
-        step *= min(1.0, longest / np.max(np.abs(step) * reach))
-        longest *= 2  # outliers make a term's reach far more than its typical move
+        step *= min(1.0, longest / np.max(np.abs(step) * ranges))
+        longest *= 2  # outliers make a term's ranges far more than its typical move
         for _ in range(40):
             trial = np.clip(point + step, -limits, limits)
             found = evaluate(trial)

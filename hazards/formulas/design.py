@@ -31,7 +31,6 @@ from hazards.formulas.factors import (
     with_conditions,
 )
 from hazards.formulas.functions import OWN_FUNCTIONS
-from hazards.formulas.gaps import required_columns
 from hazards.formulas.parsing import (
     ARITHMETIC,
     SPLINES,
@@ -42,6 +41,7 @@ from hazards.formulas.parsing import (
     is_column,
     learning_calls,
     parse,
+    required_columns,
     terms_of,
 )
 from hazards.formulas.width import MOST_COLUMNS, arguments_of, basis_width, too_wide

@@ -1,7 +1,11 @@
-"""The arithmetic that a formula or a filter may hold. Anything else is refused, never run."""
+"""The arithmetic that a formula or a filter may hold, and the parts of a term's name.
+
+Anything else in an expression is refused, never run.
+"""
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Collection
 from functools import lru_cache
 from typing import Any
@@ -32,6 +36,9 @@ _GROWING = (ast.Mult, ast.Pow, ast.Mod, ast.LShift)
 _ROW_BY_ROW = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _LOGICAL = (ast.And, ast.Or, ast.Not, ast.Invert, ast.BitAnd, ast.BitOr)
 _TAKE_MATRICES = ("C", "cr", "cc")
+QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
+_STRUCTURE = re.compile(QUOTED + r"|[()\[:,]")
+_LEVEL_END = re.compile(r"\](?=:|$)")
 
 
 def columns_in(expression: str, functions: Collection[str] = ()) -> list[str]:
@@ -165,3 +172,28 @@ def _is_array(node: ast.AST) -> bool:
         sides = (node.left, node.comparators[0])
         return isinstance(node.ops[0], _ROW_BY_ROW) and any(map(_is_array, sides))
     return isinstance(node, ast.Name)
+
+
+def factors(term: str) -> list[tuple[str, str | None]]:
+    """Each factor's expression and level. A level is the user's text, so it need not balance.
+
+    >>> factors("ltv_group[T.(0.8, 0.9]]:pneq")
+    [('ltv_group', 'T.(0.8, 0.9]'), ('pneq', None)]
+    """
+    stop = first_outside_parentheses(term, "[:")
+    expression, level, rest = term[:stop], None, term[stop:]
+    if rest.startswith("["):
+        end = _LEVEL_END.search(rest)
+        if end is None:
+            return [(term, None)]
+        level, rest = rest[1 : end.start()], rest[end.end() :]
+    return [(expression, level), *(factors(rest[1:]) if rest else [])]
+
+
+def first_outside_parentheses(text: str, marks: str) -> int:
+    depth = 0
+    for match in _STRUCTURE.finditer(text):
+        depth += (match[0] == "(") - (match[0] == ")")
+        if depth == 0 and match[0] in set(marks):
+            return match.start()
+    return len(text)

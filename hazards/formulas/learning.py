@@ -14,8 +14,14 @@ from hazards.data.rows import complete_rows, loan_draws, loan_starts
 from hazards.errors import InputError
 from hazards.formulas.design import Design, check_formulas
 from hazards.formulas.factors import tree_of
-from hazards.formulas.gaps import refuse_gaps, required_columns
-from hazards.formulas.parsing import columns_of, factors_of, is_column, learning_calls
+from hazards.formulas.parsing import (
+    columns_of,
+    factors_of,
+    is_column,
+    learning_calls,
+    refuse_gaps,
+    required_columns,
+)
 
 LEARNING_ROWS = 1_000_000
 _MOST_LEVELS = 2_000

@@ -85,7 +85,7 @@ class History:
         return cls(rows_in(seen), rows_in(seen.before_entry()))
 
     def survived(self, fit: Fit, ids: pd.Series, estimates: FloatArray | None = None) -> FloatArray:
-        """`hazards_survived` of these loans, under the fit's estimates or under others."""
+        """`cumulative_hazards` of these loans, under the fit's estimates or under others."""
         survived = np.zeros((len(ids), 2))  # a loan of age 0 has faced no hazard
         if self.rows is None:
             return survived
@@ -93,7 +93,7 @@ class History:
             fit = replace(fit, parameters=fit.parameters.assign(estimate=estimates))
         own = self.rows["loan_id"].iloc[loan_starts(self.rows["loan_id"])[:-1]]
         found = pd.Index(own.to_numpy(dtype=object)).get_indexer(ids.to_numpy(dtype=object))
-        hazards = prediction.hazards_survived(fit, self.rows, self.before_entry)
+        hazards = prediction.cumulative_hazards(fit, self.rows, self.before_entry)
         survived[found >= 0] = hazards[found[found >= 0]]
         return survived
 
@@ -142,7 +142,7 @@ def usable_loans(
     weights: str | None,
     of_severity: Sequence[str],
 ) -> tuple[pd.DataFrame, FloatArray | None, dict[str, pd.DataFrame]]:
-    """Of the `opening_rows`, those that can be projected, their `hazards_survived`, and the rest.
+    """Of the `opening_rows`, those that can be projected, their `cumulative_hazards`, and the rest.
 
     The others are listed by reason. The columns `of_severity` are needed too.
     """

@@ -75,7 +75,7 @@ class Projector:
 
     `loans` are latest panel rows, with `AREA`, `OPENING` and `SEVERITY`, to which a default adds
     `severity_slope` times its CLTV. For a model with types, `survived` holds their
-    `hazards_survived`; new loans need none.
+    `cumulative_hazards`; new loans need none.
     """
 
     fit: Fit

@@ -31,7 +31,7 @@ from hazards.projection.severity import Severity
 from hazards.projection.summaries import Case, Summary, summarise
 from hazards.projection.units import Extent
 from hazards.results.absorbed import EFFECTS
-from hazards.results.prediction import covariates_of, unseen_doubts, unseen_rows, where_of
+from hazards.results.prediction import covariates_of, unseen_rows, unseen_warnings, where_of
 from hazards.scenarios.paths import RATE, Paths
 
 _FOLLOWING = {*OPTION_COVARIATES, "age", "season", "quarter", "year", "sato", "event", "loan_id"}
@@ -207,7 +207,9 @@ class NewLoans:
         named = [*fit.absorbed, *(where.columns if where else ())]
         loans = with_groups(loans, named, self.setting.groups)
         unseen = unseen_rows(fit, loans.reindex(columns=fit.absorbed))
-        doubts = unseen_doubts({name: int(own.sum()) for name, own in unseen.items()}, "new loans")
+        doubts = unseen_warnings(
+            {name: int(own.sum()) for name, own in unseen.items()}, "new loans"
+        )
         if where and set(where.columns) <= set(loans) and (outside := np.sum(~where.met(loans))):
             doubts.append(
                 f"{outside:,} new loans do not meet the model's where = `{where.condition}`. They "

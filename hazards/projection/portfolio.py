@@ -23,7 +23,7 @@ from hazards.projection.pools import PARTITION, UNRESOLVED, Pool, Pooling, pool_
 from hazards.projection.reconciliation import remark_on_standing
 from hazards.projection.results import RECONCILIATION, Remarks
 from hazards.projection.summaries import Case, Summary, summarise
-from hazards.results.prediction import has_types, unseen_doubts
+from hazards.results.prediction import has_types, unseen_warnings
 from hazards.scenarios.paths import RATE, Paths
 
 SAMPLED_LOANS = 200
@@ -106,7 +106,7 @@ def _remark_on(pool: Pool, when: str, weights: str | None, remarks: Remarks) -> 
         which = f"{loans:,.0f} loans, which owe {balance:,.0f} or {share:.1%} of the balance,"
         levels = [level for own, level in pool.empty_levels if own == cause]
         remarks.warn(zero_hazard_warning(cause, which, levels))
-    remarks.warnings += unseen_doubts(pool.unseen, "loans")
+    remarks.warnings += unseen_warnings(pool.unseen, "loans")
     if pool.left_out[ENDED_EARLIER] > pool.records:
         remarks.warnings.append(
             f"Most live loans were last seen before {when}, the quarter of the "

@@ -17,7 +17,7 @@ from hazards.data.arguments import names_in
 from hazards.data.groups import Grouping
 from hazards.data.rows import require_columns
 from hazards.errors import InputError
-from hazards.formulas.subsample import Where
+from hazards.formulas.conditions import Where
 from hazards.market.whole import Market
 from hazards.projection.book import Book, ReadLoans
 

@@ -11,7 +11,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.covariates.panel import look_back_covariates
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
-from hazards.formulas.subsample import EXCLUDED
+from hazards.formulas.conditions import EXCLUDED
 from hazards.projection.active import live_loans, scheduled_balances
 from hazards.projection.book import Book
 from hazards.projection.by_loan import LOAN_COLUMNS, TakeLoans

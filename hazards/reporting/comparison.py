@@ -14,7 +14,7 @@ import pandas as pd
 from hazards.data.arguments import as_pandas, names_in
 from hazards.errors import DataWarning, InputError, suggestion
 from hazards.formulas.design import level_text
-from hazards.formulas.names import factors
+from hazards.formulas.expressions import factors
 from hazards.reporting.term_labels import (
     CheckedLabels,
     label_keys,

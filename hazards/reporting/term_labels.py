@@ -10,8 +10,13 @@ from keyword import iskeyword
 
 from hazards.errors import InputError
 from hazards.estimators.preset.terms import COLUMNS
-from hazards.formulas.expressions import number_in, syntax_tree
-from hazards.formulas.names import QUOTED, factors, first_outside_parentheses
+from hazards.formulas.expressions import (
+    QUOTED,
+    factors,
+    first_outside_parentheses,
+    number_in,
+    syntax_tree,
+)
 from hazards.formulas.width import arguments_of
 from hazards.panel.building import COMPUTED_COLUMNS
 from hazards.panel.loan_table import FIELDS

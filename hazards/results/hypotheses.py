@@ -9,7 +9,7 @@ from scipy import special
 
 from hazards.data.arguments import check_names, names_in
 from hazards.errors import InputError, listing, suggestion
-from hazards.formulas.names import factors
+from hazards.formulas.expressions import factors
 from hazards.results.estimates import ZERO_HAZARD, Estimates, require_coefficients
 
 _COUNTS = ("rows", "loans", "prepayments", "defaults")

@@ -1,7 +1,7 @@
 """A fitted model's probabilities of prepayment and default in each loan-quarter."""
 
-import warnings
 from collections.abc import Mapping, Sequence
+from warnings import warn
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from hazards.data.arguments import check_frame
 from hazards.data.partitions import Partition, unique
 from hazards.data.rows import loan_starts, require_columns, weights_of, with_unobserved_ages
 from hazards.errors import DataWarning, InputError
+from hazards.formulas.conditions import Where
 from hazards.formulas.design import Design, required_by
-from hazards.formulas.subsample import Where
 from hazards.results.absorbed import EFFECTS, absorbed_effects, unseen_levels
 from hazards.results.estimates import ZERO_HAZARD, Estimates
 from hazards.results.stability import compare_inputs, tally_inputs
@@ -47,8 +47,8 @@ def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | No
     predicted[:, order] = _probabilities(fit, rows, _complete(fit, rows), before_entry)
     counts = {name: int(unseen.sum()) for name, unseen in unseen_rows(fit, rows).items()}
     _, suspect = compare_inputs(fit.inputs, [tally_inputs(fit.inputs, rows)])
-    for doubt in [*unseen_doubts(counts, "rows"), *_outside_doubts(fit, panel), *suspect]:
-        warnings.warn(doubt, DataWarning, stacklevel=3)
+    for warning in [*unseen_warnings(counts, "rows"), *_outside_warnings(fit, panel), *suspect]:
+        warn(warning, DataWarning, stacklevel=3)
     return pd.DataFrame(predicted.T, index=panel.index, columns=list(CAUSES))[fit.causes]
 
 
@@ -94,7 +94,7 @@ def unseen_rows(fit: Estimates, rows: pd.DataFrame) -> dict[str, BoolArray]:
     return unseen_levels(fit.details[EFFECTS], rows) if fit.absorbed else {}
 
 
-def unseen_doubts(counts: Mapping[str, int], unit: str) -> list[str]:
+def unseen_warnings(counts: Mapping[str, int], unit: str) -> list[str]:
     """A warning for each absorbed column, from its count of rows or loans in unseen levels."""
     return [
         f"{count:,} {unit} have a {name} that the fit never saw, and take the average."
@@ -103,14 +103,14 @@ def unseen_doubts(counts: Mapping[str, int], unit: str) -> list[str]:
     ]
 
 
-def hazards_survived(
+def cumulative_hazards(
     fit: Estimates, rows: pd.DataFrame, before_entry: pd.DataFrame | None
 ) -> FloatArray:
     """Each loan's two hazards, summed from age 1 to its last row; NaN if no row is usable.
 
     They are all that a loan's past says about its borrower's type.
     """
-    hazards, earlier = _cumulative_hazards(fit, rows, accepted_rows(fit, rows), before_entry)
+    hazards, earlier = _hazards_and_sums(fit, rows, accepted_rows(fit, rows), before_entry)
     return (hazards + earlier)[:, loan_starts(rows["loan_id"])[1:] - 1].T
 
 
@@ -185,16 +185,16 @@ def has_types(fit: Estimates) -> bool:
     return bool((fit.parameters["kind"] == "share").any())
 
 
-def _outside_doubts(fit: Estimates, panel: pd.DataFrame) -> list[str]:
+def _outside_warnings(fit: Estimates, panel: pd.DataFrame) -> list[str]:
     where = where_of(fit)
     if where is None or not set(where.columns) <= set(panel.columns):
         return []
     outside = int(np.sum(~where.met(panel)))
-    doubt = (
+    warning = (
         f"{outside:,} rows do not meet the fit's where = `{where.condition}`. They are predicted "
         "as if they did."
     )
-    return [doubt] if outside else []
+    return [warning] if outside else []
 
 
 def _at_fitted_ages(fit: Estimates, rows: pd.DataFrame) -> pd.DataFrame:
@@ -235,7 +235,7 @@ def _probabilities(
 
     estimates, (share_rows, location_rows) = fit.parameters["estimate"].to_numpy(), type_rows(fit)
     shares, scales = estimates[share_rows], np.exp(estimates[location_rows])
-    hazards, survived = _cumulative_hazards(fit, rows, usable, before_entry)
+    hazards, survived = _hazards_and_sums(fit, rows, usable, before_entry)
     hazards[:, ~usable] = np.nan
     with np.errstate(divide="ignore"):
         weights = special.softmax(np.log(shares)[:, None] - scales @ survived, axis=0)
@@ -268,7 +268,7 @@ def _exits(hazards: FloatArray) -> FloatArray:
     return np.minimum(hazards / total * -np.expm1(-total), 1)
 
 
-def _cumulative_hazards(
+def _hazards_and_sums(
     fit: Estimates, rows: pd.DataFrame, usable: BoolArray, earlier: pd.DataFrame | None
 ) -> tuple[FloatArray, FloatArray]:
     """Each row's hazards, and their sums over all the loan's earlier ages, as (causes, rows).

@@ -13,8 +13,7 @@ from hazards.formulas.width import HIGHEST_DEGREE, MOST_COLUMNS, arguments_of, b
 from hazards.results.absorbed import EFFECT_COLUMNS, EFFECTS
 from hazards.results.estimates import ZERO_HAZARD
 from hazards.results.stability import QUANTILES, InputSummary
-from hazards.results.tree_text import is_sound
-from hazards.results.trees import GAIN, GAIN_COLUMNS, Trees
+from hazards.results.trees import GAIN, GAIN_COLUMNS, Trees, is_sound
 
 FORMAT_VERSION = 2
 """Version 2 is written only where a reader of version 1 would go wrong: absorbed effects, trees."""

@@ -18,8 +18,8 @@ from hazards.data.rows import require_columns
 from hazards.errors import InputError, listing
 from hazards.fitting.driver import add_left_out
 from hazards.fitting.fit import Fit
+from hazards.formulas.conditions import Where
 from hazards.formulas.design import formula_columns
-from hazards.formulas.subsample import Where
 from hazards.spreads.description import cumulative_default, describe
 from hazards.spreads.regression import regress_spread
 

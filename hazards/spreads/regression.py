@@ -14,9 +14,9 @@ from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.data.groups import Grouping
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.errors import InputError, listing
-from hazards.fitting.collinearity import check_rank
-from hazards.fitting.confined import without_confined_errors
+from hazards.fitting.diagnostics import without_confined_errors
 from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.identification import check_rank
 from hazards.formulas.design import Design, check_formulas
 from hazards.formulas.learning import learn_designs
 from hazards.results.sandwich import add_cluster_scores, clustered
@@ -118,8 +118,8 @@ def regress_spread(
             return beta, bread * squares / (n - len(count) - k), squares, []
         scores = partial(_scores, layout, sums.index.tolist(), means, beta)
         meat, groups = add_cluster_scores(used.map(scores, needed))
-        cov, doubts = clustered(bread, meat, groups, area or "The area")
-        return beta, cov, squares, doubts
+        cov, warnings = clustered(bread, meat, groups, area or "The area")
+        return beta, cov, squares, warnings
 
     solved = {"without": solve(last)} | ({"with": solve(len(terms))} if last < len(terms) else {})
     beta, cov, squares, warnings = list(solved.values())[-1]

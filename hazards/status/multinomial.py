@@ -14,20 +14,21 @@ from hazards.data.arguments import check_choice
 from hazards.data.partitions import Partition, PartitionedPanel, unique
 from hazards.data.rows import complete_rows, loan_starts
 from hazards.errors import InputError, listing
-from hazards.fitting.collinearity import check_rank
 from hazards.fitting.driver import add_left_out, likelihood_of, sum_over
 from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.identification import check_rank, explained_by, outcomes_by_level
 from hazards.fitting.newton import Derivatives, maximize
-from hazards.fitting.separation import explained_by, outcomes_by_level
 from hazards.formulas.design import Design, formula_columns
 from hazards.formulas.expressions import columns_in
 from hazards.formulas.learning import learn_designs
 from hazards.results.sandwich import clustered
-from hazards.status.roll_rates import MONTHS_AHEAD, count_moves, monthly_matrix
 from hazards.status.states import (
     DESTINATIONS,
+    MONTHS_AHEAD,
     STATES,
+    count_moves,
     month_order,
+    monthly_matrix,
     state_codes,
 )
 from hazards.status.subsample import own_transitions, with_missing_transitions
@@ -44,7 +45,7 @@ class _Block(NamedTuple):
     last_month: FloatArray  # of each loan
 
 
-class _Census(NamedTuple):
+class _Summary(NamedTuple):
     moves: np.ndarray
     movers: np.ndarray  # the loans that make each move
     products: FloatArray  # by previous state
@@ -80,9 +81,9 @@ def fit_multinomial(
     terms = [CONSTANT, *design.terms]
     make = partial(_block, design, "month" in panel.columns)
     with panel.workers.keep(make, panel.partitions) as blocks:
-        censuses = blocks.summaries
-        moves, movers = np.sum([(c.moves, c.movers) for c in censuses], axis=0)
-        products = np.sum([c.products for c in censuses], axis=0)
+        summaries = blocks.summaries
+        moves, movers = np.sum([(c.moves, c.movers) for c in summaries], axis=0)
+        products = np.sum([c.products for c in summaries], axis=0)
         free, base = _free_parameters(moves, movers, products, terms)
         labels = [
             ("coefficient", f"{STATES[s]} to {DESTINATIONS[d]}", terms[j])
@@ -90,20 +91,22 @@ def fit_multinomial(
         ]
         start, stayers = np.zeros(free.shape), moves[np.arange(len(STATES)), base, None]
         start[..., 0] = np.log(np.maximum(moves, 1) / np.maximum(stayers, 1))
-        reach = np.max([c.highest for c in censuses], 0) - np.min([c.lowest for c in censuses], 0)
+        ranges = np.max([c.highest for c in summaries], 0) - np.min(
+            [c.lowest for c in summaries], 0
+        )
         possible = moves > 0
         with explained_by(partial(_levels_without_moves, panel, design, free, base)):
             top = maximize(
                 likelihood_of(blocks, partial(_derivatives, free, possible)),
                 start[free],
                 [f"{term} in {move}" for _, move, term in labels],
-                reach=np.broadcast_to([1.0, *reach[1:]], free.shape)[free],
+                ranges=np.broadcast_to([1.0, *ranges[1:]], free.shape)[free],
             )
-        loans, cov, warnings = sum(c.loans for c in censuses), top.cov, list[str]()
+        loans, cov, warnings = sum(c.loans for c in summaries), top.cov, list[str]()
         if covariance == "clustered":
             meat = sum_over(blocks, partial(_meat, free, possible, top.point))
             cov, warnings = clustered(cov, meat, loans, "loan")
-        last, details = max(c.last_month for c in censuses), {}
+        last, details = max(c.last_month for c in summaries), {}
         paths = sum_over(blocks, partial(_project, free, possible, top.point, last))
         if paths.any() and has_every_state:
             shares = pd.DataFrame(paths / paths[0].sum(), columns=list(DESTINATIONS))
@@ -127,14 +130,14 @@ def fit_multinomial(
         designs={"status": design},
         statistics={"rows": int(moves.sum()), "loans": loans, "log_likelihood": float(top.value)},
         details=details,
-        left_out=excluded | add_left_out(census.left_out for census in censuses),
+        left_out=excluded | add_left_out(summary.left_out for summary in summaries),
         warnings=tuple(warnings),
         notes=tuple(notes),
     )
     return with_missing_transitions(fit, panel, design.columns)
 
 
-def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _Census]:
+def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _Summary]:
     rows = partition.read(
         unique(["loan_id", "previous", "state", *design.columns, *["month"] * dated])
     )
@@ -155,7 +158,7 @@ def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _
     made = np.zeros((len(starts) - 1, len(STATES), len(DESTINATIONS)), dtype=bool)
     made[loan, previous, state] = True
     products = np.array([(own := x[previous == s]).T @ own for s in range(len(STATES))])
-    census = _Census(
+    summary = _Summary(
         moves=count_moves(rows),
         movers=made.sum(axis=0),
         products=products,
@@ -165,7 +168,7 @@ def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _
         left_out=left_out,
         last_month=months.max(initial=-np.inf),
     )
-    return _Block(x, previous, state, starts, months), census
+    return _Block(x, previous, state, starts, months), summary
 
 
 def _free_parameters(

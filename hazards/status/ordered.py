@@ -18,26 +18,26 @@ from hazards.data.arguments import check_choice, check_names, check_whole, names
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import require_columns, stack
 from hazards.errors import InputError, suggestion
-from hazards.fitting.collinearity import check_rank
 from hazards.fitting.driver import sum_over
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.holdout import HELD_OUT, Holdout
+from hazards.fitting.identification import check_rank, explained_by, outcomes_by_level
 from hazards.fitting.newton import Derivatives, add_derivatives, maximize
-from hazards.fitting.separation import explained_by, outcomes_by_level
 from hazards.formulas.design import formula_columns
 from hazards.formulas.learning import learn_designs
 from hazards.results.sandwich import clustered
-from hazards.status import classification, effects
-from hazards.status.effects import WhatIf, value_text
-from hazards.status.ordered_blocks import (
+from hazards.status import ordered_summaries
+from hazards.status.ordered_likelihood import (
     OUTCOMES,
     Block,
-    Census,
-    Recipe,
+    Specification,
+    Summary,
+    derivatives,
+    loan_meat,
     not_prepaid,
     outcome_codes,
 )
-from hazards.status.ordered_likelihood import derivatives, loan_meat
+from hazards.status.ordered_summaries import WhatIf, value_text
 from hazards.status.states import STATES
 from hazards.status.subsample import own_transitions, with_missing_transitions
 
@@ -105,11 +105,11 @@ def fit_ordered_logit(
 
     def fit_rows(rows: PartitionedPanel) -> Fit:
         sampled = _EFFECT_ROWS / (rows.rows * (1 - holdout)) if marginal_effects else 0
-        recipe = Recipe(design, Holdout(holdout, seed), extras, sampled)
-        return _fit(rows, recipe, covariance, signs, pooled, changes)
+        spec = Specification(design, Holdout(holdout, seed), extras, sampled)
+        return _fit(rows, spec, covariance, signs, pooled, changes)
 
     fit = with_missing_transitions(fit_rows(panel), panel, [*design.columns, *extras])
-    fits, doubts = _fit_groups(panel, by, fit_rows) if by else ({}, [])
+    fits, warnings = _fit_groups(panel, by, fit_rows) if by else ({}, [])
     tables = {name: dict(own.details) for name, own in {POOLED: fit, **fits}.items()}
     for name, own in {POOLED: fit, **fits}.items() if by else ():
         errors = np.sqrt(np.diag(own.joint_cov))
@@ -126,7 +126,7 @@ def fit_ordered_logit(
         details=details,
         left_out={**excluded, **fit.left_out},
         notes=(*notes, *fit.notes),
-        warnings=(*fit.warnings, *doubts),
+        warnings=(*fit.warnings, *warnings),
     )
 
 
@@ -141,10 +141,10 @@ def _fitted_rows(panel: PartitionedPanel, holdout: Holdout) -> PartitionedPanel:
     return staying.select(holdout.kept, holdout.columns) if holdout.rule else staying
 
 
-def _one_sided_levels(panel: PartitionedPanel, recipe: Recipe) -> list[str]:
+def _one_sided_levels(panel: PartitionedPanel, spec: Specification) -> list[str]:
     """The levels whose fitted rows all improve, or all worsen."""
-    design = recipe.design
-    rows, required = _fitted_rows(panel, recipe.holdout), [*design.columns, *recipe.also_required]
+    design = spec.design
+    rows, required = _fitted_rows(panel, spec.holdout), [*design.columns, *spec.also_required]
     found = outcomes_by_level(rows, design, required, ["previous", "state"], outcome_codes)
     return [
         f"{level} has the outcome {OUTCOMES[min(codes)]} on every row"
@@ -188,16 +188,16 @@ def _fit_groups(
         sizes.update(found)
         if len(sizes) > _MOST_GROUPS:
             raise InputError(f"by = {by} has over {_MOST_GROUPS} values. Group them first.")
-    fits, doubts = {}, []
+    fits, warnings = {}, []
     for value in sorted(sizes):
         rows, name = panel.select(partial(_in_group, by, value), [by]), value_text(value)
         name = str(value) if name in fits else name
         try:
             fits[name] = fit_rows(replace(rows, rows=sizes[value]))
-            doubts += [f"For {by} {name}: {warning}" for warning in fits[name].warnings]
+            warnings += [f"For {by} {name}: {warning}" for warning in fits[name].warnings]
         except InputError as error:
-            doubts.append(f"No separate fit for {by} {name}: {error}")
-    return fits, doubts
+            warnings.append(f"No separate fit for {by} {name}: {error}")
+    return fits, warnings
 
 
 def _group_sizes(by: str, rows: pd.DataFrame) -> dict[Any, int]:
@@ -210,53 +210,53 @@ def _in_group(by: str, value: Any, rows: pd.DataFrame) -> BoolArray:
 
 def _fit(
     panel: PartitionedPanel,
-    recipe: Recipe,
+    spec: Specification,
     covariance: str,
     signs: Mapping[str, str],
     pooled: Mapping[str, Sequence[str]],
     what_if: Mapping[str, WhatIf],
 ) -> Fit:
-    design, size = recipe.design, len(recipe.design.terms) + 2
-    with panel.workers.keep(recipe.make, panel.partitions) as blocks:
-        censuses = blocks.summaries
-        left_out = sum((census.left_out for census in censuses), Counter[str]())
-        warnings = _check_support(censuses, size, left_out)
-        counts = np.sum([census.rows for census in censuses], axis=0)
-        rows, loans = int(counts.sum()), sum(census.loans for census in censuses)
-        with explained_by(partial(_one_sided_levels, panel, recipe)):
-            theta, cov, value, doubts = _estimate(blocks, design.terms, covariance)
-        count = partial(classification.count_predictions, theta, counts / rows)
+    design, size = spec.design, len(spec.design.terms) + 2
+    with panel.workers.keep(spec.make, panel.partitions) as blocks:
+        summaries = blocks.summaries
+        left_out = sum((summary.left_out for summary in summaries), Counter[str]())
+        warnings = _check_support(summaries, size, left_out)
+        counts = np.sum([summary.rows for summary in summaries], axis=0)
+        rows, loans = int(counts.sum()), sum(summary.loans for summary in summaries)
+        with explained_by(partial(_one_sided_levels, panel, spec)):
+            theta, cov, value, cluster_warnings = _estimate(blocks, design.terms, covariance)
+        count = partial(ordered_summaries.count_predictions, theta, counts / rows)
         predictions = sum_over(blocks, count)
 
     null = float(counts @ np.log(counts / rows))
-    prepaid = sum(census.prepaid for census in censuses)
+    prepaid = sum(summary.prepaid for summary in summaries)
     notes = ["A positive coefficient makes a worse payment status more likely."]
     if prepaid:
         notes.append(f"{prepaid:,} moves to prepaid are left out.")
     if held := left_out[HELD_OUT]:
-        notes.append(
-            f"{held:,} loans, a random {100 * float(recipe.holdout.rule):g}%, are held out."
-        )
-    elif recipe.holdout.rule:
+        notes.append(f"{held:,} loans, a random {100 * float(spec.holdout.rule):g}%, are held out.")
+    elif spec.holdout.rule:
         warnings.append("The hold-out drew no loan, so nothing is tested out of sample.")
-    if unclassified := sum(census.unclassified for census in censuses):
+    if unclassified := sum(summary.unclassified for summary in summaries):
         notes.append(
             f"{unclassified:,} held-out rows are not classified: each has a category, or a value "
             "beyond a spline's bounds, that the fit never saw."
         )
     labels = [("coefficient", EQUATION, term) for term in design.terms]
     details = {
-        "status_means": classification.means_by_outcome(design.terms, censuses),
-        "status_classification": classification.classification_table(predictions),
+        "status_means": ordered_summaries.means_by_outcome(design.terms, summaries),
+        "status_classification": ordered_summaries.classification_table(predictions),
     }
-    if recipe.sampled:
-        sample = stack([census.sample for census in censuses])
-        details["status_effects"] = effects.marginal_effects(design, theta, sample, signs, pooled)
+    if spec.sampled:
+        sample = stack([summary.sample for summary in summaries])
+        details["status_effects"] = ordered_summaries.marginal_effects(
+            design, theta, sample, signs, pooled
+        )
         details["status_effects"]["rows"] = len(sample)
     if what_if:
-        add_up = partial(effects.what_if_sums, recipe, theta, list(what_if.values()))
+        add_up = partial(ordered_summaries.what_if_sums, spec, theta, list(what_if.values()))
         sums = sum(panel.workers.map(add_up, panel.partitions), np.zeros(1))
-        details["status_what_if"] = effects.what_if_table(list(what_if), sums)
+        details["status_what_if"] = ordered_summaries.what_if_table(list(what_if), sums)
     fit = Fit(
         estimator="ordered_logit",
         covariance="clustered by loan" if covariance == "clustered" else covariance,
@@ -279,17 +279,17 @@ def _fit(
             "bic": math.log(loans) * size - 2 * value,
         },
         left_out=dict(sorted(left_out.items())),
-        warnings=(*warnings, *doubts),
+        warnings=(*warnings, *cluster_warnings),
         notes=tuple(notes),
     )
     if signs:
-        details["status_signs"] = classification.sign_agreement(fit.tidy(), signs)
+        details["status_signs"] = ordered_summaries.sign_agreement(fit.tidy(), signs)
     return replace(fit, details=details)
 
 
-def _check_support(censuses: Sequence[Census], size: int, left_out: Counter[str]) -> list[str]:
+def _check_support(summaries: Sequence[Summary], size: int, left_out: Counter[str]) -> list[str]:
     """Loans are counted, not months: one loan that falls behind ten times is one witness."""
-    loans = np.sum([census.loans_with for census in censuses], axis=0)
+    loans = np.sum([summary.loans_with for summary in summaries], axis=0)
     if loans.min() >= _WARN_BELOW * size:
         return []
     lost = "".join(f"; {count:,} loans left out: {why}" for why, count in left_out.items())
@@ -304,14 +304,14 @@ def _check_support(censuses: Sequence[Census], size: int, left_out: Counter[str]
 
 
 def _estimate(
-    blocks: Kept[Block, Census], terms: Sequence[str], covariance: str
+    blocks: Kept[Block, Summary], terms: Sequence[str], covariance: str
 ) -> tuple[FloatArray, FloatArray, float, list[str]]:
     """The parameters, their covariance, the log-likelihood and any warnings."""
-    censuses = blocks.summaries
-    counts = np.sum([census.rows for census in censuses], axis=0)
-    centres = np.sum([census.sums for census in censuses], axis=(0, 1)) / counts.sum()
-    ends = np.array([[c.lowest, c.highest] for c in censuses if c.loans])
-    reach = np.append(np.abs(ends - centres).max(axis=(0, 1)), [1, 1])
+    summaries = blocks.summaries
+    counts = np.sum([summary.rows for summary in summaries], axis=0)
+    centres = np.sum([summary.sums for summary in summaries], axis=(0, 1)) / counts.sum()
+    ends = np.array([[c.lowest, c.highest] for c in summaries if c.loans])
+    ranges = np.append(np.abs(ends - centres).max(axis=(0, 1)), [1, 1])
 
     def evaluate(theta: FloatArray) -> Derivatives:
         if theta[-2] >= theta[-1]:
@@ -325,11 +325,11 @@ def _estimate(
     check_rank(
         own - cross @ np.linalg.solve(cuts, cross.T), total, terms, EQUATION, "the cut points"
     )
-    top = maximize(evaluate, start, [*terms, *_CUTS], reach=reach, at_start=at_start)
-    cov, doubts = top.cov, list[str]()
+    top = maximize(evaluate, start, [*terms, *_CUTS], ranges=ranges, at_start=at_start)
+    cov, warnings = top.cov, list[str]()
     if covariance == "clustered":
         meat = sum_over(blocks, partial(loan_meat, centres, top.point))
-        cov, doubts = clustered(cov, meat, sum(census.loans for census in censuses), "loan")
+        cov, warnings = clustered(cov, meat, sum(summary.loans for summary in summaries), "loan")
     uncentre = np.eye(len(start))
     uncentre[-2:, :-2] = centres
-    return uncentre @ top.point, uncentre @ cov @ uncentre.T, float(top.value), doubts
+    return uncentre @ top.point, uncentre @ cov @ uncentre.T, float(top.value), warnings

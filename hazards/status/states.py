@@ -1,4 +1,4 @@
-"""The payment states, and a table of moves between them as estimators read it."""
+"""The payment states, a table of moves between them, and its roll rates."""
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ STATES = ("current", "late", "serious", "foreclosure")
 
 PREPAID = "prepaid"
 DESTINATIONS = (*STATES, PREPAID)
+MONTHS_AHEAD = 12
+_SIZE = len(DESTINATIONS)
 
 
 def state_codes(states: pd.Series) -> IntArray:
@@ -59,3 +61,36 @@ def partitioned_transitions(transitions: pd.DataFrame | PartitionedPanel) -> Par
     starts = loan_starts(transitions["loan_id"])
     frames = (FramePartition(rows, None) for rows in cut_between_loans(transitions, starts))
     return PartitionedPanel(tuple(transitions.columns), tuple(frames), len(transitions), Workers())
+
+
+def roll_rates(transitions: pd.DataFrame | PartitionedPanel) -> pd.DataFrame:
+    """The monthly moves between payment states, from the result of `build_transitions`.
+
+    Returns `previous`, `state`, the count of `transitions`, and their `share` of the previous
+    state's, as a decimal.
+
+    >>> moves = pd.DataFrame({"loan_id": 1, "previous": "current", "state": ["current", "late"]})
+    >>> roll_rates(moves)["share"][:3].tolist()
+    [0.5, 0.5, 0.0]
+    """
+    parts = partitioned_transitions(transitions).map(count_moves, ["previous", "state"])
+    counts = sum(parts, np.zeros((len(STATES), _SIZE), dtype=np.int64))
+    with np.errstate(invalid="ignore"):
+        shares = counts / counts.sum(axis=1, keepdims=True)
+    index = pd.MultiIndex.from_product([STATES, DESTINATIONS], names=["previous", "state"])
+    return pd.DataFrame(
+        {"transitions": counts.ravel(), "share": shares.ravel()}, index
+    ).reset_index()
+
+
+def count_moves(rows: pd.DataFrame) -> np.ndarray:
+    moves = state_codes(rows["previous"]) * _SIZE + state_codes(rows["state"])
+    return np.bincount(moves, minlength=_SIZE**2).reshape(_SIZE, _SIZE)[: len(STATES)]
+
+
+def monthly_matrix(shares: FloatArray) -> FloatArray:
+    """Shares by previous state, made square. Prepaid loans, and states never left, stay put."""
+    matrix = np.broadcast_to(np.eye(_SIZE), (*shares.shape[:-2], _SIZE, _SIZE)).copy()
+    known = matrix[..., : len(STATES), :]
+    known[...] = np.where(np.isnan(shares), known, shares)
+    return matrix

@@ -7,9 +7,9 @@ import pandas as pd
 
 from hazards.data.partitions import PartitionedPanel
 from hazards.errors import InputError
+from hazards.fitting.diagnostics import MissingValues, with_missing_values
 from hazards.fitting.fit import Fit
-from hazards.fitting.missing import MissingValues, with_missing_values
-from hazards.formulas.subsample import Where
+from hazards.formulas.conditions import Where
 from hazards.status.states import DESTINATIONS, partitioned_transitions, state_codes
 
 

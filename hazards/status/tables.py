@@ -11,7 +11,7 @@ from hazards.reporting.table import Table
 from hazards.reporting.tables.regression import STATISTICS
 from hazards.reporting.term_labels import term_label
 from hazards.status.ordered import POOLED
-from hazards.status.ordered_blocks import OUTCOMES
+from hazards.status.ordered_likelihood import OUTCOMES
 from hazards.status.states import DESTINATIONS
 
 _OUTCOMES = tuple(outcome.capitalize() for outcome in OUTCOMES)

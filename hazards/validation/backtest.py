@@ -13,12 +13,12 @@ from hazards.data.quarters import quarter_label, quarter_number
 from hazards.errors import InputError
 from hazards.estimators.table import fit_model
 from hazards.fitting.fit import Fit
-from hazards.formulas.subsample import EXCLUDED
+from hazards.formulas.conditions import EXCLUDED
 from hazards.projection.book import Book
 from hazards.projection.scope import check_both_causes, check_scope, loans_meeting
 from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
-from hazards.results.prediction import unseen_doubts, where_of
+from hazards.results.prediction import unseen_warnings, where_of
 from hazards.results.stability import compare_inputs
 from hazards.validation.breakdown import add_tallies
 from hazards.validation.following import (
@@ -153,7 +153,7 @@ def backtest_book(
             f"alone, {prepaid:.2%} prepaid and {defaulted:.2%} defaulted by "
             f"{compared['quarter'].iloc[-1]}."
         )
-    warnings += unseen_doubts(sum((part.unseen for part in outcomes), Counter[str]()), "loans")
+    warnings += unseen_warnings(sum((part.unseen for part in outcomes), Counter[str]()), "loans")
     stability, suspect = compare_inputs(fit.inputs, (part.inputs for part in outcomes))
     warnings += suspect
     assumptions = [

@@ -21,8 +21,8 @@ from hazards.fitting.holdout import Holdout
 from hazards.results.prediction import (
     covariates_of,
     predict_partition,
-    unseen_doubts,
     unseen_rows,
+    unseen_warnings,
     where_of,
 )
 from hazards.results.stability import Tallies, compare_inputs, tally_inputs
@@ -134,7 +134,7 @@ def score_fit(
         )
     table = pd.concat(calibration, ignore_index=True)
     stability, suspect = compare_inputs(fit.inputs, total.inputs)
-    doubts = (*unseen_doubts(total.unseen, "scored rows"), *suspect)
+    doubts = (*unseen_warnings(total.unseen, "scored rows"), *suspect)
     return Validation(pd.DataFrame(scores), table, dict(total.left_out), doubts, stability)
 
 

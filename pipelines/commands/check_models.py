@@ -14,9 +14,9 @@ from hazards.errors import InputError, naming, suggestion
 from hazards.estimators.mle.options import Options
 from hazards.estimators.preset.terms import COLUMNS
 from hazards.fitting.holdout import Holdout
+from hazards.formulas.conditions import Where
 from hazards.formulas.design import check_formulas, formula_columns
 from hazards.formulas.learning import learn_designs
-from hazards.formulas.subsample import Where
 from hazards.reporting.tables.entries import star_levels
 from hazards.reporting.term_labels import name_key, names_of
 from hazards.results.hypotheses import whole_term

@@ -17,7 +17,7 @@ from hazards.data.rows import loan_starts, require_columns
 from hazards.errors import InputError, naming, suggestion
 from hazards.fitting.fit import Fit
 from hazards.reporting.renderers.csv_text import frame_as_csv
-from hazards.results.prediction import predict_partition, unseen_doubts, unseen_rows, where_of
+from hazards.results.prediction import predict_partition, unseen_rows, unseen_warnings, where_of
 from hazards.results.stability import Tallies, compare_inputs, tally_inputs
 from pipelines.readers.files import find_files
 from pipelines.running.console import Console
@@ -90,7 +90,7 @@ def predict_loans(
     for why, count in blank.items():
         console.warn(f"{count:,} new loans have {period}s with no prediction: each {why}.")
     stability, suspect = compare_inputs(fit.inputs, tallies)
-    for doubt in [*unseen_doubts(unseen, "new loans"), *suspect]:
+    for doubt in [*unseen_warnings(unseen, "new loans"), *suspect]:
         console.warn(doubt)
     if len(stability):
         shown = stability[["input", "psi", "outside", "missing", "mean", "fitted_mean"]]

@@ -7,8 +7,7 @@ import numpy as np
 from hazards.data.partitions import PartitionedPanel
 from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
-from hazards.status.roll_rates import MONTHS_AHEAD, monthly_matrix, roll_rates
-from hazards.status.states import DESTINATIONS, STATES
+from hazards.status.states import DESTINATIONS, MONTHS_AHEAD, STATES, monthly_matrix, roll_rates
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.parts import REPORTS
 from pipelines.stored.reports import SIMULATED, TABLES

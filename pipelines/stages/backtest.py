@@ -85,7 +85,7 @@ def _make_rolling(build: Build, inputs: Inputs, name: str, test: Backtest) -> Pa
 def _forecast(build: Build, model: str, start: str, quarters: int | None) -> _Forecast:
     study = build.study
     fitting = study.hazard_models[model].estimator, study.fit_options[model]
-    weighting = study.weighting.for_model(model), study.weighting.cautions(model)
+    weighting = study.weighting.for_model(model), study.weighting.warnings_for(model)
     return _Forecast(*fitting, start, quarters, *weighting)
 
 

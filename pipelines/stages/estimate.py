@@ -14,7 +14,7 @@ from hazards.estimators.spe.sampling import NOT_DRAWN, ZERO_CELL
 from hazards.estimators.table import ESTIMATORS, fit_model
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import HELD_OUT
-from hazards.formulas.subsample import EXCLUDED
+from hazards.formulas.conditions import EXCLUDED
 from pipelines.exhibits.files import write_frame
 from pipelines.exhibits.models import write_model_exhibits
 from pipelines.running.build import Build
@@ -97,7 +97,7 @@ def _fits_on_stored_sample(model: Model) -> bool:
 def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any]) -> Fit:
     if isinstance(model, Spe) and _fits_on_stored_sample(model):
         from hazards.estimators.spe.sur import fit_sample
-        from hazards.fitting.age_terms import with_borrowed_age_effects
+        from hazards.fitting.ages import with_borrowed_age_effects
         from hazards.fitting.driver import with_data_checks
 
         rows, unsampled = load_sample(inputs.upstream["sample"])
@@ -126,11 +126,11 @@ def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any])
 
 
 def _fit_spread(inputs: Inputs, model: Spread, options: dict[str, Any]) -> Fit:
-    treasury, doubts = None, list[str]()
+    treasury, warnings = None, list[str]()
     if model.product == "fixed":
-        treasury, doubts = treasury_series(inputs.upstream["market"], model.treasury)
+        treasury, warnings = treasury_series(inputs.upstream["market"], model.treasury)
     fit = fit_model("spread", stored_loans(inputs), **options | {"treasury": treasury})
-    return replace(fit, warnings=(*doubts, *fit.warnings))
+    return replace(fit, warnings=(*warnings, *fit.warnings))
 
 
 def _preset_notes(name: str, fit: Fit) -> list[str]:

@@ -79,5 +79,5 @@ def _project(
             take_loans=append,
         )
     computed.remarks.assumed |= stated.assumed
-    computed.remarks.warnings[:0] = [*study.weighting.cautions(spec.model), *stated.warnings]
+    computed.remarks.warnings[:0] = [*study.weighting.warnings_for(spec.model), *stated.warnings]
     return store_projection(computed, folder, name)

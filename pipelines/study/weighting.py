@@ -33,7 +33,7 @@ class Weighting(Section):
             )
         return ""
 
-    def cautions(self, model: str) -> list[str]:
+    def warnings_for(self, model: str) -> list[str]:
         """What to know of a projection or back-test whose model has no weights of its own."""
         if not self.columns or self.by_model.get(model):
             return []

@@ -14,10 +14,9 @@ from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import Kept
 from hazards.errors import InputError
 from hazards.estimators.mle import joint, mixture
-from hazards.estimators.mle.blocks import Block, Census
+from hazards.estimators.mle.blocks import Block, Specification, Summary
 from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.recipe import Recipe
-from hazards.fitting.bordered import Bordered
+from hazards.fitting.newton import Bordered
 from hazards.results.sandwich import ClusterScores, clustered
 
 UNADJUSTED_WEIGHTS = (
@@ -43,34 +42,34 @@ def covariance_of(
     derivatives: FloatArray,
     solve: Callable[[FloatArray], FloatArray],
     kind: str,
-    recipe: Recipe,
-    blocks: Kept[Block, Census],
+    spec: Specification,
+    blocks: Kept[Block, Summary],
     layout: Layout,
     theta: FloatArray,
 ) -> Covariance:
     """`derivatives` has a row for each function, and `solve` applies the inverse information."""
     bread = solve(derivatives.T)
     if kind == "unadjusted":
-        doubts = [UNADJUSTED_WEIGHTS] if recipe.is_weighted else []
+        doubts = [UNADJUSTED_WEIGHTS] if spec.is_weighted else []
         return Covariance(derivatives @ bread, kind, doubts)
-    if not recipe.clusters:
+    if not spec.clusters:
         meat = reduce(add, blocks.map(partial(_row_meat, layout, theta)))
         return Covariance(bread.T @ meat.times(bread), kind, [])
 
     # Scores are as long as the parameters, unless many are absorbed: then they take the bread.
     early = bread if layout.size > layout.head else None
     late = bread if early is None else np.eye(bread.shape[1])
-    ways: list[Way] = [(0,), (1,), (0, 1)] if len(recipe.clusters) == 2 else [(0,)]
+    ways: list[Way] = [(0,), (1,), (0, 1)] if len(spec.clusters) == 2 else [(0,)]
     totals = [ClusterScores() for _ in ways]
-    for found in blocks.map(partial(_cluster_sums, recipe.clusters, ways, layout, theta, early)):
+    for found in blocks.map(partial(_cluster_sums, spec.clusters, ways, layout, theta, early)):
         for total, own in zip(totals, found, strict=True):
             total.add(own)
         if len(ways) > 1 and totals[2].count * len(late) * bool(totals[2].named) > _MOST_SCORES:
             raise InputError(
-                f"{' and '.join(recipe.clusters)} form too many pairs to hold: the limit is "
+                f"{' and '.join(spec.clusters)} form too many pairs to hold: the limit is "
                 f"{_MOST_SCORES:,} for pairs times parameters. Cluster by wider groups."
             )
-    names = ["loan" if name == "loan_id" else name for name in recipe.clusters]
+    names = ["loan" if name == "loan_id" else name for name in spec.clusters]
     matrices, warnings = [], []
     for total, name in zip(totals, [*names, "both"], strict=False):
         matrix, doubts = clustered(late.T, total.meat(), total.count, name)

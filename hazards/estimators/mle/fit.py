@@ -17,26 +17,33 @@ from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import complete_rows, has_values, require_columns
 from hazards.errors import InputError, listing
 from hazards.estimators.mle import joint, mixture
-from hazards.estimators.mle.baselines import add_pooled_baselines, add_smooth_baselines
-from hazards.estimators.mle.blocks import Block, Census, WithoutRecency, make_block
+from hazards.estimators.mle.blocks import (
+    Baseline,
+    Block,
+    Specification,
+    Summary,
+    WithoutRecency,
+    make_block,
+)
 from hazards.estimators.mle.covariance import covariance_of
-from hazards.estimators.mle.effects import report_effects
-from hazards.estimators.mle.identification import identified
 from hazards.estimators.mle.layout import ABSORBED, Layout
+from hazards.estimators.mle.maximum import identified, search_types, with_warm_start
 from hazards.estimators.mle.options import Options
 from hazards.estimators.mle.proportionality import proportionality_tests
-from hazards.estimators.mle.recipe import Baseline, Recipe
-from hazards.estimators.mle.reported import Reported
-from hazards.estimators.mle.rough import with_rough_start
-from hazards.estimators.mle.types import add_types, search_types
+from hazards.estimators.mle.reported import (
+    Reported,
+    add_pooled_baselines,
+    add_smooth_baselines,
+    add_types,
+    report_effects,
+)
 from hazards.estimators.preset.preset import PRESET, Preset, check_preset, choose
 from hazards.estimators.preset.terms import TEXT_COLUMNS
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
-from hazards.fitting.empty_levels import EmptyLevels
 from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.identification import EmptyLevels, explained_by, levels_without_events
 from hazards.fitting.newton import Maximum, maximize
 from hazards.fitting.recency import Recency, with_one_equation_of
-from hazards.fitting.separation import explained_by, levels_without_events
 from hazards.formulas.design import Design
 from hazards.results.absorbed import EFFECTS, find_levels
 
@@ -169,7 +176,7 @@ def _solve(options: Options, sample: Sample) -> Fit:
     panel = sample.rows
     require_columns(options.columns, panel.columns, "weights, half_life, cluster or absorb")
     empty = sample.learn(options.columns, has_age_effects=not options.baseline)
-    recipe = Recipe(
+    spec = Specification(
         designs=empty.designs,
         weights=options.weights,
         recency=Recency.of(panel, options.half_life),
@@ -178,78 +185,78 @@ def _solve(options: Options, sample: Sample) -> Fit:
         dense=options.mass_points > 1,
     )
     if options.baseline:
-        recipe = replace(recipe, baseline=_learn_baseline(options.baseline, panel, recipe))
-    with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
-        layout, top, notes = _maximum(options, panel, recipe, empty, blocks)
+        spec = replace(spec, baseline=_learn_baseline(options.baseline, panel, spec))
+    with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
+        layout, top, notes = _maximum(options, panel, spec, empty, blocks)
         if options.mass_points == 1:
-            fit = _one_type(options, panel, recipe, empty, blocks, (layout, top, notes))
-            if not options.half_life_for or len(recipe.designs) == 1:
+            fit = _one_type(options, panel, spec, empty, blocks, (layout, top, notes))
+            if not options.half_life_for or len(spec.designs) == 1:
                 return fit
             dated = panel.select(partial(has_values, ["quarter"]), ["quarter"])
-            again = options, dated, replace(recipe, recency=None), empty, WithoutRecency(blocks)
+            again = options, dated, replace(spec, recency=None), empty, WithoutRecency(blocks)
             unweighted = _one_type(*again, _maximum(*again, start=top.point))
             return with_one_equation_of(unweighted, fit, options.half_life_for)
-    return _with_types(panel, recipe, layout, top.point, options, notes)
+    return _with_types(panel, spec, layout, top.point, options, notes)
 
 
 def _maximum(
     options: Options,
     panel: PartitionedPanel,
-    recipe: Recipe,
+    spec: Specification,
     empty: EmptyLevels,
-    blocks: Kept[Block, Census],
+    blocks: Kept[Block, Summary],
     start: FloatArray | None = None,
 ) -> tuple[Layout, Maximum, list[str]]:
     """The parameters' layout, their maximum with one type of borrower, and notes on it."""
-    layout = _layout(recipe, blocks.summaries, empty)
+    layout = _layout(spec, blocks.summaries, empty)
     if start is not None:
         layout = replace(layout, start=start)
     elif options.mass_points == 1:
-        layout = with_rough_start(layout, blocks)
+        layout = with_warm_start(layout, blocks)
     evaluate = likelihood_of(blocks, partial(joint.derivatives, layout))
     at_start = evaluate(layout.start)
     with explained_by(partial(levels_without_events, panel, empty, options.columns)):
-        layout, overlaps = identified(recipe, layout, at_start[2])
+        layout, overlaps = identified(spec, layout, at_start[2])
         top = maximize(
             evaluate,
             layout.start,
             layout.names,
-            reach=layout.reach,
+            ranges=layout.ranges,
             fixed=layout.fixed,
             may_drift=layout.of_kind(ABSORBED),
             at_start=at_start,
         )
-    notes = [*empty.notes, *overlaps, *([recipe.recency.note] if recipe.recency else [])]
+    notes = [*empty.notes, *overlaps, *([spec.recency.note] if spec.recency else [])]
     return layout, top, notes
 
 
 def _one_type(
     options: Options,
     panel: PartitionedPanel,
-    recipe: Recipe,
+    spec: Specification,
     empty: EmptyLevels,
-    blocks: Kept[Block, Census],
+    blocks: Kept[Block, Summary],
     maximum: tuple[Layout, Maximum, list[str]],
 ) -> Fit:
     layout, top, notes = maximum
-    fit = _results(recipe, blocks, layout, top, options, Reported(notes=notes))
+    fit = _results(spec, blocks, layout, top, options, Reported(notes=notes))
     if not options.proportional_hazards:
         return fit
-    tests = proportionality_tests(panel, recipe, empty, layout, top.point, options.covariance)
+    tests = proportionality_tests(panel, spec, empty, layout, top.point, options.covariance)
     return replace(fit, details={**fit.details, PROPORTIONALITY: tests})
 
 
 def _with_types(
     panel: PartitionedPanel,
-    recipe: Recipe,
+    spec: Specification,
     layout: Layout,
     one_type: FloatArray,
     options: Options,
     notes: list[str],
 ) -> Fit:
-    recipe = replace(recipe, stand_in_ages=layout.stand_in_ages)
+    spec = replace(spec, stand_in_ages=layout.stand_in_ages)
     reported, search = Reported(notes=notes), (options.mass_points, options.restarts, options.seed)
-    with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
+    with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
         evaluate = likelihood_of(blocks, partial(mixture.derivatives, layout))
         top, reached = search_types(evaluate, layout, one_type, *search)
         if reached == 1:
@@ -257,17 +264,17 @@ def _with_types(
                 f"Only one of {options.restarts} starts reached this maximum, and a higher one may "
                 "exist. Raise restarts."
             )
-        if guessed := sum(census.guessed_histories for census in blocks.summaries):
+        if guessed := sum(summary.guessed_histories for summary in blocks.summaries):
             reported.warnings.append(
                 f"{guessed:,} late entrants lack covariates before entry. Their first observed "
                 "values stand in when the types' shares are conditioned on survival to entry."
             )
-        return _results(recipe, blocks, layout, top, options, reported)
+        return _results(spec, blocks, layout, top, options, reported)
 
 
-def _learn_baseline(formula: str, panel: PartitionedPanel, recipe: Recipe) -> Baseline:
+def _learn_baseline(formula: str, panel: PartitionedPanel, spec: Specification) -> Baseline:
     """Its knots come from the ages of the rows fitted. Younger ages take the youngest's values."""
-    required = recipe.required
+    required = spec.required
     counts = pd.Series(dtype=float)
     for own in panel.map(partial(_count_ages, required), ["loan_id", "age", *required]):
         counts = counts.add(own, fill_value=0)
@@ -285,25 +292,27 @@ def _count_ages(required: Sequence[str], rows: pd.DataFrame) -> pd.Series:
     return pd.Series(np.bincount(complete_rows(rows, required)[0]["age"].astype(np.int64)))
 
 
-def _layout(recipe: Recipe, censuses: Sequence[Census], empty: EmptyLevels) -> Layout:
-    if not any(census.loans for census in censuses):
-        lacks = " or ".join(add_left_out(census.left_out for census in censuses)) or "is held out"
+def _layout(spec: Specification, summaries: Sequence[Summary], empty: EmptyLevels) -> Layout:
+    if not any(summary.loans for summary in summaries):
+        lacks = (
+            " or ".join(add_left_out(summary.left_out for summary in summaries)) or "is held out"
+        )
         raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
-    return Layout.of(recipe, censuses, empty.terms)
+    return Layout.of(spec, summaries, empty.terms)
 
 
 def _results(
-    recipe: Recipe,
-    blocks: Kept[Block, Census],
+    spec: Specification,
+    blocks: Kept[Block, Summary],
     layout: Layout,
     top: Maximum,
     options: Options,
     reported: Reported,
 ) -> Fit:
-    theta, causes, details = top.point, list(recipe.designs), {}
-    reported.add_slopes(recipe, layout, theta)
-    if recipe.baseline:
-        add_smooth_baselines(reported, layout, theta, recipe.baseline, causes)
+    theta, causes, details = top.point, list(spec.designs), {}
+    reported.add_slopes(spec, layout, theta)
+    if spec.baseline:
+        add_smooth_baselines(reported, layout, theta, spec.baseline, causes)
         reported.notes.append(f"The baseline is a constant plus {options.baseline}.")
     else:
         sandwich = options.covariance != "unadjusted"
@@ -313,13 +322,13 @@ def _results(
             f"Ages that no loan survives, whose hazard is infinite in the fit: {count}."
         )
     reported.uncentre(layout, theta)
-    if recipe.absorbed:
-        details[EFFECTS] = report_effects(reported, recipe, blocks, layout, theta)
+    if spec.absorbed:
+        details[EFFECTS] = report_effects(reported, spec, blocks, layout, theta)
     unbounded = add_types(reported, layout, theta) if options.mass_points > 1 else []
 
     derivatives = np.array(reported.derivatives)
     covariance = covariance_of(
-        derivatives, top.solve, options.covariance, recipe, blocks, layout, theta
+        derivatives, top.solve, options.covariance, spec, blocks, layout, theta
     )
     cov, one_way_covs = reported.covariances(covariance)
     for row in unbounded:
@@ -336,31 +345,35 @@ def _results(
         parameters=parameter_table(reported.labels, np.array(reported.values)),
         joint_cov=cov,
         one_way_covs=one_way_covs,
-        designs=recipe.designs,
+        designs=spec.designs,
         ages=dict(reported.ages),
-        statistics=_statistics(recipe, blocks.summaries, layout, top, options),
+        statistics=_statistics(spec, blocks.summaries, layout, top, options),
         details=details,
-        left_out=add_left_out(census.left_out for census in blocks.summaries),
+        left_out=add_left_out(summary.left_out for summary in blocks.summaries),
         warnings=(*reported.warnings, *covariance.warnings),
         notes=tuple(reported.notes),
     )
 
 
 def _statistics(
-    recipe: Recipe, censuses: Sequence[Census], layout: Layout, top: Maximum, options: Options
+    spec: Specification,
+    summaries: Sequence[Summary],
+    layout: Layout,
+    top: Maximum,
+    options: Options,
 ) -> Mapping[str, Any]:
-    loans = sum(census.loans for census in censuses)
+    loans = sum(summary.loans for summary in summaries)
     parameters = len(top.point) - int(layout.fixed.sum())
     events = {"prepay": ("prepayments", 1), "default": ("defaults", 2)}
     return {
         "rows": int(layout.exits.sum()),
         "loans": loans,
-        **{name: int(layout.exits[k].sum()) for name, k in map(events.__getitem__, recipe.designs)},
+        **{name: int(layout.exits[k].sum()) for name, k in map(events.__getitem__, spec.designs)},
         "log_likelihood": float(top.value),
         "parameters": parameters,
         "aic": float(2 * parameters - 2 * top.value),
         "bic": float(math.log(loans) * parameters - 2 * top.value),
         "mass_points": options.mass_points,
         "iterations": top.iterations,
-        "weighted": int(recipe.weights is not None),
+        "weighted": int(spec.weights is not None),
     }

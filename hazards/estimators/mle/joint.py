@@ -5,21 +5,24 @@ import numpy as np
 from hazards.compute.arrays import FloatArray, IntArray, kernel
 from hazards.estimators.mle.blocks import Block
 from hazards.estimators.mle.layout import Equation, Layout
-from hazards.estimators.mle.rows import TILE, Equations, add_terms, event_terms, exponentiate
 from hazards.estimators.mle.sums import (
+    TILE,
+    Equations,
     Sums,
     Tile,
     add_curvatures,
     add_survivals,
+    add_terms,
     assembled,
     empty_tile,
+    event_terms,
+    exponentiate,
     hessian_of,
     load_rows,
     no_sums,
     own_curvatures,
 )
-from hazards.fitting.bordered import Bordered
-from hazards.fitting.newton import Derivatives
+from hazards.fitting.newton import Bordered, Derivatives
 
 Loans = tuple[IntArray, IntArray, FloatArray, FloatArray]
 

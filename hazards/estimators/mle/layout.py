@@ -9,10 +9,9 @@ import numpy as np
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.data.ages import CAUSES
 from hazards.errors import InputError
-from hazards.estimators.mle.blocks import Census
-from hazards.estimators.mle.recipe import Coded, Recipe
+from hazards.estimators.mle.blocks import Coded, Specification, Summary
 from hazards.fitting.ages import check_ages
-from hazards.fitting.empty_levels import NEVER
+from hazards.fitting.identification import NEVER
 from hazards.results.estimates import ZERO_HAZARD
 
 Label = tuple[str, str, str]
@@ -48,7 +47,7 @@ class Layout:
     centres: FloatArray
     labels: list[Label]
     start: FloatArray
-    reach: FloatArray
+    ranges: FloatArray
     fixed: BoolArray
     exits: FloatArray
     weighted: FloatArray
@@ -57,40 +56,42 @@ class Layout:
 
     @classmethod
     def of(
-        cls, recipe: Recipe, censuses: Sequence[Census], empty: Mapping[str, Sequence[str]]
+        cls, spec: Specification, summaries: Sequence[Summary], empty: Mapping[str, Sequence[str]]
     ) -> Self:
         """`empty` names, by cause, the columns of levels with zero hazard."""
-        exits = add_by_age([census.exits for census in censuses])
-        weighted = add_by_age([census.weighted for census in censuses])
+        exits = add_by_age([summary.exits for summary in summaries])
+        weighted = add_by_age([summary.weighted for summary in summaries])
         by_level = {
-            n: np.sum([c.by_level[n][:2] for c in censuses], axis=0) for n in recipe.absorbed
+            n: np.sum([c.by_level[n][:2] for c in summaries], axis=0) for n in spec.absorbed
         }
-        spread = np.max([c.highest for c in censuses], 0) - np.min([c.lowest for c in censuses], 0)
-        centres = sum(census.sums for census in censuses) / exits.sum()
-        if recipe.baseline is None:
+        spread = np.max([c.highest for c in summaries], 0) - np.min(
+            [c.lowest for c in summaries], 0
+        )
+        centres = sum(summary.sums for summary in summaries) / exits.sum()
+        if spec.baseline is None:
             check_ages(int(np.count_nonzero(exits[1:].sum(axis=0))))
 
         vector, slopes = _Vector(), []
         for cause in CAUSES:
-            terms = np.array([recipe.terms.index(t) for t in recipe.terms_of(cause)], np.int64)
+            terms = np.array([spec.terms.index(t) for t in spec.terms_of(cause)], np.int64)
             slopes.append((terms, len(vector.labels)))
             for term in terms:
-                vector.add_slope(cause, recipe.terms[term], empty[cause], spread[term])
-                if recipe.terms[term] in empty[cause]:
+                vector.add_slope(cause, spec.terms[term], empty[cause], spread[term])
+                if spec.terms[term] in empty[cause]:
                     centres[term] = 0
         first, second = (
-            Equation(*slopes[k], vector.add_ages(recipe, k + 1, exits, weighted)) for k in (0, 1)
+            Equation(*slopes[k], vector.add_ages(spec, k + 1, exits, weighted)) for k in (0, 1)
         )
         head = len(vector.labels)
-        starts = np.full((2, len(recipe.coded)), -1, dtype=np.int64)
-        for number, factor in enumerate(recipe.coded):
+        starts = np.full((2, len(spec.coded)), -1, dtype=np.int64)
+        for number, factor in enumerate(spec.coded):
             head = len(vector.labels)
             for k, cause in enumerate(CAUSES):
                 if factor.design is None:
                     starts[k, number] = vector.add_absorbed(factor, k + 1, by_level[factor.name])
                 elif cause in factor.dummies:
                     starts[k, number] = vector.add_category(factor, cause, empty[cause])
-        head = head if recipe.absorbed else len(vector.labels)
+        head = head if spec.absorbed else len(vector.labels)
         _check_size(head, len(vector.labels) - head)
         return cls(
             equations=(first, second),
@@ -100,12 +101,12 @@ class Layout:
             centres=centres,
             labels=vector.labels,
             start=np.array(vector.start),
-            reach=np.array(vector.reach),
+            ranges=np.array(vector.ranges),
             fixed=np.array(vector.fixed),
             exits=exits,
             weighted=weighted,
             by_level=by_level,
-            smooth=recipe.baseline is not None,
+            smooth=spec.baseline is not None,
         )
 
     @property
@@ -146,35 +147,35 @@ class _Vector:
 
     labels: list[Label] = field(default_factory=list)
     start: list[float] = field(default_factory=list)
-    reach: list[float] = field(default_factory=list)
+    ranges: list[float] = field(default_factory=list)
     fixed: list[bool] = field(default_factory=list)
 
-    def add(self, label: Label, start: float, fixed: bool, reach: float = 1.0) -> int:
+    def add(self, label: Label, start: float, fixed: bool, span: float = 1.0) -> int:
         self.labels.append(label)
         self.start.append(start)
-        self.reach.append(reach)
+        self.ranges.append(span)
         self.fixed.append(fixed)
         return len(self.labels) - 1
 
-    def add_slope(self, cause: str, term: str, empty: Sequence[str], reach: float = 1.0) -> None:
+    def add_slope(self, cause: str, term: str, empty: Sequence[str], span: float = 1.0) -> None:
         if term in empty:
             self.add((ZERO_HAZARD, cause, term), NEVER, True)
         else:
-            self.add(("coefficient", cause, term), 0.0, False, reach)
+            self.add(("coefficient", cause, term), 0.0, False, span)
 
     def add_ages(
-        self, recipe: Recipe, event: int, exits: FloatArray, weighted: FloatArray
+        self, spec: Specification, event: int, exits: FloatArray, weighted: FloatArray
     ) -> IntArray:
         """Returns each age's place, and then one more that always has zero hazard."""
         cause = CAUSES[event - 1]
-        if cause in recipe.designs and not exits[event].any():
+        if cause in spec.designs and not exits[event].any():
             raise InputError(
                 f"The loans in this model have no {cause} event, so that hazard cannot be "
                 "estimated. Use more loans or a longer period, or leave its formula out."
             )
         never = self.add(("baseline", cause, "ages with no event"), NEVER, True)
         effects = np.full(exits.shape[1] + 1, never, dtype=np.uint32)
-        if recipe.baseline and cause in recipe.designs:
+        if spec.baseline and cause in spec.designs:
             share = weighted[event].sum() / weighted.sum()
             effects[:-1] = self.add(("baseline", cause, "constant"), np.log(share), False)
             return effects

@@ -12,17 +12,18 @@ import numpy as np
 from hazards.compute.arrays import FloatArray, IntArray, kernel
 from hazards.estimators.mle.blocks import Block
 from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.rows import (
+from hazards.estimators.mle.sums import (
     TILE,
     Equations,
     event_terms,
     exponentiate,
+    hessian_of,
     load_tile,
     symmetric,
 )
-from hazards.estimators.mle.sums import hessian_of
 from hazards.fitting.newton import Derivatives
 
+LARGEST_LOCATION = 10.0  # a type this far off never ends that way, for any practical purpose
 _LOANS_AT_ONCE = 1_000
 
 

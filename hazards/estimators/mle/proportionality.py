@@ -11,14 +11,13 @@ from scipy import special
 from hazards.compute.arrays import FloatArray
 from hazards.data.partitions import PartitionedPanel
 from hazards.estimators.mle import joint
-from hazards.estimators.mle.blocks import make_block
+from hazards.estimators.mle.blocks import CONSTANT, Specification, make_block, trend_of
 from hazards.estimators.mle.covariance import covariance_of
-from hazards.estimators.mle.identification import independent
 from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.recipe import CONSTANT, Recipe, trend_of
-from hazards.fitting.age_terms import CentredByAge, centred_by_age
+from hazards.estimators.mle.maximum import independent
+from hazards.fitting.ages import CentredByAge, centred_by_age
 from hazards.fitting.driver import likelihood_of
-from hazards.fitting.empty_levels import EmptyLevels
+from hazards.fitting.identification import EmptyLevels
 from hazards.fitting.newton import invert
 from hazards.results.hypotheses import whole_term
 
@@ -28,7 +27,7 @@ _COLUMNS = ["equation", "term", "statistic", "df", "p_value"]
 
 def proportionality_tests(
     panel: PartitionedPanel,
-    recipe: Recipe,
+    spec: Specification,
     empty: EmptyLevels,
     fitted: Layout,
     theta: FloatArray,
@@ -42,17 +41,15 @@ def proportionality_tests(
     """
     trends = {
         cause: [term for term in design.terms if term not in empty.terms[cause]]
-        for cause, design in recipe.designs.items()
+        for cause, design in spec.designs.items()
     }
-    nuisance = [CONSTANT] if recipe.baseline else []
-    for design in (
-        centred_by_age(panel, recipe.designs, recipe.required).values() if nuisance else ()
-    ):
+    nuisance = [CONSTANT] if spec.baseline else []
+    for design in centred_by_age(panel, spec.designs, spec.required).values() if nuisance else ():
         if isinstance(design, CentredByAge):
-            recipe = replace(recipe, typical={**recipe.typical, **design.typical})
-    recipe = replace(recipe, trends={cause: [*own, *nuisance] for cause, own in trends.items()})
-    with panel.workers.keep(partial(make_block, recipe), panel.partitions) as blocks:
-        layout = Layout.of(recipe, blocks.summaries, empty.terms)
+            spec = replace(spec, typical={**spec.typical, **design.typical})
+    spec = replace(spec, trends={cause: [*own, *nuisance] for cause, own in trends.items()})
+    with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
+        layout = Layout.of(spec, blocks.summaries, empty.terms)
         place = {label: k for k, label in enumerate(layout.labels)}
         old = [place[label] for label in fitted.labels]
         point, free = np.zeros(layout.size), np.zeros(layout.size, dtype=bool)
@@ -77,7 +74,7 @@ def proportionality_tests(
         information, alone = efficient.T @ crossed, np.diag(products.T @ crossed)
         variance = information
         if covariance != "unadjusted":
-            arguments = (covariance, recipe, blocks, layout, point)
+            arguments = (covariance, spec, blocks, layout, point)
             variance = covariance_of(efficient.T, np.asarray, *arguments).matrix
     scores = efficient.T @ gradient
 

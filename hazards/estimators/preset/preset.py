@@ -10,8 +10,13 @@ import pandas as pd
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.quarters import QUARTER_PATTERN
 from hazards.errors import InputError, listing
-from hazards.estimators.preset.choosing import supported, with_sensible_sign
-from hazards.estimators.preset.events import event_rows, events_of, fixed_by_loan
+from hazards.estimators.preset.choosing import (
+    event_rows,
+    events_of,
+    fixed_by_loan,
+    supported,
+    with_sensible_sign,
+)
 from hazards.estimators.preset.terms import (
     AGE,
     CODES,
@@ -24,7 +29,7 @@ from hazards.estimators.preset.terms import (
 )
 from hazards.fitting.driver import as_plain_data
 from hazards.formulas.design import formula_columns
-from hazards.formulas.gaps import required_columns
+from hazards.formulas.parsing import required_columns
 from hazards.results.estimates import Estimates
 
 HALF_LIFE = 16
@@ -87,8 +92,8 @@ class Preset:
         return pd.DataFrame(rows, columns=["key", "value"])
 
     def __repr__(self) -> str:
-        remarks = [f"# {remark}" for remark in (*self.notes, *self.warnings)]
-        return "\n".join([*key_lines(self.to_frame()), *remarks])
+        comments = [f"# {text}" for text in (*self.notes, *self.warnings)]
+        return "\n".join([*key_lines(self.to_frame()), *comments])
 
 
 def forecast_columns(available: Collection[str]) -> list[str]:

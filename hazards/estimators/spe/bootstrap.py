@@ -18,8 +18,8 @@ from hazards.data.rows import loan_draws, loan_starts
 from hazards.errors import InputError
 from hazards.estimators.spe.means import regress_means
 from hazards.estimators.spe.sampling import Size, cell_numbers
-from hazards.fitting.collinearity import check_rank
 from hazards.fitting.fit import Fit
+from hazards.fitting.identification import check_rank
 from hazards.formulas.design import Design
 
 Estimates = dict[str, tuple[FloatArray, IntArray, FloatArray]]

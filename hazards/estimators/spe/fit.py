@@ -16,7 +16,6 @@ from hazards.data.rows import complete_rows, has_values, loan_starts, require_co
 from hazards.errors import InputError
 from hazards.estimators.mle.options import Options
 from hazards.estimators.spe.bootstrap import Resampling, bootstrapped
-from hazards.estimators.spe.choice import score_cells
 from hazards.estimators.spe.corrected.fit import fit_corrected
 from hazards.estimators.spe.means import fit_cell_means
 from hazards.estimators.spe.sampling import (
@@ -27,12 +26,12 @@ from hazards.estimators.spe.sampling import (
     draw_sample,
 )
 from hazards.estimators.spe.sur import Covariance, fit_sample
-from hazards.fitting.age_terms import with_borrowed_age_effects
+from hazards.fitting.ages import with_borrowed_age_effects
 from hazards.fitting.driver import Sample, add_left_out, as_plain_data, fit_hazards
 from hazards.fitting.fit import Fit
 from hazards.formulas.design import check_formulas
-from hazards.formulas.gaps import refuse_gaps
 from hazards.formulas.learning import learn_designs
+from hazards.formulas.parsing import refuse_gaps
 
 _MOST_BINS = 1000
 _REPLICATIONS = 200
@@ -219,3 +218,38 @@ def _is_eligible(usable: pd.DataFrame, by: Sequence[str], rows: pd.DataFrame) ->
     eligible = np.zeros(len(rows), dtype=bool)
     eligible[last] = cell_numbers(rows.iloc[last], usable, by) >= 0
     return eligible
+
+
+def score_cells(panel: PartitionedPanel, candidates: Sequence[Sequence[str]]) -> pd.DataFrame:
+    """Each candidate's skill at predicting the exits of loans that it has not seen.
+
+    Skill is the share by which the Brier score falls below that of cells by age alone, and `score`
+    is its mean over the two causes. All candidates are scored on the rows that have every key.
+    """
+    keys = unique([key for by in candidates for key in by])
+    panel = panel.select(partial(has_values, keys), keys)
+    by_age = count_panel(panel, []).set_index("age")
+    benchmark = _brier(by_age.reset_index(), by_age)
+    if not np.all(benchmark > 0):
+        raise InputError(
+            "choose_cells needs both prepayments and defaults among the loans that have all of "
+            f"{', '.join(keys)}. Remove the candidates whose columns are mostly empty."
+        )
+    rows = []
+    for by in candidates:
+        counts = count_panel(panel, by)
+        skill = 1 - _brier(counts, by_age) / benchmark
+        rows.append((", ".join([*by, "age"]), len(counts), *skill, skill.mean()))
+    table = pd.DataFrame(rows, columns=["by", "cells", "skill_prepay", "skill_default", "score"])
+    return table.assign(chosen=table.index == table["score"].idxmax())
+
+
+def _brier(counts: pd.DataFrame, by_age: pd.DataFrame) -> np.ndarray:
+    """Summed squared errors for each cause. A loan alone in its cell gets its age's hazard."""
+    causes = ["prepaid", "defaulted"]
+    at_risk, exits = counts[["at_risk"]].to_numpy(float), counts[causes].to_numpy(float)
+    ages = by_age.loc[counts["age"]]
+    others = np.maximum(np.where(at_risk > 1, at_risk, ages[["at_risk"]]) - 1, 1)
+    pooled = np.where(at_risk > 1, exits, ages[causes])
+    errors = exits * (1 - (pooled - 1) / others) ** 2 + (at_risk - exits) * (pooled / others) ** 2
+    return errors.sum(axis=0)

@@ -15,10 +15,9 @@ from hazards.data.ages import CAUSES
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import complete_rows, has_values, loan_starts
 from hazards.estimators.spe.sampling import cell_numbers, no_cell
-from hazards.estimators.spe.sur import Covariance, check_size, group_sums
-from hazards.estimators.spe.visibility import between_shares, checked
-from hazards.fitting.collinearity import check_rank
+from hazards.estimators.spe.sur import Covariance, between_shares, check_size, checked, group_sums
 from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.identification import check_rank
 from hazards.formulas.design import Design, formula_columns
 from hazards.formulas.learning import learn_designs
 

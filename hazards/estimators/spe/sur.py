@@ -1,6 +1,7 @@
-"""The SPE's regression as published: two-step SUR on one row per loan."""
+"""The SPE's regression as published, and the check on how much of each term its cells see."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,15 +11,20 @@ from scipy import linalg, sparse
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.data.ages import CAUSES, HAZARD_COLUMNS
 from hazards.data.rows import complete_rows
-from hazards.errors import InputError
+from hazards.errors import InputError, listing
 from hazards.estimators.spe.sampling import ZERO_CELL
-from hazards.estimators.spe.visibility import between_shares, checked
-from hazards.fitting.collinearity import check_rank
 from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.identification import check_rank
 from hazards.formulas.design import Design, check_formulas
-from hazards.formulas.gaps import refuse_gaps
+from hazards.formulas.parsing import refuse_gaps
 
 Covariance = Literal["clustered", "unadjusted"]
+# On loans, a coefficient shrinks to about its share. On cell means it only loses support.
+LEAST_BETWEEN = 0.8
+LEAST_BETWEEN_ON_MEANS = 0.5
+MOST_LOST = 0.2
+# With fewer loans than this beyond the first in each cell, the variance inside cells is a guess.
+_LEAST_REPEATS = 30
 
 
 def fit_sample(
@@ -161,3 +167,67 @@ def group_sums(values: FloatArray, group: IntArray) -> FloatArray:
 
 def _means(values: FloatArray, group: IntArray) -> FloatArray:
     return group_sums(values, group) / np.bincount(group)[:, None]
+
+
+def between_shares(
+    products: FloatArray, cell_sums: FloatArray, cell_rows: IntArray, ages: int
+) -> FloatArray:
+    """The share of each term's variance within age that lies between cells.
+
+    The first column is for the term itself, and the second for the part of it that the equation's
+    other terms do not explain, which is what identifies its coefficient. `products` and `cell_sums`
+    are of the terms less their means by age. Variances divide by their degrees of freedom, since
+    otherwise noise alone would lie between cells that hold a loan or two.
+    """
+    rows, terms = cell_rows.sum(), len(products)
+    repeats = rows - len(cell_rows)
+    if repeats < _LEAST_REPEATS:
+        return np.full((terms, 2), np.nan)
+    scale = np.sqrt(np.diag(products))
+    total, sums = products / np.outer(scale, scale), cell_sums / scale
+    inside = total - (sums.T / cell_rows) @ sums
+    own = np.linalg.inv(total)
+    ratios = np.column_stack([np.diag(inside), np.diag(own @ inside @ own) / np.diag(own)])
+    return np.clip(1 - ratios * (rows - ages) / repeats, 0, 1)
+
+
+def checked(
+    fit: Fit, shares: Mapping[str, FloatArray], lost: float | None, *, on_means: bool = False
+) -> Fit:
+    """The fit with the check's table, statistics and warnings. `lost` is a share of the loans."""
+    table = fit.params.index.to_frame(index=False)
+    table[["between_share", "own_between_share"]] = np.vstack(list(shares.values()))
+    least = table[["between_share", "own_between_share"]].min(axis=1)
+    table["undermined"] = ~(least >= (LEAST_BETWEEN_ON_MEANS if on_means else LEAST_BETWEEN))
+    statistics = {
+        f"least_between_share_{equation}": float(share)
+        for equation, share in least.groupby(table["equation"], sort=False).min().dropna().items()
+    }
+    warnings = []
+    if least.isna().any():
+        warnings.append(
+            "Too few loans share a cell to check what the cells see of each term. "
+            'Draw more loans, or use cells = "auto" or estimator = "mle".'
+        )
+    elif table["undermined"].any():
+        hidden = least[table["undermined"]].groupby(table["term"]).min().sort_values()
+        named = listing((f"{term} ({share:.0%})" for term, share in hidden.items()), most=12)
+        harm = "can be far off" if on_means else "are biased, mostly towards zero"
+        warnings.append(
+            f"The cells see only part of the variation in {named}. "
+            f'Such coefficients {harm}: use cells = "auto" or estimator = "mle".'
+        )
+    if lost is not None:
+        statistics["zero_cell_share"] = lost
+        if lost > MOST_LOST:
+            warnings.append(
+                f"{lost:.0%} of loans end in a cell with no prepayment or no default. Leaving such "
+                'cells out biases every coefficient: use cells = "auto" or estimator = "mle".'
+            )
+    details: dict[str, pd.DataFrame] = {**fit.details, "visibility": table}
+    return replace(
+        fit,
+        details=details,
+        statistics={**fit.statistics, **statistics},
+        warnings=(*fit.warnings, *warnings),
+    )

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hazards.errors import InputError, listing
-from hazards.formulas.names import factors
+from hazards.formulas.expressions import factors
 from hazards.reporting.comparison import (
     EQUATIONS,
     Column,

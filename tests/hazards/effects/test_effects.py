@@ -62,8 +62,8 @@ def test_a_variable_without_a_derivative_and_another_panel_are_warned_of(rows):
     with pytest.warns(DataWarning) as caught:
         found = marginal_effects(stepped, rows.query("vintage > 0"))
     assert found["variable"].tolist() == ["z"]
-    for doubt, words in zip(caught, ["I(x > 0)", "of age", "not the panel"], strict=True):
-        assert words in str(doubt.message)
+    for warning, words in zip(caught, ["I(x > 0)", "of age", "not the panel"], strict=True):
+        assert words in str(warning.message)
     with pytest.raises(InputError, match="without borrower types"):
         marginal_effects(fit_cox(rows, prepay="x"), rows)
 

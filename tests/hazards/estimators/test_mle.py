@@ -211,7 +211,7 @@ def test_running_out_of_iterations_names_the_parameter():
 
     with pytest.raises(NotConvergedError, match="in 3 iterations; still moving: slow"):
         maximize(
-            quartic, np.array([1.0, 5.0]), ["quick", "slow"], reach=np.ones(2), most_iterations=3
+            quartic, np.array([1.0, 5.0]), ["quick", "slow"], ranges=np.ones(2), most_iterations=3
         )
 
 

@@ -9,7 +9,7 @@ from hazards import InputError, fit_spe
 from hazards.data.partitions import partitioned
 from hazards.data.rows import loan_draws
 from hazards.estimators.spe.bootstrap import _copies
-from hazards.estimators.spe.choice import score_cells
+from hazards.estimators.spe.fit import score_cells
 from hazards.estimators.spe.sampling import ZERO_CELL
 
 MODEL = {"prepay": "seen + hidden", "default": "seen", "cells": ["group"]}

@@ -8,7 +8,7 @@ import pytest
 
 import hazards
 from hazards.data import partitions
-from hazards.estimators.preset import events
+from hazards.estimators.preset import choosing
 from hazards.estimators.preset.terms import AGE, COLUMNS, DEFAULT, PREPAY
 from hazards.formulas.design import formula_columns
 
@@ -185,7 +185,7 @@ def test_a_refit_chooses_from_its_own_earlier_rows(book, fit):
 
 
 def test_the_choice_does_not_depend_on_the_partitions(book, monkeypatch):
-    monkeypatch.setattr(events, "_MOST_EVENTS", 150)
+    monkeypatch.setattr(choosing, "_MOST_EVENTS", 150)
     whole = hazards.forecast_preset(book)
     monkeypatch.setattr(partitions, "_ROWS_PER_PARTITION", 10_000)
     assert hazards.forecast_preset(book) == whole

@@ -18,7 +18,7 @@ from hazards.projection.covariates import PathCovariates
 from hazards.projection.flows import Projector, draw_parameters
 from hazards.projection.opening import AREA, OPENING, SEVERITY, OpeningLoans, Setting
 from hazards.projection.summaries import by_quarter, headlines
-from hazards.results.prediction import hazards_survived
+from hazards.results.prediction import cumulative_hazards
 from hazards.scenarios.paths import MarketProcess, Paths, estimate_process
 
 PROCESS = MarketProcess(
@@ -134,7 +134,7 @@ def test_a_realised_path_has_the_panels_covariates_and_predictions(
     )
     (along,) = along_one_path(start, list(OPTION_COVARIATES), setting, paths)
     np.testing.assert_allclose(along, later[list(OPTION_COVARIATES)], 1e-9, 1e-13)
-    survived = hazards_survived(fit, rows[:10], None)
+    survived = cumulative_hazards(fit, rows[:10], None)
     found = by_quarter(pooled(fit, start, paths, setting, survived))
     hazard = found[["prepay_hazard", "default_hazard"]]
     np.testing.assert_allclose(hazard, fit.predict(rows)[10:], rtol=1e-9)

@@ -6,7 +6,7 @@ from scipy import special
 
 from hazards import InputError
 from hazards.status.multinomial import fit_multinomial
-from hazards.status.roll_rates import roll_rates
+from hazards.status.states import roll_rates
 
 # From each state: the moves, staying first, and their true constants and slopes.
 TRUE = {

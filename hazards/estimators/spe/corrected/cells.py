@@ -11,9 +11,8 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import Kept
-from hazards.estimators.mle.blocks import Block, Census
+from hazards.estimators.mle.blocks import Block, Specification, Summary
 from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.recipe import Recipe
 from hazards.fitting.driver import sum_over
 
 MOST_SUMS = 2**24
@@ -50,10 +49,10 @@ class Grid:
     highest: FloatArray
 
     @classmethod
-    def of(cls, censuses: Sequence[Census]) -> Self:
+    def of(cls, summaries: Sequence[Summary]) -> Self:
         return cls(
-            np.min([census.lowest for census in censuses], axis=0),
-            np.max([census.highest for census in censuses], axis=0),
+            np.min([summary.lowest for summary in summaries], axis=0),
+            np.max([summary.highest for summary in summaries], axis=0),
         )
 
     def steps(self, block: Block, term: int) -> IntArray:
@@ -61,7 +60,7 @@ class Grid:
         shares = (block.x[term] - self.lowest[term]) / width
         return np.minimum(shares * _STEPS, _STEPS - 1).astype(np.int64)
 
-    def histograms(self, blocks: Kept[Block, Census]) -> FloatArray:
+    def histograms(self, blocks: Kept[Block, Summary]) -> FloatArray:
         """The weighted rows in each step of each term."""
         return sum_over(blocks, self._histograms)
 
@@ -85,10 +84,10 @@ class Cuts:
 
     @classmethod
     def of(
-        cls, recipe: Recipe, layout: Layout, grid: Grid, histograms: FloatArray, bins: int
+        cls, spec: Specification, layout: Layout, grid: Grid, histograms: FloatArray, bins: int
     ) -> Self:
         bin_of_step = [_bin_of_step(histogram, bins) for histogram in histograms]
-        levels = [len(factor.levels) for factor in recipe.coded]
+        levels = [len(factor.levels) for factor in spec.coded]
         filled_bins = [int(own.max()) + 1 for own in bin_of_step]
         return cls(grid, bin_of_step, [layout.exits.shape[1], *levels, *filled_bins])
 
@@ -123,7 +122,7 @@ def rows_as_cells(layout: Layout, block: Block) -> Cells:
 
 
 def count_cells(
-    blocks: Kept[Block, Census], layout: Layout, cuts: Cuts
+    blocks: Kept[Block, Summary], layout: Layout, cuts: Cuts
 ) -> tuple[IntArray, Cells] | None:
     """The cells of all partitions and their ascending keys, or None if they are too many."""
     if math.prod(cuts.sizes) > _MOST_KEYS:

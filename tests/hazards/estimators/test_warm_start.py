@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import hazards
-from hazards.estimators.mle import recipe, rough
+from hazards.estimators.mle import blocks, maximum
 from hazards.formulas.design import Design
 
 
@@ -16,12 +16,12 @@ def test_a_start_from_a_draw_reaches_the_same_maximum_in_fewer_steps(panel, monk
     model = {"prepay": "ls(poption, knots=[-0.2, 0, 0.2]) + season", "default": "pneq + ltv"}
     model |= {"baseline": "log(age)", "weights": "w", "half_life": 16}
     plain = hazards.fit_mle(rows, **model)
-    monkeypatch.setattr(rough, "FEWEST_ROWS", 0)
-    monkeypatch.setattr(rough, "FEWEST_SLOPES", 0)
-    monkeypatch.setattr(recipe, "_ROWS_AT_ONCE", 30_001)
+    monkeypatch.setattr(maximum, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(maximum, "FEWEST_SLOPES", 0)
+    monkeypatch.setattr(blocks, "_ROWS_AT_ONCE", 30_001)
     steps = []
     for drawn in [(20_000, 1_000, 1_000), (20_000, 1_000, 0)]:  # the second has no maximum
-        monkeypatch.setattr(rough, "_DRAWN", drawn)
+        monkeypatch.setattr(maximum, "_DRAWN", drawn)
         quick = hazards.fit_mle(rows, **model)
         np.testing.assert_allclose(quick.params, plain.params, rtol=1e-8)
         np.testing.assert_allclose(quick.std_errors, plain.std_errors, rtol=1e-5)

@@ -1,28 +1,34 @@
-"""Boosted trees for each exit, grown by LightGBM on every loan-quarter."""
+"""The challenger: boosted trees for each exit, grown by LightGBM on every loan-quarter.
 
+LightGBM bins its inputs on a sample that it draws by position. So the rows are put in an order that
+depends on neither the partitions nor the file's order, with the defaults last.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from hazards.compute.workers import available_cores
+from hazards.compute.arrays import FloatArray, IntArray
+from hazards.compute.workers import available_cores, half_of_memory
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import check_frame, check_names, check_whole
 from hazards.data.partitions import PartitionedPanel, unique
-from hazards.data.rows import require_columns
+from hazards.data.rows import complete_rows, loan_draws, loan_starts, loan_weights, require_columns
 from hazards.errors import InputError, listing
-from hazards.estimators.boosted.inputs import directions, forecast_formula
-from hazards.estimators.boosted.rows import DEFAULTED, Rows
-from hazards.estimators.preset.preset import HALF_LIFE, check_preset
-from hazards.fitting.driver import Sample, fit_hazards
+from hazards.estimators.preset.preset import HALF_LIFE, check_preset, forecast_columns
+from hazards.estimators.preset.terms import COLUMNS
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.recency import Recency, check_half_life
 from hazards.formulas.design import Design, required_by
 from hazards.formulas.learning import learn_designs
-from hazards.results.trees import GAIN, Trees, input_terms, load_lightgbm
+from hazards.results.trees import GAIN, Trees, input_matrix, input_terms, load_lightgbm
 
 _LEAF_ROWS, _FEWEST_LEAF_ROWS = 500, 20
 _MOST_TREES, _MOST_LEAVES = 5_000, 1_024
@@ -31,6 +37,22 @@ _EVENTS = {"prepay": "prepayments", "default": "defaults"}
 # Exits are rare, so a leaf with one of them would take a huge Newton step. The penalty acts as so
 # many expected exits more in every leaf.
 _PENALTY = 50.0
+_MOST_LEVELS = 60
+_DIRECTIONS = {
+    "prepay": {
+        **dict.fromkeys(("incentive", "poption", "latpoption", "new_low"), 1),
+        **dict.fromkeys(("price_growth", "eqr"), 1),
+        **dict.fromkeys(("cltv", "pneq", "logpneq", "unemploy"), -1),
+    },
+    "default": {
+        **dict.fromkeys(("cltv", "pneq", "logpneq", "unemploy"), 1),
+        **dict.fromkeys(("price_growth", "eqr"), -1),
+    },
+}
+DEFAULTED = 2
+_PROGRAM_BYTES = 600 * 2**20
+_BYTES_PER_INPUT = 6  # single precision, and LightGBM's bins
+_BYTES_PER_ROW = 80  # labels, weights, gradients and the rows' order
 
 
 @dataclass(frozen=True)
@@ -64,6 +86,69 @@ class _Settings:
     def columns(self) -> list[str]:
         """What a loan needs besides the formulas' columns."""
         return [*filter(None, [self.weights]), *(["quarter"] if self.half_life else [])]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Each row's `event` and `weight`, whose mean is 1. `places` are each partition's rows'."""
+
+    panel: PartitionedPanel
+    required: Sequence[str]
+    places: Sequence[IntArray]
+    event: IntArray
+    weight: FloatArray
+    loans: int
+    oldest_age: int
+    left_out: Mapping[str, int]
+
+    @classmethod
+    def of(
+        cls,
+        panel: PartitionedPanel,
+        designs: Mapping[str, Design],
+        required: Sequence[str],
+        weights: str | None,
+        recency: Recency | None,
+    ) -> Self:
+        """The rows of the loans that have the `required` columns, if they fit in memory."""
+        parts, count = [], 0
+        inputs = max(len(input_terms(design)) for design in designs.values())
+        read = partial(_outcomes, required, weights, recency)
+        for part in panel.map(read, ["loan_id", "age", "event", *required]):
+            parts.append(part)
+            count += len(part.age)
+            _check_memory(count, inputs, panel.workers.memory or half_of_memory())
+        left_out = add_left_out(part.left_out for part in parts)
+        if not count:
+            lacks = " or ".join(left_out) or "is held out"
+            raise InputError(
+                f"No usable rows: every loan {lacks}. Supply that, or change the model."
+            )
+        draw, age, event, weight = (np.concatenate([part[k] for part in parts]) for k in range(4))
+        order = np.lexsort((age, draw, event == DEFAULTED))
+        places = np.empty(count, dtype=np.int64)
+        places[order] = np.arange(count)
+        ends = np.cumsum([0, *(len(part.age) for part in parts)])
+        weight = weight[order]
+        return cls(
+            panel=panel,
+            required=required,
+            places=[places[start:end] for start, end in pairwise(ends)],
+            event=event[order],
+            weight=(weight / weight.mean()).astype(np.float32),
+            loans=sum(part.loans for part in parts),
+            oldest_age=int(age.max()),
+            left_out=left_out,
+        )
+
+    def inputs(self, design: Design) -> np.ndarray:
+        """A row for each row and a column for each input, in single precision."""
+        matrix = np.empty((len(self.event), len(input_terms(design))), dtype=np.float32)
+        columns = ["loan_id", "age", *design.columns, *self.required]
+        blocks = self.panel.map(partial(_inputs, design, self.required), columns)
+        for places, block in zip(self.places, blocks, strict=True):
+            matrix[places] = block
+        return matrix
 
 
 def fit_boosted(
@@ -146,7 +231,7 @@ def _solve(settings: _Settings, sample: Sample) -> Fit:
     )
     notes += [recency.note] if recency else []
     flat = [cause for cause, own in zip(designs, gains, strict=True) if not own["share"].any()]
-    doubt = f"The {listing(flat)} trees found no split, so every row gets the same probability."
+    warning = f"The {listing(flat)} trees found no split, so every row gets the same probability."
     return Fit(
         estimator="boosted",
         covariance="none",
@@ -163,7 +248,7 @@ def _solve(settings: _Settings, sample: Sample) -> Fit:
         },
         details={GAIN: gain},
         left_out=rows.left_out,
-        warnings=(f"{doubt} Give more loans or inputs, or lower leaf_rows.",) if flat else (),
+        warnings=(f"{warning} Give more loans or inputs, or lower leaf_rows.",) if flat else (),
         notes=tuple(notes),
     )
 
@@ -206,3 +291,104 @@ def _gain(cause: str, design: Design, booster: Any, settings: _Settings) -> pd.D
         }
     )
     return table.sort_values("share", ascending=False, kind="stable")
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """Whether a column has gaps and numbers in some rows, and its values if it is text."""
+
+    has_gaps: bool
+    has_numbers: bool
+    levels: frozenset[str]
+
+
+def forecast_formula(panel: PartitionedPanel) -> tuple[str, list[str]]:
+    """A formula of the forecast columns by which no row is lost, and the columns that it lacks.
+
+    A market term without gaps stands bare, so that no median replaces a series that ends early.
+    """
+    columns = [name for name in forecast_columns(panel.columns) if name != "age"]
+    surveys = list(panel.map(partial(_survey, columns), ["age", *columns]))
+    terms, lacked = ["age"], [name for name in COLUMNS if name not in panel.columns]
+    for name in columns:
+        seen = [survey[name] for survey in surveys]
+        has_gaps = any(one.has_gaps for one in seen)
+        if levels := sorted(frozenset[str]().union(*(one.levels for one in seen))):
+            terms += _dummies(name, levels)
+        elif not any(one.has_numbers for one in seen):
+            lacked.append(f"{name} (no values)")
+        elif has_gaps:
+            terms += [f"fill({name})", f"missing({name})"]
+        else:
+            terms.append(name if name in _DIRECTIONS["prepay"] else f"fill({name})")
+    return " + ".join(terms), lacked
+
+
+def directions(cause: str, design: Design) -> list[int]:
+    """For each input, 1 if the cause's probability may only rise with it, -1 if only fall, or 0."""
+    bare = _DIRECTIONS[cause]
+    known = bare | {f"fill({name})": sign for name, sign in bare.items()}
+    return [known.get(term, 0) for term in input_terms(design)]
+
+
+def _survey(columns: Sequence[str], rows: pd.DataFrame) -> Mapping[str, _Seen]:
+    found = {}
+    for name in columns:
+        values, gaps = rows[name], rows[name].isna()
+        if pd.api.types.is_numeric_dtype(values):
+            found[name] = _Seen(bool(gaps.any()), not gaps.all(), frozenset())
+        else:
+            found[name] = _Seen(bool(gaps.any()), False, frozenset(values[~gaps].unique()))
+    return found
+
+
+def _dummies(name: str, levels: Sequence[str]) -> list[str]:
+    if len(levels) > _MOST_LEVELS:
+        raise InputError(
+            f"{name} is text with {len(levels):,} values ({listing(levels)}), and the limit is "
+            f"{_MOST_LEVELS}. Give it as numbers, or write the model's formulas."
+        )
+    return [f"equals({name}, {level!r})" for level in levels]
+
+
+class _Outcomes(NamedTuple):
+    draw: FloatArray
+    age: IntArray
+    event: IntArray
+    weight: FloatArray
+    loans: int
+    left_out: Mapping[str, int]
+
+
+def _check_memory(rows: int, inputs: int, allowed: int) -> None:
+    most = (allowed - _PROGRAM_BYTES) // (inputs * _BYTES_PER_INPUT + _BYTES_PER_ROW)
+    if rows > most:
+        raise InputError(
+            f"Boosted trees hold every row in memory, and {allowed / 2**30:.1f} GiB is enough for "
+            f"{max(most, 0):,} rows of {inputs} inputs. The panel has more. Raise --memory, or "
+            "fit on a share of the loans, as with holdout = 0.5."
+        )
+
+
+def _outcomes(
+    required: Sequence[str], weights: str | None, recency: Recency | None, rows: pd.DataFrame
+) -> _Outcomes:
+    rows, left_out = complete_rows(rows, required)
+    starts = loan_starts(rows["loan_id"])
+    lengths = np.diff(starts)
+    weight = np.repeat(loan_weights(weights, rows, starts), lengths)
+    return _Outcomes(
+        draw=np.repeat(loan_draws(rows["loan_id"].iloc[starts[:-1]], 0, "boosted"), lengths),
+        age=rows["age"].to_numpy().astype(np.int16),
+        event=rows["event"].to_numpy().astype(np.int8),
+        weight=weight * recency.weights(rows["quarter"]) if recency and len(rows) else weight,
+        loans=len(lengths),
+        left_out=left_out,
+    )
+
+
+def _inputs(design: Design, required: Sequence[str], rows: pd.DataFrame) -> np.ndarray:
+    rows = complete_rows(rows, required)[0]
+    if rows.empty:
+        return np.empty((0, len(input_terms(design))), dtype=np.float32)
+    return input_matrix(design, rows)

@@ -1,1 +1,0 @@
-"""The challenger: gradient-boosted trees."""
