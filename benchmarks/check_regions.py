@@ -17,7 +17,7 @@ from hazards.formulas.conditions import Where
 from hazards.projection.options import Options
 from hazards.projection.scope import loans_meeting
 from hazards.projection.steps import project_book
-from hazards.scenarios.regions import estimate_regions
+from hazards.scenarios.process import estimate_regions
 
 YEARS, STATES = (1, 2, 5, 10), ("CA", "FL", "NV", "TX")
 

@@ -20,8 +20,8 @@ from scipy.special import ndtr
 
 import hazards
 from hazards.compute.workers import Workers
-from hazards.projection.flows import Projector
-from hazards.projection.opening import AREA, OPENING, SEVERITY, Setting
+from hazards.projection.engine.flows import Projector
+from hazards.projection.engine.opening import AREA, OPENING, SEVERITY, Setting
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
 from hazards.scenarios.paths import MarketProcess
 

@@ -24,10 +24,9 @@ from stored_study import book_and_fit
 from stress_numpy import numpy_results
 
 import hazards
-from hazards.projection.active import live_loans, opening_rows
-from hazards.projection.by_loan import REPORTED
-from hazards.projection.lifetime import with_horizon
-from hazards.projection.opening import Setting
+from hazards.projection.engine.opening import Setting
+from hazards.projection.live_loans import live_loans, opening_rows, with_horizon
+from hazards.projection.results.breakdowns import REPORTED
 from hazards.projection.steps import project_book
 from pipelines.readers.scenarios import read_scenarios
 from pipelines.running.process import tune_process

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from projection import annuity
 
-from hazards.projection.by_loan import REPORTED
-from hazards.projection.opening import OPENING
+from hazards.projection.engine.opening import OPENING
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
+from hazards.projection.results.breakdowns import REPORTED
 
 CHUNK = 300
 MOVED = re.compile(r"\b(incentive|incentive_burnout|new_low|cltv|price_growth|unemploy)\b")

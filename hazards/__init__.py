@@ -29,12 +29,12 @@ if TYPE_CHECKING:
     from hazards.panel.frames import add_structural_covariates as add_structural_covariates
     from hazards.panel.frames import build_panel as build_panel
     from hazards.projection.project import project as project
-    from hazards.projection.projection_figures import plot_projection as plot_projection
+    from hazards.projection.results.figures import plot_projection as plot_projection
     from hazards.reporting.plots.baselines import plot_baselines as plot_baselines
     from hazards.reporting.plots.coefficients import plot_coefficients as plot_coefficients
     from hazards.reporting.tables.regression import table as table
     from hazards.results_folder import open_study as open_study
-    from hazards.scenarios.supervisory_frames import FedScenarios as FedScenarios
+    from hazards.scenarios.supervisory import FedScenarios as FedScenarios
     from hazards.simulation.portfolio import simulate as simulate
     from hazards.spreads.fit import fit_spread as fit_spread
     from hazards.status.frames import build_transitions as build_transitions
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from hazards.validation.scores import validate as validate
 
 _MODULES = {
-    "FedScenarios": "scenarios.supervisory_frames",
+    "FedScenarios": "scenarios.supervisory",
     "Fit": "fitting.fit",
     "InputError": "errors",
     "MarketSeries": "market.frames",
@@ -81,7 +81,7 @@ _MODULES = {
     "plot_effect": "effects.plots",
     "plot_hazards": "curves.plots",
     "plot_incidence": "curves.plots",
-    "plot_projection": "projection.projection_figures",
+    "plot_projection": "projection.results.figures",
     "poption": "options.annuities",
     "project": "projection.project",
     "repeat_sales_index": "house_prices.repeat_sales",

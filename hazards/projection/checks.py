@@ -20,20 +20,21 @@ from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.formulas.design import Design
 from hazards.projection.book import Book
-from hazards.projection.flows import Projector
-from hazards.projection.kernels import DEFAULTED, YEAR
-from hazards.projection.opening import Setting
-from hazards.projection.options import PROCESS_KEYS, Options
-from hazards.projection.results import EXPERIENCE, STABILITY, Remarks
+from hazards.projection.cases import FAR_OUTSIDE
+from hazards.projection.engine.flows import Projector
+from hazards.projection.engine.kernels import DEFAULTED, YEAR
+from hazards.projection.engine.opening import Setting
+from hazards.projection.options import Options
+from hazards.projection.results.projected import EXPERIENCE, STABILITY, Disclosures
+from hazards.projection.results.summary import Case
 from hazards.projection.scope import with_groups
-from hazards.projection.summaries import Case
-from hazards.projection.units import FAR_OUTSIDE
 from hazards.results.absorbed import level_codes
 from hazards.results.estimates import ZERO_HAZARD
 from hazards.results.prediction import covariates_of
 from hazards.results.stability import Tallies, compare_inputs
+from hazards.scenarios.options import PROCESS_KEYS
 from hazards.scenarios.paths import PRICES, RATE, Paths
-from hazards.scenarios.stated_paths import GROWTH
+from hazards.scenarios.stated import GROWTH
 
 _FOLLOWING = {
     RATE: ("poption", "latpoption", "burnout", "incentive", "incentive_burnout", "new_low"),
@@ -50,14 +51,16 @@ _HARSHNESS = "_harshness"
 Scenario = tuple[Case, Paths]
 
 
-def against_fit(fit: Fit, inputs: Sequence[Tallies], remarks: Remarks) -> pd.DataFrame:
+def against_fit(fit: Fit, inputs: Sequence[Tallies], disclosures: Disclosures) -> pd.DataFrame:
     """The stability table of the loans at the start. A case gets one warning of its units."""
     table, suspect = compare_inputs(fit.inputs, inputs)
-    stated_oddly = [text.removeprefix("cases.") for text in remarks.warnings if FAR_OUTSIDE in text]
+    stated_oddly = [
+        text.removeprefix("cases.") for text in disclosures.warnings if FAR_OUTSIDE in text
+    ]
     for warning in suspect:
         name = warning.partition(" ")[0]
         if not any(text.startswith(f"{name} is ") for text in stated_oddly):
-            remarks.warn(warning, STABILITY)
+            disclosures.warn(warning, STABILITY)
     return table
 
 
@@ -67,7 +70,7 @@ def against_experience(
     weights: str | None,
     cases: pd.DataFrame,
     quarters: pd.DataFrame,
-    remarks: Remarks,
+    disclosures: Disclosures,
 ) -> pd.DataFrame:
     """By case and exit, the first year's annual rate beside that of the book's last year.
 
@@ -101,7 +104,7 @@ def against_experience(
         if _is_large_gap(observed[k] * effective_rows, nearest * effective_rows):
             which = " in the nearest case" if len(hazards) > 1 else ""
             which = " under the baseline" if spec.baseline else which
-            remarks.warn(
+            disclosures.warn(
                 f"The first year's {_EXITS[cause]} rate is {_annual(nearest):.2%}{which}, and the "
                 f"book's was {_annual(observed[k]):.2%} in the year to {quarter_label(book.end)} "
                 f"({sums[k + 1, 0]:,.0f} events). Unless the paths explain that, back-test the "

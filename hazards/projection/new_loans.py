@@ -19,19 +19,19 @@ from hazards.fitting.fit import Fit
 from hazards.formulas.design import formula_columns
 from hazards.market.whole import Market
 from hazards.projection.book import Book
+from hazards.projection.cases import Extent, combinations
 from hazards.projection.checks import zero_hazard_warning, zero_hazards
-from hazards.projection.flows import Projector
-from hazards.projection.opening import AREA, OPENING, SEVERITY, SOURCE, Setting
-from hazards.projection.options import PROCESS_KEYS, Options
+from hazards.projection.engine.flows import Projector
+from hazards.projection.engine.opening import AREA, OPENING, SEVERITY, SOURCE, Setting
+from hazards.projection.options import Options
 from hazards.projection.past import PASSED_UP, means_by_source, typical_past
-from hazards.projection.results import Remarks
-from hazards.projection.scenarios import combinations
+from hazards.projection.results.projected import Disclosures
+from hazards.projection.results.summary import Case, Summary, summarise
 from hazards.projection.scope import with_groups
 from hazards.projection.severity import Severity
-from hazards.projection.summaries import Case, Summary, summarise
-from hazards.projection.units import Extent
 from hazards.results.absorbed import EFFECTS
 from hazards.results.prediction import covariates_of, unseen_rows, unseen_warnings, where_of
+from hazards.scenarios.options import PROCESS_KEYS
 from hazards.scenarios.paths import RATE, Paths
 
 _FOLLOWING = {*OPTION_COVARIATES, "age", "season", "quarter", "year", "sato", "event", "loan_id"}
@@ -45,22 +45,26 @@ def project_new_loans(
     scenarios: list[tuple[Case, Paths]],
     draws: FloatArray,
     new: "NewLoans",
-    remarks: Remarks,
+    disclosures: Disclosures,
 ) -> tuple[list[Summary], pd.DataFrame]:
     """Project one new loan for each profile in each scenario, and give the loans too."""
-    remarks.warnings += [f"cases.{key} changes nothing: the model lacks it." for key in new.unused]
-    remarks.warnings += new.doubts
+    disclosures.warnings += [
+        f"cases.{key} changes nothing: the model lacks it." for key in new.unused
+    ]
+    disclosures.warnings += new.warnings
     tasks, frames = [], []
     for scenario, paths in scenarios:
         loans = new.frame(paths, scenario)
         frames.append(loans)
-        remarks.warnings += [one for one in new.outside_fit(loans) if one not in remarks.warnings]
+        disclosures.warnings += [
+            one for one in new.outside_fit(loans) if one not in disclosures.warnings
+        ]
         cases = [scenario | profile for profile in new.profiles]
         for start in range(0, len(loans), _CASES_PER_TASK):
             some = slice(start, start + _CASES_PER_TASK)
             tasks.append((cases[some], paths, loans[some]))
     moved = scenarios[0][1].series
-    remarks.assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
+    disclosures.assumed |= {key: text for key, text in new.assumed.items() if key not in moved}
     all_cases = len(scenarios) * len(new.profiles)
     project = partial(_project_cases, replace(projector, fit=new.fit), draws, all_cases)
     summaries = [one for found in book.run(project, tasks) for one in found]
@@ -70,7 +74,7 @@ def project_new_loans(
         new.fit, new.setting, everyone, chances[None]
     ).items():
         which = f"The new loans of {chosen.sum():,} of {all_cases:,} cases"
-        remarks.warn(zero_hazard_warning(cause, which, levels))
+        disclosures.warn(zero_hazard_warning(cause, which, levels))
     return summaries, everyone
 
 
@@ -143,7 +147,7 @@ class NewLoans:
         ]
         self.typical = self._typical(panel, unstated, levels)
         own = [key for key in self.profiles[0] if key in self.columns and key in panel.columns]
-        self.doubts = _unit_doubts(panel, {key: np.ravel(spec.cases[key]) for key in own})
+        self.warnings = _unit_warnings(panel, {key: np.ravel(spec.cases[key]) for key in own})
         if "note_rate" not in spec.cases:
             self.assumed["note_rate"] = "the market rate at the start"
         if "new_low" in self.columns and "new_low" in setting.look_back:
@@ -207,15 +211,15 @@ class NewLoans:
         named = [*fit.absorbed, *(where.columns if where else ())]
         loans = with_groups(loans, named, self.setting.groups)
         unseen = unseen_rows(fit, loans.reindex(columns=fit.absorbed))
-        doubts = unseen_warnings(
+        warnings = unseen_warnings(
             {name: int(own.sum()) for name, own in unseen.items()}, "new loans"
         )
         if where and set(where.columns) <= set(loans) and (outside := np.sum(~where.met(loans))):
-            doubts.append(
+            warnings.append(
                 f"{outside:,} new loans do not meet the model's where = `{where.condition}`. They "
                 "are projected as if they did."
             )
-        return doubts
+        return warnings
 
     def _typical(
         self, panel: PartitionedPanel, names: list[str], levels: list[str]
@@ -251,15 +255,15 @@ def _averaged(fit: Fit, spec: Options, setting: Setting) -> list[str]:
     return [name for name in fit.absorbed if name not in valued]
 
 
-def _unit_doubts(panel: PartitionedPanel, stated: dict[str, np.ndarray]) -> list[str]:
+def _unit_warnings(panel: PartitionedPanel, stated: dict[str, np.ndarray]) -> list[str]:
     """A warning for each covariate whose stated values are unlike any loan's."""
     names = [name for name, values in stated.items() if values.dtype.kind == "f"]
     parts = list(panel.map(_extents, names)) if names else []
-    doubts = (
-        Extent.combined(part[name] for part in parts).doubt(f"cases.{name}", stated[name])
+    warnings = (
+        Extent.combined(part[name] for part in parts).warning(f"cases.{name}", stated[name])
         for name in names
     )
-    return [doubt for doubt in doubts if doubt]
+    return [warning for warning in warnings if warning]
 
 
 def _extents(rows: pd.DataFrame) -> dict[str, Extent]:

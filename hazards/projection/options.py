@@ -5,12 +5,9 @@ from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Discriminator,
     Field,
-    StrictBool,
     StrictFloat,
     StrictStr,
     Tag,
@@ -18,6 +15,7 @@ from pydantic import (
 )
 
 from hazards.errors import InputError, suggestion
+from hazards.scenarios.options import PROCESS_KEYS, Checked, Process
 
 NO_TREES_ON_PATHS = (
     "Boosted trees cannot be projected along paths: they are too slow, and flat beyond the markets "
@@ -46,48 +44,7 @@ Value = StrictFloat | StrictStr
 Share = Annotated[float, Field(ge=0, le=2)]
 
 
-class _Checked(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Regional(_Checked):
-    """Each area's deviation from the nation's growth. What is left out is estimated."""
-
-    reversion: float | None = Field(default=None, gt=0, le=100)
-    volatility: float | None = Field(default=None, ge=0, lt=1)
-
-
-class Process(_Checked):
-    """What is left out is estimated from the study's series."""
-
-    rate_mean: float | None = Field(default=None, gt=0, lt=1)
-    rate_reversion: float | None = Field(default=None, gt=0, le=100)
-    rate_volatility: float | None = Field(default=None, ge=0, lt=1)
-    house_price_growth: float | None = Field(default=None, gt=-1, lt=1)
-    growth_reversion: float | None = Field(default=None, gt=0, le=100)
-    growth_volatility: float | None = Field(default=None, ge=0, lt=1)
-    correlation: float | None = Field(default=None, ge=-1, le=1)
-    regional: Regional | StrictBool = False
-
-
-PROCESS_KEYS = tuple(key for key in Process.model_fields if key != "regional")
-"""Those that `cases` may vary."""
-
-
-class Reversion(_Checked):
-    """Past a scenario's end, each gap to the long run halves every `half_life` quarters.
-
-    The rate and the growth are annual decimals, and unemployment is in percent. What is left out
-    is the mean of the history's last 20 years.
-    """
-
-    half_life: float = Field(default=8, ge=0)
-    market_rate: float | None = Field(default=None, gt=0, lt=1)
-    house_price_growth: float | None = Field(default=None, gt=-0.5, lt=0.5)
-    unemployment: float | None = Field(default=None, ge=1, lt=100)
-
-
-class SeverityBands(_Checked):
+class SeverityBands(Checked):
     """Without `values`, each band's severity is estimated."""
 
     breaks: tuple[Annotated[float, Field(gt=0, le=2)], ...] = Field(min_length=1)
@@ -100,7 +57,7 @@ class SeverityBands(_Checked):
         return self
 
 
-class SeverityTerms(_Checked):
+class SeverityTerms(Checked):
     """A severity's stated coefficients."""
 
     intercept: float = Field(ge=-10, le=10)
@@ -125,7 +82,7 @@ GivenSeverity = Annotated[
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda one: [one] if type(one) is str else one)]
 
 
-class Options(_Checked):
+class Options(Checked):
     """`scenarios` is whatever states the paths, a frame or a file. Others read it."""
 
     model: str

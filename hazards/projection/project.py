@@ -13,9 +13,9 @@ from hazards.fitting.driver import as_plain_data
 from hazards.fitting.fit import Fit
 from hazards.market.frames import MarketSeries, SeriesLike, Variance
 from hazards.options.lattice import TianLattice
-from hazards.projection.equations import check_hazard_model
-from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
-from hazards.projection.lifetime import with_horizon
+from hazards.projection.book import FrameBook, Weights, chosen_weights, warn_of
+from hazards.projection.engine.equations import check_hazard_model
+from hazards.projection.live_loans import with_horizon
 from hazards.projection.options import (
     CALIBRATED,
     NAMED_MODELS,
@@ -24,13 +24,13 @@ from hazards.projection.options import (
     PUBLISHED,
     Options,
 )
-from hazards.projection.projection_tables import projection_tables
-from hazards.projection.results import Projected
+from hazards.projection.results.projected import Projected
+from hazards.projection.results.tables import projection_tables
 from hazards.projection.steps import project_book
 from hazards.reporting.table import Table
 from hazards.scenarios.paths import PRICES, RATE
-from hazards.scenarios.stated_paths import StatedPaths, paths_from_frame
-from hazards.scenarios.supervisory_frames import FedScenarios, supervisory_from_frames
+from hazards.scenarios.stated import StatedPaths, paths_from_frame
+from hazards.scenarios.supervisory import FedScenarios, supervisory_from_frames
 from hazards.settings import explain
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class ProjectionResult(Projected):
     def figures(self) -> dict[str, "Figure"]:
         """A study's figures, by the endings of their files' names, such as `course`."""
         # Imported here, since matplotlib is slow to load.
-        from hazards.projection.projection_figures import projection_figures
+        from hazards.projection.results.figures import projection_figures
 
         return dict(projection_figures(self, self.compared))
 
@@ -163,7 +163,7 @@ def project(
         priced_as=priced_as,
         figures_by=figures_by,
     )
-    column, cautions = chosen_weights(model, weights)
+    column, weight_warnings = chosen_weights(model, weights)
     frames = FrameBook.of(
         loans,
         groups,
@@ -193,9 +193,9 @@ def project(
         seed=seed,
         take_loans=parts.append,
     )
-    computed.remarks.left_out.update(frames.left_out)
-    computed.remarks.assumed |= stated.assumed
-    computed.remarks.warnings[:0] = [*frames.warnings, *cautions, *stated.warnings]
+    computed.disclosures.left_out.update(frames.left_out)
+    computed.disclosures.assumed |= stated.assumed
+    computed.disclosures.warnings[:0] = [*frames.warnings, *weight_warnings, *stated.warnings]
     result = ProjectionResult(
         spec=spec,
         computed=computed,

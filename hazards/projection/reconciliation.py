@@ -13,7 +13,7 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.options.annuities import annuity
 from hazards.projection.book import Book, ReadLoans
-from hazards.projection.results import RECONCILIATION, Remarks
+from hazards.projection.results.projected import RECONCILIATION, Disclosures
 
 REPORTED, ARREARS, IS_OPEN = STANDING = ("_reported_balance", "_missed_payments", "_is_open")
 """A loan's balance, its missed payments, and 1 or 0 for whether it owes, by its servicer's
@@ -164,7 +164,9 @@ def _dropped_items(end: int, weights: str | None, read: ReadLoans) -> Items:
     return {left_out_item(str(why)): owed_by(end, weights, own) for why, own in by_reason}
 
 
-def reconcile(book: Book, weights: str | None, items: Items, remarks: Remarks) -> pd.DataFrame:
+def reconcile(
+    book: Book, weights: str | None, items: Items, disclosures: Disclosures
+) -> pd.DataFrame:
     """A row for each of the projection's `items`, for the loans dropped before it, and for all.
 
     `book` is whole, whatever the model's `where`. The last row is summed from its loans.
@@ -181,14 +183,14 @@ def reconcile(book: Book, weights: str | None, items: Items, remarks: Remarks) -
     parts = np.sum(list(rows.values()), axis=0)
     if not all(map(partial(math.isclose, rel_tol=1e-8), parts[:2], owed[:2])):
         rows[UNEXPLAINED] = owed - parts
-        remarks.warn(
+        disclosures.warn(
             f"The book does not reconcile: {owed[0]:,.0f} loans owe {owed[1]:,.0f}, and the "
             f"projection accounts for {parts[0]:,.0f} that owe {parts[1]:,.0f}.",
             RECONCILIATION,
         )
     loans, balance, _ = found[IN_DEFAULT]
     if loans:
-        remarks.warn(
+        disclosures.warn(
             f"{loans:,.0f} loans have defaulted, as the study defines it, and still owe "
             f"{balance:,.0f}, or {balance / owed[1]:.1%} of the book. Some may have caught up "
             "since. They are not projected, so their losses come on top of these.",
@@ -213,19 +215,21 @@ def standing_sums(loans: pd.DataFrame, scheduled: FloatArray, weights: str | Non
     return {key: totals(loans[own], values[own], weights) for key, (own, values) in chosen.items()}
 
 
-def remark_on_standing(sums: Items, remarks: Remarks) -> None:
+def disclose_standing(sums: Items, disclosures: Disclosures) -> None:
     """Warn of what the loans' records show and the projection does not use."""
     (loans, reported, _), scheduled = sums["reported"], sums["scheduled"][1]
     if abs(reported - scheduled) > _BALANCE_GAP * scheduled:
-        remarks.warn(
+        disclosures.warn(
             f"{loans:,.0f} projected loans report a balance of {reported:,.0f} in all, and their "
             f"scheduled balance is {scheduled:,.0f}. Losses and CLTV rest on the scheduled one.",
             RECONCILIATION,
         )
-    remarks.assumed["arrears"] = "not used: a loan that is late has the hazards of a current one"
+    disclosures.assumed["arrears"] = (
+        "not used: a loan that is late has the hazards of a current one"
+    )
     (late, owed, _), (very_late, very_late_owed, _) = sums["late"], sums["90 days late"]
     if late:
-        remarks.warn(
+        disclosures.warn(
             f"{late:,.0f} projected loans, which owe {owed:,.0f}, are late when the data end; "
             f"{very_late:,.0f} of them, which owe {very_late_owed:,.0f}, by 90 days or more. They "
             "get the hazards of current loans, so the first year's defaults may be far too low."

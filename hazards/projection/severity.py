@@ -1,7 +1,9 @@
-"""The share of a defaulted balance that is lost."""
+"""Loss given default (LGD): stated, estimated by bands of LTV, or regressed on CLTV at default."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,17 +12,30 @@ from numpy.typing import ArrayLike
 
 from hazards.compute.arrays import FloatArray
 from hazards.covariates.origination import LOSSES
+from hazards.covariates.panel import option_covariates
 from hazards.data.ages import RiskWindows
 from hazards.data.groups import Grouping
 from hazards.data.rows import weights_of
 from hazards.errors import InputError
-from hazards.projection.kernels import HIGHEST_SEVERITY
+from hazards.market.whole import Market
+from hazards.projection.book import Book
+from hazards.projection.engine.kernels import HIGHEST_SEVERITY
+from hazards.projection.options import Options, SeverityBands, SeverityTerms
 from hazards.projection.reconciliation import ARREARS, IS_OPEN
+from hazards.projection.results.projected import Disclosures
+from hazards.published import calibrated
 
 FEWEST_LOSSES = 10
 USUAL_AMOUNT = 200_000
 TERM_COLUMNS = {"mortgage_insurance": "mortgage_insurance", "log_amount": "amount"}
 """The terms that a loan brings to its severity, and the columns that they are made from."""
+_RATE, _WEIGHT = "_loss_rate", "_weight"
+_NEAR_ZERO, _MANY_BLANKS = 0.01, 0.1
+_TERM_NAMES = {
+    "cltv": "CLTV at default",
+    "mortgage_insurance": "mortgage_insurance",
+    "log_amount": f"ln(amount / {USUAL_AMOUNT:,})",
+}
 
 
 @dataclass(frozen=True)
@@ -138,3 +153,189 @@ def band_names(breaks: tuple[float, ...]) -> list[str]:
 
 def _bands(breaks: tuple[float, ...], ltv: ArrayLike) -> np.ndarray:
     return Grouping("ltv", breaks).cut(ltv).codes if breaks else np.zeros(np.size(ltv), dtype=int)
+
+
+@dataclass(frozen=True)
+class SeverityRegression:
+    """`errors` are robust standard errors by term. `unused` says why a term is not in the model.
+
+    `left_out` counts the defaults that are not among those `used`, by what they lack.
+    """
+
+    severity: Severity
+    errors: dict[str, float]
+    unused: dict[str, str]
+    used: int
+    left_out: Counter[str]
+    mean: float
+    r_squared: float
+    cltv_range: tuple[float, float]
+
+
+def regress_severity(book: Book, weights: str | None) -> SeverityRegression:
+    """Least squares, each default weighted by its balance, so that the fitted losses add up."""
+    import statsmodels.api as sm  # slow to load
+
+    rows = pd.concat(book.map(partial(_defaults, book.market, weights)), ignore_index=True)
+    unused = {
+        term: f"the loans have no {column}"
+        for term, column in TERM_COLUMNS.items()
+        if term not in rows or rows[term].isna().all()
+    }
+    terms = ["cltv", *(term for term in TERM_COLUMNS if term not in unused)]
+    wanted = {_RATE: "a loss and its balance", _WEIGHT: "a weight", "cltv": "an index"}
+    left_out = Counter[str]()
+    for name, what in (wanted | {term: TERM_COLUMNS[term] for term in terms[1:]}).items():
+        known = np.isfinite(rows[name])
+        left_out[what] += int(np.sum(~known))
+        rows = rows[known]
+    for term in [term for term in terms[1:] if rows[term].nunique() == 1]:
+        unused[term] = "it is the same in every default"
+        terms.remove(term)
+
+    design = rows[terms].assign(intercept=1.0)[["intercept", *terms]]
+    _check_design(design)
+    fitted = sm.WLS(rows[_RATE], design, weights=rows[_WEIGHT]).fit(cov_type="HC1")
+    slopes = fitted.params.drop("intercept").to_dict()
+    return SeverityRegression(
+        severity=Severity.of_terms(float(fitted.params["intercept"]), slopes),
+        errors=fitted.bse.to_dict(),
+        unused=unused,
+        used=len(rows),
+        left_out=+left_out,
+        mean=float(np.average(rows[_RATE], weights=rows[_WEIGHT])),
+        r_squared=float(fitted.rsquared),
+        cltv_range=(float(rows["cltv"].min()), float(rows["cltv"].max())),
+    )
+
+
+def _defaults(market: Market, weights: str | None, loans: pd.DataFrame) -> pd.DataFrame:
+    """A row for each default, with the panel's CLTV in its last quarter."""
+    defaults = defaulted_loans(loans)
+    balance = defaults["balance_at_default"].to_numpy(dtype=float, na_value=np.nan)
+    balance = np.where(balance > 0, balance, np.nan)
+    rows = {
+        _RATE: defaults["loss"].to_numpy(dtype=float, na_value=np.nan) / balance,
+        _WEIGHT: weights_of(defaults, weights) * balance,
+        "cltv": np.empty(0),
+    }
+    if len(defaults):
+        last_quarter = RiskWindows.of(defaults).last_row()
+        rows["cltv"] = option_covariates(defaults, last_quarter, market)["cltv"]
+    for term, column in TERM_COLUMNS.items():
+        if column in defaults:
+            rows[term] = term_values(term, defaults)
+    return pd.DataFrame(rows)
+
+
+def _check_design(design: pd.DataFrame) -> None:
+    remedy = "State the coefficients, as in severity = { intercept = 0.1, cltv = 0.3 }"
+    needed = FEWEST_LOSSES * design.shape[1]
+    if len(design) < needed:
+        raise InputError(
+            f"Only {len(design):,} defaults have a loss, a balance_at_default and every term, and "
+            f"the severity regression needs {needed}. {remedy}."
+        )
+    if np.linalg.matrix_rank(design.to_numpy()) < design.shape[1]:
+        raise InputError(
+            f"The severity regression's terms are collinear in the defaults. {remedy}."
+        )
+
+
+def chosen_severity(
+    book: Book, spec: Options, weights: str | None, disclosures: Disclosures
+) -> Severity:
+    given = spec.severity
+    if given == "regression":
+        return _regressed(book, weights, disclosures)
+    if isinstance(given, SeverityTerms):
+        slopes = {term: slope for term in _TERM_NAMES if (slope := getattr(given, term))}
+        severity = Severity.of_terms(given.intercept, slopes)
+        disclosures.assumed["severity"] = f"{_formula(severity)}; stated"
+        return severity
+
+    breaks, source = given.breaks if isinstance(given, SeverityBands) else (), "stated"
+    if isinstance(given, float):
+        severity = Severity((), (given,))
+    elif given == "calibrated":
+        severity, source = (
+            Severity(calibrated.SEVERITY_BREAKS, calibrated.SEVERITIES),
+            calibrated.SOURCE,
+        )
+    elif isinstance(given, SeverityBands) and given.values:
+        severity = Severity(breaks, given.values)
+    else:
+        sums = np.sum(list(book.map(partial(loss_sums, breaks, weights=weights))), axis=0)
+        severity = Severity.estimate(breaks, sums)
+        for band, mean in zip(band_names(breaks), severity.values, strict=True):
+            _check_mean(mean, f" at {band}" if breaks else "", disclosures)
+        _remark_on_unknown_losses(book, disclosures)
+        known, _, _, defaults = sums.sum(axis=1)
+        source = f"estimated from the {known:,.0f} of {defaults:,.0f} defaults with a known loss"
+    bands = zip(band_names(severity.breaks), severity.values, strict=True)
+    values = [f"{value:.3g} at {band}" for band, value in bands]
+    disclosures.assumed["severity"] = "; ".join([*values, source])
+    return severity
+
+
+def _regressed(book: Book, weights: str | None, disclosures: Disclosures) -> Severity:
+    found = regress_severity(book, weights)
+    _check_mean(found.mean, "", disclosures)
+    _remark_on_unknown_losses(book, disclosures)
+    severity, assumed = found.severity, disclosures.assumed
+    assumed["severity"] = f"{_formula(severity)}; estimated"
+    lowest, highest = found.cltv_range
+    lacking = "".join(f"; {count:,} more lack {what}" for what, count in found.left_out.items())
+    assumed["severity regression"] = (
+        f"on {found.used:,} defaults at CLTVs of {lowest:.2f} to {highest:.2f}, weighted by "
+        f"balance, with an R-squared of {found.r_squared:.2f}{lacking}"
+    )
+    for term, value in {"intercept": severity.values[0], **severity.slopes}.items():
+        error = found.errors[term]
+        assumed[f"severity: {term}"] = f"estimate {value:.4g}, standard error {error:.2g}"
+    assumed |= {f"severity: {term}": f"left out: {why}" for term, why in found.unused.items()}
+    if severity.cltv_slope < 2 * found.errors["cltv"]:
+        disclosures.warnings.append(
+            f"The severity's slope in CLTV is {severity.cltv_slope:.2g}, with a standard error of "
+            f"{found.errors['cltv']:.2g}, so these defaults do not show that losses deepen as "
+            "prices fall. For a stress test, state the coefficients."
+        )
+    return severity
+
+
+def _check_mean(mean: float, band: str, disclosures: Disclosures) -> None:
+    """Refuse an estimate that could not be stated, and warn of one near 0."""
+    found = f"The defaults{band} lost {mean:.3g} of their balance on average"
+    remedy = "Give loss and balance_at_default as amounts in the same units, with a loss positive"
+    if not 0 <= mean <= HIGHEST_SEVERITY:
+        raise InputError(
+            f"{found}, and a severity lies between 0 and {HIGHEST_SEVERITY:g}. {remedy}, or state "
+            "the severity."
+        )
+    if mean < _NEAR_ZERO:
+        disclosures.warn(f"{found}, so the estimated severity is next to nothing. {remedy}.")
+
+
+def _remark_on_unknown_losses(book: Book, disclosures: Disclosures) -> None:
+    defaults, cured, unresolved, blank = np.sum(list(book.map(default_counts)), axis=0)
+    rules = {
+        f"{cured:,.0f} are current again and count as a loss of 0 so far": cured,
+        f"{unresolved:,.0f} are unresolved and left out": unresolved,
+        f"{blank:,.0f} have no figure and are left out (write 0 where nothing was lost)": blank,
+    }
+    if not (found := "; ".join(rule for rule, count in rules.items() if count)):
+        return
+    disclosures.assumed["defaults with no final loss"] = f"of {defaults:,.0f} defaults, {found}"
+    if cured or unresolved or blank > _MANY_BLANKS * defaults:
+        disclosures.warn(
+            f"The estimated severity may be biased, since not all of the {defaults:,.0f} defaults "
+            f"have a final loss: {found}."
+        )
+
+
+def _formula(severity: Severity) -> str:
+    terms = (
+        f" {'-' if slope < 0 else '+'} {abs(slope):.3g} * {_TERM_NAMES[term]}"
+        for term, slope in severity.slopes.items()
+    )
+    return f"{severity.values[0]:.3g}{''.join(terms)}, kept between 0 and {HIGHEST_SEVERITY:g}"

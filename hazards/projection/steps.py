@@ -12,9 +12,9 @@ from hazards.covariates.panel import look_back_covariates
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.formulas.conditions import EXCLUDED
-from hazards.projection.active import live_loans, scheduled_balances
+from hazards.projection.active_loans import Aggregation, book_means, project_active_loans
 from hazards.projection.book import Book
-from hazards.projection.by_loan import LOAN_COLUMNS, TakeLoans
+from hazards.projection.cases import Scenarios, check_cases, unit_warnings
 from hazards.projection.checks import (
     against_experience,
     against_fit,
@@ -25,20 +25,19 @@ from hazards.projection.checks import (
     unemployment_series,
     wrong_directions,
 )
-from hazards.projection.covariates import forget_annuities
-from hazards.projection.equations import check_hazard_model
-from hazards.projection.flows import Projector, draw_parameters
+from hazards.projection.engine.covariates import forget_annuities
+from hazards.projection.engine.equations import check_hazard_model
+from hazards.projection.engine.flows import Projector, draw_parameters
+from hazards.projection.engine.opening import Setting
+from hazards.projection.live_loans import live_loans, scheduled_balances
 from hazards.projection.new_loans import NewLoans, project_new_loans
-from hazards.projection.opening import Setting
 from hazards.projection.options import CALIBRATED, Options
-from hazards.projection.pools import Pooling
-from hazards.projection.portfolio import book_means, project_active_loans
 from hazards.projection.reconciliation import left_out_item, owed_by, reconcile, with_standing
-from hazards.projection.results import Computed, Remarks
-from hazards.projection.scenarios import Scenarios, check_cases, unit_doubts
+from hazards.projection.results.breakdowns import LOAN_COLUMNS, TakeLoans
+from hazards.projection.results.projected import Computed, Disclosures
+from hazards.projection.results.summary import Summary, percentile_rows
 from hazards.projection.scope import check_scope, loans_meeting, with_groups
-from hazards.projection.severity_choice import chosen_severity
-from hazards.projection.summaries import Summary, percentile_rows
+from hazards.projection.severity import chosen_severity
 from hazards.published import calibrated
 from hazards.published.dqvo_1996 import ASSUMED, COLUMNS, published_model
 from hazards.results.absorbed import EFFECTS
@@ -80,70 +79,80 @@ def project_book(
     panel = book.panel() if spec.loans == "new" else None
     covariates = covariates_of(fit) if fit else COLUMNS
     check_cases(spec, book.series, [*covariates, *panel.columns] if panel else ())
-    remarks = Remarks()
+    disclosures = Disclosures()
     if weights:
-        remarks.assumed["weights"] = (
+        disclosures.assumed["weights"] = (
             f"{weights}, in every count, balance and mean of the study's loans"
         )
     is_calibrated = fit is None and spec.model == CALIBRATED
-    fit = _model(fit, is_calibrated, remarks)
-    setting = _setting(book, is_calibrated, _look_back(book, columns, spec, remarks))
+    fit = _model(fit, is_calibrated, disclosures)
+    setting = _setting(book, is_calibrated, _look_back(book, columns, spec, disclosures))
     check_scope(fit.options, book.groups, [*book.market.series, *setting.look_back], on_paths=True)
     excluded = np.zeros(3)
     if where := where_of(fit):
         book, others = loans_meeting(book, where, partial(_count_live, book.end, weights))
-        remarks.assumed["where"] = f"only the loans where {where.condition.strip()} are used"
+        disclosures.assumed["where"] = f"only the loans where {where.condition.strip()} are used"
         if panel is not None:
             panel = panel.select(where.met, where.columns)
         elif isinstance(others, np.ndarray):
             live, balance, excluded = others[0], others[1], others[2:]
             if live:
-                remarks.left_out[EXCLUDED], remarks.balances[EXCLUDED] = int(live), float(balance)
-    severity = chosen_severity(book, spec, weights, remarks)
-    draws = _parameter_draws(fit, spec.draws, seed, remarks)
-    remarks.assumed["ages"] = f"those over {fit.oldest_age} quarters take the last baseline hazard"
+                disclosures.left_out[EXCLUDED], disclosures.balances[EXCLUDED] = (
+                    int(live),
+                    float(balance),
+                )
+    severity = chosen_severity(book, spec, weights, disclosures)
+    draws = _parameter_draws(fit, spec.draws, seed, disclosures)
+    disclosures.assumed["ages"] = (
+        f"those over {fit.oldest_age} quarters take the last baseline hazard"
+    )
     if "age" in setting.sources(covariates_of(fit)):
-        remarks.assumed["ages"] += ", and age stops there in the formulas too"
-    remarks.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
+        disclosures.assumed["ages"] += ", and age stops there in the formulas too"
+    disclosures.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
 
     means = book_means(book, weights)
     maker = Scenarios(spec, book.market, book.end, stated_paths, means, is_calibrated)
     scenarios = maker.build(seed)
-    remarks.assumed |= maker.assumed
-    remarks.warnings += maker.doubts.values()
-    remarks.warnings += unit_doubts(spec, stated_paths, book.market)
+    disclosures.assumed |= maker.assumed
+    disclosures.warnings += maker.warnings.values()
+    disclosures.warnings += unit_warnings(spec, stated_paths, book.market)
     projector = Projector(fit, setting, spec.discount_rate, severity.cltv_slope)
-    remarks.warnings += idle_paths(spec, stated_paths, projector)
-    remarks.warnings += dict.fromkeys(frozen_columns(book, fit, setting, columns))
-    remarks.warnings += passing_zero_hazards(fit, setting)
-    remarks.warnings += _unseen_groups(fit, setting)
+    disclosures.warnings += idle_paths(spec, stated_paths, projector)
+    disclosures.warnings += dict.fromkeys(frozen_columns(book, fit, setting, columns))
+    disclosures.warnings += passing_zero_hazards(fit, setting)
+    disclosures.warnings += _unseen_groups(fit, setting)
 
     groups = steps = reconciliation = experience = pd.DataFrame()
     if panel is None:
-        pooling = Pooling(projector=projector, severity=severity, weights=weights, seed=seed)
-        summaries, groups, steps, pool = project_active_loans(
-            book, spec, pooling, scenarios, draws, remarks, take_loans
+        aggregation = Aggregation(
+            projector=projector, severity=severity, weights=weights, seed=seed
         )
-        items = pool.items | {left_out_item(EXCLUDED): excluded}
-        reconciliation, sample = reconcile(whole_book, weights, items, remarks), pool.sample
-        inputs = pool.inputs
+        summaries, groups, steps, book_totals = project_active_loans(
+            book, spec, aggregation, scenarios, draws, disclosures, take_loans
+        )
+        items = book_totals.items | {left_out_item(EXCLUDED): excluded}
+        reconciliation, sample = (
+            reconcile(whole_book, weights, items, disclosures),
+            book_totals.sample,
+        )
+        inputs = book_totals.inputs
     else:
         new = NewLoans(spec, fit, book.market, setting, panel, weights, severity)
-        summaries, loans = project_new_loans(book, projector, scenarios, draws, new, remarks)
+        summaries, loans = project_new_loans(book, projector, scenarios, draws, new, disclosures)
         projector, sample = replace(projector, fit=new.fit), loans[: len(new.profiles)]
         loans = with_groups(loans.drop(columns=_ZERO_AT_FIRST), fit.inputs, book.groups)
         inputs = [tally_inputs(fit.inputs, loans)]
     cases, quarters = _stacked(summaries, ["scenario", *spec.cases])
 
-    stability = against_fit(fit, inputs, remarks)
+    stability = against_fit(fit, inputs, disclosures)
     if panel is None:
-        experience = against_experience(book, spec, weights, cases, quarters, remarks)
+        experience = against_experience(book, spec, weights, cases, quarters, disclosures)
     unemployment = unemployment_series(stated_paths, book)
-    remarks.warnings += wrong_directions(projector, sample, scenarios, unemployment)
-    remarks.warnings += milder_stresses(spec, scenarios, cases, unemployment)
+    disclosures.warnings += wrong_directions(projector, sample, scenarios, unemployment)
+    disclosures.warnings += milder_stresses(spec, scenarios, cases, unemployment)
     forget_annuities()
     if (cases["default_probability_upper"] > _WIDE * cases["default_probability_lower"]).any():
-        remarks.warnings.append(
+        disclosures.warnings.append(
             f"The 95% interval for default spans more than a factor of {_WIDE}. The model rests "
             "on few defaults of loans like these, at these ages or in such a market."
         )
@@ -151,7 +160,7 @@ def project_book(
     return Computed(
         cases,
         quarters,
-        remarks,
+        disclosures,
         groups,
         steps,
         percentiles,
@@ -162,17 +171,17 @@ def project_book(
     )
 
 
-def _model(fit: Fit | None, is_calibrated: bool, remarks: Remarks) -> Fit:
+def _model(fit: Fit | None, is_calibrated: bool, disclosures: Disclosures) -> Fit:
     if is_calibrated:
-        remarks.assumed |= calibrated.ASSUMED
-        remarks.warnings.append(calibrated.CAUTION)
+        disclosures.assumed |= calibrated.ASSUMED
+        disclosures.warnings.append(calibrated.WARNING)
         return calibrated.calibrated_model()
     if fit is None:
-        remarks.assumed |= ASSUMED
+        disclosures.assumed |= ASSUMED
         return published_model()
     check_hazard_model(fit)
     if fit.estimator == "spe":
-        remarks.warnings.append(_SPE_LEVELS)
+        disclosures.warnings.append(_SPE_LEVELS)
     return fit
 
 
@@ -195,24 +204,30 @@ def _unseen_groups(fit: Fit, setting: Setting) -> Iterator[str]:
             yield f"The fit never saw {name} {listing(unseen)}. Any loan there takes the average."
 
 
-def _parameter_draws(fit: Fit, count: int, seed: int, remarks: Remarks) -> FloatArray:
+def _parameter_draws(fit: Fit, count: int, seed: int, disclosures: Disclosures) -> FloatArray:
     """A row for each draw. There are none if no parameter has a standard error."""
     has_error = np.diag(fit.joint_cov) > 0
     if count == 0 or not has_error.any():
         return np.empty((0, 0))
-    remarks.assumed["intervals"] = f"95%, from {count} normal draws of the model's parameters"
+    disclosures.assumed["intervals"] = f"95%, from {count} normal draws of the model's parameters"
     if not has_error.all():
-        remarks.assumed["intervals"] += f"; {np.sum(~has_error)} with no standard error stay fixed"
+        disclosures.assumed["intervals"] += (
+            f"; {np.sum(~has_error)} with no standard error stay fixed"
+        )
     if fit.absorbed:
-        remarks.assumed["intervals"] += f"; the effects of {listing(fit.absorbed)} stay fixed"
+        disclosures.assumed["intervals"] += f"; the effects of {listing(fit.absorbed)} stay fixed"
     return draw_parameters(fit, count, seed)
 
 
-def _look_back(book: Book, columns: list[str], spec: Options, remarks: Remarks) -> list[str]:
+def _look_back(
+    book: Book, columns: list[str], spec: Options, disclosures: Disclosures
+) -> list[str]:
     """The covariates that look back and follow the paths: all but the user's own."""
     look_back = look_back_covariates(columns, book.market.series, book.groups)
     for name in sorted(spec.cases.keys() & look_back):
-        remarks.warnings.append(f"cases.{name} holds it fixed, so it does not follow the paths.")
+        disclosures.warnings.append(
+            f"cases.{name} holds it fixed, so it does not follow the paths."
+        )
         look_back.remove(name)
     return look_back
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from hazards.fitting.fit import Fit
 from hazards.house_prices.dispersion import Dispersion
-from hazards.projection.severity import Severity
 from hazards.published import dqvo_1996 as published
 from hazards.scenarios.paths import Paths
 
@@ -15,7 +14,7 @@ PREPAY_LEVEL = 3.84  # times PSA
 DEFAULT_LEVEL = 1.34  # times SDA
 DISPERSION = Dispersion(A=0.0, B=0.00485, C=0.0)
 EXTRA_GROWTH = 0.109  # of the log index, a year
-SEVERITY = Severity(breaks=(0.9, 0.95), values=(0.233, 0.313, 0.351))
+SEVERITY_BREAKS, SEVERITIES = (0.9, 0.95), (0.233, 0.313, 0.351)  # by LTV
 
 PROCESS = {"growth_volatility": 0.5, "growth_reversion": 4.24}
 """What a projection's process takes unless it states them."""
@@ -27,7 +26,7 @@ ASSUMED = published.ASSUMED | {
     "dispersion": f"a variance of {DISPERSION.B:g} a quarter, in place of the study's; {SOURCE}",
     "extra growth": f"{EXTRA_GROWTH:g} a year is added to every path's log price growth; {SOURCE}",
 }
-CAUTION = (
+WARNING = (
     f"The calibrated model matches the 1996 paper's tables by adding {100 * EXTRA_GROWTH:.1f} "
     "points a year to house price growth, so its prices rise even at a growth of 0. Use it to "
     "reproduce the paper, not to forecast or stress a book."

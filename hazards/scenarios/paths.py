@@ -9,13 +9,13 @@ import numpy as np
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
 from hazards.options.lattice import FEWEST_CHANGES, QUARTER
-from hazards.scenarios.rate_process import (
+from hazards.scenarios.process import (
     AT_SLOWEST,
     LEAST_PERSISTENCE,
     MOST_PERSISTENCE,
+    Regions,
     estimate_rate_process,
 )
-from hazards.scenarios.regions import Regions
 
 RATE, PRICES = "market_rate", "house_prices"
 _PATH_STREAM = 1996

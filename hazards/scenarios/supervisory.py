@@ -1,23 +1,81 @@
-"""The Federal Reserve's supervisory scenarios, as paths that start where a book ends."""
+"""The Federal Reserve's supervisory scenarios: their tables, as paths from where the data end."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from datetime import datetime
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
 from hazards.compute.arrays import FloatArray
+from hazards.data.arguments import check_frame, check_names
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing, suggestion
 from hazards.market.whole import Market
-from hazards.projection.options import Reversion
+from hazards.scenarios.options import Reversion
 from hazards.scenarios.paths import PRICES as INDEX
 from hazards.scenarios.paths import RATE, Paths
-from hazards.scenarios.stated_paths import StatedPaths
-from hazards.scenarios.supervisory_rows import JOBLESS, MORTGAGE, PRICES
+from hazards.scenarios.stated import Refuse, StatedPaths, refuse_rows
+from hazards.settings import explain
 
+MORTGAGE, PRICES, JOBLESS = VALUES = ("mortgage_rate", "house_prices", "unemployment")
+HEADINGS = {
+    "scenario": ("Scenario Name", "Scenario"),
+    "date": ("Date",),
+    MORTGAGE: ("Mortgage rate",),
+    PRICES: ("House Price Index (Level)", "House Price Index"),
+    JOBLESS: ("Unemployment rate",),
+}
+"""Our names for the columns, and the headings that they go by. Only the first may be absent."""
+
+HISTORY_NAMES = ("actual", "historic", "historical", "history")
+"""What the history is called in the column of scenarios."""
 USUAL_SERIES = "unemploy"
 _LONG_RUN = 80  # the quarters of history whose mean is the long run's
+
+
+def lacking(found: list[str]) -> str:
+    """The headings of the needed columns that were not found."""
+    return listing(HEADINGS[name][0] for name in ("date", *VALUES) if name not in found)
+
+
+def by_scenario(rows: pd.DataFrame, refuse: Refuse) -> dict[str, pd.DataFrame]:
+    """Each scenario's `VALUES`, indexed by consecutive quarters.
+
+    `rows` has `scenario` as text, `date` as the quarter's number, and the `VALUES` as published.
+    """
+    refuse((rows["scenario"] == "").to_numpy(), "scenario", "is empty", "Name it in every row.")
+    for name in VALUES:
+        values = rows[name].to_numpy()
+        refuse(np.isnan(values), name, "is empty", "Give every quarter a value.")
+        if name == PRICES:
+            refuse((values <= 0) | np.isinf(values), name, "is no level", "Give the index itself.")
+        else:
+            wrong = (values < 0.5) | (values >= 100)
+            refuse(wrong, name, "is not between 0.5 and 100", "Give a percentage, such as 6.5.")
+    twice = rows.duplicated(["scenario", "date"]).to_numpy()
+    refuse(twice, "date", "repeats a quarter of its scenario", "Remove one.")
+    after_gap = rows.sort_values("date").groupby("scenario")["date"].diff() > 1
+    if after_gap.any():
+        missing = quarter_label(rows["date"][after_gap.idxmax()] - 1)
+        marks = rows.index == after_gap.idxmax()
+        refuse(marks, "date", f"has no {missing} before it", "Give every quarter a row.")
+    return {
+        str(name): own.set_index("date").sort_index()[list(VALUES)]
+        for name, own in rows.groupby("scenario", sort=False)
+    }
+
+
+def only_history(found: dict[str, pd.DataFrame], source: str) -> pd.DataFrame:
+    if len(found) > 1:
+        raise InputError(
+            f"{source} holds several scenarios: {listing(found)}. Give the historic table alone."
+        )
+    return next(iter(found.values()))
 
 
 @dataclass(frozen=True)
@@ -135,10 +193,10 @@ class Supervisory:
         return assumed
 
     def _doubts(self, end: int, series: str | None, market: Market) -> list[str]:
-        doubts = []
+        warnings = []
         if end + 1 < self.start:
             between = dict.fromkeys(map(quarter_label, (end + 1, self.start - 1)))
-            doubts.append(
+            warnings.append(
                 f"The loans' data end in {quarter_label(end)}, so the history fills "
                 f"{' to '.join(between)}. The scenarios start in the projection's quarter "
                 f"{self.start - end}."
@@ -149,11 +207,11 @@ class Supervisory:
                 remedy = (
                     f"If it is one of {listing(market.series)}, name it in scenarios.unemployment."
                 )
-            doubts.append(
+            warnings.append(
                 f"The scenarios' unemployment moves nothing: no series is called {USUAL_SERIES}. "
                 + remedy
             )
-        return doubts
+        return warnings
 
 
 def _changes(index: pd.Series) -> FloatArray:
@@ -176,3 +234,73 @@ def _continued(rule: Reversion, values: FloatArray, long_run: float, quarters: i
     kept = 0.5 ** (1 / rule.half_life) if rule.half_life else 0.0
     gaps = (values[-1] - long_run) * kept ** np.arange(1, quarters + 1)
     return np.concatenate([values, long_run + gaps])
+
+
+@dataclass(frozen=True, eq=False)
+class FedScenarios:
+    """The Federal Reserve's supervisory scenarios, for the `scenarios` of `project`.
+
+    scenarios: one year's domestic tables as `pandas.read_csv` gives them, joined by
+        `pandas.concat`. Rates are in percent, and `Date` is as in "2024 Q1" or "2024-03-31".
+    history: the historic domestic table that was published with them.
+    unemployment: the series that the unemployment rate moves, by default `unemploy`.
+    reversion: how the market goes on past a scenario's end. Any of `half_life` (8 quarters) and
+        the long run's `market_rate`, `house_price_growth` (annual decimals) and `unemployment`
+        (percent), which are by default the means of the history's last 20 years.
+    """
+
+    scenarios: pd.DataFrame
+    _: KW_ONLY
+    history: pd.DataFrame
+    unemployment: str | None = None
+    reversion: Mapping[str, float] | None = None
+
+
+def supervisory_from_frames(given: FedScenarios) -> Supervisory:
+    check_names(unemployment=given.unemployment)
+    try:
+        reversion = Reversion.model_validate(given.reversion or {})
+    except ValidationError as error:
+        raise InputError(f"reversion: {explain(error, Reversion)}") from None
+    history = only_history(_read(given.history, "history"), "history")
+    return Supervisory(_read(given.scenarios, "scenarios"), history, given.unemployment, reversion)
+
+
+def _read(frame: pd.DataFrame, source: str) -> dict[str, pd.DataFrame]:
+    frame = check_frame(source, frame)
+    ours = {_key(heading): name for name, headings in HEADINGS.items() for heading in headings}
+    names = [ours.get(_key(str(heading)), "") for heading in frame.columns]
+    if missing := lacking(names):
+        raise InputError(f"{source} has no column {missing}. Give the domestic table.")
+    frame = frame.set_axis(names, axis=1).drop(columns="", errors="ignore")
+    if frame.empty or frame.columns.has_duplicates:
+        raise InputError(f"{source} has no rows, or a column twice. Give the table as published.")
+    refuse = partial(refuse_rows, frame, source=source)
+    quarters = np.array([_quarter(date) for date in frame["date"]])
+    refuse(quarters < 0, "date", "is no quarter", "Write it as in 2024 Q1.")
+    rows = pd.DataFrame({"date": quarters, "scenario": source})
+    if "scenario" in frame:
+        rows["scenario"] = ["" if pd.isna(name) else str(name) for name in frame["scenario"]]
+    for name in VALUES:
+        if frame[name].dtype.kind not in "iuf":
+            raise InputError(f"{source}: {name} holds {frame[name].dtype}. Give numbers.")
+        rows[name] = frame[name].to_numpy(dtype=float, na_value=np.nan)
+    return by_scenario(rows, refuse)
+
+
+def _key(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.casefold())
+
+
+def _quarter(date: object) -> int:
+    """The quarter's number, or -1."""
+    if isinstance(date, str):
+        with suppress(ValueError):
+            date = pd.Timestamp(datetime.strptime(date.strip(), "%Y-%m-%d"))
+    if isinstance(date, pd.Timestamp | pd.Period):
+        return 4 * date.year + date.quarter - 1
+    forms = (r"(?P<year>\d{4})q(?P<quarter>[1-4])", r"q(?P<quarter>[1-4])(?P<year>\d{4})")
+    for form in forms:
+        if match := re.fullmatch(form, _key(str(date))):
+            return 4 * int(match["year"]) + int(match["quarter"]) - 1
+    return -1

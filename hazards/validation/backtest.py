@@ -20,8 +20,8 @@ from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
 from hazards.results.prediction import unseen_warnings, where_of
 from hazards.results.stability import compare_inputs
-from hazards.validation.breakdown import add_tallies
 from hazards.validation.following import (
+    add_tallies,
     compare,
     count_at_risk,
     follow,
@@ -119,12 +119,12 @@ def backtest_book(
     weights: str | None,
     label: str,
     estimated: Estimated,
-    cautions: Sequence[str] = (),
+    weight_warnings: Sequence[str] = (),
 ) -> BacktestResult:
     """Fit with `options` before `start`, and follow the loans then at risk.
 
     They are followed for so many `quarters`, and at most to `last`, the last in which any loan is
-    at risk. `cautions` are the caller's own warnings.
+    at risk. `weight_warnings` are the caller's own warnings.
     """
     check_both_causes([cause for cause in CAUSES if options.get(cause) is not None])
     check_scope(options, book.groups, book.market.series, on_paths=False)
@@ -142,7 +142,7 @@ def backtest_book(
     outcomes = list(book.map(follow_partition))
     compared, left_out = compare(outcomes, first)
 
-    warnings, unweighted = [*fit.warnings, *cautions], f"lacks {weights}"
+    warnings, unweighted = [*fit.warnings, *weight_warnings], f"lacks {weights}"
     for why, count in left_out.items():
         scope = "" if why == unweighted else " of the prediction"
         warnings.append(f"{count:,} loans are left out{scope}: each {why}.")

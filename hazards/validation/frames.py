@@ -1,4 +1,4 @@
-"""Back-tests from a user's frames."""
+"""Back-tests from a user's frames and fits."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,16 +12,17 @@ from hazards.data.ages import RiskWindows
 from hazards.data.arguments import check_whole
 from hazards.data.quarters import QUARTER_PATTERN
 from hazards.errors import InputError, naming
+from hazards.estimators.spe.sampling import NOT_DRAWN
 from hazards.fitting.fit import Fit
 from hazards.house_prices.repeat_sales import HousePriceIndex
 from hazards.market.frames import MarketSeries, SeriesLike, Variance
 from hazards.options.lattice import TianLattice
-from hazards.projection.equations import check_hazard_model
-from hazards.projection.frames import FrameBook, Weights, chosen_weights, warn_of
+from hazards.projection.book import FrameBook, Weights, chosen_weights, warn_of
+from hazards.projection.engine.equations import check_hazard_model
+from hazards.results.prediction import has_types
 from hazards.validation import rolling
 from hazards.validation.backtest import BacktestResult, backtest_book, check_start
 from hazards.validation.hindsight import Estimated, SalesIndex
-from hazards.validation.refitting import refit_options
 from hazards.validation.rolling import RollingBacktest, Trial
 
 
@@ -82,7 +83,7 @@ def backtest(
     estimated = Estimated(lattice is None, _sales_indexes(house_prices))
 
     def run(name: str, own: Mapping[str, Any], start: str, quarters: int | None) -> BacktestResult:
-        column, cautions = weighting[name]
+        column, weight_warnings = weighting[name]
         return backtest_book(
             fits[name].estimator,
             own,
@@ -93,7 +94,7 @@ def backtest(
             weights=column,
             label=name,
             estimated=estimated,
-            cautions=cautions,
+            weight_warnings=weight_warnings,
         )
 
     result: BacktestResult | RollingBacktest
@@ -159,3 +160,27 @@ def _sales_indexes(house_prices: SeriesLike) -> dict[str, SalesIndex]:
         given = settings.fallback
         levels.append("fallback")
     return indexes
+
+
+def refit_options(fit: Fit, weights: str | None) -> dict[str, Any]:
+    """The fit's own options or, if it was saved without any, those that it shows.
+
+    `weights` is the column of a weighted fit that was saved without its name.
+    """
+    if fit.options:
+        return dict(fit.options)
+    formulas: dict[str, Any] = {cause: design.formula for cause, design in fit.designs.items()}
+    if fit.estimator == "cox" and NOT_DRAWN not in fit.left_out:
+        return formulas | {"max_rows": int(fit.statistics["rows"])}
+    weighted = fit.statistics.get("weighted")
+    if fit.estimator == "mle" and not has_types(fit) and (weights or not weighted):
+        covariance, _, cluster = fit.covariance.partition(" by ")
+        return formulas | {
+            "covariance": covariance,
+            "cluster": None if cluster in ("", "loan") else cluster,
+            "weights": weights if weighted else None,
+        }
+    raise InputError(
+        "This fit was saved by a release that did not keep its cells, seed or weights, so it "
+        "cannot be fitted again as it was. Fit the model anew, and back-test that fit."
+    )

@@ -15,8 +15,12 @@ from hazards.estimators.mle.covariance import UNADJUSTED_WEIGHTS
 from hazards.reporting.table import Table
 from hazards.results.stability import STABILITY_COLUMNS
 from hazards.validation.backtest import BacktestResult
-from hazards.validation.breakdown import add_tallies, hazards_by_group
-from hazards.validation.following import RECENT_QUARTERS, cumulative_shares
+from hazards.validation.following import (
+    RECENT_QUARTERS,
+    add_tallies,
+    cumulative_shares,
+    hazards_by_group,
+)
 from hazards.validation.rolling_tables import ERRORS, annual_rate, breakdown_table, score_table
 
 NAIVE = "naive"

@@ -7,10 +7,10 @@ from hazards.compute.workers import Workers
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, naming
 from hazards.market.whole import Market
+from hazards.projection.cases import unit_warnings
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, SeverityBands
-from hazards.projection.scenarios import unit_doubts
 from hazards.projection.severity import defaulted_loans
-from hazards.scenarios.stated_paths import StatedPaths
+from hazards.scenarios.stated import StatedPaths
 from hazards.validation.backtest import check_start
 from pipelines.commands.check_models import ModelCheck, is_sampled
 from pipelines.readers.agency.recognising import describe_agency
@@ -151,7 +151,7 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
                 for key, text in stated.assumed.items():
                     console.say(f"  {key}: {text}.")
         if market:
-            texts = [*stated.warnings, *unit_doubts(spec, stated.paths, market)]
+            texts = [*stated.warnings, *unit_warnings(spec, stated.paths, market)]
             doubts += [f"Projection {name}: {text}" for text in texts]
     return doubts
 

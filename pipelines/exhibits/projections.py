@@ -8,8 +8,8 @@ import pandas as pd
 
 from hazards.errors import naming
 from hazards.projection.options import NAMED_MODELS
-from hazards.projection.projection_tables import projection_tables
-from hazards.projection.results import Projected
+from hazards.projection.results.projected import Projected
+from hazards.projection.results.tables import projection_tables
 from pipelines.exhibits.files import write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
@@ -59,7 +59,7 @@ def _load(shown: _Shown) -> Projected:
 
 def _present(shown: _Shown, compared: _Shown | None, folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.projection.projection_figures import projection_figures
+    from hazards.projection.results.figures import projection_figures
     from pipelines.exhibits.pictures import save_figure
 
     name, projected = shown.name, _load(shown)

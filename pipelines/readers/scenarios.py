@@ -8,7 +8,7 @@ import pandas as pd
 from hazards.errors import InputError
 from hazards.market.whole import Market
 from hazards.scenarios.paths import PRICES, RATE, Paths
-from hazards.scenarios.stated_paths import (
+from hazards.scenarios.stated import (
     LABELS,
     NEEDED,
     StatedPaths,

@@ -13,11 +13,11 @@ import pandas as pd
 
 from hazards.data.quarters import quarter_of
 from hazards.errors import InputError, naming
-from hazards.scenarios.supervisory import Supervisory
-from hazards.scenarios.supervisory_rows import (
+from hazards.scenarios.supervisory import (
     HEADINGS,
     HISTORY_NAMES,
     VALUES,
+    Supervisory,
     by_scenario,
     lacking,
     only_history,

@@ -35,7 +35,7 @@ class _Forecast:
     start: str
     quarters: int | None
     weights: str | None
-    cautions: list[str]
+    weight_warnings: list[str]
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -103,7 +103,7 @@ def _run(inputs: Inputs, forecast: _Forecast, label: str = "") -> BacktestResult
         weights=forecast.weights,
         label=label,
         estimated=Estimated(inputs.study.lattice is None, indexes),
-        cautions=forecast.cautions,
+        weight_warnings=forecast.weight_warnings,
     )
 
 

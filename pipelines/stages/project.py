@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import naming
-from hazards.projection.lifetime import with_horizon
+from hazards.projection.live_loans import with_horizon
 from hazards.projection.steps import project_book
 from pipelines.exhibits.projections import write_reports
 from pipelines.readers.scenarios import read_scenarios
@@ -17,7 +17,12 @@ from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.history import Standing, store_standing
 from pipelines.stored.panel import PanelSummary
 from pipelines.stored.parquet import appending_parquet
-from pipelines.stored.projections import BOOK_STAGES, load_remarks, store_projection, stored_book
+from pipelines.stored.projections import (
+    BOOK_STAGES,
+    load_disclosures,
+    store_projection,
+    stored_book,
+)
 from pipelines.study.projection_checks import check_projection
 from pipelines.study.projections import Projection
 
@@ -45,12 +50,14 @@ def build(build: Build) -> dict[str, Any]:
                 spec.without_wording(),
                 saved,
             )
-        remarks = load_remarks(parts[name])
-        build.ledger.update({f"projection {name}: {why}": n for why, n in remarks.left_out.items()})
-        balances.update(
-            {f"projection {name}: {why}": owed for why, owed in remarks.balances.items()}
+        disclosures = load_disclosures(parts[name])
+        build.ledger.update(
+            {f"projection {name}: {why}": n for why, n in disclosures.left_out.items()}
         )
-        build.warnings += [f"Projection {name}: {warning}" for warning in remarks.warnings]
+        balances.update(
+            {f"projection {name}: {why}": owed for why, owed in disclosures.balances.items()}
+        )
+        build.warnings += [f"Projection {name}: {warning}" for warning in disclosures.warnings]
     write_reports(build, parts)
     cases = sum(part.summary["cases"] for part in parts.values())
     headline = f"{cases:,} cases in {len(specs)} projections"
@@ -78,6 +85,9 @@ def _project(
             seed=study.seed,
             take_loans=append,
         )
-    computed.remarks.assumed |= stated.assumed
-    computed.remarks.warnings[:0] = [*study.weighting.warnings_for(spec.model), *stated.warnings]
+    computed.disclosures.assumed |= stated.assumed
+    computed.disclosures.warnings[:0] = [
+        *study.weighting.warnings_for(spec.model),
+        *stated.warnings,
+    ]
     return store_projection(computed, folder, name)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from hazards.projection.book import Book
-from hazards.projection.results import CHECKS, Computed, Remarks
+from hazards.projection.results.projected import CHECKS, Computed, Disclosures
 from hazards.scenarios.paths import RATE
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
@@ -59,18 +59,18 @@ def store_projection(computed: Computed, folder: Path, name: str) -> dict[str, A
     for kind in _FRAMES:
         if len(frame := getattr(computed, kind)):
             write_parquet(frame, folder / kind / f"{name}.parquet")
-    return {"cases": len(computed.cases), "end": computed.end, **vars(computed.remarks)}
+    return {"cases": len(computed.cases), "end": computed.end, **vars(computed.disclosures)}
 
 
 def load_projection(part: Part, name: str) -> Computed:
     files = {kind: part.find(f"{kind}/{name}.parquet") for kind in _FRAMES}
     frames = {kind: read_parquet(file) if file else pd.DataFrame() for kind, file in files.items()}
-    return Computed(**frames, remarks=load_remarks(part), end=part.summary["end"])
+    return Computed(**frames, disclosures=load_disclosures(part), end=part.summary["end"])
 
 
-def load_remarks(part: Part) -> Remarks:
+def load_disclosures(part: Part) -> Disclosures:
     summary = part.summary
     left_out, balances = Counter(summary["left_out"]), summary.get("balances", {})
-    return Remarks(
+    return Disclosures(
         summary["assumed"], left_out, summary["warnings"], balances, summary.get("under", {})
     )

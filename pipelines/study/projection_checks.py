@@ -4,10 +4,10 @@ from collections.abc import Collection
 
 from hazards.errors import InputError, naming, suggestion
 from hazards.formulas.design import formula_columns
-from hazards.projection.by_group import check_by
-from hazards.projection.equations import NO_HAZARD_MODEL
+from hazards.projection.cases import check_cases
+from hazards.projection.engine.equations import NO_HAZARD_MODEL
 from hazards.projection.options import NAMED_MODELS
-from hazards.projection.scenarios import check_cases
+from hazards.projection.results.breakdowns import check_by
 from hazards.projection.scope import check_both_causes, check_scope
 from hazards.published.dqvo_1996 import COLUMNS
 from hazards.validation.rolling import check_comparable

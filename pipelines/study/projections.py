@@ -4,7 +4,8 @@ from typing import Self
 
 from pydantic import model_validator
 
-from hazards.projection.options import Options, Reversion
+from hazards.projection.options import Options
+from hazards.scenarios.options import Reversion
 from pipelines.study.inputs import TableFile
 from pipelines.study.section import StudyPath
 

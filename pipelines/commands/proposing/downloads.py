@@ -11,7 +11,7 @@ import numpy as np
 from hazards.data.quarters import month_of
 from hazards.errors import InputError
 from hazards.panel.loan_table import FIELDS
-from hazards.scenarios.supervisory_rows import HISTORY_NAMES
+from hazards.scenarios.supervisory import HISTORY_NAMES
 from pipelines.readers.agency.recognising import sniff_agency
 from pipelines.readers.loan_columns import name_columns
 from pipelines.readers.market.areas import AREA_HEADINGS, as_code

@@ -10,8 +10,8 @@ from hazards.data.quarters import quarter_number
 from hazards.market.frames import market_from_frames
 from hazards.panel.frames import censored
 from hazards.panel.loan_table import checked_loans
-from hazards.projection.active import opening_rows
-from hazards.projection.opening import Setting
+from hazards.projection.engine.opening import Setting
+from hazards.projection.live_loans import opening_rows
 from hazards.scenarios.paths import Paths
 from tests.hazards.projection.test_flows import along_one_path
 

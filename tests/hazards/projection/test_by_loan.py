@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hazards
 from hazards.errors import InputError
-from hazards.projection.by_loan import REPORTED
+from hazards.projection.results.breakdowns import REPORTED
 from tests import untidy_book
 from tests.hazards.projection.test_flows import model
 
@@ -105,7 +105,7 @@ def test_a_loan_by_hand(four):
     ],
 )
 def test_loans_of_a_model_with_types_add_up(book, panel, monkeypatch, formula, market, keys):
-    monkeypatch.setattr("hazards.projection.frames._LOANS_PER_PARTITION", 200)
+    monkeypatch.setattr("hazards.projection.book._LOANS_PER_PARTITION", 200)
     fit = model(formula, panel[:500], slope=0.5, types=True)
     options = book | EACH | market | {"quarters": 6, "weights": "w"}
     result = hazards.project(fit, **options)

@@ -7,6 +7,7 @@ import pytest
 from benchmarks import calibrate_1996 as script
 from hazards.errors import DataWarning
 from hazards.projection.options import PATHS as DEFAULT_PATHS
+from hazards.projection.severity import Severity
 from hazards.published import calibrated
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
@@ -35,7 +36,7 @@ def test_the_product_projects_what_the_script_calibrates(result):
         "extra_growth": calibrated.EXTRA_GROWTH,
     }
     expected = script.Replica(result.cases, PATHS).project(values)
-    expected[:, 1] *= calibrated.SEVERITY.of(result.cases)
+    expected[:, 1] *= Severity(calibrated.SEVERITY_BREAKS, calibrated.SEVERITIES).of(result.cases)
     np.testing.assert_allclose(result.cases[script.MEASURES], expected, rtol=1e-6)
 
 

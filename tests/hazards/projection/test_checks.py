@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.projection import pools
+from hazards.projection import active_loans as pools
 from tests.hazards.projection.test_flows import model
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
@@ -62,7 +62,7 @@ FLAT = model("poption + cltv", PANEL, levels=(0.03, 0.004))
 
 @pytest.mark.parametrize("size", [3, 100])
 def test_every_balance_is_accounted_for(monkeypatch, size):
-    monkeypatch.setattr("hazards.projection.frames._LOANS_PER_PARTITION", size)
+    monkeypatch.setattr("hazards.projection.book._LOANS_PER_PARTITION", size)
     loans = book(10, 1, 1, w=2.0, score=1.0, kind="a")
     loans.loc[0, "ltv"], loans.loc[1, "score"], loans.loc[2, "w"] = np.nan, np.nan, np.nan
     loans.loc[3, "kind"], loans.loc[4, "end_date"] = "b", "1995-12-31"

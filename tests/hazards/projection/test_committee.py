@@ -47,8 +47,8 @@ def book(panel):
 def result(book):
     keys = {"by": ["vintage", "ltv_group", "band"], "scenario_weights": WEIGHTS, "baseline": "calm"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("hazards.projection.frames._LOANS_PER_PARTITION", 150)
-        patch.setattr("hazards.projection.pools._PARTS_KEPT", 2)
+        patch.setattr("hazards.projection.book._LOANS_PER_PARTITION", 150)
+        patch.setattr("hazards.projection.active_loans._PARTS_KEPT", 2)
         return hazards.project(**book, **keys, by_loan=True)
 
 
@@ -180,7 +180,7 @@ def test_a_fan_has_the_percentiles_of_the_paths(book):
     ],
 )
 def test_what_cannot_work_is_refused(book, monkeypatch, options, message):
-    monkeypatch.setattr("hazards.projection.by_group.MOST_GROUPS", 30)
+    monkeypatch.setattr("hazards.projection.results.breakdowns.MOST_GROUPS", 30)
     with pytest.raises(hazards.InputError, match=message):
         hazards.project(**book | options)
 

@@ -13,11 +13,11 @@ from hazards.errors import InputError
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design
 from hazards.panel.building import expand_loans
-from hazards.projection.covariate_kernels import fill_covariates
-from hazards.projection.covariates import PathCovariates
-from hazards.projection.flows import Projector, draw_parameters
-from hazards.projection.opening import AREA, OPENING, SEVERITY, OpeningLoans, Setting
-from hazards.projection.summaries import by_quarter, headlines
+from hazards.projection.engine.covariate_kernels import fill_covariates
+from hazards.projection.engine.covariates import PathCovariates
+from hazards.projection.engine.flows import Projector, draw_parameters
+from hazards.projection.engine.opening import AREA, OPENING, SEVERITY, OpeningLoans, Setting
+from hazards.projection.results.summary import by_quarter, headlines
 from hazards.results.prediction import cumulative_hazards
 from hazards.scenarios.paths import MarketProcess, Paths, estimate_process
 

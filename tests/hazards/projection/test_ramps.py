@@ -7,11 +7,11 @@ import hazards
 from hazards.compute.special import fast_log
 from hazards.estimators.preset.terms import EQUATIONS
 from hazards.formulas.design import Design
-from hazards.projection import equations
-from hazards.projection.flows import Projector
-from hazards.projection.opening import AREA, OPENING, SEVERITY
+from hazards.projection.engine import equations
+from hazards.projection.engine.flows import Projector
+from hazards.projection.engine.opening import AREA, OPENING, SEVERITY
+from hazards.projection.engine.piecewise_linear import ramps_of
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
-from hazards.projection.ramps import ramps_of
 from hazards.scenarios.paths import Paths
 from tests.hazards.projection.test_flows import PROCESS, SETTING, model
 

@@ -7,7 +7,7 @@ from scipy import optimize
 from hazards import TianLattice
 from hazards.errors import InputError
 from hazards.scenarios.paths import estimate_process
-from hazards.scenarios.rate_process import estimate_rate_process
+from hazards.scenarios.process import estimate_rate_process
 
 NOISE = np.random.default_rng(5).normal(size=(2, 120))
 FALLING = np.linspace(0.11, 0.03, 120) + 0.0005 * NOISE[0]

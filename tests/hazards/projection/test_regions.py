@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hazards
 from hazards.market.series import DatedSeries
-from hazards.scenarios.regions import estimate_regions
+from hazards.scenarios.process import estimate_regions
 from tests.hazards.projection.test_flows import model
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
@@ -120,7 +120,7 @@ def test_one_state_gets_a_wider_distribution_than_the_nation(project):
 
 def test_no_path_depends_on_partitions_or_on_the_other_loans(project, monkeypatch):
     whole = project(True, by_loan=True).loans
-    monkeypatch.setattr("hazards.projection.frames._LOANS_PER_PARTITION", 7)
+    monkeypatch.setattr("hazards.projection.book._LOANS_PER_PARTITION", 7)
     pd.testing.assert_frame_equal(project(True, by_loan=True).loans, whole, rtol=1e-12)
     alone = project(True, "s3", by_loan=True).loans
     assert_allclose(alone["expected_loss"], whole["expected_loss"][3], rtol=1e-12)

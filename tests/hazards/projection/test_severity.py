@@ -53,7 +53,7 @@ def assumed(result):
 
 
 def test_the_regression_is_weighted_least_squares_and_finds_the_truth(project, loans, monkeypatch):
-    monkeypatch.setattr("hazards.projection.frames._LOANS_PER_PARTITION", 2500)
+    monkeypatch.setattr("hazards.projection.book._LOANS_PER_PARTITION", 2500)
     result, known = project("regression", weights="w"), loans.dropna(subset="loss")
     root = np.sqrt(known["w"] * known["balance_at_default"]).to_numpy()
     x = known.filter(like="term_").drop(columns="term_months").to_numpy() * root[:, None]

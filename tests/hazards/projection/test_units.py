@@ -1,6 +1,6 @@
 import pytest
 
-from hazards.projection.units import Extent
+from hazards.projection.cases import Extent
 
 
 @pytest.mark.parametrize(
@@ -19,4 +19,4 @@ from hazards.projection.units import Extent
 )
 def test_only_values_in_other_units_are_doubted(seen, assumed, doubted):
     extent = Extent.combined([Extent.of(seen[:1]), Extent.of(seen[1:])])
-    assert (extent.doubt("x", assumed) is not None) == doubted
+    assert (extent.warning("x", assumed) is not None) == doubted

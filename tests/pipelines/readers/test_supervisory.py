@@ -9,7 +9,7 @@ import pytest
 from hazards import FedScenarios
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError
-from hazards.scenarios.supervisory_frames import supervisory_from_frames
+from hazards.scenarios.supervisory import supervisory_from_frames
 from pipelines.readers.supervisory import read_supervisory
 from pipelines.readers.tables import limits
 from pipelines.study.projections import ScenarioFile

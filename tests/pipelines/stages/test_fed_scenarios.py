@@ -9,7 +9,7 @@ import pytest
 
 import hazards
 from hazards.data.quarters import quarter_number
-from hazards.scenarios.supervisory_frames import supervisory_from_frames
+from hazards.scenarios.supervisory import supervisory_from_frames
 from tests import untidy_book
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")

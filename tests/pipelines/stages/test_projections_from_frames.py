@@ -161,7 +161,7 @@ def test_a_fit_saved_without_options_is_used_only_if_it_shows_enough(book):
 
 def test_partitions_change_nothing_and_weights_can_be_set_aside(book, monkeypatch):
     whole = project(book, "stress", weights=False, censor_at="1990Q4")
-    monkeypatch.setattr("hazards.projection.frames._LOANS_PER_PARTITION", 400)
+    monkeypatch.setattr("hazards.projection.book._LOANS_PER_PARTITION", 400)
     pd.testing.assert_frame_equal(
         project(book, "stress", weights=False, censor_at="1990Q4").cases, whole.cases
     )

@@ -12,12 +12,12 @@ from hazards.data.ages import CAUSES
 from hazards.data.partitions import unique
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
-from hazards.projection.batches import batch_of
-from hazards.projection.covariates import PathCovariates
-from hazards.projection.equations import check_hazard_model, equation_of, prepared_loans
-from hazards.projection.kernels import MEASURES, RESULTS, TOTALS, Stakes
-from hazards.projection.opening import OPENING, SEVERITY, OpeningLoans, Setting
-from hazards.projection.walking import Borrowers, Outcomes, walk
+from hazards.projection.engine.batches import batch_of
+from hazards.projection.engine.covariates import PathCovariates
+from hazards.projection.engine.equations import check_hazard_model, equation_of, prepared_loans
+from hazards.projection.engine.kernels import MEASURES, RESULTS, TOTALS, Exposures
+from hazards.projection.engine.opening import OPENING, SEVERITY, OpeningLoans, Setting
+from hazards.projection.engine.walking import Borrowers, Outcomes, walk
 from hazards.results.prediction import covariates_of, has_types, type_rows
 from hazards.scenarios.paths import Paths
 
@@ -107,18 +107,21 @@ class Projector:
         """Each new loan's own flows."""
         opening, results = self._opening(loans, paths), np.empty((1, len(loans), len(RESULTS)))
         equations = [equation_of(self.fit, cause, opening, self._estimates) for cause in CAUSES]
-        borrowers, stakes = self._borrowers(self._estimates, None, opening), self._stakes(opening)
+        borrowers, exposures = (
+            self._borrowers(self._estimates, None, opening),
+            self._exposures(opening),
+        )
         covariates = PathCovariates(opening, paths)
         flows = [
             Flows.none(paths, w, w * owed)
-            for w, owed in zip(opening.weights, stakes.balances, strict=True)
+            for w, owed in zip(opening.weights, exposures.balances, strict=True)
         ]
         for prepared in prepared_loans(equations, opening):
             for batch, sources in covariates.batches(prepared):
                 for k, loan in enumerate(batch.loans):
                     alone = batch_of(batch.loans[k : k + 1], batch.schedules, batch.paths)
                     outcomes = Outcomes(flows[loan].sums, results)
-                    walk(alone, sources, equations, borrowers, stakes, outcomes)
+                    walk(alone, sources, equations, borrowers, exposures, outcomes)
         _check_finite(results)
         return [flows[loan] for loan in np.argsort(opening.order)]
 
@@ -153,17 +156,17 @@ class Projector:
     ) -> None:
         """Work out each scenario's outcomes. What the scenarios share is worked out once."""
         equations = [equation_of(self.fit, cause, opening, draws) for cause in CAUSES]
-        borrowers, stakes = self._borrowers(draws, survived, opening), self._stakes(opening)
+        borrowers, exposures = self._borrowers(draws, survived, opening), self._exposures(opening)
         on_paths = [PathCovariates(opening, paths) for paths in scenarios]
         for prepared in prepared_loans(equations, opening):
             for covariates, own in zip(on_paths, outcomes, strict=True):
                 for batch, sources in covariates.batches(prepared):
-                    walk(batch, sources, equations, borrowers, stakes, own)
+                    walk(batch, sources, equations, borrowers, exposures, own)
         for own in outcomes:
             _check_finite(own.results)
 
-    def _stakes(self, opening: OpeningLoans) -> Stakes:
-        return Stakes(
+    def _exposures(self, opening: OpeningLoans) -> Exposures:
+        return Exposures(
             weights=opening.weights,
             balances=opening.numbers(OPENING),
             severities=opening.numbers(SEVERITY),

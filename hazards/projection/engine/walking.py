@@ -7,11 +7,11 @@ import numpy as np
 
 from hazards.compute.arrays import FloatArray, kernel
 from hazards.covariates.panel import COMPUTED_COVARIATES
-from hazards.projection.batches import Batch, piece_of
-from hazards.projection.covariate_kernels import Sources, fill_covariates
-from hazards.projection.equations import Equation
-from hazards.projection.kernels import Stakes, add_flows, fill_exits
-from hazards.projection.ramp_sums import Terms, fill_log_hazards
+from hazards.projection.engine.batches import Batch, piece_of
+from hazards.projection.engine.covariate_kernels import Sources, fill_covariates
+from hazards.projection.engine.equations import Equation
+from hazards.projection.engine.kernels import Exposures, add_flows, fill_exits
+from hazards.projection.engine.piecewise_linear import Terms, fill_log_hazards
 
 _CLTV = COMPUTED_COVARIATES.index("cltv")
 _CELLS_IN_CACHE = 4_000
@@ -40,7 +40,7 @@ def walk(
     sources: Sources,
     equations: Sequence[Equation],
     borrowers: Borrowers,
-    stakes: Stakes,
+    exposures: Exposures,
     outcomes: Outcomes,
 ) -> None:
     """Work out the outcomes under each draw of the parameters, a piece of the batch at a time."""
@@ -52,7 +52,7 @@ def walk(
     log_hazards, exits = np.empty((2, room)), np.empty((borrowers.scales.shape[1], 3, room))
     scratch = covariates, log_hazards, exits
     if terms:
-        _walk_compiled(batch, sources, terms, borrowers, stakes, scratch, outcomes)
+        _walk_compiled(batch, sources, terms, borrowers, exposures, scratch, outcomes)
         return
     first = 0
     while first < len(batch.loans):
@@ -64,7 +64,7 @@ def walk(
         for draw in range(len(outcomes.results)):
             for equation, out in zip(equations, log_hazards, strict=True):
                 equation.fill(draw, out)
-            _add_outcomes(piece, draw, borrowers, stakes, scratch, outcomes)
+            _add_outcomes(piece, draw, borrowers, exposures, scratch, outcomes)
 
 
 @kernel()
@@ -73,7 +73,7 @@ def _walk_compiled(
     sources: Sources,
     terms: tuple[Terms, Terms],
     borrowers: Borrowers,
-    stakes: Stakes,
+    exposures: Exposures,
     scratch: tuple[FloatArray, FloatArray, FloatArray],
     outcomes: Outcomes,
 ) -> None:
@@ -87,7 +87,7 @@ def _walk_compiled(
         for draw in range(len(outcomes.results)):
             for cause in range(len(terms)):
                 fill_log_hazards(piece, ages, terms[cause], draw, covariates, log_hazards[cause])
-            _add_outcomes(piece, draw, borrowers, stakes, scratch, outcomes)
+            _add_outcomes(piece, draw, borrowers, exposures, scratch, outcomes)
 
 
 @kernel(inline="always")
@@ -95,11 +95,11 @@ def _add_outcomes(
     piece: Batch,
     draw: int,
     borrowers: Borrowers,
-    stakes: Stakes,
+    exposures: Exposures,
     scratch: tuple[FloatArray, FloatArray, FloatArray],
     outcomes: Outcomes,
 ) -> None:
     covariates, log_hazards, exits = scratch
     fill_exits(log_hazards, piece.starts[-1], borrowers.scales[draw], borrowers.linear, exits)
     shares, results = borrowers.shares[draw], outcomes.results[draw]
-    add_flows(piece, exits, covariates[_CLTV], shares, stakes, outcomes.sums, results)
+    add_flows(piece, exits, covariates[_CLTV], shares, exposures, outcomes.sums, results)

@@ -14,8 +14,8 @@ from hazards.data.groups import Grouping
 from hazards.data.partitions import unique
 from hazards.errors import InputError
 from hazards.options.lattice import TianLattice
-from hazards.projection.batches import schedules_of
-from hazards.projection.covariate_kernels import LoanStates
+from hazards.projection.engine.batches import schedules_of
+from hazards.projection.engine.covariate_kernels import LoanStates
 from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
 from hazards.scenarios.paths import PRICES, RATE
 

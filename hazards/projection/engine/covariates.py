@@ -9,9 +9,14 @@ from hazards.compute.arrays import FloatArray, IntArray
 from hazards.covariates.history import GROWTH_QUARTERS, new_lows, price_growths
 from hazards.options.annuities import annuity
 from hazards.options.lattice import TianLattice
-from hazards.projection.batches import Batch, batch_of
-from hazards.projection.covariate_kernels import PriceTables, RateTables, SeriesTables, Sources
-from hazards.projection.opening import OpeningLoans
+from hazards.projection.engine.batches import Batch, batch_of
+from hazards.projection.engine.covariate_kernels import (
+    PriceTables,
+    RateTables,
+    SeriesTables,
+    Sources,
+)
+from hazards.projection.engine.opening import OpeningLoans
 from hazards.projection.past import PAST_RATES
 from hazards.scenarios.paths import PRICES, RATE, Paths
 

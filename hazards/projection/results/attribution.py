@@ -10,8 +10,8 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
-from hazards.projection.by_group import SUMMED
-from hazards.projection.summaries import Case
+from hazards.projection.results.breakdowns import SUMMED
+from hazards.projection.results.summary import Case
 from hazards.scenarios.paths import PRICES, Paths
 
 MOST_DRIVERS = 5

@@ -7,7 +7,7 @@ import numpy as np
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.compute.special import fast_log
 from hazards.covariates.panel import COMPUTED_COVARIATES, LEAST_DEVIATION, fill_probabilities
-from hazards.projection.batches import Batch, first_cell, loan_of
+from hazards.projection.engine.batches import Batch, first_cell, loan_of
 
 _POPTION, _LATPOPTION, _BURNOUT = map(
     COMPUTED_COVARIATES.index, ("poption", "latpoption", "burnout")

@@ -9,10 +9,17 @@ from hazards.compute.arrays import FloatArray, IntArray
 from hazards.data.ages import CAUSES
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
-from hazards.projection.batches import Batch
-from hazards.projection.opening import OpeningLoans, counted_within
-from hazards.projection.ramp_sums import SharedParts, Terms, fill_log_hazards, lay_out
-from hazards.projection.ramps import Ramps, columns_read, ramps_of
+from hazards.projection.engine.batches import Batch
+from hazards.projection.engine.opening import OpeningLoans, counted_within
+from hazards.projection.engine.piecewise_linear import (
+    Ramps,
+    SharedParts,
+    Terms,
+    columns_read,
+    fill_log_hazards,
+    lay_out,
+    ramps_of,
+)
 from hazards.projection.scope import check_both_causes
 from hazards.results.absorbed import EFFECTS, absorbed_effects
 from hazards.results.prediction import age_effect_rows, term_rows

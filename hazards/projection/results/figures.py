@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hazards.errors import InputError
-from hazards.projection.results import Projected
+from hazards.projection.results.projected import Projected
 from hazards.reporting.plots.style import (
     DISTINCT_LINES,
     add_legend,

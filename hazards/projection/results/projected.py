@@ -8,8 +8,8 @@ from functools import cached_property
 import pandas as pd
 
 from hazards.errors import InputError
-from hazards.projection.committee import losses_by_group, steps_by_driver
 from hazards.projection.options import Options
+from hazards.projection.results.breakdowns import losses_by_group, steps_by_driver
 
 SUBSIDY = "subsidy_per_million"
 RECONCILIATION, EXPERIENCE, STABILITY = CHECKS = ("reconciliation", "experience", "stability")
@@ -23,7 +23,7 @@ _LABELS = {
 
 
 @dataclass
-class Remarks:
+class Disclosures:
     """What a projection's steps note: assumptions by subject, loans left out, and warnings.
 
     `balances` sums the known scheduled balances of the loans `left_out`, without weights.
@@ -52,7 +52,7 @@ class Computed:
 
     cases: pd.DataFrame
     quarters: pd.DataFrame
-    remarks: Remarks
+    disclosures: Disclosures
     groups: pd.DataFrame
     steps: pd.DataFrame
     percentiles: pd.DataFrame
@@ -162,22 +162,22 @@ class Projected:
         stated |= {
             f"weight of {name}": f"{w:g}, stated" for name, w in self.spec.scenario_weights.items()
         }
-        assumed = stated | self.computed.remarks.assumed
+        assumed = stated | self.computed.disclosures.assumed
         return pd.DataFrame(assumed.items(), columns=["subject", "assumption"])
 
     @property
     def left_out(self) -> dict[str, int]:
         """The loans that are not projected, by reason."""
-        return dict(self.computed.remarks.left_out)
+        return dict(self.computed.disclosures.left_out)
 
     @property
     def left_out_balances(self) -> dict[str, float]:
         """The scheduled balance of the live loans that are not projected, where it is known."""
-        return {why: owed for why, owed in self.computed.remarks.balances.items() if owed}
+        return {why: owed for why, owed in self.computed.disclosures.balances.items() if owed}
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(self.computed.remarks.warnings)
+        return tuple(self.computed.disclosures.warnings)
 
     @cached_property
     def keys(self) -> list[str]:

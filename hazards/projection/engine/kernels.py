@@ -7,7 +7,7 @@ import numpy as np
 
 from hazards.compute.arrays import FloatArray, kernel
 from hazards.compute.special import fast_exp
-from hazards.projection.batches import Batch, first_cell, loan_of
+from hazards.projection.engine.batches import Batch, first_cell, loan_of
 
 PREPAID, DEFAULTED, LOSS, ACTIVE, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE, MATURED = range(8)
 MEASURES, TOTALS = 8, 3
@@ -33,7 +33,7 @@ _SERIES_LIMIT = 0.4
 _PIECE = 512  # cells that stay in the nearest cache from one loop to the next
 
 
-class Stakes(NamedTuple):
+class Exposures(NamedTuple):
     """What is at stake in each opening loan, and the discount of each quarter.
 
     A default loses the loan's `severities`, plus `severity_slope` times its CLTV at the time.
@@ -76,7 +76,7 @@ def add_flows(
     exits: FloatArray,
     cltvs: FloatArray,
     shares: FloatArray,
-    stakes: Stakes,
+    exposures: Exposures,
     sums: tuple[FloatArray, FloatArray],
     results: FloatArray,
 ) -> None:
@@ -85,14 +85,14 @@ def add_flows(
     These are the totals by path and quarter, and the other measures' means by quarter. `shares`
     are by loan and type. Losses are discounted.
     """
-    (by_path, means), discounts, slope = sums, stakes.discounts, stakes.severity_slope
+    (by_path, means), discounts, slope = sums, exposures.discounts, exposures.severity_slope
     quarters = len(discounts)
     own = np.empty((ACTIVE + 1, quarters))  # one loan's first measures, summed over the paths
     alive, lost = np.empty(quarters + 1), np.empty(quarters)
     for k in range(len(batch.loans)):
         loan, start, live, payments = loan_of(batch, k)
-        weight, owed = stakes.weights[loan], stakes.balances[loan] / payments[0]
-        severity = stakes.severities[loan]
+        weight, owed = exposures.weights[loan], exposures.balances[loan] / payments[0]
+        severity = exposures.severities[loan]
         for measure in range(len(own)):
             for q in range(live):
                 own[measure, q] = 0.0

@@ -1,14 +1,17 @@
-"""The loans that are live when the data end, as the start of a projection."""
+"""The loans that are live when the data end: their opening rows, and their remaining lives."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.covariates.panel import LOOK_BACK_COVARIATES, look_back_covariates, option_covariates
-from hazards.data.ages import RiskWindows
+from hazards.data.ages import LIFE_COLUMNS, RiskWindows
 from hazards.data.partitions import unique
 from hazards.data.rows import loan_starts, weights_of
 from hazards.errors import InputError
@@ -17,12 +20,15 @@ from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.panel.building import expand
-from hazards.projection.opening import AREA, OPENING, SOURCE, STATE, WEIGHT, Setting
+from hazards.projection.book import Book
+from hazards.projection.engine.opening import AREA, OPENING, SOURCE, STATE, WEIGHT, Setting
+from hazards.projection.options import LIFETIME, MOST_QUARTERS, Options
 from hazards.projection.past import PASSED_UP, own_past
 from hazards.results import prediction
 from hazards.scenarios.paths import PRICES, RATE
 
 ENDED_EARLIER = "was censored before the last quarter"
+Spec = TypeVar("Spec", bound=Options)
 
 
 def live_loans(loans: pd.DataFrame, quarter: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -189,3 +195,38 @@ def _longest_lags(setting: Setting) -> dict[str, int]:
     for series, lag in setting.lags.values():
         longest[series] = max(lag, longest.get(series, 0))
     return longest
+
+
+def with_horizon(spec: Spec, book: Book) -> Spec:
+    """The options with a number of quarters: for a lifetime, until the last loan matures."""
+    if spec.quarters != LIFETIME:
+        return spec
+    if spec.loans == "active":
+        quarters = max(book.map(partial(_longest_left, book.end), LIFE_COLUMNS))
+    elif "term_months" in spec.cases:
+        quarters = _longest_stated(spec)
+    else:
+        quarters = max(book.map(_longest_term, LIFE_COLUMNS))
+    if quarters > MOST_QUARTERS:
+        raise InputError(
+            f'quarters = "{LIFETIME}" would be {quarters} quarters, and a projection has at most '
+            f"{MOST_QUARTERS}. Check the loans' term_months, or give a number of quarters."
+        )
+    return spec.model_copy(update={"quarters": max(quarters, 1)})
+
+
+def _longest_left(quarter: int, loans: pd.DataFrame) -> int:
+    windows = RiskWindows.of(loans)
+    return int((windows.term - windows.exit_age)[are_live(windows, quarter)].max(initial=0))
+
+
+def _longest_term(loans: pd.DataFrame) -> int:
+    return int(RiskWindows.of(loans).term.max(initial=0))
+
+
+def _longest_stated(spec: Options) -> int:
+    stated = spec.cases["term_months"]
+    terms = stated if isinstance(stated, tuple) else (stated,)
+    if any(isinstance(months, str) for months in terms):
+        raise InputError("cases.term_months is text. Give a number, without quotes.")
+    return math.ceil(max(map(float, terms)) / 3)

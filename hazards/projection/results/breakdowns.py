@@ -1,6 +1,7 @@
-"""The active loans' results, summed over the whole book and over the groups of any columns."""
+"""The active loans' results by loan, by group and by scenario. Each adds up to the book's."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,25 @@ from hazards.data.groups import LTV_GROUP, Grouping, ltv_grouping
 from hazards.data.rows import require_columns
 from hazards.errors import InputError
 from hazards.formulas.design import codes_and_values, level_text
-from hazards.projection.kernels import RESULTS
-from hazards.projection.opening import OPENING, WEIGHT
+from hazards.projection.engine.kernels import NINE_QUARTERS, RESULTS
+from hazards.projection.engine.opening import OPENING, WEIGHT
+from hazards.projection.options import WEIGHTED_MEAN
+from hazards.projection.results.summary import MILLION
 
+REPORTED = (
+    "default_probability",
+    "default_probability_12m",
+    "prepay_probability",
+    "expected_loss",
+    "expected_loss_12m",
+    "expected_life",
+)
+LOAN_COLUMNS = ("loan_id", "scenario", "balance", *REPORTED, "weight")
+
+TakeLoans = Callable[[pd.DataFrame], None]
+"""Is given the results of one partition's loans in some cases."""
 WHOLE_BOOK, ALL = "", "All"
 """The `by` and the `group` of the rows that sum every loan."""
-
 SUMMED = (
     "prepay_probability",
     "default_probability",
@@ -24,11 +38,38 @@ SUMMED = (
     "expected_loss_9q",
 )
 """These are weighted sums, so a probability's is an expected number of loans."""
-
 MOST_GROUPS = 1_000
 _MISSING = "(missing)"
 _KEYS = ["case", "by", "group"]
 _Split = tuple[IntArray, list[str], list[float]]
+COLUMNS = (
+    "prepay_probability",
+    "default_probability",
+    "expected_loss",
+    "loss_per_million",
+    "default_probability_9q",
+    "expected_loss_9q",
+    "loss_per_million_9q",
+)
+
+
+def loan_rows(
+    loans: pd.DataFrame, cases: Sequence[Mapping[str, Any]], results: FloatArray, weighted: bool
+) -> pd.DataFrame:
+    """A row for each of the opening rows `loans` in each case. The weight multiplies nothing.
+
+    `results` are by case and loan. A loan's rows stand together, whatever its partition.
+    """
+    labels = pd.DataFrame(cases)
+    columns = {
+        "loan_id": loans["loan_id"].infer_objects().to_numpy().repeat(len(cases)),
+        **{name: np.tile(values, len(loans)) for name, values in labels.items()},
+        "balance": loans[OPENING].to_numpy(dtype=float).repeat(len(cases)),
+        **{name: results[:, :, RESULTS.index(name)].T.ravel() for name in REPORTED},
+    }
+    if weighted:
+        columns["weight"] = loans[WEIGHT].to_numpy(dtype=float).repeat(len(cases))
+    return pd.DataFrame(columns, copy=False)
 
 
 def check_by(by: Iterable[str], columns: Collection[str]) -> None:
@@ -92,3 +133,44 @@ def _check_count(name: str, count: int) -> None:
             f"by names {name}, which has over {MOST_GROUPS:,} values, the limit. Cut it into "
             "groups, or use by_loan."
         )
+
+
+def losses_by_group(
+    labels: pd.DataFrame, sums: pd.DataFrame, weights: Mapping[str, float], quarters: int
+) -> pd.DataFrame:
+    """A row for each case and group. `labels` has each `case`, its `scenario` and its values.
+
+    The weighted means of the scenarios follow, and have no `case`.
+    """
+    rows = labels.merge(sums, on="case").astype({"case": "Int64"})
+    if weights:
+        alike = [*labels.columns.drop(["case", "scenario"]), "by", "group"]
+        weighted = rows.copy()
+        weighted[list(SUMMED)] = rows[list(SUMMED)].mul(rows["scenario"].map(weights), axis=0)
+        rules = {"loans": "first", "balance": "first", **dict.fromkeys(SUMMED, "sum")}
+        means = weighted.groupby(alike, sort=False, as_index=False).agg(rules)
+        rows = pd.concat([rows, means.assign(scenario=WEIGHTED_MEAN)], ignore_index=True)
+    return _as_shares(rows, [*labels, "by", "group", "loans", "balance"], quarters)
+
+
+def steps_by_driver(
+    labels: pd.DataFrame, steps: pd.DataFrame, sums: pd.DataFrame, quarters: int
+) -> pd.DataFrame:
+    """A row for each case and driver: what the driver adds to the baseline's results."""
+    sizes = sums.loc[sums["by"] == WHOLE_BOOK, ["case", "loans", "balance"]]
+    rows = labels.merge(steps, on="case").merge(sizes, on="case")
+    return _as_shares(rows, [*labels, "baseline_case", "driver"], quarters)
+
+
+def _as_shares(rows: pd.DataFrame, keys: Sequence[str], quarters: int) -> pd.DataFrame:
+    """Expected numbers of loans become probabilities, and losses are given per million too."""
+    found = {}
+    for name in SUMMED:
+        is_unknown = name.endswith("_9q") and quarters < NINE_QUARTERS
+        values = rows[name] * (np.nan if is_unknown else 1)
+        if "probability" in name:
+            found[name] = values / rows["loans"]
+        else:
+            per_million = name.replace("expected_loss", "loss_per_million")
+            found[name], found[per_million] = values, values * MILLION / rows["balance"]
+    return rows[list(keys)].assign(**{name: found[name] for name in COLUMNS})

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.projection import kernels
-from hazards.projection.flows import Flows
+from hazards.projection.engine import kernels
+from hazards.projection.engine.flows import Flows
 from hazards.scenarios.paths import RATE, Paths
 
 MILLION = 1e6

@@ -1,12 +1,13 @@
-"""A projection's scenarios: paths drawn from a process, or stated quarter by quarter."""
+"""A projection's cases, each with its paths, and warnings of values in the wrong units."""
 
-import warnings
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, Self
+from warnings import catch_warnings
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from hazards.compute.arrays import FloatArray
@@ -14,23 +15,67 @@ from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, suggestion
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
-from hazards.projection.options import (
-    NAMED_MODELS,
-    PROCESS_KEYS,
-    Options,
-    Process,
-    Regional,
-    SeverityTerms,
-)
+from hazards.projection.options import NAMED_MODELS, Options, SeverityTerms
 from hazards.projection.severity import TERM_COLUMNS
-from hazards.projection.units import Extent
 from hazards.published import calibrated
+from hazards.scenarios.options import PROCESS_KEYS, Process, Regional
 from hazards.scenarios.paths import RATE, Paths, estimate_process
-from hazards.scenarios.regions import Regions, estimate_regions
-from hazards.scenarios.stated_paths import GROWTH
+from hazards.scenarios.process import Regions, estimate_regions
+from hazards.scenarios.stated import GROWTH
 from hazards.settings import explain
 
+FAR_OUTSIDE = "far outside the study's own values"
+_FAR = 3  # times the highest value seen, or this far below the lowest
+_TINY = 20  # times below the usual size; a decimal for a percentage is 100 times below
 _FASTEST_GROWTH = 0.5  # a year, up or down
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The range of a covariate in the study, with the sum and count of its absolute values."""
+
+    low: float
+    high: float
+    total: float
+    count: int
+
+    @classmethod
+    def of(cls, values: ArrayLike) -> Self:
+        numbers = np.asarray(values, dtype=float)
+        known = numbers[np.isfinite(numbers)]
+        low, high = known.min(initial=np.inf), known.max(initial=-np.inf)
+        return cls(float(low), float(high), float(np.abs(known).sum()), known.size)
+
+    @classmethod
+    def combined(cls, parts: Iterable["Extent"]) -> Self:
+        low, high, total, count = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(min(low), max(high), sum(total), sum(count))
+
+    def warning(self, name: str, assumed: ArrayLike) -> str | None:
+        """A warning if the assumed values lie far outside all that was seen.
+
+        >>> Extent.of([4.0, 9.0]).warning("unemploy", [10.0, 14.0]) is None
+        True
+        >>> Extent.of([4.0, 9.0]).warning("unemploy", [0.1]).split(". ")[0]
+        "unemploy is 0.1, far outside the study's own values, 4 to 9"
+        """
+        if self.count == 0:
+            return None
+        values = np.ravel(assumed)
+        lowest, largest = values.min(), values[np.abs(values).argmax()]
+        tiny = 0 < abs(largest) < self.total / self.count / _TINY
+        if abs(largest) > _FAR * max(abs(self.low), abs(self.high)):
+            shown = largest
+        elif self.low > 0 and lowest < self.low / _FAR:
+            shown = lowest
+        elif tiny and not 0 < self.low <= largest:
+            shown = largest
+        else:
+            return None
+        return (
+            f"{name} is {shown:.4g}, {FAR_OUTSIDE}, {self.low:.4g} to "
+            f"{self.high:.4g}. It is used as written: check that it is in the same units."
+        )
 
 
 def combinations(cases: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -61,7 +106,7 @@ class Scenarios:
         self.rates = _mean_of_areas(market.rate, quarter)
         self.growth = _mean_of_areas(market.house_prices, quarter, growth=True)
         self.assumed: dict[str, str] = {}
-        self.doubts: dict[str, str] = {}
+        self.warnings: dict[str, str] = {}
 
     def build(self, seed: int) -> list[tuple[dict[str, Any], Paths]]:
         """Each scenario's stated values and its paths. What is not stated goes into `assumed`."""
@@ -140,7 +185,7 @@ class Scenarios:
 
     def _note_bound(self, key: str, value: float, which: str) -> None:
         self.assumed[key] += f", at {which}"
-        self.doubts[key] = (
+        self.warnings[key] = (
             f"The estimate of {key} is held at {value:.4g}, {which}: the history to {self.when} "
             f"points beyond it. State {key} in process."
         )
@@ -206,21 +251,21 @@ def check_cases(spec: Options, series: Collection[str], covariates: Collection[s
         )
 
 
-def unit_doubts(spec: Options, filed: Mapping[str, Paths], market: Market) -> Iterator[str]:
+def unit_warnings(spec: Options, filed: Mapping[str, Paths], market: Market) -> Iterator[str]:
     """A warning for each series whose cases or scenarios seem to be in other units than its own."""
     for name, series in {RATE: market.rate, **market.series}.items():
         history = Extent.of(series.values)
         stated = np.ravel(spec.cases.get(name, ()))
         numbers = stated.size and stated.dtype.kind == "f"
-        if numbers and (doubt := history.doubt(f"cases.{name}", stated)):
-            yield doubt
-        doubts = (
-            history.doubt(f"{name} in {_place(spec, scenario)}", paths.series[name])
+        if numbers and (warning := history.warning(f"cases.{name}", stated)):
+            yield warning
+        warnings = (
+            history.warning(f"{name} in {_place(spec, scenario)}", paths.series[name])
             for scenario, paths in filed.items()
             if name in paths.series
         )
-        if doubt := next(filter(None, doubts), None):
-            yield doubt
+        if warning := next(filter(None, warnings), None):
+            yield warning
     for scenario, paths in filed.items():
         if paths.start:  # its growth comes from an index, and has no units to mistake
             continue
@@ -242,5 +287,5 @@ def _place(spec: Options, scenario: str) -> str:
 def _mean_of_areas(series: DatedSeries, last: int, growth: bool = False) -> FloatArray:
     """A century of the series, or of its log change, up to the quarter `last`."""
     values = series.window(last - 400, last)[: series.own_rows]
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty quarters
+    with catch_warnings(action="ignore", category=RuntimeWarning):  # empty quarters
         return np.nanmean(np.diff(np.log(values)) if growth else values[:, 1:], axis=0)

@@ -1,0 +1,1 @@
+"""A Markov chain over named states, carried forward for each loan along each path."""
