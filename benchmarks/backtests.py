@@ -21,7 +21,7 @@ from measuring import heading, run_hazards, target
 
 from hazards.validation.figures import rolling_figure
 from hazards.validation.rolling import NAIVE, RollingBacktest
-from hazards.validation.rolling_tables import ERRORS
+from hazards.validation.tables import ERRORS
 from pipelines.exhibits.files import write_frame
 from pipelines.exhibits.pictures import save_figure
 

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.data.quarters import month_of
-from hazards.house_prices.regression import Pairs, fit_log_index
-from hazards.house_prices.repeat_sales import repeat_sales_index
+from hazards.house_prices.pairing import Pairs
+from hazards.house_prices.repeat_sales import fit_log_index, repeat_sales_index
 
 Check = tuple[str, float, float, float]  # name, ours, expected, tolerance
 

@@ -8,8 +8,7 @@ from measuring import best_of
 from scipy.signal import fftconvolve
 from scipy.stats import binom
 
-from hazards.structural.covariates import StructuralCovariates
-from hazards.structural.covariates_grid import solve_row
+from hazards.structural.covariates import StructuralCovariates, solve_row
 from hazards.structural.two_factor import TwoFactorMortgage, balances, rate_up, schedule
 
 CHECKED_ROWS = 1500

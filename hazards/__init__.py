@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from hazards.panel.frames import build_panel as build_panel
     from hazards.projection.project import project as project
     from hazards.projection.results.figures import plot_projection as plot_projection
-    from hazards.reporting.plots.baselines import plot_baselines as plot_baselines
-    from hazards.reporting.plots.coefficients import plot_coefficients as plot_coefficients
-    from hazards.reporting.tables.regression import table as table
+    from hazards.reporting.plots.estimates import plot_baselines as plot_baselines
+    from hazards.reporting.plots.estimates import plot_coefficients as plot_coefficients
+    from hazards.reporting.regression import table as table
     from hazards.results_folder import open_study as open_study
     from hazards.scenarios.supervisory import FedScenarios as FedScenarios
     from hazards.simulation.portfolio import simulate as simulate
@@ -75,9 +75,9 @@ _MODULES = {
     "marginal_effects": "effects.marginal",
     "open_study": "results_folder",
     "plot_backtest": "validation.figures",
-    "plot_baselines": "reporting.plots.baselines",
+    "plot_baselines": "reporting.plots.estimates",
     "plot_calibration": "validation.calibration_plot",
-    "plot_coefficients": "reporting.plots.coefficients",
+    "plot_coefficients": "reporting.plots.estimates",
     "plot_effect": "effects.plots",
     "plot_hazards": "curves.plots",
     "plot_incidence": "curves.plots",
@@ -88,7 +88,7 @@ _MODULES = {
     "roll_rates": "status.states",
     "simulate": "simulation.portfolio",
     "survival": "curves.incidence",
-    "table": "reporting.tables.regression",
+    "table": "reporting.regression",
     "validate": "validation.scores",
 }
 

@@ -151,7 +151,7 @@ def predict(
 @app.command()
 def clean(study: StudyFile, out: Out = Path()) -> None:
     """Remove what the study's runs wrote, and nothing else."""
-    from pipelines.running.cleaning import clean_study
+    from pipelines.running.runner import clean_study
 
     clean_study(study, out, Console())
 

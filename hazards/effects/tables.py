@@ -9,8 +9,8 @@ import pandas as pd
 
 from hazards.reporting.comparison import equation_label
 from hazards.reporting.grid import Number, Row
+from hazards.reporting.regression import table
 from hazards.reporting.table import Table
-from hazards.reporting.tables.regression import table
 from hazards.reporting.term_labels import CheckedLabels, term_label
 from hazards.results.estimates import Estimates
 

@@ -75,8 +75,7 @@ class Fit(Estimates):
 
     def _repr_html_(self) -> str:
         # Imported here, since fitting needs no renderer.
-        from hazards.reporting.tables.gain import gain_table
-        from hazards.reporting.tables.regression import table
+        from hazards.reporting.regression import gain_table, table
 
         left_out = [f"Left out: {loans:,} loans ({why})." for why, loans in self.left_out.items()]
         if self.trees:

@@ -2,17 +2,40 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import BoolArray
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.data.quarters import quarter_of
 from hazards.errors import InputError, listing
-from hazards.house_prices.cleaning import shares_a_deed
-from hazards.house_prices.regression import Pairs
 
 REQUIRED = ("house_id", "date", "price")
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The periods in which houses were bought and sold, and the change in their log prices."""
+
+    bought: IntArray
+    sold: IntArray
+    change: FloatArray
+
+    def __len__(self) -> int:
+        return len(self.change)
+
+    @property
+    def held(self) -> IntArray:
+        return self.sold - self.bought
+
+    def where(self, keep: BoolArray | slice) -> Self:
+        return type(self)(self.bought[keep], self.sold[keep], self.change[keep])
+
+    def positions(self) -> tuple[IntArray, IntArray, IntArray]:
+        """The periods that have a sale, and where each purchase and each resale is among them."""
+        periods = np.union1d(self.bought, self.sold)
+        return periods, np.searchsorted(periods, self.bought), np.searchsorted(periods, self.sold)
 
 
 @dataclass(frozen=True)
@@ -81,6 +104,16 @@ def pair_sales(sales: pd.DataFrame, *, clean: bool) -> dict[str, AreaSales]:
         )
         for position, name in enumerate(names)
     }
+
+
+def shares_a_deed(sales: pd.DataFrame) -> BoolArray:
+    """Which sales share their deed, date and price with another house: the price is for all."""
+    key = ["deed", "date", "price"]
+    repeated = (sales.duplicated(key, keep=False) & sales[key].notna().all(axis=1)).to_numpy()
+    shared = np.zeros(len(sales), dtype=bool)
+    houses = sales[repeated].groupby(key)["house_id"].transform("nunique")
+    shared[repeated] = houses.to_numpy() > 1
+    return shared
 
 
 def _typed(sales: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,9 @@
-"""The weighted repeat-sales index of each area (Deng, Quigley and Van Order 1996, note 13)."""
+"""The weighted repeat-sales index of each area (Deng, Quigley and Van Order 1996, note 13).
+
+For a house bought in quarter s and sold in t, ln(P_t / P_s) = b_t - b_s + e, where
+Var(e) = A + B (t - s) + C (t - s)^2. Three regressions give b by OLS, then A, B and C from the
+squared residuals, then b by weighted least squares. The index is 100 exp(b).
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -6,20 +11,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.stats import median_abs_deviation
 
-from hazards.compute.arrays import BoolArray
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.data.arguments import as_pandas
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
-from hazards.house_prices.cleaning import TRIMMING_ROUNDS, is_outlier, is_short_hold
 from hazards.house_prices.dispersion import Dispersion
-from hazards.house_prices.pairing import AreaSales, pair_sales
-from hazards.house_prices.regression import LogIndex, Pairs, fit_weighted, in_main_set
+from hazards.house_prices.pairing import AreaSales, Pairs, pair_sales
 
 THIN_BELOW = 10  # pairs that begin or end in a quarter
 FEWEST_SPARE_PAIRS = 10  # beyond the one a quarter that any index fits exactly
 SPARSE_BELOW = 5  # pairs for each estimated quarter; at 5 the variance is a fifth too small
 UNCONNECTED = "not connected to the area's other quarters"
+
+SHORTEST_HOLD = 4  # quarters
+TRIMMING_ROUNDS = 2
+ROBUST_DEVIATIONS = 4.0
+ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,17 @@ class HousePriceIndex:
     warnings: list[str]
     sales: pd.DataFrame | None = field(default=None, repr=False, compare=False)
     clean: bool = True
+
+
+@dataclass(frozen=True)
+class LogIndex:
+    """A log price level for each period, 0 in the first; a residual and leverage for each pair."""
+
+    periods: IntArray
+    level: FloatArray
+    std_error: FloatArray
+    residuals: FloatArray
+    leverage: FloatArray
 
 
 def repeat_sales_index(sales: pd.DataFrame, *, clean: bool = True) -> HousePriceIndex:
@@ -185,3 +208,88 @@ def _quarter_warnings(index: pd.DataFrame) -> list[str]:
 def _in_areas(areas: Iterable[str]) -> str:
     named = [area for area in areas if area]
     return f" in {listing(named)}" if named else ""
+
+
+def is_short_hold(pairs: Pairs) -> BoolArray:
+    """Which houses were resold within a year, as they often are after repairs or distress."""
+    return pairs.held < SHORTEST_HOLD
+
+
+def is_outlier(pairs: Pairs) -> BoolArray:
+    """Which connected pairs lie over four robust deviations from the unweighted index."""
+    outlier = np.zeros(len(pairs), dtype=bool)
+    if not len(pairs):
+        return outlier
+    fit = fit_log_index(pairs)
+    # A pair that alone fixes a quarter fits exactly, and says nothing about the spread.
+    informative = fit.leverage < 1 - ROUNDING
+    if informative.any():
+        residuals = fit.residuals[informative]
+        deviation = median_abs_deviation(residuals, scale="normal")
+        if deviation > ROUNDING:
+            outlier[informative] = np.abs(residuals) > ROBUST_DEVIATIONS * deviation
+    return outlier
+
+
+def in_main_set(pairs: Pairs) -> BoolArray:
+    """Which pairs are in the connected set of periods that has most pairs (the earliest, if tied).
+
+    No chain of sales leads from this set to any other, so their price levels cannot be compared.
+    """
+    if not len(pairs):
+        return np.zeros(0, dtype=bool)
+    periods, bought, sold = pairs.positions()
+    links = coo_array((np.ones(len(pairs)), (bought, sold)), shape=(len(periods), len(periods)))
+    _, set_of_period = connected_components(links, directed=False)
+    set_of_pair = set_of_period[bought]
+    main = set_of_period[np.argmax(np.bincount(set_of_pair)[set_of_period])]
+    return np.asarray(set_of_pair == main)
+
+
+def fit_log_index(pairs: Pairs, weights: FloatArray | None = None) -> LogIndex:
+    """Regress the log price changes of connected pairs on -1/+1 period dummies.
+
+    b = (X'WX)^-1 X'Wy, where X has shape (pairs, periods) and b is 0 in the first period. A row of
+    X has one -1 and one +1, so the normal equations are sums over pairs of periods, and X itself is
+    never built. `weights` has shape (pairs,), and a pair's leverage is w x'(X'WX)^-1 x.
+    """
+    periods, bought, sold = pairs.positions()
+    size = len(periods)
+    weight = np.ones(len(pairs)) if weights is None else weights
+    links = np.bincount(bought * size + sold, weight, size * size).reshape(size, size)
+    links = links + links.T
+    normal = np.diag(links.sum(axis=1)) - links
+    weighted_change = weight * pairs.change
+    moments = np.bincount(sold, weighted_change, size) - np.bincount(bought, weighted_change, size)
+
+    inverse = np.zeros((size, size))
+    inverse[1:, 1:] = np.linalg.inv(normal[1:, 1:])
+    level = inverse @ moments
+    residuals = pairs.change - (level[sold] - level[bought])
+    spare = len(pairs) - (size - 1)
+    scale = np.sum(weight * residuals**2) / spare if spare else np.nan
+    diagonal = np.diag(inverse)
+    leverage = weight * (diagonal[bought] + diagonal[sold] - 2 * inverse[bought, sold])
+    return LogIndex(periods, level, np.sqrt(scale * diagonal), residuals, leverage)
+
+
+def fit_dispersion(held: IntArray, residuals: FloatArray) -> Dispersion:
+    """Regress squared residuals on 1, the holding time and its square, with no negative slope.
+
+    It minimises sum (e^2 - A - B k - C k^2)^2 over A, B, C >= 0. Both arrays have shape (pairs,).
+    """
+    holds, position, count = np.unique(held, return_inverse=True, return_counts=True)
+    root = np.sqrt(count)
+    design = np.vander(holds.astype(float), 3, increasing=True) * root[:, None]
+    coefficients, _ = nnls(design, np.bincount(position, residuals**2) / root)
+    return Dispersion(*map(float, coefficients))
+
+
+def fit_weighted(pairs: Pairs) -> tuple[LogIndex, Dispersion]:
+    """All three stages: the index, its residuals' variance, and the index weighted by that."""
+    unweighted = fit_log_index(pairs)
+    dispersion = fit_dispersion(pairs.held, unweighted.residuals)
+    variance = dispersion.variance(pairs.held)
+    if not variance.all():  # every pair lies exactly on the index
+        return unweighted, dispersion
+    return fit_log_index(pairs, variance.min() / variance), dispersion

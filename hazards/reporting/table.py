@@ -3,11 +3,9 @@
 from pathlib import Path
 
 from hazards.reporting.grid import Cell, Grid, Number, Row, Span
-from hazards.reporting.renderers.csv_text import as_csv
 from hazards.reporting.renderers.html import STYLE, as_html
 from hazards.reporting.renderers.latex import as_latex
-from hazards.reporting.renderers.markdown import as_markdown
-from hazards.reporting.renderers.plain_text import as_text
+from hazards.reporting.renderers.text import as_csv, as_markdown, as_text
 from hazards.reporting.renderers.word import as_word
 
 __all__ = ["Cell", "Number", "Row", "Span", "Table"]

@@ -9,7 +9,6 @@ from functools import lru_cache
 from keyword import iskeyword
 
 from hazards.errors import InputError
-from hazards.estimators.preset.terms import COLUMNS
 from hazards.formulas.expressions import (
     QUOTED,
     factors,
@@ -29,7 +28,9 @@ _BASES = dict.fromkeys(("bs", "cr", "cs", "cc"), "spline") | {"poly": "polynomia
 _CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
 _VARIABLE = re.compile(QUOTED + r"|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=[^=])")
 _USUAL_COLUMNS = {
-    *(*FIELDS, *COMPUTED_COLUMNS, *COLUMNS, *_NAMED_LEVELS),
+    *(*FIELDS, *COMPUTED_COLUMNS, *_NAMED_LEVELS),
+    *("amount", "fico", "dti", "borrowers", "purpose", "occupancy", "relief_refinance"),
+    *("incentive", "incentive_burnout", "new_low", "price_growth", "unemploy"),
     *("income", "income_ratio", "income_group", "payment_to_income", "median_income", "divorce"),
     *("state", "msa", "zip3", "metro", "district", "region", "ltv_group"),
 }

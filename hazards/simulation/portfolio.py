@@ -16,6 +16,15 @@ from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.options.lattice import TianLattice
 from hazards.panel.building import expand_loans
+from hazards.simulation.loans import (
+    AGES,
+    BASELINES,
+    COEFFICIENTS,
+    STATUSES,
+    TERM_MONTHS,
+    originate,
+    terminate,
+)
 from hazards.simulation.market import (
     DISPERSION,
     DISTRICT_OF_METRO,
@@ -28,11 +37,9 @@ from hazards.simulation.market import (
     first_day,
     generator,
     simulate_market,
+    simulate_sales,
     tidy,
 )
-from hazards.simulation.originations import TERM_MONTHS, originate
-from hazards.simulation.sales import simulate_sales
-from hazards.simulation.terminations import AGES, BASELINES, COEFFICIENTS, STATUSES, terminate
 
 # Loans are drawn in whole blocks, so that a loan is the same however many are asked for.
 BLOCK = 5_000

@@ -7,8 +7,8 @@ import pandas as pd
 
 from hazards.fitting.fit import Fit
 from hazards.reporting.grid import Number, Row
+from hazards.reporting.regression import STATISTICS
 from hazards.reporting.table import Table
-from hazards.reporting.tables.regression import STATISTICS
 from hazards.reporting.term_labels import term_label
 from hazards.status.ordered import POOLED
 from hazards.status.ordered_likelihood import OUTCOMES

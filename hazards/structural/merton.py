@@ -73,6 +73,8 @@ def distance_to_default(
 ) -> NDArray[np.float64]:
     """Standard deviations by which the log house price is expected to end above the debt: d2.
 
+    d2 = (-ln(ltv) + (rate - volatility^2 / 2) years) / (volatility sqrt(years)).
+
     Volatility and rate are annual decimals. NaN gives NaN, and no debt gives infinity.
 
     >>> round(float(distance_to_default(0.8, 0.133, 0.06, 1)), 4)

@@ -23,7 +23,7 @@ from hazards.reporting.plots.style import (
 )
 from hazards.validation.backtest import BacktestResult
 from hazards.validation.rolling import NAIVE, RollingBacktest
-from hazards.validation.rolling_tables import annual_rate
+from hazards.validation.tables import annual_rate
 
 _SIDES = ("Actual", "Predicted")
 _UNITS = {"hazard": "(% a quarter)", "cumulative": "so far (%)"}

@@ -21,7 +21,7 @@ from hazards.validation.following import (
     cumulative_shares,
     hazards_by_group,
 )
-from hazards.validation.rolling_tables import ERRORS, annual_rate, breakdown_table, score_table
+from hazards.validation.tables import ERRORS, annual_rate, breakdown_table, score_table
 
 NAIVE = "naive"
 QUARTERS = 8

@@ -1,11 +1,12 @@
-"""Tables of predictive accuracy and of hypothesis tests."""
+"""Tables of predictive accuracy, of hypothesis tests and of rolling back-tests."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from hazards.data.ages import CAUSES
 from hazards.reporting.comparison import EQUATIONS
-from hazards.reporting.grid import Number, Row
+from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
 from hazards.results.hypotheses import ChiSquareTest
 
@@ -18,6 +19,18 @@ _SCORES = {
     "brier_constant": ("Brier, constant", 6),
 }
 _SMALLEST_P = 1e-4
+
+ERRORS = {"cpr_error": "CPR", "prepaid_error": "Prepaid", "defaulted_error": "Defaulted"}
+"""The score's columns, and their headings."""
+
+_VARIABLES = {
+    "incentive": "Incentive",
+    "poption": "POPTION",
+    "cltv": "CLTV",
+    "credit_score": "Credit score",
+    "fico": "Credit score",
+    "vintage": "Vintage",
+}
 
 
 def validation_table(
@@ -72,3 +85,76 @@ def hypothesis_table(
 
 def tested_terms(test: ChiSquareTest) -> str:
     return ", ".join(f"{term} ({equation})" for equation, term in test.terms)
+
+
+def annual_rate(hazard: pd.Series) -> pd.Series:
+    """A quarterly hazard as percent a year: the CPR of prepayment, or the CDR of default.
+
+    >>> annual_rate(pd.Series([0.05])).round(2).tolist()
+    [18.55]
+    """
+    return 100 * (1 - (1 - hazard) ** 4)
+
+
+def score_table(
+    title: str, scores: pd.DataFrame, labels: Mapping[str, str], notes: Sequence[str]
+) -> Table:
+    """A row for each start and one for the means, with three errors for each model."""
+    models = list(scores["model"].unique())
+    columns = [(error, model) for model in models for error in ERRORS]
+    errors = scores.pivot(index="start", columns="model", values=list(ERRORS))[columns]
+    actual = scores.groupby("start")[["actual_prepaid", "actual_defaulted"]].first()
+    body: list[Row] = []
+    for start, own in errors.iterrows():
+        shares = (Number(share, 2, percent=True) for share in actual.loc[start])
+        body.append((str(start), *shares, *map(_points, own)))
+    meaning = (
+        "Absolute errors in percentage points: of the quarterly CPR, as a mean over the quarters, "
+        "and of the shares prepaid and defaulted by the last quarter. The naive forecast holds "
+        "the rates of the four quarters before the start."
+    )
+    return Table(
+        title,
+        header=(
+            ("", Span("Actual", 2), *(Span(labels[model], len(ERRORS)) for model in models)),
+            ("Start", "Prepaid", "Defaulted", *(ERRORS[error] for error, _ in columns)),
+        ),
+        body=tuple(body),
+        footer=(("Mean", "", "", *map(_points, errors.mean())),),
+        notes=(meaning, *notes),
+    )
+
+
+def breakdown_table(
+    title: str, breakdown: pd.DataFrame, labels: Mapping[str, str], notes: Sequence[str]
+) -> Table:
+    """A row for each group, with each model's actual annual rates and its errors."""
+    models = list(breakdown["model"].unique())
+    rates = breakdown[["model", "by", "group"]].copy()
+    for cause in CAUSES:
+        actual = annual_rate(breakdown[f"actual_{cause}_hazard"])
+        rates[f"actual_{cause}"] = actual
+        rates[f"error_{cause}"] = annual_rate(breakdown[f"predicted_{cause}_hazard"]) - actual
+    body: list[Row] = []
+    for by, variable in rates.groupby("by", sort=False):
+        for group, own in variable.groupby("group", sort=False):
+            by_model = own.drop(columns=["by", "group"]).set_index("model").reindex(models)
+            body.append((f"{_VARIABLES[by]} {group}", *map(_points, by_model.to_numpy().ravel())))
+    meaning = (
+        "CPR and CDR are the actual annual rates of prepayment and default, in percent, of the "
+        "loans that the model projects. An error is the predicted rate less the actual one. The "
+        "starts are pooled, and each loan-quarter counts under its own values."
+    )
+    return Table(
+        title,
+        header=(
+            ("", *(Span(labels[model], 4) for model in models)),
+            ("Group", *("CPR", "Error", "CDR", "Error") * len(models)),
+        ),
+        body=tuple(body),
+        notes=(meaning, *notes),
+    )
+
+
+def _points(value: float) -> Number:
+    return Number(float(value), 2)

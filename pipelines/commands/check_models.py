@@ -17,7 +17,7 @@ from hazards.fitting.holdout import Holdout
 from hazards.formulas.conditions import Where
 from hazards.formulas.design import check_formulas, formula_columns
 from hazards.formulas.learning import learn_designs
-from hazards.reporting.tables.entries import star_levels
+from hazards.reporting.regression import star_levels
 from hazards.reporting.term_labels import name_key, names_of
 from hazards.results.hypotheses import whole_term
 from hazards.status.subsample import own_transitions
@@ -27,14 +27,18 @@ from pipelines.running.store import Output
 from pipelines.stored.loans import LINE, OTHER_PRODUCTS, loan_files
 from pipelines.stored.market import treasury_series
 from pipelines.stored.monthly import monthly_covariates
-from pipelines.stored.panel import PanelSummary, check_terms, last_row_files, panel_files
+from pipelines.stored.panel import (
+    PanelSummary,
+    check_terms,
+    last_row_files,
+    panel_files,
+    partitioned_files,
+)
 from pipelines.stored.parquet import read_parquet
-from pipelines.stored.transitions import partitioned_files
-from pipelines.study.analysis import Hypothesis, Table
+from pipelines.study.analysis import Hypothesis, Table, structural_terms
 from pipelines.study.models import AnyHazardModel, Mle, Multinomial, Spe
 from pipelines.study.ordered_logit import OrderedLogit
 from pipelines.study.spread import Spread
-from pipelines.study.structural import structural_terms
 from pipelines.study.whole import Study
 
 

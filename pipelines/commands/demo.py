@@ -18,7 +18,7 @@ from pipelines.running.console import Console
 from pipelines.running.files import replacing
 from pipelines.running.resources import Resources
 from pipelines.running.runner import run_study
-from pipelines.stored.sample import load_sample
+from pipelines.stored.cells import load_sample
 
 DEMO_SIZE = 100_000
 LEAST_SIZE = 4_000
@@ -31,7 +31,7 @@ SIMULATOR = (
     "simulation/*.py",
     "house_prices/dispersion.py",
     "options/annuities.py",
-    "quarters.py",
+    "data/quarters.py",
 )
 
 
@@ -43,12 +43,12 @@ def write_demo(folder: Path, size: int = DEMO_SIZE, seed: int = 1) -> Path:
     """
     folder.mkdir(parents=True, exist_ok=True)
     study, stamp = folder / STUDY.name, folder / ".simulated.json"
-    recipe = {"format": 1, "size": size, "seed": seed, "simulator": _simulator_hash()}
+    settings = {"format": 1, "size": size, "seed": seed, "simulator": _simulator_hash()}
 
     def description() -> str:
         files = sorted([*folder.glob("*.csv"), *folder.glob("loans/*.csv")])
         sizes = {file.relative_to(folder).as_posix(): file.stat().st_size for file in files}
-        return json.dumps({**recipe, "bytes": sizes}, indent=1)
+        return json.dumps({**settings, "bytes": sizes}, indent=1)
 
     with FileLock(folder / ".simulated.lock"):
         if study.exists() and stamp.exists() and stamp.read_bytes() == description().encode():

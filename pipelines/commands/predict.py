@@ -16,8 +16,13 @@ from hazards.data.partitions import Partition
 from hazards.data.rows import loan_starts, require_columns
 from hazards.errors import InputError, naming, suggestion
 from hazards.fitting.fit import Fit
-from hazards.reporting.renderers.csv_text import frame_as_csv
-from hazards.results.prediction import predict_partition, unseen_rows, unseen_warnings, where_of
+from hazards.reporting.renderers.text import frame_as_csv
+from hazards.results.prediction import (
+    predict_partition,
+    unseen_rows,
+    unseen_warnings,
+    where_of,
+)
 from hazards.results.stability import Tallies, compare_inputs, tally_inputs
 from pipelines.readers.files import find_files
 from pipelines.running.console import Console

@@ -1,16 +1,22 @@
-"""The tables and figures that describe a study's data: its sample, curves and house prices."""
+"""The tables and figures of a study's data: its sample, curves, house prices and roll rates."""
 
 from pathlib import Path
 
+import numpy as np
+
+from hazards.data.partitions import PartitionedPanel
 from hazards.estimators.spe.appendix import appendix_tables, sample_note, termination_tables
-from pipelines.exhibits.files import write_table
+from hazards.reporting.grid import Number, Row, Span
+from hazards.reporting.table import Table
+from hazards.status.states import DESTINATIONS, MONTHS_AHEAD, STATES, monthly_matrix, roll_rates
+from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES, write_frame, write_table
 from pipelines.exhibits.findings import weighting_of
 from pipelines.running.listing import StoredFile
+from pipelines.running.parts import REPORTS
 from pipelines.running.store import Output
 from pipelines.stored.market import load_series
 from pipelines.stored.panel import READY_PERIOD
 from pipelines.stored.parquet import read_parquet
-from pipelines.stored.reports import FIGURES, TABLES
 from pipelines.study.inputs import HousePrices
 
 
@@ -50,7 +56,7 @@ def draw_curves(cells: Output, notes: list[str], folder: Path) -> None:
 
 
 def draw_index(index: Output, spec: HousePrices, notes: list[str], folder: Path) -> None:
-    from hazards.reporting.plots.house_prices import index_figure
+    from hazards.reporting.plots.estimates import index_figure
     from pipelines.exhibits.pictures import save_figure
 
     series = load_series(index, index.summary | {"alternatives": []})
@@ -61,3 +67,31 @@ def draw_index(index: Output, spec: HousePrices, notes: list[str], folder: Path)
     if spec.fallback:
         notes = ["Fallback indexes are not drawn.", *notes]
     save_figure(index_figure(values, title, notes), folder / FIGURES, "house_price_index")
+
+
+def write_roll_rates(transitions: PartitionedPanel, simulated: bool, folder: Path) -> None:
+    rates = roll_rates(transitions)
+    shares = rates["share"].to_numpy().reshape(len(STATES), -1)
+    counts = rates["transitions"].to_numpy().reshape(shares.shape).sum(axis=1)
+    ahead = np.linalg.matrix_power(monthly_matrix(shares), MONTHS_AHEAD)[: len(STATES)]
+    ahead[counts == 0] = np.nan
+    write_frame(
+        rates.assign(share_after_12_months=ahead.ravel()), folder / REPORTS / "roll_rates.csv"
+    )
+    notes = (SIMULATED,) * simulated
+    repeated = (
+        "The monthly rates, applied twelve times. A state that is never left holds its loans."
+    )
+    for name, title, matrix, own in (
+        ("roll_rates", "Roll rates: payment state one month on", shares, ()),
+        ("roll_rates_12_months", "Payment state twelve months on", ahead, (repeated,)),
+    ):
+        header: tuple[Row, ...] = (
+            ("", Span("To", len(DESTINATIONS)), ""),
+            ("From", *(state.capitalize() for state in DESTINATIONS), "Loan-months"),
+        )
+        body: tuple[Row, ...] = tuple(
+            (state.capitalize(), *(Number(x, 2, percent=True) for x in row), Number(int(n), 0))
+            for state, row, n in zip(STATES, matrix, counts, strict=True)
+        )
+        write_table(Table(title, header, body, notes=(*own, *notes)), folder / TABLES, name)

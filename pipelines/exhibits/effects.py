@@ -12,8 +12,8 @@ from hazards.errors import InputError, naming, suggestion
 from hazards.reporting.term_labels import term_label
 from hazards.results.prediction import covariates_of, has_types
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
-from pipelines.exhibits.files import write_frame, write_table
-from pipelines.exhibits.findings import cautions
+from pipelines.exhibits.files import FIGURES, TABLES, write_frame, write_table
+from pipelines.exhibits.findings import fit_warnings
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
@@ -21,7 +21,6 @@ from pipelines.running.parts import REPORTS, Part
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.panel import stored_panel, structural_keys
 from pipelines.stored.parquet import read_parquet, write_parquet
-from pipelines.stored.reports import FIGURES, TABLES
 from pipelines.study.models import AnyHazardModel
 
 Source = tuple[Inputs, AnyHazardModel, StoredFile]
@@ -39,10 +38,10 @@ def make_marginal_effects(build: Build, notes: list[str]) -> None:
                 with naming(f"tables.{regression.name}.marginal_effects, model {name}"):
                     source = _source(build, name)
                     averaged[name] = build.make(f"marginal-{name}", _average, source, name)
-                build.warnings += [f"Model {name}: {doubt}" for doubt in averaged[name].summary]
+                build.warnings += [f"Model {name}: {warning}" for warning in averaged[name].summary]
         own = {name: averaged[name] for name in regression.layout.models}
-        doubts = {name: part.summary for name, part in own.items()}
-        build.make(f"margins-{regression.name}", _write_table, regression, own, doubts, notes)
+        warnings = {name: part.summary for name, part in own.items()}
+        build.make(f"margins-{regression.name}", _write_table, regression, own, warnings, notes)
     if averaged:
         build.make("margins", _write_all, averaged)
 
@@ -87,9 +86,9 @@ def _models_with(regression: Regression, variable: str, by: str | None) -> list[
 
 def _average(source: Source, name: str, folder: Path) -> list[str]:
     inputs, model, saved = source
-    effects, doubts = average_effects(load_fit(saved), stored_panel(inputs, model))
+    effects, warnings = average_effects(load_fit(saved), stored_panel(inputs, model))
     write_parquet(effects, folder / "marginal_effects" / f"{name}.parquet")
-    return doubts
+    return warnings
 
 
 def _stored(averaged: Mapping[str, Part], name: str) -> pd.DataFrame:
@@ -100,12 +99,12 @@ def _stored(averaged: Mapping[str, Part], name: str) -> pd.DataFrame:
 def _write_table(
     regression: Regression,
     averaged: Mapping[str, Part],
-    doubts: Mapping[str, list[str]],
+    warnings: Mapping[str, list[str]],
     notes: list[str],
     folder: Path,
 ) -> None:
     models = [
-        (heading, fit, _stored(averaged, name), doubts[name])
+        (heading, fit, _stored(averaged, name), warnings[name])
         for name, (heading, fit) in zip(regression.layout.models, regression.fits(), strict=True)
     ]
     layout = regression.layout.model_dump(include={"statistic", "digits", "labels", "stars"})
@@ -135,7 +134,7 @@ def _draw(
     inputs, model, saved = source
     fit = load_fit(saved)
     ratios = hazard_ratios(fit, stored_panel(inputs, model), variable, by=by)
-    notes = [*(f"Warning: {caution}" for caution in cautions(fit)), *notes]
+    notes = [*(f"Warning: {warning}" for warning in fit_warnings(fit)), *notes]
     if has_types(fit):
         notes.insert(0, "The ratios hold within a borrower type.")
     names = term_label(variable, labels), by and term_label(by, labels)

@@ -6,21 +6,19 @@ from pathlib import Path
 from hazards.errors import naming
 from hazards.fitting.fit import Fit
 from hazards.reporting.comparison import compare, names_to_label
-from hazards.reporting.tables.gain import gain_table
-from hazards.reporting.tables.regression import table
+from hazards.reporting.regression import gain_table, table
 from hazards.reporting.term_labels import (
     CheckedLabels,
     is_misspelt,
     unmatched_labels,
     unmatched_warning,
 )
-from pipelines.exhibits.files import write_table
-from pipelines.exhibits.findings import cautions
+from pipelines.exhibits.files import FIGURES, TABLES, write_table
+from pipelines.exhibits.findings import fit_warnings
 from pipelines.readers.truth import read_truth
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit, saved_fit
-from pipelines.stored.reports import FIGURES, TABLES
 from pipelines.study.analysis import Table
 from pipelines.study.models import Boosted, is_published_spe
 from pipelines.study.whole import Study
@@ -141,13 +139,13 @@ def write_regression(regression: Regression, notes: list[str], folder: Path) -> 
 
 def draw_coefficients(regression: Regression, notes: list[str], folder: Path) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
-    from hazards.reporting.plots.coefficients import coefficient_figure
+    from hazards.reporting.plots.estimates import coefficient_figure
     from pipelines.exhibits.pictures import save_figure
 
     fits = regression.fits()
     if any(fit.trees for _, fit in fits):
         return
-    if warned := [heading for heading, fit in fits if cautions(fit)]:
+    if warned := [heading for heading, fit in fits if fit_warnings(fit)]:
         notes = [f"Read the report's warnings on {', '.join(warned)}.", *notes]
     layout = regression.layout
     compared = compare(fits, CheckedLabels(layout.labels), regression.truth())
@@ -160,11 +158,11 @@ def draw_coefficients(regression: Regression, notes: list[str], folder: Path) ->
 def draw_baseline(
     saved: StoredFile, name: str, heading: str, notes: list[str], period: str, folder: Path
 ) -> None:
-    from hazards.reporting.plots.baselines import baseline_figure
+    from hazards.reporting.plots.estimates import baseline_figure
     from pipelines.exhibits.pictures import save_figure
 
     fit = load_fit(saved)
     if len(fit.baselines):
-        notes = [*(f"Warning: {caution}" for caution in cautions(fit)), *notes]
+        notes = [*(f"Warning: {warning}" for warning in fit_warnings(fit)), *notes]
         figure = baseline_figure(fit, heading, notes, period)
         save_figure(figure, folder / FIGURES, f"baseline_{name}")

@@ -6,7 +6,7 @@ from hazards.fitting.fit import Fit
 from hazards.reporting.comparison import equation_label
 from hazards.reporting.grid import Number
 
-SPE_CAUTION = (
+SPE_WARNING = (
     "The SPE sees only variation between cells, so its coefficients can be biased. "
     'Check them with estimator = "mle".'
 )
@@ -46,9 +46,9 @@ def weighting_of(curves: pd.DataFrame) -> str:
     return str(curves[WEIGHTING].iloc[0]) if WEIGHTING in curves and len(curves) else ""
 
 
-def cautions(fit: Fit) -> tuple[str, ...]:
+def fit_warnings(fit: Fit) -> tuple[str, ...]:
     """The fit's warnings. An SPE fit always has one."""
-    return tuple(fit.warnings) or ((SPE_CAUTION,) if fit.estimator == "spe" else ())
+    return tuple(fit.warnings) or ((SPE_WARNING,) if fit.estimator == "spe" else ())
 
 
 def validation_findings(heading: str, scores: pd.DataFrame) -> list[str]:

@@ -13,11 +13,11 @@ from hazards.data.groups import LTV_GROUP
 from hazards.estimators.table import ESTIMATORS
 from hazards.reporting.renderers.html import STYLE, as_html
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
-from pipelines.exhibits.findings import cautions, incidence_findings, validation_findings
-from pipelines.exhibits.listing import Exhibit, read_exhibits
+from pipelines.exhibits.files import Exhibit, read_exhibits
+from pipelines.exhibits.findings import fit_warnings, incidence_findings, validation_findings
 from pipelines.running.inputs import Inputs
+from pipelines.running.keys import versions
 from pipelines.running.parts import REPORTS, Part
-from pipelines.running.provenance import versions
 from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.parquet import read_parquet
@@ -89,7 +89,7 @@ def write_page(
         sample=inputs.upstream[rows].summary["headline"],
         notices=notices,
         main=_without_repeats(table, main, study.title, notices),
-        cautions=leading,
+        leading_warnings=leading,
         plots=plots,
         findings=list(_findings(inputs, main)),
         warnings=[warning for warning in other_warnings if warning[0] not in sections],
@@ -190,9 +190,9 @@ def _warnings(
     """The warnings that bear on the main table, and the others, each after its source."""
     headings = defaultdict(list)
     for heading, fit in main.fits():
-        for caution in cautions(fit):
-            headings[caution].append(heading)
-    leading = [(", ".join(names), caution) for caution, names in headings.items()]
+        for warning in fit_warnings(fit):
+            headings[warning].append(heading)
+    leading = [(", ".join(names), warning) for warning, names in headings.items()]
 
     # The estimate stage repeats the fits' own warnings, for the models of all tables together.
     fits = [load_fit(saved_fit(inputs.upstream["estimate"], name)) for name in inputs.study.models]

@@ -7,8 +7,7 @@ from matplotlib.figure import Figure
 
 from hazards.reporting.grid import one_line
 from hazards.reporting.plots.style import styled
-from pipelines.exhibits.files import new_path
-from pipelines.exhibits.listing import list_figure
+from pipelines.exhibits.files import list_figure, new_path
 
 _METADATA: dict[str, dict[str, None]] = {
     "png": {"Software": None},

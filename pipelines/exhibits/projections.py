@@ -10,12 +10,11 @@ from hazards.errors import naming
 from hazards.projection.options import NAMED_MODELS
 from hazards.projection.results.projected import Projected
 from hazards.projection.results.tables import projection_tables
-from pipelines.exhibits.files import write_frame, write_table
+from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES, write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS, Part
 from pipelines.stored.projections import load_projection
-from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.projections import Projection
 
 

@@ -16,7 +16,7 @@ from distributed.comm import CommClosedError
 
 from hazards.compute.workers import Arrays, Item, Kept, Result, Summary, Workers
 from hazards.errors import InputError, listing
-from pipelines.running.provenance import agrees, versions
+from pipelines.running.keys import agrees, versions
 
 WAIT_SECONDS = 30
 """For a scheduler to answer, and for it to have a first worker."""

@@ -1,19 +1,30 @@
-"""The key of a stage or a part: a hash of the code and of everything that it is handed."""
+"""The key of a stage or a part: a hash of the code, the packages and all that it is handed."""
 
+import hashlib
 import inspect
+import platform
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import xxhash
 from pydantic import BaseModel
 
+import hazards
+import pipelines
 from pipelines.readers.files import find_files
 from pipelines.running.files import hash_json
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
-from pipelines.running.provenance import versions
+
+_PACKAGES = (
+    *("mortgage-hazards", "numpy", "scipy", "pandas", "pyarrow", "numba", "llvmlite"),
+    *("formulaic", "linearmodels", "lifelines", "statsmodels", "lightgbm", "matplotlib"),
+    *("jinja2", "openpyxl", "python-calamine", "charset-normalizer", "pydantic"),
+)
 
 
 @dataclass
@@ -79,3 +90,30 @@ def _describe_array(value: Any) -> list[Any]:
     if not isinstance(value, np.ndarray | np.generic) or value.dtype.hasobject:
         raise TypeError(f"No key can cover a {type(value).__name__}. Pass plain data instead.")
     return [value.dtype.str, value.shape, xxhash.xxh3_128_hexdigest(value.tobytes())]
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The versions of Python and the packages, and a hash of this project's source."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "not installed"
+    source = hashlib.sha256()
+    for module in (hazards, pipelines):
+        for path in sorted(Path(module.__path__[0]).rglob("*")):
+            if path.suffix in (".py", ".jinja", ".toml"):
+                source.update(path.read_bytes())
+    return {**found, "source": source.hexdigest()}
+
+
+def agrees(theirs: dict[str, str]) -> bool:
+    """Whether a worker runs what this process does. It needs LightGBM only for boosted models,
+    which say so themselves.
+
+    >>> agrees(versions() | {"lightgbm": "not installed"}), agrees(versions() | {"numpy": "1"})
+    (True, False)
+    """
+    return theirs | {"lightgbm": versions()["lightgbm"]} == versions()

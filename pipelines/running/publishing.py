@@ -1,17 +1,28 @@
-"""Copying the stages' tables to `reports/NAME`, with the ledger, once a run has succeeded."""
+"""Copying the stages' tables to `reports/NAME`, with the ledger, once a run has succeeded.
+
+The files change together or not at all, though another program may hold one open.
+"""
 
 import csv
 import io
-from collections.abc import Mapping
+import shutil
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from pipelines.running.build import written_twice
 from pipelines.running.console import Console
-from pipelines.running.files import checksum, checksum_of, read_json, write_json
+from pipelines.running.files import (
+    checksum,
+    checksum_of,
+    draft_of,
+    read_json,
+    refusing_if_open,
+    write_json,
+)
 from pipelines.running.listing import StoredFile
-from pipelines.running.parts import REPORTS
+from pipelines.running.parts import REPORTS, link
 from pipelines.running.store import Output, Store
-from pipelines.running.swapping import swap_files
 
 PUBLISHED = "_published.json"
 """Each report's checksum. While reports are being replaced it has both, separated by a space."""
@@ -77,3 +88,46 @@ def _ledger(outputs: Mapping[str, Output]) -> bytes:
             balance = balances.get(reason)
             writer.writerow([stage, reason, loans, f"{balance:.2f}" if balance else ""])
     return text.getvalue().encode()
+
+
+def swap_files(new: Mapping[Path, Path | bytes], outdated: Sequence[Path]) -> None:
+    """Give each path its new content, and remove the outdated. An error undoes all of it."""
+    drafts = {target: draft_of(target) for target in new}
+    backups = {target: draft_of(target) for target in [*new, *outdated] if target.is_file()}
+    changed: list[Path] = []
+    try:
+        for target, content in new.items():
+            _write(content, drafts[target])
+        for target in [*new, *outdated]:
+            with refusing_if_open(target):
+                if target in backups:
+                    link(target, backups[target])
+                if target in new:
+                    drafts[target].replace(target)
+                else:
+                    target.unlink()
+            changed.append(target)
+    except BaseException:
+        for target in changed:
+            _restore(target, backups.get(target))
+        raise
+    finally:
+        for temporary in [*drafts.values(), *backups.values()]:
+            with suppress(OSError):  # the next run removes it
+                temporary.unlink()
+
+
+def _write(content: Path | bytes, draft: Path) -> None:
+    draft.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, bytes):
+        draft.write_bytes(content)
+    else:
+        shutil.copyfile(content, draft)
+
+
+def _restore(target: Path, backup: Path | None) -> None:
+    with suppress(OSError):
+        if backup:
+            backup.replace(target)
+        else:
+            target.unlink()

@@ -1,5 +1,6 @@
-"""Running a study's stages in order, each only if something that it depends on has changed."""
+"""Running a study's stages in order, each only if it is stale, and removing what they wrote."""
 
+import shutil
 import textwrap
 import time
 from collections.abc import Iterator, Mapping
@@ -14,16 +15,22 @@ from hazards.compute.workers import Workers
 from hazards.errors import InputError, listing
 from pipelines.running.build import Build
 from pipelines.running.console import Console
-from pipelines.running.files import InputHashes, remove_drafts, write_json
+from pipelines.running.files import InputHashes, read_json, remove_drafts, write_json
 from pipelines.running.inputs import Inputs, settings_of
-from pipelines.running.keys import Keys
+from pipelines.running.keys import Keys, versions
 from pipelines.running.listing import first_damaged
 from pipelines.running.parts import Parts, as_stored, record_name
 from pipelines.running.plan import STAGES, check_extras, default_targets, stages_for
-from pipelines.running.provenance import versions
-from pipelines.running.publishing import publish
+from pipelines.running.publishing import PUBLISHED, publish, swap_files, unedited
 from pipelines.running.resources import Resources
-from pipelines.running.store import MANIFEST, Manifest, Output, Store, remove_ours
+from pipelines.running.store import (
+    MANIFEST,
+    Manifest,
+    Output,
+    Store,
+    remove_empty_folders,
+    remove_ours,
+)
 from pipelines.study.text import paths_in
 from pipelines.study.whole import Study, load_study
 
@@ -184,3 +191,28 @@ class Run:
             self.console.warn(f"{damaged} is damaged or missing, so it is made again.")
             return None
         return finished if finished and finished.key == key else None
+
+
+def clean_study(study_file: Path, out: Path, console: Console) -> None:
+    """Delete the files that the stages recorded, and the reports that nobody has edited."""
+    store = store_for(study_file, out)
+    if not (store.data / LOCK).exists() and not (store.data / PUBLISHED).exists():
+        console.say(f"Nothing of {study_file.name} is in {store.data}.")
+        return
+    with locked(store):
+        for stage in STAGES:
+            store.finished(stage)  # refuses a newer format, whose files we cannot know
+        for stage in STAGES:
+            store.clear_retired(stage)
+            remove_ours(store.data / stage)
+        shutil.rmtree(store.staging(""), ignore_errors=True)
+        swap_files({}, unedited(store, read_json(store.data / PUBLISHED) or {}))
+        for name in (PUBLISHED, INPUT_HASHES):
+            (store.data / name).unlink(missing_ok=True)
+        remove_drafts(store.data, store.reports)
+    (store.data / LOCK).unlink(missing_ok=True)
+    for folder in (store.data, store.reports):
+        remove_empty_folders(folder)
+        if folder.exists():
+            console.say(f"{folder} is kept: it holds inputs, or files that no stage wrote.")
+    console.say(f"Removed the outputs of {study_file.name}.")

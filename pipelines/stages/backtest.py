@@ -12,7 +12,7 @@ from hazards.validation import rolling
 from hazards.validation.backtest import BacktestResult, backtest_book, check_start
 from hazards.validation.hindsight import Estimated, SalesIndex
 from hazards.validation.rolling import RollingBacktest, Trial
-from pipelines.exhibits.files import write_frame, write_table
+from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES, write_frame, write_table
 from pipelines.readers.sales import read_sales
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
@@ -20,7 +20,6 @@ from pipelines.running.parts import REPORTS, Part
 from pipelines.stored.loans import LoansSummary
 from pipelines.stored.panel import check_terms
 from pipelines.stored.projections import BOOK_STAGES, stored_book
-from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.analysis import Backtest
 from pipelines.study.inputs import HousePrices
 from pipelines.study.projection_checks import check_same_book

@@ -15,12 +15,13 @@ from hazards.estimators.table import ESTIMATORS, fit_model
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import HELD_OUT
 from hazards.formulas.conditions import EXCLUDED
-from pipelines.exhibits.files import write_frame
+from pipelines.exhibits.files import SIMULATED, write_frame
 from pipelines.exhibits.models import write_model_exhibits
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import REPORTS
+from pipelines.stored.cells import load_sample
 from pipelines.stored.fits import load_fit, saved_fit, write_fit
 from pipelines.stored.loans import stored_loans
 from pipelines.stored.market import treasury_series
@@ -29,14 +30,12 @@ from pipelines.stored.panel import (
     check_terms,
     losses_by_model,
     stored_panel,
+    stored_transitions,
     structural_keys,
 )
-from pipelines.stored.reports import SIMULATED
-from pipelines.stored.sample import load_sample
-from pipelines.stored.transitions import stored_transitions
+from pipelines.study.analysis import structural_terms
 from pipelines.study.models import AnyHazardModel, Model, Spe
 from pipelines.study.spread import Spread
-from pipelines.study.structural import structural_terms
 
 # Loans that a model leaves out by design. They are in the ledger, and need no warning.
 _BY_DESIGN = (HELD_OUT, EXCLUDED, NOT_DRAWN, ZERO_CELL)

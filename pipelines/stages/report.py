@@ -11,11 +11,11 @@ from pipelines.exhibits.estimates import (
     regressions,
     unused_label_warnings,
 )
+from pipelines.exhibits.files import SIMULATED
 from pipelines.exhibits.page import write_page
 from pipelines.running.build import Build
 from pipelines.stored.fits import saved_fit
 from pipelines.stored.panel import PanelSummary
-from pipelines.stored.reports import SIMULATED
 
 
 def build(build: Build) -> dict[str, Any]:

@@ -9,10 +9,9 @@ from hazards.estimators.spe.sampling import Sample, Size, combine_samples, draw_
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stored.cells import unweighted_cells
+from pipelines.stored.cells import SAMPLE_FILE, unweighted_cells
 from pipelines.stored.panel import READY_PERIOD, PanelSummary, last_row_files
 from pipelines.stored.parquet import read_parquet, write_parquet
-from pipelines.stored.sample import SAMPLE_FILE
 
 
 def build(build: Build) -> dict[str, Any]:

@@ -11,11 +11,11 @@ from pipelines.exhibits.estimates import (
     regressions,
     write_regression,
 )
-from pipelines.exhibits.hypotheses import write_proportionality, write_tests
+from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES
+from pipelines.exhibits.models import write_proportionality, write_tests
 from pipelines.running.build import Build
+from pipelines.stored.cells import SAMPLE_FILE
 from pipelines.stored.fits import saved_fit
-from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
-from pipelines.stored.sample import SAMPLE_FILE
 
 
 def build(build: Build) -> dict[str, Any]:

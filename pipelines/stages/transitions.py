@@ -24,8 +24,8 @@ from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.history import Records, record_sources
 from pipelines.stored.monthly import monthly_covariates
+from pipelines.stored.panel import partitioned_files
 from pipelines.stored.parquet import write_parquet
-from pipelines.stored.transitions import partitioned_files
 
 _NOTES = {
     **SKIPPED,
@@ -91,7 +91,7 @@ def build(build: Build) -> dict[str, Any]:
 
 
 def _roll(inputs: Inputs, files: list[StoredFile], summary: dict[str, Any], folder: Path) -> None:
-    from pipelines.exhibits.roll_rates import write_roll_rates
+    from pipelines.exhibits.data import write_roll_rates
 
     write_roll_rates(
         partitioned_files(files, summary, inputs.workers), inputs.study.simulated, folder

@@ -9,7 +9,7 @@ from hazards.errors import InputError, naming
 from hazards.fitting.holdout import Holdout
 from hazards.validation.scores import SAMPLES, score_fit
 from hazards.validation.tables import validation_table
-from pipelines.exhibits.files import write_frame, write_table
+from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES, write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
@@ -18,7 +18,6 @@ from pipelines.running.plan import validated_models
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.panel import PanelSummary, stored_panel, structural_keys
 from pipelines.stored.parquet import read_parquet, write_parquet
-from pipelines.stored.reports import FIGURES, SIMULATED, TABLES
 from pipelines.study.models import AnyHazardModel
 
 _FILES = {
@@ -37,7 +36,7 @@ def build(build: Build) -> dict[str, Any]:
         )
     notes = [SIMULATED] if study.simulated else []
     period = PanelSummary.of(build.upstream["panel"]).period
-    scored, remarks = {}, []
+    scored, model_notes = {}, []
     for name in build.inputs.console.track(names, len(names), "validate"):
         model, label = study.hazard_models[name], study.model_labels[name]
         inputs = build.inputs.only(keys=structural_keys(model), stages=["panel"])
@@ -47,23 +46,23 @@ def build(build: Build) -> dict[str, Any]:
             )
         build.make(f"figure-{name}", _draw, scored[name], name, label, notes, period)
         if model.where is not None:
-            remarks.append(f"{label}: only the rows where {model.where.strip()} are scored.")
-        doubts = [f"{label}: {doubt}" for doubt in scored[name].summary["warnings"]]
-        remarks += doubts
-        build.warnings += doubts
+            model_notes.append(f"{label}: only the rows where {model.where.strip()} are scored.")
+        warnings = [f"{label}: {warning}" for warning in scored[name].summary["warnings"]]
+        model_notes += warnings
+        build.warnings += warnings
         for why, loans in scored[name].summary["left_out"].items():
             build.ledger[f"model {name}: {why}"] = loans
-            remarks.append(f"{label}: {loans:,} loans have unscored {period}s: each {why}.")
+            model_notes.append(f"{label}: {loans:,} loans have unscored {period}s: each {why}.")
             fit_warned = why.startswith("lacks") and not why.endswith(f"({SAMPLES[1]})")
             if not fit_warned:
-                build.warnings.append(remarks[-1])
+                build.warnings.append(model_notes[-1])
     labels = {name: study.model_labels[name] for name in names}
     weighted = [
         f"{labels[name]}: all but the loan-{period}s are weighted by {weights}."
         for name in names
         if (weights := getattr(study.hazard_models[name], "weights", None))
     ]
-    build.make("reports", _report, scored, labels, [*notes, *remarks, *weighted], period)
+    build.make("reports", _report, scored, labels, [*notes, *model_notes, *weighted], period)
     return {"headline": f"{len(names)} models"}
 
 

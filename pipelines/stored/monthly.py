@@ -9,7 +9,7 @@ from hazards.market.monthly import MonthlyCovariate, level_covariates, log_chang
 from hazards.market.series import DatedSeries
 from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet
-from pipelines.study.monthly import Monthly
+from pipelines.study.analysis import Monthly
 from pipelines.study.whole import Study
 
 _OTHER_UNITS = 20  # two rates this far apart are a percent and a decimal

@@ -1,13 +1,14 @@
-"""The panel stage's files as a partitioned panel."""
+"""The stored loan-quarters and monthly transitions, each as a partitioned panel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 import pyarrow.parquet as pq
 
+from hazards.compute.workers import Workers
 from hazards.covariates.origination import NEEDS
 from hazards.data.groups import Grouping, groupings
 from hazards.data.partitions import PartitionedPanel, unique
@@ -20,8 +21,8 @@ from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
 from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
+from pipelines.study.analysis import COVARIATES, Structural, structural_terms
 from pipelines.study.models import AnyHazardModel, Mle
-from pipelines.study.structural import COVARIATES, Structural, structural_terms
 
 _FROM_THE_RATE = (*COVARIATES, "market_rate", "poption", "latpoption", "burnout")
 _FROM_THE_LOCKED_RATE = ("incentive", "incentive_burnout", "new_low")
@@ -173,3 +174,27 @@ def losses_by_model(build: Build) -> list[str]:
             if key in keys
         ]
     return warnings
+
+
+@dataclass(frozen=True)
+class TransitionFile:
+    path: StoredFile
+
+    def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        return read_parquet(self.path, columns)
+
+    def read_before_entry(self, columns: Sequence[str]) -> None:
+        return None
+
+
+def stored_transitions(inputs: Inputs) -> PartitionedPanel:
+    stored = inputs.upstream["transitions"]
+    files = [stored.file(name) for name in stored.summary["partitions"]]
+    return partitioned_files(files, stored.summary, inputs.workers)
+
+
+def partitioned_files(
+    files: list[StoredFile], summary: dict[str, Any], workers: Workers
+) -> PartitionedPanel:
+    partitions = tuple(map(TransitionFile, files))
+    return PartitionedPanel(tuple(summary["columns"]), partitions, summary["rows"], workers)

@@ -10,15 +10,24 @@ from pydantic import Field, ValidationError, model_validator
 from hazards.errors import InputError, suggestion
 from hazards.projection.options import NO_TREES_ON_PATHS
 from hazards.settings import explain
-from pipelines.study.analysis import Backtest, Cells, Group, Hypothesis, Lattice, Sample, Table
+from pipelines.study.analysis import (
+    Backtest,
+    Cells,
+    Group,
+    Hypothesis,
+    Lattice,
+    Monthly,
+    Sample,
+    Structural,
+    StructuralSection,
+    Table,
+)
 from pipelines.study.inputs import Market
 from pipelines.study.loans import Loans
 from pipelines.study.models import AnyHazardModel, Boosted, Model, Spe
-from pipelines.study.monthly import Monthly
 from pipelines.study.panel import NEEDS_LOANS, ReadyPanel
 from pipelines.study.projections import Projection
 from pipelines.study.section import Section
-from pipelines.study.structural import Structural, StructuralSection
 from pipelines.study.text import settings_text
 from pipelines.study.weighting import Weighting
 

@@ -12,7 +12,7 @@ from openpyxl.utils import get_column_letter
 from openpyxl.writer.excel import ExcelWriter
 
 from hazards.reporting.grid import Grid, Number, placed, with_ends_apart
-from hazards.reporting.renderers.office import NO_DATE, xml_text, zipped
+from hazards.reporting.renderers.word import NO_DATE, xml_text, zipped
 
 _RULE = Border(bottom=Side(style="thin"))
 _BOLD = Font(name="Calibri", size=11, bold=True)

@@ -2,8 +2,7 @@
 
 from html import escape
 
-from hazards.reporting.grid import Grid, Number, Row, one_line, placed
-from hazards.reporting.renderers.panels import panels
+from hazards.reporting.grid import Grid, Number, Row, one_line, panels, placed
 
 # Widths are in ems, and allow for a broad font. At _WIDEST, type is 10 pixels high in a window
 # 800 pixels wide, and 7 points on A4.

@@ -2,13 +2,17 @@
 
 The XML follows ECMA-376, part 1, section 17. It is written here because python-docx spends a tenth
 of a second on each table.
+Excel's workbooks are ZIP archives of XML too, and share `xml_text` and `zipped`.
 """
 
+import io
+import re
+from collections.abc import Mapping
+from datetime import datetime
 from html import escape
+from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 
-from hazards.reporting.grid import Grid, Row, placed
-from hazards.reporting.renderers.office import xml_text, zipped
-from hazards.reporting.renderers.panels import panels
+from hazards.reporting.grid import Grid, Row, code_point, one_line, panels, placed
 
 # Lengths are in twentieths of a point, on letter paper with side margins of 0.75 inches.
 _TEXT_WIDTH, _LABEL_WIDTH, _WIDEST_COLUMN = 10080, 2160, 1728
@@ -42,6 +46,9 @@ _CONTENT_TYPES = (
     f'<Override PartName="/word/document.xml" ContentType="{_WORD_TYPE}.document.main+xml"/>'
     f'<Override PartName="/word/styles.xml" ContentType="{_WORD_TYPE}.styles+xml"/></Types>'
 )
+
+NO_DATE = datetime(1980, 1, 1)  # the earliest that ZIP can hold
+_NOT_XML = re.compile(r"[\ud800-\udfff\ufffe\uffff]")
 
 
 def as_word(table: Grid) -> bytes:
@@ -119,3 +126,19 @@ def _cells(row: Row, widths: list[int], edges: list[str]) -> str:
             f"{_paragraph(str(content), style)}</w:tc>"
         )
     return "".join(cells)
+
+
+def xml_text(text: str) -> str:
+    """The text on one line, with code points for the characters that XML forbids."""
+    return _NOT_XML.sub(lambda match: code_point(match[0]), one_line(text))
+
+
+def zipped(parts: Mapping[str, bytes]) -> bytes:
+    """An archive without the time and system of its writing, so equal tables give equal bytes."""
+    result = io.BytesIO()
+    with ZipFile(result, "w") as archive:
+        for name, content in parts.items():
+            entry = ZipInfo(name, NO_DATE.timetuple()[:6])
+            entry.create_system = 0
+            archive.writestr(entry, content, ZIP_DEFLATED)
+    return result.getvalue()

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from hazards.reporting.grid import Number
 from hazards.reporting.plots.style import line_style, new_figure, styled
 from hazards.reporting.table import Table
-from pipelines.commands.structural.parameters import Value, settings_text
+from pipelines.commands.structural.command import Value, settings_text
 from pipelines.exhibits.pictures import save_figure
 
 

@@ -11,7 +11,7 @@ from hazards.reporting.grid import Number, Span
 from hazards.reporting.table import Table
 from hazards.structural.merton import MertonLoan
 from pipelines.commands.structural.charts import case_table, chart, draw
-from pipelines.commands.structural.parameters import Value
+from pipelines.commands.structural.command import Value
 from pipelines.exhibits.files import write_table
 
 PARAMETERS: dict[str, Value] = asdict(MertonLoan())

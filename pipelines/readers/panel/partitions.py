@@ -32,8 +32,8 @@ from pipelines.readers.values.cells import counted
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.stored.panel import write_rows
+from pipelines.study.analysis import COVARIATES
 from pipelines.study.panel import NEEDS_LOANS, FirstRows, NewRows, ReadyPanel
-from pipelines.study.structural import COVARIATES
 
 _Gather = Callable[[int, ReadyPanel, str | None], tuple[pd.DataFrame, list[int]]]
 _HIGHEST_DECIMAL_LTV = 3

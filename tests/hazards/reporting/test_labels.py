@@ -10,9 +10,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import hazards
 from hazards.errors import DataWarning
+from hazards.estimators.preset.terms import COLUMNS
 from hazards.reporting.comparison import compare
-from hazards.reporting.plots.coefficients import coefficient_figure
-from hazards.reporting.term_labels import term_label
+from hazards.reporting.plots.estimates import coefficient_figure
+from hazards.reporting.term_labels import may_serve_another_table, term_label
 from pipelines.exhibits.files import write_table
 from pipelines.stored.fits import write_fit
 
@@ -114,3 +115,8 @@ def test_a_study_checks_its_labels_and_says_what_the_appendix_counts(study, simu
         assert f"sample: 1,000 of {loans:,} loans. It is selected by outcome" in text
     for warning in study.fit("first").warnings:
         assert warning in (study.reports / "tables" / "one.csv").read_text().replace('""', '"')
+
+
+def test_a_label_for_any_of_the_presets_columns_may_serve_another_table():
+    assert [name for name in COLUMNS if not may_serve_another_table(name, [])] == []
+    assert not may_serve_another_table("incentiv", [])

@@ -11,8 +11,7 @@ from hazards.reporting.grid import Number, Span
 from hazards.reporting.renderers.excel import as_excel
 from hazards.reporting.renderers.word import as_word
 from hazards.reporting.table import Table
-from pipelines.exhibits.files import write_table
-from pipelines.exhibits.listing import read_exhibits
+from pipelines.exhibits.files import read_exhibits, write_table
 from pipelines.running.listing import Listing
 
 TEXTS = ["<b>R&D_50%", "=1+1", "#N/A", "007", "_x0041_", "東京 🏠"]

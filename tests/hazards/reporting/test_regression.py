@@ -7,7 +7,7 @@ from formulaic import model_matrix
 
 from hazards.errors import InputError
 from hazards.reporting.grid import Number, Span, unspanned
-from hazards.reporting.tables.regression import table as regression_table
+from hazards.reporting.regression import table as regression_table
 from hazards.reporting.term_labels import TIMES, term_label
 
 

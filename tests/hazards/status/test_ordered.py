@@ -15,7 +15,7 @@ from hazards.data.partitions import FramePartition
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import Holdout
-from hazards.reporting.renderers.plain_text import as_text
+from hazards.reporting.renderers.text import as_text
 from hazards.status.ordered import fit_ordered_logit
 from hazards.status.ordered_summaries import WhatIf
 from hazards.status.states import STATES, partitioned_transitions

@@ -4,8 +4,7 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 from hazards.errors import InputError
-from hazards.structural.covariates import SOURCES, StructuralCovariates
-from hazards.structural.covariates_grid import solve_row
+from hazards.structural.covariates import SOURCES, StructuralCovariates, solve_row
 from hazards.structural.two_factor import TwoFactorMortgage
 
 COVARIATES = StructuralCovariates(TwoFactorMortgage(), 0.006)

@@ -1,10 +1,12 @@
 import tomllib
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
+import hazards
 from hazards.errors import InputError
-from hazards.simulation import sales
+from hazards.simulation import market as sales
 from hazards.simulation.portfolio import simulate
 from pipelines.commands import demo
 from pipelines.commands.demo import write_demo
@@ -68,6 +70,11 @@ def test_a_lost_file_or_another_simulator_writes_again(tmp_path, monkeypatch):
     study.write_text("edited")
     monkeypatch.setattr(demo, "SIMULATOR", demo.SIMULATOR[1:])
     assert write_demo(tmp_path, 50).read_text() != "edited"
+
+
+def test_every_source_of_the_simulator_is_found():
+    library = Path(hazards.__file__).parent
+    assert [pattern for pattern in demo.SIMULATOR if not any(library.glob(pattern))] == []
 
 
 def test_a_bad_size_leaves_the_earlier_demo_whole(tmp_path):

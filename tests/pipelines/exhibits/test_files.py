@@ -11,8 +11,7 @@ from rich.cells import cell_len
 
 from hazards.errors import InputError
 from hazards.reporting.grid import Number, Span
-from hazards.reporting.renderers.latex import as_latex
-from hazards.reporting.renderers.latex_escaping import escaped
+from hazards.reporting.renderers.latex import as_latex, escaped
 from hazards.reporting.table import Table
 from pipelines.exhibits.files import write_frame, write_table
 

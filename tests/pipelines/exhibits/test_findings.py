@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 from hazards.fitting.fit import Fit, parameter_table
-from hazards.reporting.plots.baselines import baseline_figure
-from hazards.reporting.plots.house_prices import index_figure
-from pipelines.exhibits.findings import SPE_CAUTION, cautions, incidence_findings
+from hazards.reporting.plots.estimates import baseline_figure, index_figure
+from pipelines.exhibits.findings import SPE_WARNING, fit_warnings, incidence_findings
 
 FIT = Fit(
     estimator="mle",
@@ -27,10 +26,10 @@ FIT = Fit(
 )
 
 
-@pytest.mark.parametrize(("warnings", "shown"), [((), SPE_CAUTION), (("Biased.",), "Biased.")])
+@pytest.mark.parametrize(("warnings", "shown"), [((), SPE_WARNING), (("Biased.",), "Biased.")])
 def test_an_spe_coefficient_always_has_a_warning(warnings, shown):
-    assert cautions(replace(FIT, estimator="spe", warnings=warnings)) == (shown,)
-    assert cautions(FIT) == ()
+    assert fit_warnings(replace(FIT, estimator="spe", warnings=warnings)) == (shown,)
+    assert fit_warnings(FIT) == ()
 
 
 def test_groups_are_compared_at_an_age_with_enough_loans():

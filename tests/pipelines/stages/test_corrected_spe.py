@@ -3,7 +3,7 @@ import pytest
 
 import hazards
 from hazards.errors import InputError
-from pipelines.exhibits.findings import cautions
+from pipelines.exhibits.findings import fit_warnings
 from pipelines.running.plan import stages_for
 from pipelines.study.whole import load_study
 
@@ -44,7 +44,7 @@ def test_a_study_without_cells_fits_projects_and_backtests_it(study):
         assert "SPE" not in study.run(stage).err  # no warning that is meant for the published one
 
     fit = study.fit("first")
-    assert cautions(fit) == ()
+    assert fit_warnings(fit) == ()
     direct = hazards.fit_spe(hazards.open_study(study.data).panel, **fit.options)
     np.testing.assert_allclose(fit.params, direct.params, rtol=1e-6)
     np.testing.assert_allclose(fit.std_errors, direct.std_errors, rtol=1e-6)

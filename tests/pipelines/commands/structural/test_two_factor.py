@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.reporting.renderers.plain_text import as_text
+from hazards.reporting.renderers.text import as_text
 from hazards.structural.two_factor import TwoFactorMortgage
 from pipelines.commands.structural.two_factor import evaluate, trigger_table
 from pipelines.running.listing import StoredFile
 from pipelines.stored.panel import PanelFile
-from pipelines.study.structural import Structural
+from pipelines.study.analysis import Structural
 
 
 def test_the_table_and_a_sweep_agree():

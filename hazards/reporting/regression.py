@@ -1,11 +1,19 @@
-"""Regression tables in the layout of Deng, Quigley and Van Order (1996), Table 1."""
+"""Regression tables in the layout of Deng, Quigley and Van Order (1996), Table 1.
 
+Boosted trees have no coefficients, and get a table of each input's gain.
+"""
+
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import chain
-from numbers import Integral
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from hazards.errors import InputError, listing
 from hazards.formulas.expressions import factors
@@ -22,9 +30,10 @@ from hazards.reporting.comparison import (
 )
 from hazards.reporting.grid import Cell, Number, Row, Span
 from hazards.reporting.table import Table
-from hazards.reporting.tables.entries import BENEATH, Entries, Statistic, star_levels
-from hazards.reporting.term_labels import is_basis
+from hazards.reporting.term_labels import is_basis, term_label
+from hazards.results.estimates import Estimates
 from hazards.results.hypotheses import whole_term
+from hazards.results.trees import GAIN
 
 ESTIMATORS = {
     "spread": "OLS",
@@ -64,6 +73,21 @@ _RATIOS_IN_INTERACTIONS = (
 _NOT_COMPARABLE = (
     "Log-likelihood, AIC and BIC compare only models with the same estimator, rows and weights."
 )
+
+Statistic = Literal["t", "se", "ci", "p"]
+BENEATH = {"t": "absolute t-ratio", "se": "standard error", "ci": "95% interval", "p": "p-value"}
+_USUAL_LEVELS = (0.1, 0.05, 0.01)
+_MOST_LEVELS = 4
+_T_DIGITS, _P_DIGITS = 2, 3
+_Z_95 = float(special.ndtri(0.975))
+_OF_RATIOS = {
+    "t": "The t-ratio is the coefficient's, and tests a hazard ratio of 1.",
+    "se": "A ratio's standard error is the ratio times the coefficient's.",
+    "ci": "An interval's ends are the exponentials of the coefficient's.",
+    "p": "The p-value tests a hazard ratio of 1.",
+}
+
+_DIRECTIONS = {1: "rises", -1: "falls", 0: ""}
 
 
 def table(
@@ -274,3 +298,112 @@ def _method_note(fits: Sequence[tuple[str, Fit]], statistic: str) -> str:
         for covariance, names in headings.items()
     )
     return f"Beneath each estimate is its {BENEATH[statistic]}. Standard errors are {kinds}."
+
+
+@dataclass(frozen=True)
+class Entries:
+    """An estimate gets a star for each of `levels` that its two-sided p-value is below."""
+
+    digits: int
+    statistic: str
+    levels: tuple[float, ...] = ()
+    hazard_ratios: bool = False
+
+    def pair(self, result: tuple[float, float | None] | None) -> tuple[str | Number, str | Number]:
+        """The cell of an estimate with this standard error, and the cell beneath it."""
+        if result is None:
+            return "", ""
+        estimate, std_error = result
+        shown = self._scaled(estimate)
+        if std_error is None or math.isnan(std_error):
+            return Number(shown, self.digits), ""
+        ratio = abs(estimate) / std_error if std_error > 0 else math.nan
+        p_value = 2 * float(special.ndtr(-ratio))
+        if self.statistic == "t":
+            beneath = Number(ratio, _T_DIGITS, parentheses=True)
+        elif self.statistic == "p":
+            beneath = Number(p_value, _P_DIGITS, parentheses=True)
+        elif self.statistic == "se":
+            slope = shown if self.hazard_ratios else 1
+            beneath = Number(slope * std_error, self.digits, parentheses=True)
+        else:
+            lower, upper = (self._scaled(estimate + z * std_error) for z in (-_Z_95, _Z_95))
+            beneath = Number(lower, self.digits, upper=upper)
+        stars = sum(p_value < level for level in self.levels)
+        return Number(shown, self.digits, stars=stars), beneath
+
+    @property
+    def notes(self) -> list[str]:
+        notes = []
+        if self.hazard_ratios:
+            notes.append(
+                "Estimates are hazard ratios, exp(coefficient), for one unit of the term. "
+                + _OF_RATIOS[self.statistic]
+            )
+        if self.levels:
+            marks = (f"{'*' * n} p < {level:g}" for n, level in enumerate(self.levels, start=1))
+            notes.append(f"Two-sided tests of no effect: {', '.join(marks)}.")
+        return notes
+
+    def _scaled(self, coefficient: float) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.exp(coefficient)) if self.hazard_ratios else coefficient
+
+
+def star_levels(stars: bool | Sequence[float]) -> tuple[float, ...]:
+    """The levels that the option `stars` asks for, from one star's down."""
+    if isinstance(stars, bool):
+        return _USUAL_LEVELS if stars else ()
+    levels = list(stars) if isinstance(stars, list | tuple) else []
+    are_shares = all(isinstance(level, Real) and 0 < float(level) < 1 for level in levels)
+    if not are_shares or not 0 < len(set(levels)) == len(levels) <= _MOST_LEVELS:
+        raise InputError(
+            f"stars is {stars!r}. Give true, or up to {_MOST_LEVELS} different levels between 0 "
+            "and 1, such as [0.05, 0.01, 0.001]."
+        )
+    return tuple(sorted(map(float, levels), reverse=True))
+
+
+def gain_table(
+    fit: Estimates, heading: str, labels: Mapping[str, str], notes: Sequence[str] = ()
+) -> Table:
+    """Each input's share of each exit's gain. A column's gaps and levels count as that column."""
+    gain = fit.details[GAIN]
+    gain = gain.assign(input=gain["input"].map(_column_of))
+    summed = gain.groupby(["input", "equation"])[["share", "direction"]].sum()
+    totals = gain.groupby("input")["share"].sum().sort_values(ascending=False, kind="stable")
+    body: list[Row] = []
+    for name in totals.index:
+        cells: list[Cell] = []
+        for cause in fit.causes:
+            if (name, cause) in summed.index:
+                share, direction = summed.loc[name, cause]
+                cells += [Number(share, 1, percent=True), _DIRECTIONS.get(direction, "")]
+            else:
+                cells += ["", ""]
+        body.append((term_label(name, labels), *cells))
+    return Table(
+        f"Boosted trees, each input's share of the gain: {heading}",
+        header=(
+            ("", *(Span(equation_label(cause), 2) for cause in fit.causes)),
+            ("Input", *("Share", "Monotone") * len(fit.causes)),
+        ),
+        body=tuple(body),
+        notes=(
+            "The gain is the rise in the fitted rows' likelihood from the splits on an input. It "
+            "is no effect and no test, and it favours inputs with many values. Trees have no "
+            "coefficients, so regression tables and plots leave this model out.",
+            *notes,
+            *fit.notes,
+            *(f"Warning: {warning}" for warning in fit.warnings),
+        ),
+    )
+
+
+def _column_of(term: str) -> str:
+    """
+    >>> _column_of("equals(purpose, 'C')"), _column_of("fill(fico):ltv")
+    ('purpose', 'fill(fico):ltv')
+    """
+    match = re.fullmatch(r"(?:fill|missing)\((\w+)\)|equals\((\w+), '[^']*'\)", term)
+    return (match[1] or match[2]) if match else term

@@ -1,10 +1,12 @@
-"""The coefficients of several fits with their intervals, a row for each term."""
+"""Plots of what is estimated: coefficients, baseline hazards and house price indexes."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -14,6 +16,7 @@ from hazards.reporting.plots.style import (
     LITERAL,
     Z_95,
     add_legend,
+    age_axis,
     axes_or_new,
     check_choice,
     drawable,
@@ -21,7 +24,9 @@ from hazards.reporting.plots.style import (
     name_lines,
     new_figure,
     styled,
+    whole_ticks,
 )
+from hazards.results.estimates import Estimates, require_coefficients
 
 _MARKERS = "osD^vP"
 _MOST_ROWS, _MOST_ROWS_IN_A_PANEL = 200, 30
@@ -31,6 +36,8 @@ _LINE_HEIGHT = 0.16  # inches
 
 # Each row's label, by its equation and term.
 Rows = Mapping[tuple[str, str], str]
+
+MOST_NAMED = 7
 
 
 def plot_coefficients(
@@ -170,3 +177,84 @@ def _draw(axes: Axes, compared: Comparison, rows: Rows) -> None:
     axes.grid(False, axis="y")
     for row in range(1, len(rows), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.5", alpha=0.08, linewidth=0)
+
+
+def plot_baselines(
+    fit: Estimates, *, equation: str | None = None, period: str = "quarter", ax: Axes | None = None
+) -> Axes:
+    """Draw the log of a period's hazard when every term is zero, by age. Returns the axes.
+
+    Bars are pointwise 95% intervals, and an age without an estimate is a gap. `equation` picks
+    "prepay" or "default"; otherwise both are drawn. `period`, "quarter" or "month", names the unit
+    of age. Without `ax`, the plot gets a new figure.
+    """
+    require_coefficients(fit, "baseline hazards")
+    if not isinstance(fit, Estimates) or (baselines := fit.baselines).empty:
+        raise InputError("There are no baseline hazards to draw. Give one fit of a hazard model.")
+    equations = list(baselines["equation"].unique())
+    if equation is not None:
+        check_choice("equation", equation, equations)
+        equations = [equation]
+
+    ax = axes_or_new(ax)
+    points = []
+    for position, name in enumerate(equations):
+        rows = baselines[baselines["equation"] == name]
+        ages, level, margin = rows["age"], rows["log_hazard"], Z_95 * rows["std_error"]
+        colour = line_style(position)["color"]
+        ax.vlines(ages, level - margin, level + margin, color=colour, alpha=0.4)
+        points += ax.plot(ages, level, ".", color=colour, markersize=4)
+    ax.set_ylabel(f"Log of the {period}ly hazard")
+    age_axis(ax, period)
+    if len(equations) > 1:
+        name_lines(ax, "", [equation_label(name) for name in equations], points)
+    else:
+        ax.set_title(equation_label(equations[0]))
+    return ax
+
+
+def baseline_figure(
+    fit: Estimates, heading: str, notes: Sequence[str], period: str = "quarter"
+) -> Figure:
+    """`plot_baselines` with a panel per equation."""
+    caveat = "The log hazard when every term is zero. Bars are pointwise 95% intervals."
+    equations = fit.baselines["equation"].unique()
+    with styled():
+        figure = new_figure(f"Baseline hazards: {heading}", [caveat, *notes], height=2.9)
+        panels = figure.subplots(1, len(equations), squeeze=False)[0]
+        for axes, equation in zip(panels, equations, strict=True):
+            plot_baselines(fit, equation=equation, period=period, ax=axes)
+        for axes in panels[1:]:
+            axes.set_ylabel("")
+    return figure
+
+
+def index_figure(index: pd.DataFrame, title: str, notes: Sequence[str]) -> Figure:
+    """`index` has `area`, `quarter` such as 1990Q1, and `value`, which is drawn as it stands.
+
+    Of many areas, those with the most, median and least growth are named, and the rest are grey.
+    """
+    quarters = index["quarter"].astype(str)
+    years = quarters.str[:4].astype(int) + (quarters.str[-1].astype(int) - 1) / 4
+    wide = index.assign(year=years).pivot(index="year", columns="area", values="value")
+    wide = wide.dropna(axis="columns", how="all")
+    named, caveat = list(wide), ""
+    if len(named) > MOST_NAMED:
+        ranked = (wide.ffill().iloc[-1] / wide.bfill().iloc[0]).sort_values(kind="stable").index
+        named = [ranked[-1], ranked[len(ranked) // 2], ranked[0]]
+        caveat = (
+            f"Of {len(ranked):,} areas, those with the most, median and least growth from their "
+            "first quarter to their last are named. The rest are grey."
+        )
+    with styled():
+        figure = new_figure(title, [caveat, *notes], height=3.8)
+        axes = figure.subplots()
+        rest = [wide[area].reset_index().to_numpy() for area in wide if area not in named]
+        axes.add_collection(LineCollection(rest, colors="0.78", linewidths=0.6))
+        for position, area in enumerate(named):
+            axes.plot(wide.index, wide[area], **line_style(position))
+        axes.set(xlabel="Year", ylabel="House prices (index points)")
+        whole_ticks(axes)
+        if len(named) > 1:
+            add_legend(figure, "Area", [str(area) for area in named])
+    return figure

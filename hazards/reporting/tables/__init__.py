@@ -1,1 +1,0 @@
-"""What each table holds, whatever its format."""
