@@ -25,8 +25,10 @@ from hazards.panel.building import expand_loans
 from hazards.panel.frames import censored
 from hazards.panel.loan_table import by_reason, checked_loans
 from hazards.panel.matches import coverage
-from hazards.projection.reconciliation import REASON
 from hazards.scenarios.paths import RATE
+
+REASON = "_reason"
+"""Why a loan of `Book.dropped` was left out."""
 
 Result = TypeVar("Result")
 Weights = str | Literal[False] | None

@@ -12,15 +12,13 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.options.annuities import annuity
-from hazards.projection.book import Book, ReadLoans
+from hazards.projection.book import REASON, Book, ReadLoans
 from hazards.projection.results.projected import RECONCILIATION, Disclosures
 
 REPORTED, ARREARS, IS_OPEN = STANDING = ("_reported_balance", "_missed_payments", "_is_open")
 """A loan's balance, its missed payments, and 1 or 0 for whether it owes, by its servicer's
 records when the data end. Each is NaN where they do not say."""
 
-REASON = "_reason"
-"""Why a loan of `Book.dropped` was left out."""
 
 PROJECTED = "Projected, at scheduled balances"
 ADJUSTMENT = "Their reported balances less the scheduled"

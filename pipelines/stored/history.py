@@ -14,7 +14,8 @@ import pyarrow.parquet as pq
 
 from hazards.data.quarters import month_label, month_of
 from hazards.errors import InputError
-from hazards.projection.reconciliation import ARREARS, IS_OPEN, REASON, REPORTED
+from hazards.projection.book import REASON
+from hazards.projection.reconciliation import ARREARS, IS_OPEN, REPORTED
 from hazards.status.records import record_faults, with_payoffs
 from pipelines.readers.agency.terms import FIXED
 from pipelines.readers.files import find_files
