@@ -16,8 +16,8 @@ from agency_writer import LAYOUTS, agency_ids, monthly_records, write_agency
 from measuring import Run, heading, run, run_hazards, target
 
 import hazards
-from pipelines.readers.agency.layouts import FREDDIE_LOSS_PARTS
-from pipelines.readers.agency.recognising import recognise
+from hazards.io.agency.layouts import FREDDIE_LOSS_PARTS
+from hazards.io.agency.recognising import recognise
 
 # Both peers read only the monthly file, and only the columns that the stage needs from it.
 PANDAS = """

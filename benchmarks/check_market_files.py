@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from hazards.errors import InputError
+from hazards.io.market.series import by_quarter, read_observations
+from hazards.io.options import FifteenYearRate, Rate
 from hazards.market.observations import Observations
-from pipelines.readers.market.series import by_quarter, read_series
-from pipelines.study.inputs import FifteenYearRate, Rate
 
 RATES = ("MORTGAGE30US.csv", "PMMS_history.csv", "historicalweeklydata.xlsx")
 DIVORCE = "state-divorce-rates-90-95-00-22.xlsx"
@@ -26,7 +26,7 @@ Check = tuple[bool, str]
 
 
 def read(path: Path, role: Any, by: str | None = None, kind: Any = Rate) -> Observations:
-    return read_series(kind(path=path, by=by), path, role, "market")
+    return read_observations(kind(path=path, by=by), path, role, "market")
 
 
 def quarterly(path: Path, kind: Any) -> pd.Series:

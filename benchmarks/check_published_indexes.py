@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pipelines.readers.market.series import by_quarter, read_series
-from pipelines.readers.values.states import as_state
-from pipelines.study.inputs import SeriesFile
+from hazards.io.market.series import by_quarter, read_observations
+from hazards.io.options import SeriesFile
+from hazards.io.text import as_state
 
 Reading = Callable[[Path], pd.DataFrame]
 """Gives the columns area, quarter and value."""
@@ -135,7 +135,7 @@ FILES: dict[str, tuple[dict[str, Any], Reading]] = {
 def compare(path: Path, keys: dict[str, Any], reading: Reading) -> tuple[bool, int]:
     """Whether both readings have the same areas, quarters and values, and how many values."""
     spec = SeriesFile.model_validate(keys | {"max_gap": 0, "extend": 0})
-    series = by_quarter(read_series(spec, path, "other", "market"), spec)
+    series = by_quarter(read_observations(spec, path, "other", "market"), spec)
     ours = series.to_frame().set_index(["area", "quarter"])["value"].dropna().sort_index()
     rows = reading(path)
     rows["value"] = pd.to_numeric(rows["value"], errors="coerce")

@@ -28,8 +28,8 @@ from hazards.projection.engine.opening import Setting
 from hazards.projection.live_loans import live_loans, opening_rows, with_horizon
 from hazards.projection.results.breakdowns import REPORTED
 from hazards.projection.steps import project_book
-from pipelines.readers.scenarios import read_scenarios
 from pipelines.running.process import tune_process
+from pipelines.stored.market import read_scenarios
 from pipelines.stored.parquet import appending_parquet
 from pipelines.study.whole import load_study
 

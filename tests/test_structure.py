@@ -33,7 +33,6 @@ KNOWN_BREACHES = {
     ("hazards.published", "hazards.projection"),
     ("hazards.scenarios", "hazards.projection"),
 }
-KNOWN_UNLISTED = {"pipelines.readers"}
 
 ROOT = Path(hazards.__file__).parent.parent
 FILES = {
@@ -82,7 +81,7 @@ def upward_imports(module, source):
 
 
 def test_every_package_has_a_layer():
-    assert set(map(package_of, FILES)) - set(ORDER) <= KNOWN_UNLISTED
+    assert set(map(package_of, FILES)) - set(ORDER) == set()
 
 
 def test_a_package_imports_only_the_layers_below_it():

@@ -6,6 +6,13 @@ from tempfile import TemporaryDirectory
 from hazards.compute.workers import Workers
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, naming
+from hazards.io.agency.recognising import describe_agency
+from hazards.io.files import find_files
+from hazards.io.loans.history import open_history
+from hazards.io.loans.survey import SampledLoans
+from hazards.io.options import FirstRows, Loans, ScenarioFile
+from hazards.io.scenarios import read_numbered, read_supervisory
+from hazards.io.truth import read_truth
 from hazards.market.whole import Market
 from hazards.projection.cases import unit_warnings
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, SeverityBands
@@ -13,26 +20,17 @@ from hazards.projection.severity import defaulted_loans
 from hazards.scenarios.stated import StatedPaths
 from hazards.validation.backtest import check_start
 from pipelines.commands.check_models import ModelCheck, is_sampled
-from pipelines.readers.agency.recognising import describe_agency
-from pipelines.readers.files import find_files
-from pipelines.readers.history import open_history
-from pipelines.readers.loan_sample import SampledLoans
-from pipelines.readers.scenarios import delays_of, read_numbered
-from pipelines.readers.supervisory import read_supervisory
-from pipelines.readers.truth import read_truth
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes, hash_json
 from pipelines.running.plan import check_extras, default_targets, stages_for
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
 from pipelines.stored.loans import LoansSummary, data_end, loan_files
-from pipelines.stored.market import load_market
+from pipelines.stored.market import delays_of, load_market
 from pipelines.stored.panel import PanelSummary
 from pipelines.stored.parquet import read_parquet
-from pipelines.study.loans import Loans
-from pipelines.study.panel import FirstRows
 from pipelines.study.projection_checks import check_models_ahead, check_projection
-from pipelines.study.projections import Projection, ScenarioFile
+from pipelines.study.projections import Projection
 from pipelines.study.whole import Study, load_study
 
 LARGEST_AGENCY_FILES = 30_000_000
@@ -92,7 +90,7 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
 
 def _check_first_loans(spec: Loans, size: int, console: Console) -> list[str]:
     """Show the agency reader's checks of its own reading. Returns the doubts."""
-    from pipelines.readers.agency.first_loans import check_first_loans  # it loads the compiler
+    from hazards.io.agency.scanning import check_first_loans  # it loads the compiler
 
     notes, doubts = check_first_loans(spec)
     for note in notes:

@@ -17,6 +17,7 @@ from hazards.fitting.holdout import Holdout
 from hazards.formulas.conditions import Where
 from hazards.formulas.design import check_formulas, formula_columns
 from hazards.formulas.learning import learn_designs
+from hazards.io.loans.selection import LINE
 from hazards.reporting.regression import star_levels
 from hazards.reporting.term_labels import name_key, names_of
 from hazards.results.hypotheses import whole_term
@@ -24,7 +25,7 @@ from hazards.status.subsample import own_transitions
 from hazards.status.transitions import OWN_COLUMNS, loan_column_names
 from pipelines.running.console import Console
 from pipelines.running.store import Output
-from pipelines.stored.loans import LINE, OTHER_PRODUCTS, loan_files
+from pipelines.stored.loans import OTHER_PRODUCTS, loan_files
 from pipelines.stored.market import treasury_series
 from pipelines.stored.monthly import monthly_covariates
 from pipelines.stored.panel import (

@@ -16,6 +16,8 @@ from hazards.data.partitions import Partition
 from hazards.data.rows import loan_starts, require_columns
 from hazards.errors import InputError, naming, suggestion
 from hazards.fitting.fit import Fit
+from hazards.io.files import find_files
+from hazards.io.options import NewLoans, NewRows
 from hazards.reporting.renderers.text import frame_as_csv
 from hazards.results.prediction import (
     predict_partition,
@@ -24,7 +26,6 @@ from hazards.results.prediction import (
     where_of,
 )
 from hazards.results.stability import Tallies, compare_inputs, tally_inputs
-from pipelines.readers.files import find_files
 from pipelines.running.console import Console
 from pipelines.running.files import replacing
 from pipelines.running.resources import Resources
@@ -34,8 +35,6 @@ from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.loans import LoansSummary
 from pipelines.stored.panel import PanelSummary, check_terms, panel_files
 from pipelines.stored.parquet import as_arrow
-from pipelines.study.loans import NewLoans
-from pipelines.study.panel import NewRows
 from pipelines.study.whole import Study, load_study
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hazards.data.partitions import PartitionedPanel
 from hazards.estimators.spe.appendix import appendix_tables, sample_note, termination_tables
+from hazards.io.options import HousePrices
 from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
 from hazards.status.states import DESTINATIONS, MONTHS_AHEAD, STATES, monthly_matrix, roll_rates
@@ -17,7 +18,6 @@ from pipelines.running.store import Output
 from pipelines.stored.market import load_series
 from pipelines.stored.panel import READY_PERIOD
 from pipelines.stored.parquet import read_parquet
-from pipelines.study.inputs import HousePrices
 
 
 def write_appendix(

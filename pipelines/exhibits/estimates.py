@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hazards.errors import naming
 from hazards.fitting.fit import Fit
+from hazards.io.truth import read_truth
 from hazards.reporting.comparison import compare, names_to_label
 from hazards.reporting.regression import gain_table, table
 from hazards.reporting.term_labels import (
@@ -15,7 +16,6 @@ from hazards.reporting.term_labels import (
 )
 from pipelines.exhibits.files import FIGURES, TABLES, write_table
 from pipelines.exhibits.findings import fit_warnings
-from pipelines.readers.truth import read_truth
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit, saved_fit

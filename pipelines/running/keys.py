@@ -15,7 +15,7 @@ from pydantic import BaseModel
 
 import hazards
 import pipelines
-from pipelines.readers.files import find_files
+from hazards.io.files import find_files
 from pipelines.running.files import hash_json
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from hazards.errors import InputError, naming
 from hazards.estimators.table import ESTIMATORS
+from hazards.io.options import NEEDS_LOANS
 from pipelines.running.inputs import value_of
 from pipelines.study.models import Spe, is_published_spe
-from pipelines.study.panel import NEEDS_LOANS
 from pipelines.study.whole import Study
 
 

@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 
 from hazards.errors import naming
+from hazards.io.market.series import read_sales
+from hazards.io.options import HousePrices
 from hazards.validation import rolling
 from hazards.validation.backtest import BacktestResult, backtest_book, check_start
 from hazards.validation.hindsight import Estimated, SalesIndex
 from hazards.validation.rolling import RollingBacktest, Trial
 from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES, write_frame, write_table
-from pipelines.readers.sales import read_sales
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS, Part
@@ -21,7 +22,6 @@ from pipelines.stored.loans import LoansSummary
 from pipelines.stored.panel import check_terms
 from pipelines.stored.projections import BOOK_STAGES, stored_book
 from pipelines.study.analysis import Backtest
-from pipelines.study.inputs import HousePrices
 from pipelines.study.projection_checks import check_same_book
 
 

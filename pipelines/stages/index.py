@@ -10,14 +10,13 @@ import pandas as pd
 from hazards.data.quarters import quarter_label, quarter_of
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import repeat_sales_index
+from hazards.io.market.series import by_quarter, read_observations, read_sales
+from hazards.io.options import Fallback, HousePrices
 from hazards.market.series import DatedSeries
 from pipelines.exhibits.files import write_frame
-from pipelines.readers.market.series import by_quarter, read_series
-from pipelines.readers.sales import read_sales
 from pipelines.running.build import Build
 from pipelines.running.parts import REPORTS
 from pipelines.stored.market import add_alternative, store_series
-from pipelines.study.inputs import Fallback, HousePrices
 
 KEY = "market.house_prices"
 INDEX_FILE = "house_price_index.csv"
@@ -77,7 +76,7 @@ def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
 def _published(spec: HousePrices | Fallback, folder: Path, level: str = "") -> dict[str, Any]:
     key, ending = KEY + level, level.replace(".", "_")
     assert spec.path is not None and spec.variance is not None
-    observations = read_series(spec, spec.path, "house_prices", key)
+    observations = read_observations(spec, spec.path, "house_prices", key)
     series = by_quarter(observations, spec)
     summary = store_series(series, key, folder / f"index{ending}.parquet")
     spread = Dispersion(**spec.variance.model_dump())

@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import InputError
+from hazards.io.market.series import by_quarter, read_observations
+from hazards.io.options import Rate, Series, SeriesFile
 from hazards.market.observations import Observations
 from hazards.market.series import DatedSeries
 from hazards.market.whole import estimate_lattice, lattice_warnings
 from hazards.options.lattice import TianLattice
-from pipelines.readers.market.series import by_quarter, read_series
 from pipelines.running.build import Build
 from pipelines.stored.market import add_alternative, load_series, store_series
 from pipelines.stored.parquet import write_parquet
-from pipelines.study.inputs import Rate, Series, SeriesFile
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -36,11 +36,11 @@ def build(build: Build) -> dict[str, Any]:
 
 
 def _write_rate(spec: Rate, folder: Path) -> dict[str, Any]:
-    rate = read_series(spec, spec.path, "rate", "market.rate")
+    rate = read_observations(spec, spec.path, "rate", "market.rate")
     summary = _store_rate(rate, spec, "market.rate", folder / "rate.parquet") | {"lags": spec.lags}
     if short := spec.fifteen_year:
         key = "market.rate.fifteen_year"
-        observations = read_series(short, short.path, "rate", key)
+        observations = read_observations(short, short.path, "rate", key)
         if observations.frame.equals(rate.frame):
             raise InputError(
                 f"{key} reads the same values from {short.path.name} as market.rate does. Name a "
@@ -53,7 +53,7 @@ def _write_rate(spec: Rate, folder: Path) -> dict[str, Any]:
 
 
 def _write_series(spec: Series, key: str, name: str, folder: Path) -> dict[str, Any]:
-    observations = read_series(spec, spec.path, "other", key)
+    observations = read_observations(spec, spec.path, "other", key)
     return _store(observations, spec, key, folder / name) | {"lags": spec.lags}
 
 

@@ -3,29 +3,38 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hazards.covariates.panel import look_back_covariates
+from hazards.covariates.origination import NEEDS
+from hazards.covariates.panel import LOOK_BACK_COVARIATES, OPTION_COVARIATES, look_back_covariates
 from hazards.data.groups import Grouping, groupings
-from hazards.errors import InputError, listing
+from hazards.errors import InputError, listing, suggestion
+from hazards.io.files import Log, find_files
+from hazards.io.loans.selection import LINE
+from hazards.io.options import NEEDS_LOANS, ReadyPanel
+from hazards.io.panel.partitions import plan_panel, read_partitions, summarise_panel
+from hazards.io.panel.survey import FIELDS, NUMERIC, Json, survey_panel
 from hazards.market.whole import Market
 from hazards.panel.building import Matches, expand_loans
 from hazards.panel.matches import coverage
-from pipelines.readers.panel.partitions import read_panel
 from pipelines.running.build import Build
+from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stored.loans import LINE, LoansSummary, data_end, loan_files
+from pipelines.stored.loans import LoansSummary, data_end, loan_files
 from pipelines.stored.market import load_market, missing_covariates
 from pipelines.stored.panel import BEFORE_ENTRY, write_rows
 from pipelines.stored.parquet import read_parquet, write_parquet
+from pipelines.study.analysis import COVARIATES
 
 
 def build(build: Build) -> dict[str, Any]:
     ready = build.study.panel
-    summary, phrases = (read_panel(build, ready), []) if ready else _from_loans(build)
+    summary, phrases = (_from_files(build, ready), []) if ready else _from_loans(build)
     counts = (
         "{rows:,} rows of {loans:,} loans, with {prepayments:,} prepayments and "
         "{defaults:,} defaults".format(**summary)
@@ -94,3 +103,71 @@ def _expand(
         "left_out": Counter(panel.left_out["reason"]),
         "matches": asdict(panel.matches),
     }
+
+
+def _from_files(build: Build, spec: ReadyPanel) -> dict[str, Any]:
+    """Store a ready panel as the partitions that would have been built."""
+    log, rules = Log(build.ledger, build.notes, build.warnings), spec.without_path()
+    files = find_files(spec.path, "panel.path")
+    jobs = {f"survey-{number}": (rules, file.absolute()) for number, file in enumerate(files)}
+    surveys = [part.summary for part in build.make_each(_survey, jobs)]
+    plans = plan_panel(surveys, spec, log)
+    kinds = dict(plans[0]["kinds"])
+    _check_groups(groupings(build.study.groups), kinds)
+    partitions = build.make("rows", _store, build.inputs, surveys, plans).summary
+    totals = summarise_panel(partitions, spec, log)
+    dated = {
+        "quarter": kinds.get("quarter") == "quarter" and not totals["without_quarter"],
+        "vintage": kinds.get("vintage") == "year",
+    }
+    undated = [name for name in dated if name in kinds and not dated[name]]
+    build.notes += [
+        f"{name} does not date every row, as 2006Q1 does a quarter and 2006 a vintage, so "
+        "validation does not group by it."
+        for name in undated
+    ]
+    ltv_units = "percent" if 2 * totals["percent_ltv"] > totals["with_ltv"] else "decimal"
+    computed = (*OPTION_COVARIATES, *LOOK_BACK_COVARIATES, *COVARIATES, *NEEDS, "sato")
+    why = f"Working it out {NEEDS_LOANS}. Add the column to the file, or leave it out of the model."
+    return {
+        **{name: totals[name] for name in ("loans", "rows", "prepayments", "defaults")},
+        "partitions": [partition["file"] for partition in partitions],
+        "columns": [*FIELDS, *kinds, *build.study.groups],
+        "unavailable": dict.fromkeys(computed, why),
+        "lacking": {},
+        "ready": True,
+        "period": spec.period,
+        "kinds": kinds,
+        "undated": undated,
+        "ltv_units": ltv_units if totals["with_ltv"] else None,
+    }
+
+
+def _survey(spec: ReadyPanel, file: Path, folder: Path) -> Json:
+    return survey_panel(file, spec)
+
+
+def _check_groups(groups: Mapping[str, Grouping], kinds: Mapping[str, str]) -> None:
+    numbers = ["age", *(name for name, kind in kinds.items() if kind in NUMERIC)]
+    for name, group in groups.items():
+        if name in (*FIELDS, *kinds):
+            raise InputError(f"groups.{name}: the panel already has a column {name}. Rename one.")
+        if group.of not in numbers:
+            raise InputError(
+                f"groups.{name} is cut from {group.of}, which is no column of numbers in the "
+                f"panel. {suggestion(group.of, numbers)}"
+            )
+
+
+def _store(inputs: Inputs, surveys: list[Json], plans: list[Json], folder: Path) -> list[Json]:
+    spec, folder = inputs.study.panel, folder.absolute()
+    assert spec is not None
+    write = partial(_write, groupings(inputs.study.groups), folder)
+    return read_partitions(spec, surveys, plans, write, inputs.map, folder)
+
+
+def _write(groups: Mapping[str, Grouping], folder: Path, rows: pd.DataFrame, number: int) -> Json:
+    file = f"rows-{number:05d}.parquet"
+    cut = {name: group.cut(rows[group.of]) for name, group in groups.items()}
+    write_rows(pd.DataFrame({**dict(rows.items()), **cut}, copy=False), folder, file)
+    return {"file": file}

@@ -7,7 +7,6 @@ from hazards.errors import naming
 from hazards.projection.live_loans import with_horizon
 from hazards.projection.steps import project_book
 from pipelines.exhibits.projections import write_reports
-from pipelines.readers.scenarios import read_scenarios
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
@@ -15,6 +14,7 @@ from pipelines.running.parts import REPORTS
 from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.history import Standing, store_standing
+from pipelines.stored.market import read_scenarios
 from pipelines.stored.panel import PanelSummary
 from pipelines.stored.parquet import appending_parquet
 from pipelines.stored.projections import (

@@ -14,20 +14,20 @@ import pyarrow.parquet as pq
 
 from hazards.data.quarters import month_label, month_of
 from hazards.errors import InputError
+from hazards.io.agency.terms import FIXED
+from hazards.io.files import find_files
+from hazards.io.loans.history import DROP, HistoryFile
+from hazards.io.loans.selection import LINE, SECOND_COPY
+from hazards.io.options import History, Loans
+from hazards.io.text import counted, quoted
 from hazards.projection.book import REASON
 from hazards.projection.reconciliation import ARREARS, IS_OPEN, REPORTED
 from hazards.status.records import record_faults, with_payoffs
-from pipelines.readers.agency.terms import FIXED
-from pipelines.readers.files import find_files
-from pipelines.readers.history import DROP, HistoryFile
-from pipelines.readers.loan_selection import SECOND_COPY
-from pipelines.readers.values.cells import counted, quoted
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
-from pipelines.stored.loans import HISTORY, LINE, OTHER_PRODUCTS, LoansSummary, data_end
+from pipelines.stored.loans import HISTORY, OTHER_PRODUCTS, LoansSummary, data_end
 from pipelines.stored.parquet import read_parquet, write_parquet
-from pipelines.study.loans import History, Loans
 
 _RECORDS = "_records"
 """The folder with a folder of records for each partition of loans."""

@@ -1,7 +1,9 @@
 """The loans stage's partitions."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
@@ -10,13 +12,13 @@ import pyarrow.parquet as pq
 from hazards.data.groups import Grouping, groupings
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.quarters import quarter_of
+from hazards.errors import InputError
+from hazards.io.loans.selection import LINE, ids_of
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
 from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet
 
-LINE = "_line"
-"""The column that holds each loan's line in its input file."""
 HISTORY = "_history"
 """The folder with each partition's monthly records, those of its other products included."""
 OTHER_PRODUCTS = "_other_products"
@@ -54,6 +56,11 @@ class StoredLoans:
     def of(cls, part: Listing, summary: dict[str, Any]) -> "StoredLoans":
         file = f"{summary['name']}.parquet"
         return cls(summary, part.find(file), part.find(f"_left_out/{file}"))
+
+    def ids(self) -> pd.DataFrame:
+        loans = read_parquet(self.loans, ["loan_id", LINE]) if self.loans else None
+        left_out = read_parquet(self.left_out, ["loan_id", "reason"]) if self.left_out else None
+        return ids_of(loans, left_out, self.summary["source"])
 
 
 def loan_files(loans: Output) -> list[StoredFile]:
@@ -99,3 +106,16 @@ def stored_loans(inputs: Inputs) -> PartitionedPanel:
     partitions = tuple(LoanFile(file, groups) for file in files)
     rows = sum(pq.read_metadata(file).num_rows for file in files)
     return PartitionedPanel(tuple(unique([*columns, *groups])), partitions, rows, inputs.workers)
+
+
+def part_name(stem: str, digest: str) -> str:
+    return f"{re.sub(r'[^A-Za-z0-9]+', '-', stem).strip('-')[:40] or 'loans'}-{digest[:8]}"
+
+
+def refuse_copy(file: Path, name: str, taken: Container[str]) -> None:
+    """A part's name holds a hash of its file, so only a copy can take another's."""
+    if name in taken:
+        raise InputError(
+            f"{file} is a copy of another file in loans.path, so each loan_id would be a "
+            "duplicate. Remove one."
+        )

@@ -1,4 +1,4 @@
-"""The series that the market and index stages store."""
+"""The series that the market and index stages store, and the scenarios that go on from them."""
 
 from pathlib import Path
 from typing import Any
@@ -9,12 +9,17 @@ import pandas as pd
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
+from hazards.io.options import Fallback, HousePrices, ScenarioFile
+from hazards.io.scenarios import read_numbered, read_supervisory
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market, with_lags
 from hazards.options.lattice import TianLattice
+from hazards.scenarios.paths import PRICES, RATE
+from hazards.scenarios.stated import StatedPaths
 from pipelines.running.listing import Listing
 from pipelines.running.store import Output
 from pipelines.stored.parquet import read_parquet, write_parquet
+from pipelines.study.whole import Study
 
 
 def load_series(stored: Listing, summary: dict[str, Any], file: str = "file") -> DatedSeries:
@@ -88,8 +93,32 @@ def treasury_series(market: Output, named: str | None) -> tuple[pd.Series, list[
         )
     name = candidates[0]
     months = read_parquet(market.file(series[name]["monthly"]))
-    doubt = (
+    warning = (
         f"market.series.{name} is taken for the 10-year Treasury yield. "
         f'Set treasury = "{name}" if it is, or add [market.series.gs10].'
     )
-    return months.set_index("month")["value"].rename(name), [] if named or usual else [doubt]
+    return months.set_index("month")["value"].rename(name), [] if named or usual else [warning]
+
+
+def read_scenarios(
+    spec: ScenarioFile | None, quarters: int, study: Study, market: Market, end: int
+) -> StatedPaths:
+    """The paths over the `quarters` after `end`. No file gives none."""
+    if spec is None:
+        return StatedPaths()
+    if spec.history is None:
+        return StatedPaths(read_numbered(spec, quarters, study.market.series))
+    return read_supervisory(spec, spec.history).paths(end, quarters, market, delays_of(study))
+
+
+def delays_of(study: Study) -> dict[str, list[int]]:
+    """Each series' `lag`, and then those of its 15-year rate or its fallbacks."""
+    market = study.market
+    delays = {name: [section.lag] for name, section in market.series.items()}
+    if rate := market.rate:
+        delays[RATE] = [section.lag for section in (rate, rate.fifteen_year) if section]
+    index: HousePrices | Fallback | None = market.house_prices
+    while index:
+        delays.setdefault(PRICES, []).append(index.lag)
+        index = index.fallback
+    return delays

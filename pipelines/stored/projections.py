@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from hazards.io.loans.selection import LINE
 from hazards.projection.book import Book
 from hazards.projection.results.projected import CHECKS, Computed, Disclosures
 from hazards.scenarios.paths import RATE
@@ -15,7 +16,7 @@ from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Part
 from pipelines.stored.history import Standing
-from pipelines.stored.loans import LINE, data_end, loan_files
+from pipelines.stored.loans import data_end, loan_files
 from pipelines.stored.market import load_market
 from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import read_parquet, write_parquet

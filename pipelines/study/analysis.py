@@ -12,8 +12,8 @@ from pydantic import (
     model_validator,
 )
 
+from hazards.io.options import Section, StudyPath
 from pipelines.study.models import AnyHazardModel, Model
-from pipelines.study.section import Section, StudyPath
 
 COVARIATES = ("lattice_default", "market_cltv", "distance_to_default")
 

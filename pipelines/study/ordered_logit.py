@@ -4,8 +4,9 @@ from typing import Literal
 
 from pydantic import Field
 
+from hazards.io.options import Section
 from pipelines.study.formula import Formula
-from pipelines.study.section import Labelled, Section
+from pipelines.study.section import Labelled
 
 
 class StatusWhatIf(Section):

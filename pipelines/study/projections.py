@@ -2,27 +2,8 @@
 
 from typing import Self
 
-from pydantic import model_validator
-
+from hazards.io.options import ScenarioFile
 from hazards.projection.options import Options
-from hazards.scenarios.options import Reversion
-from pipelines.study.inputs import TableFile
-from pipelines.study.section import StudyPath
-
-
-class ScenarioFile(TableFile):
-    """With a `history`, the files are the Federal Reserve's."""
-
-    path: StudyPath
-    history: StudyPath | None = None
-    unemployment: str | None = None
-    reversion: Reversion = Reversion()
-
-    @model_validator(mode="after")
-    def _keys_need_history(self) -> Self:
-        if self.history is None and (keys := self.model_fields_set & {"unemployment", "reversion"}):
-            raise ValueError(f"{min(keys)} is for the Federal Reserve's files: give their history")
-        return self
 
 
 class Projection(Options):

@@ -1,15 +1,10 @@
 """What every section of a study file shares."""
 
-from pathlib import Path
-from typing import Annotated, Self
+from typing import Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+from pydantic import Field
 
-
-class Section(BaseModel):
-    """A table of the study file. Unknown keys are errors."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+from hazards.io.options import Section
 
 
 class Labelled(Section):
@@ -20,11 +15,3 @@ class Labelled(Section):
     def without_label(self) -> Self:
         values = {key: value for key, value in self if key != "label"}
         return self.model_construct(self.model_fields_set - {"label"}, **values)
-
-
-def _beside_the_study(path: Path, info: ValidationInfo) -> Path:
-    return (info.context or {}).get("folder", Path()) / path.expanduser()
-
-
-StudyPath = Annotated[Path, AfterValidator(_beside_the_study)]
-"""A file, folder or glob, relative to the study file."""

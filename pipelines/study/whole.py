@@ -8,6 +8,7 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
+from hazards.io.options import NEEDS_LOANS, Loans, Market, ReadyPanel, Section
 from hazards.projection.options import NO_TREES_ON_PATHS
 from hazards.settings import explain
 from pipelines.study.analysis import (
@@ -22,12 +23,8 @@ from pipelines.study.analysis import (
     StructuralSection,
     Table,
 )
-from pipelines.study.inputs import Market
-from pipelines.study.loans import Loans
 from pipelines.study.models import AnyHazardModel, Boosted, Model, Spe
-from pipelines.study.panel import NEEDS_LOANS, ReadyPanel
 from pipelines.study.projections import Projection
-from pipelines.study.section import Section
 from pipelines.study.text import settings_text
 from pipelines.study.weighting import Weighting
 

@@ -12,17 +12,15 @@ import pyarrow as pa
 from hazards.data.ages import RiskWindows
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError
+from hazards.io.files import find_files
+from hazards.io.loans.rows import read_batches
+from hazards.io.loans.survey import SampledLoans, plan_loans, survey_loans
+from hazards.io.options import Loans
+from hazards.io.text import postal_code
 from hazards.market.series import area_key
 from hazards.panel.building import COMPUTED_COLUMNS
 from hazards.panel.loan_table import FIELDS
 from pipelines.commands.proposing.downloads import Download, recognise
-from pipelines.readers.files import find_files
-from pipelines.readers.loan_plan import plan_loans
-from pipelines.readers.loan_sample import SampledLoans
-from pipelines.readers.loan_survey import survey_loans
-from pipelines.readers.loan_table import read_loans
-from pipelines.readers.values.states import postal_code
-from pipelines.study.loans import Loans
 
 MOST_FILES = 2_000
 _LOAN_KINDS = ("table", "freddie", "fannie")
@@ -197,7 +195,7 @@ def _look_at_loans(proposal: Proposal, loans: Download) -> None:
         sample = pa.concat_tables(
             batch.loans
             for file, plan in zip(files, plans, strict=True)
-            for batch in read_loans(file, plan, spec)
+            for batch in read_batches(file, plan, spec)
         )
     except InputError as error:
         proposal.problem = " ".join(str(error).split())

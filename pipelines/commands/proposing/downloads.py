@@ -10,32 +10,29 @@ import numpy as np
 
 from hazards.data.quarters import month_of
 from hazards.errors import InputError
-from hazards.panel.loan_table import FIELDS
-from hazards.scenarios.supervisory import HISTORY_NAMES
-from pipelines.readers.agency.recognising import sniff_agency
-from pipelines.readers.loan_columns import name_columns
-from pipelines.readers.market.areas import AREA_HEADINGS, as_code
-from pipelines.readers.market.fred import check_series_id
-from pipelines.readers.market.layouts import find_layout, open_series
-from pipelines.readers.market.series import by_quarter, observations_in
-from pipelines.readers.market.source import NATION, Layout, Role, Source
-from pipelines.readers.names import name_key, snake_case
-from pipelines.readers.panel.opening import FIELDS as PANEL_FIELDS
-from pipelines.readers.panel.opening import ORIGINATION_NAMES, PERIOD_NAMES
-from pipelines.readers.panel.spells import START_NAMES
-from pipelines.readers.supervisory import (
+from hazards.io.agency.recognising import sniff_agency
+from hazards.io.dates import is_date, read_dates
+from hazards.io.loans.survey import name_columns
+from hazards.io.market.areas import AREA_HEADINGS, as_code
+from hazards.io.market.fred import check_series_id
+from hazards.io.market.layouts import find_layout, open_series
+from hazards.io.market.series import by_quarter, observations_in
+from hazards.io.market.source import NATION, Layout, Role, Source
+from hazards.io.options import Loans, Rate, SeriesFile, TableFile
+from hazards.io.panel.rows import START_NAMES
+from hazards.io.panel.survey import FIELDS as PANEL_FIELDS
+from hazards.io.panel.survey import ORIGINATION_NAMES, PERIOD_NAMES
+from hazards.io.scenarios import (
     domestic_sheets,
     domestic_tables,
     is_domestic,
     is_international,
 )
-from pipelines.readers.tables.opening import open_table
-from pipelines.readers.tables.table import Table
-from pipelines.readers.values.cells import Cells
-from pipelines.readers.values.dates import is_date, read_dates
-from pipelines.readers.values.states import postal_code
-from pipelines.study.inputs import Rate, SeriesFile, TableFile
-from pipelines.study.loans import Loans
+from hazards.io.tables.opening import open_table
+from hazards.io.tables.table import Table
+from hazards.io.text import TextColumn, name_key, postal_code, snake_case
+from hazards.panel.loan_table import FIELDS
+from hazards.scenarios.supervisory import HISTORY_NAMES
 
 Kind = Literal[
     "table",
@@ -180,7 +177,7 @@ def _panel_by_other_names(table: Table) -> Download | None:
         )
     unit = "quarter"
     if period is not None:
-        periods = Cells.of(columns[period])
+        periods = TextColumn.of(columns[period])
         is_dated = all(is_date(text) and not text.isdigit() for text in periods.texts.to_pylist())
         if is_dated and table.find("quarter") is None:
             found["quarter"] = period
@@ -194,7 +191,7 @@ def _panel_by_other_names(table: Table) -> Download | None:
     return replace(panel, what="a ready panel of start-stop rows", start=table.names[start])
 
 
-def _unit_of(periods: Cells) -> str:
+def _unit_of(periods: TextColumn) -> str:
     """Months, if some quarter has dates in several of its months."""
     readings = [read_dates(periods, day_first).start for day_first in (False, True)]
     for days in readings:
@@ -231,7 +228,7 @@ def _series(path: Path) -> Download:
     fields = layout.fields
     source = layout.source if layout.source.role else _guessed(layout, table)
     role = source.role or "other"
-    heading = fields.headings["area"] if "area" in fields.cells else ""
+    heading = fields.headings["area"] if "area" in fields.columns else ""
     level = (source.level or snake_case(heading) or "area") if heading else ""
     # A rate or an index meets further checks in its role.
     spec = Rate.model_validate({"path": path, "by": level or None})

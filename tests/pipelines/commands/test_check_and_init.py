@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from benchmarks.agency_writer import agency_ids, write_agency
-from pipelines.readers import loan_sample
-from pipelines.readers.tables import delimited
+from hazards.io.loans import survey
+from hazards.io.tables import delimited
 from pipelines.study.whole import load_study
 
 
@@ -28,7 +28,7 @@ def test_check_gives_units_and_match_rates_and_keeps_nothing(study, simulation, 
 
 
 def test_check_samples_a_large_file_and_names_its_real_lines(study, monkeypatch):
-    monkeypatch.setattr(loan_sample, "SAMPLE_ROWS", 2000)
+    monkeypatch.setattr(survey, "SAMPLE_ROWS", 2000)
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 50_000)
     outcome = study.command("check", study.file)
     assert "1 in 4 of its 6,000 rows" in outcome.err

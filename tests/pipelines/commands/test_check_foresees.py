@@ -2,8 +2,8 @@
 
 import pytest
 
+from hazards.io.loans import survey
 from pipelines.commands.status_demo import write_status_demo
-from pipelines.readers import loan_sample
 from tests.conftest import StudyFolder
 
 MODEL = '[models.m]\nestimator = "mle"\nprepay = "x"\ndefault = "C(kind)"\n'
@@ -62,7 +62,7 @@ def test_the_other_models_refusals(monthly, model):
 
 
 def test_a_missing_history_is_refused_even_in_a_sample(monthly, monkeypatch):
-    monkeypatch.setattr(loan_sample, "SAMPLE_ROWS", 100)
+    monkeypatch.setattr(survey, "SAMPLE_ROWS", 100)
     monthly.add(STATUS)
     assert "only the headings of loans.history" in monthly.command("check", monthly.file).out
     monthly.edit('history = "history.csv"', "")

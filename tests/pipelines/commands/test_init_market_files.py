@@ -2,10 +2,10 @@
 
 import pytest
 
-from pipelines.readers.market.series import by_quarter, read_series
+from hazards.io.market.series import by_quarter, read_observations
 from pipelines.study.whole import load_study
-from tests.pipelines.readers.market import test_series_publishers as publishers
-from tests.pipelines.readers.market.made_files import (
+from tests.hazards.io.market import test_series_publishers as publishers
+from tests.hazards.io.market.made_files import (
     FILES,
     LOANS,
     MONTHS,
@@ -51,7 +51,7 @@ def test_each_file_gets_the_section_that_reads_it_rightly(propose, name):
     assert "Not used" not in said
     (spec,) = [market.house_prices] if made.role == "house_prices" else market.series.values()
     assert spec.by == made.keys.get("by")
-    series = by_quarter(read_series(spec, spec.path, made.role, "x"), spec)
+    series = by_quarter(read_observations(spec, spec.path, made.role, "x"), spec)
     found = dict(zip(series.areas, series.values[:, :16].tolist(), strict=True))
     assert found == {area: quarterly(k, made.frequency) for k, area in enumerate(made.areas)}
 

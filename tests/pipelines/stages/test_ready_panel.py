@@ -6,8 +6,8 @@ import pytest
 
 import hazards
 from hazards.errors import InputError
-from pipelines.readers.panel import dealing
-from pipelines.readers.tables import delimited
+from hazards.io.panel import partitions
+from hazards.io.tables import delimited
 from tests.conftest import StudyFolder
 
 STUDY = """
@@ -75,7 +75,7 @@ def small(tmp_path, command):
 
 
 def test_shuffled_files_give_the_librarys_fit_report_and_predictions(ready, rows, monkeypatch):
-    monkeypatch.setattr(dealing, "ROUND_BYTES", 1)
+    monkeypatch.setattr(partitions, "ROUND_BYTES", 1)
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 30_000)
     ready.add('[models.spe]\nestimator = "spe"\nprepay = "credit_score"\ndefault = "credit_score"')
     ready.run("run")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.conftest import StudyFolder
-from tests.pipelines.readers.agency.made_up import write
+from tests.hazards.io.agency.made_up import write
 
 STUDY = """
 [market.rate]

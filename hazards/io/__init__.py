@@ -1,0 +1,1 @@
+"""Readers of loans, panels, market series and scenarios, for the library and for studies."""

@@ -1,0 +1,1 @@
+"""Loan tables and their monthly histories."""

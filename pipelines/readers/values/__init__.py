@@ -1,1 +1,0 @@
-"""What a cell's text means: a number, a rate, a date or a state."""
