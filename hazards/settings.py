@@ -1,11 +1,14 @@
 """One plain message for what is wrong in a study file, or in arguments that are checked as one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, get_args, get_origin
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, WrapValidator
+from pydantic_core import PydanticCustomError
 
 from hazards.errors import suggestion
+
+_LONGEST_SHOWN = 120  # characters of a refused value
 
 
 def explain(error: ValidationError, root: type[BaseModel]) -> str:
@@ -17,6 +20,8 @@ def explain(error: ValidationError, root: type[BaseModel]) -> str:
     if kind == "extra_forbidden":
         known = section.model_fields
         return f"unknown key {key}. {suggestion(str(mistake['loc'][-1]), known)}"
+    if kind == "refusal":
+        return f"{key} {mistake['msg']}"
     if kind == "missing":
         return f"{key} is missing. Add it."
     if kind == "union_tag_not_found":
@@ -34,6 +39,39 @@ def explain(error: ValidationError, root: type[BaseModel]) -> str:
     )
     verb = "Make it" if mistake["msg"].startswith("Input should be") else "Correct it:"
     return f"{key} is {mistake['input']!r}. {verb} {', or '.join(wanted)}."
+
+
+def refusal(value: Any, remedy: str) -> PydanticCustomError:
+    """For a validator to raise. `explain` words it as "KEY is VALUE. REMEDY"."""
+    is_plain = value is None or isinstance(value, str | int | float | list | tuple)
+    is_shown = is_plain and len(repr(value)) <= _LONGEST_SHOWN
+    shown = repr(value) if is_shown else f"a {type(value).__name__}"
+    return PydanticCustomError("refusal", "{words}", {"words": f"is {shown}. {remedy}"})
+
+
+def advised(remedy: str) -> WrapValidator:
+    """Marks a type whose every fault has this one remedy, in place of pydantic's words."""
+
+    def check(value: Any, validate: Callable[[Any], Any]) -> Any:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise refusal(value, remedy) from None
+
+    return WrapValidator(check)
+
+
+def _choose(value: Any, validate: Callable[[Any], Any]) -> Any:
+    try:
+        return validate(value)
+    except ValidationError as error:
+        offered = error.errors()[0]["ctx"]["expected"].replace("'", '"')
+    given = f'"{value}"' if isinstance(value, str) else f"a {type(value).__name__}"
+    raise PydanticCustomError("refusal", "{words}", {"words": f"is {given}. Use {offered}."})
+
+
+Choice = WrapValidator(_choose)
+"""Marks a `Literal` of words, so that a wrong one is answered with the list of them."""
 
 
 def _follow(root: type[BaseModel], location: Sequence[Any]) -> tuple[str, type[BaseModel]]:

@@ -118,7 +118,9 @@ def survival_curves(counts: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
 def cumulative_incidence(counts: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     """The shares of loans that have prepaid, have defaulted and survive, by the end of each age.
 
-    This is the Aalen-Johansen estimator with ties kept as ties, so the three add up to 1.
+    This is the Aalen-Johansen estimator with ties kept as ties, so the three add up to 1. A
+    cause's share is the cumulative sum of `surviving[age - 1] * exits[age] / at_risk[age]`.
+
     Columns: the keys in `by`, `age`, `prepaid`, `defaulted`, `surviving`.
 
     >>> counts = pd.DataFrame(
@@ -159,7 +161,10 @@ def _grouped(
 
 
 def _kaplan_meier(at_risk: FloatArray, exits: FloatArray) -> FloatArray:
-    """Survival and its lower and upper limits at each of a run of ages.
+    """Survival and its lower and upper limits, as (ages, 3), from `n` at risk and `d` exits.
+
+        S = cumulative product of (1 - d / n)
+        limits = S ** exp(+-1.96 * sqrt(cumulative sum of d / (n (n - d))) / ln S)
 
     lifelines gives the same for whole numbers. It finds risk sets by running sums, which rounding
     can leave below the exits when the counts are sums of weights.

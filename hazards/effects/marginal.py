@@ -231,7 +231,10 @@ class _Fitted:
         return (high - low)[None]
 
     def _sums(self, name: str, value: Any, weights: FloatArray) -> FloatArray:
-        """By cause, the weighted sum of probabilities at this value, then its gradient."""
+        """The weighted sum of probabilities at this value, then its gradient: (causes, 1 + P).
+
+        With `t` the sum of the hazards `h`, a cause's probability is `h / t * (1 - exp(-t))`.
+        """
         rows, log_hazards = with_value(self.rows, name, value), self.log_hazards.copy()
         moved, shifts = [], []
         for k, design in enumerate(self.designs):

@@ -109,6 +109,7 @@ def _curves(by: Variable) -> dict[str, Any]:
 def _ratios(
     fit: Estimates, cause: str, held: Mapping[str, Any], variable: str, values: list[Any]
 ) -> pd.DataFrame:
+    """`exp(c'b)` and its limits `exp(c'b +- 1.96 sqrt(c'Vc))`, with `c` the change in the terms."""
     rows = pd.DataFrame({**held, variable: [held[variable], *values]})
     terms, places = fit.designs[cause].matrix(rows), term_rows(fit, cause)
     contrasts, parameters = terms[1:] - terms[0], fit.parameters.iloc[places]

@@ -5,10 +5,9 @@ depends on neither the partitions nor the file's order, with the defaults last.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from numbers import Real
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -17,21 +16,21 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import available_cores, half_of_memory
 from hazards.data.ages import CAUSES
-from hazards.data.arguments import check_frame, check_names, check_whole
+from hazards.data.arguments import check_frame, check_whole
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import complete_rows, loan_draws, loan_starts, loan_weights, require_columns
 from hazards.errors import InputError, listing
-from hazards.estimators.preset.preset import HALF_LIFE, check_preset, forecast_columns
+from hazards.estimators.options import BoostedOptions
+from hazards.estimators.preset.preset import HALF_LIFE, forecast_columns
 from hazards.estimators.preset.terms import COLUMNS
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards
 from hazards.fitting.fit import Fit, parameter_table
-from hazards.fitting.recency import Recency, check_half_life
+from hazards.fitting.recency import Recency
 from hazards.formulas.design import Design, required_by
 from hazards.formulas.learning import learn_designs
 from hazards.results.trees import GAIN, Trees, input_matrix, input_terms, load_lightgbm
 
 _LEAF_ROWS, _FEWEST_LEAF_ROWS = 500, 20
-_MOST_TREES, _MOST_LEAVES = 5_000, 1_024
 _ROWS_PER_THREAD = 500_000  # with fewer, threads mostly wait for each other
 _EVENTS = {"prepay": "prepayments", "default": "defaults"}
 # Exits are rare, so a leaf with one of them would take a huge Newton step. The penalty acts as so
@@ -53,39 +52,6 @@ DEFAULTED = 2
 _PROGRAM_BYTES = 600 * 2**20
 _BYTES_PER_INPUT = 6  # single precision, and LightGBM's bins
 _BYTES_PER_ROW = 80  # labels, weights, gradients and the rows' order
-
-
-@dataclass(frozen=True)
-class _Settings:
-    weights: str | None
-    half_life: float | None
-    trees: int
-    leaves: int
-    leaf_rows: int | None
-    learning_rate: float
-    monotone: bool
-    seed: int
-
-    def __post_init__(self) -> None:
-        check_names(weights=self.weights)
-        check_half_life(self.half_life)
-        check_whole("seed", self.seed, least=0)
-        check_whole("trees", self.trees, least=1)
-        check_whole("leaves", self.leaves, least=2)
-        if self.leaf_rows is not None:
-            check_whole("leaf_rows", self.leaf_rows, least=1)
-        if self.trees > _MOST_TREES or self.leaves > _MOST_LEAVES:
-            raise InputError(f"Give at most {_MOST_TREES:,} trees of {_MOST_LEAVES:,} leaves.")
-        rate: object = self.learning_rate
-        if not isinstance(rate, Real) or not 0 < float(rate) <= 1:
-            raise InputError(f"learning_rate is {rate!r}. Give a number above 0, and at most 1.")
-        if not isinstance(self.monotone, bool | np.bool_):
-            raise InputError(f"monotone is {self.monotone!r}. Give True or False.")
-
-    @property
-    def columns(self) -> list[str]:
-        """What a loan needs besides the formulas' columns."""
-        return [*filter(None, [self.weights]), *(["quarter"] if self.half_life else [])]
 
 
 @dataclass(frozen=True)
@@ -183,34 +149,30 @@ def fit_boosted(
     The fit predicts, validates and back-tests. It has no coefficients: `details["gain"]` holds each
     input's share of the gain in likelihood.
     """
+    options = BoostedOptions.of(locals())
+    check_whole("seed", seed, least=0)
     load_lightgbm()
     if not isinstance(panel, PartitionedPanel):
         panel = check_frame("panel", panel)
-    if preset is not None:
-        check_preset(preset, prepay, default)
-    elif prepay is None and default is None:
-        preset = "forecast"
-    if preset and half_life is None and "quarter" in panel.columns:
-        half_life = HALF_LIFE
-    settings = _Settings(
-        weights, half_life, trees, leaves, leaf_rows, learning_rate, monotone, seed
-    )
-    inputs = {"prepay": prepay, "default": default, "preset": preset}
-    options = {**inputs, "holdout": holdout, "where": where, **vars(settings)}
-    return fit_hazards(partial(_solve, settings), panel, options, also_required=settings.columns)
+    if not options.formulas:
+        usual = HALF_LIFE if "quarter" in panel.columns else None
+        options = options.model_copy(
+            update={"preset": "forecast", "half_life": options.half_life or usual}
+        )
+    return fit_hazards(partial(_solve, options), panel, options, seed)
 
 
-def _solve(settings: _Settings, sample: Sample) -> Fit:
+def _solve(options: BoostedOptions, sample: Sample) -> Fit:
     panel, formulas, notes = sample.rows, sample.formulas, list[str]()
-    require_columns(settings.columns, panel.columns, "weights or half_life")
+    require_columns(options.columns, panel.columns, "weights or half_life")
     if not formulas:
         formula, lacked = forecast_formula(panel)
         formulas = dict.fromkeys(CAUSES, formula)
         notes += [f"Of the forecast columns, it lacked {', '.join(lacked)}."] if lacked else []
-    designs = learn_designs(panel, formulas, settings.columns, takes_gaps=True)
-    required = unique([*required_by(designs), *settings.columns])
-    recency = Recency.of(panel, settings.half_life)
-    rows = Rows.of(panel, designs, required, settings.weights, recency)
+    designs = learn_designs(panel, formulas, options.columns, takes_gaps=True)
+    required = unique([*required_by(designs), *options.columns])
+    recency = Recency.of(panel, options.half_life)
+    rows = Rows.of(panel, designs, required, options.weights, recency)
 
     events = {cause: int(np.sum(rows.event == CAUSES.index(cause) + 1)) for cause in designs}
     for cause, count in events.items():
@@ -220,14 +182,14 @@ def _solve(settings: _Settings, sample: Sample) -> Fit:
                 "a formula for the other exit alone."
             )
     usual = min(_LEAF_ROWS, max(len(rows.event) // 100, _FEWEST_LEAF_ROWS))
-    settings = replace(settings, leaf_rows=settings.leaf_rows or usual)
-    boosters = {cause: _grow(settings, rows, designs, cause) for cause in designs}
-    gains = [_gain(cause, designs[cause], boosters[cause], settings) for cause in designs]
+    options = options.model_copy(update={"leaf_rows": options.leaf_rows or usual})
+    boosters = {cause: _grow(options, rows, designs, cause, sample.seed) for cause in designs}
+    gains = [_gain(cause, designs[cause], boosters[cause], options) for cause in designs]
     gain = pd.concat(gains, ignore_index=True)
 
     notes.append(
-        f"Up to {settings.trees:,} trees for each exit, with {settings.leaves:,} leaves of about "
-        f"{settings.leaf_rows:,} rows or more, at a learning rate of {settings.learning_rate:g}."
+        f"Up to {options.trees:,} trees for each exit, with {options.leaves:,} leaves of about "
+        f"{options.leaf_rows:,} rows or more, at a learning rate of {options.learning_rate:g}."
     )
     notes += [recency.note] if recency else []
     flat = [cause for cause, own in zip(designs, gains, strict=True) if not own["share"].any()]
@@ -244,7 +206,7 @@ def _solve(settings: _Settings, sample: Sample) -> Fit:
             "loans": rows.loans,
             **{_EVENTS[cause]: count for cause, count in events.items()},
             "oldest_age": rows.oldest_age,
-            "weighted": int(settings.weights is not None),
+            "weighted": int(options.weights is not None),
         },
         details={GAIN: gain},
         left_out=rows.left_out,
@@ -253,7 +215,9 @@ def _solve(settings: _Settings, sample: Sample) -> Fit:
     )
 
 
-def _grow(settings: _Settings, rows: Rows, designs: dict[str, Design], cause: str) -> Any:
+def _grow(
+    options: BoostedOptions, rows: Rows, designs: dict[str, Design], cause: str, seed: int
+) -> Any:
     """With both exits, prepayment is fitted on the rows that do not default, which come first."""
     lightgbm, design, count = load_lightgbm(), designs[cause], len(rows.event)
     if cause == "prepay" and "default" in designs:
@@ -261,12 +225,12 @@ def _grow(settings: _Settings, rows: Rows, designs: dict[str, Design], cause: st
     threads = min(rows.panel.workers.threads, available_cores(), count // _ROWS_PER_THREAD)
     parameters = {
         "objective": "binary",
-        "num_leaves": int(settings.leaves),
-        "min_data_in_leaf": min(int(settings.leaf_rows or 0), len(rows.event)),
-        "learning_rate": float(settings.learning_rate),
+        "num_leaves": options.leaves,
+        "min_data_in_leaf": min(options.leaf_rows or 0, len(rows.event)),
+        "learning_rate": options.learning_rate,
         "lambda_l2": _PENALTY,
-        "monotone_constraints": directions(cause, design) if settings.monotone else None,
-        "seed": int(settings.seed) % 2**31,
+        "monotone_constraints": directions(cause, design) if options.monotone else None,
+        "seed": int(seed) % 2**31,
         "deterministic": True,
         "force_col_wise": True,  # sums that do not depend on the number of threads
         "feature_pre_filter": False,
@@ -277,17 +241,17 @@ def _grow(settings: _Settings, rows: Rows, designs: dict[str, Design], cause: st
     data = lightgbm.Dataset(
         rows.inputs(design)[:count], happened, weight=rows.weight[:count], params=parameters
     )
-    return lightgbm.train(parameters, data, num_boost_round=int(settings.trees))
+    return lightgbm.train(parameters, data, num_boost_round=options.trees)
 
 
-def _gain(cause: str, design: Design, booster: Any, settings: _Settings) -> pd.DataFrame:
+def _gain(cause: str, design: Design, booster: Any, options: BoostedOptions) -> pd.DataFrame:
     gains = booster.feature_importance("gain")
     table = pd.DataFrame(
         {
             "equation": cause,
             "input": input_terms(design),
             "share": gains / (gains.sum() or 1),
-            "direction": directions(cause, design) if settings.monotone else 0,
+            "direction": directions(cause, design) if options.monotone else 0,
         }
     )
     return table.sort_values("share", ascending=False, kind="stable")

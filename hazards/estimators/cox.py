@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from hazards.data.arguments import check_whole
 from hazards.data.partitions import FramePartition, PartitionedPanel
 from hazards.data.rows import complete_rows, loan_draws, loan_starts, stack
 from hazards.errors import InputError, listing
+from hazards.estimators.options import CoxOptions
 from hazards.estimators.spe.sampling import NOT_DRAWN
 from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards
@@ -62,17 +62,15 @@ def fit_cox(
     works in memory: above `max_rows`, whole loans are drawn with `seed`, and `notes` says so.
     `panel`, the formulas, `holdout` and `where` are as in `fit_mle`.
     """
-    check_whole("max_rows", max_rows, least=1)
+    options = CoxOptions.of(locals())
     check_whole("seed", seed, least=0)
-    options: dict[str, Any] = {"prepay": prepay, "default": default, "max_rows": max_rows}
-    options |= {"seed": seed, "holdout": holdout, "where": where}
-    return fit_hazards(partial(_solve, max_rows, seed), panel, options)
+    return fit_hazards(partial(_solve, options.max_rows), panel, options, seed)
 
 
-def _solve(max_rows: int, seed: int, sample: Sample) -> Fit:
+def _solve(max_rows: int, sample: Sample) -> Fit:
     empty = sample.learn()
     designs = empty.designs
-    rows, left_out = _draw(sample.rows, list(sample.formulas.values()), max_rows, seed)
+    rows, left_out = _draw(sample.rows, list(sample.formulas.values()), max_rows, sample.seed)
     age, event = rows["age"].to_numpy(dtype=int), rows["event"].to_numpy()
     loans = len(loan_starts(rows["loan_id"])) - 1
     check_ages(len(np.unique(age[event > 0])))
@@ -188,6 +186,11 @@ def _fit_beside_empty_levels(
 def _fit_cause(
     x: FloatArray, age: IntArray, exits: BoolArray, terms: Sequence[str], cause: str
 ) -> _Equation:
+    """One cause's slopes and baselines, from `x`, (rows, terms), and `age` and `exits`, (rows,).
+
+    With `_efron`'s totals, the partial log-likelihood is `sum(x b over the exits) - sum(ln total)`,
+    and a pool of ages has the baseline hazard `sum(1 / total)`.
+    """
     at_risk, events = np.bincount(age), np.bincount(age, exits).astype(float)
     slopes, cov = np.zeros(0), np.zeros((0, 0))
     if terms:
@@ -239,7 +242,13 @@ def _fit_cause(
 def _efron(
     x: FloatArray, risk: FloatArray, at_risk: IntArray, tied: IntArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The total risk, and the terms' mean weighted by risk, as each tied loan leaves."""
+    """Efron's risk sets, as each of the `d` tied loans leaves: `j / d` of their risk is gone.
+
+        total[j] = sum(risk[at_risk]) - j / d * sum(risk[tied])
+
+    `x` is (rows, terms) and `risk` is `exp(x b)`. Returns the totals, (d,), and the terms' means
+    weighted by the same risks, (d, terms).
+    """
     gone = np.arange(len(tied)) / len(tied)
     totals = risk[at_risk].sum() - gone * risk[tied].sum()
     sums = risk[at_risk] @ x[at_risk] - np.outer(gone, risk[tied] @ x[tied])

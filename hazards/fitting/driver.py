@@ -15,13 +15,13 @@ from hazards.data.ages import CAUSES
 from hazards.data.arguments import checked_panel, names_in
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import weights_of
-from hazards.errors import InputError
 from hazards.fitting.ages import centred_by_age, with_own_age_effects
 from hazards.fitting.diagnostics import MissingValues, with_missing_values, without_confined_errors
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import HELD_OUT, Holdout
 from hazards.fitting.identification import EmptyLevels, find_empty_levels
 from hazards.fitting.newton import Derivatives, add_derivatives
+from hazards.fitting.options import HazardOptions
 from hazards.formulas.conditions import Where
 from hazards.formulas.design import formula_columns, required_by
 from hazards.formulas.learning import learn_designs
@@ -32,10 +32,11 @@ Block = TypeVar("Block")
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows that a hazard model is fitted on, and each cause's formula."""
+    """The rows that a hazard model is fitted on, each cause's formula, and the seed of any draw."""
 
     rows: PartitionedPanel
     formulas: Mapping[str, str]
+    seed: int = 0
 
     def learn(self, also_required: Sequence[str] = (), has_age_effects: bool = True) -> EmptyLevels:
         """Fix the formulas' categories and knots, and find the levels that have no event."""
@@ -50,37 +51,32 @@ class Sample:
 def fit_hazards(
     solve: Callable[[Sample], Fit],
     panel: pd.DataFrame | PartitionedPanel,
-    options: Mapping[str, Any],
+    options: HazardOptions,
+    seed: int,
+    *,
     before_entry: pd.DataFrame | None = None,
-    also_required: Sequence[str] = (),
     also_read: Sequence[str] = (),
 ) -> Fit:
     """Check the rows, take the model's own, set the hold-out aside, and have `solve` fit the rest.
 
-    `options` are the estimator's arguments, among them `prepay`, `default`, `where`, `holdout` and
-    `seed`. The fit keeps them, with any that `solve` settles. With a `preset`, `solve` chooses the
-    formulas. `also_required` names the columns that a row needs besides the formulas', and
-    `also_read` any that a preset may use.
+    The fit keeps the options and the seed, with any that `solve` settles. With a preset, `solve`
+    chooses the formulas, and `also_read` names the columns that it may use.
     """
-    formulas = {cause: options[cause] for cause in CAUSES if options[cause] is not None}
-    if not formulas and not options.get("preset"):
-        raise InputError("Give a formula for prepay, for default, or for both.")
-    if len(formulas) == 1 and options.get("mass_points", 1) > 1:
-        raise InputError("mass_points needs a formula for both prepay and default.")
-    read = [*formula_columns(*formulas.values()), *also_required, *also_read]
+    formulas, recorded = options.formulas, {**options.recorded, "seed": seed}
+    read = [*formula_columns(*formulas.values()), *options.columns, *also_read]
     rows, warnings = checked_panel(panel, before_entry, read)
     notes, left_out = [], dict[str, int]()
-    if options["where"] is not None:
-        rows, left_out, note = Where(options["where"]).restrict(rows)
+    if options.where is not None:
+        rows, left_out, note = Where(options.where).restrict(rows)
         notes.append(note)
-    if holdout := Holdout.of(options):
+    if holdout := Holdout.of(recorded):
         rows, held_loans, note = holdout.split(rows)
         notes.append(note)
         if held_loans:
             left_out[HELD_OUT] = held_loans
-    fit = with_own_age_effects(solve(Sample(rows, formulas)))
-    fit = replace(fit, options=as_plain_data({**options, **fit.options}))
-    fit = with_data_checks(fit, rows, also_required)
+    fit = with_own_age_effects(solve(Sample(rows, formulas, seed)))
+    fit = replace(fit, options=as_plain_data({**recorded, **fit.options}))
+    fit = with_data_checks(fit, rows, options.columns)
     for other in set(CAUSES) - fit.designs.keys():
         notes.append(f"There is no {other} equation: such an exit counts as censoring.")
     return replace(

@@ -1,9 +1,7 @@
 """Keeping some of a panel's rows away from an estimator."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +10,9 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray
 from hazards.data.arguments import check_whole
 from hazards.data.partitions import PartitionedPanel
-from hazards.data.quarters import QUARTER_PATTERN
 from hazards.data.rows import loan_draws, loan_starts, require_columns
 from hazards.errors import InputError
+from hazards.fitting.options import PanelOptions
 
 HELD_OUT = "held out"
 
@@ -29,15 +27,9 @@ class Holdout:
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self | None:
         """The hold-out that an estimator's arguments `holdout` and `seed` ask for."""
-        rule = options.get("holdout")
+        rule = PanelOptions.of({"holdout": options.get("holdout")}).holdout
         if rule is None:
             return None
-        is_share = isinstance(rule, Real) and 0 < float(rule) < 1
-        if not is_share and not (isinstance(rule, str) and re.fullmatch(QUARTER_PATTERN, rule)):
-            raise InputError(
-                f"holdout is {rule!r}. Give a share of the loans between 0 and 1, or the first "
-                'quarter to hold out, such as "2015Q1".'
-            )
         check_whole("seed", options["seed"], least=0)
         return cls(rule, options["seed"])
 

@@ -26,9 +26,15 @@ _LONGEST_STEP = 10.0
 
 @dataclass(frozen=True)
 class Bordered:
-    """`head` is the square block of the other parameters. The levels follow, cause by cause:
-    `border` has their rows against the head, `own` their diagonal, and `pair` each level's
-    element between its two causes."""
+    """A Hessian whose last parameters are the fixed effects of one factor with L levels.
+
+        H = [[A, B'],
+             [B, D ]]
+
+    `head` is A, (P, P), for the other parameters, and `border` is B, (2L, P), cause after cause. A
+    row has one level, so only a level's own two effects meet in D: `own` is its diagonal, (2L,),
+    and `pair` each level's element between its two causes, (L,).
+    """
 
     head: FloatArray
     border: FloatArray
@@ -55,13 +61,13 @@ class Bordered:
         return np.concatenate([self.head.diagonal(), self.own])
 
     def times(self, columns: FloatArray) -> FloatArray:
-        """The whole matrix times some columns."""
+        """`H @ columns`, for columns of shape (P + 2L, K)."""
         head, tail = np.split(columns, [len(self.head)])
         by_levels = _by_pairs(self.own, self.pair, tail)
         return np.vstack([self.head @ head + self.border.T @ tail, self.border @ head + by_levels])
 
     def eliminate(self, free: BoolArray) -> "Elimination":
-        """Solve for the free levels, in terms of the other parameters."""
+        """Eliminate the levels that are `free`, (P + 2L,). D is inverted in 2 by 2 blocks."""
         prepay, default = np.split(np.where(free[len(self.head) :], self.own, 0), 2)
         pair = np.where((prepay != 0) & (default != 0), self.pair, 0)
         # A level that is fixed, or that nothing informs, stands in with a curvature of one.
@@ -69,24 +75,36 @@ class Bordered:
         determinant = np.maximum(first * second - pair**2, 1e-12 * first * second + 1e-300)
         inverse_own = np.concatenate([(prepay != 0) * second, (default != 0) * first])
         inverse_own, inverse_pair = inverse_own / np.tile(determinant, 2), -pair / determinant
-        reply = _by_pairs(inverse_own, inverse_pair, self.border)
-        return Elimination(self.head - self.border.T @ reply, reply, inverse_own, inverse_pair)
+        projection = _by_pairs(inverse_own, inverse_pair, self.border)
+        return Elimination(
+            self.head - self.border.T @ projection, projection, inverse_own, inverse_pair
+        )
 
 
 @dataclass(frozen=True)
 class Elimination:
-    """`head` is the Hessian once the levels follow the other parameters, against `reply`."""
+    """`head` is the Schur complement `A - B' inv(D) B` of a `Bordered` Hessian, (P, P).
+
+    It is the Hessian of the likelihood with the fixed effects concentrated out. `projection` is
+    `inv(D) B`, (2L, P), and `inverse_own` and `inverse_pair` hold `inv(D)` as `Bordered` holds D.
+    """
 
     head: FloatArray
-    reply: FloatArray
+    projection: FloatArray
     inverse_own: FloatArray
     inverse_pair: FloatArray
 
     def solve(self, head_inverse: FloatArray, columns: FloatArray) -> FloatArray:
-        """The whole information's inverse times some columns, given the inverse of `-head`."""
+        """`inv(-H) @ columns`, by block elimination. `head_inverse` is `inv(-head)`.
+
+        With the columns split into `u`, (P, K), and `v`, (2L, K), the result stacks
+
+            x = head_inverse (u - projection' v)
+            y = -inv(D) v - projection x
+        """
         head, tail = np.split(columns, [len(self.head)])
-        solved = head_inverse @ (head - self.reply.T @ tail)
-        levels = -_by_pairs(self.inverse_own, self.inverse_pair, tail) - self.reply @ solved
+        solved = head_inverse @ (head - self.projection.T @ tail)
+        levels = -_by_pairs(self.inverse_own, self.inverse_pair, tail) - self.projection @ solved
         return np.vstack([solved, levels])
 
 
@@ -137,10 +155,14 @@ def maximize(
 ) -> Maximum:
     """Climb from `start`, or raise `NotConvergedError` with the names of the parameters at fault.
 
-    `ranges` is how far a unit of each parameter can move a linear predictor. Under separation the
-    gain vanishes while the steps, so measured, do not. `limits` bounds absolute values, and
-    parameters that are `fixed` stay at their start. Those that `may_drift` can head for infinity,
-    and are left where they gain nothing more.
+    With gradient `g` and Hessian `H`, a step is `inv(-H) g`, halved until the likelihood does not
+    fall. It stops when the gain `g' inv(-H) g` and the step are both negligible. Every array has
+    shape (parameters,).
+
+    `ranges` has the range of each parameter's term, so that a step times it is the most that a
+    linear predictor moves. Under separation the gain vanishes while those moves do not. `limits`
+    bounds absolute values, and parameters that are `fixed` stay at their start. Those that
+    `may_drift` can head for infinity, and are left where they gain nothing more.
     """
     limits = np.full(len(start), np.inf) if limits is None else limits
     fixed = np.zeros(len(start), dtype=bool) if fixed is None else fixed

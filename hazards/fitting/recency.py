@@ -1,9 +1,7 @@
 """Weights that halve with each half-life that a row lies before the panel's last quarter."""
 
-import math
 import re
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -75,12 +73,6 @@ def with_one_equation_of(unweighted: Fit, weighted: Fit, cause: str) -> Fit:
         notes=(*weighted.notes, note),
         warnings=tuple(dict.fromkeys([*weighted.warnings, *unweighted.warnings])),
     )
-
-
-def check_half_life(half_life: object) -> None:
-    is_usable = isinstance(half_life, Real) and 1 <= float(half_life) < math.inf
-    if half_life is not None and not is_usable:
-        raise InputError(f"half_life is {half_life!r}. Give a number of quarters, 1 or more.")
 
 
 def _latest(rows: pd.DataFrame) -> int:

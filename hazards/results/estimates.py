@@ -14,7 +14,6 @@ from hazards.data.ages import CAUSES
 from hazards.errors import InputError
 from hazards.formulas.design import Design
 from hazards.results.absorbed import EFFECTS
-from hazards.results.sandwich import two_way_variances
 from hazards.results.stability import InputSummary
 from hazards.results.trees import Trees
 
@@ -162,3 +161,15 @@ def require_coefficients(fit: object, wanted: str) -> None:
             f"Boosted trees have no coefficients, so there can be no {wanted}. Use a model with "
             'estimator = "mle", or see details["gain"] for each input\'s share of the gain.'
         )
+
+
+def two_way_variances(
+    first: FloatArray, second: FloatArray, both: FloatArray
+) -> tuple[FloatArray, BoolArray]:
+    """`first + second - both` (Cameron, Gelbach and Miller 2011), and where that is not positive.
+
+    There the larger one-way variance stands in.
+    """
+    variances, larger = first + second - both, np.maximum(first, second)
+    negative = (variances <= 0) & (larger > 0)
+    return np.where(negative, larger, variances), negative

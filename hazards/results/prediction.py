@@ -106,9 +106,11 @@ def unseen_warnings(counts: Mapping[str, int], unit: str) -> list[str]:
 def cumulative_hazards(
     fit: Estimates, rows: pd.DataFrame, before_entry: pd.DataFrame | None
 ) -> FloatArray:
-    """Each loan's two hazards, summed from age 1 to its last row; NaN if no row is usable.
+    """Each loan's two hazards summed from age 1 to its last row, as (loans, 2).
 
-    They are all that a loan's past says about its borrower's type.
+    They are all that a loan's past says about its borrower's type: with `H` these sums, the
+    posterior of type `k` is proportional to `share[k] exp(-exp(location[k]) @ H)`. They are NaN for
+    a loan with no usable row.
     """
     hazards, earlier = _hazards_and_sums(fit, rows, accepted_rows(fit, rows), before_entry)
     return (hazards + earlier)[:, loan_starts(rows["loan_id"])[1:] - 1].T
@@ -264,6 +266,7 @@ def _hazards(fit: Estimates, age: IntArray, effects: FloatArray) -> FloatArray:
 
 
 def _exits(hazards: FloatArray) -> FloatArray:
+    """Hazards `h`, (2, rows), with total `t`, as probabilities: `h / t * (1 - exp(-t))`."""
     total = hazards.sum(axis=0)
     return np.minimum(hazards / total * -np.expm1(-total), 1)
 

@@ -11,11 +11,12 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray
 from hazards.compute.workers import Workers
-from hazards.data.arguments import as_pandas, check_choice, check_frame
+from hazards.data.arguments import as_pandas, check_frame
 from hazards.data.partitions import FramePartition, Partition, PartitionedPanel, unique
 from hazards.data.quarters import month_of
 from hazards.data.rows import require_columns
 from hazards.errors import InputError, listing
+from hazards.estimators.options import SpreadOptions
 from hazards.fitting.driver import add_left_out
 from hazards.fitting.fit import Fit
 from hazards.formulas.conditions import Where
@@ -57,15 +58,12 @@ def fit_spread(
     where: a condition that the loans must meet, such as `"vintage >= 2005"`. The descriptions in
         `details` are then of those loans too.
     """
-    check_choice("product", product, ("fixed", "adjustable"))
-    check_choice("covariance", covariance, ("unadjusted", "clustered"))
-    table, excluded, notes = _partitioned(loans), dict[str, int](), []
+    options = SpreadOptions.of({**locals(), "treasury": None if treasury is None else "given"})
+    table, excluded, notes = _partitioned(loans), dict[str, int](), options.notes
     if where is not None:
         table, excluded, note = Where(where).restrict(_with_vintage(table))
         notes.append(note)
     controls = formula_columns(formula) if formula else []
-    if "adjustable" in controls:
-        raise InputError("Each product has its own model. Remove adjustable from the formula.")
     if product == "fixed":
         yields, definition = _monthly_yields(treasury, treasury_units)
         table = _with_spreads(table, yields=yields)
@@ -73,11 +71,11 @@ def fit_spread(
         table = _with_spreads(table, margin_scale=_margin_scale(_with_spreads(table)))
         definition = "the adjustable-rate loan's margin"
     notes.append(f"The spread is {definition}, in percentage points.")
-    area_column = _area_column(area, table.columns)
+    area_column = _area_column(options.area, table.columns)
     if "msa" in (area_column, *controls):
         notes.append("Loans without an MSA count as one rural area.")
 
-    reasons = partial(_reasons, product, min_term_months)
+    reasons = partial(_reasons, product, options.min_term_months)
     left_out = add_left_out(table.map(partial(_count, reasons), _DECIDING))
     if sum(left_out.values()) == table.rows:
         why = listing(f"{reason} ({n:,})" for reason, n in Counter(left_out).most_common())
@@ -176,7 +174,6 @@ def _monthly_yields(
     name, known = treasury.name or "treasury", treasury.dropna()
     by_month = known.astype(float).groupby(month_of(pd.to_datetime(known.index))).mean()
     units = units or ("percent" if by_month.max() > _LARGEST_DECIMAL else "decimal")
-    check_choice("treasury_units", units, ("percent", "decimal"))
     percent = by_month * (100 if units == "decimal" else 1)
     if percent.abs().max() > _HIGHEST_YIELD:
         raise InputError(
@@ -212,7 +209,7 @@ def _area_column(area: str | Literal[False] | None, columns: Sequence[str]) -> s
     return area or None
 
 
-def _reasons(product: str, min_term_months: int, rows: pd.DataFrame) -> np.ndarray:
+def _reasons(product: str, min_term_months: float, rows: pd.DataFrame) -> np.ndarray:
     """Why each loan is left out, or an empty text."""
     adjustable, unknown = rows["adjustable"] == 1, rows["spread"].isna()
     if product == "adjustable":

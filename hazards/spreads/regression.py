@@ -14,12 +14,12 @@ from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.data.groups import Grouping
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.errors import InputError, listing
+from hazards.fitting.covariance import ClusterScores, clustered
 from hazards.fitting.diagnostics import without_confined_errors
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import check_rank
 from hazards.formulas.design import Design, check_formulas
 from hazards.formulas.learning import learn_designs
-from hazards.results.sandwich import add_cluster_scores, clustered
 
 BUCKETS = Grouping("ltv", tuple(edge / 100 for edge in range(45, 101, 5)))
 OUTSIDE = "LTV is not above 45% and at most 100%"
@@ -117,8 +117,10 @@ def regress_spread(
         if not cluster:
             return beta, bread * squares / (n - len(count) - k), squares, []
         scores = partial(_scores, layout, sums.index.tolist(), means, beta)
-        meat, groups = add_cluster_scores(used.map(scores, needed))
-        cov, warnings = clustered(bread, meat, groups, area or "The area")
+        by_area = ClusterScores()
+        for part in used.map(scores, needed):
+            by_area.add(part)
+        cov, warnings = clustered(bread, by_area.meat(), by_area.count, area or "The area")
         return beta, cov, squares, warnings
 
     solved = {"without": solve(last)} | ({"with": solve(len(terms))} if last < len(terms) else {})
@@ -206,9 +208,9 @@ def _accumulate(layout: _Layout, rows: pd.DataFrame) -> tuple[FloatArray, pd.Dat
 
 def _scores(
     layout: _Layout, names: list[str], means: FloatArray, beta: FloatArray, rows: pd.DataFrame
-) -> tuple[np.ndarray, FloatArray]:
+) -> ClusterScores:
     areas = layout.areas(rows)
     centred = layout.matrix(rows) - means[pd.Index(names).get_indexer(areas)]
     x = centred[:, : len(beta)]
     scores = pd.DataFrame(x * (centred[:, -1] - x @ beta)[:, None]).groupby(areas).sum()
-    return scores.index.to_numpy(), scores.to_numpy()
+    return ClusterScores.of(scores.index, scores.to_numpy())

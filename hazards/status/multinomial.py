@@ -10,18 +10,18 @@ from scipy import special
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.compute.workers import one_blas_thread
-from hazards.data.arguments import check_choice
 from hazards.data.partitions import Partition, PartitionedPanel, unique
 from hazards.data.rows import complete_rows, loan_starts
 from hazards.errors import InputError, listing
+from hazards.estimators.options import MultinomialOptions
+from hazards.fitting.covariance import clustered
 from hazards.fitting.driver import add_left_out, likelihood_of, sum_over
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import check_rank, explained_by, outcomes_by_level
 from hazards.fitting.newton import Derivatives, maximize
-from hazards.formulas.design import Design, formula_columns
+from hazards.formulas.design import Design
 from hazards.formulas.expressions import columns_in
 from hazards.formulas.learning import learn_designs
-from hazards.results.sandwich import clustered
 from hazards.status.states import (
     DESTINATIONS,
     MONTHS_AHEAD,
@@ -72,9 +72,7 @@ def fit_multinomial(
     `where` is a condition that the transitions must meet. One that names `previous` leaves some
     states without moves, so nothing is projected.
     """
-    check_choice("covariance", covariance, ("unadjusted", "clustered"))
-    if {"previous", "state"} & set(formula_columns(formula)):
-        raise InputError("Each previous state has its own equations: remove previous and state.")
+    MultinomialOptions.of(locals())
     panel, excluded, notes = own_transitions(transitions, where)
     has_every_state = where is None or "previous" not in columns_in(where)
     design = learn_designs(panel, {"status": formula})["status"]
@@ -260,7 +258,14 @@ def _add_rows(
     scores: FloatArray,
     upper: FloatArray,
 ) -> float:
-    """The log-likelihood. `scores` has one row, or one per loan; `places` is -1 where fixed."""
+    """The log-likelihood, with its gradient added to `scores` and its Hessian to `upper`.
+
+        P(d | previous s) = exp(x'b[s, d]) / (sum over the possible e of exp(x'b[s, e]))
+
+    `x` is (rows, terms). `coefficients` is (states, destinations, terms), and `places` gives each
+    one's position among the parameters, or -1 if it is fixed. `scores` has one row, or one per
+    loan.
+    """
     moves, terms = coefficients.shape[1:]
     p, value = np.empty(moves), 0.0
     for loan in range(len(starts) - 1):

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -14,18 +13,18 @@ from scipy.special import logit
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.compute.workers import Kept, one_blas_thread
-from hazards.data.arguments import check_choice, check_names, check_whole, names_in
+from hazards.data.arguments import check_whole
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import require_columns, stack
 from hazards.errors import InputError, suggestion
+from hazards.estimators.options import OrderedLogitOptions
+from hazards.fitting.covariance import clustered
 from hazards.fitting.driver import sum_over
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.holdout import HELD_OUT, Holdout
 from hazards.fitting.identification import check_rank, explained_by, outcomes_by_level
 from hazards.fitting.newton import Derivatives, add_derivatives, maximize
-from hazards.formulas.design import formula_columns
 from hazards.formulas.learning import learn_designs
-from hazards.results.sandwich import clustered
 from hazards.status import ordered_summaries
 from hazards.status.ordered_likelihood import (
     OUTCOMES,
@@ -37,8 +36,7 @@ from hazards.status.ordered_likelihood import (
     not_prepaid,
     outcome_codes,
 )
-from hazards.status.ordered_summaries import WhatIf, value_text
-from hazards.status.states import STATES
+from hazards.status.ordered_summaries import value_text
 from hazards.status.subsample import own_transitions, with_missing_transitions
 
 EQUATION, POOLED = "status", "(all)"
@@ -60,7 +58,7 @@ def fit_ordered_logit(
     expected_signs: Mapping[str, str] | None = None,
     marginal_effects: bool = True,
     pooled: Mapping[str, Sequence[str]] | None = None,
-    what_if: Mapping[str, WhatIf | Mapping[str, Any]] | None = None,
+    what_if: Mapping[str, Mapping[str, Any]] | None = None,
     where: str | None = None,
 ) -> Fit:
     """Fit `P(outcome <= j) = logistic(cut[j] - x'b)`, so that a positive coefficient means worse.
@@ -75,38 +73,19 @@ def fit_ordered_logit(
         optional.
     where: a condition that the transitions must meet, such as `"vintage >= 2005"`.
     """
-    panel, excluded, notes = own_transitions(transitions, where)
-    check_names(by=by)
+    options = OrderedLogitOptions.of(locals())
     check_whole("seed", seed, least=0)
-    for name, table in {
-        "expected_signs": expected_signs,
-        "pooled": pooled,
-        "what_if": what_if,
-    }.items():
-        if table is not None and not isinstance(table, Mapping):
-            raise InputError(f"{name} is a {type(table).__name__}. Give a dict, by name.")
-        names_in(f"Each key of {name}", list(table or ()))
-    signs, pooled = expected_signs or {}, pooled or {}
-    changes = {name: _as_what_if(case) for name, case in (what_if or {}).items()}
-    pooled = {name: names_in(f"pooled.{name}", members) for name, members in pooled.items()}
-    _check_options(formula, covariance, holdout, changes)
-    if pooled and not marginal_effects:
-        raise InputError("pooled needs marginal_effects. Turn them on, or remove pooled.")
+    panel, excluded, notes = own_transitions(transitions, where)
+    held = Holdout(options.holdout, seed)
     extras = (by,) if by else ()
     require_columns(extras, panel.columns, "by")
-    design = learn_designs(
-        _fitted_rows(panel, Holdout(holdout, seed)), {EQUATION: formula}, extras
-    )[EQUATION]
-    for term, sign in signs.items():
-        if term not in design.terms:
-            raise InputError(f"expected_signs names {term}. {suggestion(term, design.terms)}")
-        if sign not in ("+", "-"):
-            raise InputError(f'The expected sign of {term} is {sign}. Use "+" or "-".')
+    design = learn_designs(_fitted_rows(panel, held), {EQUATION: formula}, extras)[EQUATION]
+    check_expected_signs(options.expected_signs, design.terms)
 
     def fit_rows(rows: PartitionedPanel) -> Fit:
-        sampled = _EFFECT_ROWS / (rows.rows * (1 - holdout)) if marginal_effects else 0
-        spec = Specification(design, Holdout(holdout, seed), extras, sampled)
-        return _fit(rows, spec, covariance, signs, pooled, changes)
+        fitted_rows = rows.rows * (1 - options.holdout)
+        sampled = _EFFECT_ROWS / fitted_rows if options.marginal_effects else 0
+        return _fit(rows, Specification(design, held, extras, sampled), options)
 
     fit = with_missing_transitions(fit_rows(panel), panel, [*design.columns, *extras])
     fits, warnings = _fit_groups(panel, by, fit_rows) if by else ({}, [])
@@ -130,10 +109,10 @@ def fit_ordered_logit(
     )
 
 
-def _as_what_if(case: Any) -> Any:
-    if isinstance(case, Mapping) and {"add"} <= case.keys() <= {"add", "previous"}:
-        return WhatIf(**case)
-    return case
+def check_expected_signs(signs: Mapping[str, str], terms: Sequence[str]) -> None:
+    for term in signs:
+        if term not in terms:
+            raise InputError(f"expected_signs names {term}. {suggestion(term, terms)}")
 
 
 def _fitted_rows(panel: PartitionedPanel, holdout: Holdout) -> PartitionedPanel:
@@ -153,36 +132,9 @@ def _one_sided_levels(panel: PartitionedPanel, spec: Specification) -> list[str]
     ]
 
 
-def _check_options(
-    formula: str, covariance: str, holdout: float, what_if: Mapping[str, WhatIf]
-) -> None:
-    columns = formula_columns(formula)
-    if not columns:
-        raise InputError("The formula has no terms. Name at least one column.")
-    if "state" in columns:
-        raise InputError("state is the outcome, so it cannot be a term. Did you mean previous?")
-    check_choice("covariance", covariance, ("unadjusted", "clustered"))
-    if not isinstance(holdout, int | float | Real) or not 0 <= holdout < 1:
-        raise InputError(f"holdout is {holdout}. Use a share below 1, or 0 to fit every loan.")
-    for name, case in what_if.items():
-        if not isinstance(case, WhatIf) or not isinstance(case.add, Mapping):
-            raise InputError(f"what_if.{name} must hold add, a dict of amounts by column.")
-        if case.previous not in (None, *STATES):
-            hint = suggestion(str(case.previous), STATES)
-            raise InputError(f"what_if.{name} is for {case.previous}, which is no state. {hint}")
-        for column in case.add:
-            if column not in columns:
-                hint = suggestion(column, columns)
-                raise InputError(
-                    f"what_if.{name} changes {column}, which the formula lacks. {hint}"
-                )
-
-
 def _fit_groups(
     panel: PartitionedPanel, by: str, fit_rows: Callable[[PartitionedPanel], Fit]
 ) -> tuple[dict[str, Fit], list[str]]:
-    if by == "state":
-        raise InputError("state is the outcome, so fits cannot be by it. Name another column.")
     sizes: Counter[Any] = Counter()
     for found in panel.map(partial(_group_sizes, by), [by]):
         sizes.update(found)
@@ -208,14 +160,8 @@ def _in_group(by: str, value: Any, rows: pd.DataFrame) -> BoolArray:
     return rows[by].isin([value]).to_numpy()
 
 
-def _fit(
-    panel: PartitionedPanel,
-    spec: Specification,
-    covariance: str,
-    signs: Mapping[str, str],
-    pooled: Mapping[str, Sequence[str]],
-    what_if: Mapping[str, WhatIf],
-) -> Fit:
+def _fit(panel: PartitionedPanel, spec: Specification, options: OrderedLogitOptions) -> Fit:
+    covariance, signs, what_if = options.covariance, options.expected_signs, options.what_if
     design, size = spec.design, len(spec.design.terms) + 2
     with panel.workers.keep(spec.make, panel.partitions) as blocks:
         summaries = blocks.summaries
@@ -250,7 +196,7 @@ def _fit(
     if spec.sampled:
         sample = stack([summary.sample for summary in summaries])
         details["status_effects"] = ordered_summaries.marginal_effects(
-            design, theta, sample, signs, pooled
+            design, theta, sample, signs, options.pooled
         )
         details["status_effects"]["rows"] = len(sample)
     if what_if:

@@ -129,7 +129,10 @@ class Specification:
 
 
 def probabilities(theta: FloatArray, x: FloatArray) -> FloatArray:
-    """A row for each outcome, from `x` with a row for each term."""
+    """The outcomes' probabilities, (3, rows), from `x`, (terms, rows).
+
+    P(improved) = F(lower cut - x'b),  P(worse) = F(x'b - upper cut),  F logistic
+    """
     index = theta[:-2] @ x
     improved, worse = expit(theta[-2] - index), expit(index - theta[-1])
     return np.array([improved, 1 - improved - worse, worse])

@@ -14,6 +14,7 @@ from scipy import special
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.data.partitions import Partition
 from hazards.errors import InputError, suggestion
+from hazards.estimators.options import WhatIf
 from hazards.formulas.design import Design, formula_columns
 from hazards.status.ordered_likelihood import OUTCOMES, Block, Specification, Summary, probabilities
 
@@ -70,14 +71,6 @@ def sign_agreement(tidy: pd.DataFrame, expected: Mapping[str, str]) -> pd.DataFr
     )
     same = (table["estimate"] > 0) == (table["expected"] == "positive")
     return table.assign(same_sign=same, agrees=same | (table["p_value"] >= _SIGNIFICANT))
-
-
-@dataclass(frozen=True)
-class WhatIf:
-    """Amounts to add to columns, for loans in the state `previous` or else for all."""
-
-    add: Mapping[str, float]
-    previous: str | None = None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from hazards.data.ages import CAUSES
 from hazards.errors import InputError, listing
-from hazards.estimators.mle.covariance import UNADJUSTED_WEIGHTS
+from hazards.fitting.covariance import UNADJUSTED_WEIGHTS
 from hazards.reporting.table import Table
 from hazards.results.stability import STABILITY_COLUMNS
 from hazards.validation.backtest import BacktestResult

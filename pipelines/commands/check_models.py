@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import pyarrow.parquet as pq
 
@@ -11,9 +11,10 @@ from hazards.compute.workers import Workers
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import require_columns, weights_of
 from hazards.errors import InputError, naming, suggestion
-from hazards.estimators.mle.options import Options
+from hazards.estimators.options import MleOptions, OrderedLogitOptions, SpeOptions, SpreadOptions
 from hazards.estimators.preset.terms import COLUMNS
 from hazards.fitting.holdout import Holdout
+from hazards.fitting.options import StatusOptions
 from hazards.formulas.conditions import Where
 from hazards.formulas.design import check_formulas, formula_columns
 from hazards.formulas.learning import learn_designs
@@ -21,6 +22,7 @@ from hazards.io.loans.selection import LINE
 from hazards.reporting.regression import star_levels
 from hazards.reporting.term_labels import name_key, names_of
 from hazards.results.hypotheses import whole_term
+from hazards.status.ordered import check_expected_signs
 from hazards.status.subsample import own_transitions
 from hazards.status.transitions import OWN_COLUMNS, loan_column_names
 from pipelines.running.console import Console
@@ -37,9 +39,7 @@ from pipelines.stored.panel import (
 )
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.analysis import Hypothesis, Table, structural_terms
-from pipelines.study.models import AnyHazardModel, Mle, Multinomial, Spe
-from pipelines.study.ordered_logit import OrderedLogit
-from pipelines.study.spread import Spread
+from pipelines.study.models import AnyHazardModel
 from pipelines.study.whole import Study
 
 
@@ -81,9 +81,9 @@ class ModelCheck:
             with naming(f"models.{name}"):
                 if isinstance(model, AnyHazardModel):
                     self._hazard_model(name, model)
-                elif isinstance(model, Spread):
+                elif isinstance(model, SpreadOptions):
                     self._spread(model)
-                else:
+                elif isinstance(model, StatusOptions):
                     self._status_model(name, model)
             checked.append(name)
         if checked:
@@ -115,15 +115,12 @@ class ModelCheck:
         check_terms(model, stored)
         for key, named in model.other_columns.items():
             require_columns(named, summary.columns, key)
-        if isinstance(model, Mle):
-            Options.checked(**{key.name: options[key.name] for key in fields(Options)})
-            if model.preset:
-                lacking = ", ".join(c for c in COLUMNS if c not in summary.columns) or "no column"
-                self.console.say(
-                    f"preset    model {name} lacks {lacking}. Its terms are chosen when it is "
-                    "fitted."
-                )
-        if isinstance(model, Spe):
+        if isinstance(model, MleOptions) and model.preset:
+            lacking = ", ".join(c for c in COLUMNS if c not in summary.columns) or "no column"
+            self.console.say(
+                f"preset    model {name} lacks {lacking}. Its terms are chosen when it is fitted."
+            )
+        if isinstance(model, SpeOptions):
             if isinstance(model.cells, tuple):
                 require_columns(model.cells, self._cell_columns(), "cells")
             for cells in model.choose_cells or ():
@@ -147,7 +144,7 @@ class ModelCheck:
                 designs = learn_designs(panel, model.formulas, takes_gaps=True)
                 self.terms[name] = {cause: design.terms for cause, design in designs.items()}
 
-    def _status_model(self, name: str, model: OrderedLogit | Multinomial) -> None:
+    def _status_model(self, name: str, model: StatusOptions) -> None:
         stored = self.outputs.get("transitions")
         if stored:
             columns = stored.summary["columns"]
@@ -155,29 +152,22 @@ class ModelCheck:
             own = loan_column_names([*loan_columns(self.outputs["loans"]), "product", "margin"])
             covariates = monthly_covariates(self.study, self.outputs["market"])
             columns = [*OWN_COLUMNS, *own.values(), *covariates, *self.study.groups]
-        used = check_formulas({"status": model.formula}, columns)
+        check_formulas({"status": model.formula}, columns)
         if model.where is not None:
             require_columns(Where(model.where).columns, columns, "where")
-        if isinstance(model, OrderedLogit):
+        if isinstance(model, OrderedLogitOptions):
             require_columns([model.by] if model.by else [], columns, "by")
-            for key, case in model.what_if.items():
-                if absent := [column for column in case.add if column not in used]:
-                    raise InputError(
-                        f"what_if.{key} changes {absent[0]}, which the formula lacks. "
-                        f"{suggestion(absent[0], used)}"
-                    )
         if not stored:
             return
         files = [stored.file(file) for file in stored.summary["partitions"]]
         rows = partitioned_files(files, stored.summary, self.workers)
         rows = own_transitions(rows, model.where)[0]
         terms = learn_designs(rows, {"status": model.formula}, takes_gaps=True)["status"].terms
-        for term in model.expected_signs if isinstance(model, OrderedLogit) else ():
-            if term not in terms:
-                raise InputError(f"expected_signs names {term}. {suggestion(term, terms)}")
+        if isinstance(model, OrderedLogitOptions):
+            check_expected_signs(model.expected_signs, terms)
 
-    def _spread(self, model: Spread) -> None:
-        if model.product == "fixed":
+    def _spread(self, model: SpreadOptions) -> None:
+        if model.product == "fixed" or model.treasury:
             treasury_series(self.outputs["market"], model.treasury)
         columns = [*loan_columns(self.outputs["loans"]), *self.study.groups]
         if model.where is not None:
@@ -197,7 +187,7 @@ class ModelCheck:
                     raise InputError(
                         f"This {model.estimator} fit has no likelihood. Use a Wald test."
                     )
-                if isinstance(model, Mle) and (model.weights or model.half_life):
+                if isinstance(model, MleOptions) and (model.weights or model.half_life):
                     raise InputError(
                         "A weighted likelihood's ratio is not chi-square. Use a Wald test."
                     )
@@ -242,7 +232,9 @@ class ModelCheck:
     def _has_only_its_terms(self, name: str) -> bool:
         """Whether a model's coefficients are those of its formulas, and no others."""
         model = self.study.models[name]
-        return not isinstance(model, Mle) or (model.mass_points == 1 and model.baseline is None)
+        return not isinstance(model, MleOptions) or (
+            model.mass_points == 1 and model.baseline is None
+        )
 
     def _is_among(self, name: str, terms: Collection[str]) -> bool:
         """A sample may lack a category, so there any level of a term will do."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hazards.errors import naming
+from hazards.estimators.options import BoostedOptions
 from hazards.fitting.fit import Fit
 from hazards.io.truth import read_truth
 from hazards.reporting.comparison import compare, names_to_label
@@ -20,7 +21,7 @@ from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.study.analysis import Table
-from pipelines.study.models import Boosted, is_published_spe
+from pipelines.study.models import is_published_spe
 from pipelines.study.whole import Study
 
 _MODELS_PER_TABLE = 4
@@ -57,7 +58,7 @@ def _layouts(study: Study) -> dict[str, Table]:
 
     Each boosted model follows with a table of its own, of gains in place of coefficients.
     """
-    boosted = [name for name, model in study.models.items() if isinstance(model, Boosted)]
+    boosted = [name for name, model in study.models.items() if isinstance(model, BoostedOptions)]
     gains = {f"gain_{name}": Table(models=(name,)) for name in boosted}
     if study.tables:
         return study.tables | gains

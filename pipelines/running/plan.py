@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hazards.errors import InputError, naming
+from hazards.estimators.options import SpeOptions
 from hazards.estimators.table import ESTIMATORS
 from hazards.io.options import NEEDS_LOANS
 from pipelines.running.inputs import value_of
-from pipelines.study.models import Spe, is_published_spe
+from pipelines.study.models import is_published_spe
 from pipelines.study.whole import Study
 
 
@@ -26,7 +27,7 @@ class Stage:
 
 def _sample_if_used(study: Study) -> tuple[str, ...]:
     used = any(
-        isinstance(model, Spe)
+        isinstance(model, SpeOptions)
         and not model.is_corrected
         and (study.cells or (model.cells, model.choose_cells) == (None, None))
         for model in study.models.values()

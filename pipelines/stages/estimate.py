@@ -9,9 +9,10 @@ from typing import Any
 import pandas as pd
 
 from hazards.errors import naming
+from hazards.estimators.options import SpeOptions, SpreadOptions
 from hazards.estimators.preset.preset import NOTE_OPENING, PRESET, key_lines
 from hazards.estimators.spe.sampling import NOT_DRAWN, ZERO_CELL
-from hazards.estimators.table import ESTIMATORS, fit_model
+from hazards.estimators.table import fit_model
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import HELD_OUT
 from hazards.formulas.conditions import EXCLUDED
@@ -34,8 +35,7 @@ from pipelines.stored.panel import (
     structural_keys,
 )
 from pipelines.study.analysis import structural_terms
-from pipelines.study.models import AnyHazardModel, Model, Spe
-from pipelines.study.spread import Spread
+from pipelines.study.models import AnyHazardModel, Model
 
 # Loans that a model leaves out by design. They are in the ledger, and need no warning.
 _BY_DESIGN = (HELD_OUT, EXCLUDED, NOT_DRAWN, ZERO_CELL)
@@ -69,16 +69,16 @@ def build(build: Build) -> dict[str, Any]:
 
 def _needed(inputs: Inputs, model: Model) -> Inputs:
     """What a model's fit reads besides its options."""
-    if isinstance(model, Spread):
+    if isinstance(model, SpreadOptions):
         return inputs.only(keys=["groups"], stages=["loans", "market"])
     if not isinstance(model, AnyHazardModel):
-        return inputs.only(stages=[ESTIMATORS[model.estimator].rows])
+        return inputs.only(stages=[model.rows])
     stages = ["panel", "sample"] if _fits_on_stored_sample(model) else ["panel"]
     return inputs.only(keys=structural_keys(model), stages=stages)
 
 
 def _save(inputs: Inputs, name: str, model: Model, options: dict[str, Any], folder: Path) -> None:
-    if isinstance(model, Spread):
+    if isinstance(model, SpreadOptions):
         fit = _fit_spread(inputs, model, options)
     elif isinstance(model, AnyHazardModel):
         period = PanelSummary.of(inputs.upstream["panel"]).period
@@ -90,11 +90,14 @@ def _save(inputs: Inputs, name: str, model: Model, options: dict[str, Any], fold
 
 def _fits_on_stored_sample(model: Model) -> bool:
     """Whether the sample stage has drawn the very loans that this model would draw."""
-    return isinstance(model, Spe) and model.uses_the_studys_sample and not structural_terms(model)
+    if not isinstance(model, SpeOptions) or structural_terms(model):
+        return False
+    has_own_rows = model.changed("cells", "choose_cells", "holdout", "where", "regression")
+    return not has_own_rows and model.errors != "bootstrap"
 
 
 def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any]) -> Fit:
-    if isinstance(model, Spe) and _fits_on_stored_sample(model):
+    if isinstance(model, SpeOptions) and _fits_on_stored_sample(model):
         from hazards.estimators.spe.sur import fit_sample
         from hazards.fitting.ages import with_borrowed_age_effects
         from hazards.fitting.driver import with_data_checks
@@ -108,13 +111,14 @@ def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any])
             unsampled=unsampled,
         )
         panel = stored_panel(inputs, model)
-        fit = with_borrowed_age_effects(replace(fit, options=options), panel)
+        fit = replace(fit, options=options, notes=(*fit.notes, *model.notes))
+        fit = with_borrowed_age_effects(fit, panel)
         fit = with_data_checks(fit, panel)
         if "rows_left_out" not in fit.statistics:  # otherwise the model's cells are its own
             return fit
 
     fit, notes = fit_model(model.estimator, stored_panel(inputs, model), **options), []
-    if isinstance(model, Spe) and isinstance(model.cells, tuple):
+    if isinstance(model, SpeOptions) and isinstance(model.cells, tuple):
         notes.append(f"Cells are by {', '.join(dict.fromkeys([*model.cells, 'age']))}.")
     stored = inputs.upstream["panel"].summary["columns"]
     if derived := [term for term in structural_terms(model) if term not in stored]:
@@ -124,9 +128,9 @@ def _fit_hazards(inputs: Inputs, model: AnyHazardModel, options: dict[str, Any])
     return replace(fit, notes=(*fit.notes, *notes))
 
 
-def _fit_spread(inputs: Inputs, model: Spread, options: dict[str, Any]) -> Fit:
+def _fit_spread(inputs: Inputs, model: SpreadOptions, options: dict[str, Any]) -> Fit:
     treasury, warnings = None, list[str]()
-    if model.product == "fixed":
+    if model.product == "fixed" or model.treasury:
         treasury, warnings = treasury_series(inputs.upstream["market"], model.treasury)
     fit = fit_model("spread", stored_loans(inputs), **options | {"treasury": treasury})
     return replace(fit, warnings=(*warnings, *fit.warnings))

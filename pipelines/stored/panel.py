@@ -14,6 +14,7 @@ from hazards.data.groups import Grouping, groupings
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import loan_starts
 from hazards.errors import InputError
+from hazards.estimators.options import MleOptions
 from hazards.formulas.design import check_formulas, formula_columns
 from hazards.panel.matches import ranked_areas
 from pipelines.running.build import Build
@@ -22,7 +23,7 @@ from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
 from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
 from pipelines.study.analysis import COVARIATES, Structural, structural_terms
-from pipelines.study.models import AnyHazardModel, Mle
+from pipelines.study.models import AnyHazardModel
 
 _FROM_THE_RATE = (*COVARIATES, "market_rate", "poption", "latpoption", "burnout")
 _FROM_THE_LOCKED_RATE = ("incentive", "incentive_burnout", "new_low")
@@ -144,7 +145,7 @@ def check_terms(model: AnyHazardModel, panel: Output, *, fitting: bool = True) -
         if why := summary.unavailable.get(column) or NEEDS.get(column):
             raise InputError(f"The panel has no {column}. {why}")
     check_formulas(formulas, unique([*summary.columns, *COVARIATES]))
-    if isinstance(model, Mle) and model.preset and summary.period != "quarter":
+    if isinstance(model, MleOptions) and model.preset and summary.period != "quarter":
         raise InputError(
             f"The preset's knots are in quarters, and this panel's rows are {summary.period}s. "
             "Write formulas, or give the study the loans."

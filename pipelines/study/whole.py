@@ -8,6 +8,7 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
+from hazards.estimators.options import BoostedOptions, SpeOptions
 from hazards.io.options import NEEDS_LOANS, Loans, Market, ReadyPanel, Section
 from hazards.projection.options import NO_TREES_ON_PATHS
 from hazards.settings import explain
@@ -23,7 +24,7 @@ from pipelines.study.analysis import (
     StructuralSection,
     Table,
 )
-from pipelines.study.models import AnyHazardModel, Boosted, Model, Spe
+from pipelines.study.models import AnyHazardModel, Model, ModelSection
 from pipelines.study.projections import Projection
 from pipelines.study.text import settings_text
 from pipelines.study.weighting import Weighting
@@ -40,7 +41,7 @@ class Study(Section):
     groups: dict[str, Group] = Field(default_factory=dict)
     cells: Cells | None = None
     sample: Sample = Sample()
-    models: dict[str, Model] = Field(default_factory=dict)
+    models: dict[str, ModelSection] = Field(default_factory=dict)
     tables: dict[str, Table] = Field(default_factory=dict)
     tests: dict[str, Hypothesis] = Field(default_factory=dict)
     projections: dict[str, Projection] = Field(default_factory=dict)
@@ -57,7 +58,7 @@ class Study(Section):
     @property
     def boosted_models(self) -> list[str]:
         """The models that have trees in place of coefficients."""
-        return [name for name, model in self.models.items() if isinstance(model, Boosted)]
+        return [name for name, model in self.models.items() if isinstance(model, BoostedOptions)]
 
     @property
     def weighting(self) -> Weighting:
@@ -79,12 +80,10 @@ class Study(Section):
         return {name: self._options_of(model) for name, model in self.models.items()}
 
     def _options_of(self, model: Model) -> dict[str, Any]:
-        options = model.model_dump(mode="json", exclude={"estimator"})
+        options = model.arguments
         if "holdout" in options:  # the models that draw anything
             options["seed"] = self.seed
-        if isinstance(model, Spe):
-            options = {key: options[key] for key in options if key not in model.foreign_keys}
-        if isinstance(model, Spe) and not model.is_corrected:
+        if isinstance(model, SpeOptions) and not model.is_corrected:
             options["size"] = self.sample.size
             if model.cells is None and model.choose_cells is None:
                 options["cells"] = list(self.cells.by) if self.cells else []

@@ -13,8 +13,9 @@ from hazards.compute.workers import Kept
 from hazards.data.ages import CAUSES
 from hazards.data.partitions import Partition, unique
 from hazards.data.rows import complete_rows, loan_starts, loan_weights, with_unobserved_ages
+from hazards.fitting.covariance import cluster_codes
 from hazards.fitting.recency import Recency
-from hazards.formulas.design import Design, codes_and_values, level_text, required_by
+from hazards.formulas.design import Design, required_by
 from hazards.results.absorbed import level_codes
 from hazards.results.prediction import match_earlier
 
@@ -154,10 +155,10 @@ def trend_of(term: str) -> str:
 class Block(NamedTuple):
     """Terms by row, and for each loan the rows `first:end`, of which `entry:end` are observed.
 
-    `x` has a row for each term, `codes` for each coded factor, and `clusters` for each way of
-    clustering. The numbers in the last stand for `cluster_names`. `weight` is by loan, and
-    `recency`, unless it is empty, is a further weight for each row. With borrower types, a loan
-    that has gaps stands once for each run of observed rows, always with the same `first`.
+    `x` is (terms, rows), `codes` (coded factors, rows), and `clusters` (ways, rows), whose numbers
+    stand for `cluster_names`. `event` and `weight` are (loans,). `recency`, unless it is empty, is
+    a further weight, (rows,). With borrower types, a loan that has gaps stands once for each run of
+    observed rows, always with the same `first`.
     """
 
     x: FloatArray
@@ -175,10 +176,11 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Summary:
-    """What a block holds. `exits[event, age]` counts observed rows, and `weighted` weighs them.
+    """A block's summary statistics, which partitions add up.
 
-    `sampled` weighs them by their loans' weights alone, with no half-life. `by_level` has all three
-    for each absorbed factor, with its levels in place of the ages.
+    `exits` counts the observed rows, as (3, ages) by event code. `weighted` weighs them, and
+    `sampled` weighs them by their loans' weights alone, with no half-life. `by_level` stacks those
+    three for each absorbed factor, as (3, 3, levels). `sums`, `lowest` and `highest` are (terms,).
     """
 
     loans: int
@@ -232,7 +234,7 @@ def make_block(spec: Specification, partition: Partition) -> tuple[Block, Summar
         *(starts[:-1].copy(), starts[:-1].copy(), starts[1:].copy()),
         modelled[rows["event"].to_numpy()[starts[1:] - 1].astype(np.int8)].astype(np.int8),
         loan_weights(spec.weights, rows, starts),
-        *_clusters(spec, rows, starts),
+        *cluster_codes(spec.clusters, rows, starts),
         spec.recency.weights(rows["quarter"]) if spec.recency else np.empty(0),
     )
     summary = _summary(spec, block, left_out)
@@ -280,21 +282,6 @@ def _count_exits(block: Block, keys: IntArray, size: int, by_row: FloatArray | N
     ones = np.ones(len(last)) if by_row is None else by_row[block.end - 1]
     events = [np.bincount(last, ones * (block.event == k), len(at_risk)) for k in (1, 2)]
     return np.array([at_risk - events[0] - events[1], *events], dtype=float)
-
-
-def _clusters(
-    spec: Specification, rows: pd.DataFrame, starts: IntArray
-) -> tuple[IntArray, np.ndarray]:
-    """Loans are numbered within the block, and need no names."""
-    clusters, names = np.empty((len(spec.clusters), len(rows)), dtype=np.int32), list[str]()
-    for way, column in enumerate(spec.clusters):
-        if column == "loan_id":
-            clusters[way] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        else:
-            codes, values = codes_and_values(rows[column])
-            clusters[way] = codes.astype(np.int32) + len(names)
-            names += map(level_text, values)
-    return clusters, np.array(names, dtype=str)
 
 
 def _has_unobserved_ages(block: Block) -> bool:

@@ -1,10 +1,10 @@
 """The joint likelihood of prepayment and default on every loan-quarter."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import Kept, one_blas_thread
 from hazards.data.ages import CAUSES
-from hazards.data.arguments import checked_panel
+from hazards.data.arguments import check_whole, checked_panel
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import complete_rows, has_values, require_columns
 from hazards.errors import InputError, listing
@@ -28,7 +28,6 @@ from hazards.estimators.mle.blocks import (
 from hazards.estimators.mle.covariance import covariance_of
 from hazards.estimators.mle.layout import ABSORBED, Layout
 from hazards.estimators.mle.maximum import identified, search_types, with_warm_start
-from hazards.estimators.mle.options import Options
 from hazards.estimators.mle.proportionality import proportionality_tests
 from hazards.estimators.mle.reported import (
     Reported,
@@ -37,7 +36,8 @@ from hazards.estimators.mle.reported import (
     add_types,
     report_effects,
 )
-from hazards.estimators.preset.preset import PRESET, Preset, check_preset, choose
+from hazards.estimators.options import MleOptions
+from hazards.estimators.preset.preset import PRESET, Preset, choose
 from hazards.estimators.preset.terms import TEXT_COLUMNS
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
 from hazards.fitting.fit import Fit, parameter_table
@@ -94,29 +94,12 @@ def fit_mle(
     half_life: a row's weight halves for every so many quarters that it lies before the last.
     half_life_for: the one equation that takes the half-life. The other is fitted without it.
     """
-    checked = partial(
-        Options.checked,
-        covariance,
-        cluster,
-        weights,
-        mass_points,
-        restarts,
-        seed,
-        absorb,
-        proportional_hazards=proportional_hazards,
-    )
-    options = checked(baseline=baseline, half_life=half_life, half_life_for=half_life_for)
-    rows = {"prepay": prepay, "default": default, "holdout": holdout, "where": where}
-    if preset is None:
-        if half_life_for and not (half_life and rows[half_life_for]):
-            raise InputError(f"half_life_for needs a half_life and a formula for {half_life_for}.")
-        solve = partial(_solve, options)
-        return fit_hazards(solve, panel, rows | vars(options), before_entry, options.columns)
-
-    check_preset(preset, prepay, default)
-    stated = rows | vars(options) | {"preset": preset}
-    solve = partial(_solve_preset, options, checked)
-    return fit_hazards(solve, panel, stated, before_entry, options.columns, TEXT_COLUMNS)
+    options = MleOptions.of(locals())
+    if options.mass_points > 1 and seed is not None:
+        check_whole("seed", seed, least=0)
+    solve = partial(_solve_preset if options.preset else _solve, options)
+    texts = TEXT_COLUMNS if options.preset else ()
+    return fit_hazards(solve, panel, options, seed, before_entry=before_entry, also_read=texts)
 
 
 @one_blas_thread
@@ -128,51 +111,48 @@ def forecast_preset(panel: pd.DataFrame | PartitionedPanel) -> Preset:
 
     The model is fitted, to check its signs. Edit the result's `options` for `fit_mle`.
     """
-    checked = partial(Options.checked, None, None, None, 1, 1, 0, (), proportional_hazards=False)
     rows = checked_panel(panel, used=TEXT_COLUMNS)[0]
-    return _settled_preset(checked(baseline=None), checked, rows)[0]
+    return _settled_preset(MleOptions(preset="forecast"), Sample(rows, {}))[0]
 
 
-def _solve_preset(stated: Options, checked: Callable[..., Options], sample: Sample) -> Fit:
+def _solve_preset(stated: MleOptions, sample: Sample) -> Fit:
     """The fit's options keep no formula and no chosen baseline, so that a refit chooses anew."""
     require_columns(stated.columns, sample.rows.columns, "weights, half_life, cluster or absorb")
-    chosen, options, fit = _settled_preset(stated, checked, sample.rows)
+    chosen, options, fit = _settled_preset(stated, sample)
     settled = ("half_life", "half_life_for", "covariance")
     return replace(
         fit,
-        options={key: getattr(options, key) for key in settled},
+        options={key: options.recorded[key] for key in settled},
         details={**fit.details, PRESET: chosen.to_frame()},
         notes=(*chosen.notes, *fit.notes),
         warnings=(*chosen.warnings, *fit.warnings),
     )
 
 
-def _settled_preset(
-    stated: Options, checked: Callable[..., Options], rows: PartitionedPanel
-) -> tuple[Preset, Options, Fit]:
+def _settled_preset(stated: MleOptions, sample: Sample) -> tuple[Preset, MleOptions, Fit]:
     """Choose the terms, and refit without one slope at a time until none has the wrong sign."""
     chosen = choose(
-        rows,
+        sample.rows,
         half_life=stated.half_life,
         half_life_for=stated.half_life_for,
         weighs_recency=stated.mass_points == 1,
         baseline=stated.baseline,
-        absorbed=stated.absorb,
+        absorbed=stated.absorbed,
         also_required=stated.columns,
     )
     if stated.mass_points > 1 and not set(CAUSES) <= chosen.options.keys():
         raise InputError("mass_points needs both prepayments and defaults. Remove it.")
     keys = ("baseline", "half_life", "half_life_for")
-    options = checked(**{key: chosen.options.get(key) for key in keys})
+    options = stated.model_copy(update={key: chosen.options.get(key) for key in keys})
     while True:
         formulas = {cause: chosen.options[cause] for cause in CAUSES if cause in chosen.options}
-        fit = _solve(options, Sample(rows, formulas))
+        fit = _solve(options, replace(sample, formulas=formulas))
         if not (simpler := chosen.with_sensible_signs(fit)):
             return chosen, options, fit
         chosen = simpler
 
 
-def _solve(options: Options, sample: Sample) -> Fit:
+def _solve(options: MleOptions, sample: Sample) -> Fit:
     panel = sample.rows
     require_columns(options.columns, panel.columns, "weights, half_life, cluster or absorb")
     empty = sample.learn(options.columns, has_age_effects=not options.baseline)
@@ -181,95 +161,178 @@ def _solve(options: Options, sample: Sample) -> Fit:
         weights=options.weights,
         recency=Recency.of(panel, options.half_life),
         clusters=options.clusters,
-        absorbed=find_levels(panel, options.absorb),
+        absorbed=find_levels(panel, options.absorbed),
         dense=options.mass_points > 1,
     )
     if options.baseline:
         spec = replace(spec, baseline=_learn_baseline(options.baseline, panel, spec))
     with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
-        layout, top, notes = _maximum(options, panel, spec, empty, blocks)
+        likelihood = _Likelihood(options, panel, empty, spec, blocks)
+        solution = likelihood.maximum()
         if options.mass_points == 1:
-            fit = _one_type(options, panel, spec, empty, blocks, (layout, top, notes))
+            fit = likelihood.fit(solution)
             if not options.half_life_for or len(spec.designs) == 1:
                 return fit
-            dated = panel.select(partial(has_values, ["quarter"]), ["quarter"])
-            again = options, dated, replace(spec, recency=None), empty, WithoutRecency(blocks)
-            unweighted = _one_type(*again, _maximum(*again, start=top.point))
-            return with_one_equation_of(unweighted, fit, options.half_life_for)
-    return _with_types(panel, spec, layout, top.point, options, notes)
-
-
-def _maximum(
-    options: Options,
-    panel: PartitionedPanel,
-    spec: Specification,
-    empty: EmptyLevels,
-    blocks: Kept[Block, Summary],
-    start: FloatArray | None = None,
-) -> tuple[Layout, Maximum, list[str]]:
-    """The parameters' layout, their maximum with one type of borrower, and notes on it."""
-    layout = _layout(spec, blocks.summaries, empty)
-    if start is not None:
-        layout = replace(layout, start=start)
-    elif options.mass_points == 1:
-        layout = with_warm_start(layout, blocks)
-    evaluate = likelihood_of(blocks, partial(joint.derivatives, layout))
-    at_start = evaluate(layout.start)
-    with explained_by(partial(levels_without_events, panel, empty, options.columns)):
-        layout, overlaps = identified(spec, layout, at_start[2])
-        top = maximize(
-            evaluate,
-            layout.start,
-            layout.names,
-            ranges=layout.ranges,
-            fixed=layout.fixed,
-            may_drift=layout.of_kind(ABSORBED),
-            at_start=at_start,
-        )
-    notes = [*empty.notes, *overlaps, *([spec.recency.note] if spec.recency else [])]
-    return layout, top, notes
-
-
-def _one_type(
-    options: Options,
-    panel: PartitionedPanel,
-    spec: Specification,
-    empty: EmptyLevels,
-    blocks: Kept[Block, Summary],
-    maximum: tuple[Layout, Maximum, list[str]],
-) -> Fit:
-    layout, top, notes = maximum
-    fit = _results(spec, blocks, layout, top, options, Reported(notes=notes))
-    if not options.proportional_hazards:
-        return fit
-    tests = proportionality_tests(panel, spec, empty, layout, top.point, options.covariance)
-    return replace(fit, details={**fit.details, PROPORTIONALITY: tests})
-
-
-def _with_types(
-    panel: PartitionedPanel,
-    spec: Specification,
-    layout: Layout,
-    one_type: FloatArray,
-    options: Options,
-    notes: list[str],
-) -> Fit:
-    spec = replace(spec, stand_in_ages=layout.stand_in_ages)
-    reported, search = Reported(notes=notes), (options.mass_points, options.restarts, options.seed)
+            unweighted = likelihood.without_half_life()
+            other = unweighted.fit(unweighted.maximum(start=solution.top.point))
+            return with_one_equation_of(other, fit, options.half_life_for)
+    # Mass points need blocks that also hold the ages which each loan survived unobserved.
+    spec = replace(spec, stand_in_ages=solution.layout.stand_in_ages)
     with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
-        evaluate = likelihood_of(blocks, partial(mixture.derivatives, layout))
-        top, reached = search_types(evaluate, layout, one_type, *search)
+        likelihood = _Likelihood(options, panel, empty, spec, blocks)
+        return likelihood.fit(likelihood.maximum_with_types(solution, sample.seed))
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """The parameters' layout, their maximum, and what there is to say of it."""
+
+    layout: Layout
+    top: Maximum
+    notes: Sequence[str]
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """A model's likelihood on the rows of `panel`, which the workers hold as `blocks`."""
+
+    options: MleOptions
+    panel: PartitionedPanel
+    empty: EmptyLevels
+    spec: Specification
+    blocks: Kept[Block, Summary]
+
+    def without_half_life(self) -> Self:
+        """The same rows, with every quarter weighted alike."""
+        dated = self.panel.select(partial(has_values, ["quarter"]), ["quarter"])
+        spec = replace(self.spec, recency=None)
+        return replace(self, panel=dated, spec=spec, blocks=WithoutRecency(self.blocks))
+
+    def maximum(self, start: FloatArray | None = None) -> _Solution:
+        """The maximum with one type of borrower."""
+        spec, empty, summaries = self.spec, self.empty, self.blocks.summaries
+        if not any(summary.loans for summary in summaries):
+            lacks = " or ".join(self._left_out) or "is held out"
+            raise InputError(
+                f"No usable rows: every loan {lacks}. Supply that, or change the model."
+            )
+        layout = Layout.of(spec, summaries, empty.terms)
+        if start is not None:
+            layout = replace(layout, start=start)
+        elif self.options.mass_points == 1:
+            layout = with_warm_start(layout, self.blocks)
+        evaluate = likelihood_of(self.blocks, partial(joint.derivatives, layout))
+        at_start = evaluate(layout.start)
+        with explained_by(partial(levels_without_events, self.panel, empty, self.options.columns)):
+            layout, overlaps = identified(spec, layout, at_start[2])
+            top = maximize(
+                evaluate,
+                layout.start,
+                layout.names,
+                ranges=layout.ranges,
+                fixed=layout.fixed,
+                may_drift=layout.of_kind(ABSORBED),
+                at_start=at_start,
+            )
+        recency = [spec.recency.note] if spec.recency else []
+        return _Solution(layout, top, [*empty.notes, *overlaps, *recency])
+
+    def maximum_with_types(self, one_type: _Solution, seed: int) -> _Solution:
+        """The highest maximum with mass points, from seeded starts around that with one type."""
+        layout, types, restarts = one_type.layout, self.options.mass_points, self.options.restarts
+        evaluate = likelihood_of(self.blocks, partial(mixture.derivatives, layout))
+        top, reached = search_types(evaluate, layout, one_type.top.point, types, restarts, seed)
+        warnings = []
         if reached == 1:
-            reported.warnings.append(
-                f"Only one of {options.restarts} starts reached this maximum, and a higher one may "
+            warnings.append(
+                f"Only one of {restarts} starts reached this maximum, and a higher one may "
                 "exist. Raise restarts."
             )
-        if guessed := sum(summary.guessed_histories for summary in blocks.summaries):
-            reported.warnings.append(
+        if guessed := sum(summary.guessed_histories for summary in self.blocks.summaries):
+            warnings.append(
                 f"{guessed:,} late entrants lack covariates before entry. Their first observed "
                 "values stand in when the types' shares are conditioned on survival to entry."
             )
-        return _results(spec, blocks, layout, top, options, reported)
+        return replace(one_type, top=top, warnings=warnings)
+
+    def fit(self, solution: _Solution) -> Fit:
+        """The reported parameters, with their covariance and any tests."""
+        options, spec, blocks = self.options, self.spec, self.blocks
+        layout, top = solution.layout, solution.top
+        reported = Reported(notes=list(solution.notes), warnings=list(solution.warnings))
+        theta, causes, details = top.point, list(spec.designs), {}
+        reported.add_slopes(spec, layout, theta)
+        if spec.baseline:
+            add_smooth_baselines(reported, layout, theta, spec.baseline, causes)
+            reported.notes.append(f"The baseline is a constant plus {options.baseline}.")
+        else:
+            sandwich = options.errors != "unadjusted"
+            add_pooled_baselines(reported, blocks, layout, theta, causes, sandwich)
+        if count := int(layout.unsurvived.sum()):
+            reported.notes.append(
+                f"Ages that no loan survives, whose hazard is infinite in the fit: {count}."
+            )
+        reported.uncentre(layout, theta)
+        if spec.absorbed:
+            details[EFFECTS] = report_effects(reported, spec, blocks, layout, theta)
+        unbounded = add_types(reported, layout, theta) if options.mass_points > 1 else []
+
+        derivatives = np.array(reported.derivatives)
+        covariance = covariance_of(
+            derivatives, top.solve, options.errors, spec, blocks, layout, theta
+        )
+        cov, one_way_covs = reported.covariances(covariance)
+        for row in unbounded:
+            for matrix in (cov, *one_way_covs):
+                matrix[row, :] = matrix[:, row] = np.nan
+            _, cause, name = reported.labels[row]
+            reported.warnings.append(
+                f"The {cause} hazard of {name} is at the edge of the range searched beside type "
+                "1's: one of the two never ends that way. It has no standard error."
+            )
+        if options.proportional_hazards:
+            details[PROPORTIONALITY] = proportionality_tests(
+                self.panel, spec, self.empty, layout, theta, options.errors
+            )
+        return Fit(
+            estimator="mle",
+            covariance=covariance.description,
+            parameters=parameter_table(reported.labels, np.array(reported.values)),
+            joint_cov=cov,
+            one_way_covs=one_way_covs,
+            designs=spec.designs,
+            ages=dict(reported.ages),
+            statistics=self._statistics(layout, top),
+            details=details,
+            left_out=self._left_out,
+            warnings=(*reported.warnings, *covariance.warnings),
+            notes=tuple(reported.notes),
+        )
+
+    @property
+    def _left_out(self) -> dict[str, int]:
+        return add_left_out(summary.left_out for summary in self.blocks.summaries)
+
+    def _statistics(self, layout: Layout, top: Maximum) -> Mapping[str, Any]:
+        loans = sum(summary.loans for summary in self.blocks.summaries)
+        parameters = len(top.point) - int(layout.fixed.sum())
+        events = {"prepay": ("prepayments", 1), "default": ("defaults", 2)}
+        return {
+            "rows": int(layout.exits.sum()),
+            "loans": loans,
+            **{
+                name: int(layout.exits[k].sum())
+                for name, k in map(events.__getitem__, self.spec.designs)
+            },
+            "log_likelihood": float(top.value),
+            "parameters": parameters,
+            "aic": float(2 * parameters - 2 * top.value),
+            "bic": float(math.log(loans) * parameters - 2 * top.value),
+            "mass_points": self.options.mass_points,
+            "iterations": top.iterations,
+            "weighted": int(self.spec.weights is not None),
+        }
 
 
 def _learn_baseline(formula: str, panel: PartitionedPanel, spec: Specification) -> Baseline:
@@ -290,90 +353,3 @@ def _learn_baseline(formula: str, panel: PartitionedPanel, spec: Specification) 
 
 def _count_ages(required: Sequence[str], rows: pd.DataFrame) -> pd.Series:
     return pd.Series(np.bincount(complete_rows(rows, required)[0]["age"].astype(np.int64)))
-
-
-def _layout(spec: Specification, summaries: Sequence[Summary], empty: EmptyLevels) -> Layout:
-    if not any(summary.loans for summary in summaries):
-        lacks = (
-            " or ".join(add_left_out(summary.left_out for summary in summaries)) or "is held out"
-        )
-        raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
-    return Layout.of(spec, summaries, empty.terms)
-
-
-def _results(
-    spec: Specification,
-    blocks: Kept[Block, Summary],
-    layout: Layout,
-    top: Maximum,
-    options: Options,
-    reported: Reported,
-) -> Fit:
-    theta, causes, details = top.point, list(spec.designs), {}
-    reported.add_slopes(spec, layout, theta)
-    if spec.baseline:
-        add_smooth_baselines(reported, layout, theta, spec.baseline, causes)
-        reported.notes.append(f"The baseline is a constant plus {options.baseline}.")
-    else:
-        sandwich = options.covariance != "unadjusted"
-        add_pooled_baselines(reported, blocks, layout, theta, causes, sandwich)
-    if count := int(layout.unsurvived.sum()):
-        reported.notes.append(
-            f"Ages that no loan survives, whose hazard is infinite in the fit: {count}."
-        )
-    reported.uncentre(layout, theta)
-    if spec.absorbed:
-        details[EFFECTS] = report_effects(reported, spec, blocks, layout, theta)
-    unbounded = add_types(reported, layout, theta) if options.mass_points > 1 else []
-
-    derivatives = np.array(reported.derivatives)
-    covariance = covariance_of(
-        derivatives, top.solve, options.covariance, spec, blocks, layout, theta
-    )
-    cov, one_way_covs = reported.covariances(covariance)
-    for row in unbounded:
-        for matrix in (cov, *one_way_covs):
-            matrix[row, :] = matrix[:, row] = np.nan
-        _, cause, name = reported.labels[row]
-        reported.warnings.append(
-            f"The {cause} hazard of {name} is at the edge of the range searched beside type 1's: "
-            "one of the two never ends that way. It has no standard error."
-        )
-    return Fit(
-        estimator="mle",
-        covariance=covariance.description,
-        parameters=parameter_table(reported.labels, np.array(reported.values)),
-        joint_cov=cov,
-        one_way_covs=one_way_covs,
-        designs=spec.designs,
-        ages=dict(reported.ages),
-        statistics=_statistics(spec, blocks.summaries, layout, top, options),
-        details=details,
-        left_out=add_left_out(summary.left_out for summary in blocks.summaries),
-        warnings=(*reported.warnings, *covariance.warnings),
-        notes=tuple(reported.notes),
-    )
-
-
-def _statistics(
-    spec: Specification,
-    summaries: Sequence[Summary],
-    layout: Layout,
-    top: Maximum,
-    options: Options,
-) -> Mapping[str, Any]:
-    loans = sum(summary.loans for summary in summaries)
-    parameters = len(top.point) - int(layout.fixed.sum())
-    events = {"prepay": ("prepayments", 1), "default": ("defaults", 2)}
-    return {
-        "rows": int(layout.exits.sum()),
-        "loans": loans,
-        **{name: int(layout.exits[k].sum()) for name, k in map(events.__getitem__, spec.designs)},
-        "log_likelihood": float(top.value),
-        "parameters": parameters,
-        "aic": float(2 * parameters - 2 * top.value),
-        "bic": float(math.log(loans) * parameters - 2 * top.value),
-        "mass_points": options.mass_points,
-        "iterations": top.iterations,
-        "weighted": int(spec.weights is not None),
-    }

@@ -1,4 +1,11 @@
-"""The grouped-time likelihood of prepayment and default, for one block."""
+"""The grouped-time likelihood of prepayment and default, for one block.
+
+A row's hazards are `a = exp(g1[age] + x'b1)` and `b = exp(g2[age] + x'b2)`, constant within the
+period. With `w` its weight, it adds `w ln P` to the log-likelihood, where
+
+    P = exp(-(a + b))                       if it survives
+    P = a / (a + b) * (1 - exp(-(a + b)))   if it prepays; and likewise with b, if it defaults
+"""
 
 import numpy as np
 
@@ -28,18 +35,19 @@ Loans = tuple[IntArray, IntArray, FloatArray, FloatArray]
 
 
 def derivatives(layout: Layout, theta: FloatArray, block: Block) -> Derivatives:
+    """The log-likelihood at `theta`, (parameters,), its gradient and its `Bordered` Hessian."""
     return _evaluate(layout, theta, block, np.empty((2, 0)))
 
 
 def row_scores(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
-    """Each row's derivatives in its two log hazards."""
+    """The derivatives of each row's `w ln P` in its two log hazards, as (2, rows)."""
     scores = np.empty((2, len(block.age)))
     _evaluate(layout, theta, block, scores)
     return scores
 
 
 def row_meat(layout: Layout, scores: FloatArray, block: Block) -> Bordered:
-    """The sum over rows of the score's outer product."""
+    """The sum over rows of `s s'`, with `s` a row's score in the parameters, from `row_scores`."""
     first, second = scores
     products = np.column_stack([first * first, first * second, second * second])
     return hessian_of(layout, block, np.empty((2, 0)), np.arange(len(first)), products)
@@ -48,7 +56,7 @@ def row_meat(layout: Layout, scores: FloatArray, block: Block) -> Bordered:
 def head_scores(
     layout: Layout, scores: FloatArray, block: Block, first_row: int, groups: IntArray
 ) -> FloatArray:
-    """The score in the layout's head of each group, for the rows from `first_row` on."""
+    """The scores of the rows from `first_row` on, summed by group, as (groups, layout.head)."""
     totals = np.zeros((groups.max(initial=-1) + 1, layout.head))
     data = (block.x, layout.centres, block.age, block.codes, layout.equations, layout.starts)
     _add_by_group(*data, scores, first_row, groups, totals)

@@ -57,7 +57,10 @@ def identified(spec: Specification, layout: Layout, hessian: Bordered) -> tuple[
 
 
 def independent(information: FloatArray, totals: FloatArray) -> BoolArray:
-    """Which parameters add to those before them. `totals` is each one's information alone."""
+    """Which parameters add to those before them, by a Cholesky factorisation that skips the rest.
+
+    `information` is (K, K), and `totals`, (K,), is each parameter's information alone.
+    """
     size = len(information)
     factor, needed = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for k in range(size):
@@ -114,9 +117,11 @@ def _check_slopes(
 
 
 def with_warm_start(layout: Layout, blocks: Kept[Block, Summary]) -> Layout:
-    """The layout with a better start, where one is worth finding and is found.
+    """The layout with a warm start from a small draw of the rows, where that is worth finding.
 
-    A draw would leave the effects of rare ages or absorbed levels without their events.
+    With many terms each Newton step over a large panel is dear, and the first need no precision.
+    The maximum itself is always that of every row. A draw would leave the effects of rare ages or
+    absorbed levels without their events, so such models start cold.
     """
     is_dear = layout.exits.sum() >= FEWEST_ROWS and layout.slopes >= FEWEST_SLOPES
     if not is_dear or not layout.smooth or layout.of_kind(ABSORBED).any():

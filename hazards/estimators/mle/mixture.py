@@ -1,10 +1,15 @@
-"""The likelihood with unobserved borrower types, for one block.
+"""The likelihood with unobserved heterogeneity, as mass points or borrower types, for one block.
 
-After Deng, Quigley and Van Order (2000). After the layout's parameters come, for each type but the
-first, its two log scale factors and the log of its share over the first type's.
+After Deng, Quigley and Van Order (2000). Type `k` has the share `p[k]`, and multiplies the two
+hazards by `exp(location[k])`. With `P` as in `joint`, a loan's likelihood is
 
-A late entrant's likelihood is that of its whole history over that of surviving to entry. So it
-enters twice: whole, and up to entry with the opposite sign.
+    L = sum over k of p[k] * (product over its rows of P given type k)
+
+After the layout's parameters come, for each type but the first, its two locations and `ln(p[k] /
+p[0])`.
+
+Under left truncation a loan's likelihood is that of its whole history over that of surviving to
+entry. So it enters twice: whole, and up to entry with the opposite sign.
 """
 
 import numpy as np
@@ -28,7 +33,7 @@ _LOANS_AT_ONCE = 1_000
 
 
 def unpack_types(theta: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
-    """Every type's two locations, and the shares."""
+    """The locations, (types, 2), and the shares, (types,). The layout has `size` parameters."""
     types = np.vstack([np.zeros(3), theta[size:].reshape(-1, 3)])
     odds = np.exp(types[:, 2] - types[:, 2].max())
     return types[:, :2], odds / odds.sum()
@@ -39,11 +44,12 @@ def derivatives(layout: Layout, theta: FloatArray, block: Block) -> Derivatives:
 
 
 def row_hazards(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
-    """The first type's two hazards on every row."""
+    """The first type's hazards, as (2, rows)."""
     return _hazards(block.x, layout.centres, block.age, layout.equations, theta)
 
 
 def loan_scores(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
+    """The gradient of each loan's weighted `ln L`, as (loans, parameters)."""
     scores = np.zeros((len(block.end), len(theta)))
     _evaluate(layout, theta, block, scores)
     return scores

@@ -35,6 +35,7 @@ def proportionality_tests(
 ) -> pd.DataFrame:
     """For each term, and for each equation, the test that its product with age adds nothing.
 
+    The statistic is `u' inv(V) u`, with `u` the products' efficient score and `V` its variance:
     Grambsch and Therneau (1994), with age untransformed. A category's or a spline's columns are
     tested together. Products that the model already has are passed over. A smooth baseline may
     lack a straight line in age, which is then partialled out, so that no term's origin matters.

@@ -24,8 +24,7 @@ from hazards.estimators.mle.layout import Label, Layout, add_by_age
 from hazards.fitting.ages import FEWEST_EVENTS, age_notes, pool_ages, pool_name, weight_of_one_loan
 from hazards.fitting.driver import sum_over
 from hazards.results.absorbed import EFFECT_COLUMNS
-from hazards.results.estimates import ZERO_HAZARD
-from hazards.results.sandwich import two_way_variances
+from hazards.results.estimates import ZERO_HAZARD, two_way_variances
 
 _THIN_SHARE = 0.1  # of the rows
 

@@ -47,7 +47,11 @@ def exponentiate(tile: FloatArray, equation: Equation, theta: FloatArray, out: F
 
 @kernel()
 def event_terms(a: float, b: float, event: int) -> tuple[float, float, float, float, float, float]:
-    """An event's log-probability and its derivatives in the two log hazards: 1, 2, 11, 12, 22."""
+    """An event's log-probability and its derivatives in the two log hazards: 1, 2, 11, 12, 22.
+
+    For a prepayment it is `ln a + f(a + b)`, with `f(t) = ln((1 - exp(-t)) / t)`. `slope` and
+    `curve` are the first two derivatives of `f`.
+    """
     total = a + b
     ended = -math.expm1(-total)
     if total < 0.01:  # the series, where the closed forms cancel

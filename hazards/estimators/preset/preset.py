@@ -110,16 +110,6 @@ def key_lines(chosen: pd.DataFrame) -> list[str]:
     return [f"{key} = {value}" for key, value in zip(chosen["key"], chosen["value"], strict=True)]
 
 
-def check_preset(preset: object, prepay: object, default: object) -> None:
-    if not isinstance(preset, str) or preset != "forecast":
-        raise InputError(f'preset is {preset!r}. Use "forecast", or leave it out.')
-    if prepay is not None or default is not None:
-        raise InputError(
-            "A preset writes the formulas, so prepay and default cannot stand beside it. To edit "
-            "them, copy them from forecast_preset(panel) and leave preset out."
-        )
-
-
 def choose(
     panel: PartitionedPanel,
     *,

@@ -1,20 +1,20 @@
 """The semiparametric estimator of Deng (1995) and Deng, Quigley and Van Order (1996)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
 from hazards.curves.counts import count_panel, with_hazards
-from hazards.data.arguments import check_choice, check_whole, names_in
+from hazards.data.arguments import check_whole
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import complete_rows, has_values, loan_starts, require_columns
 from hazards.errors import InputError
-from hazards.estimators.mle.options import Options
+from hazards.estimators.options import SpeOptions
 from hazards.estimators.spe.bootstrap import Resampling, bootstrapped
 from hazards.estimators.spe.corrected.fit import fit_corrected
 from hazards.estimators.spe.means import fit_cell_means
@@ -27,14 +27,11 @@ from hazards.estimators.spe.sampling import (
 )
 from hazards.estimators.spe.sur import Covariance, fit_sample
 from hazards.fitting.ages import with_borrowed_age_effects
-from hazards.fitting.driver import Sample, add_left_out, as_plain_data, fit_hazards
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards
 from hazards.fitting.fit import Fit
 from hazards.formulas.design import check_formulas
 from hazards.formulas.learning import learn_designs
 from hazards.formulas.parsing import refuse_gaps
-
-_MOST_BINS = 1000
-_REPLICATIONS = 200
 
 
 def fit_spe(
@@ -46,7 +43,7 @@ def fit_spe(
     size: Size = "all",
     seed: int = 0,
     covariance: Literal["clustered", "unadjusted", "bootstrap", "robust"] = "clustered",
-    replications: int = _REPLICATIONS,
+    replications: int = 200,
     regression: Literal["loans", "cell_means"] = "loans",
     choose_cells: Sequence[Sequence[str]] | None = None,
     holdout: float | str | None = None,
@@ -72,54 +69,25 @@ def fit_spe(
     """
     if prepay is None or default is None:
         raise InputError("The SPE is a system of two equations. Give both prepay and default.")
-    rows = {"prepay": prepay, "default": default, "holdout": holdout, "where": where}
-    if isinstance(cells, str) and cells == "auto":
-        published_only = {
-            "size": not (isinstance(size, str) and size == "all"),
-            "regression": regression != "loans",
-            "replications": replications != _REPLICATIONS,
-            "choose_cells": choose_cells is not None,
-        }
-        for name, is_given in published_only.items():
-            if is_given:
-                raise InputError(f'{name} does not apply to cells = "auto". Remove it.')
-        _check_bins(bins)
-        errors = Options.checked(covariance, cluster, weights, 1, 1, seed, (), None, False)
-        own: dict[str, Any] = {"cells": cells, "bins": bins, "seed": seed, "weights": weights}
-        own |= {"covariance": errors.covariance, "cluster": errors.cluster}
-        solve = partial(fit_corrected, errors, bins)
-        return fit_hazards(solve, panel, {**rows, **own}, also_required=errors.columns)
+    options = SpeOptions.of(locals())
+    is_all = isinstance(size, str) and size == "all"
+    if options.is_corrected:
+        if not is_all:
+            raise InputError('size does not apply to cells = "auto". Remove it.')
+        return fit_hazards(partial(fit_corrected, options), panel, options, seed)
 
-    for name, value in {"bins": bins, "cluster": cluster, "weights": weights}.items():
-        if value is not None:
-            raise InputError(f'{name} needs cells = "auto". Use that, or remove {name}.')
-    _check_options(size, seed, covariance, replications, regression)
-    if (cells is None) == (choose_cells is None):
-        raise InputError("Give either cells or choose_cells, and not both.")
-    settings: dict[str, Any] = {
-        "cells": as_plain_data(cells),
-        "choose_cells": as_plain_data(choose_cells),
-        "size": size,
-        "seed": seed,
-        "covariance": covariance,
-        "replications": replications,
-        "regression": regression,
-    }
-    return fit_hazards(partial(_solve, **settings), panel, rows | settings)
+    if not is_all:
+        check_whole("size", size, least=1)
+    check_whole("seed", seed, least=0)
+    if options.cells is None and options.choose_cells is None:
+        raise InputError("Give either cells or choose_cells.")
+    return fit_hazards(partial(_solve, options, size), panel, options, seed)
 
 
-def _solve(
-    fitted: Sample,
-    *,
-    cells: Sequence[str] | None,
-    choose_cells: Sequence[Sequence[str]] | None,
-    size: Size,
-    seed: int,
-    covariance: str,
-    replications: int,
-    regression: str,
-) -> Fit:
-    panel, formulas = fitted.rows, fitted.formulas
+def _solve(options: SpeOptions, size: Size, fitted: Sample) -> Fit:
+    panel, formulas, seed = fitted.rows, fitted.formulas, fitted.seed
+    choose_cells, covariance = options.choose_cells, options.errors
+    on_means = options.regression == "cell_means"
     covariates = check_formulas(formulas, panel.columns)
     refuse_gaps(formulas)
     lacking = add_left_out(panel.map(partial(_loans_lacking, covariates), ["loan_id", *covariates]))
@@ -130,18 +98,14 @@ def _solve(
         )
     panel = panel.select(partial(has_values, covariates), covariates)
     if choose_cells is None:
-        by = _keys(() if cells is None else cells, panel, "cells")
+        by = _keys(options.cells or (), panel, "cells")
     else:
-        if not isinstance(choose_cells, Iterable):
-            raise InputError("choose_cells must be a list of lists of columns.")
         candidates = [_keys(candidate, panel, "choose_cells") for candidate in choose_cells]
-        if len(candidates) < 2:
-            raise InputError("choose_cells needs two or more lists of columns. For one, use cells.")
         scores = score_cells(panel, candidates)
         by = candidates[scores["chosen"].argmax()]
 
     analytic: Covariance = "clustered" if covariance == "clustered" else "unadjusted"
-    if regression == "cell_means":
+    if on_means:
         fit, panel, counts = fit_cell_means(panel, formulas, by, analytic)
         usable = counts[(counts["prepaid"] > 0) | (counts["defaulted"] > 0)]
     else:
@@ -165,9 +129,10 @@ def _solve(
         fit = replace(fit, left_out={**sample.left_out, **fit.left_out})
 
     if covariance == "bootstrap":
-        plan = Resampling(usable, by, fit.designs, size, seed, regression == "cell_means")
-        fit = bootstrapped(fit, panel, plan, replications)
-    fit = replace(fit, left_out={**fit.left_out, **lacking})
+        plan = Resampling(usable, by, fit.designs, size, seed, on_means)
+        fit = bootstrapped(fit, panel, plan, options.replications)
+    left_out, notes = {**fit.left_out, **lacking}, (*fit.notes, *options.notes)
+    fit = replace(fit, left_out=left_out, notes=notes, options={"size": size})
     fit = with_borrowed_age_effects(fit, panel)
     if choose_cells is None:
         return fit
@@ -186,27 +151,9 @@ def _has_a_row(covariates: Sequence[str], rows: pd.DataFrame) -> bool:
     return bool(has_values(covariates, rows).any())
 
 
-def _check_options(
-    size: Size, seed: int, covariance: str, replications: int, regression: str
-) -> None:
-    check_choice("covariance", covariance, ("clustered", "unadjusted", "bootstrap"))
-    check_choice("regression", regression, ("loans", "cell_means"))
-    if not (isinstance(size, str) and size == "all"):
-        check_whole("size", size, least=1)
-    check_whole("seed", seed, least=0)
-    check_whole("replications", replications, least=2)
-
-
-def _check_bins(bins: int | None) -> None:
-    if bins is not None:
-        check_whole("bins", bins, least=4)
-        if bins > _MOST_BINS:
-            raise InputError(f"bins is {bins:,}, and the limit is {_MOST_BINS:,}. Lower it.")
-
-
 def _keys(cells: Sequence[str], panel: PartitionedPanel, option: str) -> list[str]:
     """The columns besides age, which every cell has."""
-    by = [key for key in unique(names_in(option, cells)) if key != "age"]
+    by = [key for key in unique(cells) if key != "age"]
     require_columns(
         by, [name for name in panel.columns if name not in ("loan_id", "event")], option
     )
@@ -223,8 +170,11 @@ def _is_eligible(usable: pd.DataFrame, by: Sequence[str], rows: pd.DataFrame) ->
 def score_cells(panel: PartitionedPanel, candidates: Sequence[Sequence[str]]) -> pd.DataFrame:
     """Each candidate's skill at predicting the exits of loans that it has not seen.
 
-    Skill is the share by which the Brier score falls below that of cells by age alone, and `score`
-    is its mean over the two causes. All candidates are scored on the rows that have every key.
+    Deng, Quigley and Van Order (1996), note 10. A loan has at most one row in a cell, as cells are
+    by age, so the hazard without it follows from the cell's counts and nothing is refitted.
+
+    Skill is `1 - Brier / (Brier of cells by age alone)`, and `score` is its mean over the two
+    causes. All candidates are scored on the rows that have every key.
     """
     keys = unique([key for by in candidates for key in by])
     panel = panel.select(partial(has_values, keys), keys)

@@ -103,7 +103,12 @@ def regress_means(
     terms: Sequence[str],
     cause: str,
 ) -> MeansRegression:
-    """Weighted least squares of the cells' log hazards on their mean terms and age effects."""
+    """Least squares of the cells' log hazards on their mean terms, weighted by their exits.
+
+        ln(exits / at_risk) = g[age] + (sums / at_risk)'b + error
+
+    `sums` is (cells, terms), and the other arrays are (cells,).
+    """
     used = exits > 0
     weights = exits[used].astype(float)
     position, ages = pd.factorize(age[used], sort=True)

@@ -38,6 +38,8 @@ def fit_sample(
 ) -> Fit:
     """Two-step SUR of both log hazards on the covariates and one effect per age.
 
+        ln h[cause, the loan's last cell] = g[cause, age] + x'b[cause] + error
+
     Both equations have the same age effects, so taking out the means by age changes no coefficient.
     `unsampled` counts the loans outside the sample by reason, for the check on zero cells.
     """

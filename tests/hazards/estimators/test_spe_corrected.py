@@ -148,7 +148,7 @@ def test_an_age_that_ends_every_loan_biases_nothing_and_one_that_ends_most_warns
         ({"regression": "cell_means"}, "regression does not apply"),
         ({"replications": 5}, "replications does not apply"),
         ({"choose_cells": [["zone"], ["w"]]}, "choose_cells does not apply"),
-        ({"covariance": "bootstrap"}, 'covariance is "bootstrap"'),
+        ({"covariance": "bootstrap"}, 'covariance = "bootstrap" does not apply'),
         ({"bins": 3}, "bins is 3"),
         ({"bins": 5000}, "the limit is 1,000"),
         ({"prepay": "x + I(2 * x)"}, "collinear"),

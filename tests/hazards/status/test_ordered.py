@@ -17,7 +17,6 @@ from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import Holdout
 from hazards.reporting.renderers.text import as_text
 from hazards.status.ordered import fit_ordered_logit
-from hazards.status.ordered_summaries import WhatIf
 from hazards.status.states import STATES, partitioned_transitions
 from hazards.status.tables import status_tables
 
@@ -80,7 +79,7 @@ def test_effects_match_finite_differences():
     ours = fit(
         formula="ltv * arm",
         pooled={"both": ["ltv", "arm"]},
-        what_if={"cut": WhatIf({"ltv": -10}, "serious")},
+        what_if={"cut": {"add": {"ltv": -10}, "previous": "serious"}},
     )
     a, b, both, _, cut = ours.parameters.estimate
 
@@ -115,7 +114,7 @@ def test_held_out_and_prepaid_rows_are_not_fitted_in_any_partitioning():
 
 def test_groups_are_fitted_apart_and_tabulated():
     rows = ROWS.assign(vintage=ROWS.vintage.where(ROWS.loan_id > 9, 1999))
-    formula, cases = "previous + ltv + arm", {"cut": WhatIf({"ltv": -10})}
+    formula, cases = "previous + ltv + arm", {"cut": {"add": {"ltv": -10}}}
     signs = {"ltv": "+", "arm": "-"}
     ours = fit(rows, formula=formula, by="vintage", expected_signs=signs, what_if=cases)
     ours = Fit.from_dict(json.loads(json.dumps(ours.to_dict(), allow_nan=False)))
@@ -144,7 +143,7 @@ def test_few_loans_are_refused_or_warned_of_however_many_their_months():
         ({"holdout": 1}, "holdout is 1"),
         ({"expected_signs": {"ltw": "+"}}, "Did you mean ltv"),
         ({"pooled": {"a": ["ltw"]}}, "Did you mean ltv"),
-        ({"what_if": {"a": WhatIf({"vintage": 1})}}, "formula lacks"),
+        ({"what_if": {"a": {"add": {"vintage": 1}}}}, "formula lacks"),
     ],
 )
 def test_bad_input(options, message):

@@ -57,7 +57,7 @@ def test_a_study_without_cells_fits_projects_and_backtests_it(study):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ('cells = "auto"\nregression = "loans"', "regression does not apply"),
+        ('cells = "auto"\nregression = "cell_means"', "regression does not apply"),
         ('cells = "auto"\ncovariance = "bootstrap"', '"bootstrap" does not apply'),
         ('cells = "auto"\nchoose_cells = [["a"], ["b"]]', "choose_cells does not apply"),
         ('cells = "auto"\nsize = 100', "unknown key models.first.size"),

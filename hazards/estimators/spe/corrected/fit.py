@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,9 @@ from hazards.data.rows import require_columns
 from hazards.errors import InputError
 from hazards.estimators.mle import joint
 from hazards.estimators.mle.blocks import Block, Specification, Summary, make_block
-from hazards.estimators.mle.covariance import Covariance
 from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.options import Options
 from hazards.estimators.mle.reported import Reported, add_pooled_baselines
+from hazards.estimators.options import SpeOptions
 from hazards.estimators.spe.corrected.cells import Cuts, rows_as_cells
 from hazards.estimators.spe.corrected.system import (
     SETTLED,
@@ -30,23 +28,26 @@ from hazards.estimators.spe.corrected.system import (
     refine,
     slopes_of,
 )
+from hazards.fitting.covariance import (
+    ClusterScores,
+    Covariance,
+    cluster_scores,
+    clustered_covariance,
+)
 from hazards.fitting.driver import Sample, add_left_out, sum_over
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import NEVER, explained_by, levels_without_events
-from hazards.results.sandwich import ClusterScores, clustered
 
 CORRECTED_SPE = "corrected_spe"
 """The fit's `estimator`. Its hazards are rates, as the likelihood's are, so nothing that is meant
 for the published SPE's probabilities applies to it."""
 _HIGH_EXIT_RATE = 0.4  # half a period at risk then understates the hazard by 2%
 _MANY_EXITS = 0.02
-_ROWS_AT_ONCE = 20_000
-_MOST_SCORES = 100_000_000  # clusters times parameters, held while the partitions are added
 
 
 @one_blas_thread
-def fit_corrected(options: Options, bins: int | None, sample: Sample) -> Fit:
-    """See `fit_spe`. Of `options`, the covariance, clusters and weights are used."""
+def fit_corrected(options: SpeOptions, sample: Sample) -> Fit:
+    """See `fit_spe`."""
     panel = sample.rows
     require_columns(options.columns, panel.columns, "weights or cluster")
     empty = sample.learn(options.columns)
@@ -59,10 +60,10 @@ def fit_corrected(options: Options, bins: int | None, sample: Sample) -> Fit:
             raise InputError(f"Every loan {lacks}, so no row is usable. Change the model.")
         layout = _without_unsurvived_ages(Layout.of(spec, blocks.summaries, empty.terms))
         with explained_by(partial(levels_without_events, panel, empty, options.columns)):
-            steps, table = refine(spec, layout, blocks, bins)
+            steps, table = refine(spec, layout, blocks, options.bins)
         last, reported = steps[-1], Reported(notes=list(empty.notes))
         reported.add_slopes(spec, layout, last.theta)
-        is_sandwich = options.covariance != "unadjusted"
+        is_sandwich = options.errors != "unadjusted"
         add_pooled_baselines(reported, blocks, layout, last.theta, CAUSES, is_sandwich)
         reported.uncentre(layout, last.theta)
         derivatives = np.array(reported.derivatives)
@@ -178,76 +179,38 @@ class _Residuals:
 
 def system_covariance(
     derivatives: FloatArray,
-    options: Options,
+    options: SpeOptions,
     blocks: Kept[Block, Summary],
     layout: Layout,
     step: Step,
     table: Table | None,
 ) -> Covariance:
-    """`derivatives` has a row for each function of the parameters that is reported."""
+    """The covariance of the reported parameters, whose `derivatives` are (reported, fitted).
+
+    A loan passes through many cells, and a cell holds many clusters. So each cell's residual is
+    split among its rows, which keep the cell's regressors, and the rows are then summed by cluster.
+    """
     bread = derivatives @ step.inverse_information
-    if options.covariance == "unadjusted":
-        doubt = "Unadjusted errors count a loan of weight 10 as ten loans. Use clustered errors."
-        return Covariance(bread @ derivatives.T, "unadjusted", [doubt] if options.weights else [])
+    if options.errors == "unadjusted":
+        return Covariance.unadjusted(bread @ derivatives.T, bool(options.weights))
     by_cell = None
     if table:
         by_cell = table.cuts, table.keys, fitted_cells(layout, step.theta, table.cells)
     residuals = _Residuals(layout, step.theta, by_cell)
-    if options.covariance == "robust":
+    if options.errors == "robust":
         meat = sum_over(blocks, partial(_row_products, residuals))
         return Covariance(bread @ meat @ bread.T, "robust", [])
 
-    columns = options.clusters
-    ways = [[0], [1], [0, 1]] if len(columns) == 2 else [[0]]
-    totals = [ClusterScores() for _ in ways]
-    for found in blocks.map(partial(_cluster_scores, residuals, columns, ways)):
-        for total, own in zip(totals, found, strict=True):
-            total.add(own)
-            _check_size(len(total.named), layout)
-    names = ["loan" if name == "loan_id" else name for name in columns]
-    matrices, warnings = [], []
-    for way, total in zip(ways, totals, strict=True):
-        matrix, doubts = clustered(bread, total.meat(), total.count, names[way[0]])
-        matrices.append(matrix)
-        warnings += doubts if len(way) == 1 else []
-    description = f"clustered by {' and '.join(names)}"
-    if len(ways) == 1:
-        return Covariance(matrices[0], description, warnings)
-    first, second, both = matrices  # Cameron, Gelbach and Miller (2011)
-    return Covariance(first + second - both, description, warnings, matrices)
+    parts = blocks.map(partial(_cluster_sums, residuals, options.clusters))
+    return clustered_covariance(options.clusters, parts, bread)
 
 
 def _row_products(residuals: _Residuals, block: Block) -> FloatArray:
     return joint.row_meat(*residuals.of(block)).head
 
 
-def _cluster_scores(
-    residuals: _Residuals, columns: Sequence[str], ways: Sequence[list[int]], block: Block
+def _cluster_sums(
+    residuals: _Residuals, columns: Sequence[str], block: Block
 ) -> list[ClusterScores]:
-    """Clusters that lie within a loan are whole here. Others go back by name, to be added up."""
-    found = [ClusterScores() for _ in ways]
-    if not len(block.age):
-        return found
-    scores = partial(joint.head_scores, *residuals.of(block))
-    for way, total in zip(ways, found, strict=True):
-        codes = block.clusters[way]
-        keys = np.ravel_multi_index(tuple(codes), codes.max(axis=1) + 1)
-        if any(columns[k] == "loan_id" for k in way):
-            first_rows = block.first[np.unique(block.first // _ROWS_AT_ONCE, return_index=True)[1]]
-            for start, end in pairwise([*first_rows.tolist(), len(keys)]):
-                sums = scores(start, pd.factorize(keys[start:end])[0])
-                total.add(ClusterScores(sums.T @ sums, len(sums)))
-        else:
-            _, first_rows, groups = np.unique(keys, return_index=True, return_inverse=True)
-            _check_size(len(first_rows), residuals.layout)
-            names = map(tuple, block.cluster_names[codes[:, first_rows].T].tolist())
-            total.add(ClusterScores.of(names, scores(0, groups)))
-    return found
-
-
-def _check_size(clusters: int, layout: Layout) -> None:
-    if clusters * layout.size > _MOST_SCORES:
-        raise InputError(
-            f"There are too many clusters to hold: the limit is {_MOST_SCORES:,} for clusters, or "
-            "their pairs, times parameters. Cluster by wider groups."
-        )
+    sum_by_group = partial(joint.head_scores, *residuals.of(block))
+    return cluster_scores(columns, block, sum_by_group, residuals.layout.size)
