@@ -172,10 +172,13 @@ class SpeOptions(WeightedOptions):
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         foreign = self.changed(*self.foreign_keys)
-        if self.errors == ("bootstrap" if self.is_corrected else "robust"):
-            foreign.append(f'covariance = "{self.errors}"')
-        if self.covariance is None and not self.is_corrected:
-            foreign.append("covariance = None")
+        if self.is_corrected and self.covariance == "bootstrap":
+            foreign.append('covariance = "bootstrap"')
+        if not self.is_corrected and self.covariance in ("robust", None):
+            raise ValueError(
+                f'covariance = "{self.covariance}" needs cells = "auto". Use that, or make it '
+                '"clustered", "unadjusted" or "bootstrap"'
+            )
         if foreign and self.is_corrected:
             raise ValueError(f'{foreign[0]} does not apply to cells = "auto". Remove it')
         if foreign:
