@@ -282,5 +282,7 @@ def _is_whole(value: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
+    if type(value) is float:  # as every entry of a covariance is; the test below is slow
+        return -_LARGEST <= value <= _LARGEST
     is_real = isinstance(value, float | int | Real) and not isinstance(value, bool)
     return is_real and bool(-_LARGEST <= value <= _LARGEST)
