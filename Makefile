@@ -9,6 +9,9 @@ BENCHMARKS := pipeline likelihood agency_files projection stress two_factor orde
 OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS)) \
 	$(if $(MEMORY),--memory $(MEMORY)) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)")
 PARAMETERS = $(foreach one,$(SET),--set "$(one)") $(foreach one,$(SWEEP),--sweep "$(one)")
+# Each worker starts on its own half of the tests, so few fixtures are built twice. Stored bytecode
+# spares each subprocess from compiling the source, and idle OpenMP threads leave the cores free.
+PYTEST = PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: run demo status-demo check perpetual merton two-factor clean test bench peers help $(STAGES)
 
@@ -52,8 +55,7 @@ peers: .venv-peers/.ready ## Set up the environment of the benchmarks' peers
 test: $(READY) ## Run ruff, mypy and pytest
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/mypy & $(PYTEST); status=$$?; wait $$! && exit $$status
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile

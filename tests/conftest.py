@@ -1,5 +1,11 @@
 """Simulated loans, and a small study on them that tests can edit and run."""
 
+# ruff: noqa: E402
+from pipelines.running.process import tune_process
+
+tune_process()  # as the command does, and before NumPy starts its threads
+
+import gc
 import json
 import shutil
 from dataclasses import dataclass
@@ -18,6 +24,11 @@ from tests import untidy_book
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The modules and tests live to the end, so the garbage collector need not walk them again."""
+    gc.freeze()
 
 
 def _why_no_lightgbm():

@@ -2,9 +2,10 @@
 
 import csv
 import io
+import math
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import numpy as np
@@ -111,31 +112,49 @@ def as_csv(table: Grid) -> str:
         if any(stars):
             body.append([f"{above} (stars)", *stars])
     closing = [[text, *[""] * (table.width - 1)] for text in ("", table.caption, *table.notes)]
-    return _written([table.column_names, *body, *map(unspanned, table.footer), *closing])
+    rows = [table.column_names, *body, *map(unspanned, table.footer), *closing]
+    return _written(map(_field, row) for row in rows)
 
 
 def frame_as_csv(frame: pd.DataFrame) -> str:
     """The frame's columns, without its index. A missing value is an empty field."""
-    columns = [column.array for _, column in frame.items()]
-    return _written(chain([frame.columns], zip(*columns, strict=True)))
+    columns = [_fields(column) for _, column in frame.items()]
+    return _written(chain([map(_field, frame.columns)], zip(*columns, strict=True)))
 
 
-def _written(rows: Iterable[Iterable[object]]) -> str:
+def _written(rows: Iterable[Iterable[str]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_field, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
+
+
+def _fields(column: pd.Series) -> Iterator[str]:
+    """The `_field` of each value, with a column of plain numbers recognised only once."""
+    if column.dtype == np.float64:
+        return map(_float_field, column)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+        return map(str, column)
+    return map(_field, column.array)
 
 
 def _field(value: object) -> str:
     if isinstance(value, Number):
         value = value.value
+    if type(value) is str:
+        return _text_field(value)
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     if isinstance(value, np.float32):  # holds fewer than ten digits: the rest would be noise
         value = float(str(value))
-    if isinstance(value, float):
-        return f"{value + 0.0:.10g}"
-    text = re.sub(r"\r\n?", "\n", str(value))
+    return _float_field(value) if isinstance(value, float) else _text_field(str(value))
+
+
+def _float_field(value: float) -> str:
+    return "" if math.isnan(value) else f"{value + 0.0:.10g}"
+
+
+def _text_field(text: str) -> str:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
         return "'" + text
     return text
