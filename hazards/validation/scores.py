@@ -1,11 +1,11 @@
 """Actual against predicted exits, from sums that add up over partitions."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
 from types import EllipsisType
+from warnings import warn
 
 import numpy as np
 import pandas as pd
@@ -96,15 +96,15 @@ def validate(
     column = fit.options.get("weights") if weights is ... else weights
     check_names(weights=column)
     panel = as_pandas("panel", panel)
-    rows, doubts = checked_panel(panel, before_entry)
+    rows, warnings = checked_panel(panel, before_entry)
     require_columns(covariates_of(fit), rows.columns, "The fitted model")
     require_columns(held.columns if held else [], rows.columns, "A hold-out by date")
     weights_of(panel, column)  # refuses those that are not above 0
     result = score_fit(fit, rows, held, column)
     for why, loans in result.left_out.items():
-        doubts.append(f"{loans:,} loans have unscored quarters: each {why}.")
-    for doubt in [*doubts, *result.warnings]:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+        warnings.append(f"{loans:,} loans have unscored quarters: each {why}.")
+    for warning in [*warnings, *result.warnings]:
+        warn(warning, DataWarning, stacklevel=2)
     return result
 
 
@@ -134,8 +134,8 @@ def score_fit(
         )
     table = pd.concat(calibration, ignore_index=True)
     stability, suspect = compare_inputs(fit.inputs, total.inputs)
-    doubts = (*unseen_warnings(total.unseen, "scored rows"), *suspect)
-    return Validation(pd.DataFrame(scores), table, dict(total.left_out), doubts, stability)
+    warnings = (*unseen_warnings(total.unseen, "scored rows"), *suspect)
+    return Validation(pd.DataFrame(scores), table, dict(total.left_out), warnings, stability)
 
 
 def _tally(

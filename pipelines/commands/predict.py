@@ -94,8 +94,8 @@ def predict_loans(
     for why, count in blank.items():
         console.warn(f"{count:,} new loans have {period}s with no prediction: each {why}.")
     stability, suspect = compare_inputs(fit.inputs, tallies)
-    for doubt in [*unseen_warnings(unseen, "new loans"), *suspect]:
-        console.warn(doubt)
+    for warning in [*unseen_warnings(unseen, "new loans"), *suspect]:
+        console.warn(warning)
     if len(stability):
         shown = stability[["input", "psi", "outside", "missing", "mean", "fitted_mean"]]
         console.say("The new rows' inputs against the fit's:")
