@@ -112,8 +112,8 @@ def as_csv(table: Grid) -> str:
         if any(stars):
             body.append([f"{above} (stars)", *stars])
     closing = [[text, *[""] * (table.width - 1)] for text in ("", table.caption, *table.notes)]
-    rows = [table.column_names, *body, *map(unspanned, table.footer), *closing]
-    return _written(map(_field, row) for row in rows)
+    rows: list[Iterable[object]] = [table.column_names, *body, *map(unspanned, table.footer)]
+    return _written(map(_field, row) for row in chain(rows, closing))
 
 
 def frame_as_csv(frame: pd.DataFrame) -> str:
