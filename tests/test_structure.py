@@ -29,10 +29,6 @@ LAYERS = {  # lowest first
     ),
 }
 ORDER = [f"{top}.{package}" for top, packages in LAYERS.items() for package in packages]
-KNOWN_BREACHES = {
-    ("hazards.published", "hazards.projection"),
-    ("hazards.scenarios", "hazards.projection"),
-}
 
 ROOT = Path(hazards.__file__).parent.parent
 FILES = {
@@ -88,8 +84,7 @@ def test_a_package_imports_only_the_layers_below_it():
     breaches = [
         (module, imported)
         for module, source in SOURCES.items()
-        for own, imported in upward_imports(module, source)
-        if (own, imported) not in KNOWN_BREACHES
+        for _, imported in upward_imports(module, source)
     ]
     assert breaches == []
 
