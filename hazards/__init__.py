@@ -23,6 +23,13 @@ if TYPE_CHECKING:
     from hazards.estimators.spe.fit import fit_spe as fit_spe
     from hazards.fitting.fit import Fit as Fit
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
+    from hazards.io.reading import read_history as read_history
+    from hazards.io.reading import read_house_prices as read_house_prices
+    from hazards.io.reading import read_loans as read_loans
+    from hazards.io.reading import read_panel as read_panel
+    from hazards.io.reading import read_rate as read_rate
+    from hazards.io.reading import read_scenarios as read_scenarios
+    from hazards.io.reading import read_series as read_series
     from hazards.market.frames import MarketSeries as MarketSeries
     from hazards.options.annuities import poption as poption
     from hazards.options.lattice import TianLattice as TianLattice
@@ -84,6 +91,13 @@ _MODULES = {
     "plot_projection": "projection.results.figures",
     "poption": "options.annuities",
     "project": "projection.project",
+    "read_history": "io.reading",
+    "read_house_prices": "io.reading",
+    "read_loans": "io.reading",
+    "read_panel": "io.reading",
+    "read_rate": "io.reading",
+    "read_scenarios": "io.reading",
+    "read_series": "io.reading",
     "repeat_sales_index": "house_prices.repeat_sales",
     "roll_rates": "status.states",
     "simulate": "simulation.portfolio",

@@ -55,5 +55,7 @@ class FrameDates:
     @property
     def last(self) -> np.ndarray:
         """The last day of the period that each date names."""
+        if not self.span.any():
+            return self.start
         following = (self.start.astype("datetime64[M]") + self.span).astype("datetime64[D]")
         return np.where(self.span == DAY, self.start, following - 1)

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from hazards.compute.arrays import BoolArray, IntArray
-from hazards.data.dates import DAY, MONTH, QUARTER, YEAR
+from hazards.compute.arrays import BoolArray
+from hazards.data.dates import DAY, MONTH, QUARTER, YEAR, FrameDates
 from hazards.errors import InputError
 from hazards.io.text import NO_VALUE, TextColumn, among, plain_characters, quoted
 
@@ -55,19 +54,10 @@ _NO_DATE = (np.iinfo(np.int64).min, DAY, False)
 
 
 @dataclass(frozen=True)
-class Dates:
-    start: NDArray[np.datetime64]
-    """The first day of the period named. NaT where missing or unreadable."""
-    span: IntArray
-    unreadable: BoolArray
+class Dates(FrameDates):
+    """A file's dates. `start` is NaT also where they are `unreadable`."""
 
-    @property
-    def last(self) -> NDArray[np.datetime64]:
-        """The last day of the period named."""
-        if not self.span.any():
-            return self.start
-        following = (self.start.astype("datetime64[M]") + self.span).astype("datetime64[D]")
-        return np.where(self.span == DAY, self.start, following - 1)
+    unreadable: BoolArray
 
 
 def read_dates(column: TextColumn, day_first: bool) -> Dates:

@@ -157,10 +157,6 @@ class Fraction:
     most: float
     """The largest possible value, as a decimal."""
 
-    @property
-    def bounds(self) -> str:
-        return f"above 0 and at most {self.most:.0%}"
-
     def votes(self, numbers: Numbers, counts: IntArray) -> dict[str, int]:
         """The number of rows that look like each unit."""
         small = (numbers.values > 0) & (numbers.values <= self.divide) & ~numbers.percent
@@ -173,9 +169,6 @@ class Fraction:
         if units == "percent":
             return (values > 0) & (values <= self.divide)
         return (values > self.divide) & (values <= 100 * self.most)
-
-    def impossible(self, decimals: FloatArray) -> BoolArray:
-        return (decimals <= 0) | (decimals > self.most)
 
 
 RATE = Fraction(divide=0.4, most=HIGHEST_RATE)

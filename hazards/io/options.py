@@ -5,25 +5,25 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
-    ConfigDict,
     Field,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
+from hazards.market.options import (
+    FIFTEEN_YEARS,
+    TIMING,
+    Lags,
+    Section,
+    TermMonths,
+    Timing,
+    VarianceTerms,
+)
 from hazards.scenarios.options import Reversion
 
-_TIMING = ("lag", "max_gap", "extend")
 _AGENCY_KEYS = ("default", "forbearance")
 NEEDS_LOANS = "needs [loans] and [market], and this study has a ready [panel] in their place"
-
-
-class Section(BaseModel):
-    """A table of the study file. Unknown keys are errors."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 def _beside_the_study(path: Path, info: ValidationInfo) -> Path:
@@ -53,7 +53,7 @@ class TableFile(Section):
         return name
 
 
-class SeriesFile(TableFile):
+class SeriesFile(Timing, TableFile):
     """The keys that every market series has."""
 
     by: str | None = None
@@ -62,9 +62,6 @@ class SeriesFile(TableFile):
         default_factory=dict
     )
     columns: dict[str, str] = Field(default_factory=dict)
-    lag: int = Field(0, ge=0, le=200)
-    max_gap: int = Field(4, ge=0)
-    extend: int | None = Field(None, ge=0, le=400)
 
     @model_validator(mode="after")
     def _by_or_area(self) -> Self:
@@ -77,7 +74,7 @@ class SeriesFile(TableFile):
 
 class Series(SeriesFile):
     path: StudyPath
-    lags: tuple[Annotated[int, Field(ge=1, le=200)], ...] = ()
+    lags: Lags = ()
 
 
 def _handed_down(section: Any, name: str, keys: tuple[str, ...]) -> Any:
@@ -92,7 +89,7 @@ class FifteenYearRate(SeriesFile):
 
     path: StudyPath
     units: Literal["percent", "decimal"] | None = None
-    max_term_months: int = Field(180, ge=1)
+    max_term_months: TermMonths = FIFTEEN_YEARS
 
 
 class Rate(Series):
@@ -104,7 +101,7 @@ class Rate(Series):
     def _share_keys(cls, section: Any) -> Any:
         short = section.get("fifteen_year") if isinstance(section, dict) else None
         if not isinstance(short, dict) or "path" in short:
-            return _handed_down(section, "fifteen_year", _TIMING)
+            return _handed_down(section, "fifteen_year", TIMING)
         theirs, own = section.get("columns", {}), short.get("columns", {})
         if isinstance(theirs, dict) and isinstance(own, dict):
             shared = {name: theirs[name] for name in theirs if name not in ("value", "std_error")}
@@ -115,28 +112,22 @@ class Rate(Series):
         return _handed_down(section, "fifteen_year", tuple(sorted(keys)))
 
 
-class Variance(Section):
-    A: float = Field(0.0, ge=0)
-    B: float = Field(0.0, ge=0)
-    C: float = 0.0
-
-
 class Fallback(SeriesFile):
     """A published index for the loans that the index above it does not serve."""
 
     path: StudyPath
-    variance: Variance
+    variance: VarianceTerms | None = None
     fallback: "Fallback | None" = None
 
     @model_validator(mode="before")
     @classmethod
     def _share_keys(cls, section: Any) -> Any:
-        return _handed_down(section, "fallback", (*_TIMING, "variance"))
+        return _handed_down(section, "fallback", (*TIMING, "variance"))
 
 
 class HousePrices(SeriesFile):
     path: StudyPath | None = None
-    variance: Variance | None = None
+    variance: VarianceTerms | None = None
     sales: StudyPath | None = None
     start: str | int | None = None
     clean: bool = True
@@ -145,23 +136,41 @@ class HousePrices(SeriesFile):
     @model_validator(mode="before")
     @classmethod
     def _share_keys(cls, section: Any) -> Any:
-        return _handed_down(section, "fallback", (*_TIMING, "variance"))
+        return _handed_down(section, "fallback", (*TIMING, "variance"))
+
+    def levels(self) -> dict[str, "HousePrices | Fallback"]:
+        """The index and those below it, by their keys: "", "fallback", "fallback.fallback"..."""
+        levels: dict[str, HousePrices | Fallback] = {"": self}
+        index = self.fallback
+        while index:
+            levels[".".join(["fallback"] * len(levels))] = index
+            index = index.fallback
+        return levels
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.path is None) == (self.sales is None):
             raise ValueError("give either path (a published index) or sales (to estimate one)")
-        if self.path is not None and self.variance is None:
-            raise ValueError(
-                "a published index needs the dispersion of single houses around it, such as "
-                "variance = { A = 0.0, B = 0.0025, C = 0.0 }"
-            )
+        return self
+
+
+class StudyHousePrices(HousePrices):
+    """A study has no other place for a `variance`, whereas `build_panel` takes one."""
+
+    @model_validator(mode="after")
+    def _published_indexes_have_a_variance(self) -> Self:
+        for level, index in self.levels().items():
+            if index.path is not None and index.variance is None:
+                raise ValueError(
+                    "a published index needs the dispersion of single houses around it, such as "
+                    f"{level and f'{level}.'}variance = {{ A = 0.0, B = 0.0025, C = 0.0 }}"
+                )
         return self
 
 
 class Market(Section):
     rate: Rate | None = None
-    house_prices: HousePrices | None = None
+    house_prices: StudyHousePrices | None = None
     series: dict[str, Series] = Field(default_factory=dict)
 
 

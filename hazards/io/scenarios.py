@@ -45,7 +45,15 @@ _RELEASE = re.compile(r"\d{4}_(proposed|final)_", re.IGNORECASE)
 
 def read_numbered(spec: ScenarioFile, quarters: int, series: Collection[str]) -> dict[str, Paths]:
     """Paths by scenario, from a file of numbered quarters that may move these further `series`."""
-    allowed = [*NEEDED, *LABELS, *series]
+    rows, fields = numbered_rows(spec, series)
+    return paths_from_rows(rows, quarters, fields.file, fields.refuse)
+
+
+def numbered_rows(
+    spec: ScenarioFile, series: Collection[str] | None
+) -> tuple[pd.DataFrame, Fields]:
+    """Such a file's rows, with both `LABELS`. Without `series`, any other column is one."""
+    allowed = [*NEEDED, *LABELS, *(series or ())]
     path, *more = find_files(spec.path, "scenarios.path")
     table, file = open_table(path, spec, "scenarios", allowed), path.name
     if table.find("quarter") is None and (is_domestic(table) or is_international(table)):
@@ -59,6 +67,11 @@ def read_numbered(spec: ScenarioFile, quarters: int, series: Collection[str]) ->
             "in one, with a column scenario."
         )
     positions = {name: at for name in allowed if (at := table.find(name)) is not None}
+    if series is None:
+        series = [
+            name for at, name in enumerate(table.names) if name and at not in positions.values()
+        ]
+        positions |= {name: at for name in series if (at := table.find(name)) is not None}
     others = {at: name for at, name in enumerate(table.names) if at not in positions.values()}
     check_columns([*positions, *filter(None, others.values())], series, file)
     unnamed = {f"column {at + 1}": at for at in others}
@@ -70,7 +83,7 @@ def read_numbered(spec: ScenarioFile, quarters: int, series: Collection[str]) ->
     numeric = [name for name in positions if name not in LABELS]
     for name, numbers in zip(numeric, fields.numbers(*numeric), strict=True):
         rows[name] = numbers.values / np.where(numbers.percent & (name in NEEDED), 100, 1)
-    return paths_from_rows(rows, quarters, file, fields.refuse)
+    return rows, fields
 
 
 class DomesticTable(NamedTuple):

@@ -7,23 +7,39 @@ from typing import Union
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
-from hazards.data.arguments import check_frame, check_whole
-from hazards.data.dates import MONTH, FrameDates
+from hazards.compute.arrays import BoolArray
+from hazards.data.arguments import check_frame
+from hazards.data.dates import FrameDates
 from hazards.data.quarters import quarter_of
 from hazards.errors import DataWarning, InputError, listing, naming, suggestion
 from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import HousePriceIndex
 from hazards.market.monthly import MonthlyCovariate, level_covariates
-from hazards.market.observations import Observations, frequency_of, period_starts
+from hazards.market.observations import (
+    Frequency,
+    Observations,
+    Role,
+    check_levels,
+    distinct_periods,
+    usual_span,
+)
+from hazards.market.options import FIFTEEN_YEARS, TIMING, Lags, TermMonths, Timing, VarianceTerms
 from hazards.market.series import HIGHEST_RATE, DatedSeries, area_key
 from hazards.market.whole import Market, estimate_lattice, lattice_warnings, with_lags
 from hazards.options.lattice import TianLattice
+from hazards.settings import explain
 
 Variance = Sequence[float] | Mapping[str, float] | Dispersion
 SeriesLike = Union[pd.DataFrame, HousePriceIndex, "MarketSeries"]
-_TIMING = ("lag", "max_gap", "extend")
 _ONLY_FOR = {"fallback": "house_prices", "variance": "house_prices", "fifteen_year": "rate"}
+
+
+class _Settings(Timing):
+    lags: Lags
+    max_term_months: TermMonths
+    frequency: Frequency | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +56,7 @@ class MarketSeries:
     fallback: for house prices, the index of the loans that this one does not serve.
     variance: for house prices, this index's own (A, B, C).
     fifteen_year: for the rate, that of the loans whose term is at most `max_term_months`.
+    frequency: "daily", "weekly", "monthly", "quarterly" or "annual". By default the dates tell.
 
     A plain frame as `fallback` or `fifteen_year` takes this series' `lag`, `max_gap` and `extend`.
     """
@@ -54,17 +71,18 @@ class MarketSeries:
     fallback: SeriesLike | None = None
     variance: Variance | None = None
     fifteen_year: SeriesLike | None = None
-    max_term_months: int = 180
+    max_term_months: int = FIFTEEN_YEARS
+    frequency: Frequency | None = None
 
     def __post_init__(self) -> None:
         if np.ndim(self.lags) != 1:
             raise InputError(f"lags is {self.lags!r}. Give a list of quarters, such as [1, 4].")
-        for name in ("lag", "max_gap"):
-            check_whole(name, getattr(self, name), least=0)
-        check_whole("extend", self.extend or 0, least=0)
-        check_whole("max_term_months", self.max_term_months, least=1)
-        for lag in self.lags:
-            check_whole("A lag in lags", lag, least=1)
+        try:
+            checked = _Settings(**{key: getattr(self, key) for key in _Settings.model_fields})
+        except ValidationError as error:
+            raise InputError(explain(error, _Settings)) from None
+        for key, value in checked:
+            object.__setattr__(self, key, value)
 
 
 def market_from_frames(
@@ -117,9 +135,11 @@ def monthly_from_frames(
     for name, (place, frame) in frames.items():
         given = _settings(frame, place)
         if given.fifteen_year is not None:
-            raise InputError("Transitions take one rate. Give the 15-year rate among the series.")
+            _warn(
+                ["market_rate is the main rate for every loan here. Give others among the series."]
+            )
         observations, by = _observed(given, loans, place)
-        timing = {key: getattr(given, key) for key in (*_TIMING, "lags")}
+        timing = {key: getattr(given, key) for key in (*TIMING, "lags")}
         covariates |= level_covariates(name, observations.by_month(), by, **timing)
     return covariates
 
@@ -133,9 +153,9 @@ def _named(series: Mapping[str, SeriesLike] | None) -> Mapping[str, SeriesLike]:
 def _settings(given: SeriesLike, name: str, parent: MarketSeries | None = None) -> MarketSeries:
     """The series with its settings, once each is known to apply to it."""
     if not isinstance(given, MarketSeries):
-        timing = {key: getattr(parent, key) for key in _TIMING if parent}
+        timing = {key: getattr(parent, key) for key in TIMING if parent}
         return MarketSeries(given, **timing)
-    role = "house_prices" if name.startswith("house_prices") else name
+    role = "house_prices" if _role(name) == "house_prices" else name
     unsuited = [key for key, only in _ONLY_FOR.items() if only != role]
     unsuited = [key for key in unsuited if getattr(given, key) is not None]
     if len(given.lags) and (parent or role == "house_prices"):
@@ -170,22 +190,19 @@ def _house_prices(
 
 
 def _dispersion(given: MarketSeries, index: DatedSeries, name: str) -> dict[str, Dispersion]:
-    variance = given.variance
-    if variance is None and isinstance(given.frame, HousePriceIndex):
+    """A stated variance comes before that of a repeat-sales index."""
+    if given.variance is None and isinstance(given.frame, HousePriceIndex):
         return dict(given.frame.dispersion)
-    if not isinstance(variance, Dispersion):
-        try:
-            if isinstance(variance, Mapping):
-                variance = Dispersion(**{"A": 0.0, "B": 0.0, "C": 0.0, **variance})
-            else:
-                variance = Dispersion(*(() if variance is None else variance))
-        except TypeError:
-            raise InputError(
-                f"{name} needs the dispersion of single houses around it, as A, B and C in "
-                "A + B*k + C*k^2 after k quarters. Give, for example, variance=(0, 0.0025, 0)."
-            ) from None
-    _warn(list(filter(None, [variance.warning()])))
-    return dict.fromkeys(index.areas, variance)
+    try:
+        stated = Dispersion(**VarianceTerms.model_validate(given.variance).model_dump())
+    except ValidationError:
+        raise InputError(
+            f"{name} needs the dispersion of single houses around it, as A, B and C in "
+            "A + B*k + C*k^2 after k quarters, with A and B not negative. Give, for example, "
+            "variance=(0, 0.0025, 0)."
+        ) from None
+    _warn(list(filter(None, [stated.warning()])))
+    return dict.fromkeys(index.areas, stated)
 
 
 def _rates(given: MarketSeries, loans: pd.DataFrame, name: str) -> tuple[DatedSeries, DatedSeries]:
@@ -232,9 +249,7 @@ def _observed(
                 f"its areas go by {by}, which is no column of the loans. Name the column of "
                 f"areas as the loans do. {suggestion(by, map(str, loans))}"
             )
-        observations = _observations(frame, areas)
-        _check_values(observations.frame["value"], name)
-    return observations, by
+        return _observations(frame, areas, _role(name), given.frequency), by
 
 
 def _column_of_areas(areas: list[str], loans: pd.DataFrame) -> str | None:
@@ -266,33 +281,33 @@ def _area_column(frame: pd.DataFrame) -> str | None:
     return others[0] if others else None
 
 
-def _observations(frame: pd.DataFrame, areas: str | None) -> Observations:
+def _observations(
+    frame: pd.DataFrame, areas: str | None, role: Role, frequency: Frequency | None
+) -> Observations:
+    def refuse(rows: BoolArray, column: str, cause: str, remedy: str) -> None:
+        if rows.any():
+            raise InputError(f"the {column} {frame[column][rows].iloc[0]} {cause}. {remedy}")
+
     dates = FrameDates.of(frame["date"], "date")
     values = pd.to_numeric(frame["value"], errors="coerce").to_numpy(float, na_value=np.nan)
     present = frame["value"].notna().to_numpy()
     if not present.any():
         raise InputError("the frame has no values.")
-    span = int(np.bincount(dates.span[present]).argmax())
     names = frame[areas].to_numpy(dtype=object) if areas else np.full(len(frame), "")
-    for wrong, cause in (
-        (~np.isfinite(values), "is not a number. Give NaN where one is missing"),
-        (np.isnat(dates.start), "has no date. Date or remove it"),
-        (pd.isna(names), f"has no {areas}. Name its area, or remove it"),
-        (np.maximum(dates.span, MONTH) != max(span, MONTH), "has another frequency. Keep one"),
-    ):
-        if (wrong & present).any():
-            raise InputError(f"the value {frame['value'][wrong & present].iloc[0]} {cause}.")
-    rows = pd.DataFrame(
-        {
-            "area": pd.Categorical(names.astype(str)),
-            "date": dates.start.astype("datetime64[ns]"),
-            "value": values,
-        }
+    refuse(present & ~np.isfinite(values), "value", "is not a number", "Give NaN if it is missing.")
+    refuse(present & pd.isna(names), "value", f"has no {areas}", "Name its area, or remove it.")
+    span = usual_span(dates, present, refuse)
+    in_percent = (values > HIGHEST_RATE) & (role == "rate")
+    refuse(
+        in_percent, "value", "looks like percent", "Give decimals, such as 0.065 for 6.5 percent."
     )
-    # Dates without a value still show how often the series is observed.
-    frequency = frequency_of(rows.dropna(subset="date"), span)
-    rows = rows[present].astype({"area": str})
-    rows = rows.assign(date=period_starts(rows["date"], frequency)).drop_duplicates()
+    check_levels(values, role, refuse)
+    columns = {
+        "area": pd.Categorical(names.astype(str)),
+        "date": dates.start.astype("datetime64[ns]"),
+        "value": values,
+    }
+    rows, frequency = distinct_periods(pd.DataFrame(columns), span, frequency)
     clashes = rows[rows.duplicated(["area", "date"])]
     if len(clashes):
         area, date = clashes.iloc[0][["area", "date"]]
@@ -300,20 +315,12 @@ def _observations(frame: pd.DataFrame, areas: str | None) -> Observations:
             f"there are two values for {date:%Y-%m-%d}{f' in {area}' if area else ''}. Keep one "
             "for each area and period, and give areas a column of their own."
         )
-    return Observations(rows, frequency)
+    return Observations(rows.astype({"area": str}), frequency)
 
 
-def _check_values(values: pd.Series, name: str) -> None:
-    if name.startswith("rate") and values.max() > HIGHEST_RATE:
-        raise InputError(
-            f"the value {values.max():g} looks like percent. Give decimals, such as 0.065 for 6.5 "
-            "percent."
-        )
-    if name.startswith(("rate", "house_prices")) and values.min() <= 0:
-        raise InputError(
-            f"the value {values.min():g} is not above 0. Give the series' level, not its change, "
-            "and NaN where it is missing."
-        )
+def _role(name: str) -> Role:
+    roles: dict[str, Role] = {"rate": "rate", "house_prices": "house_prices"}
+    return roles.get(name.partition(".")[0], "other")
 
 
 def _warn(messages: Sequence[str]) -> None:

@@ -1,17 +1,22 @@
 """A series as it was observed, and its means by month and quarter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from hazards.data.dates import DAY, MONTH, QUARTER, YEAR
+from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.data.dates import DAY, MONTH, QUARTER, YEAR, FrameDates
 from hazards.data.quarters import month_of, quarter_label
 from hazards.errors import listing
-from hazards.market.series import DatedSeries
+from hazards.market.series import HIGHEST_RATE, DatedSeries
 
 Frequency = Literal["daily", "weekly", "monthly", "quarterly", "annual"]
+Role = Literal["rate", "house_prices", "other"]
+Refuse = Callable[[BoolArray, str, str, str], None]
+"""Raises if any row is marked. It is given the marks, the column, the cause and the remedy."""
 _PERIODS: dict[int, Frequency] = {YEAR: "annual", QUARTER: "quarterly", MONTH: "monthly"}
 _MONTHS = {frequency: months for months, frequency in _PERIODS.items()}
 ANNUAL_EXTENSION = 4  # quarters; an annual figure is published about a year late
@@ -86,7 +91,50 @@ class Observations:
         return [f"{name}: {values} from fewer than three months, in {quarters}."]
 
 
-def frequency_of(frame: pd.DataFrame, span: int) -> Frequency:
+def usual_span(dates: FrameDates, present: BoolArray, refuse: Refuse) -> int:
+    """The months that each date names. The rows with a value, `present`, must agree on it."""
+    refuse(present & np.isnat(dates.start), "value", "has no date", "Date or remove them.")
+    span = int(np.bincount(dates.span[present]).argmax())
+    # 2006-02 among days is a month either way. A year among quarters is likely their average.
+    refuse(
+        present & (np.maximum(dates.span, MONTH) != max(span, MONTH)),
+        "date",
+        "names a longer or shorter period than the other dates",
+        "Keep one frequency in the series.",
+    )
+    return span
+
+
+def check_levels(values: FloatArray, role: Role, refuse: Refuse) -> None:
+    """Refuse what cannot be the level of an index, or of a mortgage rate in decimals."""
+    if role == "house_prices":
+        remedy = "Give the level of the index, and leave a missing value empty."
+        refuse(values <= 0, "value", "is not above 0", remedy)
+    elif role == "rate":
+        refuse(
+            (values <= 0) | (values > HIGHEST_RATE),
+            "value",
+            f"cannot be a mortgage rate, which is above 0 and at most {HIGHEST_RATE:.0%}",
+            "Give the level of the rate, not its change, and leave a missing value empty.",
+        )
+
+
+def distinct_periods(
+    rows: pd.DataFrame, span: int, frequency: Frequency | None = None
+) -> tuple[pd.DataFrame, Frequency]:
+    """The rows with a value, dated by their periods' starts and without exact repeats.
+
+    `rows` has a categorical `area`, `date` and `value`. Two that still share an area and a date
+    disagree.
+    """
+    # Dates without a value still show how often the series is observed.
+    frequency = frequency or _frequency_of(rows.dropna(subset="date"), span)
+    rows = rows.dropna(subset="value")
+    rows = rows.assign(date=_period_starts(rows["date"], frequency))
+    return rows.drop_duplicates(["area", "date", "value"]), frequency
+
+
+def _frequency_of(frame: pd.DataFrame, span: int) -> Frequency:
     """How often the `date`s of a categorical `area` come, when each names `span` months."""
     if span in (QUARTER, YEAR):
         return _PERIODS[span]
@@ -102,7 +150,7 @@ def frequency_of(frame: pd.DataFrame, span: int) -> Frequency:
     return next(name for period, name in _PERIODS.items() if not (months % period).any())
 
 
-def period_starts(dates: pd.Series, frequency: Frequency) -> np.ndarray:
+def _period_starts(dates: pd.Series, frequency: Frequency) -> np.ndarray:
     """The first day of each date's month, quarter or year. Days and weeks stay as they are."""
     if frequency not in _MONTHS:
         return dates.to_numpy()

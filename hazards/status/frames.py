@@ -1,28 +1,31 @@
 """The monthly transitions of a user's frames, built as a study builds them."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
 from hazards.data.arguments import as_pandas, check_frame
-from hazards.data.dates import MONTH, FrameDates
+from hazards.data.dates import FrameDates
 from hazards.data.groups import groupings
-from hazards.data.quarters import month_label, month_of
+from hazards.data.quarters import month_of, quarter_number, quarter_of
 from hazards.data.rows import require_columns
 from hazards.errors import DataWarning, InputError
 from hazards.market.frames import SeriesLike, monthly_from_frames
-from hazards.panel.loan_table import by_reason, checked_loans
+from hazards.panel.loan_table import by_reason, checked_loans, reading_of
 from hazards.status.records import (
-    UNREADABLE,
+    IS_PAYOFF,
+    LEFT_OUT,
+    agency_standing,
     check_not_days,
+    checked_records,
     missed_payments,
-    record_faults,
-    with_payoffs,
+    table_standing,
+    value_faults,
 )
 from hazards.status.transitions import NO_TRANSITIONS, SKIPPED, pair_months
 
@@ -39,6 +42,7 @@ def build_transitions(
 
     history: `loan_id`, `month`, `delinquency` and optionally `balance`. `delinquency` is the number
         of missed payments, or foreclosure, bankruptcy or REO, and NaN where it is unknown.
+        Or the result of `read_history`. Loans that were read with `censor_at` stop there.
 
     The other arguments are those of `build_panel`. Series are averaged by month, and a row has
     those of its later month. What is left out gives a warning, and `.attrs["left_out"]` counts it.
@@ -46,59 +50,100 @@ def build_transitions(
     loans = as_pandas("loans", loans)
     usable, left_out = checked_loans(loans, for_panel=False)
     covariates = monthly_from_frames(usable, rate, series)
-    records = _records(history, usable, loans["loan_id"])
+    drop = reading_of(history).get("invalid") == "drop"
+    records, counts = _records(_parsed(history), usable, loans, drop)
+    if censor_at := reading_of(loans).get("censor_at"):
+        records = records[records["month"] // 3 <= quarter_number(censor_at)]
     rows, skipped = pair_months(usable, records, covariates, groupings(groups))
     if rows.empty:
         raise InputError(NO_TRANSITIONS)
     idle = len(usable) - rows["loan_id"].nunique()
     left_out += Counter({"no two consecutive months of known status": idle})
 
-    doubts = [f"{SKIPPED[kind]}: {count:,}." for kind, count in (+skipped).items()]
+    wording = SKIPPED | LEFT_OUT | {"unused": "Records of loans that are left out"}
+    warnings = [f"{wording[kind]}: {count:,}." for kind, count in (skipped + counts).items()]
     for name in covariates:
         if lacking := int(rows[name].isna().sum()):
-            doubts.append(f"{name} has no value for the area and month of {lacking:,} transitions.")
+            warnings.append(
+                f"{name} has no value for the area and month of {lacking:,} transitions."
+            )
     if left_out:
-        doubts.append(f"{left_out.total():,} loans are left out: {by_reason(left_out)}.")
-    for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+        warnings.append(f"{left_out.total():,} loans are left out: {by_reason(left_out)}.")
+    for warning in warnings:
+        warn(warning, DataWarning, stacklevel=2)
     rows.attrs["left_out"] = dict(left_out)
     return rows
 
 
-def _records(history: pd.DataFrame, loans: pd.DataFrame, all_ids: pd.Series) -> pd.DataFrame:
-    """The history of the usable `loans`, checked, as `pair_months` takes it."""
+def standing_of(history: pd.DataFrame, loans: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Each `loan_id` with its `STANDING` when the checked `loans` end, and any warning.
+
+    A faulty record stops no projection: it is counted. An agency's history also gives the loans
+    that are not among `loans`.
+    """
+    records, end = _parsed(history), int(quarter_of(loans["end_date"]).max())
+    if IS_PAYOFF in records:
+        return agency_standing(records.sort_values(["loan_id", "month"]), end), []
+    records, counts = _records(records, loans, loans, drop=True)
+    if records.empty:
+        raise InputError("history has no record of these loans. Check its loan_id.")
+    faulty = counts.total() - counts["strangers"]
+    warning = (
+        f"{faulty:,} records of history are faulty, and are left out of the loans' arrears and "
+        "balances. build_transitions says why."
+    )
+    return table_standing(records, loans, end), [warning] if faulty else []
+
+
+def _parsed(history: pd.DataFrame) -> pd.DataFrame:
+    """The history with checked values: `month` as a number, and `delinquency` as a code."""
     history = check_frame("history", history)
     require_columns(("loan_id", "month", "delinquency"), history.columns, "A history")
-
-    def refuse(rows: BoolArray, name: str, cause: str) -> None:
-        if rows.any():
-            value = history[name].iloc[int(np.argmax(rows))]
-            raise InputError(f"history: {name} {value} {cause} ({rows.sum():,} rows). Correct it.")
-
-    refuse(~history["loan_id"].isin(all_ids).to_numpy(), "loan_id", "is not in the loans")
     dates = FrameDates.of(history["month"], "The history's month")
-    refuse(np.isnat(dates.start) | (dates.span > MONTH), "month", "is not a month or a day")
     codes, texts = pd.factorize(history["delinquency"])
     meanings = [missed_payments(str(text).strip()) for text in (*texts, "unknown")]
     check_not_days(meanings, "history")
     delinquency = np.array(meanings, dtype=np.int16)[codes]
-    cause = "is not a number of missed payments, foreclosure, bankruptcy or REO"
-    refuse(delinquency == UNREADABLE, "delinquency", cause)
-    balance = np.full(len(history), np.nan)
-    if "balance" in history:
-        numbers = pd.to_numeric(history["balance"], errors="coerce")
-        balance = numbers.to_numpy(dtype=float, na_value=np.nan)
-        unfit = history["balance"].notna().to_numpy() & ~(balance >= 0)
-        refuse(unfit, "balance", "is not an amount of 0 or more")
+    given = history["balance"] if "balance" in history else pd.Series(np.nan, history.index)
+    balance = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    faults = value_faults(dates, delinquency, balance, given.notna().to_numpy())
+    for name, (rows, cause) in faults.items():
+        _refuse(history, rows, name, cause)
+    kept = {name: history[name].array for name in ("loan_id", IS_PAYOFF) if name in history}
+    values = {"month": month_of(dates.start), "delinquency": delinquency, "balance": balance}
+    return pd.DataFrame(kept | values)
 
-    loan = pd.Index(loans["loan_id"].to_numpy()).get_indexer(history["loan_id"].to_numpy())
-    columns = {"month": month_of(dates.start), "delinquency": delinquency, "balance": balance}
-    records = pd.DataFrame({"loan": loan, **columns})[loan >= 0].sort_values(["loan", "month"])
-    for faulty, cause in record_faults(records, loans).values():
-        if faulty.any():
-            position, month = records.loc[faulty, ["loan", "month"]].iloc[0]
-            raise InputError(
-                f"history: loan {loans['loan_id'].iloc[position]} {cause} {month_label(month)} "
-                f"({faulty.sum():,} rows). Correct or drop them."
-            )
-    return with_payoffs(records, loans)
+
+def _records(
+    parsed: pd.DataFrame, usable: pd.DataFrame, given: pd.DataFrame, drop: bool
+) -> tuple[pd.DataFrame, Counter[str]]:
+    """The records of the `usable` loans as `pair_months` takes them, and counts of the others.
+
+    `given` are all the caller's loans. With `drop`, a faulty record is counted and not refused.
+    """
+    codes, ids = pd.factorize(parsed["loan_id"], use_na_sentinel=False)
+    loan = pd.Index(usable["loan_id"].to_numpy()).get_indexer(np.asarray(ids))[codes]
+    absent = ~pd.Index(ids).isin(given["loan_id"])
+    # The loans that `read_loans` left out are counted and not named, so only their number tells.
+    unread = sum(reading_of(given).get("left_out", {}).values())
+    are_left_out = IS_PAYOFF in parsed or absent.sum() <= unread
+    if not (are_left_out or drop):
+        _refuse(parsed, absent[codes], "loan_id", "is not in the loans")
+    counts = Counter({"unused" if are_left_out else "strangers": int(absent[codes].sum())})
+    records = parsed.drop(columns="loan_id").assign(loan=loan)[loan >= 0]
+    records = records.sort_values(["loan", "month"])
+    if IS_PAYOFF in records:  # the agency's reader has checked them
+        return records.rename(columns={IS_PAYOFF: "prepaid"}), counts
+
+    def refuse(row: int, cause: str, count: int) -> None:
+        loan_id = usable["loan_id"].iloc[records["loan"].iloc[row]]
+        raise InputError(f"history: loan {loan_id} {cause} ({count:,} rows). Correct or drop them.")
+
+    records, faults = checked_records(records, usable, None if drop else refuse)
+    return records, counts + faults
+
+
+def _refuse(history: pd.DataFrame, rows: BoolArray, name: str, cause: str) -> None:
+    if rows.any():
+        value = history[name].iloc[int(np.argmax(rows))]
+        raise InputError(f"history: {name} {value} {cause} ({rows.sum():,} rows). Correct it.")

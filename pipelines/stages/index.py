@@ -33,13 +33,11 @@ def build(build: Build) -> dict[str, Any]:
 
 def _write(spec: HousePrices, folder: Path) -> dict[str, Any]:
     summary = _published(spec, folder) if spec.path else _estimated(spec, folder)
-    name, fallback = "fallback", spec.fallback
-    while fallback:
+    for name, fallback in list(spec.levels().items())[1:]:
         other = _published(fallback, folder, f".{name}")
         summary["headline"] += f"; then {other.pop('headline')}"
         summary["dispersion"] |= {f"{name}:{a}": abc for a, abc in other.pop("dispersion").items()}
         add_alternative(summary, name, other)
-        name, fallback = f"{name}.fallback", fallback.fallback
     return summary
 
 
@@ -60,6 +58,12 @@ def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
         {"area": area, **asdict(spread), "five_year_deviation": spread.five_year_deviation}
         for area, spread in estimate.dispersion.items()
     ]
+    spreads, warnings = estimate.dispersion, [*sales.warnings, *estimate.warnings]
+    if spec.variance:
+        stated = Dispersion(**spec.variance.model_dump())
+        spreads = dict.fromkeys(spreads, stated)
+        warnings += filter(None, [stated.warning()])
+        summary["notes"].append(f"{KEY}.variance is used in place of the estimated dispersion.")
     write_frame(estimate.index, folder / REPORTS / INDEX_FILE)
     write_frame(account, folder / REPORTS / "sales_ledger.csv")
     write_frame(pd.DataFrame(dispersion), folder / REPORTS / "house_price_dispersion.csv")
@@ -67,9 +71,9 @@ def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
     counted = "; ".join(f"{n:,} {unit}: {reason}" for (reason, unit), n in totals.items())
     return summary | {
         "headline": f"{len(estimate.pairs)} areas from {sum(estimate.pairs.values()):,} pairs",
-        "dispersion": {area: asdict(spread) for area, spread in estimate.dispersion.items()},
+        "dispersion": {area: asdict(spread) for area, spread in spreads.items()},
         "notes": [*sales.notes, f"Sales: {counted}.", *summary["notes"]],
-        "warnings": [*sales.warnings, *estimate.warnings],
+        "warnings": warnings,
     }
 
 

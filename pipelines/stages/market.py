@@ -4,8 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from hazards.errors import InputError
-from hazards.io.market.series import by_quarter, read_observations
+from hazards.io.market.series import by_quarter, read_observations, read_rates
 from hazards.io.options import Rate, Series, SeriesFile
 from hazards.market.observations import Observations
 from hazards.market.series import DatedSeries
@@ -36,17 +35,11 @@ def build(build: Build) -> dict[str, Any]:
 
 
 def _write_rate(spec: Rate, folder: Path) -> dict[str, Any]:
-    rate = read_observations(spec, spec.path, "rate", "market.rate")
+    rate, short_rate = read_rates(spec, "market.rate")
     summary = _store_rate(rate, spec, "market.rate", folder / "rate.parquet") | {"lags": spec.lags}
-    if short := spec.fifteen_year:
+    if short_rate and (short := spec.fifteen_year):
         key = "market.rate.fifteen_year"
-        observations = read_observations(short, short.path, "rate", key)
-        if observations.frame.equals(rate.frame):
-            raise InputError(
-                f"{key} reads the same values from {short.path.name} as market.rate does. Name a "
-                f"file of 15-year rates in {key}.path, or their column in {key}.columns.value."
-            )
-        stored = _store_rate(observations, short, key, folder / "rate-fifteen-year.parquet")
+        stored = _store_rate(short_rate, short, key, folder / "rate-fifteen-year.parquet")
         stored["max_term_months"] = short.max_term_months
         add_alternative(summary, "fifteen_year", stored)
     return summary

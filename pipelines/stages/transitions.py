@@ -12,6 +12,7 @@ from hazards.data.partitions import cut_between_loans
 from hazards.data.quarters import quarter_number
 from hazards.errors import InputError
 from hazards.market.monthly import MonthlyCovariate
+from hazards.status.records import LEFT_OUT
 from hazards.status.transitions import (
     NO_TRANSITIONS,
     OWN_COLUMNS,
@@ -34,16 +35,12 @@ _NOTES = {
 }
 _WARNINGS = {
     "idle": "Loans without two consecutive months of known status",
-    "unreadable": "Records left out for an unreadable value",
-    "strangers": "Records left out because their loan_id is not in the loan table",
-    "repeated": "Records left out because their loan has several for the month",
-    "early": "Records left out because they precede their loan's origination",
-    "late": "Records left out because they follow their loan's payoff",
+    **LEFT_OUT,
 }
 
 
 @dataclass(frozen=True)
-class _Recipe:
+class _Specification:
     """What every partition is made with."""
 
     censor_at: str | None
@@ -60,8 +57,8 @@ def build(build: Build) -> dict[str, Any]:
     counts: Counter[str] = Counter()
     sources = record_sources(build, spec, counts)
     groups = groupings(study.groups)
-    recipe = _Recipe(spec.censor_at, covariates, groups, lenient=study.uses_the_panel)
-    parts = build.make_each(_write, {name: (recipe, name, one) for name, one in sources.items()})
+    shared = _Specification(spec.censor_at, covariates, groups, lenient=study.uses_the_panel)
+    parts = build.make_each(_write, {name: (shared, name, one) for name, one in sources.items()})
     partitions = [part.summary for part in parts]
     lacking: Counter[str] = Counter()
     for partition in partitions:
@@ -98,26 +95,26 @@ def _roll(inputs: Inputs, files: list[StoredFile], summary: dict[str, Any], fold
     )
 
 
-def _write(recipe: _Recipe, name: str, source: Records, folder: Path) -> dict[str, Any]:
+def _write(shared: _Specification, name: str, source: Records, folder: Path) -> dict[str, Any]:
     loans, records, counts = source.read()
-    if records is not None and recipe.censor_at:
-        followed = records["month"] // 3 <= quarter_number(recipe.censor_at)
+    if records is not None and shared.censor_at:
+        followed = records["month"] // 3 <= quarter_number(shared.censor_at)
         records, counts["censored"] = records[followed], int((~followed).sum())
     names = loan_column_names(list(loans.columns))
-    known = {*OWN_COLUMNS, *names.values(), *recipe.covariates}
-    groups = {n: g for n, g in recipe.groups.items() if g.of in known or not recipe.lenient}
+    known = {*OWN_COLUMNS, *names.values(), *shared.covariates}
+    groups = {n: g for n, g in shared.groups.items() if g.of in known or not shared.lenient}
     notes = [f"The loans' {old} is called {new} here." for old, new in names.items() if old != new]
-    notes += [f"groups.{n} is for the panel alone." for n in recipe.groups if n not in groups]
+    notes += [f"groups.{n} is for the panel alone." for n in shared.groups if n not in groups]
     summary: dict[str, Any] = {"files": [], "notes": notes, "lacking": Counter()}
     if records is not None and len(records):
         starts = np.flatnonzero(np.diff(records["loan"], prepend=-1, append=-1))
         for number, piece in enumerate(cut_between_loans(records, starts)):
-            rows, skipped = pair_months(loans, piece, recipe.covariates, groups)
+            rows, skipped = pair_months(loans, piece, shared.covariates, groups)
             counts.update(skipped)
             if len(rows):
                 summary["files"].append(f"{name}-{number:03d}.parquet")
                 summary["columns"] = list(rows.columns)
-                summary["lacking"].update({n: int(rows[n].isna().sum()) for n in recipe.covariates})
+                summary["lacking"].update({n: int(rows[n].isna().sum()) for n in shared.covariates})
                 counts.update(rows=len(rows), loans=len(rows["loan_id"].cat.categories))
                 write_parquet(rows, folder / summary["files"][-1])
     counts["idle"] = len(loans) - counts["loans"]

@@ -1,4 +1,4 @@
-"""Where each partition's monthly records lie: with an agency's loans, or dealt out from a table.
+"""Where each partition's monthly records lie: with an agency's loans, or partitioned from a table.
 
 A projection takes from them how each loan stands when the data end.
 """
@@ -12,17 +12,16 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from hazards.data.quarters import month_label, month_of
+from hazards.data.quarters import month_of
 from hazards.errors import InputError
-from hazards.io.agency.terms import FIXED
 from hazards.io.files import find_files
 from hazards.io.loans.history import DROP, HistoryFile
 from hazards.io.loans.selection import LINE, SECOND_COPY
 from hazards.io.options import History, Loans
 from hazards.io.text import counted, quoted
+from hazards.panel.loan_table import FIXED
 from hazards.projection.book import REASON
-from hazards.projection.reconciliation import ARREARS, IS_OPEN, REPORTED
-from hazards.status.records import record_faults, with_payoffs
+from hazards.status.records import agency_standing, checked_records, table_standing
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
@@ -92,22 +91,22 @@ def record_sources(build: Build, spec: Loans, counts: Counter[str]) -> dict[str,
             "loan_id, month and delinquency, or use Freddie Mac's or Fannie Mae's files."
         )
     drop = spec.invalid == "drop"
-    dealt = build.make("history", _deal_records, spec.history, drop, loans)
-    counts.update(dealt.summary["counts"])
-    build.notes += dealt.summary["notes"]
-    build.warnings += dealt.summary["warnings"]
+    stored = build.make("history", _partition_records, spec.history, drop, loans)
+    counts.update(stored.summary["counts"])
+    build.notes += stored.summary["notes"]
+    build.warnings += stored.summary["warnings"]
     return {
         name: _TableRecords(
             loans.file(f"{name}.parquet"),
-            dealt.under(f"{_RECORDS}/{name}"),
-            dealt.summary["files"],
+            stored.under(f"{_RECORDS}/{name}"),
+            stored.summary["files"],
             drop,
         )
         for name in LoansSummary.of(loans).partitions
     }
 
 
-def _deal_records(history: History, drop: bool, loans: Output, folder: Path) -> dict[str, Any]:
+def _partition_records(history: History, drop: bool, loans: Output, folder: Path) -> dict[str, Any]:
     """Write each record beside those of its partition. Only the loans' ids are held whole."""
     names = LoansSummary.of(loans).partitions
     ids = [read_parquet(loans.file(f"{name}.parquet"), ["loan_id"])["loan_id"] for name in names]
@@ -161,23 +160,18 @@ def _table_records(
     pieces: list[StoredFile], loans: pd.DataFrame, files: list[str], drop: bool
 ) -> tuple[pd.DataFrame | None, Counter[str]]:
     """A partition's records by loan and month, with each payoff in its loan's end month."""
-    counts: Counter[str] = Counter()
     if not pieces:
-        return None, counts
+        return None, Counter()
     rows = pd.concat(map(read_parquet, pieces), ignore_index=True).sort_values(["loan", "month"])
-    loan, month = rows["loan"].to_numpy(), rows["month"].to_numpy()
-    keep = np.ones(len(rows), dtype=bool)
-    for name, (faulty, cause) in record_faults(rows, loans).items():
-        if faulty.any() and not drop:
-            row = int(np.argmax(faulty))
-            raise InputError(
-                f"{files[rows['file'].iloc[row]]}, line {rows['line'].iloc[row]}: loan "
-                f"{quoted(loans['loan_id'].iloc[loan[row]])} {cause} {month_label(month[row])} "
-                f"({counted(int(faulty.sum()), 'such row')}).\n{DROP}"
-            )
-        counts[name] = int(np.sum(faulty & keep))
-        keep &= ~faulty
-    return with_payoffs(rows[keep], loans), counts
+
+    def refuse(row: int, cause: str, count: int) -> None:
+        file, line, loan = (rows[name].iloc[row] for name in ("file", "line", "loan"))
+        raise InputError(
+            f"{files[file]}, line {line}: loan {quoted(loans['loan_id'].iloc[loan])} {cause} "
+            f"({counted(count, 'such row')}).\n{DROP}"
+        )
+
+    return checked_records(rows, loans, None if drop else refuse)
 
 
 @dataclass(frozen=True)
@@ -223,29 +217,16 @@ def store_standing(build: Build) -> Standing:
     )
 
 
-def _latest(records: pd.DataFrame, by: str, end: int) -> pd.DataFrame:
-    """Each loan's last month up to the quarter `end`, and its last known arrears and balance."""
-    records = records[records["month"] // 3 <= end]
-    known = {
-        "month": records["month"],
-        REPORTED: records["balance"],
-        ARREARS: records["delinquency"].where(records["delinquency"] >= 0).astype(float),
-    }
-    return pd.DataFrame(known).groupby(records[by], observed=True).last()
-
-
 def _write_agency_standing(
     name: str, histories: list[StoredFile], left_out: StoredFile | None, end: int, folder: Path
 ) -> None:
-    """A loan is open until a record with a zero-balance code, whose balance is 0."""
     found = []
     for file in histories:
         with pq.ParquetFile(file, read_dictionary=["loan_id"]) as stored:
             records = stored.read(use_threads=False).to_pandas(date_as_object=False)
         records["month"] = month_of(records["month"])
-        found.append(_latest(records, "loan_id", end).reset_index().astype({"loan_id": object}))
-    standing = pd.concat(found).drop(columns="month")
-    standing[IS_OPEN] = (standing[REPORTED] != 0).astype(float)
+        found.append(agency_standing(records, end))
+    standing = pd.concat(found)
     write_parquet(standing, folder / _STANDING / f"{name}.parquet")
     if left_out:
         reasons = read_parquet(left_out, ["loan_id", "reason"]).rename(columns={"reason": REASON})
@@ -254,16 +235,8 @@ def _write_agency_standing(
 
 
 def _write_table_standing(name: str, source: Records, end: int, folder: Path) -> int:
-    """Only a record of the last quarter counts. The result is the number of faulty records."""
+    """The result is the number of faulty records."""
     loans, records, faults = source.read()
     if records is not None:
-        latest = _latest(records, "loan", end)
-        latest = latest[latest["month"] // 3 == end]
-        own = loans.iloc[latest.index].set_axis(latest.index)
-        has_loss = own.reindex(columns=["loss"])["loss"].notna()
-        is_settled = has_loss & (latest["month"] <= month_of(own["end_date"]))
-        has_ended = (own["status"] == "prepaid") | ((own["status"] == "defaulted") & is_settled)
-        latest[IS_OPEN] = (~has_ended & (latest[REPORTED] != 0)).astype(float)
-        standing = latest.drop(columns="month").assign(loan_id=own["loan_id"])
-        write_parquet(standing, folder / _STANDING / f"{name}.parquet")
+        write_parquet(table_standing(records, loans, end), folder / _STANDING / f"{name}.parquet")
     return faults.total()

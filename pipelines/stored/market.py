@@ -9,7 +9,7 @@ import pandas as pd
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
-from hazards.io.options import Fallback, HousePrices, ScenarioFile
+from hazards.io.options import ScenarioFile
 from hazards.io.scenarios import read_numbered, read_supervisory
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market, with_lags
@@ -117,8 +117,6 @@ def delays_of(study: Study) -> dict[str, list[int]]:
     delays = {name: [section.lag] for name, section in market.series.items()}
     if rate := market.rate:
         delays[RATE] = [section.lag for section in (rate, rate.fifteen_year) if section]
-    index: HousePrices | Fallback | None = market.house_prices
-    while index:
-        delays.setdefault(PRICES, []).append(index.lag)
-        index = index.fallback
+    if market.house_prices:
+        delays[PRICES] = [index.lag for index in market.house_prices.levels().values()]
     return delays

@@ -12,7 +12,8 @@ from pydantic import (
     model_validator,
 )
 
-from hazards.io.options import Section, StudyPath
+from hazards.io.options import StudyPath
+from hazards.market.options import Section
 from pipelines.study.models import AnyHazardModel, Model
 
 COVARIATES = ("lattice_default", "market_cltv", "distance_to_default")

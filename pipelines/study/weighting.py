@@ -1,6 +1,6 @@
 """Which weights apply outside a fit. Weights belong to a model, but they describe the book."""
 
-from hazards.io.options import Section
+from hazards.market.options import Section
 
 
 class Weighting(Section):

@@ -9,7 +9,8 @@ from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
 from hazards.estimators.options import BoostedOptions, SpeOptions
-from hazards.io.options import NEEDS_LOANS, Loans, Market, ReadyPanel, Section
+from hazards.io.options import NEEDS_LOANS, Loans, Market, ReadyPanel
+from hazards.market.options import Section
 from hazards.projection.options import NO_TREES_ON_PATHS
 from hazards.settings import explain
 from pipelines.study.analysis import (

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,6 @@ from hazards.io.agency.fields import id_texts
 from hazards.io.agency.layouts import report_agreement
 from hazards.io.agency.recognising import AgencyFile, Download, pair_files
 from hazards.io.agency.scanning import Scan
-from hazards.io.agency.terms import FIXED
 from hazards.io.files import Log
 from hazards.io.loans.selection import (
     LINE,
@@ -28,6 +27,7 @@ from hazards.io.loans.selection import (
     select_loans,
 )
 from hazards.io.options import Loans
+from hazards.panel.loan_table import FIXED
 
 _PRODUCTS = {
     "adjustable_rate": "adjustable-rate loan",
@@ -52,6 +52,15 @@ class AgencySelection(Selection):
 
     others: pa.Table
     followed: np.ndarray
+
+    def with_other_products(self) -> Self:
+        """The loans of every product, with their `product` and `margin`."""
+        fixed = self.loans.append_column("product", pa.repeat(FIXED, len(self.loans)))
+        loans = pa.concat_tables([fixed, self.others], promote_options="default")
+        is_other = pc.is_in(self.left_out["reason"], pa.array(_PRODUCTS.values()))
+        left_out = self.left_out.filter(pc.invert(is_other))
+        counts = {"loans": len(loans), "left_out": Counter(left_out["reason"].to_pylist())}
+        return replace(self, loans=loans, left_out=left_out, summary=self.summary | counts)
 
 
 def paired_downloads(files: Sequence[AgencyFile], spec: Loans, log: Log) -> list[Download]:

@@ -14,14 +14,13 @@ from hazards.io.agency.layouts import COSTS, PROCEEDS, tally
 from hazards.io.agency.recognising import Download
 from hazards.io.agency.records import CREDIT_EXITS, DEFAULTED, Lives
 from hazards.io.agency.terms import WORKING_COLUMNS, check_terms
-from hazards.io.loans.rows import LONGEST_TERM
 from hazards.io.numbers import RATE
 from hazards.io.options import Loans
+from hazards.panel.loan_table import HIGHEST_AGENCY_LTV, LONGEST_TERM
 
 OLDEST_AGE = 720
 """In months. A modification can add forty years to a loan's life."""
 LOWEST_RATE = 0.004
-HIGHEST_LTV = 9.98
 _LATEST_FIRST_PAYMENT = 3
 """Months after origination. A loan that is first seen later enters late, whatever was due."""
 
@@ -186,8 +185,8 @@ def _faults(
             f"has a note rate outside {100 * LOWEST_RATE:g} to {100 * RATE.most:g} percent",
         ),
         (
-            ("impossible ltv", (ltv < 0.01) | (ltv > HIGHEST_LTV), once, line),
-            f"has an LTV outside 1 to {100 * HIGHEST_LTV:.0f} percent",
+            ("impossible ltv", (ltv < 0.01) | (ltv > HIGHEST_AGENCY_LTV), once, line),
+            f"has an LTV outside 1 to {100 * HIGHEST_AGENCY_LTV:.0f} percent",
         ),
         (
             ("impossible term_months", (term < 1) | (term > LONGEST_TERM), once, line),

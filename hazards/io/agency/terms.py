@@ -22,8 +22,8 @@ from hazards.io.agency.fields import Fields, id_texts, read_fields
 from hazards.io.agency.kernels import ID_LENGTH, NO_MONTH
 from hazards.io.agency.layouts import Agency, tally
 from hazards.io.agency.recognising import AgencyFile
+from hazards.panel.loan_table import FIXED
 
-FIXED = "fixed_rate"
 WORKING_COLUMNS = ("key", "origination", "first_payment", "classic_fico")
 """Those of `read_terms` that do not become the loans' columns."""
 

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import BoolArray
 from hazards.data.quarters import month_of
 from hazards.errors import InputError
 from hazards.io.dates import decide_order, order_evidence, read_dates
@@ -15,7 +14,7 @@ from hazards.io.options import History
 from hazards.io.tables.opening import no_column, open_table
 from hazards.io.tables.table import Batch, Table
 from hazards.io.text import NO_VALUE, TextColumn, quoted
-from hazards.status.records import UNREADABLE, check_not_days, missed_payments
+from hazards.status.records import check_not_days, missed_payments, value_faults
 from hazards.status.transitions import UNKNOWN
 
 DROP = 'Correct them, or set loans.invalid = "drop" to leave them out.'
@@ -77,24 +76,11 @@ class HistoryFile:
         month = month_of(dates.start)
         meanings = [_delinquency(text) for text in texts["delinquency"].texts.to_pylist()]
         delinquency = np.array(meanings, dtype=np.int16)[texts["delinquency"].codes]
-        faults: dict[str, tuple[BoolArray, str]] = {
-            "month": (
-                np.isnat(dates.start) | (month_of(dates.last) != month),
-                "is not a month or a day, such as 2010-01",
-            ),
-            "delinquency": (
-                delinquency == UNREADABLE,
-                "is not a number of missed payments, foreclosure, bankruptcy or REO",
-            ),
-        }
-        balance = np.full(len(month), np.nan)
+        balance, has_balance = np.full(len(month), np.nan), np.zeros(len(month), dtype=bool)
         if "balance" in texts:
             numbers = read_numbers(texts["balance"], self.decimal)
-            balance = numbers.values
-            faults["balance"] = (
-                numbers.unreadable | (balance < 0),
-                "is not an amount of 0 or more",
-            )
+            balance, has_balance = numbers.values, numbers.unreadable | ~np.isnan(numbers.values)
+        faults = value_faults(dates, delinquency, balance, has_balance)
         unfit = np.zeros(len(month), dtype=bool)
         for name, (rows, cause) in faults.items():
             if rows.any() and not self.drop:

@@ -1,7 +1,6 @@
 """The second pass over a loan file: its rows, parsed under its plan and checked."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.data.dates import YEAR
+from hazards.data.dates import YEAR, FrameDates
 from hazards.errors import InputError
 from hazards.io.dates import Dates, read_dates, why_no_date
 from hazards.io.loans.selection import (
@@ -28,12 +27,20 @@ from hazards.io.loans.selection import (
     select_loans,
 )
 from hazards.io.loans.survey import AMOUNTS, DATES, FRACTIONS, open_loans
-from hazards.io.numbers import LTV, Numbers, as_decimals, read_numbers
+from hazards.io.numbers import Numbers, as_decimals, read_numbers
 from hazards.io.options import Loans
 from hazards.io.tables.table import Batch, Table
 from hazards.io.text import MISSING, TextColumn, among, as_state, matching, quoted, tidy
-from hazards.options.annuities import implied_term
-from hazards.panel.loan_table import FIELDS, LONGEST_LIFE_YEARS, LONGEST_TERM_YEARS, SOURCES
+from hazards.panel.loan_table import (
+    FIELDS,
+    SOURCES,
+    STILL_ACTIVE,
+    check_fraction,
+    checked_dates,
+    checked_ltv,
+    checked_term,
+    status_key,
+)
 
 # Column names are never blank, so these two cannot meet one of the file's.
 _REASON, _LINE = " ", "  "
@@ -41,7 +48,6 @@ _FEW_LOANS = 10
 """Dropping fewer than these is always offered."""
 
 STATUSES = ("prepaid", "defaulted", "censored")
-LONGEST_TERM = 12 * LONGEST_TERM_YEARS
 _TERM_UNITS = {
     1: r"(?i)^(.*\d)[ -]*(?:months?|mths?|mos?|m)\.?$",
     12: r"(?i)^(.*\d)[ -]*(?:years?|yrs?|y)\.?$",
@@ -49,7 +55,6 @@ _TERM_UNITS = {
 """A term that is written with its unit, by the months in that unit."""
 _ENDLESS = r"(?:^|\D)(?:2[2-9]\d\d|[3-9]\d{3})(?:\D|$)|^9999\d{2,4}$|^\d{4}9999$"
 """A year such as 9999, by which a database marks a loan that has not ended."""
-_STILL_ACTIVE = "give a loan that is still active the last date observed"
 UNKNOWN_STATUS = "unknown status"
 
 
@@ -114,8 +119,10 @@ class LoanRows:
         note_rate = self._fraction("note_rate")
         numbers = {
             "note_rate": note_rate,
-            "ltv": self._ltv(),
-            "term_months": self._term(note_rate),
+            "ltv": checked_ltv(self._fraction("ltv"), self._sources, self._flag),
+            "term_months": checked_term(
+                self._stated_months(), note_rate, self._sources, self._flag
+            ),
         }
         columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}
         self.table = pa.table({name: columns[name] for name in FIELDS} | further)
@@ -168,7 +175,7 @@ class LoanRows:
                 "end_date in the far future",
                 endless,
                 "{end_date} is in the far future",
-                _STILL_ACTIVE,
+                STILL_ACTIVE,
             )
             unreadable &= ~endless
         why = why_no_date(self.columns[name].text(np.argmax(unreadable)), self.plan["day_first"])
@@ -176,43 +183,15 @@ class LoanRows:
         return dates
 
     def _dates(self) -> dict[str, pa.Array]:
-        origination, end = self._date("origination_date"), self._date("end_date")
-        self._flag(
-            "end_date before origination_date",
-            end.last < origination.start,
-            "{end_date} is before {origination_date}",
-        )
-        self._flag(
-            f"end_date over {LONGEST_LIFE_YEARS} years after origination_date",
-            end.start - origination.last > np.timedelta64(int(365.25 * LONGEST_LIFE_YEARS), "D"),
-            f"{{end_date}} is more than {LONGEST_LIFE_YEARS} years after {{origination_date}}, "
-            "which is the limit",
-            _STILL_ACTIVE,
-        )
-        # An end in 2006-02 does not precede an origination on 2006-02-15: it moves up to that day.
-        ended = np.maximum(end.start, origination.start)
-        entered = np.full(self.size, np.datetime64("NaT", "D"))
+        made, end = self._date("origination_date"), self._date("end_date")
+        first = FrameDates(np.full(self.size, np.datetime64("NaT", "D")), np.zeros(self.size, int))
         if "first_observed" in self.columns:
             first = self._date("first_observed")
-            self._flag(
-                "first_observed before origination_date",
-                first.last < origination.start,
-                "{first_observed} is before {origination_date}",
-            )
-            self._flag(
-                "first_observed after end_date",
-                first.start > end.last,
-                "{first_observed} is after {end_date}",
-            )
-            entered = np.maximum(first.start, origination.start)
-            ended = np.where(entered > ended, entered, ended)
-        return {
-            name: pa.array(days, pa.date32(), from_pandas=True)
-            for name, days in zip(DATES, (origination.start, ended, entered), strict=True)
-        }
+        days = checked_dates(made, end, first, self._flag)
+        return {name: pa.array(days[name], pa.date32(), from_pandas=True) for name in DATES}
 
     def _numbers(self, name: str, advice: str = "", bare: TextColumn | None = None) -> Numbers:
-        """`bare` stands for the column's cells once their units are taken off."""
+        """`bare` stands for the column's texts once their units are taken off."""
         if name not in self.columns:
             nowhere = np.zeros(self.size, dtype=bool)
             return Numbers(np.full(self.size, np.nan), nowhere, nowhere)
@@ -248,31 +227,14 @@ class LoanRows:
                 f'set loans.units.{name} = "{units}" if they are right',
             )
         decimals = as_decimals(numbers, units)
-        impossible = fraction.impossible(decimals) & ~strays
-        self._flag(f"impossible {name}", impossible, f"{{{name}}} is not {fraction.bounds}")
+        check_fraction(name, np.where(strays, np.nan, decimals), fraction.most, self._flag)
         return decimals
 
-    def _sources(self, name: str, wanting: BoolArray) -> list[FloatArray] | None:
-        """The two amounts behind a field, NaN on the rows that do not need them."""
-        if not wanting.any() or any(source not in self.columns for source in SOURCES[name]):
+    def _sources(self, name: str) -> list[FloatArray] | None:
+        if any(source not in self.columns for source in SOURCES[name]):
             return None
-        amounts = []
-        for source in SOURCES[name]:
-            values = read_numbers(self.columns[source], self.plan["decimal"]).values
-            values = np.where(wanting, values, np.nan)
-            self._flag(f"impossible {source}", values <= 0, f"{{{source}}} is not above 0")
-            amounts.append(np.where(values > 0, values, np.nan))
-        return amounts
-
-    def _ltv(self) -> FloatArray:
-        ltv = self._fraction("ltv")
-        if sources := self._sources("ltv", np.isnan(ltv)):
-            with np.errstate(over="ignore"):
-                derived = np.round(sources[0] / sources[1], 12)
-            cause = f"{{amount}} over {{purchase_price}} is not {LTV.bounds}"
-            self._flag("impossible amount or purchase_price", LTV.impossible(derived), cause)
-            ltv = np.where(np.isnan(ltv), derived, ltv)
-        return ltv
+        decimal = self.plan["decimal"]
+        return [read_numbers(self.columns[source], decimal).values for source in SOURCES[name]]
 
     def _stated_months(self) -> FloatArray:
         """A value's own unit, as in `30 years`, comes before that of its column."""
@@ -287,22 +249,6 @@ class LoanRows:
             bare = pc.if_else(has_unit, pc.replace_substring_regex(texts, form, r"\1"), bare)
         return self._numbers("term_months", bare=TextColumn(bare, codes)).values * scale[codes]
 
-    def _term(self, note_rate: FloatArray) -> FloatArray:
-        term = np.round(self._stated_months())
-        bounds = f"a term of 1 to {LONGEST_TERM} months"
-        impossible = (term < 1) | (term > LONGEST_TERM)
-        self._flag("impossible term_months", impossible, f"{{term_months}} is not {bounds}")
-        if sources := self._sources("term_months", np.isnan(term)):
-            derived = np.round(implied_term(sources[0], sources[1], note_rate))
-            given = ~np.isnan(sources[0]) & ~np.isnan(sources[1]) & ~np.isnan(note_rate)
-            self._flag(
-                "payment does not repay amount",
-                given & ~((derived >= 1) & (derived <= LONGEST_TERM)),
-                f"a monthly {{payment}} does not repay {{amount}} at {{note_rate}} in {bounds}",
-            )
-            term = np.where(np.isnan(term), derived, term)
-        return term
-
 
 def status_meanings(spec: Loans) -> dict[str, str]:
     """Our status for each word or code that a file may use."""
@@ -315,14 +261,6 @@ def status_meanings(spec: Loans) -> dict[str, str]:
                     f"{status}. Keep one."
                 )
     return {status: status for status in STATUSES} | stated
-
-
-def status_key(text: str) -> str:
-    """Case and spacing do not count, and the code 01 is 1 and 1.0 too."""
-    text = unicodedata.normalize("NFKC", text)
-    if code := re.fullmatch(r"(-?\d{1,9})(\.0+)?", text):
-        return str(int(code[1]))
-    return " ".join(text.casefold().replace("_", " ").split())
 
 
 def select_batch(batch: LoanBatch, spec: Loans) -> tuple[Selection, pa.Table | None]:

@@ -30,7 +30,7 @@ LINE = "_line"
 SECOND_COPY = "non-standard copy of a loan in the standard dataset"
 """The one reason for which an id may be both in use and left out."""
 NO_STATUS = "unknown"
-_BY_WHERE = "excluded by loans.where"
+BY_WHERE = "excluded by loans.where"
 _OUTCOME_COLUMNS = ("status", "end_date", *LOSSES)
 _RARE = 0.02
 """Loans of unknown status matter when they exceed this share of those with the rarer exit."""
@@ -102,7 +102,7 @@ def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:
         loans, too_late = censor_after(loans, quarter_number(spec.censor_at))
         reasons[too_late] = "first observed too late for loans.censor_at"
     if spec.where:
-        reasons[~_satisfies(loans, spec.where)] = _BY_WHERE
+        reasons[~_satisfies(loans, spec.where)] = BY_WHERE
     keep = reasons == ""
     left_out = {
         "loan_id": loans["loan_id"].filter(~keep),
@@ -119,7 +119,7 @@ def count_statuses(loans: pa.Table) -> dict[str, int]:
 
 def outcome_counts(kept: pa.Table, invalid: pa.Table, deselected: pa.Table) -> dict[str, Any]:
     """A partition's loans by status, for `exclusion_warnings`. The last two have a `reason`."""
-    by_where = deselected.filter(pc.equal(deselected["reason"], _BY_WHERE))
+    by_where = deselected.filter(pc.equal(deselected["reason"], BY_WHERE))
     by_reason = {
         reason: count_statuses(invalid.filter(pc.equal(invalid["reason"], reason)))
         for reason in invalid["reason"].unique().to_pylist()

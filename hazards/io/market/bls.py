@@ -15,7 +15,6 @@ from hazards.io.market.source import (
     NATION,
     Layout,
     Level,
-    Role,
     Source,
     derive,
     keep_preferred,
@@ -27,6 +26,7 @@ from hazards.io.options import SeriesFile
 from hazards.io.tables.opening import Fields, open_table
 from hazards.io.tables.table import Batch, Table
 from hazards.io.text import as_state, counted, matching, name_key, postal_code
+from hazards.market.observations import Role
 
 BLS_HEADINGS = ("FIPS Code", "State and area")
 # Local Area Unemployment Statistics: adjustment, kind of area, its code, and the measure.

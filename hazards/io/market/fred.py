@@ -8,11 +8,12 @@ import pyarrow as pa
 
 from hazards.errors import InputError, listing
 from hazards.io.market.areas import area_identity
-from hazards.io.market.source import NATION, Layout, Level, Role, Source, stacked_fields
+from hazards.io.market.source import NATION, Layout, Level, Source, stacked_fields
 from hazards.io.options import FifteenYearRate, SeriesFile
 from hazards.io.tables.opening import whole
 from hazards.io.tables.table import Table
 from hazards.io.text import name_key, postal_code
+from hazards.market.observations import Role
 
 _TRANSFORMS = r".+_(PCH|PC1|PCA|CHG|CH1|CCH|CCA|LOG)"
 _KNOWN_BY_STATE = r"[A-Z]{2}(URN?|STHPI|UCSFRCONDOSMSAMID)"

@@ -20,7 +20,6 @@ from hazards.io.market.fred import areas_layout, check_series_id, describe
 from hazards.io.market.source import (
     NATION,
     Layout,
-    Role,
     Source,
     derive,
     rewrite,
@@ -36,6 +35,7 @@ from hazards.io.options import FifteenYearRate, SeriesFile
 from hazards.io.tables.opening import Fields, mapped_columns, no_column, open_table
 from hazards.io.tables.table import Table
 from hazards.io.text import TextColumn, counted, matching, name_key
+from hazards.market.observations import Role
 
 FIELDS = ("area", "date", "year", "quarter", "month", "value", "std_error")
 _DATES = ("date", "observation_date", "period", "quarter", "month", "week", "time")

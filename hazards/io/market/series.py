@@ -17,15 +17,20 @@ from hazards.io.files import find_files
 from hazards.io.market.areas import AREA_HEADINGS, areas_of_rows, rows_of_area, serving_layouts
 from hazards.io.market.fred import states_of_files
 from hazards.io.market.layouts import find_layout, open_series
-from hazards.io.market.source import Layout, Role, selected
+from hazards.io.market.source import Layout, selected
 from hazards.io.numbers import RATE, Numbers, as_decimals, decide_units
 from hazards.io.options import FifteenYearRate, HousePrices, Rate, SeriesFile
 from hazards.io.tables.opening import Fields, mapped_columns, no_column, open_table
 from hazards.io.text import TextColumn, counted, quoted
-from hazards.market.observations import Observations, frequency_of, period_starts
+from hazards.market.observations import (
+    Observations,
+    Role,
+    check_levels,
+    distinct_periods,
+    usual_span,
+)
 from hazards.market.series import DatedSeries
 
-_KEY = "market.house_prices"
 _FIELDS = ("house_id", "date", "price", "area", "deed")
 
 
@@ -47,6 +52,21 @@ def read_observations(spec: SeriesFile, path: Path, role: Role, key: str) -> Obs
         return parts[0]
     by_state = any(states) and spec.by is not None
     return _joined(parts, [layout.fields.file for layout in layouts], by_state, key)
+
+
+def read_rates(spec: Rate, key: str) -> tuple[Observations, Observations | None]:
+    """The mortgage rate, and any rate for short loans."""
+    rate, short = read_observations(spec, spec.path, "rate", key), spec.fifteen_year
+    if short is None:
+        return rate, None
+    own = f"{key}.fifteen_year"
+    short_rate = read_observations(short, short.path, "rate", own)
+    if short_rate.frame.equals(rate.frame):
+        raise InputError(
+            f"{own} reads the same values from {short.path.name} as {key} does. Name a "
+            f"file of 15-year rates in {own}.path, or their column in {own}.columns.value."
+        )
+    return rate, short_rate
 
 
 def by_quarter(observations: Observations, spec: SeriesFile) -> DatedSeries:
@@ -110,15 +130,7 @@ def observations_in(layout: Layout, spec: SeriesFile, role: Role) -> Observation
         raise InputError(
             f"{fields.file} has no values. Download it again, or correct {fields.key}.path."
         )
-    fields.refuse(present & np.isnat(dates.start), "value", "has no date", "Date or remove them.")
-    span = int(np.bincount(dates.span[present]).argmax())
-    # 2006-02 among days is a month either way. A year among quarters is likely their average.
-    fields.refuse(
-        present & (np.maximum(dates.span, MONTH) != max(span, MONTH)),
-        "date",
-        "names a longer or shorter period than the other dates",
-        "Keep one frequency in the file.",
-    )
+    span = usual_span(dates, present, fields.refuse)
     if span == MONTH:
         years, months_seen = np.divmod(month_of(dates.start[present]), 12)
         fields.refuse(
@@ -140,11 +152,11 @@ def observations_in(layout: Layout, spec: SeriesFile, role: Role) -> Observation
         }
     )
     frame["area"] = frame["area"].astype("category")  # a large file sorts far faster so
-    # Dates without a value still show how often the series is observed.
-    frequency = frequency_of(frame.dropna(subset="date"), span)
-    frame = frame[present].sort_values(["area", "date", "line"])
-    frame["date"] = period_starts(frame["date"], frequency)
-    frame = _without_repeats(frame, fields, spec)
+    frame, frequency = distinct_periods(frame.sort_values(["area", "date", "line"]), span)
+    _refuse_clashes(frame, fields, spec)
+    if repeats := int(present.sum()) - len(frame):
+        table.notes.append(f"{fields.file}: {counted(repeats, 'repeated row')} read once.")
+    frame = frame.drop(columns="line").reset_index(drop=True)
     frame["area"] = frame["area"].astype(str)
     if missing := int((~present).sum()):
         table.notes.append(f"{fields.file}: no value on {counted(missing, 'row')}.")
@@ -157,10 +169,8 @@ def _values(
     fields: Fields, numbers: Numbers, spec: SeriesFile, role: Role
 ) -> tuple[FloatArray, float]:
     """The values in our units, and the factor that took them there."""
-    if role == "house_prices":
-        remedy = "Give the level of the index, and leave a missing value empty."
-        fields.refuse(numbers.values <= 0, "value", "is not above 0", remedy)
     if role != "rate":
+        check_levels(numbers.values, role, fields.refuse)
         if 0 < numbers.percent.sum() < (~np.isnan(numbers.values)).sum():
             fields.table.warnings.append(
                 f"{fields.file}: only some values have a percent sign, and 5% is read as 5. "
@@ -172,12 +182,7 @@ def _values(
     units = stated or likely
     decimals = as_decimals(numbers, units)
     strays = RATE.strays(numbers, units) & (stated is None)
-    fields.refuse(
-        RATE.impossible(decimals) & ~strays,
-        "value",
-        f"cannot be a mortgage rate, which is {RATE.bounds}",
-        "Give the level of the rate, not its change, and leave a missing value empty.",
-    )
+    check_levels(np.where(strays, np.nan, decimals), role, fields.refuse)
     looks, rest = ("a decimal", "percent") if units == "percent" else ("percent", "decimals")
     fields.refuse(
         strays,
@@ -193,8 +198,7 @@ def _values(
     return decimals, 0.01 if units == "percent" else 1.0
 
 
-def _without_repeats(frame: pd.DataFrame, fields: Fields, spec: SeriesFile) -> pd.DataFrame:
-    distinct = frame.drop_duplicates(["area", "date", "value"])
+def _refuse_clashes(distinct: pd.DataFrame, fields: Fields, spec: SeriesFile) -> None:
     clashes = distinct[distinct.duplicated(["area", "date"])]
     if len(clashes):
         later = clashes.loc[clashes["line"].idxmin()]
@@ -209,9 +213,6 @@ def _without_repeats(frame: pd.DataFrame, fields: Fields, spec: SeriesFile) -> p
             f"{distinct.loc[same, 'line'].iloc[0]}"
         )
         raise fields.table.refusal(int(later["line"]), cause, len(clashes), remedy)
-    if repeats := len(frame) - len(distinct):
-        fields.table.notes.append(f"{fields.file}: {counted(repeats, 'repeated row')} read once.")
-    return distinct.drop(columns="line").reset_index(drop=True)
 
 
 @dataclass(frozen=True)
@@ -223,25 +224,27 @@ class Sales:
     warnings: list[str]
 
 
-def read_sales(spec: HousePrices) -> Sales:
+def read_sales(spec: HousePrices, key: str = "market.house_prices") -> Sales:
     """The sales in a file, folder or glob, in the files' order. Prices of zero are kept."""
     if spec.sales is None:
-        raise InputError(f"There are no sales to read. Set {_KEY}.sales to a file of them.")
-    start = _start(spec)
-    parts = [_read_file(file, spec, start) for file in find_files(spec.sales, f"{_KEY}.sales")]
+        raise InputError(f"There are no sales to read. Set {key}.sales to a file of them.")
+    start = _start(spec, key)
+    parts = [
+        _read_sales_file(file, spec, start, key) for file in find_files(spec.sales, f"{key}.sales")
+    ]
     frame = pd.concat([part.frame for part in parts], ignore_index=True)
     left_out = dict(sum((Counter(part.left_out) for part in parts), Counter()))
     if frame.empty:
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in left_out.items())
         raise InputError(
             f"{spec.sales.name} has no usable sale ({reasons}). "
-            f"Check {_KEY}.columns{', ' + _KEY + '.area' if spec.area else ''} and {_KEY}.start."
+            f"Check {key}.columns{', ' + key + '.area' if spec.area else ''} and {key}.start."
         )
     notes = [note for part in parts for note in part.notes]
     return Sales(frame, left_out, notes, [text for part in parts for text in part.warnings])
 
 
-def _start(spec: HousePrices) -> np.datetime64 | None:
+def _start(spec: HousePrices, key: str) -> np.datetime64 | None:
     if spec.start is None:
         return None
     column = TextColumn.of(pa.array([str(spec.start)]))
@@ -249,13 +252,13 @@ def _start(spec: HousePrices) -> np.datetime64 | None:
     start = read_dates(column, day_first=bool(evidence["day"])).start[0]
     if np.isnat(start) or evidence["either"]:
         raise InputError(
-            f"{_KEY}.start is {quoted(str(spec.start))}. Write it as a year, quarter, month or "
+            f"{key}.start is {quoted(str(spec.start))}. Write it as a year, quarter, month or "
             'date: 1977, "1977Q2", "1977-04" or "1977-04-15".'
         )
     return start
 
 
-def _read_file(file: Path, spec: HousePrices, start: np.datetime64 | None) -> Sales:
+def _read_sales_file(file: Path, spec: HousePrices, start: np.datetime64 | None, key: str) -> Sales:
     headings = {
         "house_id": ["house_id"],
         "date": ["date", "sale_date"],
@@ -266,22 +269,22 @@ def _read_file(file: Path, spec: HousePrices, start: np.datetime64 | None) -> Sa
     elif spec.area is not None:
         headings["area"] = list(AREA_HEADINGS)
     expected = [heading for choices in headings.values() for heading in choices]
-    table = open_table(file, spec, _KEY, [*expected, *spec.columns.values()])
-    table = selected(table, spec, _KEY)
-    positions = mapped_columns(table, spec, _KEY, _FIELDS)
+    table = open_table(file, spec, key, [*expected, *spec.columns.values()])
+    table = selected(table, spec, key)
+    positions = mapped_columns(table, spec, key, _FIELDS)
     if "area" in positions and "area" not in headings:
         raise InputError(
-            f"{_KEY}.columns names an area, but {_KEY}.by is not set. Set it to the loans' "
+            f"{key}.columns names an area, but {key}.by is not set. Set it to the loans' "
             "column that holds the areas, or remove the area for one index of all sales. "
-            f"{_KEY}.area keeps the sales of one area."
+            f"{key}.area keeps the sales of one area."
         )
     for name in (name for name in headings if name not in positions):
         if (position := table.find(*headings[name])) is None:
-            raise no_column(table, name, _KEY)
+            raise no_column(table, name, key)
         positions[name] = position
     read = ", ".join(f"{name} from {table.names[i]}" for name, i in positions.items())
     table.notes.append(f"{file.name}: {read}.")
-    fields = Fields(table, positions, spec, _KEY)
+    fields = Fields(table, positions, spec, key)
     dates, (prices,) = fields.dates(), fields.numbers("price")
     fields.refuse(dates.span == YEAR, "date", "is only a year", "Give the quarter, month or day.")
     fields.refuse(prices.values < 0, "price", "is negative", "Correct them, or leave them empty.")

@@ -18,8 +18,8 @@ from hazards.io.tables.delimited import find_encoding, open_text
 from hazards.io.tables.opening import Fields, open_table, whole
 from hazards.io.tables.table import Batch, Table
 from hazards.io.text import TextColumn, counted
+from hazards.market.observations import Role
 
-Role = Literal["rate", "house_prices", "other"]
 Level = Literal[
     "",
     "nation",

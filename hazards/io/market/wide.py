@@ -17,7 +17,6 @@ from hazards.io.market.source import (
     NATION,
     Layout,
     Level,
-    Role,
     Source,
     derive,
     melt,
@@ -31,6 +30,7 @@ from hazards.io.options import SeriesFile
 from hazards.io.tables.opening import Fields, no_column, open_table, whole
 from hazards.io.tables.table import Table
 from hazards.io.text import NO_VALUE, TextColumn, counted, name_key, postal_code, quoted, tidy
+from hazards.market.observations import Role
 
 ZILLOW_HEADINGS = {
     "id": "RegionID",

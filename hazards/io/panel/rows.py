@@ -19,13 +19,12 @@ from hazards.data.dates import YEAR
 from hazards.data.quarters import month_of, quarter_label
 from hazards.errors import InputError, suggestion
 from hazards.io.dates import read_dates
-from hazards.io.loans.rows import status_key
 from hazards.io.numbers import read_numbers
 from hazards.io.options import NewRows, ReadyPanel
 from hazards.io.panel.survey import NUMERIC, id_draws, open_panel
 from hazards.io.tables.table import Batch
 from hazards.io.text import MISSING, TextColumn, among, as_state, name_key, quoted
-from hazards.panel.loan_table import LONGEST_LIFE_YEARS
+from hazards.panel.loan_table import LONGEST_LIFE_YEARS, status_key
 
 LINE = " line"  # no column's name has a space
 MONTH_NUMBER = " month"

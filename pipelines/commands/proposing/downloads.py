@@ -17,7 +17,7 @@ from hazards.io.market.areas import AREA_HEADINGS, as_code
 from hazards.io.market.fred import check_series_id
 from hazards.io.market.layouts import find_layout, open_series
 from hazards.io.market.series import by_quarter, observations_in
-from hazards.io.market.source import NATION, Layout, Role, Source
+from hazards.io.market.source import NATION, Layout, Source
 from hazards.io.options import Loans, Rate, SeriesFile, TableFile
 from hazards.io.panel.rows import START_NAMES
 from hazards.io.panel.survey import FIELDS as PANEL_FIELDS
@@ -31,6 +31,7 @@ from hazards.io.scenarios import (
 from hazards.io.tables.opening import open_table
 from hazards.io.tables.table import Table
 from hazards.io.text import TextColumn, name_key, postal_code, snake_case
+from hazards.market.observations import Role
 from hazards.panel.loan_table import FIELDS
 from hazards.scenarios.supervisory import HISTORY_NAMES
 

@@ -1,0 +1,407 @@
+"""The public readers: a path and a study's keys in, and what the library's functions take out."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+from warnings import warn
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api.types import union_categoricals
+from pydantic import BaseModel, ValidationError
+
+from hazards.data.arguments import check_choice
+from hazards.data.quarters import month_of, quarter_label, quarter_number
+from hazards.errors import DataWarning, InputError
+from hazards.house_prices.repeat_sales import repeat_sales_index
+from hazards.io.files import Log, find_files
+from hazards.io.loans.history import HistoryFile
+from hazards.io.loans.selection import BY_WHERE
+from hazards.io.loans.whole import agency_loans, table_loans
+from hazards.io.market.series import read_observations, read_rates, read_sales
+from hazards.io.options import (
+    Fallback,
+    History,
+    HousePrices,
+    Loans,
+    Rate,
+    ReadyPanel,
+    ScenarioFile,
+    Series,
+    SeriesFile,
+)
+from hazards.io.panel.partitions import plan_panel, read_partitions, summarise_panel
+from hazards.io.panel.survey import survey_panel
+from hazards.io.scenarios import numbered_rows, read_supervisory
+from hazards.market.frames import MarketSeries
+from hazards.market.observations import Observations
+from hazards.market.options import TIMING
+from hazards.panel.loan_table import by_reason
+from hazards.scenarios.stated import LABELS, paths_from_rows
+from hazards.scenarios.supervisory import HEADINGS, FedScenarios
+from hazards.settings import explain
+from hazards.status.records import IS_PAYOFF
+from hazards.status.transitions import FORECLOSED, UNKNOWN
+
+FilePath = str | PathLike[str]
+Options = TypeVar("Options", bound=BaseModel)
+
+_ASKED_FOR = (BY_WHERE, "before start", "in another area")
+"""The reasons for leaving out a row that need no warning."""
+_OF_A_STUDY = re.compile(r", which is relative to the study file| in the study(?=:)")
+
+
+def read_loans(
+    path: FilePath, *, products: Literal["fixed_rate", "all"] = "fixed_rate", **keys: Any
+) -> pd.DataFrame:
+    """A loan table, or Freddie Mac's or Fannie Mae's downloads, with one row for each loan.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file, a folder or a glob. Tables may be text, Parquet, Excel, Stata or SAS.
+    products : "fixed_rate" or "all"
+        Panels and projections take an agency's fixed-rate loans. "all" adds the adjustable-rate
+        and interest-only ones, with `product` and `margin`, as a study's transitions have them.
+    **keys
+        Those of a study's `[loans]`: `format` ("table", "freddie" or "fannie"), `where`,
+        `censor_at` and `invalid` ("stop" or "drop"). For a table, `columns`, `units`, `statuses`,
+        `types`, `sheet`, `encoding`, `decimal` and `day_first`. For an agency, `default` and
+        `forbearance`.
+
+    Returns
+    -------
+    DataFrame
+        The loan table, with rates and ratios in decimals. `.attrs["left_out"]` counts the loans
+        that are left out, by reason, and `.attrs["notes"]` says how each file was read.
+
+    Examples
+    --------
+    >>> read_loans("loans.csv", where="vintage >= 2005", columns={"ltv": "OLTV"})  # doctest: +SKIP
+    >>> read_loans("downloads/", format="freddie", default="90_days")  # doctest: +SKIP
+    """
+    check_choice("products", products, ("fixed_rate", "all"))
+    if "history" in keys:
+        raise InputError(
+            "Read history with hazards.read_history, and give it to build_transitions or project."
+        )
+    spec = _checked(Loans, path, keys)
+    if spec.format == "table" and products == "all":
+        raise InputError('products is for format="freddie" or "fannie". Remove it.')
+    with _logged("Loans") as log:
+        if spec.format == "table":
+            loans = table_loans(spec, log)
+        else:
+            loans, _ = agency_loans(spec, log, all_products=products == "all", with_history=False)
+    return _described(loans, log, format=spec.format, censor_at=spec.censor_at)
+
+
+def read_history(path: FilePath, **keys: Any) -> pd.DataFrame:
+    """Loans' monthly payment status, for `build_transitions` and for the `history` of `project`.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file, a folder or a glob: tables of `loan_id`, `month`, `delinquency` and optionally
+        `balance`, or an agency's downloads.
+    **keys
+        For tables, those of a study's `[loans.history]`: `columns`, `sheet`, `encoding`,
+        `decimal` and `day_first`. For downloads, `format` and the other keys of `read_loans`.
+        For both, `censor_at` and `invalid`. With `invalid="drop"`, `build_transitions` too counts
+        the records that do not suit their loans, and does not refuse them.
+
+    Returns
+    -------
+    DataFrame
+        `loan_id`, `month`, `balance` and `delinquency`, whose ordered categories are the missed
+        payments, "0", "1" and so on, and then "foreclosure". An agency's has the loans of every
+        product, and `is_payoff`. `.attrs["left_out"]` counts a table's records that are left out,
+        or an agency's loans.
+
+    Examples
+    --------
+    >>> loans = read_loans("downloads/", format="freddie", products="all")  # doctest: +SKIP
+    >>> history = read_history("downloads/", format="freddie")  # doctest: +SKIP
+    >>> hazards.build_transitions(loans, history)  # doctest: +SKIP
+    """
+    is_table = keys.get("format", "table") == "table"
+    shared: dict[str, Any] = {
+        key: keys.pop(key) for key in ("format", "invalid", "censor_at") if key in keys
+    }
+    spec = _checked(Loans, path, shared if is_table else shared | keys)
+    with _logged("Records" if is_table else "Loans") as log:
+        if is_table:
+            parts = list(_table_records(_checked(History, path, keys), spec.invalid == "drop", log))
+        else:
+            _, tables = agency_loans(spec, log, all_products=True, with_history=True)
+            parts = list(map(_agency_records, tables))
+    records = _joined(parts)
+    if spec.censor_at:
+        records = records[records["month"] // 3 <= quarter_number(spec.censor_at)]
+    counts, codes = np.unique(records["delinquency"], return_inverse=True)
+    labels = ["foreclosure" if count == FORECLOSED else str(count) for count in counts]
+    status = pd.Categorical.from_codes(codes, labels, ordered=True)
+    months = (records["month"].to_numpy() - 12 * 1970).astype("datetime64[M]")
+    history = records.reset_index(drop=True).assign(
+        month=months.astype("datetime64[ns]"),
+        delinquency=status.remove_categories(str(UNKNOWN)) if UNKNOWN in counts else status,
+    )
+    return _described(history, log, invalid=spec.invalid)
+
+
+def read_panel(path: FilePath, **keys: Any) -> pd.DataFrame:
+    """A ready panel, with one row for each loan and period at risk, for the estimators.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file, a folder or a glob, with `loan_id`, `age`, `event` and covariates, in any order.
+    **keys
+        Those of a study's `[panel]`: `columns`, `events`, `types`, `period` ("quarter" or
+        "month"), `start`, `invalid`, `sheet`, `encoding`, `decimal` and `day_first`.
+
+    Returns
+    -------
+    DataFrame
+        The rows by loan and age, with start-stop rows expanded. `.attrs["period"]` becomes a
+        fit's `period`, so set it again after a merge, which drops it. `.attrs["left_out"]` counts
+        the duplicate rows that are dropped.
+
+    Examples
+    --------
+    >>> read_panel("rows.dta", period="month", events={"defaulted": [1]})  # doctest: +SKIP
+    """
+    spec = _checked(ReadyPanel, path, keys)
+    with _logged("Rows") as log:
+        surveys = [survey_panel(file, spec) for file in find_files(spec.path, "panel.path")]
+        plans = plan_panel(surveys, spec, log)
+        partitions = read_partitions(spec, surveys, plans, lambda rows, _: {"rows": rows}, map)
+        summarise_panel(partitions, spec, log)
+    panel = _joined([partition["rows"] for partition in partitions])
+    panel = panel.sort_values(["loan_id", "age"], ignore_index=True)
+    return _described(panel, log, period=spec.period)
+
+
+def read_rate(path: FilePath, **keys: Any) -> MarketSeries:
+    """The market's mortgage rate, for the `rate` of `build_panel`, `project` and `backtest`.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file, a folder or a glob: FRED's or Freddie Mac's download, or a table of dates and rates.
+    **keys
+        Those of a study's `[market.rate]`: the keys of `read_series`, `units` ("percent" or
+        "decimal"), and `fifteen_year`, a dictionary of the same keys with its own `path` or
+        `columns`, and `max_term_months`.
+
+    Returns
+    -------
+    MarketSeries
+        Its `frame` has the rates as observed, in annual decimals.
+
+    Examples
+    --------
+    >>> read_rate("MORTGAGE30US.csv", fifteen_year={"path": "MORTGAGE15US.csv"})  # doctest: +SKIP
+    """
+    spec = _checked(Rate, path, keys)
+    with _logged() as log:
+        rate, short_rate = read_rates(spec, "rate")
+        further: dict[str, Any] = {}
+        if short_rate and spec.fifteen_year:
+            further["fifteen_year"] = _series(short_rate, spec.fifteen_year, log)
+            further["max_term_months"] = spec.fifteen_year.max_term_months
+        return _series(rate, spec, log, lags=spec.lags, **further)
+
+
+def read_house_prices(path: FilePath | None = None, **keys: Any) -> MarketSeries:
+    """A house price index, for the `house_prices` of `build_panel`, `project` and `backtest`.
+
+    Parameters
+    ----------
+    path : str or Path
+        A published index, such as FHFA's, Case-Shiller's or Zillow's, or a table of levels.
+    **keys
+        Those of a study's `[market.house_prices]`: the keys of `read_series` but `lags`;
+        `variance`, as (A, B, C), unless `build_panel` is given it; and `fallback`, a dictionary of
+        the same keys with its own `path`. In place of `path`, `sales` names house sales from which
+        a repeat-sales index is estimated, with `start` and `clean`.
+
+    Returns
+    -------
+    MarketSeries
+        Its `frame` has the levels as published, or is the result of `repeat_sales_index`.
+
+    Examples
+    --------
+    >>> by_state = {"path": "hpi_at_state.csv", "by": "state"}
+    >>> read_house_prices("hpi_at_metro.csv", by="msa", fallback=by_state)  # doctest: +SKIP
+    >>> read_house_prices(sales="sales.csv", by="metro")  # doctest: +SKIP
+    """
+    spec = _checked(HousePrices, path, keys)
+    with _logged("Sales") as log:
+        return _index(spec, "house_prices", log)
+
+
+def read_series(path: FilePath, **keys: Any) -> MarketSeries:
+    """Any other market series, for the `series` of `build_panel` and the like.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file, a folder or a glob, such as the BLS's table of states or FRED's file for each.
+    **keys
+        Those of a study's `[market.series.NAME]`. `by` names the loans' column of areas, or `area`
+        one area for all. `lag`, `lags`, `max_gap` and `extend` are in quarters, as in
+        `MarketSeries`. `select`, `columns`, `sheet`, `encoding`, `decimal` and `day_first` settle
+        what the file leaves open.
+
+    Returns
+    -------
+    MarketSeries
+        Its `frame` has `date`, `value` in the file's own units, and any areas.
+        `frame.attrs["notes"]` says how each file was read.
+
+    Examples
+    --------
+    >>> read_series("ststdsadata.xlsx", by="state", lags=[4])  # doctest: +SKIP
+    """
+    spec = _checked(Series, path, keys)
+    with _logged() as log:
+        observations = read_observations(spec, spec.path, "other", "series")
+        return _series(observations, spec, log, lags=spec.lags)
+
+
+def read_scenarios(path: FilePath, **keys: Any) -> pd.DataFrame | FedScenarios:
+    """Stated paths of the market, for the `scenarios` of `project`.
+
+    Parameters
+    ----------
+    path : str or Path
+        A table of `quarter` (1, 2, ...), `market_rate` and `house_price_growth`. Or, with
+        `history`, the Federal Reserve's scenarios: a file, a folder, a glob or a zip archive.
+    **keys
+        Those of a projection's `scenarios` in a study: `history`, the path of the Federal Reserve's
+        historic domestic table; `unemployment` and `reversion`, as in `FedScenarios`; `sheet`,
+        `encoding`, `decimal` and `day_first`.
+
+    Returns
+    -------
+    DataFrame or FedScenarios
+        The latter if there is a `history`.
+
+    Examples
+    --------
+    >>> read_scenarios("2024_*.csv", history="2024_historic.csv")  # doctest: +SKIP
+    """
+    spec = _checked(ScenarioFile, path, keys)
+    with _logged() as log:
+        if spec.history is None:
+            rows, fields = numbered_rows(spec, None)
+            paths_from_rows(rows, 1, fields.file, fields.refuse)  # refuses a value by its line
+            log.warnings += fields.table.warnings
+            absent = [name for name in LABELS if name not in fields.columns]
+            return rows.drop(columns=absent).reset_index(drop=True)
+        tables = read_supervisory(spec, spec.history)
+    return FedScenarios(
+        _as_published(dict(tables.scenarios)),
+        history=_as_published({"Actual": tables.history}),
+        unemployment=spec.unemployment,
+        reversion=spec.reversion.model_dump(exclude_unset=True),
+    )
+
+
+def _checked(options: type[Options], path: FilePath | None, keys: dict[str, Any]) -> Options:
+    if not isinstance(path, str | PathLike | None):
+        raise InputError(f"path is a {type(path).__name__}. Name one file, a folder or a glob.")
+    try:
+        return options.model_validate(keys if path is None else {"path": Path(path), **keys})
+    except ValidationError as error:
+        raise InputError(explain(error, options)) from None
+
+
+@contextmanager
+def _logged(units: str = "") -> Iterator[Log]:
+    """A log whose warnings, and whose ledger of these `units`, reach the reader's caller."""
+    log = Log()
+    try:
+        yield log
+    except InputError as error:
+        raise InputError(_OF_A_STUDY.sub("", str(error))) from None
+    if unasked := Counter({why: n for why, n in log.ledger.items() if n and why not in _ASKED_FOR}):
+        log.warnings.append(f"{units} left out: {by_reason(unasked)}.")
+    for message in dict.fromkeys(log.warnings):
+        warn(message, DataWarning, stacklevel=4)
+
+
+def _described(frame: pd.DataFrame, log: Log, **settings: str | None) -> pd.DataFrame:
+    """The frame with what later steps need to know, as plain data that a Parquet file keeps."""
+    frame.attrs = {"left_out": dict(+log.ledger), "notes": log.notes, **settings}
+    return frame
+
+
+def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Frames with the same columns, one after another. Categories stay categories, sorted."""
+    columns = {}
+    for name, first in parts[0].items():
+        pieces = [part[name] for part in parts]
+        if isinstance(first.dtype, pd.CategoricalDtype):
+            texts = [one.cat.set_categories(one.cat.categories.astype(object)) for one in pieces]
+            columns[name] = union_categoricals(texts, sort_categories=True)
+        else:
+            columns[name] = np.concatenate(pieces)
+    return pd.DataFrame(columns, copy=False)
+
+
+def _table_records(spec: History, drop: bool, log: Log) -> Iterator[pd.DataFrame]:
+    for path in find_files(spec.path, "loans.history"):
+        file = HistoryFile(path, spec, drop)
+        yield from (rows.drop(columns="line") for rows in file.records())
+        log.ledger["an unreadable value"] += file.dropped
+        log.notes += dict.fromkeys([*file.table.notes, *file.notes])
+        log.warnings += file.table.warnings
+
+
+def _agency_records(history: pa.Table) -> pd.DataFrame:
+    records = history.to_pandas(date_as_object=False).rename(columns={"prepaid": IS_PAYOFF})
+    ids = records["loan_id"].cat.remove_unused_categories()
+    return records.assign(loan_id=ids, month=month_of(records["month"]))
+
+
+def _series(observed: Observations, spec: SeriesFile, log: Log, **settings: Any) -> MarketSeries:
+    log.warnings += observed.warnings
+    frame = observed.frame[["date", "value"]].copy()
+    if spec.by is not None:
+        name = "area" if spec.by in ("date", "value", "std_error") else spec.by
+        frame.insert(0, name, observed.frame["area"])
+    frame.attrs["notes"] = observed.notes
+    timing = spec.model_dump(include={"by", *TIMING})
+    return MarketSeries(frame, frequency=observed.frequency, **timing, **settings)
+
+
+def _index(spec: HousePrices | Fallback, key: str, log: Log) -> MarketSeries:
+    """An index with its fallbacks."""
+    settings: dict[str, Any] = {
+        "variance": spec.variance and spec.variance.model_dump(),
+        "fallback": spec.fallback and _index(spec.fallback, f"{key}.fallback", log),
+    }
+    if spec.path is not None:
+        observed = read_observations(spec, spec.path, "house_prices", key)
+        return _series(observed, spec, log, **settings)
+    assert isinstance(spec, HousePrices)
+    sales = read_sales(spec, key)
+    log.warnings += sales.warnings
+    log.ledger.update(sales.left_out)
+    index = repeat_sales_index(sales.frame, clean=spec.clean)
+    return MarketSeries(index, **spec.model_dump(include={"by", *TIMING}), **settings)
+
+
+def _as_published(scenarios: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Scenarios by quarter as one table, under the Federal Reserve's headings."""
+    rows = pd.concat(scenarios, names=["scenario", "date"]).reset_index()
+    rows["date"] = rows["date"].map(quarter_label)
+    return rows.rename(columns={name: headings[0] for name, headings in HEADINGS.items()})
