@@ -84,7 +84,13 @@ def fit_hazards(
         left_out={**left_out, **fit.left_out},
         notes=(*notes, *fit.notes),
         warnings=(*fit.warnings, *warnings),
+        period=period_of(panel),
     )
+
+
+def period_of(panel: object) -> str:
+    """The unit of a frame's ages, which `read_panel` leaves in its `attrs`."""
+    return str(getattr(panel, "attrs", {}).get("period", "quarter"))
 
 
 def with_data_checks(fit: Fit, panel: PartitionedPanel, also_required: Sequence[str] = ()) -> Fit:

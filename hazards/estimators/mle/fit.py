@@ -39,7 +39,7 @@ from hazards.estimators.mle.reported import (
 from hazards.estimators.options import MleOptions
 from hazards.estimators.preset.preset import PRESET, Preset, choose
 from hazards.estimators.preset.terms import TEXT_COLUMNS
-from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of, period_of
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import EmptyLevels, explained_by, levels_without_events
 from hazards.fitting.newton import Maximum, maximize
@@ -97,6 +97,8 @@ def fit_mle(
     options = MleOptions.of(locals())
     if options.mass_points > 1 and seed is not None:
         check_whole("seed", seed, least=0)
+    if options.preset:
+        _require_quarters(panel)
     solve = partial(_solve_preset if options.preset else _solve, options)
     texts = TEXT_COLUMNS if options.preset else ()
     return fit_hazards(solve, panel, options, seed, before_entry=before_entry, also_read=texts)
@@ -111,8 +113,17 @@ def forecast_preset(panel: pd.DataFrame | PartitionedPanel) -> Preset:
 
     The model is fitted, to check its signs. Edit the result's `options` for `fit_mle`.
     """
+    _require_quarters(panel)
     rows = checked_panel(panel, used=TEXT_COLUMNS)[0]
     return _settled_preset(MleOptions(preset="forecast"), Sample(rows, {}))[0]
+
+
+def _require_quarters(panel: object) -> None:
+    if (period := period_of(panel)) != "quarter":
+        raise InputError(
+            f"The preset's knots are in quarters, and this panel's rows are {period}s. Write "
+            "formulas, or build the panel from the loans."
+        )
 
 
 def _solve_preset(stated: MleOptions, sample: Sample) -> Fit:

@@ -110,3 +110,33 @@ def test_a_what_if_case_may_name_each_state():
 def test_the_options_load_without_the_numerical_stack():
     code = "import sys, hazards.estimators.table; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_line_in_the_table_gives_a_study_its_model_and_its_stages():
+    code = """
+from hazards.estimators.table import ESTIMATORS, Estimator
+from hazards.fitting.options import Count, WeightedOptions
+
+class NewOptions(WeightedOptions):
+    steps: Count = 3
+
+ESTIMATORS["new"] = Estimator("estimators.new", "fit_new", NewOptions)
+
+from pipelines.running.plan import STAGES
+from pipelines.study.whole import Study
+
+study = Study(seed=7, models={"m": {"estimator": "new", "prepay": "x", "weights": "w"}})
+options = study.fit_options["m"]
+print(*STAGES["estimate"].needs(study), study.weighting.of_book, options["steps"], options["seed"])
+"""
+    found = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert found.stdout.split() == ["panel", "w", "3", "7"]
+
+
+def test_a_frames_period_reaches_the_fit_and_bars_the_preset():
+    rows = pd.DataFrame({"loan_id": range(60), "age": 1, "event": [0, 1, 2] * 20})
+    rows = rows.assign(x=np.arange(60) % 7)
+    rows.attrs["period"] = "month"
+    assert hazards.fit_mle(rows, **BOTH).period == "month"
+    with pytest.raises(hazards.InputError, match="rows are months"):
+        hazards.fit_mle(rows, preset="forecast")
