@@ -23,12 +23,13 @@ from scipy import optimize, special
 
 import hazards
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.registry import RATE
 from hazards.errors import DataWarning
 from hazards.options.annuities import annuity
 from hazards.projection.options import CALIBRATED
 from hazards.projection.project import ProjectionResult
 from hazards.published.dqvo_1996 import MONTHS, PSA, REFERENCE, SDA, published_model, quarterly
-from hazards.scenarios.paths import RATE, MarketProcess
+from hazards.scenarios.paths import MarketProcess
 
 CASES = {
     "unemploy": [8.0, 4.0],

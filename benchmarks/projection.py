@@ -20,9 +20,9 @@ from scipy.special import ndtr
 
 import hazards
 from hazards.compute.workers import Workers
-from hazards.projection.engine.flows import Projector
+from hazards.covariates.history import PAST_COLUMNS, SUM_COLUMNS
 from hazards.projection.engine.opening import AREA, OPENING, SEVERITY, Setting
-from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
+from hazards.projection.engine.projector import Projector
 from hazards.scenarios.paths import MarketProcess
 
 QUARTERS, PATHS, DISCOUNT_RATE = 60, 300, 0.1
@@ -57,9 +57,9 @@ def problem(size, model):
     fit = hazards.fit_mle(panel, prepay=prepay, default=default)
     loans = panel[panel["age"] < 59].sample(size, random_state=1)
     loans = loans.assign(**{AREA: 0, OPENING: loans["amount"], SEVERITY: 0.3}, market_rate=0.09)
-    loans[PASSED_UP] = np.expm1(loans["incentive_burnout"])
-    loans[PAST_RATES] = 0.09
-    loans[PAST_PRICES] = np.outer(loans["price_growth"], [-0.75, -0.5, -0.25, 0])
+    loans[SUM_COLUMNS[1]] = np.expm1(loans["incentive_burnout"])
+    loans[PAST_COLUMNS["locked_rate"]] = 0.09
+    loans[PAST_COLUMNS["log_index"]] = np.outer(loans["price_growth"], [-0.75, -0.5, -0.25, 0])
     process = MarketProcess(
         rate_mean=0.1,
         rate_reversion=0.08,
@@ -74,7 +74,7 @@ def problem(size, model):
 
 
 def with_hazards(projector, paths, loans):
-    (flows,), _ = projector.pool(loans, [paths])
+    (flows,), _ = projector.together(loans, [paths])
     return flows.totals
 
 
@@ -102,9 +102,9 @@ def forecast_columns(x, owed, left, market):
     locked, new_low, growth = market
     incentive = 1 - owed / annuity(locked, left)
     positive = np.maximum(incentive, 0)
-    burnout = np.log1p(x[PASSED_UP] + np.cumsum(positive, axis=1) - positive)
+    burnout = np.log1p(x[SUM_COLUMNS[1]] + np.cumsum(positive, axis=1) - positive)
     earlier = np.zeros(owed.shape)
-    earlier[:, :4] = np.hstack([x[name] for name in PAST_PRICES])
+    earlier[:, :4] = np.hstack([x[name] for name in PAST_COLUMNS["log_index"]])
     size, seasons = np.log(x["amount"]), np.arange(1, QUARTERS + 1)[:, None] % 4
     x = x | {"incentive": incentive, "incentive_burnout": burnout, "log(amount)": size}
     x |= {"new_low": new_low, "price_growth": growth - earlier}
@@ -128,7 +128,7 @@ def with_numpy(projector, paths, loans):
         by_age = rows.set_index("age")["log_hazard"].reindex(range(121))
         baselines[cause] = by_age.bfill().ffill().to_numpy()
     names = ["age", "note_rate", "cltv", "ltv", "unemploy", "divorce", OPENING, SEVERITY]
-    names += ["amount", "fico", "sato", PASSED_UP, *PAST_PRICES]
+    names += ["amount", "fico", "sato", SUM_COLUMNS[1], *PAST_COLUMNS["log_index"]]
     columns = {name: loans[name].to_numpy()[:, None, None] for name in names}
     market = market_terms(paths)
     sums = np.zeros((3, QUARTERS, PATHS))

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from projection import annuity
 
+from hazards.covariates.history import PAST_COLUMNS, SUM_COLUMNS
 from hazards.projection.engine.opening import OPENING
-from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
 from hazards.projection.results.breakdowns import REPORTED
 
 CHUNK = 300
@@ -67,7 +67,7 @@ def market(rows, paths):
     """The locked rate, its new lows, the log index's rise, that over a year, and unemployment's."""
     now = rows["market_rate"].iloc[0]
     rates = np.append(now, paths.series["market_rate"] - paths.start["market_rate"] + now)
-    locked = np.append(rows[PAST_RATES].iloc[0], (rates[1:] + rates[:-1]) / 2)
+    locked = np.append(rows[PAST_COLUMNS["locked_rate"]].iloc[0], (rates[1:] + rates[:-1]) / 2)
     least = np.array([locked[q : q + 12].min() for q in range(len(rates) - 1)])
     grown = paths.growth.cumsum()
     yearly = grown - np.append(np.zeros(4), grown[:-4])
@@ -80,8 +80,8 @@ def numpy_results(fit, rows, end, scenarios, severity, discount_rate):
     equations = [equation(fit, cause) for cause in ("prepay", "default")]
     markets = [market(rows, paths) for paths in scenarios.values()]
     names = [*{*fit.designs["prepay"].columns, *fit.designs["default"].columns, "note_rate", "age"}]
-    columns = {name: rows[name].to_numpy()[:, None] for name in [*names, PASSED_UP, OPENING]}
-    past_prices = rows[PAST_PRICES].to_numpy()
+    columns = {name: rows[name].to_numpy()[:, None] for name in [*names, SUM_COLUMNS[1], OPENING]}
+    past_prices = rows[PAST_COLUMNS["log_index"]].to_numpy()
     results = np.empty((len(markets), len(REPORTED), len(rows)))
     for start in range(0, len(rows), CHUNK):
         some = slice(start, start + CHUNK)
@@ -98,7 +98,9 @@ def numpy_results(fit, rows, end, scenarios, severity, discount_rate):
             locked, x["new_low"], grown, yearly, jobless = (one[: len(ahead)] for one in path)
             x["incentive"] = 1 - owed / annuity(locked, left)
             positive = np.maximum(x["incentive"], 0)
-            x["incentive_burnout"] = np.log1p(x[PASSED_UP] + positive.cumsum(axis=1) - positive)
+            x["incentive_burnout"] = np.log1p(
+                x[SUM_COLUMNS[1]] + positive.cumsum(axis=1) - positive
+            )
             x["cltv"] = loan["cltv"] * share[:, 1:] * np.exp(-grown)
             x["price_growth"] = np.tile(yearly, (len(owed), 1))
             x["price_growth"][:, :4] -= past_prices[some]

@@ -80,7 +80,7 @@ class RiskWindows:
         exit_age = np.minimum(quarter - self.origination, self.term - 1)
         return replace(self, exit_age=exit_age, event=np.zeros_like(self.event))
 
-    def select(self, keep: BoolArray) -> Self:
+    def select(self, keep: BoolArray | IntArray) -> Self:
         return type(self)(**{name: values[keep] for name, values in vars(self).items()})
 
     def last_row(self) -> Self:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import IntArray, kernel
-from hazards.covariates.history import GROWTH_QUARTERS, LOW_QUARTERS
+from hazards.covariates.definitions import COVARIATES, RESERVED_COVARIATES, optional_covariates
+from hazards.covariates.history import along_history
 from hazards.covariates.origination import loan_covariates
-from hazards.covariates.panel import OPTION_COVARIATES, look_back_covariates, option_covariates
+from hazards.covariates.registry import RATE
 from hazards.data.ages import RiskWindows
 from hazards.data.groups import Grouping
 from hazards.data.quarters import quarter_label
@@ -25,7 +26,7 @@ COMPUTED_COLUMNS = (
     "season",
     "vintage",
     "sato",
-    *OPTION_COVARIATES,
+    *RESERVED_COVARIATES,
 )
 """Names that the panel keeps for itself."""
 
@@ -106,9 +107,10 @@ def expand(
 ) -> pd.DataFrame:
     """The rows of loans that each have at least one, and an area with a house price index."""
     fixed = loan_covariates(loans, market)
-    computed = {*OPTION_COVARIATES, *look_back_covariates(fixed, market.series, groups or ())}
-    covariates = option_covariates(loans, windows, market)
-    varying = _calendar(windows) | {name: v for name, v in covariates.items() if name in computed}
+    computed = [*RESERVED_COVARIATES, *optional_covariates(fixed, market.series, groups or ())]
+    if market.lattice is None:
+        computed.remove("latpoption")
+    varying = _calendar(windows) | along_history(loans, windows, market, computed)
     first, last = int(windows.first_quarter.min()), int(windows.last_quarter.max())
     for name, series in market.series.items():
         _check_free(name, market.name("market.series"), fixed, varying)
@@ -164,11 +166,9 @@ def _match_series(
     is_short = loans["term_months"].to_numpy(dtype=float) <= longest
     short_loans = int(np.sum(is_short & (reasons == "")))
     short_history, first = {}, windows.first_quarter
-    for name, series, quarters in (
-        ("new_low", market.rate, LOW_QUARTERS),
-        ("price_growth", market.house_prices, GROWTH_QUARTERS),
-    ):
-        if name in look_back_covariates(loans, market.series):
+    for name in optional_covariates(loans, market.series):
+        if quarters := COVARIATES[name].look_back:
+            series = market.rate if RATE in COVARIATES[name].follows else market.house_prices
             gaps = series.count_gaps(series.locate(loans), first - quarters, first - 1)
             short_history[name] = int(np.sum((gaps > 0) & (reasons == "")))
     sides = (reasons == "", (reasons == NO_INDEX) | (reasons == INDEX_GAP))

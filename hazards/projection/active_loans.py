@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.registry import RATE
 from hazards.data.ages import LIFE_COLUMNS, RiskWindows
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
@@ -16,8 +17,9 @@ from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.projection.book import Book
 from hazards.projection.checks import zero_hazard_warning, zero_hazards
-from hazards.projection.engine.flows import Flows, Projector
+from hazards.projection.engine.flows import Flows
 from hazards.projection.engine.opening import OPENING, SEVERITY, WEIGHT
+from hazards.projection.engine.projector import Projector
 from hazards.projection.live_loans import (
     ENDED_EARLIER,
     History,
@@ -58,7 +60,7 @@ from hazards.projection.results.summary import Case, Summary, summarise
 from hazards.projection.severity import Severity
 from hazards.results.prediction import has_types, unseen_rows, unseen_warnings
 from hazards.results.stability import Tallies, compare_inputs, tally_inputs
-from hazards.scenarios.paths import RATE, Paths
+from hazards.scenarios.paths import Paths
 
 PARTITION = "_partition"
 UNRESOLVED, _PAST_MATURITY = "is in default and unresolved", "still owes after its original term"
@@ -118,7 +120,7 @@ def add_up_book(
     book: Book, aggregation: Aggregation, scenarios: Sequence[Paths], take: TakeLoans | None = None
 ) -> BookTotals:
     """The whole book's totals. `take` is given each partition's results by loan."""
-    whole = BookTotals([Flows.none(paths) for paths in scenarios])
+    whole = BookTotals([aggregation.projector.no_flows(paths) for paths in scenarios])
     groups: list[pd.DataFrame] = []
     samples: list[pd.DataFrame] = []
     parts = book.map(partial(_project_partition, aggregation, book.market, scenarios))
@@ -198,7 +200,7 @@ def _project_partition(
     check_by(aggregation.by, rows.columns)
     rows = rows.copy(deep=False)
     rows[SEVERITY] = severity.of(rows)
-    flows, results = projector.pool(rows, scenarios, survived)
+    flows, results = projector.together(rows, scenarios, survived)
     part = BookTotals(flows, left_out, balances, records=len(rows), has_amounts="amount" in rows)
     part.unseen.update({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
     part.groups = group_sums(rows, results, aggregation.by, setting.groups)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from hazards.compute.workers import Workers
 from hazards.covariates.origination import LOSSES
+from hazards.covariates.registry import RATE
 from hazards.data.ages import RiskWindows
 from hazards.data.arguments import check_frame, check_names
 from hazards.data.dates import FrameDates
@@ -25,7 +26,6 @@ from hazards.panel.building import expand_loans
 from hazards.panel.frames import censored
 from hazards.panel.loan_table import by_reason, checked_loans
 from hazards.panel.matches import coverage
-from hazards.scenarios.paths import RATE
 
 REASON = "_reason"
 """Why a loan of `Book.dropped` was left out."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.registry import RATE
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, suggestion
 from hazards.market.series import DatedSeries
@@ -19,7 +20,7 @@ from hazards.projection.options import NAMED_MODELS, Options, SeverityTerms
 from hazards.projection.severity import TERM_COLUMNS
 from hazards.published import calibrated
 from hazards.scenarios.options import PROCESS_KEYS, Process, Regional
-from hazards.scenarios.paths import RATE, Paths, estimate_process
+from hazards.scenarios.paths import Paths, estimate_process
 from hazards.scenarios.process import Regions, estimate_regions
 from hazards.scenarios.stated import GROWTH
 from hazards.settings import explain

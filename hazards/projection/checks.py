@@ -12,7 +12,8 @@ import pandas as pd
 from scipy import special
 
 from hazards.compute.arrays import BoolArray, FloatArray
-from hazards.covariates.panel import LOOK_BACK_COVARIATES
+from hazards.covariates.definitions import FOLLOWING, OPTIONAL_COVARIATES
+from hazards.covariates.registry import PRICES, RATE
 from hazards.data.ages import CAUSES, LIFE_COLUMNS, RiskWindows
 from hazards.data.quarters import quarter_label
 from hazards.data.rows import weights_of
@@ -21,9 +22,9 @@ from hazards.fitting.fit import Fit
 from hazards.formulas.design import Design
 from hazards.projection.book import Book
 from hazards.projection.cases import FAR_OUTSIDE
-from hazards.projection.engine.flows import Projector
-from hazards.projection.engine.kernels import DEFAULTED, YEAR
+from hazards.projection.engine.flows import DEFAULTED, YEAR
 from hazards.projection.engine.opening import Setting
+from hazards.projection.engine.projector import Projector
 from hazards.projection.options import Options
 from hazards.projection.results.projected import EXPERIENCE, STABILITY, Disclosures
 from hazards.projection.results.summary import Case
@@ -33,13 +34,9 @@ from hazards.results.estimates import ZERO_HAZARD
 from hazards.results.prediction import covariates_of
 from hazards.results.stability import Tallies, compare_inputs
 from hazards.scenarios.options import PROCESS_KEYS
-from hazards.scenarios.paths import PRICES, RATE, Paths
+from hazards.scenarios.paths import Paths
 from hazards.scenarios.stated import GROWTH
 
-_FOLLOWING = {
-    RATE: ("poption", "latpoption", "burnout", "incentive", "incentive_burnout", "new_low"),
-    PRICES: ("cltv", "eqr", "pneq", "logpneq", "price_growth"),
-}
 _UNEMPLOYMENT = re.compile(r"unemp|jobless|unrate|^u_?r(ate)?$", re.IGNORECASE)
 _EXITS = {"prepay": "prepayment", "default": "default"}
 _LARGE_RATIO, _SIGNIFICANCE = 2.0, 0.001
@@ -143,10 +140,10 @@ def _is_large_gap(events: float, expected: float) -> bool:
 def drivers_of(projector: Projector) -> set[str]:
     """The names that the results depend on: `RATE`, `PRICES`, series and other columns."""
     setting = projector.setting
-    own = {*LOOK_BACK_COVARIATES} - {*setting.look_back}
+    own = {*OPTIONAL_COVARIATES} - {*setting.optional}
     sources = setting.sources(covariates_of(projector.fit))
     used = {setting.lags[name][0] if name in setting.lags else name for name in sources}
-    used |= {name for name, following in _FOLLOWING.items() if (used - own) & {*following}}
+    used |= {name for name, following in FOLLOWING.items() if (used - own) & following}
     return used | {PRICES} if projector.severity_slope else used
 
 
@@ -183,7 +180,7 @@ def frozen_columns(book: Book, fit: Fit, setting: Setting, columns: Sequence[str
     for name in covariates_of(fit) + setting.sources(covariates_of(fit)):
         is_lag = name not in series and re.sub(r"_lag\d+$", "", name) in series
         is_own = name in (*columns, *book.market.series, *book.groups)
-        if is_own and (is_lag or name in LOOK_BACK_COVARIATES):
+        if is_own and (is_lag or name in OPTIONAL_COVARIATES):
             yield (
                 f"The model's {name} is your own, not the covariate of that name, so it does not "
                 "follow the paths of rates and house prices. To have it computed, rename yours."

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
-from hazards.covariates.panel import LOOK_BACK_COVARIATES, look_back_covariates, option_covariates
+from hazards.covariates.history import own_past
+from hazards.covariates.registry import PRICES, RATE
 from hazards.data.ages import LIFE_COLUMNS, RiskWindows
 from hazards.data.partitions import unique
 from hazards.data.rows import loan_starts, weights_of
@@ -21,12 +22,11 @@ from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.panel.building import expand
 from hazards.projection.book import Book
-from hazards.projection.engine.opening import AREA, OPENING, SOURCE, STATE, WEIGHT, Setting
+from hazards.projection.engine.opening import AREA, OPENING, SOURCE, WEIGHT, Setting
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, Options
-from hazards.projection.past import PASSED_UP, own_past
 from hazards.results import prediction
-from hazards.scenarios.paths import PRICES, RATE
 
+_OPENING_COLUMNS = ("age", "note_rate", "term_months", "ltv", "cltv", "poption", RATE)
 ENDED_EARLIER = "was censored before the last quarter"
 Spec = TypeVar("Spec", bound=Options)
 
@@ -117,14 +117,9 @@ def opening_rows(
     nameless = loans.copy(deep=False)
     nameless["loan_id"] = 0  # the panel would sort the ids into categories, which is slow
     rows = expand(nameless, latest, market, setting.groups)
-    ours = look_back_covariates(loans, market.series, setting.groups)
-    has_own = len(ours) < len(LOOK_BACK_COVARIATES)  # then the rows hold the user's, not ours
-    computed = option_covariates(loans, latest, market) if has_own else rows
-    last_chance = np.where(windows.exit_age > 0, np.maximum(computed["incentive"], 0), 0)
     added = {
         "loan_id": loans["loan_id"].to_numpy(dtype=object),
-        **own_past(market, loans, setting.quarter),
-        PASSED_UP: np.expm1(computed["incentive_burnout"]) + last_chance,
+        **own_past(loans, market, setting.quarter),
         AREA: market.house_prices.locate(loans),
         WEIGHT: weights_of(rows, weights),
         OPENING: _unpaid_shares(loans, windows) * rows.get("amount", 1.0),
@@ -186,7 +181,7 @@ def _needed(covariates: Sequence[str], setting: Setting, weights: str | None) ->
     needed = [*covariates, *sources]
     for series, lag in (setting.lags[name] for name in sources if name in setting.lags):
         needed += [series, *(f"{series}_lag{k}" for k in range(1, lag))]
-    needed += [name for name in STATE if name != "burnout"]
+    needed += _OPENING_COLUMNS
     return unique([*needed, weights] if weights else needed)
 
 

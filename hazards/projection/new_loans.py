@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
-from hazards.covariates.panel import OPTION_COVARIATES
+from hazards.covariates.definitions import COVARIATES, RESERVED_COVARIATES
+from hazards.covariates.history import means_by_source, typical_past
+from hazards.covariates.registry import PRICES, RATE
 from hazards.data.ages import CAUSES
 from hazards.data.groups import INCOME_GROUPS
 from hazards.data.partitions import PartitionedPanel, unique
@@ -21,10 +23,9 @@ from hazards.market.whole import Market
 from hazards.projection.book import Book
 from hazards.projection.cases import Extent, combinations
 from hazards.projection.checks import zero_hazard_warning, zero_hazards
-from hazards.projection.engine.flows import Projector
 from hazards.projection.engine.opening import AREA, OPENING, SEVERITY, SOURCE, Setting
+from hazards.projection.engine.projector import Projector
 from hazards.projection.options import Options
-from hazards.projection.past import PASSED_UP, means_by_source, typical_past
 from hazards.projection.results.projected import Disclosures
 from hazards.projection.results.summary import Case, Summary, summarise
 from hazards.projection.scope import with_groups
@@ -32,10 +33,14 @@ from hazards.projection.severity import Severity
 from hazards.results.absorbed import EFFECTS
 from hazards.results.prediction import covariates_of, unseen_rows, unseen_warnings, where_of
 from hazards.scenarios.options import PROCESS_KEYS
-from hazards.scenarios.paths import RATE, Paths
+from hazards.scenarios.paths import Paths
 
-_FOLLOWING = {*OPTION_COVARIATES, "age", "season", "quarter", "year", "sato", "event", "loan_id"}
+_FOLLOWING = {*RESERVED_COVARIATES, "age", "season", "quarter", "year", "sato", "event", "loan_id"}
 _RANGES = {"ltv": (0, 2), "note_rate": (0, 1), "term_months": (3, 1200)}
+_PASTS = {
+    RATE: ("earlier rates", "the areas' mean, moved to end at the opening rate"),
+    PRICES: ("earlier house prices", "those of the case's area, or the areas' mean"),
+}
 _CASES_PER_TASK = 12
 
 
@@ -120,7 +125,7 @@ class NewLoans:
         lagged = [setting.lags[name][0] for name in self.columns if name in setting.lags]
         self.used = unique([*self.columns, *lagged, *_RANGES, *severity.columns])
         self.by_ratio = "income_group" in self.used and "income_ratio" in {*self.used, *spec.cases}
-        follows = {*_FOLLOWING, *setting.look_back, *setting.lags, *setting.groups}
+        follows = {*_FOLLOWING, *setting.optional, *setting.lags, *setting.groups}
         follows |= {"income_group"} if self.by_ratio else set()
         for key in spec.cases:
             if key in follows - {RATE}:
@@ -150,10 +155,10 @@ class NewLoans:
         self.warnings = _unit_warnings(panel, {key: np.ravel(spec.cases[key]) for key in own})
         if "note_rate" not in spec.cases:
             self.assumed["note_rate"] = "the market rate at the start"
-        if "new_low" in self.columns and "new_low" in setting.look_back:
-            self.assumed["earlier rates"] = "the areas' mean, moved to end at the opening rate"
-        if "price_growth" in self.columns and "price_growth" in setting.look_back:
-            self.assumed["earlier house prices"] = "those of the case's area, or the areas' mean"
+        computed = [name for name in self.columns if name in setting.optional]
+        for name in sorted(COVARIATES.needed_for(computed)):
+            if COVARIATES[name].look_back:
+                self.assumed |= dict(_PASTS[driver] for driver in COVARIATES[name].follows)
 
     def frame(self, paths: Paths, scenario: dict[str, Any]) -> pd.DataFrame:
         """One loan for each profile, at age 0."""
@@ -186,7 +191,7 @@ class NewLoans:
             self.market, loans[RATE].to_numpy(), sources, areas, self.setting.quarter
         )
         state[SEVERITY] = self.severity.of(loans)
-        return loans.assign(cltv=loans["ltv"], sato=sato, **state, **past, **{PASSED_UP: 0.0})
+        return loans.assign(cltv=loans["ltv"], sato=sato, **state, **past)
 
     def _rate_sources(self, terms: pd.Series) -> tuple[IntArray, FloatArray]:
         """Each loan's source of rates, which is 1 for the 15-year rate, and its opening spread."""
@@ -248,7 +253,7 @@ def _averaged(fit: Fit, spec: Options, setting: Setting) -> list[str]:
     """The absorbed columns of which a new loan has no value, stated or needed for another use."""
     in_formulas = [column for design in fit.designs.values() for column in design.columns]
     groups = [name for name in fit.absorbed if name in setting.groups]
-    valued = {*spec.cases, *_RANGES, *_FOLLOWING, *setting.look_back, *setting.groups}
+    valued = {*spec.cases, *_RANGES, *_FOLLOWING, *setting.optional, *setting.groups}
     valued |= {*setting.sources([*in_formulas, *groups])}
     if "income_ratio" in valued:
         valued.add("income_group")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from pydantic import ValidationError
 
+from hazards.covariates.registry import PRICES, RATE
 from hazards.data.arguments import check_choice, check_whole
 from hazards.errors import InputError
 from hazards.fitting.driver import as_plain_data
@@ -28,7 +29,6 @@ from hazards.projection.results.projected import Projected
 from hazards.projection.results.tables import projection_tables
 from hazards.projection.steps import project_book
 from hazards.reporting.table import Table
-from hazards.scenarios.paths import PRICES, RATE
 from hazards.scenarios.stated import StatedPaths, paths_from_frame
 from hazards.scenarios.supervisory import FedScenarios, supervisory_from_frames
 from hazards.settings import explain

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.covariates.definitions import OPTIONAL_COVARIATES, RESERVED_COVARIATES
 from hazards.covariates.origination import loan_covariates
-from hazards.covariates.panel import LOOK_BACK_COVARIATES, OPTION_COVARIATES
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import names_in
 from hazards.data.groups import Grouping
@@ -47,7 +47,7 @@ def check_scope(
         return str(groups[name].of) if name in groups else name
 
     def follows_market(name: str) -> bool:
-        return bool({name, re.sub(r"_lag\d+$", "", name)} & {*OPTION_COVARIATES, *series})
+        return bool({name, re.sub(r"_lag\d+$", "", name)} & {*RESERVED_COVARIATES, *series})
 
     where = options.get("where")
     for name in Where(where).columns if where is not None else ():
@@ -109,7 +109,7 @@ def _meets(
     fixed = with_groups(loan_covariates(loans, market), where.columns, groups)
     for name in where.columns:  # only the loans show whether such a column is the user's own
         source = groups[name].of if name in groups else name
-        if name not in fixed and source in LOOK_BACK_COVARIATES:
+        if name not in fixed and source in OPTIONAL_COVARIATES:
             raise _changing(name)
     require_columns(where.columns, fixed.columns, "The model's where")
     return where.met(fixed)

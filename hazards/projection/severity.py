@@ -11,15 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.history import along_history
 from hazards.covariates.origination import LOSSES
-from hazards.covariates.panel import option_covariates
 from hazards.data.ages import RiskWindows
 from hazards.data.groups import Grouping
 from hazards.data.rows import weights_of
 from hazards.errors import InputError
 from hazards.market.whole import Market
 from hazards.projection.book import Book
-from hazards.projection.engine.kernels import HIGHEST_SEVERITY
+from hazards.projection.engine.flows import HIGHEST_SEVERITY
 from hazards.projection.options import Options, SeverityBands, SeverityTerms
 from hazards.projection.reconciliation import ARREARS, IS_OPEN
 from hazards.projection.results.projected import Disclosures
@@ -221,7 +221,7 @@ def _defaults(market: Market, weights: str | None, loans: pd.DataFrame) -> pd.Da
     }
     if len(defaults):
         last_quarter = RiskWindows.of(defaults).last_row()
-        rows["cltv"] = option_covariates(defaults, last_quarter, market)["cltv"]
+        rows["cltv"] = along_history(defaults, last_quarter, market, ["cltv"])["cltv"]
     for term, column in TERM_COLUMNS.items():
         if column in defaults:
             rows[term] = term_values(term, defaults)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.covariates.panel import look_back_covariates
+from hazards.covariates.definitions import optional_covariates
+from hazards.covariates.evaluation import forget_annuities
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.formulas.conditions import EXCLUDED
@@ -25,10 +26,9 @@ from hazards.projection.checks import (
     unemployment_series,
     wrong_directions,
 )
-from hazards.projection.engine.covariates import forget_annuities
 from hazards.projection.engine.equations import check_hazard_model
-from hazards.projection.engine.flows import Projector, draw_parameters
 from hazards.projection.engine.opening import Setting
+from hazards.projection.engine.projector import Projector, draw_parameters
 from hazards.projection.live_loans import live_loans, scheduled_balances
 from hazards.projection.new_loans import NewLoans, project_new_loans
 from hazards.projection.options import CALIBRATED, Options
@@ -86,8 +86,8 @@ def project_book(
         )
     is_calibrated = fit is None and spec.model == CALIBRATED
     fit = _model(fit, is_calibrated, disclosures)
-    setting = _setting(book, is_calibrated, _look_back(book, columns, spec, disclosures))
-    check_scope(fit.options, book.groups, [*book.market.series, *setting.look_back], on_paths=True)
+    setting = _setting(book, is_calibrated, _optional(book, columns, spec, disclosures))
+    check_scope(fit.options, book.groups, [*book.market.series, *setting.optional], on_paths=True)
     excluded = np.zeros(3)
     if where := where_of(fit):
         book, others = loans_meeting(book, where, partial(_count_live, book.end, weights))
@@ -219,20 +219,18 @@ def _parameter_draws(fit: Fit, count: int, seed: int, disclosures: Disclosures) 
     return draw_parameters(fit, count, seed)
 
 
-def _look_back(
-    book: Book, columns: list[str], spec: Options, disclosures: Disclosures
-) -> list[str]:
-    """The covariates that look back and follow the paths: all but the user's own."""
-    look_back = look_back_covariates(columns, book.market.series, book.groups)
-    for name in sorted(spec.cases.keys() & look_back):
+def _optional(book: Book, columns: list[str], spec: Options, disclosures: Disclosures) -> list[str]:
+    """The optional covariates that follow the paths: all but the user's own."""
+    optional = optional_covariates(columns, book.market.series, book.groups)
+    for name in sorted(spec.cases.keys() & optional):
         disclosures.warnings.append(
             f"cases.{name} holds it fixed, so it does not follow the paths."
         )
-        look_back.remove(name)
-    return look_back
+        optional.remove(name)
+    return optional
 
 
-def _setting(book: Book, is_calibrated: bool, look_back: list[str]) -> Setting:
+def _setting(book: Book, is_calibrated: bool, optional: list[str]) -> Setting:
     variances = book.market.variances(_OLDEST)
     if is_calibrated:
         variances[:] = calibrated.DISPERSION.variance(np.arange(_OLDEST + 1))
@@ -242,7 +240,7 @@ def _setting(book: Book, is_calibrated: bool, look_back: list[str]) -> Setting:
         lattice=book.market.lattice,
         groups=book.groups,
         lags=book.lags,
-        look_back=look_back,
+        optional=optional,
         series=list(book.market.series),
     )
 

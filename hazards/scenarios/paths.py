@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.registry import PRICES, RATE
 from hazards.errors import InputError
 from hazards.options.lattice import FEWEST_CHANGES, QUARTER
 from hazards.scenarios.process import (
@@ -17,7 +18,6 @@ from hazards.scenarios.process import (
     estimate_rate_process,
 )
 
-RATE, PRICES = "market_rate", "house_prices"
 _PATH_STREAM = 1996
 
 

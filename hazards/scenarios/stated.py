@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray
+from hazards.covariates.registry import RATE
 from hazards.data.arguments import check_frame
 from hazards.errors import InputError, listing, suggestion
-from hazards.scenarios.paths import RATE, Paths
+from hazards.scenarios.paths import Paths
 
 GROWTH = "house_price_growth"
 NEEDED = ("quarter", RATE, GROWTH)

@@ -12,17 +12,18 @@ import pandas as pd
 from pydantic import ValidationError
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.registry import PRICES, RATE
 from hazards.data.arguments import check_frame, check_names
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing, suggestion
 from hazards.market.whole import Market
 from hazards.scenarios.options import Reversion
-from hazards.scenarios.paths import PRICES as INDEX
-from hazards.scenarios.paths import RATE, Paths
+from hazards.scenarios.paths import Paths
 from hazards.scenarios.stated import Refuse, StatedPaths, refuse_rows
 from hazards.settings import explain
 
-MORTGAGE, PRICES, JOBLESS = VALUES = ("mortgage_rate", "house_prices", "unemployment")
+MORTGAGE, JOBLESS = "mortgage_rate", "unemployment"
+VALUES = (MORTGAGE, PRICES, JOBLESS)
 HEADINGS = {
     "scenario": ("Scenario Name", "Scenario"),
     "date": ("Date",),
@@ -126,7 +127,7 @@ class Supervisory:
         if series:
             in_decimals = np.nanmax(market.series[series].values) < 1
             moved[series] = (JOBLESS, 0.01 if in_decimals else 1.0)
-        lags = {name: delays.get(name, (0,)) for name in (*moved, INDEX)}
+        lags = {name: delays.get(name, (0,)) for name in (*moved, PRICES)}
         self._check_dates(end, quarters, max(map(max, lags.values())), market)
         long_run, paths = _long_run(self.reversion, self.history), {}
 
@@ -138,8 +139,8 @@ class Supervisory:
 
         for scenario, rows in self.scenarios.items():
             known, levels, start = pd.concat([self.history, rows.loc[self.start :]]), {}, {}
-            growth = seen(INDEX, _changes(known[PRICES]), PRICES, quarters)
-            changes = {INDEX: growth}
+            growth = seen(PRICES, _changes(known[PRICES]), PRICES, quarters)
+            changes = {PRICES: growth}
             for name, (column, factor) in moved.items():
                 values = factor * seen(name, known[column].to_numpy(), column, quarters + 1)
                 start[name], levels[name] = float(values[0, 0]), values[0, 1:, None]

@@ -17,6 +17,7 @@ from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.market.whole import Market
 from hazards.panel.building import expand
+from hazards.projection.engine.chain import Chain, expected_moves
 from hazards.results.prediction import has_types, predict_partition, unseen_rows
 from hazards.results.stability import Tallies, tally_inputs
 
@@ -141,10 +142,12 @@ def follow(
         name: len(np.unique(loan[own & inside])) for name, own in unseen_rows(fit, rows).items()
     }
 
+    starts = np.append(0, np.bincount(loan[inside], minlength=len(loans)).cumsum())
+    opening = np.ones((len(loans), 1))
+    at_risk, ending = expected_moves(Chain.of_two_exits(), opening, exits[:, inside], starts)
     grid = np.zeros((3, len(loans), shape[1]))
-    grid[:, loan[inside], step[inside]] = [np.ones(inside.sum()), *exits[:, inside]]
-    surviving = np.cumprod(1 - grid[1] - grid[2], axis=1)
-    grid[:, :, 1:] *= surviving[:, :-1]
+    grid[:, loan[inside], step[inside]] = [*at_risk, *ending]
+
     steps, last = np.arange(shape[1]), (seen.last_quarter - start)[:, None]
     ended = [(steps == last) & (seen.event == k)[:, None] for k in (1, 2)]
     happened = np.array([steps <= last, *ended])

@@ -10,8 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazards.covariates.definitions import (
+    OPTIONAL_COVARIATES,
+    RESERVED_COVARIATES,
+    optional_covariates,
+)
 from hazards.covariates.origination import NEEDS
-from hazards.covariates.panel import LOOK_BACK_COVARIATES, OPTION_COVARIATES, look_back_covariates
 from hazards.data.groups import Grouping, groupings
 from hazards.errors import InputError, listing, suggestion
 from hazards.io.files import Log, find_files
@@ -95,7 +99,7 @@ def _expand(
     return {
         "file": file.name,
         "columns": list(panel.rows.columns),
-        "look_back": look_back_covariates(loans.columns, market.series, groups),
+        "look_back": optional_covariates(loans.columns, market.series, groups),
         "loans": len(loans) - len(panel.left_out),
         "rows": len(panel.rows),
         "prepayments": int(events[1]),
@@ -127,7 +131,7 @@ def _from_files(build: Build, spec: ReadyPanel) -> dict[str, Any]:
         for name in undated
     ]
     ltv_units = "percent" if 2 * totals["percent_ltv"] > totals["with_ltv"] else "decimal"
-    computed = (*OPTION_COVARIATES, *LOOK_BACK_COVARIATES, *COVARIATES, *NEEDS, "sato")
+    computed = (*RESERVED_COVARIATES, *OPTIONAL_COVARIATES, *COVARIATES, *NEEDS, "sato")
     why = f"Working it out {NEEDS_LOANS}. Add the column to the file, or leave it out of the model."
     return {
         **{name: totals[name] for name in ("loans", "rows", "prepayments", "defaults")},

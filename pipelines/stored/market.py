@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazards.covariates.registry import PRICES
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
@@ -14,7 +15,7 @@ from hazards.io.scenarios import read_numbered, read_supervisory
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market, with_lags
 from hazards.options.lattice import TianLattice
-from hazards.scenarios.paths import PRICES, RATE
+from hazards.scenarios.paths import RATE
 from hazards.scenarios.stated import StatedPaths
 from pipelines.running.listing import Listing
 from pipelines.running.store import Output

@@ -43,7 +43,7 @@ class PanelSummary:
     """What the panel stage records for later ones.
 
     `unavailable` says why a covariate is absent. `lacking` counts, for each series and area, the
-    loans without a value. `look_back` lists the `LOOK_BACK_COVARIATES` that were computed, and
+    loans without a value. `look_back` lists the `OPTIONAL_COVARIATES` that were computed, and
     are not the user's own. The later fields are set for a `ready` panel: `kinds` says what its
     further columns hold, and `undated` lists a `quarter` or `vintage` that is no full calendar.
     """

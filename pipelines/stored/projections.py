@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from hazards.covariates.registry import RATE
 from hazards.io.loans.selection import LINE
 from hazards.projection.book import Book
 from hazards.projection.results.projected import CHECKS, Computed, Disclosures
-from hazards.scenarios.paths import RATE
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Part

@@ -1,4 +1,4 @@
-"""A model's log hazards along paths, for a batch of loans at a time."""
+"""A model's equations, such as its log hazards, along paths, for a batch of loans at a time."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
-from hazards.data.ages import CAUSES
+from hazards.covariates.evaluation import Batch
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
-from hazards.projection.engine.batches import Batch
 from hazards.projection.engine.opening import OpeningLoans, counted_within
 from hazards.projection.engine.piecewise_linear import (
     Ramps,
     SharedParts,
     Terms,
     columns_read,
-    fill_log_hazards,
+    fill_scores,
     lay_out,
     ramps_of,
 )
@@ -33,9 +32,9 @@ _VALUES_AT_ONCE = 4_000_000
 
 
 class Equation:
-    """One cause's formula, evaluated in every cell. Each absorbed variable is one more column.
+    """One move's formula, evaluated on every row. Each absorbed variable is one more column.
 
-    `prepare` some loans, then `read` each batch of them, and `fill` its log hazards for each of the
+    `prepare` some loans, then `read` each batch of them, and `fill` its values for each of the
     `draws` of the parameters.
     """
 
@@ -55,30 +54,29 @@ class Equation:
         ages = np.arange(opening.setting.deviations.shape[1])
         self._baselines = draws.take(age_effect_rows(fit, cause, ages), axis=1)
         self.values_per_row = self._coefficients.shape[1] + 4
-        self.cells_at_once = _VALUES_AT_ONCE // 2 // self.values_per_row
+        self.rows_at_once = _VALUES_AT_ONCE // 2 // self.values_per_row
 
     def prepare(self, loans: IntArray, cohorts: IntArray) -> None:
         """Work out what all paths share. Here there is nothing."""
 
     def read(self, batch: Batch, covariates: FloatArray) -> None:
-        opening, cells = self.opening, batch.starts[-1]
-        live = opening.live[batch.loans]
+        opening, count = self.opening, batch.starts[-1]
+        live = opening.at_risk[batch.loans]
         owners = np.repeat(batch.loans, live * batch.paths)
         ahead = counted_within(np.repeat(live, batch.paths))
-        moving = {name: covariates[opening.slots.index(name), :cells] for name in opening.moving}
+        moving = {name: covariates[opening.slots[name], :count] for name in opening.moving}
         columns = self._columns(opening.frame(owners, ahead, moving, self.fitted_ages))
-        self._values = np.array(columns).reshape(len(columns), cells)
-        self._cell_ages = opening.age[owners] + ahead
+        self._values = np.array(columns).reshape(len(columns), count)
+        self._row_ages = opening.age[owners] + ahead
 
     def fill(self, draw: int, out: FloatArray) -> None:
-        baseline = self._baselines[draw][self._cell_ages]
+        baseline = self._baselines[draw][self._row_ages]
         out[: len(baseline)] = baseline + self._coefficients[draw] @ self._values
 
     def _columns(self, rows: pd.DataFrame) -> list[FloatArray]:
         if len(rows) == 0:
             return [np.empty(0)] * self._coefficients.shape[1]
-        cause = CAUSES.index(self.cause)
-        effects = [absorbed_effects(own, rows)[cause] for own in self.absorbed.values()]
+        effects = [absorbed_effects(own, rows).sum(axis=0) for own in self.absorbed.values()]
         try:
             terms = self.design.arrays(rows)
         except InputError as error:
@@ -125,15 +123,15 @@ class CompiledEquation(Equation):
 
     def prepare(self, loans: IntArray, cohorts: IntArray) -> None:
         opening = self.opening
-        loans = loans[opening.live[loans] > 0]
-        by_life = loans[np.argsort(-opening.live[loans], kind="stable")]
+        loans = loans[opening.at_risk[loans] > 0]
+        by_life = loans[np.argsort(-opening.at_risk[loans], kind="stable")]
         numbers, firsts = np.unique(cohorts[by_life], return_index=True)
         leaders = by_life[firsts]  # of each cohort, the loan that lives longest
-        lives = opening.live[leaders]
+        lives = opening.at_risk[leaders]
         owners = np.concatenate([loans, np.repeat(leaders, lives)])
         ahead = np.concatenate([np.ones_like(loans), counted_within(lives)])
         values = self._shared_values(owners, ahead)
-        places = np.zeros(len(opening.live), dtype=np.int64)
+        places = np.zeros(len(opening.at_risk), dtype=np.int64)
         places[loans] = np.arange(len(loans))
         shared = SharedParts(
             places,
@@ -150,7 +148,7 @@ class CompiledEquation(Equation):
 
     def fill(self, draw: int, out: FloatArray) -> None:
         assert self.terms is not None
-        fill_log_hazards(self._batch, self.opening.age, self.terms, draw, self._covariates, out)
+        fill_scores(self._batch, self.opening.age, self.terms, draw, self._covariates, out)
 
     def _shared_values(self, owners: IntArray, ahead: IntArray) -> FloatArray:
         """By column, its value on these rows over that of its ramps."""
@@ -184,9 +182,9 @@ def prepared_loans(equations: Sequence[Equation], opening: OpeningLoans) -> Iter
     """The loans, as many at a time as the equations can be prepared for."""
     keys = {key for equation in equations for key in equation.cohort_keys}
     cohorts = opening.alike(["age", *sorted(keys)])
-    order = np.lexsort((-opening.live, cohorts))
+    order = np.lexsort((-opening.at_risk, cohorts))
     is_leader = np.diff(cohorts[order], prepend=-1) != 0
-    rows = 1 + is_leader * opening.live[order]
+    rows = 1 + is_leader * opening.at_risk[order]
     most_rows = _VALUES_AT_ONCE // max(equation.values_per_row for equation in equations)
     turns = np.cumsum(rows) // most_rows
     for loans in np.split(order, np.flatnonzero(np.diff(turns)) + 1):

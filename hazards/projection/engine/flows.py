@@ -1,62 +1,57 @@
-"""Expected prepayments, defaults, balances and losses of loans along each path."""
+"""From a batch's transition probabilities to its expected exits, balances and losses."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from hazards.compute.arrays import FloatArray
-from hazards.data.ages import CAUSES
-from hazards.data.partitions import unique
-from hazards.errors import InputError
-from hazards.fitting.fit import Fit
-from hazards.projection.engine.batches import batch_of
-from hazards.projection.engine.covariates import PathCovariates
-from hazards.projection.engine.equations import check_hazard_model, equation_of, prepared_loans
-from hazards.projection.engine.kernels import MEASURES, RESULTS, TOTALS, Exposures
-from hazards.projection.engine.opening import OPENING, SEVERITY, OpeningLoans, Setting
-from hazards.projection.engine.walking import Borrowers, Outcomes, walk
-from hazards.results.prediction import covariates_of, has_types, type_rows
+from hazards.compute.arrays import FloatArray, kernel
+from hazards.covariates.evaluation import Batch, first_row
+from hazards.projection.engine.chain import Moves, carry_forward, clip
 from hazards.scenarios.paths import Paths
 
-_DRAW_STREAM = 1995
+PREPAID, DEFAULTED, LOSS, ACTIVE, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE, MATURED = range(8)
+MEASURES, TOTALS = 8, 3
+"""The first measures are the totals, which are kept for each path."""
+YEAR, NINE_QUARTERS = 4, 9
+RESULTS = (
+    "prepay_probability",
+    "default_probability",
+    "expected_loss",
+    "default_probability_12m",
+    "expected_loss_12m",
+    "default_probability_9q",
+    "expected_loss_9q",
+    "expected_life",
+)
+"""A loan's own means over the paths, the totals first. Its life counts each quarter begun."""
+HIGHEST_SEVERITY = 2.0
 
 
 @dataclass(frozen=True)
 class Flows:
     """Sums over `loans` with this opening `balance`. With weights, all are weighted. They add up.
 
-    `by_path` has prepayments, defaults and the present value of losses, by path and quarter.
-    `others` has the other measures' means over the paths by measure and quarter. Its
-    rows for those three stay zero.
+    `by_path` has the `TOTALS`: prepayments, defaults and the present value of losses, with shape
+    (TOTALS, paths, quarters). `others` has the other measures' means over the paths, with shape
+    (MEASURES, quarters), and `by_state` the loans in each live state as each quarter ends.
     """
 
     loans: float
     balance: float
     by_path: FloatArray
     others: FloatArray
+    by_state: FloatArray
 
     @classmethod
-    def none(cls, paths: Paths, loans: float = 0.0, balance: float = 0.0) -> "Flows":
+    def none(cls, paths: Paths, states: int, loans: float = 0.0, balance: float = 0.0) -> "Flows":
         """Flows to which nothing has been added yet."""
         quarters, width = paths.growth.shape
-        return cls(
-            loans, balance, np.zeros((TOTALS, width, quarters)), np.zeros((MEASURES, quarters))
-        )
+        shapes = (TOTALS, width, quarters), (MEASURES, quarters), (states, quarters)
+        return cls(loans, balance, *map(np.zeros, shapes))
 
     def __add__(self, other: "Flows") -> "Flows":
-        return Flows(
-            self.loans + other.loans,
-            self.balance + other.balance,
-            self.by_path + other.by_path,
-            self.others + other.others,
-        )
-
-    @property
-    def sums(self) -> tuple[FloatArray, FloatArray]:
-        return self.by_path, self.others
+        return Flows(**{name: own + getattr(other, name) for name, own in vars(self).items()})
 
     @property
     def means(self) -> FloatArray:
@@ -69,150 +64,162 @@ class Flows:
         return self.means[:TOTALS].sum(axis=1)
 
 
-@dataclass(frozen=True)
-class Projector:
-    """A hazard model to take along paths. Losses are discounted at an annual rate, by the quarter.
+class Exposures(NamedTuple):
+    """Each loan's weight, opening balance and loss given default, and each quarter's discount.
 
-    `loans` are latest panel rows, with `AREA`, `OPENING` and `SEVERITY`, to which a default adds
-    `severity_slope` times its CLTV. For a model with types, `survived` holds their
-    `cumulative_hazards`; new loans need none.
+    A default loses the loan's `severities`, plus `severity_slope` times its CLTV at the time.
     """
 
-    fit: Fit
-    setting: Setting
-    discount_rate: float
-    severity_slope: float = 0.0
-
-    def __post_init__(self) -> None:
-        check_hazard_model(self.fit)
-
-    def pool(
-        self, loans: pd.DataFrame, scenarios: Sequence[Paths], survived: FloatArray | None = None
-    ) -> tuple[list[Flows], FloatArray]:
-        """The loans together in each scenario, and `RESULTS` by scenario and loan, without weights.
-
-        The scenarios have the same quarters and move the same series.
-        """
-        opening = self._opening(loans, scenarios[0])
-        count = float(opening.weights.sum())
-        balance = float(np.sum(opening.weights * opening.numbers(OPENING)))
-        flows = [Flows.none(paths, count, balance) for paths in scenarios]
-        results = np.empty((len(scenarios), 1, len(loans), len(RESULTS)))
-        outcomes = [Outcomes(own.sums, each) for own, each in zip(flows, results, strict=True)]
-        each_survived = None if survived is None else survived[None]
-        self._walk(opening, scenarios, self._estimates, each_survived, outcomes)
-        return flows, opening.by_row(results[:, 0])
-
-    def each(self, loans: pd.DataFrame, paths: Paths) -> list[Flows]:
-        """Each new loan's own flows."""
-        opening, results = self._opening(loans, paths), np.empty((1, len(loans), len(RESULTS)))
-        equations = [equation_of(self.fit, cause, opening, self._estimates) for cause in CAUSES]
-        borrowers, exposures = (
-            self._borrowers(self._estimates, None, opening),
-            self._exposures(opening),
-        )
-        covariates = PathCovariates(opening, paths)
-        flows = [
-            Flows.none(paths, w, w * owed)
-            for w, owed in zip(opening.weights, exposures.balances, strict=True)
-        ]
-        for prepared in prepared_loans(equations, opening):
-            for batch, sources in covariates.batches(prepared):
-                for k, loan in enumerate(batch.loans):
-                    alone = batch_of(batch.loans[k : k + 1], batch.schedules, batch.paths)
-                    outcomes = Outcomes(flows[loan].sums, results)
-                    walk(alone, sources, equations, borrowers, exposures, outcomes)
-        _check_finite(results)
-        return [flows[loan] for loan in np.argsort(opening.order)]
-
-    def totals(
-        self,
-        loans: pd.DataFrame,
-        paths: Paths,
-        draws: FloatArray,
-        survived: FloatArray | None = None,
-    ) -> FloatArray:
-        """`Flows.totals` by draw of the parameters and loan. `survived` is by draw too."""
-        opening = self._opening(loans, paths)
-        results = np.empty((len(draws), len(loans), len(RESULTS)))
-        self._walk(opening, [paths], draws, survived, [Outcomes(Flows.none(paths).sums, results)])
-        return opening.by_row(results[:, :, :TOTALS] * opening.weights[:, None])
-
-    @property
-    def _estimates(self) -> FloatArray:
-        return self.fit.parameters["estimate"].to_numpy()[None]
-
-    def _opening(self, loans: pd.DataFrame, paths: Paths) -> OpeningLoans:
-        columns = unique([*covariates_of(self.fit), *(["cltv"] if self.severity_slope else [])])
-        return OpeningLoans(loans, columns, self.setting, paths.series, len(paths.growth))
-
-    def _walk(
-        self,
-        opening: OpeningLoans,
-        scenarios: Sequence[Paths],
-        draws: FloatArray,
-        survived: FloatArray | None,
-        outcomes: Sequence[Outcomes],
-    ) -> None:
-        """Work out each scenario's outcomes. What the scenarios share is worked out once."""
-        equations = [equation_of(self.fit, cause, opening, draws) for cause in CAUSES]
-        borrowers, exposures = self._borrowers(draws, survived, opening), self._exposures(opening)
-        on_paths = [PathCovariates(opening, paths) for paths in scenarios]
-        for prepared in prepared_loans(equations, opening):
-            for covariates, own in zip(on_paths, outcomes, strict=True):
-                for batch, sources in covariates.batches(prepared):
-                    walk(batch, sources, equations, borrowers, exposures, own)
-        for own in outcomes:
-            _check_finite(own.results)
-
-    def _exposures(self, opening: OpeningLoans) -> Exposures:
-        return Exposures(
-            weights=opening.weights,
-            balances=opening.numbers(OPENING),
-            severities=opening.numbers(SEVERITY),
-            severity_slope=float(self.severity_slope),
-            discounts=(1 + self.discount_rate / 4) ** -np.arange(1.0, opening.quarters + 1),
-        )
-
-    def _borrowers(
-        self, draws: FloatArray, survived: FloatArray | None, opening: OpeningLoans
-    ) -> Borrowers:
-        """The types' shares are given each loan's survival so far."""
-        linear, loans = self.fit.estimator == "spe", len(opening)
-        if not has_types(self.fit):
-            return Borrowers(np.ones((len(draws), loans, 1)), np.ones((len(draws), 1, 2)), linear)
-        share_rows, location_rows = type_rows(self.fit)
-        scales = np.exp(np.clip(draws[:, location_rows], -100, 100))
-        if survived is None:
-            survived = np.zeros((len(draws), loans, 2))
-        with np.errstate(divide="ignore"):  # a drawn share below zero counts as zero
-            prior = np.log(np.maximum(draws[:, None, share_rows], 0))
-        faced = survived[:, opening.order] @ scales.transpose(0, 2, 1)
-        shares = special.softmax(prior - faced, axis=2)
-        return Borrowers(np.ascontiguousarray(shares), np.ascontiguousarray(scales), linear)
+    weights: FloatArray
+    balances: FloatArray
+    severities: FloatArray
+    severity_slope: float
+    discounts: FloatArray
 
 
-def _check_finite(flows: FloatArray) -> None:
-    if not np.isfinite(flows).all():
-        raise InputError(
-            "The projected flows are not finite: a covariate, a path or a coefficient is missing "
-            "or infinite. Check the cases, the scenarios and the model's estimates."
-        )
+class Outcomes(NamedTuple):
+    """The arrays of a `Flows`, to be added to, and `RESULTS` by draw and loan, to be set."""
+
+    by_path: FloatArray
+    others: FloatArray
+    by_state: FloatArray
+    results: FloatArray
+
+    @classmethod
+    def of(cls, flows: Flows, results: FloatArray) -> "Outcomes":
+        return cls(flows.by_path, flows.others, flows.by_state, results)
 
 
-def draw_parameters(fit: Fit, count: int, seed: int) -> FloatArray:
-    """Normal draws around the estimates, a row each. Those with no known variance stay fixed.
+@kernel(fastmath={"contract"})
+def add_flows(
+    batch: Batch,
+    moves: Moves,
+    transitions: tuple[FloatArray, FloatArray],
+    cltvs: FloatArray,
+    opening: FloatArray,
+    exposures: Exposures,
+    outcomes: Outcomes,
+    draw: int,
+) -> None:
+    """Carry each loan's `opening[loan, state]` forward on each path, and add up what happens.
 
-    The covariance may be singular. Negative eigenvalues, which two-way clustering can give, count
-    as zero, and each parameter keeps its reported variance.
+    In a quarter, a move out of state `s` with probability `p` takes `chances[s] * p` of the loan
+    and `owed[s] * p` of balance. A default loses that balance times severity and discount.
     """
-    known = np.flatnonzero(np.diag(fit.joint_cov) > 0)
-    cov = np.nan_to_num(fit.joint_cov[np.ix_(known, known)])
-    errors = np.sqrt(np.diag(cov))
-    values, vectors = np.linalg.eigh(cov / np.outer(errors, errors))
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T  # the one symmetric root
-    root /= np.linalg.norm(root, axis=0)
-    shocks = np.random.default_rng([seed, _DRAW_STREAM]).standard_normal((count, len(known)))
-    draws = np.tile(fit.parameters["estimate"].to_numpy(), (count, 1))
-    draws[:, known] += shocks @ root * errors
-    return draws
+    (probabilities, stays), (by_path, others, by_state, results) = transitions, outcomes
+    schedules, discounts, slope = batch.schedules, exposures.discounts, exposures.severity_slope
+    states, horizon = len(stays), len(discounts)
+    own = np.empty((MATURED + states, horizon))  # one loan's measures and states, over all paths
+    chances, owed = np.empty((states, horizon + 1)), np.empty((states, horizon + 1))
+    scheduled, lost = np.empty(horizon + 1), np.empty(horizon)
+    for k in range(len(batch.loans)):
+        loan = batch.loans[k]
+        quarters, place = schedules.quarters[loan], max(schedules.places[loan], 0)
+        weight, severity = exposures.weights[loan], exposures.severities[loan]
+        payment = exposures.balances[loan] / schedules.values[place]
+        for q in range(quarters + 1):
+            scheduled[q] = payment * schedules.values[place + q]
+        for measure in range(len(own)):
+            for q in range(quarters):
+                own[measure, q] = 0.0
+        for q in range(quarters):
+            lost[q] = severity * discounts[q]
+        for path in range(batch.paths):
+            first = first_row(batch.starts[k], quarters, path)
+            for q in range(quarters if slope != 0 else 0):
+                share = clip(severity + slope * cltvs[first + q], 0.0, HIGHEST_SEVERITY)
+                lost[q] = share * discounts[q]
+            for state in range(states):
+                chances[state, 0] = opening[loan, state]
+            carry_forward(moves, probabilities, stays, first, quarters, chances)
+            _fill_balances(moves, transitions, first, quarters, chances, scheduled, owed)
+            for state in range(states):
+                for q in range(quarters):
+                    own[MATURED + state, q] += chances[state, q + 1]
+                    own[BALANCE, q] += owed[state, q + 1]
+            for move in range(len(moves.origins)):
+                state, kind = moves.origins[move], moves.destinations[move] - states
+                if kind == PREPAID:
+                    for q in range(quarters):
+                        chance = probabilities[move, first + q]
+                        own[PREPAID, q] += chances[state, q] * chance
+                        own[PREPAID_BALANCE, q] += owed[state, q] * chance
+                        by_path[PREPAID, path, q] += weight * chances[state, q] * chance
+                elif kind == DEFAULTED:
+                    for q in range(quarters):
+                        defaulted = chances[state, q] * probabilities[move, first + q]
+                        own[DEFAULTED, q] += defaulted
+                        by_path[DEFAULTED, path, q] += weight * defaulted
+                    for q in range(quarters):
+                        exposure = owed[state, q] * probabilities[move, first + q]
+                        own[DEFAULTED_BALANCE, q] += exposure
+                        own[LOSS, q] += exposure * lost[q]
+                        by_path[LOSS, path, q] += weight * exposure * lost[q]
+        each = weight / batch.paths
+        for state in range(states):
+            for q in range(quarters):
+                own[ACTIVE, q] += own[MATURED + state, q]
+                by_state[state, q] += each * own[MATURED + state, q]
+        for measure in range(ACTIVE, MATURED):
+            for q in range(quarters):
+                others[measure, q] += each * own[measure, q]
+        if quarters < horizon:
+            others[MATURED, quarters] += each * own[ACTIVE, quarters - 1] if quarters else weight
+        _fill_results(own, quarters, batch.paths, results[draw], loan)
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def _fill_balances(
+    moves: Moves,
+    transitions: tuple[FloatArray, FloatArray],
+    first: int,
+    quarters: int,
+    chances: FloatArray,
+    scheduled: FloatArray,
+    owed: FloatArray,
+) -> None:
+    """Set `owed[state, q]`: the balance in a state times the chance of being there.
+
+    A paying loan owes its scheduled balance. A late one owes what it did when it fell behind.
+    """
+    (probabilities, stays), states, has_late = transitions, len(chances), False
+    for state in range(states):
+        has_late |= not moves.amortises[state]
+        for q in range(quarters + 1):
+            owed[state, q] = chances[state, q] * scheduled[q]
+    for q in range(quarters if has_late else 0):
+        for state in range(states):
+            if not moves.amortises[state]:
+                owed[state, q + 1] = owed[state, q] * stays[state, first + q]
+        for move in range(len(moves.origins)):
+            state = moves.destinations[move]
+            if state < states and not moves.amortises[state]:
+                owed[state, q + 1] += owed[moves.origins[move], q] * probabilities[move, first + q]
+
+
+@kernel(fastmath={"reassoc"})
+def _fill_results(
+    own: FloatArray, quarters: int, paths: int, results: FloatArray, loan: int
+) -> None:
+    """From a loan's sums over the paths, by measure and quarter."""
+    prepaid = defaulted = lost = survived = 0.0
+    for q in range(quarters):
+        prepaid += own[PREPAID, q]
+        defaulted += own[DEFAULTED, q]
+        lost += own[LOSS, q]
+        survived += own[ACTIVE, q] if q + 1 < own.shape[1] else 0.0
+    defaulted_12m, lost_12m = _early_sums(own, min(quarters, YEAR))
+    defaulted_9q, lost_9q = _early_sums(own, min(quarters, NINE_QUARTERS))
+    life = (paths + survived) / YEAR
+    found = (prepaid, defaulted, lost, defaulted_12m, lost_12m, defaulted_9q, lost_9q, life)
+    for column in range(len(found)):
+        results[loan, column] = found[column] / paths
+
+
+@kernel(forceinline=True)
+def _early_sums(own: FloatArray, quarters: int) -> tuple[float, float]:
+    defaulted = lost = 0.0
+    for q in range(quarters):
+        defaulted += own[DEFAULTED, q]
+        lost += own[LOSS, q]
+    return defaulted, lost

@@ -8,16 +8,14 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
-from hazards.covariates.history import price_growths
-from hazards.covariates.panel import COMPUTED_COVARIATES, LOOK_BACK_COVARIATES, OPTION_COVARIATES
+from hazards.covariates.definitions import COVARIATES, OPTIONAL_COVARIATES, RESERVED_COVARIATES
+from hazards.covariates.evaluation import SUMS, LoanStarts, schedules_of, wanted_slots
+from hazards.covariates.history import PAST_COLUMNS, SUM_COLUMNS
+from hazards.covariates.registry import PRICES, RATE, SERIES
 from hazards.data.groups import Grouping
 from hazards.data.partitions import unique
 from hazards.errors import InputError
 from hazards.options.lattice import TianLattice
-from hazards.projection.engine.batches import schedules_of
-from hazards.projection.engine.covariate_kernels import LoanStates
-from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
-from hazards.scenarios.paths import PRICES, RATE
 
 AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
 """A loan's row of `Setting.deviations`, its balance at the start, and its loss per unit."""
@@ -28,8 +26,8 @@ WEIGHT = "_weight"
 SOURCE = {RATE: "_rate_source", PRICES: "_index_source"}
 """A loan's `DatedSeries.source_of` in each. Without the column, it has the main series."""
 
-STATE = ("age", "note_rate", "term_months", "ltv", "cltv", "poption", "burnout", RATE)
-"""The columns of a loan's latest panel row from which its projection starts."""
+STATE = "_state"
+"""The number of a loan's state in its model's chain. Without it, the model gives the chances."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +35,8 @@ class Setting:
     """What the covariates need beside loans and paths.
 
     `deviations` are houses' standard deviations about their index, by area and age. `lags` gives
-    each lagged column's series and lag. `quarter` is the last before the projection. `look_back`
-    lists the `LOOK_BACK_COVARIATES` that follow the paths, since they are not the user's own.
+    each lagged column's series and lag. `quarter` is the last before the projection. `optional`
+    lists the `OPTIONAL_COVARIATES` that follow the paths, since they are not the user's own.
     `series` names the market's further series.
     """
 
@@ -47,13 +45,13 @@ class Setting:
     lattice: TianLattice | None = None
     groups: Mapping[str, Grouping] = field(default_factory=dict)
     lags: Mapping[str, tuple[str, int]] = field(default_factory=dict)
-    look_back: Sequence[str] = LOOK_BACK_COVARIATES
+    optional: Sequence[str] = OPTIONAL_COVARIATES
     series: Sequence[str] = ()
 
     @property
     def moving(self) -> set[str]:
         """The columns that may change along a path."""
-        return {"age", "season", *OPTION_COVARIATES, *self.look_back, *self.series}
+        return {"age", "season", *RESERVED_COVARIATES, *self.optional, *self.series}
 
     def sources(self, columns: Iterable[str]) -> list[str]:
         """The columns, with each group replaced by what it is cut from."""
@@ -73,11 +71,8 @@ class OpeningLoans:
     """Some loans, each given by its latest panel row, whose `columns` are wanted for `quarters`.
 
     The paths give these `series`, which with the `computed` covariates are the `moving` ones. Each
-    has a place among the `slots`. A loan has `left` payments to make, and is at risk in `live` of
-    the quarters. The covariates that look back need the columns of `hazards.projection.past`.
-
-    The loans are numbered in the `order` in which kernels will read them, so that neighbours'
-    values lie together in memory.
+    has a place among the `slots` of the kernels' working array. The loans are numbered in the
+    `order` in which kernels will read them, so that neighbours' values lie together in memory.
     """
 
     def __init__(
@@ -92,18 +87,34 @@ class OpeningLoans:
         keys = [rows[name].to_numpy(dtype=float) for name in ("term_months", "age", RATE)]
         self.order = np.lexsort(keys)
         self.sources = setting.sources(columns)
-        self.slots = unique([*COMPUTED_COVARIATES, *series, *setting.lags])
-        all_series = {RATE, *series, *setting.lags}
-        follow = {*OPTION_COVARIATES, *setting.look_back, *all_series}
-        self.moving = [name for name in self.sources if name in follow]
-        self.series = [name for name in self.moving if name in all_series]
-        self.computed = {*self.moving} - all_series
-        self.age = self.numbers("age").astype(np.int64)
-        self.left = np.ceil(self.numbers("term_months") / 3).astype(np.int64) - self.age
-        self.live = np.clip(self.left - 1, 0, quarters)
-        self.schedules = schedules_of(self.numbers("note_rate"), self.left, self.live)
-        self.areas = self.numbers(AREA).astype(np.int64)
+        defined = {*RESERVED_COVARIATES, *setting.optional}
+        self.series = [n for n in self.sources if n in {*series, *setting.lags} - {RATE}]
+        self.computed = [n for n in self.sources if n in defined and n not in self.series]
+        self.moving = [*self.computed, *self.series]
+        self.slots = {name: COVARIATES[name].slot for name in self.computed}
+        self.slots |= {name: len(COVARIATES) + k for k, name in enumerate(self.series)}
+        self.wanted = wanted_slots(self.computed)
+
+        self.age, self.rates = self.numbers("age").astype(np.int64), self.numbers(RATE)
         self.weights = self.numbers(WEIGHT) if WEIGHT in rows else np.ones(len(rows))
+        payments_left = np.ceil(self.numbers("term_months") / 3).astype(np.int64) - self.age
+        self.at_risk = np.clip(payments_left - 1, 0, quarters)
+        self.schedules = schedules_of(self.numbers("note_rate"), payments_left, self.at_risk)
+        sums = np.zeros((len(SUMS), len(rows)))
+        for own, name, column in zip(sums, SUMS, SUM_COLUMNS, strict=True):
+            if self.wanted[COVARIATES[name].slot]:
+                own[:] = self.numbers(column)
+        self.starts = LoanStarts(
+            ages=self.age,
+            columns=np.zeros_like(self.age),
+            maturities=payments_left,
+            ltv_scales=self.numbers("cltv") / self.schedules.values[self.schedules.places],
+            areas=self.numbers(AREA).astype(np.int64),
+            deviations=np.ascontiguousarray(setting.deviations),
+            sums=sums,
+            final_sums=np.empty_like(sums),
+        )
+        self._past_groups: dict[str, IntArray] = {}
 
     def __len__(self) -> int:
         return len(self.order)
@@ -113,9 +124,6 @@ class OpeningLoans:
 
     def numbers(self, column: str) -> FloatArray:
         return self._rows[column].to_numpy(dtype=float, na_value=np.nan)[self.order]
-
-    def value(self, column: str, loan: int) -> float:
-        return float(self._rows[column].iat[self.order[loan]])
 
     def source_in(self, series: str) -> IntArray:
         if SOURCE[series] not in self:
@@ -133,36 +141,21 @@ class OpeningLoans:
 
     @cached_property
     def rate_groups(self) -> IntArray:
-        """A number that is the same for the loans whose market rates have been the same."""
-        past = PAST_RATES if "new_low" in self.computed else []
-        keys = [*past, SOURCE[RATE]] if SOURCE[RATE] in self else past
-        varying = [name for name in keys if np.ptp(self.numbers(name)) != 0]
-        return self.alike([RATE, *varying])
+        """A number that is the same for the loans that have the same path of rates."""
+        return self.alike([RATE, *([SOURCE[RATE]] if SOURCE[RATE] in self else [])])
 
-    @cached_property
-    def states(self) -> LoanStates:
-        last_chance = np.where(self.age > 0, np.maximum(self.numbers("poption"), 0), 0)
-        has_burnout = "incentive_burnout" in self.computed
-        return LoanStates(
-            wanted=np.array([name in self.computed for name in COMPUTED_COVARIATES]),
-            ages=self.age,
-            left=self.left,
-            areas=self.areas,
-            cltvs=self.numbers("cltv"),
-            passed_up=self.numbers("burnout") + last_chance,
-            incentives=1 + self.numbers(PASSED_UP) if has_burnout else np.empty(0),
-            early_growth=self._early_growth(),
-            deviations=np.ascontiguousarray(self.setting.deviations),
-        )
+    def past_groups(self, follows: str) -> IntArray:
+        """A number that is the same for the loans whose rates, or prices, have been the same."""
+        if follows not in self._past_groups:
+            past = [name for one in SERIES if SERIES[one] == follows for name in PAST_COLUMNS[one]]
+            varying = [name for name in past if np.ptp(self._rows[name].to_numpy()) != 0]
+            self._past_groups[follows] = self.alike(varying) if varying else np.zeros_like(self.age)
+        return self._past_groups[follows]
 
-    def _early_growth(self) -> FloatArray:
-        """By loan and quarter, the first year's `price_growth` as a line in the path's growth."""
-        if "price_growth" not in self.computed:
-            return np.empty((0, 0, 0))
-        past = np.array([self.numbers(name) for name in PAST_PRICES])
-        ones = np.ones((min(len(past), self.quarters), len(self)))
-        at_zero, at_one = (price_growths(np.vstack([past, level * ones]).T) for level in (0, 1))
-        return np.ascontiguousarray(np.dstack([at_zero, at_one - at_zero]))
+    def past_of(self, series: str, loans: IntArray) -> FloatArray:
+        """These loans' last quarters of one of the `SERIES`, with shape (loans, quarters)."""
+        columns = [self._rows[name].to_numpy()[self.order[loans]] for name in PAST_COLUMNS[series]]
+        return np.array(columns, dtype=float).reshape(len(columns), len(loans)).T
 
     def frame(
         self,

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
+from hazards.covariates.evaluation import Batch, first_row
 from hazards.formulas.design import Design
 from hazards.formulas.expressions import number_in, syntax_tree
 from hazards.formulas.parsing import columns_of, factors_of, is_column
 from hazards.formulas.width import arguments_of
-from hazards.projection.engine.batches import Batch, first_cell, loan_of
-from hazards.projection.engine.kernels import clip
+from hazards.projection.engine.chain import clip
 
 _NEARLY_ZERO = 1e-3  # of a ramp's largest value; dividing by less would cost digits
 _LOW, _HIGH, _OFFSET, _SLOPE, _IF_MISSING = range(5)
@@ -247,7 +247,7 @@ class Terms(NamedTuple):
 
 
 def lay_out(
-    products: Sequence[tuple[Ramp, ...]], timed: Sequence[bool], slots: Sequence[str]
+    products: Sequence[tuple[Ramp, ...]], timed: Sequence[bool], slots: Mapping[str, int]
 ) -> Products:
     """The ramps of each column, for the kernel. Columns that have the same share a product."""
     changing = {product for product, is_timed in zip(products, timed, strict=True) if is_timed}
@@ -262,14 +262,14 @@ def lay_out(
     return Products(
         np.array([distinct.index(product) for product in products], dtype=np.int64),
         np.cumsum([len(product) for product in distinct], dtype=np.int64),
-        np.array([slots.index(ramp.column) for ramp in ramps], dtype=np.int64),
+        np.array([slots[ramp.column] for ramp in ramps], dtype=np.int64),
         np.array(shapes, dtype=float).reshape(-1, 5),
         sum(map(is_simple, found)),
     )
 
 
 @kernel(fastmath={"contract"})
-def fill_log_hazards(
+def fill_scores(
     batch: Batch,
     ages: IntArray,
     terms: Terms,
@@ -286,12 +286,13 @@ def fill_log_hazards(
     of_column, ends, slots, shapes, simple = products
     longest = 0
     for loan in batch.loans:
-        longest = max(longest, batch.schedules.live[loan])
+        longest = max(longest, batch.schedules.quarters[loan])
     weights, by_quarter = np.empty(len(ends)), np.empty((len(ends), longest))
     running, cohort = np.empty(longest), -1
     for k in range(len(batch.loans)):
-        loan, start, live, _ = loan_of(batch, k)
-        if live == 0:
+        loan, start = batch.loans[k], batch.starts[k]
+        quarters = batch.schedules.quarters[loan]
+        if quarters == 0:
             continue
         place = shared.places[loan]
         if shared.starts[place] != cohort:
@@ -307,26 +308,26 @@ def fill_log_hazards(
         for r in range(simple):
             constant += shapes[r, _OFFSET] * weights[r + 1]
         for path in range(batch.paths):
-            first = first_cell(start, live, path)
-            for q in range(live):
+            first = first_row(start, quarters, path)
+            for q in range(quarters):
                 out[first + q] = constant + by_quarter[0, q]
             for product in range(simple + 1, len(ends)):
                 weight, lead, last = weights[product], ends[product - 1], ends[product] - 1
                 slot, shape = slots[last], _shape(shapes, last)
                 if lead == last:
-                    for q in range(live):
+                    for q in range(quarters):
                         ramp = _ramp(covariates[slot, first + q], shape)
                         out[first + q] += (weight + by_quarter[product, q]) * ramp
                     continue
                 other, its_shape = slots[lead], _shape(shapes, lead)
-                for q in range(live):
+                for q in range(quarters):
                     ramp = _ramp(covariates[other, first + q], its_shape)
                     running[q] = (weight + by_quarter[product, q]) * ramp
                 for r in range(lead + 1, last):
                     other, its_shape = slots[r], _shape(shapes, r)
-                    for q in range(live):
+                    for q in range(quarters):
                         running[q] *= _ramp(covariates[other, first + q], its_shape)
-                for q in range(live):
+                for q in range(quarters):
                     out[first + q] += running[q] * _ramp(covariates[slot, first + q], shape)
         _add_simple(products, weights, covariates, start, batch.starts[k + 1], out)
 
@@ -361,11 +362,11 @@ def _add_simple(
         slot_d, low_d, high_d, d = _simple_ramp(r + 3, products, weights)
         of_a, of_b = covariates[slot_a, start:end], covariates[slot_b, start:end]
         of_c, of_d = covariates[slot_c, start:end], covariates[slot_d, start:end]
-        for cell in range(len(sums)):
-            total = sums[cell] + a * clip(of_a[cell], low_a, high_a)
-            total += b * clip(of_b[cell], low_b, high_b)
-            total += c * clip(of_c[cell], low_c, high_c)
-            sums[cell] = total + d * clip(of_d[cell], low_d, high_d)
+        for row in range(len(sums)):
+            total = sums[row] + a * clip(of_a[row], low_a, high_a)
+            total += b * clip(of_b[row], low_b, high_b)
+            total += c * clip(of_c[row], low_c, high_c)
+            sums[row] = total + d * clip(of_d[row], low_d, high_d)
 
 
 @kernel(forceinline=True)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.registry import PRICES
 from hazards.errors import InputError
 from hazards.projection.results.breakdowns import SUMMED
 from hazards.projection.results.summary import Case
-from hazards.scenarios.paths import PRICES, Paths
+from hazards.scenarios.paths import Paths
 
 MOST_DRIVERS = 5
 

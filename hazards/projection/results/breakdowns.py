@@ -11,7 +11,7 @@ from hazards.data.groups import LTV_GROUP, Grouping, ltv_grouping
 from hazards.data.rows import require_columns
 from hazards.errors import InputError
 from hazards.formulas.design import codes_and_values, level_text
-from hazards.projection.engine.kernels import NINE_QUARTERS, RESULTS
+from hazards.projection.engine.flows import NINE_QUARTERS, RESULTS
 from hazards.projection.engine.opening import OPENING, WEIGHT
 from hazards.projection.options import WEIGHTED_MEAN
 from hazards.projection.results.summary import MILLION

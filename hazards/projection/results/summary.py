@@ -6,9 +6,19 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.projection.engine import kernels
-from hazards.projection.engine.flows import Flows
-from hazards.scenarios.paths import RATE, Paths
+from hazards.covariates.registry import RATE
+from hazards.projection.engine.flows import (
+    ACTIVE,
+    BALANCE,
+    DEFAULTED,
+    DEFAULTED_BALANCE,
+    LOSS,
+    MATURED,
+    PREPAID,
+    PREPAID_BALANCE,
+    Flows,
+)
+from hazards.scenarios.paths import Paths
 
 MILLION = 1e6
 HEADLINES = ("prepay_probability", "default_probability", "loss_per_million")
@@ -69,7 +79,7 @@ def headlines(flows: Flows, drawn: FloatArray | None = None) -> dict[str, float]
     by_path = flows.by_path.sum(axis=2) * units[:, None]
     paths, means = by_path.shape[1], flows.means
     row = dict(zip(HEADLINES, by_path.mean(axis=1), strict=True))
-    surviving = means[kernels.ACTIVE, -1] + means[kernels.MATURED].sum()
+    surviving = means[ACTIVE, -1] + means[MATURED].sum()
     row["survival_probability"] = surviving / flows.loans
     for k, (name, values) in enumerate(zip(HEADLINES, by_path, strict=True)):
         row[f"{name}_mc_error"] = values.std(ddof=1) / np.sqrt(paths) if paths > 1 else np.nan
@@ -87,25 +97,25 @@ def by_quarter(flows: Flows) -> pd.DataFrame:
     A rate is the mean flow over the mean exposure, and is NaN once nothing is at risk.
     """
     means = flows.means
-    prepaid, defaulted, active = means[[kernels.PREPAID, kernels.DEFAULTED, kernels.ACTIVE]]
-    opening = np.append(flows.balance, means[kernels.BALANCE, :-1])
+    prepaid, defaulted, active = means[[PREPAID, DEFAULTED, ACTIVE]]
+    opening = np.append(flows.balance, means[BALANCE, :-1])
     with np.errstate(invalid="ignore", divide="ignore"):
         hazards = np.array([prepaid, defaulted]) / (prepaid + defaulted + active)
-        quarterly = means[[kernels.PREPAID_BALANCE, kernels.DEFAULTED_BALANCE]] / opening
+        quarterly = means[[PREPAID_BALANCE, DEFAULTED_BALANCE]] / opening
     columns = {
         "quarter": np.arange(1, len(active) + 1),
         "prepay_hazard": hazards[0],
         "default_hazard": hazards[1],
         "cpr": 1 - (1 - quarterly[0]) ** 4,
         "cdr": 1 - (1 - quarterly[1]) ** 4,
-        "surviving": (active + means[kernels.MATURED].cumsum()) / flows.loans,
-        "balance": means[kernels.BALANCE] / flows.balance,
-        "loss_per_million": means[kernels.LOSS] * MILLION / flows.balance,
+        "surviving": (active + means[MATURED].cumsum()) / flows.loans,
+        "balance": means[BALANCE] / flows.balance,
+        "loss_per_million": means[LOSS] * MILLION / flows.balance,
     }
     for name, measure, unit in (
-        ("cumulative_prepay", kernels.PREPAID, 1 / flows.loans),
-        ("cumulative_default", kernels.DEFAULTED, 1 / flows.loans),
-        ("cumulative_loss_per_million", kernels.LOSS, MILLION / flows.balance),
+        ("cumulative_prepay", PREPAID, 1 / flows.loans),
+        ("cumulative_default", DEFAULTED, 1 / flows.loans),
+        ("cumulative_loss_per_million", LOSS, MILLION / flows.balance),
     ):
         running = flows.by_path[measure].T.cumsum(axis=0) * unit
         columns[name] = running.mean(axis=1)

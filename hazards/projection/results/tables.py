@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from hazards.covariates.registry import PRICES, RATE
 from hazards.data.ages import CAUSES
 from hazards.data.groups import LTV_GROUP
 from hazards.data.quarters import quarter_label
-from hazards.projection.engine.kernels import NINE_QUARTERS
+from hazards.projection.engine.flows import NINE_QUARTERS
 from hazards.projection.options import LIFETIME, WEIGHTED_MEAN
 from hazards.projection.reconciliation import ADJUSTMENT
 from hazards.projection.results.breakdowns import WHOLE_BOOK
@@ -25,7 +26,6 @@ from hazards.projection.results.projected import (
 from hazards.projection.results.summary import MILLION, PERCENTILES
 from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
-from hazards.scenarios.paths import PRICES, RATE
 
 _CASES_ACROSS, _MOST_GROUPS, _MOST_YEARS = 4, 60, 10
 _OUTCOMES = {

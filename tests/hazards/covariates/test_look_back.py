@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.covariates.panel import LOOK_BACK_COVARIATES
+from hazards.covariates.definitions import OPTIONAL_COVARIATES
 from hazards.data.quarters import quarter_number
 from hazards.market.frames import market_from_frames
 from hazards.panel.frames import censored
@@ -16,7 +16,7 @@ from hazards.scenarios.paths import Paths
 from tests.hazards.projection.test_flows import along_one_path
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
-NAMES = list(LOOK_BACK_COVARIATES)
+NAMES = list(OPTIONAL_COVARIATES)
 LOANS = pd.DataFrame(
     {
         "loan_id": ["early", "late", "short", "young"],

@@ -7,16 +7,17 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.covariates.panel import OPTION_COVARIATES
+from hazards.covariates.definitions import COVARIATES, RESERVED_COVARIATES
+from hazards.covariates.evaluation import fill_covariates
+from hazards.covariates.history import SUM_COLUMNS
 from hazards.data.quarters import quarter_number, quarter_of
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design
 from hazards.panel.building import expand_loans
-from hazards.projection.engine.covariate_kernels import fill_covariates
 from hazards.projection.engine.covariates import PathCovariates
-from hazards.projection.engine.flows import Projector, draw_parameters
 from hazards.projection.engine.opening import AREA, OPENING, SEVERITY, OpeningLoans, Setting
+from hazards.projection.engine.projector import Projector, draw_parameters
 from hazards.projection.results.summary import by_quarter, headlines
 from hazards.results.prediction import cumulative_hazards
 from hazards.scenarios.paths import MarketProcess, Paths, estimate_process
@@ -57,16 +58,16 @@ def model(formula, rows, estimator="mle", slope=0.0, levels=(0.03, 0.004), types
 
 
 def pooled(fit, loans, paths, setting=SETTING, survived=None, discount_rate=0.0):
-    (flows,), _ = Projector(fit, setting, discount_rate).pool(loans, [paths], survived)
+    (flows,), _ = Projector(fit, setting, discount_rate).together(loans, [paths], survived)
     return flows
 
 
 def along_one_path(loans, names, setting, paths):
     """Each loan's covariates, by quarter and name."""
     opening = OpeningLoans(loans, names, setting, paths.series, len(paths.growth))
-    slots, found = [opening.slots.index(name) for name in names], {}
-    for batch, sources in PathCovariates(opening, paths).batches(np.arange(len(loans))):
-        cells = np.empty((len(opening.slots), batch.starts[-1]))
+    slots, found = [opening.slots[name] for name in names], {}
+    for batch, sources, _ in PathCovariates(opening, paths).batches(np.arange(len(loans))):
+        cells = np.empty((len(COVARIATES), batch.starts[-1]))
         fill_covariates(batch, sources, cells)
         for k, loan in enumerate(batch.loans):
             found[opening.order[loan]] = cells[slots, batch.starts[k] : batch.starts[k + 1]].T
@@ -123,7 +124,8 @@ def test_a_realised_path_has_the_panels_covariates_and_predictions(
     everyone = expand_loans(loans, market).rows
     fit = model(formula, everyone, estimator, slope=0.05, types=types)
     rows = everyone[everyone["loan_id"] == ids.iloc[0]]
-    start, later = rows.iloc[[9]].assign(**{AREA: 0, OPENING: 1.0, SEVERITY: 1.0}), rows[10:]
+    state = {AREA: 0, OPENING: 1.0, SEVERITY: 1.0, SUM_COLUMNS[0]: rows["burnout"].iloc[10]}
+    start, later = rows.iloc[[9]].assign(**state), rows[10:]
     quarter = quarter_number(start["quarter"].iloc[0])
     paths = realised(market, start, quarter, len(later))
     setting = Setting(
@@ -132,8 +134,8 @@ def test_a_realised_path_has_the_panels_covariates_and_predictions(
         lattice=market.lattice,
         lags={"market_rate_lag2": ("market_rate", 2)},
     )
-    (along,) = along_one_path(start, list(OPTION_COVARIATES), setting, paths)
-    np.testing.assert_allclose(along, later[list(OPTION_COVARIATES)], 1e-9, 1e-13)
+    (along,) = along_one_path(start, list(RESERVED_COVARIATES), setting, paths)
+    np.testing.assert_allclose(along, later[list(RESERVED_COVARIATES)], 1e-9, 1e-13)
     survived = cumulative_hazards(fit, rows[:10], None)
     found = by_quarter(pooled(fit, start, paths, setting, survived))
     hazard = found[["prepay_hazard", "default_hazard"]]
@@ -199,6 +201,6 @@ def test_a_missing_value_on_a_path_is_refused_not_taken_for_an_exit(term, estima
     paths = Paths(hole, {"market_rate": hole, "jobs": hole}, {})
     projector = Projector(model(term, loans, estimator, slope=0.1), SETTING, 0)
     with pytest.raises(InputError, match="not finite"):
-        projector.pool(loans, [paths])
+        projector.together(loans, [paths])
     with pytest.raises(InputError, match="not finite"):
         projector.totals(loans, paths, draw_parameters(projector.fit, 2, 1))

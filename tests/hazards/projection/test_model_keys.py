@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import hazards
 from hazards.errors import DataWarning, InputError
-from hazards.projection.engine.flows import draw_parameters
+from hazards.projection.engine.projector import draw_parameters
 from hazards.validation.calibration_plot import calibration_figure
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")

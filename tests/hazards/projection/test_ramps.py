@@ -5,13 +5,13 @@ import pytest
 
 import hazards
 from hazards.compute.special import fast_log
+from hazards.covariates.history import PAST_COLUMNS, SUM_COLUMNS
 from hazards.estimators.preset.terms import EQUATIONS
 from hazards.formulas.design import Design
 from hazards.projection.engine import equations
-from hazards.projection.engine.flows import Projector
 from hazards.projection.engine.opening import AREA, OPENING, SEVERITY
 from hazards.projection.engine.piecewise_linear import ramps_of
-from hazards.projection.past import PASSED_UP, PAST_PRICES, PAST_RATES
+from hazards.projection.engine.projector import Projector
 from hazards.scenarios.paths import Paths
 from tests.hazards.projection.test_flows import PROCESS, SETTING, model
 
@@ -33,10 +33,12 @@ def loans(panel):
         purpose=rng.choice(np.array(["C", "P", None]), 40),
         unemploy=rows["unemploy"].mask(rng.random(40) < 0.2),
         **{"dti": 0.3, "borrowers": 1, "occupancy": "investment", "relief_refinance": 1},
-        **{AREA: 0, OPENING: 1.0, SEVERITY: 0.3, PASSED_UP: rng.random(40)},
+        **{AREA: 0, OPENING: 1.0, SEVERITY: 0.3, SUM_COLUMNS[1]: rng.random(40)},
     )
-    rows[PAST_RATES] = rng.uniform(0.09, 0.12, (40, len(PAST_RATES)))
-    rows[PAST_PRICES] = np.outer(rng.normal(0, 0.02, 40), [3, 2, 1, 0])
+    rows[PAST_COLUMNS["locked_rate"]] = rng.uniform(
+        0.09, 0.12, (40, len(PAST_COLUMNS["locked_rate"]))
+    )
+    rows[PAST_COLUMNS["log_index"]] = np.outer(rng.normal(0, 0.02, 40), [3, 2, 1, 0])
     return rows
 
 
@@ -62,9 +64,9 @@ def test_ramps_give_the_flows_of_the_general_path(formula, loans, monkeypatch):
     fit = model(formula, loans, slope=0.1 if "fill(dti)" not in formula else 0.002)
     assert ramps_of(fit.designs["prepay"], MOVING) is not None
     projector = Projector(fit, SETTING, 0.05)
-    (compiled,), by_loan = projector.pool(loans, [paths])
+    (compiled,), by_loan = projector.together(loans, [paths])
     monkeypatch.setattr(equations, "ramps_of", lambda *_: None)
-    (general,), expected = projector.pool(loans, [paths])
+    (general,), expected = projector.together(loans, [paths])
     np.testing.assert_allclose(compiled.by_path, general.by_path, rtol=1e-10)
     np.testing.assert_allclose(compiled.means, general.means, rtol=1e-10)
     np.testing.assert_allclose(by_loan, expected, rtol=1e-10)

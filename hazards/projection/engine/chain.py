@@ -1,0 +1,221 @@
+"""A model as a Markov chain: live states, moves between them or to an exit, and probabilities.
+
+Prepayment and default are absorbing. A hazard model has one live state, or one for each latent
+class of borrower, and two moves from each.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.special import fast_exp
+from hazards.data.ages import CAUSES
+from hazards.results.estimates import Estimates
+from hazards.results.prediction import type_rows
+
+EXITS = ("prepaid", "defaulted")
+Link = Literal["hazard", "probability", "logit"]
+"""How the exponentials `h` of a state's equations, with sum `t`, give its moves' probabilities:
+`h / t * (1 - exp(-t))`, `h / max(t, 1)` or `h / (1 + t)`."""
+_HAZARD, _PROBABILITY, _LOGIT = range(3)
+_LINKS = {"hazard": _HAZARD, "probability": _PROBABILITY, "logit": _LOGIT}
+_WIDEST_LOG_HAZARD = 300.0
+_SERIES_LIMIT = 0.4
+_PIECE = 512  # rows that stay in the nearest cache from one loop to the next
+
+
+@dataclass(frozen=True)
+class Move:
+    """From a live state to another or to one of the `EXITS`, by the fit's `equation`."""
+
+    origin: str
+    destination: str
+    equation: str
+
+
+class Moves(NamedTuple):
+    """A `Chain` for the kernels. States are numbered with the live ones first, then the `EXITS`."""
+
+    origins: IntArray
+    destinations: IntArray
+    equations: IntArray
+    amortises: BoolArray
+    link: int
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A loan that makes no move stays in its state. In the `late` states it pays nothing."""
+
+    states: Sequence[str]
+    moves: Sequence[Move]
+    link: Link = "hazard"
+    late: Sequence[str] = ()
+
+    @classmethod
+    def of_two_exits(cls, classes: int = 1, link: Link = "hazard") -> "Chain":
+        states = [f"type {number}" for number in range(1, classes + 1)]
+        exits = list(zip(EXITS, CAUSES, strict=True))
+        return cls(states, [Move(state, *one) for state in states for one in exits], link)
+
+    @classmethod
+    def of(cls, fit: Estimates) -> "Chain":
+        """The published SPE's hazards are themselves the probabilities."""
+        classes = max(len(type_rows(fit)[0]), 1)
+        return cls.of_two_exits(classes, "probability" if fit.estimator == "spe" else "hazard")
+
+    @property
+    def equations(self) -> list[str]:
+        return list(dict.fromkeys(move.equation for move in self.moves))
+
+    def numbered(self) -> Moves:
+        places = [*self.states, *EXITS]
+        return Moves(
+            origins=np.array([places.index(move.origin) for move in self.moves]),
+            destinations=np.array([places.index(move.destination) for move in self.moves]),
+            equations=np.array([self.equations.index(move.equation) for move in self.moves]),
+            amortises=np.array([state not in self.late for state in self.states]),
+            link=_LINKS[self.link],
+        )
+
+
+def expected_moves(
+    chain: Chain, opening: FloatArray, probabilities: FloatArray, starts: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """The chance of being in each state as each row begins, and that of making each move in it.
+
+    `opening` has shape (loans, states), and `probabilities` (moves, rows). Each loan's rows begin
+    at its place in `starts`, which ends with the number of rows. The results have shapes
+    (states, rows) and (moves, rows).
+    """
+    moves = chain.numbered()
+    stays = np.ones((len(chain.states), probabilities.shape[1]))
+    np.subtract.at(stays, moves.origins, probabilities)
+    entering = np.empty_like(stays)
+    _carry_each(moves, opening, np.ascontiguousarray(probabilities), stays, starts, entering)
+    return entering, entering[moves.origins] * probabilities
+
+
+@kernel(fastmath={"contract"})
+def fill_probabilities(
+    moves: Moves,
+    scores: FloatArray,
+    scales: FloatArray,
+    rows: int,
+    transitions: tuple[FloatArray, FloatArray],
+) -> None:
+    """Set `probabilities[move, row]` and `stays[state, row]` from `scores[equation, row]`.
+
+    `scales` multiply each move's exponential. A score that is NaN or +inf makes the chances NaN.
+    """
+    (probabilities, stays), origins = transitions, moves.origins
+    totals, ratios = np.empty(_PIECE), np.empty(_PIECE)
+    for first in range(0, rows, _PIECE):
+        last = min(first + _PIECE, rows)
+        for state in range(len(stays)):
+            totals[:] = 0.0
+            for move in range(len(origins)):
+                if origins[move] == state:
+                    logs, own = scores[moves.equations[move]], probabilities[move]
+                    _exponentiate(logs[first:last], scales[move], own[first:last], totals)
+            _fill_ratios(totals, moves.link, ratios[: last - first])
+            for move in range(len(origins)):
+                if origins[move] == state:
+                    own = probabilities[move][first:last]
+                    for row in range(len(own)):
+                        own[row] *= ratios[row]
+            own = stays[state][first:last]
+            for row in range(len(own)):
+                own[row] = clip(1 - totals[row] * ratios[row], 0.0, 1.0)
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def carry_forward(
+    moves: Moves,
+    probabilities: FloatArray,
+    stays: FloatArray,
+    first: int,
+    quarters: int,
+    chances: FloatArray,
+) -> None:
+    """One loan on one path: `chances[:, q + 1] = chances[:, q] @ P[first + q]`, for live states.
+
+    `chances` has shape (states, quarters + 1 or more), and its first column is given.
+    """
+    origins, destinations, states = moves.origins, moves.destinations, len(stays)
+    if len(origins) == len(EXITS) * states and destinations.min() >= states:
+        for state in range(states):  # no move leads to a live state
+            left = chances[state, 0]
+            for q in range(quarters):
+                left *= stays[state, first + q]
+                chances[state, q + 1] = left
+        return
+    for q in range(quarters):
+        for state in range(states):
+            chances[state, q + 1] = chances[state, q] * stays[state, first + q]
+        for move in range(len(origins)):
+            if destinations[move] < states:
+                moving = chances[origins[move], q] * probabilities[move, first + q]
+                chances[destinations[move], q + 1] += moving
+
+
+@kernel(forceinline=True)
+def clip(value: float, low: float, high: float) -> float:
+    """Unlike `min` and `max`, this keeps NaN."""
+    raised = low if low > value else value
+    return high if high < raised else raised
+
+
+@kernel()
+def _carry_each(
+    moves: Moves,
+    opening: FloatArray,
+    probabilities: FloatArray,
+    stays: FloatArray,
+    starts: IntArray,
+    entering: FloatArray,
+) -> None:
+    chances = np.empty((len(stays), stays.shape[1] + 1))
+    for loan in range(len(opening)):
+        first, quarters = starts[loan], starts[loan + 1] - starts[loan]
+        for state in range(len(stays)):
+            chances[state, 0] = opening[loan, state]
+        carry_forward(moves, probabilities, stays, first, quarters, chances)
+        for state in range(len(stays)):
+            for q in range(quarters):
+                entering[state, first + q] = chances[state, q]
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def _exponentiate(logs: FloatArray, scale: float, out: FloatArray, totals: FloatArray) -> None:
+    for row in range(len(out)):
+        hazard = scale * fast_exp(min(logs[row], _WIDEST_LOG_HAZARD))
+        out[row] = hazard if logs[row] < math.inf else math.nan
+        totals[row] += out[row]
+
+
+@kernel(fastmath={"contract"}, forceinline=True)
+def _fill_ratios(totals: FloatArray, link: int, out: FloatArray) -> None:
+    """The probability of any move, over `totals`. For most hazards a short series is exact."""
+    if link != _HAZARD:
+        for row in range(len(out)):
+            out[row] = 1 / (1 + totals[row] if link == _LOGIT else max(totals[row], 1.0))
+        return
+    large = 0
+    for row in range(len(out)):
+        t = totals[row]
+        square = t * t
+        odd = 1 / 40320 + square * (1 / 3628800 + square * (1 / 479001600))
+        odd = 1 / 2 + square * (1 / 24 + square * (1 / 720 + square * odd))
+        even = 1 / 362880 + square * (1 / 39916800 + square * (1 / 6227020800))
+        even = 1 + square * (1 / 6 + square * (1 / 120 + square * (1 / 5040 + square * even)))
+        out[row] = even - t * odd
+        large += t > _SERIES_LIMIT
+    for row in range(len(out) if large else 0):
+        t = totals[row]
+        exact = (1 - fast_exp(-t)) / t
+        out[row] = exact if t > _SERIES_LIMIT else out[row]
