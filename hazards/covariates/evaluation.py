@@ -4,7 +4,7 @@ A row is one quarter of one loan on one path. A batch's rows lie loan after loan
 and quarter after quarter, so that one scenario vectorises as well as 300 paths do.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -170,6 +170,14 @@ def batch_of(loans: IntArray, schedules: Schedules, paths: int) -> Batch:
     return Batch(loans, starts, paths, schedules)
 
 
+def pieces_of(batch: Batch, rows: int) -> Iterator[Batch]:
+    first = 0
+    while first < len(batch.loans):
+        piece = piece_of(batch, first, rows)
+        first += len(piece.loans)
+        yield piece
+
+
 @kernel()
 def piece_of(batch: Batch, first: int, rows: int) -> Batch:
     """The loans from the `first` on: as many as have at most so many rows, or else one."""
@@ -188,7 +196,7 @@ def first_row(start: int, quarters: int, path: int) -> int:
     return max(start + path * quarters, 0)
 
 
-@kernel()
+@kernel(fastmath={"contract"})
 def fill_covariates(batch: Batch, sources: Sources, out: FloatArray) -> None:
     """Set `out[slot, row]` for every wanted slot: what is given, and then each definition."""
     wanted, loans, rates, prices, inverse_annuities = sources
@@ -274,47 +282,48 @@ def _fill_from_tables(
 
 
 @kernel()
-def _sum_earlier(batch: Batch, opening: FloatArray, final: FloatArray, values: FloatArray) -> None:
-    """Replace each row's value by the loan's `opening` sum plus the values of its earlier rows."""
+def _sum_earlier(batch: Batch, loans: LoanStarts, number: int, out: FloatArray, slot: int) -> None:
+    """Replace each row's value by the loan's opening sum plus the values of its earlier rows."""
     for k in range(len(batch.loans)):
         loan = batch.loans[k]
         quarters = batch.schedules.quarters[loan]
         for path in range(batch.paths):
-            first, total = first_row(batch.starts[k], quarters, path), opening[loan]
+            first, total = first_row(batch.starts[k], quarters, path), loans.sums[number, loan]
             for row in range(first, first + quarters):
-                values[row], total = total, total + values[row]
-            final[loan] = total
+                out[slot, row], total = total, total + out[slot, row]
+            loans.final_sums[number, loan] = total
 
 
-def _compiled(function: Callable[..., Any], name: str) -> Any:
-    """A part of `fill_covariates`, whose cache holds it. Its `name` keeps its symbol apart."""
-    function.__qualname__ = name
-    return numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, forceinline=True)(
-        function
-    )
+def _inlined(function: Callable[..., Any]) -> Any:
+    """A function that becomes part of `fill_covariates`, and is compiled and cached with it."""
+    return numba.njit(inline="always")(function)
 
 
 def _then(earlier: Any, covariate: Covariate) -> Any:
-    """A kernel that runs the `earlier` definitions, and then this one on every row."""
-    formula, slot = _compiled(covariate.function, covariate.name), covariate.slot
-    count = len(covariate.inputs)
+    """The `earlier` definitions, and then this one on every row."""
+    formula, slot = _inlined(covariate.function), covariate.slot
     a, b, c = (COVARIATES[name].slot for name in (covariate.inputs * 3)[:3])
+    with_inputs = {
+        1: lambda out, row: formula(out[a, row]),
+        2: lambda out, row: formula(out[a, row], out[b, row]),
+        3: lambda out, row: formula(out[a, row], out[b, row], out[c, row]),
+    }
+    value_of = _inlined(with_inputs[len(covariate.inputs)])
     number = SUMS.index(covariate.name) if covariate.name in SUMS else -1
 
     def apply(batch: Batch, wanted: BoolArray, loans: LoanStarts, out: FloatArray) -> None:
         earlier(batch, wanted, loans, out)
-        if not wanted[slot]:
-            return
-        for row in range(batch.starts[-1]):
-            out[slot, row] = formula(*(out[a, row], out[b, row], out[c, row])[:count])
-        if number >= 0:
-            _sum_earlier(batch, loans.sums[number], loans.final_sums[number], out[slot])
+        if wanted[slot]:
+            for row in range(batch.starts[-1]):
+                out[slot, row] = value_of(out, row)
+            if number >= 0:
+                _sum_earlier(batch, loans, np.int64(number), out, np.int64(slot))
 
-    return _compiled(apply, f"up_to_{covariate.name}")
+    return _inlined(apply)
 
 
 _apply_definitions = reduce(
     _then,
     (one for one in COVARIATES.values() if one.kind in ("loan", "sum")),
-    _compiled(lambda batch, wanted, loans, out: None, "no_definition"),
+    _inlined(lambda batch, wanted, loans, out: None),
 )

@@ -13,7 +13,7 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.covariates import evaluation
 from hazards.covariates.definitions import COVARIATES
-from hazards.covariates.evaluation import LOOK_BACK, ROWS_IN_CACHE, SUMS, Batch, Sources
+from hazards.covariates.evaluation import LOOK_BACK, SUMS, Batch, Sources
 from hazards.covariates.registry import PRICES, RATE, SERIES
 from hazards.data.ages import RiskWindows
 from hazards.market.series import DatedSeries
@@ -25,6 +25,7 @@ PAST_COLUMNS = {series: [f"_{series}_{k}" for k in range(n)] for series, n in LO
 SUM_COLUMNS = [f"_{name}_so_far" for name in SUMS]
 """Those in which it carries each summed covariate, its last quarter included."""
 _LOANS_AT_ONCE, _RATE_AREAS_AT_ONCE = 50_000, 32  # which bound the tables' memory
+_ROWS_AT_ONCE = 16_000
 _DECADE = 40  # partitions whose tables start in the same decade share them
 
 
@@ -141,7 +142,7 @@ class _History:
         targets = np.cumsum(windows.rows) - windows.rows
         variances = self.market.variances(int(windows.term.max()))
         deviations = np.sqrt(np.vstack([variances, np.full(variances.shape[1], np.nan)]))
-        scratch = np.empty((len(COVARIATES), max(ROWS_IN_CACHE, int(windows.rows.max()))))
+        scratch = np.empty((len(COVARIATES), max(_ROWS_AT_ONCE, int(windows.rows.max()))))
         blocks = self.lines[RATE] // _RATE_AREAS_AT_ONCE
         for block in np.flatnonzero(np.bincount(blocks)):
             members = np.flatnonzero(blocks == block)
@@ -161,7 +162,10 @@ class _History:
                 schedules = evaluation.schedules_of(self.note_rates[chosen], left, own.rows)
                 batch = evaluation.batch_of(np.arange(len(chosen)), schedules, 1)
                 sources = self._sources(wanted, starts, chosen, int(block) * _RATE_AREAS_AT_ONCE)
-                _fill_rows(batch, sources, slots, targets[chosen], scratch, out)
+                own_targets = targets[chosen]
+                for piece in evaluation.pieces_of(batch, _ROWS_AT_ONCE):
+                    evaluation.fill_covariates(piece, sources, scratch)
+                    _copy_rows(piece, scratch, slots, own_targets, out)
                 final_sums[:, chosen] = starts.final_sums
         return out, final_sums
 
@@ -191,22 +195,12 @@ class _History:
 
 
 @kernel()
-def _fill_rows(
-    batch: Batch,
-    sources: Sources,
-    slots: IntArray,
-    targets: IntArray,
-    scratch: FloatArray,
-    out: FloatArray,
+def _copy_rows(
+    piece: Batch, scratch: FloatArray, slots: IntArray, targets: IntArray, out: FloatArray
 ) -> None:
-    """Evaluate a piece at a time, and copy each loan's rows of these `slots` to its target."""
-    first = 0
-    while first < len(batch.loans):
-        piece = evaluation.piece_of(batch, first, ROWS_IN_CACHE)
-        first += len(piece.loans)
-        evaluation.fill_covariates(piece, sources, scratch)
-        for number, slot in enumerate(slots):
-            for k in range(len(piece.loans)):
-                start, target = max(piece.starts[k], 0), max(targets[piece.loans[k]], 0)
-                for q in range(piece.starts[k + 1] - start):
-                    out[number, target + q] = scratch[slot, start + q]
+    """Copy each loan's rows of these `slots` to its place among the `targets`."""
+    for number, slot in enumerate(slots):
+        for k in range(len(piece.loans)):
+            start, target = max(piece.starts[k], 0), max(targets[piece.loans[k]], 0)
+            for q in range(piece.starts[k + 1] - start):
+                out[number, target + q] = scratch[slot, start + q]

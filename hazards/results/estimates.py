@@ -127,12 +127,12 @@ class Estimates:
         """The oldest age that a hazard model has fitted. Older ones take its effects."""
         if self.trees:
             return int(self.statistics["oldest_age"])
-        return max(self.ages[self.causes[0]])
+        return max(next(filter(None, self.ages.values())))
 
     @property
     def youngest_age(self) -> int:
         """The youngest age that has an effect. Younger ones take it."""
-        return 0 if self.trees else min(self.ages[self.causes[0]])
+        return 0 if self.trees else min(next(filter(None, self.ages.values())))
 
     @property
     def absorbed(self) -> list[str]:

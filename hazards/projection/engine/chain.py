@@ -117,7 +117,8 @@ def fill_probabilities(
     for first in range(0, rows, _PIECE):
         last = min(first + _PIECE, rows)
         for state in range(len(stays)):
-            totals[:] = 0.0
+            for row in range(_PIECE):
+                totals[row] = 0.0
             for move in range(len(origins)):
                 if origins[move] == state:
                     logs, own = scores[moves.equations[move]], probabilities[move]
@@ -133,7 +134,7 @@ def fill_probabilities(
                 own[row] = clip(1 - totals[row] * ratios[row], 0.0, 1.0)
 
 
-@kernel(fastmath={"contract"}, forceinline=True)
+@kernel(fastmath={"contract"})
 def carry_forward(
     moves: Moves,
     probabilities: FloatArray,
@@ -147,13 +148,6 @@ def carry_forward(
     `chances` has shape (states, quarters + 1 or more), and its first column is given.
     """
     origins, destinations, states = moves.origins, moves.destinations, len(stays)
-    if len(origins) == len(EXITS) * states and destinations.min() >= states:
-        for state in range(states):  # no move leads to a live state
-            left = chances[state, 0]
-            for q in range(quarters):
-                left *= stays[state, first + q]
-                chances[state, q + 1] = left
-        return
     for q in range(quarters):
         for state in range(states):
             chances[state, q + 1] = chances[state, q] * stays[state, first + q]
@@ -161,6 +155,16 @@ def carry_forward(
             if destinations[move] < states:
                 moving = chances[origins[move], q] * probabilities[move, first + q]
                 chances[destinations[move], q + 1] += moving
+
+
+@kernel(forceinline=True)
+def carry_survivals(stays: FloatArray, first: int, quarters: int, chances: FloatArray) -> None:
+    """The same where every move is an exit: each state's chance is a product of survivals."""
+    for state in range(len(stays)):
+        left = chances[state, 0]
+        for q in range(quarters):
+            left *= stays[state, first + q]
+            chances[state, q + 1] = left
 
 
 @kernel(forceinline=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hazards.compute.arrays import FloatArray, kernel
 from hazards.covariates.evaluation import Batch, first_row
-from hazards.projection.engine.chain import Moves, carry_forward, clip
+from hazards.projection.engine.chain import Moves, carry_forward, carry_survivals, clip
 from hazards.scenarios.paths import Paths
 
 PREPAID, DEFAULTED, LOSS, ACTIVE, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE, MATURED = range(8)
@@ -103,98 +103,138 @@ def add_flows(
 ) -> None:
     """Carry each loan's `opening[loan, state]` forward on each path, and add up what happens.
 
-    In a quarter, a move out of state `s` with probability `p` takes `chances[s] * p` of the loan
-    and `owed[s] * p` of balance. A default loses that balance times severity and discount.
+    In a quarter, a move out of state `s` with probability `p` takes `chances[s] * p` of the loan,
+    and so much of its balance. A default loses that balance times the severity and the discount.
     """
     (probabilities, stays), (by_path, others, by_state, results) = transitions, outcomes
-    schedules, discounts, slope = batch.schedules, exposures.discounts, exposures.severity_slope
+    (origins, destinations, _, amortises, _), (lengths, places, values) = moves, batch.schedules
+    weights, balances, severities, slope, discounts = exposures
     states, horizon = len(stays), len(discounts)
-    own = np.empty((MATURED + states, horizon))  # one loan's measures and states, over all paths
-    chances, owed = np.empty((states, horizon + 1)), np.empty((states, horizon + 1))
+    # One loan's measures over all paths, in which balances are arrears alone; and its states.
+    own, own_states = np.zeros((MATURED, horizon)), np.empty((states, horizon))
+    chances, arrears = np.empty((states, horizon + 1)), np.zeros((states, horizon + 1))
     scheduled, lost = np.empty(horizon + 1), np.empty(horizon)
+    own_results = results[draw]
+    has_late_states, has_exits_only = not amortises.all(), destinations.min() >= states
     for k in range(len(batch.loans)):
         loan = batch.loans[k]
-        quarters, place = schedules.quarters[loan], max(schedules.places[loan], 0)
-        weight, severity = exposures.weights[loan], exposures.severities[loan]
-        payment = exposures.balances[loan] / schedules.values[place]
+        quarters, place, weight = lengths[loan], max(places[loan], 0), weights[loan]
+        severity, payment = severities[loan], balances[loan] / values[place]
         for q in range(quarters + 1):
-            scheduled[q] = payment * schedules.values[place + q]
-        for measure in range(len(own)):
+            scheduled[q] = payment * values[place + q]
+        for measure in range(len(own) if has_late_states else ACTIVE + 1):
             for q in range(quarters):
                 own[measure, q] = 0.0
         for q in range(quarters):
             lost[q] = severity * discounts[q]
+        for state in range(states):
+            chances[state, 0] = opening[loan, state]
+            for q in range(quarters):
+                own_states[state, q] = 0.0
         for path in range(batch.paths):
             first = first_row(batch.starts[k], quarters, path)
             for q in range(quarters if slope != 0 else 0):
                 share = clip(severity + slope * cltvs[first + q], 0.0, HIGHEST_SEVERITY)
                 lost[q] = share * discounts[q]
-            for state in range(states):
-                chances[state, 0] = opening[loan, state]
-            carry_forward(moves, probabilities, stays, first, quarters, chances)
-            _fill_balances(moves, transitions, first, quarters, chances, scheduled, owed)
+            if has_exits_only:
+                carry_survivals(stays, first, quarters, chances)
+            else:
+                carry_forward(moves, probabilities, stays, first, quarters, chances)
             for state in range(states):
                 for q in range(quarters):
-                    own[MATURED + state, q] += chances[state, q + 1]
-                    own[BALANCE, q] += owed[state, q + 1]
-            for move in range(len(moves.origins)):
-                state, kind = moves.origins[move], moves.destinations[move] - states
-                if kind == PREPAID:
-                    for q in range(quarters):
-                        chance = probabilities[move, first + q]
-                        own[PREPAID, q] += chances[state, q] * chance
-                        own[PREPAID_BALANCE, q] += owed[state, q] * chance
-                        by_path[PREPAID, path, q] += weight * chances[state, q] * chance
-                elif kind == DEFAULTED:
-                    for q in range(quarters):
-                        defaulted = chances[state, q] * probabilities[move, first + q]
-                        own[DEFAULTED, q] += defaulted
-                        by_path[DEFAULTED, path, q] += weight * defaulted
-                    for q in range(quarters):
-                        exposure = owed[state, q] * probabilities[move, first + q]
-                        own[DEFAULTED_BALANCE, q] += exposure
-                        own[LOSS, q] += exposure * lost[q]
-                        by_path[LOSS, path, q] += weight * exposure * lost[q]
+                    own_states[state, q] += chances[state, q + 1]
+            for move in range(len(origins)):
+                state, kind = origins[move], destinations[move] - states
+                for q in range(quarters if kind == PREPAID else 0):
+                    prepaid = chances[state, q] * probabilities[move, first + q]
+                    own[PREPAID, q] += prepaid
+                    by_path[PREPAID, path, q] += weight * prepaid
+                for q in range(quarters if kind == DEFAULTED else 0):
+                    defaulted = chances[state, q] * probabilities[move, first + q]
+                    loss = defaulted * scheduled[q] * lost[q]
+                    own[DEFAULTED, q] += defaulted
+                    own[LOSS, q] += loss
+                    by_path[DEFAULTED, path, q] += weight * defaulted
+                    by_path[LOSS, path, q] += weight * loss
+            if has_late_states:
+                _fill_arrears(moves, transitions, first, quarters, chances, scheduled, arrears)
+                losses = by_path[LOSS, path]
+                _add_arrears(
+                    moves, probabilities, first, arrears, lost[:quarters], weight, own, losses
+                )
         each = weight / batch.paths
         for state in range(states):
             for q in range(quarters):
-                own[ACTIVE, q] += own[MATURED + state, q]
-                by_state[state, q] += each * own[MATURED + state, q]
-        for measure in range(ACTIVE, MATURED):
+                own[ACTIVE, q] += own_states[state, q]
+                by_state[state, q] += each * own_states[state, q]
+        for q in range(quarters):
+            others[BALANCE, q] += each * own[ACTIVE, q] * scheduled[q + 1]
+        for q in range(quarters):
+            others[PREPAID_BALANCE, q] += each * own[PREPAID, q] * scheduled[q]
+        for q in range(quarters):
+            others[DEFAULTED_BALANCE, q] += each * own[DEFAULTED, q] * scheduled[q]
+        for measure in range(ACTIVE, MATURED if has_late_states else ACTIVE + 1):
             for q in range(quarters):
                 others[measure, q] += each * own[measure, q]
         if quarters < horizon:
             others[MATURED, quarters] += each * own[ACTIVE, quarters - 1] if quarters else weight
-        _fill_results(own, quarters, batch.paths, results[draw], loan)
+        _fill_results(own, quarters, batch.paths, own_results, loan)
 
 
-@kernel(fastmath={"contract"}, forceinline=True)
-def _fill_balances(
+@kernel(fastmath={"contract"})
+def _fill_arrears(
     moves: Moves,
     transitions: tuple[FloatArray, FloatArray],
     first: int,
     quarters: int,
     chances: FloatArray,
     scheduled: FloatArray,
-    owed: FloatArray,
+    arrears: FloatArray,
 ) -> None:
-    """Set `owed[state, q]`: the balance in a state times the chance of being there.
+    """Set `arrears[state, q]`: the balance beyond the scheduled one, times the state's chance.
 
-    A paying loan owes its scheduled balance. A late one owes what it did when it fell behind.
+    A quarter that ends in a late state repays no principal. A loan that pays again has caught up.
     """
-    (probabilities, stays), states, has_late = transitions, len(chances), False
-    for state in range(states):
-        has_late |= not moves.amortises[state]
-        for q in range(quarters + 1):
-            owed[state, q] = chances[state, q] * scheduled[q]
-    for q in range(quarters if has_late else 0):
+    (probabilities, stays), states = transitions, len(chances)
+    origins, destinations, _, amortises, _ = moves
+    for q in range(quarters):
+        due = scheduled[q] - scheduled[q + 1]
         for state in range(states):
-            if not moves.amortises[state]:
-                owed[state, q + 1] = owed[state, q] * stays[state, first + q]
-        for move in range(len(moves.origins)):
-            state = moves.destinations[move]
-            if state < states and not moves.amortises[state]:
-                owed[state, q + 1] += owed[moves.origins[move], q] * probabilities[move, first + q]
+            if not amortises[state]:
+                unpaid = arrears[state, q] + chances[state, q] * due
+                arrears[state, q + 1] = unpaid * stays[state, first + q]
+        for move in range(len(origins)):
+            origin, state = origins[move], destinations[move]
+            if state < states and not amortises[state]:
+                unpaid = arrears[origin, q] + chances[origin, q] * due
+                arrears[state, q + 1] += unpaid * probabilities[move, first + q]
+
+
+@kernel(fastmath={"contract"})
+def _add_arrears(
+    moves: Moves,
+    probabilities: FloatArray,
+    first: int,
+    arrears: FloatArray,
+    lost: FloatArray,
+    weight: float,
+    own: FloatArray,
+    losses: FloatArray,
+) -> None:
+    """Add one path's arrears to the loan's `own` balances and losses, and to the path's."""
+    origins, destinations, states = moves.origins, moves.destinations, len(arrears)
+    for state in range(states):
+        for q in range(len(lost)):
+            own[BALANCE, q] += arrears[state, q + 1]
+    for move in range(len(origins)):
+        state, kind = origins[move], destinations[move] - states
+        for q in range(len(lost) if kind == PREPAID else 0):
+            own[PREPAID_BALANCE, q] += arrears[state, q] * probabilities[move, first + q]
+        for q in range(len(lost) if kind == DEFAULTED else 0):
+            exposure = arrears[state, q] * probabilities[move, first + q]
+            own[DEFAULTED_BALANCE, q] += exposure
+            own[LOSS, q] += exposure * lost[q]
+            losses[q] += weight * exposure * lost[q]
 
 
 @kernel(fastmath={"reassoc"})

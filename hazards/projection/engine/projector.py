@@ -18,6 +18,7 @@ from hazards.covariates.evaluation import (
     batch_of,
     fill_covariates,
     piece_of,
+    pieces_of,
 )
 from hazards.data.partitions import unique
 from hazards.errors import InputError
@@ -220,10 +221,7 @@ def _project_batch(
     if is_compiled:
         _project_two_exits(batch, sources, series, terms, model, scratch, outcomes)
         return
-    first = 0
-    while first < len(batch.loans):
-        piece = piece_of(batch, first, rows)
-        first += len(piece.loans)
+    for piece in pieces_of(batch, rows):
         fill_covariates(piece, sources, scratch.covariates)
         fill_series(piece, series, scratch.covariates)
         for equation in equations:
