@@ -9,7 +9,9 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from hazards.compute.workers import Workers
+from hazards.covariates.definitions import FOLLOWING, RESERVED_COVARIATES
 from hazards.covariates.origination import NEEDS
+from hazards.covariates.registry import RATE
 from hazards.data.groups import Grouping, groupings
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import loan_starts
@@ -24,9 +26,6 @@ from pipelines.running.store import Output
 from pipelines.stored.parquet import as_arrow, read_parquet, write_parquet
 from pipelines.study.analysis import COVARIATES, Structural, structural_terms
 from pipelines.study.models import AnyHazardModel
-
-_FROM_THE_RATE = (*COVARIATES, "market_rate", "poption", "latpoption", "burnout")
-_FROM_THE_LOCKED_RATE = ("incentive", "incentive_burnout", "new_low")
 
 LAST_ROWS = "_last_rows"
 """The folder with each loan's last row alone, for the stages that need no other."""
@@ -165,9 +164,9 @@ def losses_by_model(build: Build) -> list[str]:
     for name, model in build.study.hazard_models.items():
         columns = formula_columns(*model.formulas.values())
         columns += [panel.groups[c].of for c in columns if c in panel.groups]
-        keys = {"market.rate" if c in _FROM_THE_RATE else f"market.series.{c}" for c in columns}
-        if {*columns} & {*_FROM_THE_LOCKED_RATE} & {*panel.look_back}:
-            keys.add("market.rate")
+        computed = {*RESERVED_COVARIATES, *panel.look_back}
+        from_the_rate = {*COVARIATES, *(FOLLOWING[RATE] & computed)}
+        keys = {"market.rate" if c in from_the_rate else f"market.series.{c}" for c in columns}
         warnings += [
             f"Model {name} uses {key}, which lacks values for {sum(areas.values()):,} loans, in "
             f"{ranked_areas(areas)}."
