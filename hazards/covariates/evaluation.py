@@ -281,7 +281,7 @@ def _fill_from_tables(
                     out[slot, first + q] = early[number, pasts[loan], path, q]
 
 
-@kernel()
+@kernel(inline="always")
 def _sum_earlier(batch: Batch, loans: LoanStarts, number: int, out: FloatArray, slot: int) -> None:
     """Replace each row's value by the loan's opening sum plus the values of its earlier rows."""
     for k in range(len(batch.loans)):
@@ -317,7 +317,7 @@ def _then(earlier: Any, covariate: Covariate) -> Any:
             for row in range(batch.starts[-1]):
                 out[slot, row] = value_of(out, row)
             if number >= 0:
-                _sum_earlier(batch, loans, np.int64(number), out, np.int64(slot))
+                _sum_earlier(batch, loans, number, out, slot)
 
     return _inlined(apply)
 

@@ -33,6 +33,7 @@ PROCESS = MarketProcess(
 )
 SETTING = Setting(deviations=np.full((1, 200), 0.1), quarter=0)
 NEW = {"age": 0, "note_rate": 0.1, "term_months": 360, "ltv": 0.9, "cltv": 0.9, "poption": 0}
+NEW |= dict.fromkeys(SUM_COLUMNS, 0)
 NEW |= {"burnout": 0, "market_rate": 0.1, AREA: 0, OPENING: 1.0, SEVERITY: 0.4}
 
 
