@@ -24,8 +24,13 @@ from hazards.market.frames import market_from_frames
 from hazards.market.whole import Market
 from hazards.panel.building import expand_loans
 from hazards.panel.frames import censored
-from hazards.panel.loan_table import by_reason, checked_loans
+from hazards.panel.loan_table import by_reason, checked_loans, reading_of
 from hazards.panel.matches import coverage
+<<<<<<< ours
+=======
+from hazards.scenarios.paths import RATE
+from hazards.status.frames import standing_of
+>>>>>>> theirs
 
 REASON = "_reason"
 """Why a loan of `Book.dropped` was left out."""
@@ -98,9 +103,10 @@ class FrameBook:
         loans: pd.DataFrame,
         groups: Mapping[str, Any] | None,
         censor_at: str | None,
+        history: pd.DataFrame | None = None,
         **frames: Any,
     ) -> "FrameBook":
-        """The arguments are those of `build_panel`."""
+        """The arguments are those of `build_panel`, and the `history` of `project`."""
         usable, left_out = checked_loans(loans)
         dropped = _incomplete(check_frame("loans", loans), usable, left_out) if left_out else None
         if censor_at is not None:
@@ -112,6 +118,19 @@ class FrameBook:
         if span := RiskWindows.of(usable).span():
             market.check_covers(*span)
         warnings = [f"{count:,} loans are left out: {why}." for why, count in left_out.items()]
+        if history is not None:
+            standing, faults = standing_of(history, usable)
+            warnings += faults
+            usable = usable.join(standing.set_index("loan_id"), on="loan_id")
+            others = standing[~standing["loan_id"].isin(check_frame("loans", loans)["loan_id"])]
+            if len(others):
+                others = others.assign(**{REASON: "not among the loans"}, end_date=pd.NaT)
+                dropped = (
+                    others
+                    if dropped is None
+                    else pd.concat([dropped, others.drop(columns="end_date")])
+                )
+        censor_at = censor_at or reading_of(loans).get("censor_at")
         return cls(usable, market, groupings(groups), left_out, warnings, dropped, censor_at)
 
     def book(self) -> Book:

@@ -15,7 +15,8 @@ from pydantic import (
 )
 
 from hazards.errors import InputError, suggestion
-from hazards.scenarios.options import PROCESS_KEYS, Checked, Process
+from hazards.market.options import Section
+from hazards.scenarios.options import PROCESS_KEYS, Process
 
 NO_TREES_ON_PATHS = (
     "Boosted trees cannot be projected along paths: they are too slow, and flat beyond the markets "
@@ -44,7 +45,7 @@ Value = StrictFloat | StrictStr
 Share = Annotated[float, Field(ge=0, le=2)]
 
 
-class SeverityBands(Checked):
+class SeverityBands(Section):
     """Without `values`, each band's severity is estimated."""
 
     breaks: tuple[Annotated[float, Field(gt=0, le=2)], ...] = Field(min_length=1)
@@ -57,7 +58,7 @@ class SeverityBands(Checked):
         return self
 
 
-class SeverityTerms(Checked):
+class SeverityTerms(Section):
     """A severity's stated coefficients."""
 
     intercept: float = Field(ge=-10, le=10)
@@ -82,7 +83,7 @@ GivenSeverity = Annotated[
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda one: [one] if type(one) is str else one)]
 
 
-class Options(Checked):
+class Options(Section):
     """`scenarios` is whatever states the paths, a frame or a file. Others read it."""
 
     model: str

@@ -82,6 +82,7 @@ def project(
     lattice: TianLattice | None = None,
     groups: Mapping[str, Any] | None = None,
     censor_at: str | None = None,
+    history: pd.DataFrame | None = None,
     severity: float | Literal["estimated", "regression", "calibrated"] | Mapping[str, Any],
     discount_rate: float,
     book: Literal["new", "active"] = "new",
@@ -108,6 +109,8 @@ def project(
     fit: a hazard model; "dqvo_1996_published" for the 1996 paper's own coefficients; or
         "dqvo_1996_calibrated" for the same, calibrated to reproduce its Tables 2 and 3.
     loans, and `rate` to `censor_at`: as in `build_panel`. Give what the fit's panel was given.
+    history: monthly records, as `read_history` gives them. They add each loan's reported balance
+        and arrears to the reconciliation and the warnings, and move no projected number.
     severity: the share of a defaulted balance that is lost; or "estimated" from the loans' `loss`
         and `balance_at_default`; or bands of LTV, `{"breaks": [0.8], "values": [0.2, 0.4]}`,
         which are estimated if they have no values; or "calibrated" to the 1996 paper's Table 3.
@@ -168,6 +171,7 @@ def project(
         loans,
         groups,
         censor_at,
+        history,
         rate=rate,
         house_prices=house_prices,
         variance=variance,

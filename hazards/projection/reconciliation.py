@@ -14,11 +14,7 @@ from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.options.annuities import annuity
 from hazards.projection.book import REASON, Book, ReadLoans
 from hazards.projection.results.projected import RECONCILIATION, Disclosures
-
-REPORTED, ARREARS, IS_OPEN = STANDING = ("_reported_balance", "_missed_payments", "_is_open")
-"""A loan's balance, its missed payments, and 1 or 0 for whether it owes, by its servicer's
-records when the data end. Each is NaN where they do not say."""
-
+from hazards.status.records import ARREARS, IS_OPEN, REPORTED
 
 PROJECTED = "Projected, at scheduled balances"
 ADJUSTMENT = "Their reported balances less the scheduled"

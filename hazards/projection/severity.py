@@ -21,9 +21,9 @@ from hazards.market.whole import Market
 from hazards.projection.book import Book
 from hazards.projection.engine.flows import HIGHEST_SEVERITY
 from hazards.projection.options import Options, SeverityBands, SeverityTerms
-from hazards.projection.reconciliation import ARREARS, IS_OPEN
 from hazards.projection.results.projected import Disclosures
 from hazards.published import calibrated
+from hazards.status.records import ARREARS, IS_OPEN
 
 FEWEST_LOSSES = 10
 USUAL_AMOUNT = 200_000

@@ -1,22 +1,18 @@
 """The options of the market's paths: the process that draws them, and what follows a scenario."""
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool
+from pydantic import Field, StrictBool
+
+from hazards.market.options import Section
 
 
-class Checked(BaseModel):
-    """Options that refuse an unknown key, and cannot be changed."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Regional(Checked):
+class Regional(Section):
     """Each area's deviation from the nation's growth. What is left out is estimated."""
 
     reversion: float | None = Field(default=None, gt=0, le=100)
     volatility: float | None = Field(default=None, ge=0, lt=1)
 
 
-class Process(Checked):
+class Process(Section):
     """What is left out is estimated from the study's series."""
 
     rate_mean: float | None = Field(default=None, gt=0, lt=1)
@@ -33,7 +29,7 @@ PROCESS_KEYS = tuple(key for key in Process.model_fields if key != "regional")
 """Those that `cases` may vary."""
 
 
-class Reversion(Checked):
+class Reversion(Section):
     """Past a scenario's end, each gap to the long run halves every `half_life` quarters.
 
     The rate and the growth are annual decimals, and unemployment is in percent. What is left out

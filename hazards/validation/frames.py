@@ -80,7 +80,7 @@ def backtest(
         check_start(one, first, last)
     book = frames.book()
     book = replace(book, panel=cache(book.panel))
-    estimated = Estimated(lattice is None, _sales_indexes(house_prices))
+    estimated = Estimated(lattice is None, _sales_indexes(house_prices, variance))
 
     def run(name: str, own: Mapping[str, Any], start: str, quarters: int | None) -> BacktestResult:
         column, weight_warnings = weighting[name]
@@ -142,7 +142,7 @@ def _starts(given: str | Sequence[str]) -> list[str]:
     return sorted(map(str, starts))
 
 
-def _sales_indexes(house_prices: SeriesLike) -> dict[str, SalesIndex]:
+def _sales_indexes(house_prices: SeriesLike, variance: Variance | None) -> dict[str, SalesIndex]:
     """The repeat-sales indexes among the house prices and their fallbacks."""
     indexes, levels, settings = {}, list[str](), MarketSeries(pd.DataFrame())
     given: SeriesLike | None = house_prices
@@ -150,12 +150,13 @@ def _sales_indexes(house_prices: SeriesLike) -> dict[str, SalesIndex]:
         if isinstance(given, MarketSeries):
             settings = given
         else:  # a plain frame takes the settings of the one above
-            settings = replace(settings, frame=given, fallback=None)
+            settings = replace(settings, frame=given, fallback=None, variance=None)
         index = settings.frame
         if isinstance(index, HousePriceIndex) and index.sales is not None:
             prefix = f"{'.'.join(levels)}:" if levels else ""
+            is_stated = settings.variance is not None or (variance is not None and not levels)
             indexes[prefix] = SalesIndex(
-                index.sales.copy, index.clean, settings.lag, settings.max_gap
+                index.sales.copy, index.clean, settings.lag, settings.max_gap, is_stated
             )
         given = settings.fallback
         levels.append("fallback")

@@ -29,6 +29,7 @@ class SalesIndex:
     clean: bool
     lag: int
     max_gap: int
+    has_stated_variance: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,10 @@ def book_as_of(
         with naming(f"The index of the sales before {quarter_label(start)}"):
             market = _with_earlier_index(market, prefix, index, start)
     if estimated.indexes:
+        is_stated = all(index.has_stated_variance for index in estimated.indexes.values())
+        what = "The index is" if is_stated else "The index and its dispersion are"
         notes.append(
-            "The index and its dispersion are estimated from the sales before the start. From "
+            f"{what} estimated from the sales before the start. From "
             "there it grows as the whole period's index does."
         )
     if estimated.lattice and _uses_the_lattice(options, book):
@@ -110,7 +113,8 @@ def _with_earlier_index(market: Market, prefix: str, index: SalesIndex, start: i
         before = known[past_rows.get(whole.areas[row], -1)]
         growth = whole.values[row, count:] / whole.values[row, count - 1]
         values[row] = np.concatenate([before, before[-1] * growth])
-    dispersion = {prefix + str(area): own for area, own in estimate.dispersion.items()}
+    estimated = {} if index.has_stated_variance else estimate.dispersion
+    dispersion = {prefix + str(area): own for area, own in estimated.items()}
     return replace(
         market,
         house_prices=replace(whole, values=values),

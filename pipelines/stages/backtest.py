@@ -91,7 +91,13 @@ def _forecast(build: Build, model: str, start: str, quarters: int | None) -> _Fo
 def _run(inputs: Inputs, forecast: _Forecast, label: str = "") -> BacktestResult:
     prices, indexes = inputs.study.market.house_prices, {}
     if prices and prices.sales:
-        indexes[""] = SalesIndex(partial(_sales, prices), prices.clean, prices.lag, prices.max_gap)
+        indexes[""] = SalesIndex(
+            partial(_sales, prices),
+            prices.clean,
+            prices.lag,
+            prices.max_gap,
+            prices.variance is not None,
+        )
     return backtest_book(
         forecast.estimator,
         forecast.options,
