@@ -110,6 +110,4 @@ def _as_frame(tables: list[pa.Table]) -> pd.DataFrame:
     loans = pa.concat_tables(
         [table for table in tables if len(table)], promote_options="permissive"
     )
-    return loans.drop_columns(LINE).to_pandas(
-        date_as_object=False, coerce_temporal_nanoseconds=True
-    )
+    return loans.drop_columns(LINE).to_pandas(date_as_object=False)
