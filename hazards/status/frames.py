@@ -122,8 +122,11 @@ def _records(
     `given` are all the caller's loans. With `drop`, a faulty record is counted and not refused.
     """
     codes, ids = pd.factorize(parsed["loan_id"], use_na_sentinel=False)
-    loan = pd.Index(usable["loan_id"].to_numpy()).get_indexer(np.asarray(ids))[codes]
-    absent = ~pd.Index(ids).isin(given["loan_id"])
+    indexes = [pd.Index(np.asarray(one)) for one in (ids, usable["loan_id"], given["loan_id"])]
+    if len({pd.api.types.is_numeric_dtype(one) for one in indexes}) > 1:  # a file's ids are text
+        indexes = [one.astype(str).str.removesuffix(".0") for one in indexes]
+    recorded, used, known = indexes
+    loan, absent = used.get_indexer(recorded)[codes], ~recorded.isin(known)
     # The loans that `read_loans` left out are counted and not named, so only their number tells.
     unread = sum(reading_of(given).get("left_out", {}).values())
     are_left_out = IS_PAYOFF in parsed or absent.sum() <= unread

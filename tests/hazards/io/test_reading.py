@@ -147,7 +147,29 @@ def test_a_ready_panel_of_months(command, panel):
     study = run(command, "panel", '[panel]\npath = "rows.csv"\nperiod = "month"')
     read = hazards.read_panel("rows.csv", period="month", partition_size=100)
     same(read, study.panel)
-    assert read.attrs["period"] == "month"
+    fit = hazards.fit_mle(read[read["age"] < 30], prepay="pneq", default="pneq")
+    assert fit.period == "month"
+    book = hazards.simulate(50, seed=1)
+    with pytest.raises(hazards.InputError, match="a panel of months"):
+        hazards.project(
+            fit,
+            book.loans,
+            rate=hazards.MarketSeries(book.rates, by="region"),
+            house_prices=hazards.MarketSeries(book.house_prices, by="metro"),
+            variance=book.dispersion,
+            severity=0.3,
+            discount_rate=0.05,
+        )
+
+
+def test_a_read_history_finds_loans_whose_ids_are_numbers():
+    Path("loans.csv").write_text(
+        LOANS.replace("\na,", "\n1,").replace("\nb,", "\n2,").replace("\nc,", "\n3,")
+    )
+    Path("h.csv").write_text("loan_id,month,delinquency\n2,2010-02,0\n2,2010-03,1\n")
+    loans = hazards.read_loans("loans.csv").astype({"loan_id": int})
+    moves = hazards.build_transitions(loans, hazards.read_history("h.csv"))
+    assert moves[["loan_id", "ltv"]].to_numpy().tolist() == [[2, 0.9]]
 
 
 def test_scenarios():
