@@ -26,11 +26,7 @@ from hazards.panel.building import expand_loans
 from hazards.panel.frames import censored
 from hazards.panel.loan_table import by_reason, checked_loans, reading_of
 from hazards.panel.matches import coverage
-<<<<<<< ours
-=======
-from hazards.scenarios.paths import RATE
 from hazards.status.frames import standing_of
->>>>>>> theirs
 
 REASON = "_reason"
 """Why a loan of `Book.dropped` was left out."""
