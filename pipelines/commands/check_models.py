@@ -38,8 +38,9 @@ from pipelines.stored.panel import (
     partitioned_files,
 )
 from pipelines.stored.parquet import read_parquet
-from pipelines.study.analysis import Hypothesis, Table, structural_terms
+from pipelines.study.analysis import Hypothesis, structural_terms
 from pipelines.study.models import AnyHazardModel
+from pipelines.study.tables import Table
 from pipelines.study.whole import Study
 
 

@@ -20,8 +20,8 @@ from pipelines.exhibits.findings import fit_warnings
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit, saved_fit
-from pipelines.study.analysis import Table
 from pipelines.study.models import is_published_spe
+from pipelines.study.tables import Table
 from pipelines.study.whole import Study
 
 _MODELS_PER_TABLE = 4

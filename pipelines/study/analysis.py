@@ -1,4 +1,4 @@
-"""The sections that say what a study derives and reports: covariates, groups, tables and tests."""
+"""The sections that say what a study derives and reports: covariates, groups and tests."""
 
 import re
 from typing import Annotated, Literal, Self
@@ -8,11 +8,9 @@ from pydantic import (
     Field,
     PositiveInt,
     ValidationInfo,
-    field_validator,
     model_validator,
 )
 
-from hazards.io.options import StudyPath
 from hazards.market.options import Section
 from pipelines.study.models import AnyHazardModel, Model
 
@@ -37,31 +35,6 @@ class Cells(Section):
 
 class Sample(Section):
     size: PositiveInt | Literal["all"] = "all"
-
-
-class Table(Section):
-    models: tuple[str, ...] = Field(min_length=1)
-    title: str | None = None
-    statistic: Literal["t", "se", "ci", "p"] = "t"
-    digits: int = Field(default=3, ge=0, le=10)
-    labels: dict[str, str] = Field(default_factory=dict)
-    truth: StudyPath | None = None
-    stars: bool | tuple[float, ...] = False
-    hazard_ratios: bool = False
-    keep: tuple[str, ...] | None = None
-    drop: tuple[str, ...] = ()
-    order: tuple[str, ...] = ()
-    marginal_effects: bool = False
-    effect_plots: tuple[str, ...] = ()
-
-    @field_validator("keep", "drop", "order", "effect_plots", mode="before")
-    @classmethod
-    def _one_name_is_a_list(cls, names: object) -> object:
-        return (names,) if isinstance(names, str) else names
-
-    @property
-    def reads_the_panel(self) -> bool:
-        return self.marginal_effects or bool(self.effect_plots)
 
 
 class Backtest(Section):

@@ -23,10 +23,10 @@ from pipelines.study.analysis import (
     Sample,
     Structural,
     StructuralSection,
-    Table,
 )
 from pipelines.study.models import AnyHazardModel, Model, ModelSection
 from pipelines.study.projections import Projection
+from pipelines.study.tables import Table
 from pipelines.study.text import settings_text
 from pipelines.study.weighting import Weighting
 
