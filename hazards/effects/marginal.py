@@ -45,7 +45,7 @@ class _Change:
 def marginal_effects(fit: Estimates, panel: pd.DataFrame | PartitionedPanel) -> pd.DataFrame:
     """Each variable's average effect on the probabilities of exit in one period.
 
-    `fit` comes from `fit_mle`, and `panel` is the one that it was given. The average is over the
+    `fit` comes from `fit_mle` or `fit_logit`, which was given `panel`. The average is over the
     rows that were fitted, with their weights. A variable acts through every term that it enters,
     in both hazards, and all other columns stay as they are. A number that is missing stays so.
 
@@ -66,10 +66,10 @@ def average_effects(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The result of `marginal_effects`, and its warnings."""
     own = OwnRows.of(fit, panel)
-    if fit.estimator != "mle" or has_types(fit):
+    if fit.estimator not in ("mle", "logit") or has_types(fit):
         raise InputError(
-            'Marginal effects need estimator = "mle" without borrower types. Use such a model, or '
-            "plot this one's effects on the hazards."
+            'Marginal effects need estimator = "logit", or "mle" without borrower types. Use such '
+            "a model, or plot this one's effects on the hazards."
         )
     changes, labels, warnings = [], [], []
     for name, variable in own.variables().items():
@@ -233,7 +233,8 @@ class _Fitted:
     def _sums(self, name: str, value: Any, weights: FloatArray) -> FloatArray:
         """The weighted sum of probabilities at this value, then its gradient: (causes, 1 + P).
 
-        With `t` the sum of the hazards `h`, a cause's probability is `h / t * (1 - exp(-t))`.
+        With `t` the sum of the hazards `h`, a cause's probability is `h / t * (1 - exp(-t))`. In a
+        logit they are odds, and it is `h / (1 + t)`.
         """
         rows, log_hazards = with_value(self.rows, name, value), self.log_hazards.copy()
         moved, shifts = [], []
@@ -250,8 +251,12 @@ class _Fitted:
         # A cause's probability is its hazard times `ending`, a function of the total hazard.
         hazards = np.exp(np.clip(log_hazards, -_WIDEST_LOG_HAZARD, _WIDEST_LOG_HAZARD))
         total = hazards.sum(axis=0)
-        ending = -np.expm1(-total) / total
-        ending_slope = (np.exp(-total) - ending) / total
+        if self.fit.estimator == "logit":
+            ending = 1 / (1 + total)
+            ending_slope = -(ending**2)
+        else:
+            ending = -np.expm1(-total) / total
+            ending_slope = (np.exp(-total) - ending) / total
         probabilities = weights * hazards * ending
         gradient = np.zeros((len(hazards), len(self.theta)))
         for k, hazard in enumerate(hazards):

@@ -36,6 +36,14 @@ _PRESET_BESIDE_FORMULAS = (
 )
 
 
+def _check_baseline(formula: str | None) -> None:
+    if formula is not None and set(columns_read(formula)) - {"age"}:
+        raise ValueError(
+            f"the baseline `{formula}` must be a formula in age alone, such as "
+            '"log(age)" or "bs(age, df=5)"'
+        )
+
+
 class MleOptions(WeightedOptions):
     mass_points: Annotated[
         int, Field(ge=1, le=50), advised("Give a whole number, 1 or more: the limit is 50.")
@@ -81,11 +89,7 @@ class MleOptions(WeightedOptions):
 
     @model_validator(mode="after")
     def _terms_agree(self) -> Self:
-        if self.baseline is not None and set(columns_read(self.baseline)) - {"age"}:
-            raise ValueError(
-                f"the baseline `{self.baseline}` must be a formula in age alone, such as "
-                '"log(age)" or "bs(age, df=5)"'
-            )
+        _check_baseline(self.baseline)
         for name in sorted({"loan_id", "event", "age"} & set(self.absorbed)):
             why = "it has its effects already" if name == "age" else "that would explain every exit"
             raise ValueError(f"absorb cannot name {name}: {why}. Remove it")
@@ -111,6 +115,20 @@ class MleOptions(WeightedOptions):
             raise ValueError("test proportional_hazards in a model without mass_points")
         if len(self.formulas) == 1:
             raise ValueError("mass_points needs a formula for both prepay and default")
+        return self
+
+
+class LogitOptions(WeightedOptions):
+    baseline: Formula | None = None
+    half_life: HalfLife | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return distinct([*super().columns, *(["quarter"] if self.half_life else [])])
+
+    @model_validator(mode="after")
+    def _has_a_baseline_in_age(self) -> Self:
+        _check_baseline(self.baseline)
         return self
 
 

@@ -33,6 +33,7 @@ class Estimator:
 ESTIMATORS = {
     "spe": Estimator("estimators.spe.fit", "fit_spe", options.SpeOptions),
     "mle": Estimator("estimators.mle.fit", "fit_mle", options.MleOptions),
+    "logit": Estimator("estimators.logit", "fit_logit", options.LogitOptions),
     "cox": Estimator("estimators.cox", "fit_cox", options.CoxOptions),
     "boosted": Estimator("estimators.boosted", "fit_boosted", options.BoostedOptions),
     "ordered_logit": Estimator("status.ordered", "fit_ordered_logit", options.OrderedLogitOptions),

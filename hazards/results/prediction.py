@@ -231,6 +231,8 @@ def _probabilities(
     if not has_types(fit):
         age = rows["age"].to_numpy().astype(np.int64)
         hazards = _hazards(fit, age, _covariate_effects(fit, rows, usable))
+        if fit.estimator == "logit":  # they are odds
+            return hazards / (1 + hazards.sum(axis=0))
         if fit.estimator == "spe":  # its hazards are the probabilities, and nothing bounds them
             return hazards / np.maximum(hazards.sum(axis=0), 1)
         return _exits(hazards)

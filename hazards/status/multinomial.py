@@ -1,6 +1,5 @@
 """A multinomial logit for each previous state, over the moves that occur, prepayment included."""
 
-import math
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -8,17 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.compute.workers import one_blas_thread
 from hazards.data.partitions import Partition, PartitionedPanel, unique
 from hazards.data.rows import complete_rows, loan_starts
 from hazards.errors import InputError, listing
 from hazards.estimators.options import MultinomialOptions
-from hazards.fitting.covariance import clustered
-from hazards.fitting.driver import add_left_out, likelihood_of, sum_over
+from hazards.fitting.driver import add_left_out, likelihood_of
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import check_rank, explained_by, outcomes_by_level
-from hazards.fitting.newton import Derivatives, maximize
+from hazards.fitting.multinomial import CONSTANT, Block, Multinomial
+from hazards.fitting.newton import maximize
 from hazards.formulas.design import Design
 from hazards.formulas.expressions import columns_in
 from hazards.formulas.learning import learn_designs
@@ -34,15 +33,6 @@ from hazards.status.states import (
 from hazards.status.subsample import own_transitions, with_missing_transitions
 
 LOANS_PER_PARAMETER = 10
-CONSTANT = "constant"
-
-
-class _Block(NamedTuple):
-    x: FloatArray  # a row per transition, starting with 1
-    previous: IntArray
-    state: IntArray
-    starts: IntArray
-    last_month: FloatArray  # of each loan
 
 
 class _Summary(NamedTuple):
@@ -77,7 +67,8 @@ def fit_multinomial(
     has_every_state = where is None or "previous" not in columns_in(where)
     design = learn_designs(panel, {"status": formula})["status"]
     terms = [CONSTANT, *design.terms]
-    make = partial(_block, design, "month" in panel.columns)
+    is_dated, clusters = "month" in panel.columns, ["loan_id"] * (covariance == "clustered")
+    make = partial(_block, design, is_dated, clusters)
     with panel.workers.keep(make, panel.partitions) as blocks:
         summaries = blocks.summaries
         moves, movers = np.sum([(c.moves, c.movers) for c in summaries], axis=0)
@@ -92,21 +83,23 @@ def fit_multinomial(
         ranges = np.max([c.highest for c in summaries], 0) - np.min(
             [c.lowest for c in summaries], 0
         )
-        possible = moves > 0
+        places = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)
+        model = Multinomial(places, np.append(0, products[:, 0, 1:].sum(axis=0) / moves.sum()))
         with explained_by(partial(_levels_without_moves, panel, design, free, base)):
             top = maximize(
-                likelihood_of(blocks, partial(_derivatives, free, possible)),
+                likelihood_of(blocks, model.derivatives),
                 start[free],
                 [f"{term} in {move}" for _, move, term in labels],
                 ranges=np.broadcast_to([1.0, *ranges[1:]], free.shape)[free],
             )
-        loans, cov, warnings = sum(c.loans for c in summaries), top.cov, list[str]()
-        if covariance == "clustered":
-            meat = sum_over(blocks, partial(_meat, free, possible, top.point))
-            cov, warnings = clustered(cov, meat, loans, "loan")
-        last, details = max(c.last_month for c in summaries), {}
-        paths = sum_over(blocks, partial(_project, free, possible, top.point, last))
-        if paths.any() and has_every_state:
+        linear = model.uncentring()
+        errors = model.covariance(blocks, top, linear, covariance, clusters)
+    estimates, loans, details = linear @ top.point, sum(c.loans for c in summaries), {}
+    if is_dated and has_every_state:
+        last = max(c.last_month for c in summaries)
+        project = partial(_project, design, model.coefficients(estimates), moves > 0, last)
+        paths = np.sum([*panel.map(project, ["loan_id", "state", "month", *design.columns])], 0)
+        if paths.any():
             shares = pd.DataFrame(paths / paths[0].sum(), columns=list(DESTINATIONS))
             details["status_projection"] = shares.rename_axis("months_ahead").reset_index()
 
@@ -122,27 +115,26 @@ def fit_multinomial(
     ]
     fit = Fit(
         estimator="multinomial",
-        covariance="clustered by loan" if covariance == "clustered" else covariance,
-        parameters=parameter_table(labels, top.point),
-        joint_cov=cov,
+        covariance=errors.description,
+        parameters=parameter_table(labels, estimates),
+        joint_cov=errors.matrix,
         designs={"status": design},
         statistics={"rows": int(moves.sum()), "loans": loans, "log_likelihood": float(top.value)},
         details=details,
         left_out=excluded | add_left_out(summary.left_out for summary in summaries),
-        warnings=tuple(warnings),
+        warnings=tuple(errors.warnings),
         notes=tuple(notes),
     )
     return with_missing_transitions(fit, panel, design.columns)
 
 
-def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _Summary]:
+def _block(
+    design: Design, dated: bool, clusters: list[str], partition: Partition
+) -> tuple[Block, _Summary]:
     rows = partition.read(
         unique(["loan_id", "previous", "state", *design.columns, *["month"] * dated])
     )
     rows, left_out = complete_rows(rows, design.columns)
-    x = np.ones((len(rows), 1 + len(design.terms)))
-    if len(rows):
-        x[:, 1:] = design.matrix(rows)
     previous, state = state_codes(rows["previous"]), state_codes(rows["state"])
     if np.any(previous >= len(STATES)):
         raise InputError("A prepaid loan makes no further move. Remove the rows after its payoff.")
@@ -151,22 +143,23 @@ def _block(design: Design, dated: bool, partition: Partition) -> tuple[_Block, _
     if np.isnan(months).any():
         unread = listing(rows["month"][np.isnan(months)].unique())
         raise InputError(f"month is {unread} on some rows. Give months such as 2010-03.")
-    months = months[starts[1:] - 1] if dated else months
     loan = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     made = np.zeros((len(starts) - 1, len(STATES), len(DESTINATIONS)), dtype=bool)
     made[loan, previous, state] = True
-    products = np.array([(own := x[previous == s]).T @ own for s in range(len(STATES))])
+    terms = design.arrays(rows) if len(rows) else [np.empty(0)] * len(design.terms)
+    block = Block.of(rows, terms, previous, state, made.shape[1:], clusters=clusters)
+    by_state = np.split(block.x, block.bounds[1:, 0], axis=1)
     summary = _Summary(
         moves=count_moves(rows),
         movers=made.sum(axis=0),
-        products=products,
-        lowest=x.min(axis=0, initial=np.inf),
-        highest=x.max(axis=0, initial=-np.inf),
+        products=np.array([own @ own.T for own in by_state]),
+        lowest=block.x.min(axis=1, initial=np.inf),
+        highest=block.x.max(axis=1, initial=-np.inf),
         loans=len(starts) - 1,
         left_out=left_out,
         last_month=months.max(initial=-np.inf),
     )
-    return _Block(x, previous, state, starts, months), summary
+    return block, summary
 
 
 def _free_parameters(
@@ -210,88 +203,20 @@ def _move_codes(rows: pd.DataFrame) -> IntArray:
     return state_codes(rows["previous"]) * len(DESTINATIONS) + state_codes(rows["state"])
 
 
-def _coefficients(free: BoolArray, theta: FloatArray) -> FloatArray:
-    whole = np.zeros(free.shape)
-    whole[free] = theta
-    return whole
-
-
-def _derivatives(
-    free: BoolArray, possible: BoolArray, theta: FloatArray, block: _Block, by_loan: bool = False
-) -> Derivatives:
-    places = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)
-    scores = np.zeros((len(block.starts) - 1 if by_loan else 1, len(theta)))
-    upper = np.zeros((len(theta), len(theta)))
-    value = _add_rows(*block[:4], _coefficients(free, theta), possible, places, scores, upper)
-    return value, scores if by_loan else scores[0], upper + np.triu(upper, 1).T
-
-
-def _meat(free: BoolArray, possible: BoolArray, theta: FloatArray, block: _Block) -> FloatArray:
-    scores = _derivatives(free, possible, theta, block, by_loan=True)[1]
-    return scores.T @ scores
-
-
 def _project(
-    free: BoolArray, possible: BoolArray, theta: FloatArray, month: float, block: _Block
+    design: Design, coefficients: FloatArray, possible: BoolArray, month: float, rows: pd.DataFrame
 ) -> FloatArray:
     """The expected loans in each state, from this month to twelve months on."""
-    rows = (block.starts[1:] - 1)[: len(block.last_month)][block.last_month == month]
-    rows = rows[block.state[rows] < len(STATES)]
-    odds = np.einsum("nj,sdj->nsd", block.x[rows], _coefficients(free, theta))
+    rows = complete_rows(rows, design.columns)[0]
+    rows = rows.iloc[loan_starts(rows["loan_id"])[1:] - 1]
+    rows = rows[(month_order(rows["month"]) == month) & (state_codes(rows["state"]) < len(STATES))]
+    if rows.empty:
+        return np.zeros((1 + MONTHS_AHEAD, len(DESTINATIONS)))
+    x = np.column_stack([np.ones(len(rows)), design.matrix(rows)])
+    odds = np.einsum("nj,sdj->nsd", x, coefficients)
     with np.errstate(invalid="ignore"):
         matrices = monthly_matrix(special.softmax(np.where(possible, odds, -np.inf), axis=2))
-    path = [np.eye(len(DESTINATIONS))[block.state[rows]]]
+    path = [np.eye(len(DESTINATIONS))[state_codes(rows["state"])]]
     for _ in range(MONTHS_AHEAD):
         path.append(np.einsum("ns,nsd->nd", path[-1], matrices))
     return np.sum(path, axis=1)
-
-
-@kernel(fastmath={"contract"})
-def _add_rows(
-    x: FloatArray,
-    previous: IntArray,
-    state: IntArray,
-    starts: IntArray,
-    coefficients: FloatArray,
-    possible: BoolArray,
-    places: IntArray,
-    scores: FloatArray,
-    upper: FloatArray,
-) -> float:
-    """The log-likelihood, with its gradient added to `scores` and its Hessian to `upper`.
-
-        P(d | previous s) = exp(x'b[s, d]) / (sum over the possible e of exp(x'b[s, e]))
-
-    `x` is (rows, terms). `coefficients` is (states, destinations, terms), and `places` gives each
-    one's position among the parameters, or -1 if it is fixed. `scores` has one row, or one per
-    loan.
-    """
-    moves, terms = coefficients.shape[1:]
-    p, value = np.empty(moves), 0.0
-    for loan in range(len(starts) - 1):
-        score = scores[min(loan, len(scores) - 1)]
-        for row in range(starts[loan], starts[loan + 1]):
-            s, total = previous[row], 0.0
-            for d in range(moves):
-                p[d] = 0.0 if possible[s, d] else -math.inf
-                for j in range(terms):
-                    p[d] += coefficients[s, d, j] * x[row, j]
-            top = p.max()
-            value += p[state[row]] - top
-            for d in range(moves):
-                p[d] = math.exp(p[d] - top)
-                total += p[d]
-            value -= math.log(total)
-            for d in range(moves):
-                for j in range(terms):
-                    if places[s, d, j] < 0:
-                        break
-                    at, own = places[s, d, j], p[d] / total
-                    score[at] += ((state[row] == d) - own) * x[row, j]
-                    for e in range(d, moves):
-                        weight = own * ((d == e) - p[e] / total) * x[row, j]
-                        for k in range(j if e == d else 0, terms):
-                            if places[s, e, k] < 0:
-                                break
-                            upper[at, places[s, e, k]] -= weight * x[row, k]
-    return value

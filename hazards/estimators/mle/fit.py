@@ -176,7 +176,7 @@ def _solve(options: MleOptions, sample: Sample) -> Fit:
         dense=options.mass_points > 1,
     )
     if options.baseline:
-        spec = replace(spec, baseline=_learn_baseline(options.baseline, panel, spec))
+        spec = replace(spec, baseline=learn_baseline(options.baseline, panel, spec.required))
     with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
         likelihood = _Likelihood(options, panel, empty, spec, blocks)
         solution = likelihood.maximum()
@@ -346,9 +346,8 @@ class _Likelihood:
         }
 
 
-def _learn_baseline(formula: str, panel: PartitionedPanel, spec: Specification) -> Baseline:
+def learn_baseline(formula: str, panel: PartitionedPanel, required: Sequence[str]) -> Baseline:
     """Its knots come from the ages of the rows fitted. Younger ages take the youngest's values."""
-    required = spec.required
     counts = pd.Series(dtype=float)
     for own in panel.map(partial(_count_ages, required), ["loan_id", "age", *required]):
         counts = counts.add(own, fill_value=0)

@@ -66,7 +66,8 @@ class Chain:
     def of(cls, fit: Estimates) -> "Chain":
         """The published SPE's hazards are themselves the probabilities."""
         classes = max(len(type_rows(fit)[0]), 1)
-        return cls.of_two_exits(classes, "probability" if fit.estimator == "spe" else "hazard")
+        links: dict[str, Link] = {"spe": "probability", "logit": "logit"}
+        return cls.of_two_exits(classes, links.get(fit.estimator, "hazard"))
 
     @property
     def equations(self) -> list[str]:

@@ -1,5 +1,7 @@
 """A book's projection against exits drawn loan by loan, with the panel's covariates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,7 +20,8 @@ def series(values):
     return pd.DataFrame({"date": DATES.start_time, "value": values})
 
 
-def test_a_book_against_simulated_exits():
+@pytest.mark.parametrize(("estimator", "scale"), [("mle", 1), ("logit", 5)])
+def test_a_book_against_simulated_exits(estimator, scale):
     rng = np.random.default_rng(1)
     rates = 0.07 + 0.002 * rng.normal(size=len(DATES)).cumsum()
     growth = np.where((DATES > END) & (DATES <= END + 10), -0.04, 0.01)
@@ -43,7 +46,8 @@ def test_a_book_against_simulated_exits():
     # The panel of the loans as if none ended, on the market that is to come.
     whole = hazards.build_panel(loans.assign(end_date=DATES[-1].start_time), **market)
     formula = "ls(incentive, knots=[-0.1, 0, 0.2]) + cltv + pneq + I(unemploy / 10):season"
-    fit = model(formula, whole, slope=0.6, levels=(0.01, 0.004))
+    fit = model(formula, whole, slope=0.6, levels=(0.01 * scale, 0.004 * scale))
+    fit = replace(fit, estimator=estimator)
     rows = whole[whole["quarter"].astype(str) > str(END)].astype({"loan_id": str})
     rows = rows.join(fit.predict(rows))
     drawn = np.zeros((LOANS, 4, LIVES))  # prepaid, defaulted, loss, and that of nine quarters
