@@ -192,7 +192,7 @@ def _solve(options: LogitOptions, sample: Sample) -> Fit:
         one_way_covs=one_way_covs,
         designs=spec.designs,
         ages=dict(reported.ages),
-        statistics=_statistics(spec, summary, layout, top),
+        statistics={**_statistics(spec, summary, layout, top), **covariance.counts},
         left_out=summary.left_out,
         warnings=(*reported.warnings, *covariance.warnings),
         notes=tuple(reported.notes),

@@ -9,7 +9,7 @@ numbers each partition's clusters with `cluster_codes`, sums its own scores thro
 `cluster_scores`, and hands those to `clustered_covariance`.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Protocol, Self
@@ -33,12 +33,16 @@ SumByGroup = Callable[[int, IntArray], FloatArray]
 
 @dataclass(frozen=True)
 class Covariance:
-    """Where errors are clustered two ways, `one_way` has those by either way and by both."""
+    """Where errors are clustered two ways, `one_way` has those by either way and by both.
+
+    `counts` has the number of clusters of each way as a fit's statistic, such as `clusters_state`.
+    """
 
     matrix: FloatArray
     description: str
     warnings: list[str]
     one_way: Sequence[FloatArray] = ()
+    counts: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def unadjusted(cls, matrix: FloatArray, is_weighted: bool) -> Self:
@@ -153,10 +157,11 @@ def clustered_covariance(
         matrices.append(matrix)
         warnings += few_clusters if len(way) == 1 else []
     description = f"clustered by {' and '.join(names)}"
+    counts = {f"clusters_{name}": totals[way].count for way, name in enumerate(names)}
     if len(columns) == 1:
-        return Covariance(matrices[0], description, warnings)
+        return Covariance(matrices[0], description, warnings, counts=counts)
     first, second, both = matrices
-    return Covariance(first + second - both, description, warnings, matrices)
+    return Covariance(first + second - both, description, warnings, matrices, counts)
 
 
 def clustered(

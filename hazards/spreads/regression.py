@@ -157,6 +157,7 @@ def regress_spread(
         statistics={
             "loans": n,
             "areas": len(count),
+            **({f"clusters_{area}": len(count)} if cluster else {}),
             "r_squared": float(1 - squares / variation),
             "residual_variance": squares / (n - len(count) - len(terms)),
         },

@@ -119,7 +119,12 @@ def fit_multinomial(
         parameters=parameter_table(labels, estimates),
         joint_cov=errors.matrix,
         designs={"status": design},
-        statistics={"rows": int(moves.sum()), "loans": loans, "log_likelihood": float(top.value)},
+        statistics={
+            "rows": int(moves.sum()),
+            "loans": loans,
+            "log_likelihood": float(top.value),
+            **errors.counts,
+        },
         details=details,
         left_out=excluded | add_left_out(summary.left_out for summary in summaries),
         warnings=tuple(errors.warnings),

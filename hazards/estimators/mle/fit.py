@@ -314,7 +314,7 @@ class _Likelihood:
             one_way_covs=one_way_covs,
             designs=spec.designs,
             ages=dict(reported.ages),
-            statistics=self._statistics(layout, top),
+            statistics={**self._statistics(layout, top), **covariance.counts},
             details=details,
             left_out=self._left_out,
             warnings=(*reported.warnings, *covariance.warnings),

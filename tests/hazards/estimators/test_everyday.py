@@ -157,6 +157,8 @@ def test_two_way_errors_are_the_two_one_way_less_their_crossing(rows):
         )
         np.testing.assert_allclose(two_way.cov, one.cov + other.cov - both.cov, atol=1e-10)
     assert two_way.covariance == "clustered by loan and quarter"
+    assert two_way.statistics["clusters_loan"] == rows["loan_id"].nunique()
+    assert two_way.statistics["clusters_quarter"] == rows["quarter"].nunique()
 
 
 @pytest.mark.parametrize("estimator", [fit_mle, fit_cox, fit_spe])

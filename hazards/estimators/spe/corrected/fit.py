@@ -80,6 +80,7 @@ def fit_corrected(options: SpeOptions, sample: Sample) -> Fit:
         "weighted": int(options.weights is not None),
         **({"bins": last.bins} if last.bins else {}),
         **({"last_move": last.moved} if len(steps) > 1 else {}),
+        **covariance.counts,
     }
     if last.bins and not last.moved < SETTLED:
         reported.warnings.append(
