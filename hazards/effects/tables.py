@@ -14,7 +14,7 @@ from hazards.reporting.table import Table
 from hazards.reporting.term_labels import CheckedLabels, term_label
 from hazards.results.estimates import Estimates
 
-_COUNTS = ("rows", "loans")
+_COUNTS = ("rows", "loans", "clusters_")
 _ALL_TERMS = "(all)"
 _MEANING = (
     "Effects are on the probability of each exit in one period, in percentage points, averaged "
@@ -30,7 +30,8 @@ def marginal_effects_table(
     """Each model is a heading, a fit, its effects and their warnings. `layout` goes to `table`."""
     shown = [(heading, _as_a_fit(fit, found, warnings)) for heading, fit, found, warnings in models]
     layout["labels"] = CheckedLabels(layout.get("labels", {}))
-    return table(shown, title="Average marginal effects", notes=[_MEANING, *notes], **layout)
+    notes = [_MEANING, *notes]
+    return table(shown, title="Average marginal effects", notes=notes, diagnostics=True, **layout)
 
 
 def _as_a_fit(fit: Estimates, effects: pd.DataFrame, warnings: Sequence[str]) -> Estimates:
@@ -52,7 +53,7 @@ def _as_a_fit(fit: Estimates, effects: pd.DataFrame, warnings: Sequence[str]) ->
         fit,
         parameters=parameters,
         joint_cov=np.diag((100 * effects["std_error"]) ** 2),
-        statistics={name: fit.statistics[name] for name in _COUNTS},
+        statistics={name: n for name, n in fit.statistics.items() if name.startswith(_COUNTS)},
         notes=(*notes, *warnings),
     )
 

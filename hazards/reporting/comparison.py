@@ -15,6 +15,8 @@ from hazards.data.arguments import as_pandas, names_in
 from hazards.errors import DataWarning, InputError, suggestion
 from hazards.formulas.design import level_text
 from hazards.formulas.expressions import factors
+from hazards.reporting.maths import as_label, joined
+from hazards.reporting.options import Text
 from hazards.reporting.term_labels import (
     CheckedLabels,
     label_keys,
@@ -118,14 +120,19 @@ class Comparison:
         return terms
 
 
-def compare(fits: Fits, labels: Mapping[str, str] | None, truth: Truth | None) -> Comparison:
-    """Check and line up the arguments that `hazards.table` describes."""
+def compare(
+    fits: Fits, labels: Mapping[str, Text] | None, truth: Truth | None, own_rows: Iterable[str] = ()
+) -> Comparison:
+    """Check and line up the arguments that `hazards.table` describes.
+
+    `own_rows` are the names of the user's own rows, which take labels too.
+    """
     headed = _headed(fits)
     spellings: dict[str, list[str]] = {}
     columns = [_columns(heading, fit, spellings) for heading, fit in headed]
     known = [] if truth is None else _true_columns(truth, spellings)
     terms = _segments_together(_merged_order([*known, *chain(*columns)]))
-    warn_of_labels(labels, [fit for _, fit in headed], terms, stacklevel=4)
+    warn_of_labels(labels, [fit for _, fit in headed], [*terms, *own_rows], stacklevel=4)
     by_term = {own[0]: own for own in spellings.values()}
     shown = _distinct_labels([by_term[term] for term in terms], labels or {})
     return Comparison(headed, columns, known, dict(zip(terms, shown, strict=True)), by_term)
@@ -136,6 +143,9 @@ def names_to_label(fits: Iterable[Any], other_terms: Iterable[str] = ()) -> set[
     terms = set(other_terms)
     for fit in fits:
         terms |= {*fit.tidy()["term"], *getattr(fit, "absorbed", ())}
+        terms |= {*fit.covariance.partition(" by ")[2].split(" and ")} - {""}
+        for key in ("weights", "strata"):
+            terms |= {*names_in(key, option_of(fit, key) or ())}
         for design in getattr(fit, "designs", {}).values():
             terms |= {*design.terms, *design.columns}
             for factor, levels in design.levels.items():
@@ -146,7 +156,7 @@ def names_to_label(fits: Iterable[Any], other_terms: Iterable[str] = ()) -> set[
 
 
 def warn_of_labels(
-    labels: Mapping[str, str] | None, fits: Sequence[Any], terms: Sequence[str], stacklevel: int
+    labels: Mapping[str, Text] | None, fits: Sequence[Any], terms: Sequence[str], stacklevel: int
 ) -> None:
     """Warn of each key that matches nothing, unless it may well be meant for another table."""
     if labels and not isinstance(labels, CheckedLabels):
@@ -154,6 +164,11 @@ def warn_of_labels(
         for key in map(str, unmatched_labels(labels, names)):
             if not may_serve_another_table(key, names):
                 warnings.warn(unmatched_warning("labels", key, names), DataWarning, stacklevel)
+
+
+def option_of(fit: Fit, name: str) -> Any:
+    """An argument that the fit was made with, or None."""
+    return getattr(fit, "options", {}).get(name)
 
 
 def equation_label(equation: str) -> str:
@@ -177,7 +192,8 @@ def _headed(fits: Any) -> list[tuple[str, Fit]]:
                 "fit_mle returns."
             )
         require_coefficients(fit, f"regression table or coefficient plot of {heading}")
-        headed.append((str(heading), fit))
+        is_label = isinstance(heading, str | Mapping)
+        headed.append((as_label(heading) if is_label else str(heading), fit))
     return headed
 
 
@@ -248,15 +264,18 @@ def _segments_together(terms: Sequence[str]) -> list[str]:
     return [term for knots in groups.values() for term in sorted(knots, key=knots.__getitem__)]
 
 
-def _distinct_labels(spellings: Sequence[Sequence[str]], labels: Mapping[str, str]) -> list[str]:
+def _distinct_labels(spellings: Sequence[Sequence[str]], labels: Mapping[str, Text]) -> list[str]:
     """Each term's label, with the term added where two rows would otherwise read alike."""
     terms = [
         next((one for one in own if term_label(one, labels) != term_label(one, {})), own[0])
         for own in spellings
     ]
-    plain = [term_label(term, labels).strip() or term for term in terms]
+    given = [term_label(term, labels) for term in terms]
+    plain = [label if label.strip() else term for label, term in zip(given, terms, strict=True)]
     uses = Counter(plain)
     return [
-        label if uses[label] == 1 or own_label(term, labels) is not None else f"{label} ({term})"
+        label
+        if uses[label] == 1 or own_label(term, labels) is not None
+        else joined(label, f" ({term})")
         for term, label in zip(terms, plain, strict=True)
     ]

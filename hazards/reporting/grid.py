@@ -78,7 +78,8 @@ class Grid:
     """Rows of equal width whose first cell is the row's label. All text is literal.
 
     A body row with an empty label belongs to the row above, and `beneath` says what it holds,
-    such as "standard error". `number` is a fixed table number, such as "A1".
+    such as "standard error". `number` is a fixed table number, such as "A1". `sections` are the
+    labels of the body rows that head a panel. `diagnostics` are notes for the report alone.
     """
 
     title: str
@@ -88,6 +89,8 @@ class Grid:
     notes: tuple[str, ...] = ()
     beneath: str = ""
     number: str = ""
+    sections: tuple[str, ...] = ()
+    diagnostics: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         widths = {sum(columns for _, columns, _ in placed(row)) for row in self.rows}
@@ -97,6 +100,18 @@ class Grid:
     @property
     def rows(self) -> tuple[Row, ...]:
         return (*self.header, *self.body, *self.footer)
+
+    def heads_a_section(self, row: Row) -> bool:
+        return row[0] in self.sections and _is_empty(row)
+
+    def blocks(self, rows: Sequence[Row]) -> list[list[Row]]:
+        """Each labelled row, with the rows that sit beneath it."""
+        blocks: list[list[Row]] = []
+        for row in rows:
+            if not blocks or row[0] != "" or not self.beneath:
+                blocks.append([])
+            blocks[-1].append(row)
+        return blocks
 
     @property
     def width(self) -> int:
@@ -178,7 +193,10 @@ def code_point(character: str) -> str:
 
 
 def panels(table: Grid, most_columns: int = _MOST_COLUMNS) -> list[Grid]:
-    """The table cut where no cell spans the cut, with the row labels repeated."""
+    """The table cut where no cell spans the cut, with the row labels repeated.
+
+    A piece leaves out the rows whose entries are all in other pieces.
+    """
     starts = [{first for first, _, _ in placed(row)} for row in table.rows]
     cuts = sorted(set.intersection(*starts) - {0})
     if not cuts:
@@ -192,15 +210,32 @@ def panels(table: Grid, most_columns: int = _MOST_COLUMNS) -> list[Grid]:
             for row in rows
         )
 
+    def filled(rows: tuple[Row, ...], run: list[range]) -> tuple[Row, ...]:
+        kept: list[Row] = []
+        for block in table.blocks(rows):
+            own = within(tuple(block), run)
+            if not all(map(_is_empty, own)) or all(map(_is_empty, block)):
+                kept += own
+        return tuple(
+            row
+            for row, following in zip(kept, [*kept[1:], None], strict=False)
+            if not table.heads_a_section(row)
+            or (following and not table.heads_a_section(following))
+        )
+
     return [
         replace(
             table,
             header=within(table.header, run),
-            body=within(table.body, run),
-            footer=within(table.footer, run),
+            body=filled(table.body, run),
+            footer=filled(table.footer, run),
         )
         for run in packed(groups, [len(group) for group in groups], most_columns)
     ]
+
+
+def _is_empty(row: Row) -> bool:
+    return all(entry == "" for entry in unspanned(row)[1:])
 
 
 def packed(items: Sequence[Item], sizes: Sequence[int], most: int) -> list[list[Item]]:

@@ -8,168 +8,211 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from numbers import Integral, Real
-from typing import Any, Literal
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazards.errors import InputError, listing
-from hazards.formulas.expressions import factors
+from hazards.errors import InputError
 from hazards.reporting.comparison import (
     EQUATIONS,
     Column,
     Comparison,
-    Fit,
     Fits,
     Names,
     Truth,
     compare,
     equation_label,
 )
+from hazards.reporting.footer import Models, footer_rows, hidden_dummies, statistic_rows
 from hazards.reporting.grid import Cell, Number, Row, Span
+from hazards.reporting.notes import BENEATH, table_notes
+from hazards.reporting.options import NOTE_KINDS, STATISTICS, Statistic, TableOptions, Text
 from hazards.reporting.table import Table
-from hazards.reporting.term_labels import is_basis, term_label
+from hazards.reporting.term_labels import term_label
 from hazards.results.estimates import Estimates
-from hazards.results.hypotheses import whole_term
 from hazards.results.trees import GAIN
 
-ESTIMATORS = {
-    "spread": "OLS",
-    "multinomial": "Multinomial logit",
-    "spe": "SPE",
-    "corrected_spe": "Corrected SPE",
-    "mle": "MLE",
-    "cox": "Cox",
-    "ordered_logit": "Ordered logit",
-}
+__all__ = ["STATISTICS", "gain_table", "star_levels", "table"]
 
-# The footer, in order: label, and digits (None for the table's). A fit's `KEY` spans its model,
-# and its `KEY_EQUATION` goes under that equation. Statistics that are not here are not shown.
-STATISTICS: dict[str, tuple[str, int | None]] = {
-    "residual_variance": ("Var. of residual", None),
-    "residual_covariance": ("Cov. of residuals", None),
-    "r_squared": ("R²", None),
-    "lower_cut": ("Lower cut point", None),
-    "upper_cut": ("Upper cut point", None),
-    "rescaled_r_squared": ("Rescaled R²", None),
-    "rows": ("Observations", 0),
-    "loans": ("Loans", 0),
-    "cells": ("Cells", 0),
-    "prepayments": ("Prepayments", 0),
-    "defaults": ("Defaults", 0),
-    "log_likelihood": ("Log-likelihood", 1),
-    "aic": ("AIC", 1),
-    "bic": ("BIC", 1),
-}
-
-_OF_HAZARDS = ("spe", "corrected_spe", "mle", "cox")
-_MOST_DIGITS = 10
-_RATIOS_IN_INTERACTIONS = (
-    "A term that also enters an interaction has its ratio where the other variable is zero, at its "
-    "base level or at its spline's lower bound. The interaction's ratio multiplies that one."
-)
-_NOT_COMPARABLE = (
-    "Log-likelihood, AIC and BIC compare only models with the same estimator, rows and weights."
-)
-
-Statistic = Literal["t", "se", "ci", "p"]
-BENEATH = {"t": "absolute t-ratio", "se": "standard error", "ci": "95% interval", "p": "p-value"}
 _USUAL_LEVELS = (0.1, 0.05, 0.01)
 _MOST_LEVELS = 4
 _T_DIGITS, _P_DIGITS = 2, 3
 _Z_95 = float(special.ndtri(0.975))
-_OF_RATIOS = {
-    "t": "The t-ratio is the coefficient's, and tests a hazard ratio of 1.",
-    "se": "A ratio's standard error is the ratio times the coefficient's.",
-    "ci": "An interval's ends are the exponentials of the coefficient's.",
-    "p": "The p-value tests a hazard ratio of 1.",
-}
-
 _DIRECTIONS = {1: "rises", -1: "falls", 0: ""}
+_SIDE_BY_SIDE = ("multinomial",)  # its few moves fit across a page
+
+Moves = dict[tuple[str, str], Column]
+"""A model's equations, by the panel and the column that each goes in."""
 
 
 def table(
     fits: Fits,
     *,
-    title: str | None = None,
+    title: Text | None = None,
     statistic: Statistic = "t",
     digits: int = 3,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[str, Text] | None = None,
     truth: Truth | None = None,
-    notes: str | Sequence[str] = (),
+    notes: Text | Sequence[Text] = (),
     stars: bool | Sequence[float] = False,
     hazard_ratios: bool = False,
     keep: Names | None = None,
     drop: Names = (),
     order: Names = (),
+    statistics: Names | Mapping[str, Text] | None = None,
+    extra_rows: Mapping[str, Sequence[Any]] | None = None,
+    standard_notes: Names = NOTE_KINDS,
+    diagnostics: bool = False,
 ) -> Table:
-    """A regression table: each fit under its heading, with its equations side by side.
+    r"""A regression table: each fit under its heading, with its equations side by side.
 
-    `fits` is one fit, a list of fits, or a dict or list of headings and fits. Coefficients are in
-    the fits' own units, with `digits` decimals. Beneath each is its `statistic`: the absolute
-    t-ratio `"t"`, the standard error `"se"`, the 95% interval `"ci"` or the p-value `"p"`.
-    `labels` renames whole terms or single variables, and warns of a key that matches nothing.
-    `truth` adds columns of known values: a dict or series by equation and term, or a frame of
-    `equation`, `term` and `value`. `notes` go at the foot, before the fits' own notes and warnings.
+    A multistate model gets a panel for each starting state. The fits' warnings stand under the
+    table whatever the options say.
 
-    `stars` marks p-values below 0.1, 0.05 and 0.01, or below the levels given. `hazard_ratios`
-    shows `exp(coefficient)`. `keep` and `drop` choose the terms, and those in `order` come first;
-    the name of a category or a spline stands for all of its columns.
+    Parameters
+    ----------
+    fits
+        One fit, a list of fits, or a dict or list of headings and fits.
+    title
+        The caption.
+    statistic
+        What stands beneath each estimate: the absolute t-ratio `"t"`, the standard error `"se"`,
+        the 95% interval `"ci"` or the p-value `"p"`.
+    digits
+        Decimals of the coefficients, which are in the fits' own units.
+    labels
+        New names for whole terms or single variables. A key that matches nothing gets a warning.
+        Text is literal. For maths, give `{"latex": r"$\beta_1$", "text": "beta 1"}`.
+    truth
+        Columns of known values: a dict or series by equation and term, or a frame of `equation`,
+        `term` and `value`.
+    notes
+        Notes of your own, which follow the standard ones.
+    stars
+        Marks p-values below 0.1, 0.05 and 0.01, or below the levels given.
+    hazard_ratios
+        Shows `exp(coefficient)`. A note says which kind of ratio that is in each model.
+    keep, drop, order
+        The terms to show, to hide and to put first. The name of a category or a spline stands for
+        all of its columns. A hidden category gets a row of "Yes" and "No".
+    statistics
+        The rows at the foot, in order, such as `["rows", "clusters", "aic"]`. A dict also gives
+        their labels. By default, all that the fits have.
+    extra_rows
+        Rows of your own: a label, and one value for each model.
+    standard_notes
+        Which of the table's own notes to print, in order: `"errors"`, `"ratios"`, `"stars"`,
+        `"omitted"`, `"comparison"` and `"sample"`.
+    diagnostics
+        Also prints the fits' `notes` on how they were made.
 
-    The result prints as text, and has `to_text`, `to_markdown`, `to_html`, `to_latex`, `to_csv`,
-    `to_word` and `to_excel`.
+    Returns
+    -------
+    Table
+        It prints as text, and has `to_text`, `to_markdown`, `to_html`, `to_latex`, `to_csv`,
+        `to_word` and `to_excel`.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> fit = hazards.fit_mle(hazards.simulate(300).panel(), prepay="poption")
+    >>> made = table(fit, statistics=["loans"], extra_rows={"Controls": [False]})
+    >>> [row[0] for row in made.footer]
+    ['Controls', 'Loans']
     """
-    whole = compare(fits, labels, truth)
-    compared = whole.showing(keep, drop, order)
-    fits, known = compared.fits, compared.truth
-    title = title or _usual_title(compared)
-    if statistic not in BENEATH:
-        raise InputError(
-            f'The table {title!r} asks for the statistic {statistic!r}. Use "t", "se", "ci" or "p".'
-        )
-    if not isinstance(digits, Integral) or not 0 <= digits <= _MOST_DIGITS:
-        raise InputError(
-            f"The table {title!r} asks for {digits!r} digits. Use 0 to {_MOST_DIGITS}."
-        )
-    entries = Entries(digits, statistic, star_levels(stars), hazard_ratios)
-    notes = [notes] if isinstance(notes, str) else notes
-    notes = [*entries.notes, *_omissions(whole, compared), *notes]
-    if hazard_ratios:
-        _check_ratios(compared)
-        if any(len(factors(term)) > 1 for term in whole.labels):
-            notes.append(_RATIOS_IN_INTERACTIONS)
-        if any(len(fit.types) for _, fit in fits):
-            notes.append("Ratios hold within a borrower type. The types' locations are in logs.")
-    models = [(*named, own) for named, own in zip(fits, compared.columns, strict=True)]
-    columns = [*known, *chain(*compared.columns)]
+    options = TableOptions.of(locals())
+    whole = compare(fits, labels, truth, options.extra_rows)
+    shown = whole.showing(options.keep, options.drop, options.order)
+    options.check_extra_rows(len(shown.fits))
+    entries = Entries(
+        options.digits, options.statistic, star_levels(options.stars), options.hazard_ratios
+    )
+    dummies = hidden_dummies(whole, shown)
+    printed, unprinted = table_notes(whole, shown, dummies, entries.levels, options)
+
+    known = [shown.truth] if shown.truth else []
+    in_panels = any(
+        " to " in column.equation
+        for (_, fit), own in zip(shown.fits, shown.columns, strict=True)
+        if fit.estimator not in _SIDE_BY_SIDE
+        for column in own
+    )
+    moves = [_moves(own, in_panels) for own in (*known, *shown.columns)]
+    columns = list(map(_columns_across, moves))
+    models = [(fit, own) for (_, fit), own in zip(shown.fits, columns[len(known) :], strict=True)]
+    blanks = [""] * len(columns[0]) if known else []
 
     body: list[Row] = []
-    for term, label in compared.labels.items():
-        pairs = [entries.pair(column.terms.get(term)) for column in columns]
-        body += zip((label, ""), *pairs, strict=True)
+    sections = []
+    for start in dict.fromkeys(start for own in moves for start, _ in own):
+        equations = [
+            own.get((start, column.equation), Column("", {}))
+            for own, across in zip(moves, columns, strict=True)
+            for column in across
+        ]
+        rows = list(_estimate_rows(shown.labels, equations, entries))
+        if start:
+            sections.append(f"From {start.replace('_', ' ')}")
+            rows.insert(0, (sections[-1], *[""] * len(equations)))
+            rows += [(row[0], *blanks, *row[1:]) for row in _panel_counts(start, models, options)]
+        body += rows
 
-    headings = [Span("True value", len(known))] if known else []
-    headings += [Span(heading, len(own)) for heading, _, own in models]
-    equations = (equation_label(c.equation) for c in columns)
-    estimators = (
-        Span(ESTIMATORS.get(fit.estimator, fit.estimator), len(own)) for _, fit, own in models
-    )
-    footer: list[Row] = [
-        *_type_rows([(fit.types, own) for _, fit, own in models], digits),
-        *_specification_rows(compared, labels or {}),
-        *_statistic_rows([(fit.statistics, own) for _, fit, own in models], digits),
-        ("Estimator", *estimators),
+    headings = ["True value"] * len(known) + [heading for heading, _ in shown.fits]
+    footer = [
+        *_type_rows([(fit.types, own) for fit, own in models], options.digits),
+        *footer_rows(models, dummies, options),
     ]
     return Table(
-        title,
-        header=(("", *headings), ("", *equations)),
+        options.title or _usual_title(shown),
+        header=(
+            ("", *map(Span, headings, map(len, columns))),
+            ("", *(equation_label(column.equation) for column in chain(*columns))),
+        ),
         body=tuple(body),
-        footer=tuple((row[0], *[""] * len(known), *row[1:]) for row in footer),
-        notes=(_method_note(fits, statistic), *notes, *_fit_notes(fits)),
-        beneath=BENEATH[statistic],
+        footer=tuple((row[0], *blanks, *row[1:]) for row in footer),
+        notes=tuple(printed),
+        beneath=BENEATH[options.statistic],
+        sections=tuple(sections),
+        diagnostics=tuple(unprinted),
     )
+
+
+def _moves(columns: Sequence[Column], in_panels: bool) -> Moves:
+    """In panels, the equation "current to late" goes in the panel "current", under "to late"."""
+    moves = {}
+    for column in columns:
+        start, to, end = column.equation.partition(" to ")
+        moves[(start, f"to {end}") if in_panels and to else ("", column.equation)] = column
+    return moves
+
+
+def _columns_across(moves: Moves) -> list[Column]:
+    """A model's columns, each with its terms in all panels. Live states come before exits."""
+    ends: dict[str, dict[str, tuple[float, float | None]]] = {}
+    for (_, end), column in moves.items():
+        ends.setdefault(end, {}).update(column.terms)
+    order = dict.fromkeys([*(f"to {start}" for start, _ in moves), *ends])
+    return [Column(end, ends[end]) for end in order if end in ends]
+
+
+def _estimate_rows(
+    labels: Mapping[str, str], equations: Sequence[Column], entries: "Entries"
+) -> Iterator[Row]:
+    for term, label in labels.items():
+        if any(term in equation.terms for equation in equations):
+            pairs = [entries.pair(equation.terms.get(term)) for equation in equations]
+            yield from zip((label, ""), *pairs, strict=True)
+
+
+def _panel_counts(start: str, models: Models, options: TableOptions) -> Iterator[Row]:
+    """The chosen statistics that a fit has for one starting state, such as `rows_current`."""
+    chosen = tuple(STATISTICS) if options.statistics is None else options.statistics
+    for key in filter(STATISTICS.__contains__, chosen):
+        for label, *cells in statistic_rows(key, models, options.digits, f"_{start}"):
+            yield (chosen[key] if isinstance(chosen, Mapping) else label, *cells)
 
 
 def _usual_title(compared: Comparison) -> str:
@@ -178,54 +221,6 @@ def _usual_title(compared: Comparison) -> str:
         return f"Estimates of {equation_label(alone[0]).lower()}"
     equations = {column.equation for column in chain(*compared.columns) if column.equation}
     return "Estimates of prepayment and default" if equations <= set(EQUATIONS) else "Estimates"
-
-
-def _check_ratios(compared: Comparison) -> None:
-    for heading, fit in compared.fits:
-        if fit.estimator not in _OF_HAZARDS:
-            raise InputError(
-                f"{heading} is no hazard model, so it has no hazard ratios. Give it a table "
-                "without hazard_ratios."
-            )
-    if bases := dict.fromkeys(whole_term(term) for term in compared.labels if is_basis(term)):
-        raise InputError(
-            f"The columns of {listing(bases)} have no hazard ratios one by one. Leave them out "
-            "with drop, and plot the effect."
-        )
-
-
-def _omissions(whole: Comparison, shown: Comparison) -> list[str]:
-    """A note on the terms that the models have and the table does not show."""
-    partly_shown = set(map(whole_term, shown.labels))
-    hidden = dict.fromkeys(
-        term if whole_term(term) in partly_shown else whole_term(term)
-        for term in whole.labels
-        if term not in shown.labels
-    )
-    return [f"Fitted but not shown: {listing(hidden, most=20)}."] if hidden else []
-
-
-def _option(fit: Fit, name: str) -> Any:
-    return getattr(fit, "options", {}).get(name)
-
-
-def _specification_rows(compared: Comparison, labels: Mapping[str, str]) -> Iterator[Row]:
-    """Absorbed effects, the baseline and the sample, where any model departs from the usual."""
-    fits = [fit for _, fit in compared.fits]
-    absorbed = [getattr(fit, "absorbed", []) for fit in fits]
-    rows = [
-        (f"{labels.get(name, name)} effects", ["Yes" if name in own else "No" for own in absorbed])
-        for name in dict.fromkeys(chain(*absorbed))
-    ]
-    smooth = [getattr(fit, "smooth_baseline", None) for fit in fits]
-    if any(smooth):
-        usual = ["Age effects" if fit.estimator in _OF_HAZARDS else "" for fit in fits]
-        stated = (formula or own for formula, own in zip(smooth, usual, strict=True))
-        rows.append(("Baseline", list(stated)))
-    if any(_option(fit, "where") for fit in fits):
-        rows.append(("Sample", [_option(fit, "where") or "All" for fit in fits]))
-    for label, texts in rows:
-        yield (label, *map(Span, texts, map(len, compared.columns)))
 
 
 def _type_rows(
@@ -246,58 +241,6 @@ def _type_rows(
         yield from zip((f"Share of {name}", "(standard error)"), *shares, strict=True)
         if position:
             yield from zip((f"Location of {name}", "(standard error)"), *locations, strict=True)
-
-
-def _fit_notes(fits: Sequence[tuple[str, Fit]]) -> list[str]:
-    """The fits' notes and then their warnings, each once with the headings that it is about."""
-    about: dict[str, list[str]] = {}
-    for kind in ("notes", "warnings"):
-        for heading, fit in fits:
-            for text in getattr(fit, kind):
-                about.setdefault(text, []).append(heading)
-    notes = [f"{', '.join(headings)}: {text}" for text, headings in about.items()]
-    likelihoods = {
-        (
-            fit.estimator,
-            fit.statistics.get("rows"),
-            fit.statistics.get("weighted", 0),
-            _option(fit, "where"),
-            _option(fit, "half_life"),
-            *getattr(fit, "causes", ()),
-        )
-        for _, fit in fits
-        if "log_likelihood" in fit.statistics
-    }
-    if len(likelihoods) > 1:
-        notes.insert(0, _NOT_COMPARABLE)
-    return notes
-
-
-def _statistic_rows(
-    models: Sequence[tuple[Mapping[str, float], Sequence[Column]]], digits: int
-) -> Iterator[Row]:
-    for key, (label, own_digits) in STATISTICS.items():
-        places = digits if own_digits is None else own_digits
-        cells: list[Cell] = []
-        for statistics, columns in models:
-            values = [statistics.get(f"{key}_{column.equation}") for column in columns]
-            if key in statistics and all(value is None for value in values):
-                cells.append(Span(Number(statistics[key], places), len(columns)))
-            else:
-                cells += ["" if value is None else Number(value, places) for value in values]
-        if any(cell != "" for cell in cells):
-            yield (label, *cells)
-
-
-def _method_note(fits: Sequence[tuple[str, Fit]], statistic: str) -> str:
-    headings: dict[str, list[str]] = {}
-    for heading, fit in fits:
-        headings.setdefault(fit.covariance, []).append(heading)
-    kinds = "; ".join(
-        f"{covariance} in {', '.join(names)}" if len(headings) > 1 else covariance
-        for covariance, names in headings.items()
-    )
-    return f"Beneath each estimate is its {BENEATH[statistic]}. Standard errors are {kinds}."
 
 
 @dataclass(frozen=True)
@@ -331,19 +274,6 @@ class Entries:
             beneath = Number(lower, self.digits, upper=upper)
         stars = sum(p_value < level for level in self.levels)
         return Number(shown, self.digits, stars=stars), beneath
-
-    @property
-    def notes(self) -> list[str]:
-        notes = []
-        if self.hazard_ratios:
-            notes.append(
-                "Estimates are hazard ratios, exp(coefficient), for one unit of the term. "
-                + _OF_RATIOS[self.statistic]
-            )
-        if self.levels:
-            marks = (f"{'*' * n} p < {level:g}" for n, level in enumerate(self.levels, start=1))
-            notes.append(f"Two-sided tests of no effect: {', '.join(marks)}.")
-        return notes
 
     def _scaled(self, coefficient: float) -> float:
         with np.errstate(over="ignore"):

@@ -1,5 +1,6 @@
 """A table that renders itself in each format, and the cells that it is made of."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from hazards.reporting.grid import Cell, Grid, Number, Row, Span
@@ -30,7 +31,7 @@ class Table(Grid):
 
     def to_html(self, path: Target = None) -> str:
         """A fragment of HTML in ASCII, with styles that touch nothing else on its page."""
-        fragment = f"<style>{STYLE}</style>\n{as_html(self)}"
+        fragment = f"<style>{STYLE}</style>\n{as_html(replace(self, diagnostics=()))}"
         return _keep_text(fragment.encode("ascii", "xmlcharrefreplace").decode(), path)
 
     def to_latex(self, path: Target = None, *, label: str | None = None) -> str:

@@ -1,6 +1,7 @@
 """Names for people from a formula's column names, in the style of the Deng papers."""
 
 import ast
+import math
 import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
@@ -19,12 +20,18 @@ from hazards.formulas.expressions import (
 from hazards.formulas.width import arguments_of
 from hazards.panel.building import COMPUTED_COLUMNS
 from hazards.panel.loan_table import FIELDS
+from hazards.reporting.maths import as_label, joined
+from hazards.reporting.options import Text
 
 TIMES = " \u00d7 "
 
 # The papers' income dummies are known by these names alone.
 _NAMED_LEVELS = {"INCLL", "INCL", "INCH", "INCHH"}
 _BASES = dict.fromkeys(("bs", "cr", "cs", "cc"), "spline") | {"poly": "polynomial", "ls": "segment"}
+_OPEN_END = 1e9  # a knot this far out stands for no bound
+_POWERS = {"2": " squared", "3": " cubed"}
+_POWER = re.compile(r"(\w+|`[^`]*`) ?\*\* ?([23])")
+_SHIFT = re.compile(r"(\w+|\w+\(\w+\)|`[^`]*`) ?([-+] ?[\d.]+)")
 _CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
 _VARIABLE = re.compile(QUOTED + r"|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=[^=])")
 _USUAL_COLUMNS = {
@@ -40,7 +47,7 @@ class CheckedLabels(dict[str, str]):
     """A study's labels. It checks them against all its models, so no one table warns of them."""
 
 
-def term_label(term: str, labels: Mapping[str, str]) -> str:
+def term_label(term: str, labels: Mapping[str, Text]) -> str:
     """The term's label. `labels` may name the term, a factor, a variable or an income group.
 
     >>> term_label("pneq:income_group[INCLL]", {}).split(TIMES)
@@ -54,14 +61,42 @@ def term_label(term: str, labels: Mapping[str, str]) -> str:
     """
     if (label := own_label(term, labels)) is not None:
         return label
-    return TIMES.join(_factor_label(*factor, labels) for factor in factors(term))
+    return _product([(_factor_label(*factor, labels), factor[0]) for factor in factors(term)])
 
 
-def own_label(name: str, labels: Mapping[str, str]) -> str | None:
+def whole_label(term: str, labels: Mapping[str, Text]) -> str:
+    """The label of all columns of a term together, without a level or a segment.
+
+    >>> whole_label("bs(poption, df=4)[2]", {})
+    'POPTION'
+    """
+    if all(level is None for _, level in factors(term)):
+        return term_label(term, labels)
+    parts = [
+        (own_label(name, labels) or _expression_label(_unwrapped(name)[1], labels), name)
+        for name, _ in factors(term)
+    ]
+    return _product(parts)
+
+
+def categories_of(term: str) -> list[str]:
+    """The variables of a column that is a dummy or a product of dummies. Otherwise none.
+
+    >>> categories_of("C(year)[T.2007]:state[T.CA]"), categories_of("ltv:state[T.CA]")
+    (['year', 'state'], [])
+    """
+    parts = factors(term)
+    if is_basis(term) or any(level is None for _, level in parts):
+        return []
+    return [_unwrapped(expression)[1].strip("`") for expression, _ in parts]
+
+
+def own_label(name: str, labels: Mapping[str, Text]) -> str | None:
     """The label whose key is this name, however the two are spaced."""
     if name in labels:
-        return labels[name]
-    return next((label for key, label in labels.items() if name_key(key) == name_key(name)), None)
+        return as_label(labels[name])
+    alike = (as_label(label) for key, label in labels.items() if name_key(key) == name_key(name))
+    return next(alike, None)
 
 
 def label_keys(term: str) -> set[str]:
@@ -162,7 +197,7 @@ def _unwrapped(expression: str) -> tuple[str, str]:
     return "", expression
 
 
-def _factor_label(expression: str, level: str | None, labels: Mapping[str, str]) -> str:
+def _factor_label(expression: str, level: str | None, labels: Mapping[str, Text]) -> str:
     if level is None:
         return _expression_label(expression, labels)
 
@@ -173,12 +208,37 @@ def _factor_label(expression: str, level: str | None, labels: Mapping[str, str])
             return label
     name = own_label(expression, labels)
     if value in _NAMED_LEVELS and name is None and own_label(variable, labels) is None:
-        return labels.get(value, value)
+        return as_label(labels.get(value, value))
     if name is None:
         name = _expression_label(variable, labels)
     if segment := segment_of(expression, level):
-        return f"{name} {segment[1]:.10g} to {segment[2]:.10g}"
-    return f"{name}, {_BASES[function]} {value}" if function in _BASES else f"{name}: {value}"
+        return joined(name, " ", _range(*segment[1:]))
+    if function in _BASES:
+        return joined(name, f", {_BASES[function]} {value}")
+    return name if level == "T.True" else joined(name, f": {value}")
+
+
+def _product(parts: list[tuple[str, str]]) -> str:
+    """Factors, each as its label and expression. A sum or a condition among them is bracketed."""
+    if len(parts) == 1:
+        return parts[0][0]
+    bracketed = (
+        joined("(", label, ")")
+        if expression.startswith("I(") and re.search(r" [-+<>=!&|]+ ", label)
+        else label
+        for label, expression in parts
+    )
+    return joined(*bracketed, between=TIMES)
+
+
+def _range(low: float, high: float) -> str:
+    """
+    >>> _range(0.6, 0.8), _range(-math.inf, 0.6), _range(0.8, 1e9)
+    ('0.6 to 0.8', 'below 0.6', 'above 0.8')
+    """
+    if low <= -_OPEN_END:
+        return "throughout" if high >= _OPEN_END else f"below {high:.10g}"
+    return f"above {low:.10g}" if high >= _OPEN_END else f"{low:.10g} to {high:.10g}"
 
 
 def _level_keys(expression: str, level: str) -> list[str]:
@@ -191,19 +251,78 @@ def _variables(expression: str) -> list[str]:
     return [name for name in names if not name.startswith(("'", '"')) and not iskeyword(name)]
 
 
-def _expression_label(expression: str, labels: Mapping[str, str]) -> str:
-    def variable_label(match: re.Match[str]) -> str:
-        name = match[0].strip("`")
-        is_variable = not name.startswith(("'", '"')) and not iskeyword(name)
-        return labels.get(name, _capitals(name)) if is_variable else name
-
+def _expression_label(expression: str, labels: Mapping[str, Text]) -> str:
+    """
+    >>> terms = "clip(cltv - 0.8, 0, 0.4)", "log(fill(amount))", "missing(dti)", "I(ltv ** 2)"
+    >>> [_expression_label(term, {}) for term in terms]
+    ['CLTV 0.8 to 1.2', 'log(AMOUNT)', 'DTI missing', 'LTV squared']
+    """
     if (label := own_label(expression, labels)) is not None:
         return label
     if expression == "Intercept":
         return expression
-    if expression.startswith("I(") and expression.endswith(")"):
-        expression = expression[1:]
-    return _VARIABLE.sub(variable_label, re.sub(r"\bnp\.", "", expression))
+    expression = re.sub(r"\bnp\.", "", expression)
+    function, arguments = _call(expression)
+    if bounded := _bounded(function, arguments):
+        variable, low, high = bounded
+        is_one_name = _call(variable)[0] or re.fullmatch(r"\w+|`[^`]*`", variable)
+        name = _expression_label(variable, labels)
+        return joined(name, " " if is_one_name else ", ", _range(low, high))
+    if function == "equals" and len(arguments) == 2:
+        return _factor_label(arguments[0], arguments[1].strip("'\""), labels)
+    if len(arguments) == 1:
+        inner = _expression_label(arguments[0], labels)
+        if function in ("I", "fill"):
+            return inner
+        if function == "missing":
+            return joined(inner, " missing")
+        return joined(function, "(", inner, ")")
+    if power := _POWER.fullmatch(expression):
+        return joined(_expression_label(power[1], labels), _POWERS[power[2]])
+    return _with_variables_named(re.sub(r"\bfill\((\w+)\)", r"\1", expression), labels)
+
+
+def _with_variables_named(expression: str, labels: Mapping[str, Text]) -> str:
+    parts, done = [], 0
+    for match in _VARIABLE.finditer(expression):
+        name = match[0].strip("`")
+        if not name.startswith(("'", '"')) and not iskeyword(name):
+            parts += [expression[done : match.start()], as_label(labels.get(name, _capitals(name)))]
+            done = match.end()
+    return joined(*parts, expression[done:])
+
+
+def _call(expression: str) -> tuple[str, list[str]]:
+    """The function and arguments of an expression that is one call. Anything else has neither."""
+    call = _CALL.fullmatch(expression)
+    if not call or first_outside_parentheses(expression, ")") < len(expression) - 1:
+        return "", []
+    arguments, rest = [], call[2]
+    while rest:
+        stop = first_outside_parentheses(rest, ",")
+        arguments.append(rest[:stop].strip())
+        rest = rest[stop + 1 :]
+    return call[1], arguments
+
+
+def _bounded(function: str, arguments: list[str]) -> tuple[str, float, float] | None:
+    """The variable of a `clip`, `maximum` or `minimum`, and the range in which it has a slope."""
+    if function == "clip" and len(arguments) == 3:
+        variable, low, high = arguments
+    elif function in ("maximum", "minimum") and len(arguments) == 2:
+        bound, variable = sorted(arguments, key=lambda text: bool(_variables(text)))
+        low, high = (bound, "None") if function == "maximum" else ("None", bound)
+    else:
+        return None
+    try:
+        lowest = -math.inf if low == "None" else float(low)
+        highest = math.inf if high == "None" else float(high)
+        if (shifted := _SHIFT.fullmatch(variable)) and _variables(shifted[1]):
+            shift = float(shifted[2].replace(" ", ""))
+            return shifted[1], round(lowest - shift, 12), round(highest - shift, 12)
+    except ValueError:  # a bound that is no plain number
+        return None
+    return variable, lowest, highest
 
 
 def _capitals(name: str) -> str:

@@ -1,6 +1,6 @@
 """The regression tables, and the figures of the fits' coefficients and baselines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hazards.errors import naming
@@ -8,6 +8,7 @@ from hazards.estimators.options import BoostedOptions
 from hazards.fitting.fit import Fit
 from hazards.io.truth import read_truth
 from hazards.reporting.comparison import compare, names_to_label
+from hazards.reporting.notes import fit_warnings, warns_of_bias
 from hazards.reporting.regression import gain_table, table
 from hazards.reporting.term_labels import (
     CheckedLabels,
@@ -16,7 +17,6 @@ from hazards.reporting.term_labels import (
     unmatched_warning,
 )
 from pipelines.exhibits.files import FIGURES, TABLES, write_table
-from pipelines.exhibits.findings import fit_warnings
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.fits import load_fit, saved_fit
@@ -25,15 +25,20 @@ from pipelines.study.tables import Table
 from pipelines.study.whole import Study
 
 _MODELS_PER_TABLE = 4
+_SELECTING_STAGES = ("loans", "panel", "transitions")
 
 
 @dataclass(frozen=True)
 class Regression:
-    """All that one table shows. Its layout has the study's title and labels filled in."""
+    """All that one table shows. Its layout has the study's title and labels filled in.
+
+    `biases` are the warnings that the loans or rows behind its models were selected by outcome.
+    """
 
     name: str
     layout: Table
     saved: list[tuple[str, StoredFile]]
+    biases: tuple[str, ...] = ()
 
     def fits(self) -> list[tuple[str, Fit]]:
         return [(heading, load_fit(file)) for heading, file in self.saved]
@@ -49,8 +54,18 @@ def regressions(inputs: Inputs) -> list[Regression]:
     for name, layout in _layouts(study).items():
         wording = {"title": layout.title or study.title, "labels": study.labels | layout.labels}
         saved = [(study.model_labels[model], saved_fit(estimate, model)) for model in layout.models]
-        found.append(Regression(name, layout.model_copy(update=wording), saved))
+        found.append(
+            Regression(name, layout.model_copy(update=wording), saved, _biases(inputs, layout))
+        )
     return found
+
+
+def _biases(inputs: Inputs, layout: Table) -> tuple[str, ...]:
+    """The warnings of bias of the stages that made these models' rows."""
+    rows = {inputs.study.models[model].rows for model in layout.models}
+    stages = [stage for stage in _SELECTING_STAGES if stage in {"loans", *rows}]
+    outputs = [inputs.upstream[stage] for stage in stages if stage in inputs.upstream]
+    return tuple(text for output in outputs for text in output.warnings if warns_of_bias(text))
 
 
 def _layouts(study: Study) -> dict[str, Table]:
@@ -95,7 +110,9 @@ def label_warnings(inputs: Inputs) -> list[str]:
         layout = inputs.study.tables.get(regression.name)
         if layout and layout.labels:
             fits = (fit for _, fit in regression.fits())
-            names = names_to_label(fits, (term for _, term in regression.truth() or ()))
+            names = names_to_label(
+                fits, [*(term for _, term in regression.truth() or ()), *layout.extra_rows]
+            )
             place, keys = f"tables.{regression.name}.labels", unmatched_labels(layout.labels, names)
             found += [unmatched_warning(place, key, names) for key in keys]
     keys, names = _unmatched_in_study(inputs)
@@ -118,24 +135,26 @@ def _unmatched_in_study(inputs: Inputs) -> tuple[list[str], set[str]]:
         return [], set()
     fits = (load_fit(saved_fit(inputs.upstream["estimate"], name)) for name in study.models)
     true = (term for regression in regressions(inputs) for _, term in regression.truth() or ())
-    names = names_to_label(fits, true)
+    own_rows = (label for layout in study.tables.values() for label in layout.extra_rows)
+    names = names_to_label(fits, [*true, *own_rows])
     return unmatched_labels(study.labels, names), names
 
 
 def write_regression(regression: Regression, notes: list[str], folder: Path) -> str:
-    """Write the table, and return it as text."""
+    """Write the table, and return it as text for the console, with its diagnostic notes."""
     layout = regression.layout
-    options = layout.model_dump(exclude={"models", "truth", "marginal_effects", "effect_plots"})
+    options = layout.arguments
     options["labels"] = CheckedLabels(layout.labels)
+    notes = [*layout.notes, *notes, *regression.biases]
     fits, truth = regression.fits(), regression.truth()
     heading, first = fits[0]
     if first.trees:
         shown = gain_table(first, heading, layout.labels, notes)
     else:
         with naming(f"tables.{regression.name}"):
-            shown = table(fits, truth=truth, notes=notes, **options)
+            shown = table(fits, truth=truth, **options | {"notes": notes})
     write_table(shown, folder / TABLES, regression.name)
-    return shown.to_text()
+    return replace(shown, notes=(*shown.notes, *shown.diagnostics)).to_text()
 
 
 def draw_coefficients(regression: Regression, notes: list[str], folder: Path) -> None:

@@ -16,6 +16,7 @@ from pydantic import BaseModel
 import hazards
 import pipelines
 from hazards.io.files import find_files
+from hazards.reporting.maths import MathLabel
 from pipelines.running.files import hash_json
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
@@ -55,6 +56,8 @@ class Keys:
 
     def _describe(self, value: Any, key: str) -> Any:
         """A value as plain data. `key` is its place in the study, for messages about files."""
+        if isinstance(value, MathLabel):
+            return value.stated
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, StoredFile):

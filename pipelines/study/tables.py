@@ -1,32 +1,39 @@
 """The section that lays out a regression table."""
 
-from typing import Literal
+from typing import Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
+from hazards.errors import InputError
 from hazards.io.options import StudyPath
-from hazards.market.options import Section
+from hazards.reporting.options import TableOptions
 
 
-class Table(Section):
+class Table(TableOptions):
+    """The options of `hazards.table`, with the models to show and their further exhibits."""
+
     models: tuple[str, ...] = Field(min_length=1)
-    title: str | None = None
-    statistic: Literal["t", "se", "ci", "p"] = "t"
-    digits: int = Field(default=3, ge=0, le=10)
-    labels: dict[str, str] = Field(default_factory=dict)
     truth: StudyPath | None = None
-    stars: bool | tuple[float, ...] = False
-    hazard_ratios: bool = False
-    keep: tuple[str, ...] | None = None
-    drop: tuple[str, ...] = ()
-    order: tuple[str, ...] = ()
     marginal_effects: bool = False
     effect_plots: tuple[str, ...] = ()
 
-    @field_validator("keep", "drop", "order", "effect_plots", mode="before")
+    @field_validator("effect_plots", mode="before")
     @classmethod
     def _one_name_is_a_list(cls, names: object) -> object:
         return (names,) if isinstance(names, str) else names
+
+    @model_validator(mode="after")
+    def _rows_have_a_value_a_model(self) -> Self:
+        try:
+            self.check_extra_rows(len(self.models))
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return self
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments of `hazards.table`, but for `truth`."""
+        return {key: getattr(self, key) for key in TableOptions.model_fields}
 
     @property
     def reads_the_panel(self) -> bool:

@@ -8,6 +8,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from hazards.reporting.maths import MathLabel
+
 
 def settings_text(study: BaseModel) -> str:
     """The keys that the study sets, each path cut to its last name."""
@@ -54,6 +56,8 @@ def _key(key: object) -> str:
 def _value(value: Any) -> str:
     if isinstance(value, Path):
         return _value(value.name)
+    if isinstance(value, MathLabel):
+        return _value(value.stated)
     if isinstance(value, BaseModel | dict):
         pairs = (f"{_key(key)} = {_value(item)}" for key, item in _entries(value).items())
         return f"{{ {', '.join(pairs)} }}"

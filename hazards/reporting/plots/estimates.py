@@ -30,6 +30,7 @@ from hazards.results.estimates import Estimates, require_coefficients
 
 _MARKERS = "osD^vP"
 _MOST_ROWS, _MOST_ROWS_IN_A_PANEL = 200, 30
+_MOST_PANELS = 8
 _BAND = 0.75  # the share of a row over which the fits are spread
 _LABEL_LINE = 28  # characters
 _LINE_HEIGHT = 0.16  # inches
@@ -86,6 +87,9 @@ def coefficient_figure(compared: Comparison, notes: Sequence[str]) -> Figure | N
         "Bars are 95% intervals, and a hollow point's includes zero. Each coefficient is per unit "
         "of its own term, so a small one may matter."
     )
+    if len(by_equation) > _MOST_PANELS:
+        caveat += f" Only the first {_MOST_PANELS} of {len(by_equation)} equations are drawn."
+        by_equation = dict(list(by_equation.items())[:_MOST_PANELS])
     longest = max(map(len, by_equation.values()))
     if longest > _MOST_ROWS_IN_A_PANEL:
         longest = _MOST_ROWS_IN_A_PANEL

@@ -4,10 +4,9 @@ from html import escape
 
 from hazards.reporting.grid import Grid, Number, Row, one_line, panels, placed
 
-# Widths are in ems, and allow for a broad font. At _WIDEST, type is 10 pixels high in a window
-# 800 pixels wide, and 7 points on A4.
-_CHARACTER, _PADDING, _LABEL, _WIDEST = 0.62, 0.9, 9, 76
-_MOST_COLUMNS = 10
+# Widths are in ems, and allow for a broad font. At _WIDEST, type is 11 pixels high on the full
+# page, and 8 in a window 800 pixels wide.
+_CHARACTER, _PADDING, _LABEL, _WIDEST = 0.62, 0.9, 9, 92
 
 STYLE = """
 .hazards-table { container-type: inline-size; overflow-x: auto; margin: 0; }
@@ -25,6 +24,8 @@ STYLE = """
 .hazards-table thead, .hazards-table tbody { border-bottom: 1px solid; }
 .hazards-table tbody tr { background: none; break-inside: avoid; }
 .hazards-table thead + tbody tr:nth-child(-n+3) { break-before: avoid; }
+.hazards-table .section { break-after: avoid; }
+.hazards-table .section th { text-align: left; font-weight: 600; padding-top: .7em; }
 .hazards-table .beneath { break-before: avoid; opacity: .8; }
 .hazards-table .beneath td { padding-top: 0; }
 .hazards-table .number, .hazards-table .bracketed { white-space: nowrap; }
@@ -35,7 +36,7 @@ STYLE = """
 
 
 def as_html(table: Grid) -> str:
-    """The table and its notes, for a page that has `STYLE`."""
+    """The table and its notes, diagnostics too, for a page that has `STYLE`."""
     # Jupyter would otherwise typeset whatever stands between two dollar signs.
     lines = ['<div class="hazards-table tex2jax_ignore mathjax_ignore">']
     for position, panel in enumerate(_fitting_panels(table)):
@@ -43,14 +44,14 @@ def as_html(table: Grid) -> str:
         lines += [f'<table style="--ems: {_ems(panel):.0f}">', f"<caption>{caption}</caption>"]
         lines += ["<thead>", *(_line(row, heading=True) for row in panel.header), "</thead>"]
         for rows in filter(None, (panel.body, panel.footer)):
-            lines += ["<tbody>", *map(_line, rows), "</tbody>"]
+            lines += ["<tbody>", *(_body_line(panel, row) for row in rows), "</tbody>"]
         lines.append("</table>")
-    lines += [f"<p>{_escaped(note)}</p>" for note in table.notes]
+    lines += [f"<p>{_escaped(note)}</p>" for note in (*table.notes, *table.diagnostics)]
     return "\n".join([*lines, "</div>\n"])
 
 
 def _fitting_panels(table: Grid) -> list[Grid]:
-    for most_columns in range(_MOST_COLUMNS, 0, -1):
+    for most_columns in range(table.width, 0, -1):
         pieces = panels(table, most_columns)
         if max(map(_ems, pieces)) <= _WIDEST:
             break
@@ -67,6 +68,13 @@ def _ems(table: Grid) -> float:
             for column in range(first, first + columns):
                 characters[column] = max(characters[column], longest_word / columns)
     return _LABEL + sum(_CHARACTER * count + _PADDING for count in characters[1:])
+
+
+def _body_line(table: Grid, row: Row) -> str:
+    if not table.heads_a_section(row):
+        return _line(row)
+    heading = f'<th colspan="{table.width}" scope="rowgroup">{_escaped(str(row[0]))}</th>'
+    return f'<tr class="section">{heading}</tr>'
 
 
 def _line(row: Row, heading: bool = False) -> str:

@@ -1,7 +1,7 @@
 """Tables as LaTeX floats that need only booktabs and graphicx, and that fit the page.
 
-A wide table is cut between its column groups and a long one between its rows. A piece that is
-still too large is scaled down.
+A table that is a little too large is scaled down. A wider one is cut between its column groups,
+and a longer one between its rows.
 """
 
 import math
@@ -22,8 +22,12 @@ from hazards.reporting.grid import (
     panels,
     placed,
 )
+from hazards.reporting.maths import MathLabel, typeset
 
-_MOST_ROWS = 44
+# A page with margins of an inch holds about this many characters across, and rows down.
+_PAGE_WIDTH, _PAGE_ROWS = 102, 59
+_LEAST_SCALE_ACROSS, _LEAST_SCALE_DOWN = 0.78, 0.88  # of \small type: 7 and 8 points
+_MOST_ROWS = 44  # in each piece of a table that is cut
 _LONGEST_LABEL = 32
 _LONGEST_HEADING = 24
 _NOTE_LINE = 80  # characters
@@ -65,7 +69,9 @@ _ACCENTS = {
 
 def as_latex(table: Grid, name: str) -> str:
     """The table, with the label `tab:name`."""
-    pieces = [piece for panel in panels(table) for piece in _pages(panel)]
+    fits_across = _characters_across(table) * _LEAST_SCALE_ACROSS <= _PAGE_WIDTH
+    across = [table] if fits_across else panels(table)
+    pieces = [piece for panel in across for piece in _pages(panel)]
     first_notes, *more_notes = _note_pages(table.notes)
     contents: list[tuple[str, Sequence[str]]] = [(_tabular(piece), ()) for piece in pieces[:-1]]
     contents += [(_tabular(pieces[-1]), first_notes), *(("", rest) for rest in more_notes)]
@@ -102,21 +108,36 @@ def _float(caption: str, tabular: str, notes: Sequence[str]) -> str:
 
 def _note_pages(notes: Sequence[str]) -> list[list[str]]:
     """The notes in runs of at most about half a page, as a float cannot break."""
-    paragraphs = []
+    paragraphs: list[str] = []
     for note in notes:
+        if isinstance(note, MathLabel):
+            paragraphs.append(note)
+            continue
         longest = _MOST_NOTE_LINES * _NOTE_LINE * len(note) // max(1, printed_length(note))
         paragraphs += textwrap.wrap(note, max(1, longest), break_on_hyphens=False)
     lines = [math.ceil(printed_length(paragraph) / _NOTE_LINE) for paragraph in paragraphs]
     return packed(paragraphs, lines, _MOST_NOTE_LINES)
 
 
+def _characters_across(table: Grid) -> float:
+    """About how wide the table is, with the gaps between its columns."""
+    widths = [0.0] * table.width
+    for row in table.rows:
+        for first, columns, content in placed(row):
+            length = min(printed_length(str(content)), _LONGEST_LABEL)
+            for column in range(first, first + columns):
+                widths[column] = max(widths[column], length / columns)
+    return sum(widths) + 2 * table.width
+
+
 def _pages(table: Grid) -> list[Grid]:
-    """The table cut before labelled rows, with the header repeated and the footer last."""
-    blocks: list[list[Row]] = []
-    for row in table.body:
-        if not blocks or row[0] != "" or not table.beneath:
-            blocks.append([])
-        blocks[-1].append(row)
+    """The table, if it fits a page with its notes. Otherwise it is cut between its panels or before
+    labelled rows, with the header repeated and the footer last."""
+    note_lines = sum(math.ceil(printed_length(note) / _PAGE_WIDTH) for note in table.notes)
+    room = _PAGE_ROWS - min(note_lines, _MOST_NOTE_LINES) - 4  # the caption and rules take 4
+    if len(table.rows) * _LEAST_SCALE_DOWN <= room:
+        return [table]
+    blocks = _sections(table) if table.sections else table.blocks(table.body)
     sizes = [len(block) for block in blocks]
     if sizes:
         sizes[-1] += len(table.footer)
@@ -125,6 +146,22 @@ def _pages(table: Grid) -> list[Grid]:
         for run in packed(blocks, sizes, _MOST_ROWS)
     ]
     return [*pages[:-1], replace(pages[-1], footer=table.footer)]
+
+
+def _sections(table: Grid) -> list[list[Row]]:
+    """Each panel's rows. One that is longer than a page comes in pieces, each under its heading."""
+    sections: list[list[Row]] = []
+    for row in table.body:
+        if not sections or table.heads_a_section(row):
+            sections.append([])
+        sections[-1].append(row)
+    pieces = []
+    for rows in sections:
+        heading = rows[:1] if table.heads_a_section(rows[0]) else []
+        blocks = table.blocks(rows[len(heading) :])
+        for run in packed(blocks, [len(block) for block in blocks], _MOST_ROWS - 1):
+            pieces.append([*heading, *(row for block in run for row in block)])
+    return pieces
 
 
 def _tabular(table: Grid) -> str:
@@ -140,8 +177,14 @@ def _tabular(table: Grid) -> str:
             ]
     stars = table.most_stars
     for rows in (table.body, table.footer):
-        if rows:
-            lines += [r"\midrule", *(_line(row, _LONGEST_LABEL, hanging, stars) for row in rows)]
+        for position, row in enumerate(rows):
+            if position == 0 or table.heads_a_section(row):
+                lines.append(r"\midrule")
+            if table.heads_a_section(row):
+                heading = rf"\emph{{{escaped(str(row[0]))}}}"
+                lines.append(rf"\multicolumn{{{table.width}}}{{l}}{{{heading}}} \\")
+            else:
+                lines.append(_line(row, _LONGEST_LABEL, hanging, stars))
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
 
@@ -166,7 +209,9 @@ def _line(row: Row, longest: int, hanging: bool, most_stars: int = 0) -> str:
 
 
 def _wrapped(text: str, longest: int, alignment: str) -> str:
-    lines = [escaped(line) for line in textwrap.wrap(text, longest, break_on_hyphens=False)]
+    is_whole = isinstance(text, MathLabel)
+    wrapped = [text] if is_whole else textwrap.wrap(text, longest, break_on_hyphens=False)
+    lines = [escaped(line) for line in wrapped]
     if len(lines) > 1:
         stacked = r" \\ ".join(lines)
         return rf"\begin{{tabular}}[b]{{@{{}}{alignment}@{{}}}}{stacked}\end{{tabular}}"
@@ -218,11 +263,19 @@ def escaped(text: str) -> str:
     >>> print(escaped("R&D_50% é"))
     R\&D\_50\% \'{e}
     """
+    if isinstance(text, MathLabel):
+        pieces = enumerate(text.pieces)
+        return "".join(typeset(piece) if at % 2 else _beside_maths(piece) for at, piece in pieces)
     words = []
     for word in one_line(text).split():
         joint = r"\allowbreak{}" if printed_length(word) > _LONGEST_UNBROKEN else ""
         words.append(joint.join(map(_character, word)))
     return re.sub(r"([-',])(?=\1)", r"\1{}", " ".join(words))  # no ligatures: -- stays two hyphens
+
+
+def _beside_maths(text: str) -> str:
+    """Escaped text that keeps a space at either end."""
+    return " " * text.startswith(" ") + escaped(text) + " " * text.endswith(" ")
 
 
 def printed_length(text: str) -> int:

@@ -99,11 +99,17 @@ def as_csv(table: Grid) -> str:
     """One header row, the rows, an empty row, then the title and notes in the first column.
 
     Numbers are bare and have ten significant digits: a spreadsheet would read (7.52) as -7.52.
-    So a row that sits beneath another gets a label of its own, and stars get a row.
+    So a row that sits beneath another gets a label of its own, and stars get a row. A panel's
+    heading goes before each of its labels.
     """
-    body, above = [], ""
-    for entries in map(unspanned, with_ends_apart(table).body):
+    body, above, section = [], "", ""
+    for row in with_ends_apart(table).body:
+        entries = unspanned(row)
+        if table.heads_a_section(row):
+            section = f"{row[0]}: "
+            continue
         if entries[0] != "":
+            entries[0] = f"{section}{entries[0]}" if section else entries[0]
             above = str(entries[0])
         elif table.beneath:
             entries[0] = f"{above} ({table.beneath})"

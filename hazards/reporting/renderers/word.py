@@ -109,6 +109,8 @@ def _panel(table: Grid) -> str:
     for line, row in enumerate(table.rows, start=1):
         edges = ["top"] if line == 1 else []
         edges += ["bottom"] if line in (headings, last - len(table.footer), last) else []
+        if table.heads_a_section(row):
+            edges.append("top")
         on_each_page = "<w:trPr><w:tblHeader/></w:trPr>" if line <= headings else ""
         rows.append(f"<w:tr>{on_each_page}{_cells(row, widths, edges)}</w:tr>")
     grid = "".join(f'<w:gridCol w:w="{width}"/>' for width in widths)

@@ -63,7 +63,7 @@ def test_truth_is_a_dict_a_series_or_a_frame():
     ("fits", "options", "message"),
     [
         ({"Cox": FIT.tidy()}, {}, "Cox is a DataFrame, not a fit"),
-        (FIT, {"digits": 2.5}, "2.5 digits"),
+        (FIT, {"digits": 2.5}, "digits is 2.5"),
         (FIT, {"truth": {"ltv": 1}}, "by equation and term"),
         (FIT, {"truth": FIT.tidy()}, "by equation and term"),
     ],
@@ -96,7 +96,7 @@ def test_html_cuts_a_table_of_wide_columns_sooner():
         table = Table("Wide", header, (("x", *[Number(value)] * 10),))
         return html.fromstring(table.to_html()).xpath("//table")
 
-    assert [len(pieces(value)) for value in (1, 1e9)] == [1, 3]
+    assert [len(pieces(value)) for value in (1, 1e9, 1e14)] == [1, 2, 3]
 
 
 def test_coefficients_have_95_percent_intervals_and_are_hollow_across_zero():

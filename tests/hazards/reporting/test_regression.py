@@ -7,6 +7,7 @@ from formulaic import model_matrix
 
 from hazards.errors import InputError
 from hazards.reporting.grid import Number, Span, unspanned
+from hazards.reporting.notes import SPE_WARNING
 from hazards.reporting.regression import table as regression_table
 from hazards.reporting.term_labels import TIMES, term_label
 
@@ -92,7 +93,11 @@ def test_other_estimators_and_their_notes():
     assert table.column_names[-1] == "Model 2: Spread"
     assert ["R²", "0.633", "0.229", "0.500"] in shown(table.footer)
     assert table.notes[0].endswith("unadjusted in Model 1; clustered by cell in Model 2.")
-    assert table.notes[1:] == ("Simulated data.", "Model 2: Few cells.")
+    assert table.notes[1:] == (
+        "Simulated data.",
+        f"Model 1, Model 2: {SPE_WARNING}",
+        "Model 2: Few cells.",
+    )
 
 
 def test_an_equation_without_covariates_keeps_its_statistics():
@@ -118,9 +123,9 @@ def test_no_t_ratio_without_a_standard_error(std_error, shown):
 def test_bad_requests_are_refused():
     with pytest.raises(InputError, match="no models"):
         table_of()
-    with pytest.raises(InputError, match="statistic 'z'"):
+    with pytest.raises(InputError, match='statistic is "z"'):
         table_of(MODEL_1, statistic="z")
-    with pytest.raises(InputError, match="-1 digits"):
+    with pytest.raises(InputError, match=r"digits is -1\. Use 0 to 10"):
         table_of(MODEL_1, digits=-1)
 
 
@@ -137,8 +142,8 @@ def test_bad_requests_are_refused():
         ("bs(pneq, df=4)", {}, "PNEQ, spline 4"),
         ("cr(pneq, df=3)", {"pneq": "Put"}, "Put, spline 3"),
         ("np.log(pneq)", {"pneq": "Put"}, "log(Put)"),
-        ("I(pneq**2)", {}, "(PNEQ ** 2)"),
-        ("I(kind == 'a:b')", {}, "(KIND == 'a:b')"),
+        ("I(pneq**2)", {}, "PNEQ squared"),
+        ("I(kind == 'a:b')", {}, "KIND == 'a:b'"),
         ("`loan size`", {"loan size": "Size"}, "Size"),
     ],
 )
@@ -162,7 +167,7 @@ def test_types_and_likelihoods_sit_under_their_own_model_beside_the_truth():
     )
     mixed = with_terms("x", estimator="mle", types=types, statistics={"log_likelihood": -12.34})
     cox = with_terms("x", estimator="cox", statistics={"log_likelihood": -5}, notes=("Sampled.",))
-    table = table_of(cox, mixed, truth={("prepay", "x"): 4})
+    table = table_of(cox, mixed, truth={("prepay", "x"): 4}, diagnostics=True)
     assert shown(table.body)[0] == ["X", "4.000", "1.000", "1.000"]
     assert shown(table.footer)[2:] == [
         ["Share of type 2", "", "", "0.300"],

@@ -47,7 +47,7 @@ def test_a_name_stands_for_its_columns():
     made = table(with_terms(*TERMS), keep=["ltv", "g", "g:x"], drop="C(g)[T.c]", order=["g"])
     labels = [row[0] for row in made.body[::2]]
     assert labels[:3] == ["G: b", "LTV, spline 1", "LTV, spline 2"] and len(labels) == 4
-    assert "Fitted but not shown: x, C(g)[T.c]." in made.notes
+    assert "Fitted but not shown: X, G: c." in made.notes
 
 
 def test_the_footer_says_how_the_models_differ():

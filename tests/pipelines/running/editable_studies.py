@@ -59,6 +59,11 @@ statistic = "ci"  # or "p"
 # keep = ["poption", "pneq", "purpose"]
 # drop = "purpose"
 # order = "pneq"
+# statistics = ["loans", "estimator"]
+# extra_rows = { Controls = [true, false, "Some"] }
+# notes = "A note."
+# standard_notes = ["stars"]
+# diagnostics = true
 # labels = { pneq = "Under water" }
 
 [tables.effects]
