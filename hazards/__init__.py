@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from hazards.errors import InputError as InputError
     from hazards.estimators.boosted import fit_boosted as fit_boosted
     from hazards.estimators.cox import fit_cox as fit_cox
+    from hazards.estimators.logit import fit_logit as fit_logit
     from hazards.estimators.mle.fit import fit_mle as fit_mle
     from hazards.estimators.mle.fit import forecast_preset as forecast_preset
     from hazards.estimators.spe.fit import fit_spe as fit_spe
     from hazards.fitting.fit import Fit as Fit
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
+    from hazards.io.reading import merge_file as merge_file
     from hazards.io.reading import read_history as read_history
     from hazards.io.reading import read_house_prices as read_house_prices
     from hazards.io.reading import read_loans as read_loans
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from hazards.options.annuities import poption as poption
     from hazards.options.lattice import TianLattice as TianLattice
     from hazards.panel.frames import add_structural_covariates as add_structural_covariates
+    from hazards.panel.frames import add_variables as add_variables
     from hazards.panel.frames import build_panel as build_panel
     from hazards.projection.project import project as project
     from hazards.projection.results.figures import plot_projection as plot_projection
@@ -66,12 +69,14 @@ _MODULES = {
     "TianLattice": "options.lattice",
     "TwoFactorMortgage": "structural.two_factor",
     "add_structural_covariates": "panel.frames",
+    "add_variables": "panel.frames",
     "backtest": "validation.frames",
     "build_panel": "panel.frames",
     "build_transitions": "status.frames",
     "cell_hazards": "curves.incidence",
     "fit_boosted": "estimators.boosted",
     "fit_cox": "estimators.cox",
+    "fit_logit": "estimators.logit",
     "fit_mle": "estimators.mle.fit",
     "fit_multinomial": "status.multinomial",
     "fit_ordered_logit": "status.ordered",
@@ -80,6 +85,7 @@ _MODULES = {
     "forecast_preset": "estimators.mle.fit",
     "incidence": "curves.incidence",
     "marginal_effects": "effects.marginal",
+    "merge_file": "io.reading",
     "open_study": "results_folder",
     "plot_backtest": "validation.figures",
     "plot_baselines": "reporting.plots.estimates",

@@ -48,13 +48,19 @@ class StudyResults:
             "ready"
         ):
             raise InputError(f"{self.folder} holds a ready panel and no loan table. Use its panel.")
-        names = self._manifest("loans")["summary"]["partitions"]
-        return self._read("loans", [f"{name}.parquet" for name in names]).drop(columns="_line")
+        manifest = self._manifest("loans")
+        names = [f"{name}.parquet" for name in manifest["summary"]["partitions"]]
+        names = [f"_merged/{n}" if f"_merged/{n}" in manifest["files"] else n for n in names]
+        return self._read("loans", names).drop(columns="_line")
 
     @cached_property
     def panel(self) -> pd.DataFrame:
         """One row for each loan and period at risk."""
-        return self._read("panel", self._manifest("panel")["summary"]["partitions"])
+        summary = self._manifest("panel")["summary"]
+        panel = self._read("panel", summary["partitions"])
+        if "variables" in summary:
+            panel.attrs["variables"] = summary["variables"]
+        return panel
 
     @cached_property
     def before_entry(self) -> pd.DataFrame | None:

@@ -44,7 +44,8 @@ def checked_panel(
     texts = [name for name in used if name in panel and panel[name].dtype == object]
     if texts:
         coded = {name: panel[name].astype("category") for name in texts}
-        panel = pd.DataFrame({**dict(panel.items()), **coded}, copy=False)
+        attrs, panel = panel.attrs, pd.DataFrame({**dict(panel.items()), **coded}, copy=False)
+        panel.attrs = attrs
     parts = partitioned(panel, before_entry)
     surveys = list(parts.map(_survey_ages, ["loan_id", "age"]))
     seen, firsts, lone_ages, jumps = (np.concatenate(each) for each in zip(*surveys, strict=True))

@@ -1,7 +1,7 @@
 """A panel in partitions of whole loans, which estimators read one at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Protocol, TypeVar
@@ -32,12 +32,14 @@ class PartitionedPanel:
 
     Functions and partitions may be sent to other machines: use module-level functions and
     `functools.partial`, and return something small. `rows` counts them before any selection.
+    `variables` has the expression behind each column that is one of the user's variables.
     """
 
     columns: tuple[str, ...]
     partitions: tuple[Partition, ...]
     rows: int
     workers: Workers
+    variables: Mapping[str, str] = field(default_factory=dict)
 
     def map(
         self, function: Callable[[pd.DataFrame], Result], columns: Sequence[str]
@@ -59,9 +61,16 @@ def partitioned(
     """A user's frame, checked and cut between loans. A partitioned panel is returned as it is."""
     if isinstance(panel, PartitionedPanel):
         return panel
+    variables = variables_of(panel)
     panel, starts = in_loan_order(panel)
     frames = (FramePartition(rows, before_entry) for rows in cut_between_loans(panel, starts))
-    return PartitionedPanel(tuple(panel.columns), tuple(frames), len(panel), Workers())
+    return PartitionedPanel(tuple(panel.columns), tuple(frames), len(panel), Workers(), variables)
+
+
+def variables_of(panel: pd.DataFrame) -> dict[str, str]:
+    """The definitions that `add_variables` left in a frame's `attrs`."""
+    held = panel.attrs.get("variables")
+    return dict(held) if isinstance(held, Mapping) else {}
 
 
 def cut_between_loans(rows: pd.DataFrame, starts: IntArray) -> list[pd.DataFrame]:

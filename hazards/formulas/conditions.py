@@ -41,7 +41,11 @@ def rows_meeting(condition: str, rows: pd.DataFrame, key: str) -> BoolArray:
                 if columns[name].dtype == object or columns[name].dtype == "category":
                     raise InputError(f"{key} computes with {name}, which is text. Compare it.")
     # As in pandas, & and | join comparisons here. No name or number holds them.
-    check_comparisons(condition.replace("&", " and ").replace("|", " or "), rows, key)
+    in_words = condition.replace("&", " and ").replace("|", " or ")
+    check_comparisons(in_words, rows, key)
+    for name in _bare_conditions(syntax_tree(in_words)):
+        if columns[name].dtype.kind in "if" and columns[name].dropna().isin([0, 1]).all():
+            columns[name] = columns[name].astype("boolean")
     frame = pd.DataFrame(columns, index=rows.index, copy=False)
     try:
         result = frame.eval(condition.strip(), engine="python", local_dict={}, global_dict={})
@@ -50,6 +54,15 @@ def rows_meeting(condition: str, rows: pd.DataFrame, key: str) -> BoolArray:
     if not isinstance(result, pd.Series) or not pd.api.types.is_bool_dtype(result):
         raise InputError(f'{key} must be true or false for each loan, as in "ltv <= 0.95".')
     return result.to_numpy(dtype=bool, na_value=False)
+
+
+def _bare_conditions(node: ast.expr) -> list[str]:
+    """The columns that stand alone as conditions, as one of 0 and 1 may."""
+    if isinstance(node, ast.BoolOp):
+        return [name for part in node.values for name in _bare_conditions(part)]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not | ast.Invert):
+        return _bare_conditions(node.operand)
+    return [node.id] if isinstance(node, ast.Name) else []
 
 
 def check_comparisons(expression: str, rows: pd.DataFrame, key: str) -> None:

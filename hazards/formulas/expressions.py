@@ -20,7 +20,7 @@ _GRAMMAR = (
     *(ast.Constant, ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.expr_context),
     *(ast.keyword, ast.Name, ast.Call),
 )
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+OPERATIONS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -102,10 +102,10 @@ def number_in(node: ast.AST) -> float | None:
     operands: list[Any]
     if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
         operation, operands = float, [node.value]
-    elif isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATIONS:
-        operation, operands = _OPERATIONS[type(node.op)], [number_in(node.operand)]
-    elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATIONS:
-        operation = _OPERATIONS[type(node.op)]
+    elif isinstance(node, ast.UnaryOp) and type(node.op) in OPERATIONS:
+        operation, operands = OPERATIONS[type(node.op)], [number_in(node.operand)]
+    elif isinstance(node, ast.BinOp) and type(node.op) in OPERATIONS:
+        operation = OPERATIONS[type(node.op)]
         operands = [number_in(node.left), number_in(node.right)]
     else:
         return None

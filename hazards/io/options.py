@@ -21,6 +21,7 @@ from hazards.market.options import (
     VarianceTerms,
 )
 from hazards.scenarios.options import Reversion
+from hazards.settings import advised
 
 _AGENCY_KEYS = ("default", "forbearance")
 NEEDS_LOANS = "needs [loans] and [market], and this study has a ready [panel] in their place"
@@ -285,6 +286,29 @@ class FirstRows(ReadyPanel):
     @classmethod
     def of(cls, spec: ReadyPanel, files: int) -> Self:
         return cls.model_construct(**dict(spec), most_rows=max(200_000 // files, 100))
+
+
+class Merge(TableFile):
+    """A file of further columns. `on` and `date` are its headings of loan ids and of any dates.
+
+    `columns` lists the headings to take, or gives each a name. By default all are taken.
+    """
+
+    path: StudyPath
+    on: Annotated[str, advised('Name the column of loan ids, and any dates in "date".')] = "loan_id"
+    date: str | None = None
+    columns: tuple[str, ...] | dict[str, str] | None = None
+    types: dict[str, Literal["number", "text"]] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _names_can_be_used(self) -> Self:
+        for name in self.columns if isinstance(self.columns, dict) else ():
+            if not name.isidentifier() or name.startswith("_"):
+                raise ValueError(
+                    f"columns.{name} becomes a term in formulas: start its name with a letter, "
+                    'and write it as in { score = "Credit Score" }'
+                )
+        return self
 
 
 class ScenarioFile(TableFile):

@@ -15,8 +15,9 @@ import pyarrow as pa
 from pandas.api.types import union_categoricals
 from pydantic import BaseModel, ValidationError
 
-from hazards.data.arguments import check_choice
+from hazards.data.arguments import check_choice, check_frame
 from hazards.data.quarters import month_of, quarter_label, quarter_number
+from hazards.data.rows import require_columns
 from hazards.errors import DataWarning, InputError
 from hazards.house_prices.repeat_sales import repeat_sales_index
 from hazards.io.files import Log, find_files
@@ -24,11 +25,13 @@ from hazards.io.loans.history import HistoryFile
 from hazards.io.loans.selection import BY_WHERE
 from hazards.io.loans.whole import agency_loans, table_loans
 from hazards.io.market.series import read_observations, read_rates, read_sales
+from hazards.io.merging import ID, merge_rows, read_merged, report_matches
 from hazards.io.options import (
     Fallback,
     History,
     HousePrices,
     Loans,
+    Merge,
     Rate,
     ReadyPanel,
     ScenarioFile,
@@ -169,8 +172,8 @@ def read_panel(path: FilePath, **keys: Any) -> pd.DataFrame:
     -------
     DataFrame
         The rows by loan and age, with start-stop rows expanded. `.attrs["period"]` becomes a
-        fit's `period`, so set it again after a merge, which drops it. `.attrs["left_out"]` counts
-        the duplicate rows that are dropped.
+        fit's `period`. `merge_file` keeps it, but pandas' merge does not. `.attrs["left_out"]`
+        counts the duplicate rows that are dropped.
 
     Examples
     --------
@@ -185,6 +188,43 @@ def read_panel(path: FilePath, **keys: Any) -> pd.DataFrame:
     panel = _joined([partition["rows"] for partition in partitions])
     panel = panel.sort_values(["loan_id", "age"], ignore_index=True)
     return _described(panel, log, period=spec.period)
+
+
+def merge_file(rows: pd.DataFrame, path: FilePath, **keys: Any) -> pd.DataFrame:
+    """Loans or a panel with the columns of a file of your own. No row is dropped or moved.
+
+    Parameters
+    ----------
+    rows : DataFrame
+        A loan table or a panel. Merge by loan into the loans, so that projections have the columns.
+    path : str or Path
+        A file, a folder or a glob, with one row for each loan, or for each loan and quarter.
+    **keys
+        Those of a study's `[merge.NAME]`. `on` is the file's column of loan ids, by default
+        `loan_id`. `date` is its column of dates, which are matched to a panel's `quarter`.
+        `columns` lists the headings to take, or names them as in `{"score": "Credit Score"}`.
+        Also `types`, `sheet`, `encoding`, `decimal` and `day_first`.
+
+    Returns
+    -------
+    DataFrame
+        A copy with the new columns, missing where there is no match. `.attrs["matches"]` counts
+        the matches and the file's unused rows. A low or uneven match rate gives a warning.
+
+    Examples
+    --------
+    >>> loans = merge_file(loans, "scores.dta", on="LoanNumber")  # doctest: +SKIP
+    >>> panel = merge_file(panel, "jobs.csv", date="month", columns=["employed"])  # doctest: +SKIP
+    """
+    rows, spec = check_frame("rows", rows), _checked(Merge, path, keys)
+    require_columns(["loan_id"], rows.columns, "A merge")
+    with _logged() as log:
+        table, account = read_merged(spec, "merge", log), Log(Counter(), log.notes, log.warnings)
+        merged, match = merge_rows(rows, table, "merge")
+        report_matches([match], spec, "merge", len(table), table[ID][0], account)
+    notes = [*rows.attrs.get("notes", ()), *log.notes]
+    merged.attrs = {**rows.attrs, "notes": notes, "matches": dict(account.ledger)}
+    return merged
 
 
 def read_rate(path: FilePath, **keys: Any) -> MarketSeries:

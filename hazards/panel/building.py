@@ -16,6 +16,7 @@ from hazards.data.ages import RiskWindows
 from hazards.data.groups import Grouping
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, suggestion
+from hazards.formulas.variables import Variables
 from hazards.market.whole import Market
 
 COMPUTED_COLUMNS = (
@@ -75,6 +76,7 @@ def expand_loans(
     market: Market,
     groups: Mapping[str, Grouping] | None = None,
     end: int | None = None,
+    variables: Mapping[str, str] | None = None,
 ) -> Panel:
     """Expand complete, valid loans into loan-quarters with every covariate.
 
@@ -94,16 +96,22 @@ def expand_loans(
     if not keep.any():
         return Panel(pd.DataFrame(), left_out, matches)
 
-    rows = expand(loans[keep], windows.select(keep), market, groups)
+    rows = expand(loans[keep], windows.select(keep), market, groups, variables)
     late = keep & (windows.entry_age > 0)
     if not late.any():
         return Panel(rows, left_out, matches)
-    before_entry = expand(loans[late], windows.select(late).before_entry(), market, groups)
+    before_entry = expand(
+        loans[late], windows.select(late).before_entry(), market, groups, variables
+    )
     return Panel(rows, left_out, matches, before_entry)
 
 
 def expand(
-    loans: pd.DataFrame, windows: RiskWindows, market: Market, groups: Mapping[str, Grouping] | None
+    loans: pd.DataFrame,
+    windows: RiskWindows,
+    market: Market,
+    groups: Mapping[str, Grouping] | None,
+    variables: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """The rows of loans that each have at least one, and an area with a house price index."""
     fixed = loan_covariates(loans, market)
@@ -117,11 +125,12 @@ def expand(
         grid = series.window(first, last)
         starts = series.locate(loans) % len(grid) * grid.shape[1] + windows.first_quarter - first
         varying[name] = _runs(grid.ravel(), starts, windows.rows, 1)
-    for name, grouping in (groups or {}).items():
+    derived = Variables(variables or {}, groups or {})
+    for name, grouping in derived.groups_before().items():
         _add_group(name, grouping, fixed, varying)
     repeated = {name: _repeat(values, windows.rows) for name, values in fixed.items()}
     columns = {"loan_id": repeated.pop("loan_id"), **varying, **repeated}
-    return pd.DataFrame(columns, copy=False)
+    return derived.add(pd.DataFrame(columns, copy=False))
 
 
 def _reasons_to_leave_out(loans: pd.DataFrame, windows: RiskWindows, market: Market) -> np.ndarray:

@@ -11,9 +11,11 @@ import pandas as pd
 from hazards.covariates.origination import LOSSES
 from hazards.data.arguments import check_frame
 from hazards.data.groups import groupings
+from hazards.data.partitions import variables_of
 from hazards.data.quarters import QUARTER_PATTERN, quarter_number, quarter_of
 from hazards.data.rows import require_columns
 from hazards.errors import DataWarning, InputError, suggestion
+from hazards.formulas.variables import Variables, undefined_warnings
 from hazards.market.frames import SeriesLike, Variance, market_from_frames
 from hazards.options.lattice import TianLattice
 from hazards.panel.building import expand_loans
@@ -35,6 +37,7 @@ def build_panel(
     series: Mapping[str, SeriesLike] | None = None,
     lattice: TianLattice | None = None,
     groups: Mapping[str, Any] | None = None,
+    variables: Mapping[str, str] | None = None,
     censor_at: str | None = None,
     before_entry: bool = False,
 ) -> pd.DataFrame:
@@ -53,11 +56,13 @@ def build_panel(
     lattice: the rate process for `latpoption`. By default it is estimated from `rate`, and where
         that fails the panel has no `latpoption`.
     groups: columns to cut, as in `{"ltv_group": {"of": "ltv", "breaks": [0.8, 0.9]}}`.
+    variables: your own columns, as in `add_variables`. A group may be cut from one.
     censor_at: the last quarter in which loans are followed, such as "2019Q4".
     before_entry: return instead the late entrants' earlier quarters, which `fit_mle` takes.
 
     Loans that are left out give a warning, and `.attrs["left_out"]` counts them by reason.
     """
+    derived = Variables.of(variables, groupings(groups))
     usable, left_out = checked_loans(loans)
     if censor_at is not None:
         usable, unseen = censored(usable, censor_at)
@@ -70,7 +75,7 @@ def build_panel(
         series=series,
         lattice=lattice,
     )
-    panel = expand_loans(usable, market, groupings(groups))
+    panel = expand_loans(usable, market, derived.groups_before())
     left_out.update(panel.left_out["reason"])
     served = coverage(market, [panel.matches], len(usable) - len(panel.left_out), left_out)
     if panel.rows.empty:
@@ -84,8 +89,50 @@ def build_panel(
     rows = panel.rows
     if before_entry:
         rows = rows[:0] if panel.before_entry is None else panel.before_entry
+    rows = _with_variables(rows, derived)
     rows.attrs["left_out"] = dict(left_out)
     return rows
+
+
+def add_variables(panel: pd.DataFrame, variables: Mapping[str, str]) -> pd.DataFrame:
+    """A copy of the panel with your own variables, whose definitions a fit on it remembers.
+
+    Parameters
+    ----------
+    panel : DataFrame
+        Any rows, in any order. `lag` and `diff` need `loan_id` and `age`.
+    variables : dict
+        An expression for each new name, of columns and other variables. It has a formula's
+        arithmetic, conditions and functions, and `lag(x, k)` and `diff(x, k)`, which look back `k`
+        of the loan's own ages. `year` is read from `quarter` if there is no such column.
+
+    Returns
+    -------
+    DataFrame
+        A condition is 1 or 0. A value is missing where an input is, where it is undefined, or where
+        the panel has no row at the earlier age. `.attrs["variables"]` holds the definitions.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"loan_id": "a", "age": [1, 2, 4], "cltv": [0.9, 1.1, 1.2]})
+    >>> add_variables(rows, {"before": "lag(cltv, 2)", "under": "cltv > 1"})
+      loan_id  age  cltv  before  under
+    0       a    1   0.9     NaN    0.0
+    1       a    2   1.1     NaN    1.0
+    2       a    4   1.2     1.1    1.0
+    """
+    return _with_variables(check_frame("panel", panel), Variables.of(variables)).copy()
+
+
+def _with_variables(rows: pd.DataFrame, derived: Variables) -> pd.DataFrame:
+    if not derived.expressions:
+        return rows
+    undefined: Counter[str] = Counter()
+    added = derived.add(rows, undefined)
+    for message in undefined_warnings(undefined):
+        warnings.warn(message, DataWarning, stacklevel=3)
+    added.attrs = rows.attrs | {"variables": {**variables_of(rows), **derived.expressions}}
+    return added
 
 
 def add_structural_covariates(

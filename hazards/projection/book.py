@@ -1,9 +1,10 @@
 """The loans and the market that projections and back-tests start from, as frames or files."""
 
+import ast
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal, Protocol, TypeVar
 from warnings import warn
@@ -20,6 +21,8 @@ from hazards.data.groups import Grouping, groupings
 from hazards.data.partitions import PartitionedPanel, partitioned
 from hazards.errors import DataWarning, InputError
 from hazards.fitting.fit import Fit
+from hazards.formulas.expressions import syntax_tree
+from hazards.formulas.variables import Variables
 from hazards.market.frames import market_from_frames
 from hazards.market.whole import Market
 from hazards.panel.building import expand_loans
@@ -50,7 +53,7 @@ class Book:
     needed. `run` is `Workers.map` or its like, so what it is given may go to other machines.
 
     `dropped` reads the loans that were left out before, with whatever fields they have.
-    `censored_at` is the `censor_at` that was applied to the loans.
+    `censored_at` is the `censor_at` that was applied to the loans. `variables` are the user's.
     """
 
     partitions: Sequence[ReadLoans]
@@ -62,6 +65,11 @@ class Book:
     run: Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
     dropped: Sequence[ReadLoans] = ()
     censored_at: str | None = None
+    variables: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def derived(self) -> Variables:
+        return Variables(self.variables, self.groups)
 
     @property
     def series(self) -> list[str]:
@@ -92,6 +100,7 @@ class FrameBook:
     warnings: list[str] = field(default_factory=list)
     dropped: pd.DataFrame | None = None
     censor_at: str | None = None
+    variables: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -100,6 +109,7 @@ class FrameBook:
         groups: Mapping[str, Any] | None,
         censor_at: str | None,
         history: pd.DataFrame | None = None,
+        variables: Mapping[str, str] | None = None,
         **frames: Any,
     ) -> "FrameBook":
         """The arguments are those of `build_panel`, and the `history` of `project`."""
@@ -127,7 +137,10 @@ class FrameBook:
                     else pd.concat([dropped, others.drop(columns="end_date")])
                 )
         censor_at = censor_at or reading_of(loans).get("censor_at")
-        return cls(usable, market, groupings(groups), left_out, warnings, dropped, censor_at)
+        own = Variables.of(variables, groupings(groups))
+        return cls(
+            usable, market, own.groups, left_out, warnings, dropped, censor_at, own.expressions
+        )
 
     def book(self) -> Book:
         end = int(RiskWindows.of(self.loans).end_quarter.max())
@@ -144,10 +157,11 @@ class FrameBook:
             run=Workers().map,
             dropped=[] if self.dropped is None else [partial(_copy, self.dropped)],
             censored_at=self.censor_at,
+            variables=self.variables,
         )
 
     def _panel(self) -> PartitionedPanel:
-        panel = expand_loans(self.loans, self.market, self.groups)
+        panel = expand_loans(self.loans, self.market, self.groups, variables=self.variables)
         absent = Counter(panel.left_out["reason"])
         served = coverage(self.market, [panel.matches], len(self.loans) - absent.total(), absent)
         if panel.rows.empty:
@@ -156,7 +170,7 @@ class FrameBook:
         self.warnings += served.warnings
         if absent:
             self.warnings.append(f"The panel leaves out loans: {by_reason(absent)}.")
-        return partitioned(panel.rows, panel.before_entry)
+        return replace(partitioned(panel.rows, panel.before_entry), variables=self.variables)
 
 
 def _incomplete(loans: pd.DataFrame, usable: pd.DataFrame, reasons: Iterable[str]) -> pd.DataFrame:
@@ -175,6 +189,19 @@ def _incomplete(loans: pd.DataFrame, usable: pd.DataFrame, reasons: Iterable[str
 
 def _copy(loans: pd.DataFrame, columns: Collection[str] | None = None) -> pd.DataFrame:
     return loans.copy() if columns is None else loans.filter(list(columns))
+
+
+def chosen_variables(fits: Iterable[Fit | None], given: Mapping[str, str] | None) -> dict[str, str]:
+    """The variables that the fits remember, and any others that are `given`."""
+    chosen = dict(Variables.of(given).expressions)
+    for name, expression in (item for fit in fits if fit for item in fit.variables.items()):
+        other = chosen.setdefault(name, expression)
+        if ast.dump(syntax_tree(other)) != ast.dump(syntax_tree(expression)):
+            raise InputError(
+                f"The variable {name} is `{other}`, but a model was fitted with `{expression}`. "
+                "Give the two different names, or fit the model again."
+            )
+    return chosen
 
 
 def chosen_weights(fit: Fit | None, weights: Weights) -> tuple[str | None, list[str]]:

@@ -1,7 +1,7 @@
 """Which models can be carried into the future, and for which of a book's loans."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -12,12 +12,15 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.covariates.definitions import OPTIONAL_COVARIATES, RESERVED_COVARIATES
 from hazards.covariates.origination import loan_covariates
+from hazards.covariates.registry import RATE
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import names_in
 from hazards.data.groups import Grouping
 from hazards.data.rows import require_columns
 from hazards.errors import InputError
+from hazards.fitting.fit import Fit
 from hazards.formulas.conditions import Where
+from hazards.formulas.variables import Variables
 from hazards.market.whole import Market
 from hazards.projection.book import Book, ReadLoans
 
@@ -36,34 +39,56 @@ def check_both_causes(causes: Collection[str]) -> None:
 
 
 def check_scope(
-    options: Mapping[str, Any], groups: Mapping[str, Any], series: Collection[str], on_paths: bool
+    options: Mapping[str, Any],
+    groups: Mapping[str, Any],
+    series: Collection[str],
+    on_paths: bool,
+    variables: Mapping[str, str] | None = None,
 ) -> None:
     """Refuse a model's `where` or `absorb` if it cannot be followed into the future.
 
     Each of `groups` has an `of`. A back-test is not `on_paths`: its market is the real one.
     """
 
-    def source(name: str) -> str:
-        return str(groups[name].of) if name in groups else name
+    sources = Variables(variables or {}, groups).sources
 
     def follows_market(name: str) -> bool:
         return bool({name, re.sub(r"_lag\d+$", "", name)} & {*RESERVED_COVARIATES, *series})
 
     where = options.get("where")
     for name in Where(where).columns if where is not None else ():
-        if source(name) in ("age", "season", *_DATES) or follows_market(source(name)):
+        if any(own in ("age", "season", *_DATES) or follows_market(own) for own in sources([name])):
             raise _changing(name)
     for name in names_in("absorb", options.get("absorb") or ()):
-        if source(name) in _DATES:
+        if set(sources([name])) & set(_DATES):
             raise InputError(
                 f"The model absorbs {name}, whose effect is unknown for future dates. Project or "
                 "back-test a model without it."
             )
-        if on_paths and follows_market(name):
+        if on_paths and name not in groups and any(map(follows_market, sources([name]))):
             raise InputError(
                 f"The model absorbs {name}, which takes new values along a path. Cut it into a "
                 "group, and absorb that."
             )
+
+
+def frozen_inputs(fit: Fit, book: Book, stated: Collection[str]) -> Iterator[str]:
+    """A warning for each column that changed over a loan's life in the fit, and is `stated` once.
+
+    `stated` names the loans' own columns, and any that the cases give.
+    """
+    for name in fit.time_varying:
+        is_lagged_series = re.sub(r"_lag\d+$", "", name) in (RATE, *book.market.series)
+        if name in stated and not is_lagged_series and name not in book.derived.inputs:
+            yield f"The model's {name} is held at one value for each loan. {why_frozen(name)}"
+
+
+def why_frozen(name: str) -> str:
+    return (
+        f"In the fitted panel {name} changed over a loan's life, and the fit has no definition by "
+        "which it could follow a path. Give it as a market series, or define it with add_variables "
+        "after any pandas merge and fit again."
+    )
 
 
 def _changing(name: str) -> InputError:
@@ -81,7 +106,7 @@ def loans_meeting(
 
     Its `panel` stays whole.
     """
-    meets = partial(_meets, where, book.market, book.groups)
+    meets = partial(_meets, where, book.market, book.derived)
     counts = list(book.map(partial(_count, meets, counted)))
     partitions = [
         partial(_read_chosen, meets, read)
@@ -101,15 +126,19 @@ def with_groups(
     return loans.assign(**{name: group.cut(loans[group.of]) for name, group in wanted.items()})
 
 
-def _meets(
-    where: Where, market: Market, groups: Mapping[str, Grouping], loans: pd.DataFrame
-) -> BoolArray:
+def with_derived(loans: pd.DataFrame, names: Collection[str], derived: Variables) -> pd.DataFrame:
+    """The loans, with those of `names` that are variables or groups of their columns, unlagged."""
+    usable = derived.only(names).made_from(loans.columns)
+    wanted = [name for name in usable.inputs if not usable.look_back([name])]
+    return loans.assign(**usable.compute(loans.drop(columns=wanted, errors="ignore"), wanted))
+
+
+def _meets(where: Where, market: Market, derived: Variables, loans: pd.DataFrame) -> BoolArray:
     if loans.empty:
         return np.zeros(0, dtype=bool)
-    fixed = with_groups(loan_covariates(loans, market), where.columns, groups)
+    fixed = with_derived(loan_covariates(loans, market), where.columns, derived)
     for name in where.columns:  # only the loans show whether such a column is the user's own
-        source = groups[name].of if name in groups else name
-        if name not in fixed and source in OPTIONAL_COVARIATES:
+        if name not in fixed and set(derived.sources([name])) & set(OPTIONAL_COVARIATES):
             raise _changing(name)
     require_columns(where.columns, fixed.columns, "The model's where")
     return where.met(fixed)

@@ -39,6 +39,8 @@ class Estimates:
     `period` is the unit of its ages. Errors that are clustered two ways keep `one_way_covs`: by
     either way, and by both at once. `without_errors` names, by equation and term, the coefficients
     that one cluster alone determines, which have no clustered error.
+    `variables` defines the user's variables that a hazard model reads. `time_varying` lists the
+    other columns of the user's that changed over a loan's life.
     """
 
     estimator: str
@@ -58,6 +60,8 @@ class Estimates:
     period: str = "quarter"
     one_way_covs: Sequence[FloatArray] = ()
     without_errors: Sequence[tuple[str, str]] = ()
+    variables: Mapping[str, str] = field(default_factory=dict)
+    time_varying: Sequence[str] = ()
 
     @property
     def params(self) -> pd.Series:

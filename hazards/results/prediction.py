@@ -15,6 +15,7 @@ from hazards.data.rows import loan_starts, require_columns, weights_of, with_uno
 from hazards.errors import DataWarning, InputError
 from hazards.formulas.conditions import Where
 from hazards.formulas.design import Design, required_by
+from hazards.formulas.variables import Variables
 from hazards.results.absorbed import EFFECTS, absorbed_effects, unseen_levels
 from hazards.results.estimates import ZERO_HAZARD, Estimates
 from hazards.results.stability import compare_inputs, tally_inputs
@@ -28,11 +29,12 @@ def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | No
     """See `Fit.predict`."""
     if not fit.causes:
         raise InputError(f"This {fit.estimator} fit is no hazard model, so it predicts no exits.")
-    panel = check_frame("panel", panel)
+    panel = with_variables(fit, check_frame("panel", panel))
     if before_entry is not None:
-        before_entry = check_frame("before_entry", before_entry)
+        before_entry = with_variables(fit, check_frame("before_entry", before_entry))
     columns = unique(["age", *covariates_of(fit), *(["loan_id"] if has_types(fit) else [])])
     require_columns(columns, panel.columns, "The fitted model")
+    columns = unique([*columns, *(name for name in _read_with_age(fit) if name in panel)])
     age = pd.to_numeric(panel["age"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if not np.all(np.isfinite(age) & (age >= 0) & (age == np.floor(age))):
         raise InputError("The panel's age must be a whole number of quarters, from 0 up.")
@@ -59,7 +61,7 @@ def stability(fit: Estimates, panel: pd.DataFrame) -> pd.DataFrame:
             "This fit keeps no summary of its inputs: it is no hazard model, or an earlier release "
             "saved it. Fit a hazard model again."
         )
-    panel = check_frame("panel", panel)
+    panel = with_variables(fit, check_frame("panel", panel))
     require_columns(fit.inputs, panel.columns, "The fitted model")
     weights = fit.options.get("weights")
     weight = np.nan_to_num(weights_of(panel, weights if weights in panel else None))
@@ -70,7 +72,7 @@ def predict_partition(
     fit: Estimates, partition: Partition, columns: Sequence[str]
 ) -> tuple[pd.DataFrame, FloatArray, dict[str, BoolArray]]:
     """The rows with these columns, each cause's probabilities, and why some rows have none."""
-    needed = unique(["loan_id", "age", *covariates_of(fit)])
+    needed = unique(["loan_id", "age", *covariates_of(fit), *_read_with_age(fit)])
     rows = partition.read(unique([*needed, *columns]))
     gaps, usable = {}, np.ones(len(rows), dtype=bool)
     for name in required_of(fit):
@@ -81,6 +83,12 @@ def predict_partition(
     earlier = partition.read_before_entry(needed) if has_types(fit) else None
     predicted = _probabilities(fit, rows, accepted, earlier)
     return rows, predicted, {reason: gap for reason, gap in gaps.items() if gap.any()}
+
+
+def with_variables(fit: Estimates, rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows with those of the model's variables that they lack."""
+    found = Variables(fit.variables).compute(rows, covariates_of(fit)) if fit.variables else {}
+    return rows.assign(**found) if found else rows
 
 
 def where_of(fit: Estimates) -> Where | None:
@@ -199,8 +207,28 @@ def _outside_warnings(fit: Estimates, panel: pd.DataFrame) -> list[str]:
     return [warning] if outside else []
 
 
+def variables_at_fitted_ages(fit: Estimates, rows: pd.DataFrame) -> pd.DataFrame:
+    """Beyond the ages fitted, `age` stops in the model's variables as it does in its formulas."""
+    inputs = _read_with_age(fit)
+    if fit.trees or not inputs or not set(inputs) <= set(rows.columns):
+        return rows
+    ages = rows["age"].clip(fit.youngest_age, fit.oldest_age)
+    if ages.equals(rows["age"]):
+        return rows
+    return rows.assign(**Variables(fit.variables).only(covariates_of(fit)).at_ages(rows, ages))
+
+
+def _read_with_age(fit: Estimates) -> list[str]:
+    """What the model's variables of age are made from."""
+    if not fit.variables:
+        return []
+    defined = Variables(fit.variables).only(covariates_of(fit))
+    return defined.sources(defined.of_age, given=defined.inputs.keys() - defined.of_age)
+
+
 def _at_fitted_ages(fit: Estimates, rows: pd.DataFrame) -> pd.DataFrame:
     """Beyond the ages fitted, `age` stops in the formulas as it does in the baseline."""
+    rows = variables_at_fitted_ages(fit, rows)
     if fit.trees or "age" not in covariates_of(fit):
         return rows
     return rows.assign(age=rows["age"].clip(fit.youngest_age, fit.oldest_age))

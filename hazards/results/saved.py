@@ -9,6 +9,7 @@ from typing import Any
 from hazards.data.ages import CAUSES
 from hazards.errors import InputError
 from hazards.formulas.parsing import SPLINES, check_columns, factors_of, learning_calls
+from hazards.formulas.variables import Variables
 from hazards.formulas.width import HIGHEST_DEGREE, MOST_COLUMNS, arguments_of, basis_width
 from hazards.results.absorbed import EFFECT_COLUMNS, EFFECTS
 from hazards.results.estimates import ZERO_HAZARD
@@ -61,6 +62,9 @@ def check_saved(saved: Any) -> None:
     _require(_is_square(len(labels), saved.get("joint_cov")), "joint_cov")
     _require(_table_of(_is_input_summary)(saved.get("inputs", {})), "inputs")
     _require(_is_text(saved.get("period", "")), "period")
+    _require(_table_of(_is_text)(saved.get("variables", {})), "variables")
+    Variables.of(saved.get("variables"))
+    _require(_list_of(_is_text)(saved.get("time_varying", ())), "time_varying")
     covs = saved.get("one_way_covs", ())
     are_square = _list_of(partial(_is_square, len(labels)))(covs)
     _require(are_square and len(covs) in (0, 3), "one_way_covs")

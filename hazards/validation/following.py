@@ -15,10 +15,11 @@ from hazards.data.quarters import quarter_label
 from hazards.data.rows import loan_starts, weights_of
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
+from hazards.formulas.variables import Variables
 from hazards.market.whole import Market
 from hazards.panel.building import expand
 from hazards.projection.engine.chain import Chain, expected_moves
-from hazards.results.prediction import has_types, predict_partition, unseen_rows
+from hazards.results.prediction import covariates_of, has_types, predict_partition, unseen_rows
 from hazards.results.stability import Tallies, tally_inputs
 
 SIDES = ("actual", "predicted")
@@ -107,6 +108,7 @@ def follow(
     groups: Mapping[str, Grouping],
     quarters: tuple[int, int],
     weights: str | None = None,
+    variables: Mapping[str, str] | None = None,
 ) -> Outcomes:
     """Project the loans at risk in the first of `quarters` up to the last, whatever they did."""
     start, end = quarters
@@ -120,11 +122,14 @@ def follow(
     loans, seen = loans[chosen], windows.select(chosen)
     ahead = seen.until(end)
     late, earlier = seen.entry_age > 0, None
-    if not has_types(fit):  # only a borrower's type depends on the quarters before the start
-        ahead = replace(ahead, entry_age=start - 1 - seen.origination)
+    variables = fit.variables if variables is None else variables
+    if not has_types(fit):  # without borrower types, only lags read the quarters before the start
+        look_back = Variables(variables, groups).look_back(covariates_of(fit))
+        first_read = np.maximum(start - 1 - look_back - seen.origination, seen.entry_age)
+        ahead = replace(ahead, entry_age=first_read)
     elif late.any():
-        earlier = expand(loans[late], seen.select(late).before_entry(), market, groups)
-    partition = FramePartition(expand(loans, ahead, market, groups), earlier)
+        earlier = expand(loans[late], seen.select(late).before_entry(), market, groups, variables)
+    partition = FramePartition(expand(loans, ahead, market, groups, variables), earlier)
     rows, exits, gaps = predict_partition(fit, partition, [])
 
     loan = np.repeat(np.arange(len(loans)), np.diff(loan_starts(rows["loan_id"])))

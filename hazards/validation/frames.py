@@ -17,8 +17,9 @@ from hazards.fitting.fit import Fit
 from hazards.house_prices.repeat_sales import HousePriceIndex
 from hazards.market.frames import MarketSeries, SeriesLike, Variance
 from hazards.options.lattice import TianLattice
-from hazards.projection.book import FrameBook, Weights, chosen_weights, warn_of
+from hazards.projection.book import FrameBook, Weights, chosen_variables, chosen_weights, warn_of
 from hazards.projection.engine.equations import check_hazard_model
+from hazards.projection.scope import frozen_inputs
 from hazards.results.prediction import has_types
 from hazards.validation import rolling
 from hazards.validation.backtest import BacktestResult, backtest_book, check_start
@@ -38,6 +39,7 @@ def backtest(
     series: Mapping[str, SeriesLike] | None = None,
     lattice: TianLattice | None = None,
     groups: Mapping[str, Any] | None = None,
+    variables: Mapping[str, str] | None = None,
     censor_at: str | None = None,
     weights: Weights = None,
 ) -> BacktestResult | RollingBacktest:
@@ -48,7 +50,7 @@ def backtest(
 
     fit: a hazard model, or several by name. Its formulas and options are used, and not its
         estimates or hold-out.
-    loans, and `rate` to `censor_at`: as in `build_panel`.
+    loans, and `rate` to `censor_at`: as in `build_panel`. A fit remembers its own `variables`.
     start: the first quarter that is predicted, such as "2015Q1", or a list of them.
     quarters: how many are predicted: by default all until the data end, or 8 if rolling.
     weights: the column that weights the actual and predicted rates: by default the fit's, and
@@ -66,6 +68,7 @@ def backtest(
         loans,
         groups,
         censor_at,
+        variables=chosen_variables(fits.values(), variables),
         rate=rate,
         house_prices=house_prices,
         variance=variance,
@@ -80,6 +83,8 @@ def backtest(
         check_start(one, first, last)
     book = frames.book()
     book = replace(book, panel=cache(book.panel))
+    frozen = (text for own in fits.values() for text in frozen_inputs(own, book, frames.loans))
+    frames.warnings += dict.fromkeys(frozen)
     estimated = Estimated(lattice is None, _sales_indexes(house_prices, variance))
 
     def run(name: str, own: Mapping[str, Any], start: str, quarters: int | None) -> BacktestResult:

@@ -74,8 +74,7 @@ def _uses_the_lattice(options: Mapping[str, Any], book: Book) -> bool:
     columns = formula_columns(*(options[cause] for cause in CAUSES if options.get(cause)))
     absorbed = options.get("absorb") or ()
     columns += [absorbed] if isinstance(absorbed, str) else absorbed
-    sources = [book.groups[name].of if name in book.groups else name for name in columns]
-    return "latpoption" in sources
+    return "latpoption" in book.derived.sources(columns)
 
 
 def _with_earlier_lattice(market: Market, start: int) -> Market:
@@ -139,7 +138,9 @@ class _Unexpanded:
 
 def _panel_of(book: Book) -> PartitionedPanel:
     """The book's panel, on its present market."""
-    expand = partial(expand_loans, market=book.market, groups=book.groups, end=book.end)
+    expand = partial(
+        expand_loans, market=book.market, groups=book.groups, end=book.end, variables=book.variables
+    )
     counts = list(book.map(partial(_count_rows, expand)))
     if not any(counts):
         raise InputError(

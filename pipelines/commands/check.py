@@ -4,8 +4,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from hazards.compute.workers import Workers
+from hazards.data.groups import groupings
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, naming
+from hazards.formulas.variables import Variables
 from hazards.io.agency.recognising import describe_agency
 from hazards.io.files import find_files
 from hazards.io.loans.history import open_history
@@ -27,7 +29,8 @@ from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
 from pipelines.stored.loans import LoansSummary, data_end, loan_files
 from pipelines.stored.market import delays_of, load_market
-from pipelines.stored.panel import PanelSummary
+from pipelines.stored.merges import loans_left_out
+from pipelines.stored.panel import PanelSummary, check_not_dated
 from pipelines.stored.parquet import read_parquet
 from pipelines.study.projection_checks import check_models_ahead, check_projection
 from pipelines.study.projections import Projection
@@ -51,6 +54,7 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
     study = load_study(study_file)
     stages = [name for name in stages_for(study, default_targets(study)) if name in _INPUT_STAGES]
     check_extras(study, ["estimate"])
+    Variables.of(study.variables, groupings(study.groups))
     check_models_ahead(study)
     doubts: list[str] = []
     if study.panel:
@@ -107,7 +111,7 @@ def _describe(stage: str, output: Output, console: Console) -> None:
     if stage == "loans" and (span := LoansSummary.of(output).span):
         originated, first, last = map(quarter_label, span)
         lines.append(f"Originated from {originated}; at risk from {first} to {last}.")
-    lines += [f"Left out, {reason}: {count:,}." for reason, count in output.ledger.items()]
+    lines += [f"Left out, {reason}: {count:,}." for reason, count in loans_left_out(output).items()]
     for line in lines:
         console.say(f"  {line}")
     for warning in output.warnings:
@@ -136,6 +140,8 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
     for name, spec in study.projections.items():
         with naming(f"projections.{name}"):
             check_projection(study, name, columns)
+            if spec.model in study.hazard_models and "panel" in outputs:
+                check_not_dated(study.hazard_models[spec.model], outputs["panel"])
             if _estimates_severity(spec) and "loans" in outputs:
                 defaulted_loans(read_parquet(loan_files(outputs["loans"])[0]))
             stated = StatedPaths()
@@ -190,6 +196,9 @@ def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
         return []
     loans, doubts = outputs["loans"], []
     for name, test in study.backtests.items():
+        with naming(f"backtests.{name}"):
+            for model in test.models:
+                check_not_dated(study.hazard_models[model], outputs["panel"])
         try:
             with naming(f"backtests.{name}"):
                 for start in test.starts:

@@ -33,6 +33,7 @@ from pipelines.running.runner import Run, locked, run_study, store_for
 from pipelines.running.store import Output, Store
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.loans import LoansSummary
+from pipelines.stored.merges import loans_left_out
 from pipelines.stored.panel import PanelSummary, check_terms, panel_files
 from pipelines.stored.parquet import as_arrow
 from pipelines.study.whole import Study, load_study
@@ -129,7 +130,7 @@ def _check_paths(loans: Path, target: Path) -> None:
 def _account_for(output: Output, console: Console) -> None:
     for warning in output.warnings:
         console.warn(warning)
-    for why, count in output.ledger.items():
+    for why, count in loans_left_out(output).items():
         console.warn(f"{count:,} new loans are left out: {why}.")
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from hazards.errors import InputError, naming
 from hazards.estimators.options import SpeOptions
 from hazards.estimators.table import ESTIMATORS
+from hazards.io.files import find_files
 from hazards.io.options import NEEDS_LOANS
 from pipelines.running.inputs import value_of
 from pipelines.study.models import is_published_spe
@@ -62,7 +63,7 @@ def _report_needs(study: Study) -> tuple[str, ...]:
 
 
 STAGES = {
-    "loans": Stage("Read and check the loans.", requires=("loans",)),
+    "loans": Stage("Read and check the loans.", requires=("loans",), reads=("merge_into_loans",)),
     "market": Stage(
         "Read mortgage rates and other series, by quarter.",
         reads=("market.rate", "market.series", "lattice"),
@@ -75,7 +76,7 @@ STAGES = {
         "Build the loan-quarters and their covariates, or read a ready panel.",
         needs=lambda study: () if study.panel else ("loans", "market", "index"),
         requires=("market.rate",),
-        reads=("groups", "panel"),
+        reads=("groups", "variables", "merge_into_panel", "panel"),
     ),
     "cells": Stage(
         "Count Kaplan-Meier hazards by cell and age.",
@@ -96,6 +97,8 @@ STAGES = {
             "market.rate",
             "market.series",
             "groups",
+            "variables",
+            "status_variables",
             "monthly",
             "simulated",
             "uses_the_panel",
@@ -105,7 +108,14 @@ STAGES = {
         "Fit the models.",
         needs=_estimate_needs,
         requires=("models",),
-        reads=("hazard_models", "fit_options", "exhibit_wording", "groups", "structural"),
+        reads=(
+            "hazard_models",
+            "fit_options",
+            "exhibit_wording",
+            "groups",
+            "variables",
+            "structural",
+        ),
     ),
     "validate": Stage(
         "Compare the models' predictions with what happened.",
@@ -171,6 +181,9 @@ def stages_for(study: Study, targets: list[str]) -> list[str]:
     order = _with_needs(study, targets)
     if study.panel and {"loans", "market", "index"} & set(order):
         raise InputError(f"The {order[-1]} stage {NEEDS_LOANS}. Build the panel from loans.")
+    for name, merge in study.merge.items():
+        if ("loans" if name in study.merge_into_loans else "panel") in order:
+            find_files(merge.path, f"merge.{name}.path")  # refuses a wrong path by its key
     for name in order:
         if name == "panel" and study.panel:  # it is read, so it needs no rate
             continue

@@ -19,7 +19,7 @@ from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS, Part
 from pipelines.stored.loans import LoansSummary
-from pipelines.stored.panel import check_terms
+from pipelines.stored.panel import check_not_dated, check_terms
 from pipelines.stored.projections import BOOK_STAGES, stored_book
 from pipelines.study.analysis import Backtest
 from pipelines.study.projection_checks import check_same_book
@@ -43,6 +43,7 @@ def build(build: Build) -> dict[str, Any]:
         with naming(f"backtests.{name}"):
             for model in test.models:
                 check_terms(study.hazard_models[model], build.upstream["panel"])
+                check_not_dated(study.hazard_models[model], build.upstream["panel"])
             for start in test.starts:
                 check_start(start, *LoansSummary.of(build.upstream["loans"]).span[1:])
     inputs = build.inputs.only(keys=["lattice", "market.house_prices"], stages=BOOK_STAGES)

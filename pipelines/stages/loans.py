@@ -1,21 +1,25 @@
 """The loans stage: input files to checked partitions of whole loans."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import pyarrow.parquet as pq
 
 from hazards.io.agency.recognising import loan_tables
 from hazards.io.files import Log
 from hazards.io.loans.rows import LoanBatch, read_batches, select_batch
 from hazards.io.loans.selection import check_unique_ids, count_loans
 from hazards.io.loans.survey import plan_loans, survey_loans
-from hazards.io.options import Loans
+from hazards.io.options import Loans, NewLoans
 from pipelines.running.build import Build
 from pipelines.running.files import hash_json
+from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Writer
-from pipelines.stored.loans import StoredLoans, part_name, refuse_copy
-from pipelines.stored.parquet import write_parquet
+from pipelines.stored.loans import MERGED, OTHER_PRODUCTS, StoredLoans, part_name, refuse_copy
+from pipelines.stored.merges import Matches, MergedFile, report_merges, store_merges, with_merged
+from pipelines.stored.parquet import as_arrow, write_parquet
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -23,11 +27,40 @@ def build(build: Build) -> dict[str, Any]:
     assert spec is not None
     if spec.format == "table":
         partitions, kinds = _read_tables(build, spec)
-        return _summary(build, spec, partitions) | {"kinds": kinds}
+        summary = _summary(build, spec, partitions) | {"kinds": kinds}
+        _merge(build, supplied=kinds if isinstance(spec, NewLoans) else ())
+        return summary
     from pipelines.stored.downloads import read_downloads  # it loads the compiler
 
     parts = read_downloads(build, spec)
-    return _summary(build, spec, [StoredLoans.of(part, part.summary) for part in parts])
+    summary = _summary(build, spec, [StoredLoans.of(part, part.summary) for part in parts])
+    _merge(build, supplied=())
+    return summary
+
+
+def _merge(build: Build, supplied: Collection[str]) -> None:
+    """Store each partition again with the merged columns, so that a new file rereads no loan."""
+    partitions = {
+        name: part.file(name)
+        for part in build.kept
+        for name in part.files
+        if name.endswith(".parquet") and name.rpartition("/")[0] in ("", OTHER_PRODUCTS)
+    }
+    merges = build.study.merge_into_loans
+    if files := store_merges(build, merges, supplied):
+        jobs = {f"merged-{n.replace('/', '-')}": (files, file) for n, file in partitions.items()}
+        parts = build.make_each(_write_merged, jobs)
+        report_merges(build, merges, files, (part.summary for part in parts))
+
+
+def _write_merged(files: dict[str, MergedFile], file: StoredFile, folder: Path) -> Matches:
+    table = pq.read_table(file.path)
+    loans, matches = with_merged(table.to_pandas(date_as_object=False), files)
+    added = as_arrow(loans.drop(columns=table.column_names))
+    for name in added.column_names:
+        table = table.append_column(name, added[name])
+    write_parquet(table, folder / MERGED / file.name)
+    return matches
 
 
 def _read_tables(build: Build, spec: Loans) -> tuple[list[StoredLoans], dict[str, str]]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,10 @@ from hazards.covariates.definitions import (
 from hazards.covariates.origination import NEEDS
 from hazards.data.groups import Grouping, groupings
 from hazards.errors import InputError, listing, suggestion
+from hazards.formulas.variables import Variables, undefined_warnings
 from hazards.io.files import Log, find_files
 from hazards.io.loans.selection import LINE
-from hazards.io.options import NEEDS_LOANS, ReadyPanel
+from hazards.io.options import NEEDS_LOANS, NewRows, ReadyPanel
 from hazards.io.panel.partitions import plan_panel, read_partitions, summarise_panel
 from hazards.io.panel.survey import FIELDS, NUMERIC, Json, survey_panel
 from hazards.market.whole import Market
@@ -31,6 +32,7 @@ from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.stored.loans import LoansSummary, data_end, loan_files
 from pipelines.stored.market import load_market, missing_covariates
+from pipelines.stored.merges import MergedFile, report_merges, store_merges, with_merged
 from pipelines.stored.panel import BEFORE_ENTRY, write_rows
 from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.study.analysis import COVARIATES
@@ -38,24 +40,58 @@ from pipelines.study.analysis import COVARIATES
 
 def build(build: Build) -> dict[str, Any]:
     ready = build.study.panel
-    summary, phrases = (_from_files(build, ready), []) if ready else _from_loans(build)
+    derived = Variables.of(build.study.variables, groupings(build.study.groups))
+    if ready:
+        summary, phrases = _from_files(build, ready, derived), list[str]()
+    else:
+        files = store_merges(build, build.study.merge_into_panel)
+        summary, phrases = _from_loans(build, _OwnColumns(files, derived))
     counts = (
         "{rows:,} rows of {loans:,} loans, with {prepayments:,} prepayments and "
         "{defaults:,} defaults".format(**summary)
     )
     groups = {name: group.model_dump() for name, group in build.study.groups.items()}
+    if derived.expressions:
+        summary["variables"] = derived.expressions
     return {"headline": "; ".join([counts, *phrases]), **summary, "groups": groups}
 
 
-def _from_loans(build: Build) -> tuple[dict[str, Any], list[str]]:
+@dataclass(frozen=True)
+class _OwnColumns:
+    """What the study adds to each partition: merged files, and then variables and groups."""
+
+    files: dict[str, MergedFile]
+    derived: Variables
+
+    @property
+    def merged(self) -> list[str]:
+        return [name for file in self.files.values() for name in file.columns]
+
+    def add(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, Json]:
+        """The rows with those columns, and their part of the `report`."""
+        undefined: Counter[str] = Counter()
+        rows, matches = with_merged(rows, self.files)
+        for name, group in self.derived.groups.items():
+            if name in rows and (group.of in self.merged or name in self.merged):
+                raise InputError(f"groups.{name}: the panel has a column {name}. Rename one.")
+        rows = self.derived.add(rows, undefined)
+        return rows, {"merges": matches, "undefined": undefined}
+
+    def report(self, build: Build, partitions: list[Json]) -> None:
+        matches = (partition["merges"] for partition in partitions)
+        report_merges(build, build.study.merge_into_panel, self.files, matches)
+        undefined = sum((Counter(one["undefined"]) for one in partitions), Counter[str]())
+        build.warnings += undefined_warnings(undefined)
+
+
+def _from_loans(build: Build, own: _OwnColumns) -> tuple[dict[str, Any], list[str]]:
     """The summary, and phrases on how well the series serve the loans."""
     loans, series, index = (build.upstream[name] for name in ("loans", "market", "index"))
     market = load_market(series, index)
     if span := LoansSummary.of(loans).span:
         market.check_covers(*span)
-    groups = groupings(build.study.groups)
     end = data_end(loans)
-    arguments = {file.path.stem: (market, groups, end, file) for file in loan_files(loans)}
+    arguments = {file.path.stem: (market, own, end, file) for file in loan_files(loans)}
     partitions = [part.summary for part in build.make_each(_expand, arguments)]
     for partition in partitions:
         build.ledger.update(partition["left_out"])
@@ -73,7 +109,9 @@ def _from_loans(build: Build) -> tuple[dict[str, Any], list[str]]:
             "Check the loans' dates."
         )
     filled = [partition for partition in partitions if partition["rows"]]
+    own.report(build, filled)
     summary = {
+        **({"dated": own.merged} if own.merged else {}),
         "lacking": served.lacking,
         **totals,
         "partitions": [partition["file"] for partition in filled],
@@ -85,18 +123,22 @@ def _from_loans(build: Build) -> tuple[dict[str, Any], list[str]]:
 
 
 def _expand(
-    market: Market, groups: Mapping[str, Grouping], end: int, file: StoredFile, folder: Path
+    market: Market, own: _OwnColumns, end: int, file: StoredFile, folder: Path
 ) -> dict[str, Any]:
     loans = read_parquet(file, categories=True).drop(columns=LINE)
+    groups, account = own.derived.groups_before(own.merged), Json()
     panel = expand_loans(loans, market, groups, end)
     events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
     if len(panel.rows):
-        write_rows(panel.rows, folder, file.name)
+        rows, account = own.add(panel.rows)
+        panel = replace(panel, rows=rows)
+        write_rows(rows, folder, file.name)
     if panel.before_entry is not None:
-        write_parquet(panel.before_entry, folder / BEFORE_ENTRY / file.name)
+        write_parquet(own.add(panel.before_entry)[0], folder / BEFORE_ENTRY / file.name)
     if len(panel.left_out):
         write_parquet(panel.left_out, folder / "_left_out" / file.name)
     return {
+        **account,
         "file": file.name,
         "columns": list(panel.rows.columns),
         "look_back": optional_covariates(loans.columns, market.series, groups),
@@ -109,7 +151,7 @@ def _expand(
     }
 
 
-def _from_files(build: Build, spec: ReadyPanel) -> dict[str, Any]:
+def _from_files(build: Build, spec: ReadyPanel, derived: Variables) -> dict[str, Any]:
     """Store a ready panel as the partitions that would have been built."""
     log, rules = Log(build.ledger, build.notes, build.warnings), spec.without_path()
     files = find_files(spec.path, "panel.path")
@@ -117,9 +159,14 @@ def _from_files(build: Build, spec: ReadyPanel) -> dict[str, Any]:
     surveys = [part.summary for part in build.make_each(_survey, jobs)]
     plans = plan_panel(surveys, spec, log)
     kinds = dict(plans[0]["kinds"])
-    _check_groups(groupings(build.study.groups), kinds)
-    partitions = build.make("rows", _store, build.inputs, surveys, plans).summary
+    supplied = kinds if isinstance(spec, NewRows) else ()
+    own = _OwnColumns(store_merges(build, build.study.merge_into_panel, supplied), derived)
+    _check_groups(
+        derived.groups, kinds | dict.fromkeys([*own.merged, *derived.expressions], "number")
+    )
+    partitions = build.make("rows", _store, build.inputs, own, surveys, plans).summary
     totals = summarise_panel(partitions, spec, log)
+    own.report(build, partitions)
     dated = {
         "quarter": kinds.get("quarter") == "quarter" and not totals["without_quarter"],
         "vintage": kinds.get("vintage") == "year",
@@ -136,7 +183,7 @@ def _from_files(build: Build, spec: ReadyPanel) -> dict[str, Any]:
     return {
         **{name: totals[name] for name in ("loans", "rows", "prepayments", "defaults")},
         "partitions": [partition["file"] for partition in partitions],
-        "columns": [*FIELDS, *kinds, *build.study.groups],
+        "columns": [*FIELDS, *kinds, *own.merged, *derived.expressions, *derived.groups],
         "unavailable": dict.fromkeys(computed, why),
         "lacking": {},
         "ready": True,
@@ -163,15 +210,17 @@ def _check_groups(groups: Mapping[str, Grouping], kinds: Mapping[str, str]) -> N
             )
 
 
-def _store(inputs: Inputs, surveys: list[Json], plans: list[Json], folder: Path) -> list[Json]:
+def _store(
+    inputs: Inputs, own: _OwnColumns, surveys: list[Json], plans: list[Json], folder: Path
+) -> list[Json]:
     spec, folder = inputs.study.panel, folder.absolute()
     assert spec is not None
-    write = partial(_write, groupings(inputs.study.groups), folder)
+    write = partial(_write, own, folder)
     return read_partitions(spec, surveys, plans, write, inputs.map, folder)
 
 
-def _write(groups: Mapping[str, Grouping], folder: Path, rows: pd.DataFrame, number: int) -> Json:
+def _write(own: _OwnColumns, folder: Path, rows: pd.DataFrame, number: int) -> Json:
     file = f"rows-{number:05d}.parquet"
-    cut = {name: group.cut(rows[group.of]) for name, group in groups.items()}
-    write_rows(pd.DataFrame({**dict(rows.items()), **cut}, copy=False), folder, file)
-    return {"file": file}
+    rows, account = own.add(rows)
+    write_rows(rows, folder, file)
+    return {"file": file, **account}

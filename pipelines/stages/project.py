@@ -15,7 +15,7 @@ from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.history import Standing, store_standing
 from pipelines.stored.market import read_scenarios
-from pipelines.stored.panel import PanelSummary
+from pipelines.stored.panel import PanelSummary, check_not_dated
 from pipelines.stored.parquet import appending_parquet
 from pipelines.stored.projections import (
     BOOK_STAGES,
@@ -29,9 +29,11 @@ from pipelines.study.projections import Projection
 
 def build(build: Build) -> dict[str, Any]:
     specs, columns = build.study.projections, PanelSummary.of(build.upstream["panel"]).columns
-    for name in specs:
+    for name, spec in specs.items():
         with naming(f"projections.{name}"):
             check_projection(build.study, name, columns)
+            if model := build.study.hazard_models.get(spec.model):
+                check_not_dated(model, build.upstream["panel"])
     inputs = build.inputs.only(
         keys=["seed", "weighting", "market.rate", "market.house_prices", "market.series"],
         stages=BOOK_STAGES,

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hazards.data.groups import Grouping, groupings
+from hazards.data.groups import groupings
 from hazards.data.partitions import cut_between_loans
 from hazards.data.quarters import quarter_number
-from hazards.errors import InputError
+from hazards.errors import InputError, suggestion
+from hazards.formulas.variables import Variables, undefined_warnings
 from hazards.market.monthly import MonthlyCovariate
 from hazards.status.records import LEFT_OUT
 from hazards.status.transitions import (
@@ -45,9 +47,11 @@ class _Specification:
 
     censor_at: str | None
     covariates: dict[str, MonthlyCovariate]
-    groups: dict[str, Grouping]
+    derived: Variables
+    required: list[str]
+    """The variables that a model of the transitions names."""
     lenient: bool
-    """Whether a group of a column that the transitions lack may be meant for the panel."""
+    """Whether a variable or group that the transitions cannot have may be meant for the panel."""
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -56,8 +60,10 @@ def build(build: Build) -> dict[str, Any]:
     covariates = monthly_covariates(study, build.upstream["market"])
     counts: Counter[str] = Counter()
     sources = record_sources(build, spec, counts)
-    groups = groupings(study.groups)
-    shared = _Specification(spec.censor_at, covariates, groups, lenient=study.uses_the_panel)
+    derived = Variables.of(study.variables, groupings(study.groups))
+    shared = _Specification(
+        spec.censor_at, covariates, derived, study.status_variables, lenient=study.uses_the_panel
+    )
     parts = build.make_each(_write, {name: (shared, name, one) for name, one in sources.items()})
     partitions = [part.summary for part in parts]
     lacking: Counter[str] = Counter()
@@ -71,6 +77,8 @@ def build(build: Build) -> dict[str, Any]:
         f"{name} has no value for the area and month of {count:,} transitions."
         for name, count in (+lacking).items()
     ]
+    undefined = (Counter(partition["undefined"]) for partition in partitions)
+    build.warnings += undefined_warnings(sum(undefined, Counter[str]()))
     if counts["rows"] == 0:
         raise InputError(NO_TRANSITIONS)
     summary = {
@@ -95,6 +103,41 @@ def _roll(inputs: Inputs, files: list[StoredFile], summary: dict[str, Any], fold
     )
 
 
+def _for_transitions(shared: _Specification, columns: set[str]) -> Variables:
+    """The variables and groups that the monthly rows, with these columns, can have."""
+    derived = shared.derived
+    for name in shared.required if shared.lenient else derived.expressions:
+        if derived.look_back([name]):
+            raise InputError(
+                f"variables.{name} has a lag of the panel's ages, which the monthly transitions "
+                "lack. Use it in hazard models alone, or lag a series in [monthly]."
+            )
+        if lacking := [one for one in derived.sources([name]) if one not in columns]:
+            raise InputError(
+                f"variables.{name} is made from {lacking[0]}, which the monthly transitions lack. "
+                f"{suggestion(lacking[0], sorted(columns))}"
+            )
+    if not shared.lenient:
+        return derived
+    dated = [name for name, group in derived.groups.items() if group.of in ("year", "quarter")]
+    usable = derived.made_from(columns).inputs
+    return derived.only(n for n in usable if not set(derived.needed_for([n])) & set(dated))
+
+
+def _with_variables(
+    rows: pd.DataFrame, derived: Variables, names: dict[str, str], undefined: Counter[str]
+) -> pd.DataFrame:
+    """In a variable, as in the panel, `state` is the loan's own column and never the outcome."""
+    if not derived.expressions:
+        return rows
+    months = rows["month"].array
+    quarters = pd.PeriodIndex(months.categories, freq="M").asfreq("Q").astype(str)
+    read = rows.assign(**{theirs: rows[ours] for theirs, ours in names.items() if theirs != ours})
+    read["quarter"] = pd.Categorical(quarters).take(months.codes)
+    added = derived.add(read, undefined)
+    return rows.assign(**{name: added[name] for name in added if name not in read})
+
+
 def _write(shared: _Specification, name: str, source: Records, folder: Path) -> dict[str, Any]:
     loans, records, counts = source.read()
     if records is not None and shared.censor_at:
@@ -102,16 +145,20 @@ def _write(shared: _Specification, name: str, source: Records, folder: Path) -> 
         records, counts["censored"] = records[followed], int((~followed).sum())
     names = loan_column_names(list(loans.columns))
     known = {*OWN_COLUMNS, *names.values(), *shared.covariates}
-    groups = {n: g for n, g in shared.groups.items() if g.of in known or not shared.lenient}
+    derived = _for_transitions(shared, {*(known - {"state"}), *names, "year", "quarter"})
+    groups = derived.groups_before()
     notes = [f"The loans' {old} is called {new} here." for old, new in names.items() if old != new]
-    notes += [f"groups.{n} is for the panel alone." for n in shared.groups if n not in groups]
+    for key, own in (("variables", shared.derived.expressions), ("groups", shared.derived.groups)):
+        notes += [f"{key}.{n} is for the panel alone." for n in own if n not in derived.inputs]
     summary: dict[str, Any] = {"files": [], "notes": notes, "lacking": Counter()}
+    summary["undefined"] = Counter()
     if records is not None and len(records):
         starts = np.flatnonzero(np.diff(records["loan"], prepend=-1, append=-1))
         for number, piece in enumerate(cut_between_loans(records, starts)):
             rows, skipped = pair_months(loans, piece, shared.covariates, groups)
             counts.update(skipped)
             if len(rows):
+                rows = _with_variables(rows, derived, names, summary["undefined"])
                 summary["files"].append(f"{name}-{number:03d}.parquet")
                 summary["columns"] = list(rows.columns)
                 summary["lacking"].update({n: int(rows[n].isna().sum()) for n in shared.covariates})

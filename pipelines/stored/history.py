@@ -25,7 +25,14 @@ from hazards.status.records import agency_standing, checked_records, table_stand
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
-from pipelines.stored.loans import HISTORY, OTHER_PRODUCTS, LoansSummary, data_end
+from pipelines.stored.loans import (
+    HISTORY,
+    OTHER_PRODUCTS,
+    LoansSummary,
+    data_end,
+    loan_file,
+    loan_files,
+)
 from pipelines.stored.parquet import read_parquet, write_parquet
 
 _RECORDS = "_records"
@@ -79,8 +86,8 @@ def record_sources(build: Build, spec: Loans, counts: Counter[str]) -> dict[str,
     if spec.format != "table":
         return {
             name: _AgencyRecords(
-                loans.find(f"{name}.parquet"),
-                loans.find(f"{OTHER_PRODUCTS}/{name}.parquet"),
+                loan_file(loans, f"{name}.parquet"),
+                loan_file(loans, f"{OTHER_PRODUCTS}/{name}.parquet"),
                 loans.file(f"{HISTORY}/{name}.parquet"),
             )
             for name in LoansSummary.of(loans).history
@@ -97,12 +104,12 @@ def record_sources(build: Build, spec: Loans, counts: Counter[str]) -> dict[str,
     build.warnings += stored.summary["warnings"]
     return {
         name: _TableRecords(
-            loans.file(f"{name}.parquet"),
+            file,
             stored.under(f"{_RECORDS}/{name}"),
             stored.summary["files"],
             drop,
         )
-        for name in LoansSummary.of(loans).partitions
+        for name, file in zip(LoansSummary.of(loans).partitions, loan_files(loans), strict=True)
     }
 
 

@@ -1,18 +1,19 @@
 """The loans stage's partitions."""
 
 import re
-from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 import pyarrow.parquet as pq
 
-from hazards.data.groups import Grouping, groupings
+from hazards.data.groups import groupings
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.quarters import quarter_of
 from hazards.errors import InputError
+from hazards.formulas.variables import Variables
 from hazards.io.loans.selection import LINE, ids_of
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import Listing, StoredFile
@@ -23,6 +24,8 @@ HISTORY = "_history"
 """The folder with each partition's monthly records, those of its other products included."""
 OTHER_PRODUCTS = "_other_products"
 """The folder with each partition's adjustable-rate and interest-only loans."""
+MERGED = "_merged"
+"""The folder with each file of loans again, with the columns that the study merges by loan."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,16 @@ class StoredLoans:
         return ids_of(loans, left_out, self.summary["source"])
 
 
+def loan_file(loans: Output, name: str) -> StoredFile | None:
+    """The loans in the file of this name, if there is one, with any merged columns."""
+    merged = loans.find(f"{MERGED}/{name}")
+    return replace(merged, name=name) if merged else loans.find(name)
+
+
 def loan_files(loans: Output) -> list[StoredFile]:
     """The partitions that the loans stage wrote."""
-    return [loans.file(f"{name}.parquet") for name in LoansSummary.of(loans).partitions]
+    files = (loan_file(loans, f"{name}.parquet") for name in LoansSummary.of(loans).partitions)
+    return [file for file in files if file]
 
 
 def data_end(loans: Output) -> int:
@@ -76,36 +86,39 @@ def data_end(loans: Output) -> int:
 
 @dataclass(frozen=True)
 class LoanFile:
-    """A partition with the study's groups. A column that only others have is missing here."""
+    """A partition with the study's variables and groups. A column that it lacks is missing."""
 
     file: StoredFile
-    groups: Mapping[str, Grouping]
+    derived: Variables
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
-        groups = {name: group for name, group in self.groups.items() if name in columns}
-        wanted = unique([*columns, *(group.of for group in groups.values())])
-        stored = pq.read_schema(self.file).names
+        derived = self.derived.only(columns)
+        wanted, stored = derived.sources(columns), pq.read_schema(self.file).names
+        wanted = unique([*wanted, "origination_date"])
         rows = read_parquet(self.file, [name for name in wanted if name in stored])
         rows = rows.reindex(columns=wanted)
-        for name, group in groups.items():
-            rows[name] = group.cut(rows[group.of])
-        return rows[list(columns)]
+        rows["vintage"] = rows["origination_date"].dt.year
+        return derived.add(rows)[list(columns)]
 
     def read_before_entry(self, columns: Sequence[str]) -> None:
         return None
 
 
 def stored_loans(inputs: Inputs) -> PartitionedPanel:
-    """The loans of every product, with the groups that are cut from their columns."""
+    """The loans of every product, with the variables and groups of their columns alone."""
     loans = inputs.upstream["loans"]
-    files = [*loan_files(loans), *loans.under(OTHER_PRODUCTS)]
+    others = loans.under(f"{MERGED}/{OTHER_PRODUCTS}") or loans.under(OTHER_PRODUCTS)
+    files = [*loan_files(loans), *others]
     columns = unique([name for file in files for name in pq.read_schema(file).names])
-    groups = {
-        name: cut for name, cut in groupings(inputs.study.groups).items() if cut.of in columns
-    }
-    partitions = tuple(LoanFile(file, groups) for file in files)
+    derived = Variables.of(inputs.settings.get("variables"), groupings(inputs.study.groups))
+    if taken := derived.expressions.keys() & set(columns):
+        raise InputError(f"variables.{min(taken)}: the loans have such a column. Rename one.")
+    derived = derived.made_from([*columns, "vintage"])
+    partitions = tuple(LoanFile(file, derived) for file in files)
     rows = sum(pq.read_metadata(file).num_rows for file in files)
-    return PartitionedPanel(tuple(unique([*columns, *groups])), partitions, rows, inputs.workers)
+    return PartitionedPanel(
+        tuple(unique([*columns, *derived.inputs])), partitions, rows, inputs.workers
+    )
 
 
 def part_name(stem: str, digest: str) -> str:

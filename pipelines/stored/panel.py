@@ -18,6 +18,7 @@ from hazards.data.rows import loan_starts
 from hazards.errors import InputError
 from hazards.estimators.options import MleOptions
 from hazards.formulas.design import check_formulas, formula_columns
+from hazards.formulas.variables import Variables
 from hazards.panel.matches import ranked_areas
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
@@ -45,6 +46,7 @@ class PanelSummary:
     loans without a value. `look_back` lists the `OPTIONAL_COVARIATES` that were computed, and
     are not the user's own. The later fields are set for a `ready` panel: `kinds` says what its
     further columns hold, and `undated` lists a `quarter` or `vintage` that is no full calendar.
+    `variables` has the study's expressions, and `dated` the columns merged into a built panel.
     """
 
     partitions: list[str]
@@ -59,6 +61,12 @@ class PanelSummary:
     kinds: dict[str, str] = field(default_factory=dict)
     undated: Sequence[str] = ()
     ltv_units: str | None = "decimal"
+    variables: dict[str, str] = field(default_factory=dict)
+    dated: Sequence[str] = ()
+
+    @property
+    def derived(self) -> Variables:
+        return Variables(self.variables, self.groups)
 
     @classmethod
     def of(cls, panel: Output) -> Self:
@@ -127,7 +135,7 @@ def stored_panel(inputs: Inputs, model: AnyHazardModel | None = None) -> Partiti
     # Validation takes any column with one of these names for a calendar, and groups by it.
     hidden = summary.undated if inputs.stage == "validate" else ()
     columns = tuple(name for name in unique([*summary.columns, *terms]) if name not in hidden)
-    return PartitionedPanel(columns, files, summary.rows, inputs.workers)
+    return PartitionedPanel(columns, files, summary.rows, inputs.workers, summary.variables)
 
 
 def structural_keys(model: AnyHazardModel) -> list[str]:
@@ -157,13 +165,27 @@ def check_terms(model: AnyHazardModel, panel: Output, *, fitting: bool = True) -
         )
 
 
+def check_not_dated(model: AnyHazardModel, panel: Output) -> None:
+    """Refuse to project or back-test a model that reads a column merged by date."""
+    summary = PanelSummary.of(panel)
+    named = formula_columns(*model.formulas.values())
+    named += [name for key, own in model.other_columns.items() if key != "cluster" for name in own]
+    for name in summary.derived.sources(named):
+        if name in summary.dated:
+            raise InputError(
+                f"The model reads {name}, which is merged by date. It is unknown for a loan's "
+                "future, and for the quarters after its exit, so it cannot follow a path. Project "
+                "or back-test a model without it, or give it as a market series."
+            )
+
+
 def losses_by_model(build: Build) -> list[str]:
     """For a stage after the panel: a warning for each model that uses a series with holes."""
     panel = PanelSummary.of(build.upstream["panel"])
     warnings = []
     for name, model in build.study.hazard_models.items():
         columns = formula_columns(*model.formulas.values())
-        columns += [panel.groups[c].of for c in columns if c in panel.groups]
+        columns += panel.derived.sources(columns)
         computed = {*RESERVED_COVARIATES, *panel.look_back}
         from_the_rate = {*COVARIATES, *(FOLLOWING[RATE] & computed)}
         keys = {"market.rate" if c in from_the_rate else f"market.series.{c}" for c in columns}

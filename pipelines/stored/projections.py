@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from hazards.covariates.registry import RATE
+from hazards.data.partitions import PartitionedPanel
 from hazards.io.loans.selection import LINE
 from hazards.projection.book import Book
 from hazards.projection.results.projected import CHECKS, Computed, Disclosures
@@ -29,7 +31,9 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
     """What the `BOOK_STAGES` stored, to be read partition by partition on the run's workers."""
     standing = standing or Standing()
     loans, market, index, panel = (inputs.upstream[stage] for stage in BOOK_STAGES)
-    end = data_end(loans)
+    end, stored = data_end(loans), PanelSummary.of(panel)
+    derived = stored.derived.without(stored.dated)
+    hidden = {*stored.dated, *stored.derived.inputs} - derived.inputs.keys()
     series = {RATE: market.summary["rate"], **market.summary["series"]}
     return Book(
         partitions=[
@@ -37,13 +41,20 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
         ],
         market=load_market(market, index).followed_to(end),
         end=end,
-        groups=PanelSummary.of(panel).groups,
+        groups=derived.groups,
         lags={f"{name}_lag{k}": (name, k) for name in series for k in series[name]["lags"]},
-        panel=partial(stored_panel, inputs),
+        panel=partial(_panel_without, hidden, inputs),
         run=inputs.map,
         dropped=[partial(_read_loans, file, None) for file in standing.dropped],
         censored_at=standing.censor_at,
+        variables=derived.expressions,
     )
+
+
+def _panel_without(hidden: Collection[str], inputs: Inputs) -> PartitionedPanel:
+    """The stored panel, less the columns that no path can give."""
+    panel = stored_panel(inputs)
+    return replace(panel, columns=tuple(name for name in panel.columns if name not in hidden))
 
 
 def _read_loans(

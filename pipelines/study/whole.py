@@ -9,7 +9,8 @@ from pydantic import Field, ValidationError, model_validator
 
 from hazards.errors import InputError, suggestion
 from hazards.estimators.options import BoostedOptions, SpeOptions
-from hazards.io.options import NEEDS_LOANS, Loans, Market, ReadyPanel
+from hazards.estimators.table import ESTIMATORS
+from hazards.io.options import NEEDS_LOANS, Loans, Market, Merge, ReadyPanel
 from hazards.market.options import Section
 from hazards.projection.options import NO_TREES_ON_PATHS
 from hazards.settings import explain
@@ -39,6 +40,8 @@ class Study(Section):
     panel: ReadyPanel | None = None
     market: Market = Market()
     lattice: Lattice | None = None
+    merge: dict[str, Merge] = Field(default_factory=dict)
+    variables: dict[str, str] = Field(default_factory=dict)
     groups: dict[str, Group] = Field(default_factory=dict)
     cells: Cells | None = None
     sample: Sample = Sample()
@@ -70,6 +73,22 @@ class Study(Section):
     @property
     def uses_the_panel(self) -> bool:
         return bool(self.hazard_models or self.cells)
+
+    @property
+    def merge_into_loans(self) -> dict[str, Merge]:
+        """The files by loan, whose columns become the loans' own."""
+        return {name: one for name, one in self.merge.items() if not (one.date or self.panel)}
+
+    @property
+    def merge_into_panel(self) -> dict[str, Merge]:
+        return {name: one for name, one in self.merge.items() if one.date or self.panel}
+
+    @property
+    def status_variables(self) -> list[str]:
+        """The variables that models of payment status name."""
+        models = (m for m in self.models.values() if ESTIMATORS[m.estimator].rows == "transitions")
+        words = re.findall(r"\w+", " ".join(str([*model.arguments.values()]) for model in models))
+        return [name for name in self.variables if name in words]
 
     @property
     def as_text(self) -> str:
@@ -133,7 +152,7 @@ class Study(Section):
                         f"{section}.{name} becomes a term in formulas: start its name with a "
                         "letter, and use only letters, digits and _"
                     )
-        for section in ("models", "tables", "projections", "backtests"):
+        for section in ("models", "tables", "projections", "backtests", "merge"):
             files = getattr(self, section)
             for name in files:
                 if not re.fullmatch(r"[^\W_][\w .+-]{0,99}", name):

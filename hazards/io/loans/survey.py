@@ -264,7 +264,11 @@ def plan_loans(surveys: list[Json], spec: Loans) -> list[Json]:
 def _kind(name: str, evidence: list[Json], spec: Loans) -> str:
     if isinstance(spec, NewLoans) and name in spec.kinds:
         return spec.kinds[name]
-    stated = spec.types.get(name)
+    return further_kind(name, evidence, spec.types.get(name))
+
+
+def further_kind(name: str, evidence: list[Json], stated: str | None) -> str:
+    """Whether a column holds a "number", "text" or a "state", from each file's `Evidence`."""
     if stated == "number" or (name in AMOUNTS and stated is None):
         return "number"
     if all(column["labels"] is not None for column in evidence) and holds_states(

@@ -26,9 +26,22 @@ encoding = "utf-8"  # or "cp1252"
 # start = false
 # invalid = "drop"
 
+[merge.own]
+path = "own.csv"  # or "other_own.csv"
+on = "loan_id"  # or "sold_as"
+columns = ["score", "grade"]  # or { score = "rescored", grade = "grade" }
+types = { grade = "number" }  # or { grade = "text" }
+encoding = "utf-8"  # or "cp1252"
+# date = "seen"
+# decimal = "."
+# day_first = true
+
+[variables]
+good = "missing(score) + equals(score, 1)"  # or "where(missing(lag(score)), 1, ltv > 0.8)"
+
 [models.m]
 estimator = "mle"
-prepay = "poption + purpose"
+prepay = "poption + purpose + good"
 default = "pneq + band"
 # where = "ltv > 0.55"
 # absorb = "region"
@@ -238,6 +251,12 @@ def write_panels(folder):
     )
     rows.round(4).to_csv(folder / "panel.csv", index=False)
     rows[loan % 9 > 0].round(4).to_csv(folder / "other_panel.csv", index=False)
+    first = panel.drop_duplicates("loan_id")
+    own = pd.DataFrame(rng.integers(0, 2, (len(first), 3)), columns=["score", "rescored", "grade"])
+    ids = first["loan_id"].to_numpy()
+    own = own.assign(loan_id=ids, sold_as=np.roll(ids, 1), seen=first["quarter"].to_numpy())
+    own.to_csv(folder / "own.csv", index=False)
+    own[20:].to_csv(folder / "other_own.csv", index=False)
 
 
 def write_market(folder):

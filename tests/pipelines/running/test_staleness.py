@@ -278,7 +278,14 @@ def settings_of(study):
     def settings(table, key, place):
         for name, value in table.items():
             own = f"{key}.{name}"
-            if key in (".models", ".tables", ".projections", ".backtests", ".market.series"):
+            if key in (
+                ".models",
+                ".tables",
+                ".projections",
+                ".backtests",
+                ".market.series",
+                ".merge",
+            ):
                 own = f"{key}.*({value['estimator']})" if key == ".models" else f"{key}.*"
             yield own, f"{place}.{name}", repr(value)
             if isinstance(value, dict):
@@ -298,7 +305,7 @@ def test_a_walk_edits_every_key_added_since_the_first_release(tmp_path):
     first = json.loads((Path(__file__).parents[2] / "released" / "11e8fb7.json").read_text())
     added = {key for key, _ in study_keys() if "=" not in key} - first["keys"].keys()
     # The panels are no workbooks, and a section's estimator says which keys it has.
-    assert added - edited == {".panel.sheet", ".models.*(boosted).estimator"}
+    assert added - edited == {".panel.sheet", ".merge.*.sheet", ".models.*(boosted).estimator"}
 
 
 def test_records_of_a_failed_run_are_not_read_again(walked):
