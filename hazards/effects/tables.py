@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazards.reporting.comparison import equation_label
 from hazards.reporting.grid import Number, Row
+from hazards.reporting.options import NOTE_KINDS
 from hazards.reporting.regression import table
 from hazards.reporting.table import Table
 from hazards.reporting.term_labels import CheckedLabels, term_label
@@ -30,6 +31,7 @@ def marginal_effects_table(
     """Each model is a heading, a fit, its effects and their warnings. `layout` goes to `table`."""
     shown = [(heading, _as_a_fit(fit, found, warnings)) for heading, fit, found, warnings in models]
     layout["labels"] = CheckedLabels(layout.get("labels", {}))
+    layout["standard_notes"] = [kind for kind in NOTE_KINDS if kind != "bases"]  # it names its own
     notes = [_MEANING, *notes]
     return table(shown, title="Average marginal effects", notes=notes, diagnostics=True, **layout)
 

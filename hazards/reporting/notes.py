@@ -1,14 +1,15 @@
-"""The notes under a regression table. Options choose all of them but the warnings."""
+"""The notes under a regression table. Options choose all but the warnings of bias."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from hazards.errors import InputError, listing
+from hazards.formulas.design import level_text
 from hazards.formulas.expressions import factors
-from hazards.reporting.comparison import Comparison, Fit, option_of
+from hazards.reporting.comparison import Comparison, Fit, equation_label, option_of
 from hazards.reporting.maths import joined
 from hazards.reporting.options import TableOptions
-from hazards.reporting.term_labels import is_basis, own_label, segment_of, whole_label
+from hazards.reporting.term_labels import is_basis, own_label, segment_of, term_label, whole_label
 from hazards.results.hypotheses import whole_term
 
 BENEATH = {"t": "absolute t-ratio", "se": "standard error", "ci": "95% interval", "p": "p-value"}
@@ -40,6 +41,8 @@ _MOST_NAMED = 20
 # Of a fit's notes, those that say which rows count and how much are no diagnostics.
 _ON_THE_SAMPLE = re.compile(r"^Fitted on a random|are held out\.$|weight halves")
 _ON_BIAS = re.compile(r"\bbias(ed)?\b", re.IGNORECASE)
+# Any warning counts as one of bias, unless it is known to be none.
+_NO_BIAS = re.compile(r"^One cluster of|too thin to trust|left out for missing values")
 _SPE_OWN_WARNING = "The cells see only part"
 
 Headed = Sequence[tuple[str, Fit]]
@@ -64,23 +67,27 @@ def table_notes(
     said = [(heading, note) for heading, fit in fits for note in fit.notes]
     on_bias = [pair for pair in said if warns_of_bias(pair[1])]
     on_sample = [pair for pair in said if _ON_THE_SAMPLE.search(pair[1]) and pair not in on_bias]
+    warned = [(heading, warning) for heading, fit in fits for warning in fit_warnings(fit)]
+    harmless = [pair for pair in warned if _NO_BIAS.search(pair[1]) and not warns_of_bias(pair[1])]
     standard = {
         "errors": [_errors_note(fits, options)],
         "ratios": _ratio_notes(whole, shown, options.statistic) if options.hazard_ratios else [],
         "stars": [f"Two-sided tests of no effect: {', '.join(marks)}."] if marks else [],
+        "bases": _base_levels(shown, options.labels),
         "omitted": _omissions(whole, shown, dummies, options.labels),
         "comparison": [_NOT_COMPARABLE] if has_likelihood and _likelihoods_differ(fits) else [],
         "sample": _by_heading(on_sample),
+        "warnings": _by_heading(harmless),
     }
     notes = [note for kind in dict.fromkeys(options.standard_notes) for note in standard[kind]]
     notes += options.notes
     diagnostics = _by_heading(pair for pair in said if pair not in (*on_bias, *on_sample))
-    warned = [(heading, warning) for heading, fit in fits for warning in fit_warnings(fit)]
-    warnings = _by_heading([*on_bias, *warned])
+    warnings = _by_heading(pair for pair in (*on_bias, *warned) if pair not in harmless)
+    unchosen = [kind for kind in ("sample", "warnings") if kind not in options.standard_notes]
+    for_the_report = [note for kind in unchosen for note in standard[kind]]
     if options.diagnostics:
-        return [*notes, *diagnostics, *warnings], []
-    unchosen = [] if "sample" in options.standard_notes else standard["sample"]
-    return [*notes, *warnings], [*unchosen, *diagnostics]
+        return [*notes, *diagnostics, *warnings], for_the_report
+    return [*notes, *warnings], [*for_the_report, *diagnostics]
 
 
 def fit_warnings(fit: Fit) -> tuple[str, ...]:
@@ -157,6 +164,28 @@ def _ratio_notes(whole: Comparison, shown: Comparison, statistic: str) -> list[s
     if any(len(fit.types) for _, fit in shown.fits):
         notes.append("Ratios hold within a borrower type. The types' locations are in logs.")
     return notes
+
+
+def _base_levels(shown: Comparison, labels: Mapping[str, str]) -> list[str]:
+    """A note on the level that each category in view is measured against.
+
+    It may differ between equations, since a level without an event cannot be the base.
+    """
+    in_view = {name for term in shown.labels for name, level in factors(term) if level}
+    bases: dict[str, list[tuple[str, str]]] = {}
+    for heading, fit in shown.fits:
+        for equation, design in getattr(fit, "designs", {}).items():
+            fitted = {factor for term in design.terms for factor in factors(term)}
+            for name in (name for name in design.levels if name in in_view):
+                texts = [level_text(level) for level in design.levels[name]]
+                lacking = [text for text in texts if (name, f"T.{text}") not in fitted]
+                is_full = any((name, text) in fitted for text in texts)
+                if 0 < len(lacking) < len(texts) and not is_full and lacking != ["False"]:
+                    place = joined(heading, f" {equation_label(equation).lower()}")
+                    base = term_label(f"{name}[T.{lacking[0]}]", labels)
+                    bases.setdefault(name, []).append((place, base))
+    each = joined(*map(_by_model, bases.values()), between="; ")
+    return [joined("Base levels are ", each, ".")] if bases else []
 
 
 def _omissions(

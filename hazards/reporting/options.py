@@ -45,7 +45,7 @@ STATISTICS: dict[str, tuple[str, int | None]] = {
 FOOTER = ("baseline", "sample", "weights", *STATISTICS, "estimator")
 """The rows that `statistics` can name, in their usual order."""
 
-NOTE_KINDS = ("errors", "ratios", "stars", "omitted", "comparison", "sample")
+NOTE_KINDS = ("errors", "ratios", "stars", "bases", "omitted", "comparison", "sample", "warnings")
 Statistic = Literal["t", "se", "ci", "p"]
 Text = str | Mapping[str, str]
 """Literal text, or a mapping of `latex` and `text`."""

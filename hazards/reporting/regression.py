@@ -69,7 +69,7 @@ def table(
 ) -> Table:
     r"""A regression table: each fit under its heading, with its equations side by side.
 
-    A multistate model gets a panel for each starting state. The fits' warnings stand under the
+    A multistate model gets a panel for each starting state. A warning of bias stands under the
     table whatever the options say.
 
     Parameters
@@ -105,7 +105,7 @@ def table(
         Rows of your own: a label, and one value for each model.
     standard_notes
         Which of the table's own notes to print, in order: `"errors"`, `"ratios"`, `"stars"`,
-        `"omitted"`, `"comparison"` and `"sample"`.
+        `"bases"`, `"omitted"`, `"comparison"`, `"sample"` and `"warnings"`.
     diagnostics
         Also prints the fits' `notes` on how they were made.
 

@@ -34,8 +34,12 @@ _NOTE_LINE = 80  # characters
 _MOST_NOTE_LINES = 20
 
 # Box 2 holds the caption, box 4 the notes and box 6 the tabular, which gets the room left over.
-_FIT_TO_PAGE = r"""\ifdim\wd6>\linewidth\sbox6{\resizebox{\linewidth}{!}{\usebox6}}\fi
-\edef\hazardsroom{\the\dimexpr\textheight-\ht2-\dp2-\ht4-\dp4-2\baselineskip\relax}
+# The notes are about as wide as the tabular, and their type shrinks if its does.
+_FIT_ACROSS = r"""\def\hazardsnotes{\footnotesize}
+\ifdim\wd6>1.1\linewidth\def\hazardsnotes{\scriptsize}\fi
+\ifdim\wd6>\linewidth\sbox6{\resizebox{\linewidth}{!}{\usebox6}}\fi
+\edef\hazardswidth{\ifdim\wd6<.7\linewidth.7\linewidth\else\the\wd6\fi}"""
+_FIT_DOWN = r"""\edef\hazardsroom{\the\dimexpr\textheight-\ht2-\dp2-\ht4-\dp4-2\baselineskip\relax}
 \ifdim\hazardsroom<.2\textheight\def\hazardsroom{.2\textheight}\fi
 \ifdim\dimexpr\ht6+\dp6\relax>\hazardsroom\sbox6{\resizebox*{!}{\hazardsroom}{\usebox6}}\fi
 \usebox2\par\smallskip\usebox6\par\smallskip\usebox4"""
@@ -96,13 +100,15 @@ def as_latex(table: Grid, name: str) -> str:
 
 
 def _float(caption: str, tabular: str, notes: Sequence[str]) -> str:
-    paragraphs = "".join(escaped(note) + "\\par\n" for note in notes)
+    paragraphs = "".join(escaped(note) + "\n" for note in notes)
+    paragraphs = f"\\emph{{Notes:}}\n{paragraphs}\\par" if notes else ""
     return (
         "\\begin{table}[htbp]\n\\centering\n"
         f"\\sbox2{{\\parbox[b]{{\\linewidth}}{{{caption}}}}}\n"
         f"\\sbox6{{\\small\\setlength{{\\tabcolsep}}{{4pt}}%\n{tabular}}}\n"
-        f"\\sbox4{{\\parbox[t]{{\\linewidth}}{{\\footnotesize\\raggedright\n{paragraphs}}}}}\n"
-        f"{_FIT_TO_PAGE}\n\\end{{table}}\n"
+        f"{_FIT_ACROSS}\n"
+        f"\\sbox4{{\\parbox[t]{{\\hazardswidth}}{{\\hazardsnotes\\raggedright\n{paragraphs}}}}}\n"
+        f"{_FIT_DOWN}\n\\end{{table}}\n"
     )
 
 
@@ -176,10 +182,13 @@ def _tabular(table: Grid) -> str:
                 if content != ""
             ]
     stars = table.most_stars
+    is_airy = bool(table.beneath) and len(table.rows) <= _MOST_ROWS
     for rows in (table.body, table.footer):
         for position, row in enumerate(rows):
             if position == 0 or table.heads_a_section(row):
                 lines.append(r"\midrule")
+            elif is_airy and row[0] != "" and rows[position - 1][0] == "":
+                lines.append(r"\addlinespace[2pt]")
             if table.heads_a_section(row):
                 heading = rf"\emph{{{escaped(str(row[0]))}}}"
                 lines.append(rf"\multicolumn{{{table.width}}}{{l}}{{{heading}}} \\")

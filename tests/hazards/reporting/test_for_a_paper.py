@@ -10,7 +10,7 @@ from zipfile import ZipFile
 import numpy as np
 import pytest
 
-from hazards import InputError, table
+from hazards import InputError, fit_mle, table
 from hazards.reporting import maths
 from hazards.reporting.grid import panels
 from hazards.reporting.notes import SPE_WARNING
@@ -86,6 +86,21 @@ def test_hidden_dummies_share_a_row_with_absorbed_effects():
     assert shown(table(fits[1:3]).footer)[0] == ["year effects", "Yes", "Yes"]
 
 
+def test_the_base_level_is_named_and_only_a_harmless_warning_can_be_left_out(simulation):
+    panel = simulation.panel()
+    panel = panel.assign(
+        band=np.where(panel["ltv"] > 0.8, "high", "low"),
+        pneq=panel["pneq"].where(panel["age"] != 3),
+    )
+    fit = fit_mle(panel, prepay="band + pneq")
+    assert "Base levels are BAND: high." in table(fit).notes
+    assert "Base levels" not in table(fit, drop="band").to_text()
+    assert "missing values" in " ".join(table(fit).notes)
+    bare = table(fit, standard_notes=[])
+    assert "left out for missing values" in " ".join(bare.diagnostics)
+    assert all("biased" in note for note in bare.notes)
+
+
 def test_diagnostics_stay_in_the_report_and_warnings_in_every_format():
     fit = with_terms("x", notes=("Ages are pooled.", "This is biased."), warnings=("Few cells.",))
     made = table(fit, standard_notes=[], statistics=[], notes="Mine.")
@@ -109,7 +124,7 @@ def test_diagnostics_stay_in_the_report_and_warnings_in_every_format():
         ({"statistics": ["aic", "aic"]}, "each row once"),
         ({"extra_rows": {"A": [1, 2]}}, "one value a model"),
         ({"extra_rows": {"A": [np.nan]}}, "finite"),
-        ({"standard_notes": ["warnings"]}, "unknown"),
+        ({"standard_notes": ["bias"]}, "unknown"),
         ({"labels": {"x": {"latex": "$x$"}}}, "plain form"),
     ],
 )
