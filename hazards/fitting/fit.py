@@ -52,6 +52,36 @@ class Fit(Estimates):
         """
         return hypotheses.wald_test(self, terms, equation)
 
+    def restriction_test(
+        self, restrictions: str | Sequence[str], equation: str | None = None
+    ) -> hypotheses.ChiSquareTest:
+        """Test linear restrictions on the coefficients jointly, with the fit's own covariance.
+
+        Parameters
+        ----------
+        restrictions : str or list of str
+            Equations such as `"prepay:poption = default:poption"` or `"2*pneq + ltv = 1"`. A term
+            is written as in `params`, after its equation if more than one has it.
+        equation : str, optional
+            The equation of the terms that name none.
+
+        Returns
+        -------
+        ChiSquareTest
+            A Wald test, with `statistic`, `df` and `p_value`.
+
+        Examples
+        --------
+        >>> fit = Fit(
+        ...     estimator="mle", covariance="unadjusted", designs={}, statistics={},
+        ...     parameters=parameter_table([("coefficient", "prepay", "poption")], np.array([4.0])),
+        ...     joint_cov=np.array([[0.25]]),
+        ... )
+        >>> fit.restriction_test("poption = 3").statistic
+        4.0
+        """
+        return hypotheses.restriction_test(self, restrictions, equation)
+
     def likelihood_ratio_test(self, restricted: "Fit") -> hypotheses.ChiSquareTest:
         """Test this fit against one on the same rows that lacks some of its terms."""
         return hypotheses.likelihood_ratio_test(self, restricted)
@@ -80,20 +110,22 @@ class Fit(Estimates):
         left_out = [f"Left out: {loans:,} loans ({why})." for why, loans in self.left_out.items()]
         if self.trees:
             return gain_table(self, self.estimator, {}, left_out).to_html()
-        return table(self, statistic="se", notes=left_out).to_html()
+        return table(self, statistic="se", notes=left_out, diagnostics=True).to_html()
 
     def to_dict(self) -> dict[str, Any]:
         """The whole fit as data that `json.dump` accepts."""
         trees = {
             cause: {"text": own.text, "sha256": own.checksum} for cause, own in self.trees.items()
         }
-        # A release that does not know one of the last four can do without it.
+        # A release that does not know one of these, other than the trees, can do without it.
         optional = {
             "trees": trees,
             "inputs": {name: asdict(own) for name, own in self.inputs.items()},
             "period": self.period if self.period != "quarter" else None,
             "one_way_covs": [_matrix_to_rows(cov) for cov in self.one_way_covs],
             "without_errors": [list(label) for label in self.without_errors],
+            "variables": dict(self.variables),
+            "time_varying": list(self.time_varying),
         }
         return {
             "format_version": FORMAT_VERSION if self.absorbed or self.trees else 1,
@@ -138,6 +170,8 @@ class Fit(Estimates):
             period=saved.get("period", "quarter"),
             one_way_covs=[np.array(cov, dtype=float) for cov in saved.get("one_way_covs", ())],
             without_errors=[(own[0], own[1]) for own in saved.get("without_errors", ())],
+            variables=dict(saved.get("variables", {})),
+            time_varying=tuple(saved.get("time_varying", ())),
         )
 
 

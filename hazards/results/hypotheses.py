@@ -1,37 +1,80 @@
-"""Wald and likelihood-ratio tests on fitted models."""
+"""Wald and likelihood-ratio tests on fitted models, and the results of every test."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import special
 
+from hazards.compute.arrays import FloatArray
 from hazards.data.arguments import check_names, names_in
 from hazards.errors import InputError, listing, suggestion
 from hazards.formulas.expressions import factors
 from hazards.results.estimates import ZERO_HAZARD, Estimates, require_coefficients
+from hazards.results.restrictions import Label, Restrictions
 
 _COUNTS = ("rows", "loans", "prepayments", "defaults")
+_NOT_NESTED = "Compare their AIC or BIC, or use Vuong's test."
 _SINGULAR = 1e-10
 _ROUNDING = 1e-9  # of a log-likelihood, relative
 
 
 @dataclass(frozen=True)
 class ChiSquareTest:
-    """A test that some coefficients, each named by equation and term, are all zero."""
+    """A test that some coefficients, each named by equation and term, are all zero.
+
+    If it has `restrictions`, it tests those instead, and `terms` are the coefficients in them.
+    """
 
     method: str
     terms: tuple[tuple[str, str], ...]
     statistic: float
+    restrictions: tuple[str, ...] = ()
 
     @property
     def df(self) -> int:
-        return len(self.terms)
+        return len(self.restrictions or self.terms)
 
     @property
     def p_value(self) -> float:
         return float(special.chdtrc(self.df, self.statistic))
+
+
+@dataclass(frozen=True)
+class GroupTest:
+    """A chi-square test that groups of loans share the curve of a `cause`."""
+
+    method: str
+    cause: str
+    statistic: float
+    df: int
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def p_value(self) -> float:
+        return float(special.chdtrc(self.df, self.statistic))
+
+
+@dataclass(frozen=True)
+class VuongTest:
+    """A test that two models fit equally well. A positive `statistic` favours the first.
+
+    It is standard normal, and `p_value` is two-sided. `aic_statistic` and `bic_statistic` first
+    charge each model for its parameters. `log_likelihood_ratio` is the first's less the second's.
+    """
+
+    statistic: float
+    aic_statistic: float
+    bic_statistic: float
+    log_likelihood_ratio: float
+    loans: int
+    method: str = "Vuong"
+
+    @property
+    def p_value(self) -> float:
+        return float(2 * special.ndtr(-abs(self.statistic)))
 
 
 def wald_test(fit: Estimates, terms: str | Sequence[str], equation: str | None) -> ChiSquareTest:
@@ -50,21 +93,68 @@ def wald_test(fit: Estimates, terms: str | Sequence[str], equation: str | None) 
         if not found:
             place = f"The {equation} equation" if equation else "The model"
             known = (whole_term(term) for _, term in offered)
-            raise InputError(f"{place} has no term {name}. {suggestion(name, known)}")
+            advice = suggestion(name, known)
+            if re.search(r"(?<![<>!=])=[^()\[\]]*$", name):
+                advice = "To test an equality, use restriction_test, or restrictions in a study."
+            raise InputError(f"{place} has no term {name}. {advice}")
         chosen += found
     chosen = list(dict.fromkeys(chosen))
+    statistic = _wald_statistic(fit, chosen, np.eye(len(chosen)), np.zeros(len(chosen)), names)
+    return ChiSquareTest("Wald", tuple(chosen), statistic)
+
+
+def restriction_test(
+    fit: Estimates, restrictions: str | Sequence[str], equation: str | None
+) -> ChiSquareTest:
+    """See `Fit.restriction_test`."""
+    require_coefficients(fit, "Wald test")
+    texts = names_in("restrictions", restrictions)
+    check_names(equation=equation)
+    stated = Restrictions.read(texts, list(fit.params.index), equation)
+    _check_covariance_across(fit, stated.terms)
+    statistic = _wald_statistic(fit, stated.terms, stated.multipliers, stated.values, texts)
+    return ChiSquareTest("Wald", tuple(stated.terms), statistic, stated.texts)
+
+
+def _check_covariance_across(fit: Estimates, terms: Sequence[Label]) -> None:
+    """Equations that were fitted apart have a block of exact zeros between them."""
+    cov = fit.cov
+    for first, second in combinations(dict.fromkeys(equation for equation, _ in terms), 2):
+        own = cov.index.get_level_values("equation")
+        if not np.nan_to_num(cov.to_numpy()[np.ix_(own == first, own == second)]).any():
+            raise InputError(
+                f"This {fit.estimator} fit has no covariance between its {first} and {second} "
+                "equations, so a restriction across them cannot be tested. Test within one "
+                'equation, or fit both together: estimator = "mle", without half_life_for.'
+            )
+
+
+def _wald_statistic(
+    fit: Estimates,
+    chosen: Sequence[Label],
+    multipliers: FloatArray,
+    values: FloatArray,
+    names: Sequence[str],
+) -> float:
+    """`(R b - r)' (R V R')^-1 (R b - r)`, with `R` the `multipliers` of the `chosen` terms."""
     if confined := [term for label in chosen if label in fit.without_errors for term in label[1:]]:
         raise InputError(
             f"One cluster alone determines {listing(confined)}, so clustered errors cannot test "
             "it. Cluster by another column, or use a likelihood-ratio test."
         )
-    errors, cov = fit.std_errors.loc[chosen].to_numpy(), fit.cov.loc[chosen, chosen].to_numpy()
-    if fit.one_way_covs and len(chosen) > 1:  # a variance that stands in has no covariances
-        labels = list(zip(fit.parameters["equation"], fit.parameters["term"], strict=True))
-        rows = [labels.index(label) for label in chosen]
+    coefficients = np.flatnonzero(fit.parameters["kind"] == "coefficient")
+    rows = coefficients[fit.params.index.get_indexer(chosen)]
+    if len(multipliers) == 1:  # where a two-way variance is negative, a one-way one stands in
+        gradient = np.zeros((1, len(fit.parameters)))
+        gradient[:, rows] = multipliers
+        cov = fit.variances(gradient)[0][:, None]
+    elif fit.one_way_covs:  # a variance that stands in has no covariances
         first, second, both = (matrix[np.ix_(rows, rows)] for matrix in fit.one_way_covs)
-        cov = first + second - both
+        cov = multipliers @ (first + second - both) @ multipliers.T
+    else:
+        cov = multipliers @ fit.joint_cov[np.ix_(rows, rows)] @ multipliers.T
     with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diag(cov))
         correlation = cov / np.outer(errors, errors)
     if not np.isfinite(correlation).all() or np.linalg.eigvalsh(correlation)[0] < _SINGULAR:
         if fit.one_way_covs:
@@ -76,9 +166,8 @@ def wald_test(fit: Estimates, terms: str | Sequence[str], equation: str | None) 
             f"The covariance of {listing(names)} is singular, as when there are fewer clusters "
             "or replications than terms. Test fewer terms, or choose another covariance."
         )
-    ratios = fit.params.loc[chosen].to_numpy() / errors
-    statistic = float(ratios @ np.linalg.solve(correlation, ratios))
-    return ChiSquareTest("Wald", tuple(chosen), statistic)
+    ratios = (multipliers @ fit.parameters["estimate"].to_numpy()[rows] - values) / errors
+    return float(ratios @ np.linalg.solve(correlation, ratios))
 
 
 def likelihood_ratio_test(full: Estimates, restricted: Estimates) -> ChiSquareTest:
@@ -93,7 +182,7 @@ def likelihood_ratio_test(full: Estimates, restricted: Estimates) -> ChiSquareTe
         for fit in (full, restricted)
     )
     if extra := [f"{term} ({eq})" for key, (eq, term) in others.items() if key not in own]:
-        remedy = "Swap them." if own.keys() < others.keys() else "Compare their AIC or BIC."
+        remedy = "Swap them." if own.keys() < others.keys() else _NOT_NESTED
         raise InputError(
             f"The models are not nested: only the restricted one has {listing(extra)}. {remedy}"
         )
@@ -107,6 +196,12 @@ def likelihood_ratio_test(full: Estimates, restricted: Estimates) -> ChiSquareTe
             "the full one stopped at a local maximum. Check the data, or raise its restarts."
         )
     return ChiSquareTest("Likelihood ratio", dropped, max(2 * (high - low), 0.0))
+
+
+def has_every_term(full: Estimates, other: Estimates) -> bool:
+    """Whether each term of the other model is, by name, a term of the full one."""
+    own, others = ({(eq, _key(term)) for eq, term in _slopes(fit)} for fit in (full, other))
+    return others <= own
 
 
 def _slopes(fit: Estimates) -> list[tuple[str, str]]:
