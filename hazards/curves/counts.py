@@ -93,7 +93,7 @@ def add_counts(parts: Iterable[pd.DataFrame], by: Sequence[str]) -> pd.DataFrame
     # An empty partition's keys may have any type, so it has no say unless all are empty.
     frames = [frame for frame in frames if len(frame)] or frames[:1]
     shared = {
-        key: _shared_categories(key, [frame[key] for frame in frames])
+        key: shared_categories(key, [frame[key] for frame in frames])
         for key in by
         if any(isinstance(frame[key].dtype, pd.CategoricalDtype) for frame in frames)
     }
@@ -114,9 +114,12 @@ class Split:
     def columns(self) -> list[str]:
         return [self.groups[key].of if key in self.groups else key for key in self.by]
 
-    def count(self, rows: pd.DataFrame, weights: FloatArray | None) -> pd.DataFrame:
+    def with_groups(self, rows: pd.DataFrame) -> pd.DataFrame:
         cut = {name: group.cut(rows[group.of]) for name, group in self.groups.items()}
-        return count_cells(pd.DataFrame(dict(rows.items()) | cut, copy=False), self.by, weights)
+        return pd.DataFrame(dict(rows.items()) | cut, copy=False)
+
+    def count(self, rows: pd.DataFrame, weights: FloatArray | None) -> pd.DataFrame:
+        return count_cells(self.with_groups(rows), self.by, weights)
 
 
 def count_panel(panel: PartitionedPanel, by: Sequence[str]) -> pd.DataFrame:
@@ -235,7 +238,8 @@ def _with_categories(frame: pd.DataFrame, shared: dict[str, pd.CategoricalDtype]
     return recoded
 
 
-def _shared_categories(key: str, columns: Sequence[pd.Series]) -> pd.CategoricalDtype:
+def shared_categories(key: str, columns: Sequence[pd.Series]) -> pd.CategoricalDtype:
+    """The values that the partitions' columns hold: in their own order if any, or else sorted."""
     seen = {value for column in columns for value in column.dropna().unique()}
     orders = [column.cat.categories for column in columns if getattr(column.dtype, "ordered", 0)]
     if not orders:

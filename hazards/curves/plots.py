@@ -29,11 +29,17 @@ from hazards.reporting.plots.style import (
 
 FEW_AT_RISK = 100
 
-_SURVIVAL_PANELS = {"any": "Either exit", "prepay": "Prepayment alone", "default": "Default alone"}
 _EXITS = {"prepay": "prepaid", "default": "defaulted"}
 _KEY_NAMES = {"ltv_group": "LTV group"}
 
 Cause = Literal["prepay", "default"]
+Exit = Literal["any", "prepay", "default"]
+
+_SURVIVAL_PANELS: dict[Exit, str] = {
+    "any": "Either exit",
+    "prepay": "Prepayment alone",
+    "default": "Default alone",
+}
 
 
 def plot_hazards(
@@ -79,8 +85,9 @@ def plot_incidence(
 ) -> Axes:
     """Draw the percentage of loans that have ended by a cause, against age. Returns the axes.
 
-    `incidence` is the result of `incidence`, and each of its groups gets a line. `period`,
-    "quarter" or "month", names the unit of age. Without `ax`, the plot gets a new figure.
+    `incidence` is the result of `incidence`, and each of its groups gets a line. If it was made
+    with `bands=True`, the 95% bands are shaded. `period`, "quarter" or "month", names the unit of
+    age. Without `ax`, the plot gets a new figure.
     """
     check_choice("cause", cause, EQUATIONS)
     incidence, column = as_pandas("incidence", incidence), _EXITS[cause]
@@ -89,11 +96,70 @@ def plot_incidence(
     ax = axes_or_new(ax)
     for position, curve in enumerate(groups):
         ax.step(*_steps(curve[column], start=0), where="post", **line_style(position))
+        if {f"{column}_lower", f"{column}_upper"} <= set(curve):
+            _draw_band(ax, curve[f"{column}_lower"], curve[f"{column}_upper"], position, start=0)
     ax.set_ylabel(f"{column.capitalize()} so far (% of loans)")
     ax.set_ylim(0, None, auto=None)
     age_axis(ax, period)
     if legend:
         name_lines(ax, *_names(incidence))
+    return ax
+
+
+def plot_survival(
+    survival: pd.DataFrame,
+    *,
+    cause: Exit = "any",
+    bands: bool = True,
+    legend: bool = True,
+    period: str = "quarter",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw Kaplan-Meier survival, in percent, against age.
+
+    Parameters
+    ----------
+    survival : DataFrame
+        The result of `survival`. Each of its groups gets a line.
+    cause : {"any", "prepay", "default"}
+        The exit. The curve of one cause treats the other as censoring.
+    bands, legend : bool
+        Whether to shade the pointwise 95% bands, and to name the groups.
+    period : {"quarter", "month"}
+        The unit of age.
+    ax : Axes, optional
+        Where to draw. By default the plot gets a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from hazards import survival
+    >>> panel = pd.DataFrame({"loan_id": range(4), "age": 1, "event": [0, 1, 2, 2]})
+    >>> plot_survival(survival(panel), ax=Figure().subplots()).get_ylabel()
+    'Survival (%)'
+    """
+    check_choice("cause", cause, _SURVIVAL_PANELS)
+    curves = as_pandas("survival", survival)
+    _require(curves, ["cause", "survival", "lower", "upper"], "survival")
+    if not (curves["cause"] == cause).any():
+        raise InputError(f"No row has the cause {cause}. Give all that survival returns.")
+    curves = curves[curves["cause"] == cause].drop(columns="cause")
+    groups = _groups(curves)
+
+    ax = axes_or_new(ax)
+    for position, curve in enumerate(groups):
+        ax.step(*_steps(curve["survival"], start=1), where="post", **line_style(position))
+        if bands:
+            _draw_band(ax, curve["lower"], curve["upper"], position, start=1)
+    lowest, highest = ax.get_ylim()
+    ax.set_ylim(max(lowest, 0), min(highest, 101), auto=None)
+    ax.set_ylabel("Survival (%)")
+    age_axis(ax, period)
+    if legend:
+        name_lines(ax, *_names(curves))
     return ax
 
 
@@ -125,7 +191,10 @@ def hazard_figure(
 
 
 def survival_figure(
-    curves: pd.DataFrame, notes: Sequence[str] = (), period: str = "quarter"
+    curves: pd.DataFrame,
+    notes: Sequence[str] = (),
+    period: str = "quarter",
+    title: str | None = None,
 ) -> Figure:
     """The result of `survival_curves`, a panel per cause."""
     caveat = (
@@ -133,32 +202,27 @@ def survival_figure(
         "cause alone treats the other as censoring: it is not the share of loans that remain."
     )
     with styled():
-        figure = new_figure("Kaplan-Meier survival", [caveat, *notes], height=3.8)
+        figure = new_figure(title or "Kaplan-Meier survival", [caveat, *notes], height=3.8)
         panels = figure.subplots(1, len(_SURVIVAL_PANELS), sharex=True)
-        for axes, (cause, title) in zip(panels, _SURVIVAL_PANELS.items(), strict=True):
-            for position, curve in enumerate(_groups(curves[curves["cause"] == cause])):
-                style = line_style(position)
-                axes.step(*_steps(curve["survival"], start=1), where="post", **style)
-                ages, lower = _steps(curve["lower"], start=1)
-                _, upper = _steps(curve["upper"], start=1)
-                axes.fill_between(
-                    ages, lower, upper, step="post", color=style["color"], alpha=0.15, linewidth=0
-                )
-            lowest, highest = axes.get_ylim()
-            axes.set(title=title, ylim=(max(lowest, 0), min(highest, 101)))
-            age_axis(axes, period)
+        for axes, cause in zip(panels, _SURVIVAL_PANELS, strict=True):
+            plot_survival(curves, cause=cause, legend=False, period=period, ax=axes)
+            axes.set(title=_SURVIVAL_PANELS[cause], ylabel="")
         panels[0].set_ylabel("Survival (%)")
         add_legend(figure, *_names(curves.drop(columns="cause")))
     return figure
 
 
 def incidence_figure(
-    incidence: pd.DataFrame, notes: Sequence[str] = (), period: str = "quarter"
+    incidence: pd.DataFrame,
+    notes: Sequence[str] = (),
+    period: str = "quarter",
+    title: str | None = None,
 ) -> Figure:
     """`plot_incidence` for both causes, side by side."""
     with styled():
-        notes = ["Each panel has its own scale.", *notes]
-        figure = new_figure("Cumulative prepayment and default", notes, height=3.8)
+        bands = "Bands are pointwise 95% intervals. " * ("prepaid_lower" in incidence)
+        notes = [f"{bands}Each panel has its own scale.", *notes]
+        figure = new_figure(title or "Cumulative prepayment and default", notes, height=3.8)
         prepaid, defaulted = figure.subplots(1, 2, sharex=True)
         plot_incidence(incidence, cause="prepay", legend=False, period=period, ax=prepaid)
         plot_incidence(incidence, cause="default", legend=False, period=period, ax=defaulted)
@@ -170,13 +234,17 @@ def _keys(frame: pd.DataFrame) -> list[str]:
     return list(frame.columns[: frame.columns.get_loc("age")])
 
 
+def _require(frame: pd.DataFrame, needed: Sequence[str], source: str) -> None:
+    for column in ("age", *needed):
+        if not isinstance(frame, pd.DataFrame) or column not in frame:
+            raise InputError(f"There is no column {column} to draw. Give what {source} returns.")
+
+
 def _groups(
     frame: pd.DataFrame, needed: Sequence[str] = (), source: str = ""
 ) -> list[pd.DataFrame]:
     """Each group's rows, indexed by age. The function `source` gives the `needed` columns."""
-    for column in ("age", *needed):
-        if not isinstance(frame, pd.DataFrame) or column not in frame:
-            raise InputError(f"There is no column {column} to draw. Give what {source} returns.")
+    _require(frame, needed, source)
     if frame.empty:
         raise InputError("There are no loans at risk to draw. Group by a column that has values.")
     keys = _keys(frame)
@@ -210,6 +278,12 @@ def _draw_line(axes: Axes, by_age: pd.Series, position: int) -> None:
     values = by_age.reindex(range(by_age.index.min(), by_age.index.max() + 1))
     alone = values.notna() & values.shift(1).isna() & values.shift(-1).isna()
     axes.plot(values.index, values, marker=".", markevery=alone.tolist(), **line_style(position))
+
+
+def _draw_band(axes: Axes, lower: pd.Series, upper: pd.Series, position: int, start: float) -> None:
+    (ages, low), (_, high) = _steps(lower, start), _steps(upper, start)
+    colour = line_style(position)["color"]
+    axes.fill_between(ages, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
 
 
 def _draw_hollow(axes: Axes, rates: pd.Series, position: int, top: float) -> None:

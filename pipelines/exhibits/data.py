@@ -44,11 +44,10 @@ def draw_curves(cells: Output, notes: list[str], folder: Path) -> None:
     )
     weighting, period = weighting_of(hazards), cells.summary["period"]
     notes = [weighting, *notes]
-    bands = "Bands leave out the error of sampling the book." if weighting else ""
     figures = {
         "prepayment_rates_by_ltv": hazard_figure(hazards, "prepay", notes, period),
         "default_rates_by_ltv": hazard_figure(hazards, "default", notes, period),
-        "survival_by_ltv": survival_figure(survival, [bands, *notes], period),
+        "survival_by_ltv": survival_figure(survival, notes, period),
         "incidence_by_ltv": incidence_figure(incidence, notes, period),
     }
     for name, figure in figures.items():

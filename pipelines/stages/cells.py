@@ -9,7 +9,8 @@ from hazards.curves.counts import (
     count_splits,
     with_hazards,
 )
-from hazards.curves.incidence import cumulative_incidence, survival_curves
+from hazards.curves.incidence import cumulative_incidence, curves_of
+from hazards.curves.risk_sets import RiskSets
 from hazards.data.groups import LTV_GROUP, ltv_grouping
 from hazards.data.partitions import unique
 from hazards.data.rows import require_columns
@@ -28,10 +29,7 @@ def build(build: Build) -> dict[str, Any]:
     summary = dict(build.make("cells", _write, build.inputs).summary)
     weighting = build.study.weighting
     if weights := weighting.of_book:
-        build.notes.append(
-            f"{weighting.statement} Counts are sums of weights. Survival bands treat a loan of "
-            "weight 10 as ten loans, so they leave out the error of sampling the book."
-        )
+        build.notes.append(f"{weighting.statement} Counts are sums of weights.")
         if others := [model for model, own in weighting.by_model.items() if not own]:
             build.warnings.append(
                 f"Curves and cell hazards are weighted by {weights}, but these models are fitted "
@@ -70,7 +68,7 @@ def _write(inputs: Inputs, folder: Path) -> dict[str, Any]:
     for name, frame in {
         "cell_hazards": hazards,
         "hazards_by_ltv": with_hazards(ltv_counts),
-        "survival_by_ltv": survival_curves(ltv_counts, curves.by),
+        "survival_by_ltv": curves_of(RiskSets(panel, curves, weights, ltv_counts))[0],
         "incidence_by_ltv": cumulative_incidence(ltv_counts, curves.by),
     }.items():
         write_parquet(frame.assign(**said), folder / f"{name}.parquet")

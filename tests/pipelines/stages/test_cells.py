@@ -36,6 +36,9 @@ def test_weight_two_is_a_loan_twice_and_a_loan_with_no_weight_is_counted(tmp_pat
     copies = loans[twice][1 if twice[0] else 0 :].assign(loan_id=lambda f: f["loan_id"] + " copy")
     expected, plain, _ = results(tmp_path, "", UNWEIGHTED, loans=pd.concat([loans[1:], copies]))
     for one, other in zip(found, expected, strict=True):
+        if "upper" in one:  # a loan of weight 2 tells less than two loans do
+            widths = [(own.pop("upper") - own.pop("lower")).median() for own in (one, other)]
+            assert 1.1 < widths[0] / widths[1] < 2**0.5 + 0.01
         pd.testing.assert_frame_equal(one, other, check_dtype=False)
     assert sentence == f"{plain} Loans are weighted by w."
 
