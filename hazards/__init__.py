@@ -8,11 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hazards.curves.comparisons import gray_test as gray_test
+    from hazards.curves.comparisons import logrank_test as logrank_test
     from hazards.curves.incidence import cell_hazards as cell_hazards
     from hazards.curves.incidence import incidence as incidence
     from hazards.curves.incidence import survival as survival
     from hazards.curves.plots import plot_hazards as plot_hazards
     from hazards.curves.plots import plot_incidence as plot_incidence
+    from hazards.curves.plots import plot_survival as plot_survival
+    from hazards.description.tables import correlations as correlations
+    from hazards.description.tables import describe as describe
     from hazards.effects.marginal import marginal_effects as marginal_effects
     from hazards.effects.plots import plot_effect as plot_effect
     from hazards.errors import InputError as InputError
@@ -58,6 +63,7 @@ if TYPE_CHECKING:
     from hazards.validation.figures import plot_backtest as plot_backtest
     from hazards.validation.frames import backtest as backtest
     from hazards.validation.scores import validate as validate
+    from hazards.validation.vuong import vuong_test as vuong_test
 
 _MODULES = {
     "FedScenarios": "scenarios.supervisory",
@@ -74,6 +80,8 @@ _MODULES = {
     "build_panel": "panel.frames",
     "build_transitions": "status.frames",
     "cell_hazards": "curves.incidence",
+    "correlations": "description.tables",
+    "describe": "description.tables",
     "fit_boosted": "estimators.boosted",
     "fit_cox": "estimators.cox",
     "fit_logit": "estimators.logit",
@@ -83,7 +91,9 @@ _MODULES = {
     "fit_spe": "estimators.spe.fit",
     "fit_spread": "spreads.fit",
     "forecast_preset": "estimators.mle.fit",
+    "gray_test": "curves.comparisons",
     "incidence": "curves.incidence",
+    "logrank_test": "curves.comparisons",
     "marginal_effects": "effects.marginal",
     "merge_file": "io.reading",
     "open_study": "results_folder",
@@ -95,6 +105,7 @@ _MODULES = {
     "plot_hazards": "curves.plots",
     "plot_incidence": "curves.plots",
     "plot_projection": "projection.results.figures",
+    "plot_survival": "curves.plots",
     "poption": "options.annuities",
     "project": "projection.project",
     "read_history": "io.reading",
@@ -110,6 +121,7 @@ _MODULES = {
     "survival": "curves.incidence",
     "table": "reporting.regression",
     "validate": "validation.scores",
+    "vuong_test": "validation.vuong",
 }
 
 __all__ = list(_MODULES)

@@ -14,8 +14,8 @@ LAYERS = {  # lowest first
     "hazards": (
         *("errors", "settings", "compute", "data", "options", "house_prices", "market"),
         *("structural", "covariates", "formulas", "panel", "results", "reporting", "fitting"),
-        *("curves", "estimators", "effects", "scenarios", "published", "status", "spreads", "io"),
-        *("projection", "validation", "simulation", "results_folder"),
+        *("curves", "estimators", "description", "effects", "scenarios", "published", "status"),
+        *("spreads", "io", "projection", "validation", "simulation", "results_folder"),
     ),
     "pipelines": (
         "study",

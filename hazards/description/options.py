@@ -1,0 +1,81 @@
+"""The options of a table of summary statistics, for `describe` and `[summaries.NAME]` alike."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from hazards.fitting.options import Name, Names, Options, as_list
+from hazards.reporting.options import Label
+from hazards.settings import advised
+
+OUTCOME = "outcome"
+"""How a loan's last row in the sample ends, unless the panel has a column of this name."""
+
+COUNTS_AND_MOMENTS = ("count", "missing", "mean", "sd", "min", "max")
+USUAL_STATISTICS = ("count", "missing", "mean", "sd", "min", "p25", "median", "p75", "max")
+
+
+def name_of(column: str) -> str:
+    """The panel's column. `C(vintage)` asks for a number's values as categories."""
+    match = re.fullmatch(r"C\((.+)\)", column)
+    return match[1] if match else column
+
+
+def probability_of(statistic: str) -> float | None:
+    """The share of the sample below a statistic that is a quantile.
+
+    >>> probability_of("p2.5"), probability_of("median"), probability_of("mean")
+    (0.025, 0.5, None)
+    """
+    match = re.fullmatch(r"p(\d\d?(?:\.\d{1,4})?)", "p50" if statistic == "median" else statistic)
+    return float(match[1]) / 100 if match else None
+
+
+def _known(statistics: tuple[str, ...]) -> tuple[str, ...]:
+    if not statistics or not all(s in COUNTS_AND_MOMENTS or probability_of(s) for s in statistics):
+        raise ValueError
+    return tuple(dict.fromkeys(statistics))
+
+
+Statistics = Annotated[
+    tuple[str, ...],
+    BeforeValidator(as_list),
+    AfterValidator(_known),
+    advised(f'Choose from {", ".join(COUNTS_AND_MOMENTS)}, median, and percentiles such as "p95".'),
+]
+
+
+class SummaryOptions(Options):
+    """`describe` says what they mean."""
+
+    rows = "panel"
+
+    columns: Names | None = None
+    by: Names | None = None
+    unit: Annotated[
+        Literal["loans", "rows"], advised('Use "loans", or "rows" for loan-quarters.')
+    ] = "loans"
+    at: Annotated[Literal["first", "last"], advised('Use "first" or "last".')] = "first"
+    weights: Name | None = None
+    statistics: Statistics | None = None
+    digits: (
+        Annotated[int, Field(ge=0, le=10), advised("Give a whole number from 0 to 10.")] | None
+    ) = None
+    title: Label | None = None
+
+    @property
+    def named(self) -> list[str]:
+        """The columns that `columns` and `by` name."""
+        return [name_of(column) for column in (*(self.columns or ()), *(self.by or ()))]
+
+    @model_validator(mode="after")
+    def _at_is_for_loans(self) -> Self:
+        if self.unit == "rows" and self.changed("at"):
+            raise ValueError('at chooses one row of each loan, so it needs unit = "loans"')
+        return self
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        """The table's statistics. Groups stand side by side, so by default they get fewer."""
+        return self.statistics or (("mean", "sd") if self.by else USUAL_STATISTICS)
