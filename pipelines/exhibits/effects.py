@@ -9,11 +9,11 @@ from hazards.effects.marginal import average_effects
 from hazards.effects.ratios import equations_with, hazard_ratios
 from hazards.effects.tables import marginal_effects_table
 from hazards.errors import InputError, naming, suggestion
+from hazards.reporting.notes import fit_warnings
 from hazards.reporting.term_labels import term_label
 from hazards.results.prediction import covariates_of, has_types
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
 from pipelines.exhibits.files import FIGURES, TABLES, write_frame, write_table
-from pipelines.exhibits.findings import fit_warnings
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
@@ -108,7 +108,7 @@ def _write_table(
         for name, (heading, fit) in zip(regression.layout.models, regression.fits(), strict=True)
     ]
     layout = regression.layout.model_dump(include={"statistic", "digits", "labels", "stars"})
-    table = marginal_effects_table(models, notes, **layout)
+    table = marginal_effects_table(models, [*notes, *regression.biases], **layout)
     write_table(table, folder / TABLES, f"{regression.name}_marginal_effects")
 
 

@@ -136,7 +136,7 @@ def _unmatched_in_study(inputs: Inputs) -> tuple[list[str], set[str]]:
     fits = (load_fit(saved_fit(inputs.upstream["estimate"], name)) for name in study.models)
     true = (term for regression in regressions(inputs) for _, term in regression.truth() or ())
     own_rows = (label for layout in study.tables.values() for label in layout.extra_rows)
-    names = names_to_label(fits, [*true, *own_rows])
+    names = names_to_label(fits, [*true, *own_rows]) | set(study.descriptive_labels)
     return unmatched_labels(study.labels, names), names
 
 

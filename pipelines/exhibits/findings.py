@@ -2,14 +2,9 @@
 
 import pandas as pd
 
-from hazards.fitting.fit import Fit
 from hazards.reporting.comparison import equation_label
 from hazards.reporting.grid import Number
 
-SPE_WARNING = (
-    "The SPE sees only variation between cells, so its coefficients can be biased. "
-    'Check them with estimator = "mle".'
-)
 WEIGHTING = "_weighting"
 """In a study with weights, the column of stored curves that says how they are weighted."""
 
@@ -44,11 +39,6 @@ def incidence_findings(
 def weighting_of(curves: pd.DataFrame) -> str:
     """The sentence on weights that goes with these curves, if any."""
     return str(curves[WEIGHTING].iloc[0]) if WEIGHTING in curves and len(curves) else ""
-
-
-def fit_warnings(fit: Fit) -> tuple[str, ...]:
-    """The fit's warnings. An SPE fit always has one."""
-    return tuple(fit.warnings) or ((SPE_WARNING,) if fit.estimator == "spe" else ())
 
 
 def validation_findings(heading: str, scores: pd.DataFrame) -> list[str]:

@@ -11,10 +11,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from hazards.data.groups import LTV_GROUP
 from hazards.estimators.table import ESTIMATORS
+from hazards.reporting.notes import fit_warnings
 from hazards.reporting.renderers.html import STYLE, as_html
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
 from pipelines.exhibits.files import Exhibit, read_exhibits
-from pipelines.exhibits.findings import fit_warnings, incidence_findings, validation_findings
+from pipelines.exhibits.findings import incidence_findings, validation_findings
 from pipelines.running.inputs import Inputs
 from pipelines.running.keys import versions
 from pipelines.running.parts import REPORTS, Part
@@ -28,6 +29,7 @@ _PAGE = "report.html"
 # The sections between the opening and the appendix, by where their exhibits come from. Any other
 # stage's exhibits follow under its own name.
 _SECTIONS = {
+    "describe": "Summary statistics and curves",
     "validate": "Validation",
     "backtest": "Back-tests",
     "baselines": "Baselines",
@@ -95,6 +97,7 @@ def write_page(
         warnings=[warning for warning in other_warnings if warning[0] not in sections],
         sections=list(sections.values()),
         accounts=accounts,
+        has_merges=bool(study.merge),
         appendix=appendix,
         settings=study.as_text,
         seed=study.seed,
@@ -155,7 +158,8 @@ def _without_repeats(
 ) -> Exhibit:
     """The main table less the title and notes that the page shows more boldly beside it."""
     assert exhibit.table is not None
-    repeated = (*notices, *(warning for _, fit in main.fits() for warning in fit.warnings))
+    warnings = (warning for _, fit in main.fits() for warning in fit_warnings(fit))
+    repeated = (*notices, *main.biases, *warnings)
     notes = tuple(note for note in exhibit.table.notes if not note.endswith(repeated))
     caption = "Estimates" if exhibit.title == title else exhibit.title
     return replace(exhibit, table=replace(exhibit.table, title=caption, notes=notes))

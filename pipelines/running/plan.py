@@ -42,10 +42,21 @@ def _estimate_needs(study: Study) -> tuple[str, ...]:
     return (*dict.fromkeys(needs), *_sample_if_used(study))
 
 
+def _describe_needs(study: Study) -> tuple[str, ...]:
+    of_a_model = any(summary.model for summary in study.summaries.values())
+    return ("panel", *["estimate"] * of_a_model)
+
+
+def _describe_if_used(study: Study) -> list[str]:
+    return ["describe"] if study.summaries or study.curves else []
+
+
 def _tables_needs(study: Study) -> tuple[str, ...]:
-    has_effects = any(table.reads_the_panel for table in study.tables.values())
-    own = ["panel"] * has_effects + ["cells"] if study.hazard_models else []
-    return (*own, *_sample_if_used(study), "estimate")
+    """A table repeats any warning of bias from the stages that chose its models' rows."""
+    own = ["loans"] if study.loans else []
+    own += ["panel", "cells"] if study.hazard_models else []
+    own += ["transitions"] * any(model.rows == "transitions" for model in study.models.values())
+    return (*dict.fromkeys([*own, *_sample_if_used(study)]), "estimate", *_describe_if_used(study))
 
 
 def _project_needs(study: Study) -> tuple[str, ...]:
@@ -117,6 +128,19 @@ STAGES = {
             "structural",
         ),
     ),
+    "describe": Stage(
+        "Write summary statistics, and curves by group with their tests.",
+        needs=_describe_needs,
+        reads=(
+            "summaries",
+            "curves",
+            "hazard_models",
+            "structural",
+            "weighting",
+            "labels",
+            "simulated",
+        ),
+    ),
     "validate": Stage(
         "Compare the models' predictions with what happened.",
         needs=lambda study: ("panel", "estimate"),
@@ -130,6 +154,7 @@ STAGES = {
             "hazard_models",
             "tables",
             "tests",
+            "descriptive_labels",
             "structural",
             "labels",
             "model_labels",
@@ -171,7 +196,13 @@ STAGES = {
     "report": Stage(
         "Write report.html.",
         needs=_report_needs,
-        reads=(*Study.model_fields, "hazard_models", "model_labels", "as_text"),
+        reads=(
+            *Study.model_fields,
+            "hazard_models",
+            "model_labels",
+            "descriptive_labels",
+            "as_text",
+        ),
     ),
 }
 
@@ -225,8 +256,9 @@ def default_targets(study: Study) -> list[str]:
     market = study.market
     if study.models:
         return ["report"]
-    if study.cells or study.projections:
-        return ["sample"] * bool(study.cells) + ["project"] * bool(study.projections)
+    asked = ["sample"] * bool(study.cells) + ["project"] * bool(study.projections)
+    if asked := asked + _describe_if_used(study):
+        return asked
     if study.panel or (study.loans and market.rate and market.house_prices):
         return ["panel"]
     given = {

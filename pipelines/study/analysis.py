@@ -5,13 +5,18 @@ from typing import Annotated, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     PositiveInt,
     ValidationInfo,
     model_validator,
 )
 
+from hazards.description.options import SummaryOptions
+from hazards.fitting.options import Name, Names, as_list
 from hazards.market.options import Section
+from hazards.reporting.options import Label, Labels
+from hazards.settings import advised
 from pipelines.study.models import AnyHazardModel, Model
 
 COVARIATES = ("lattice_default", "market_cltv", "distance_to_default")
@@ -35,6 +40,47 @@ class Cells(Section):
 
 class Sample(Section):
     size: PositiveInt | Literal["all"] = "all"
+
+
+def _one_or_more(notes: object) -> object:
+    return [notes] if isinstance(notes, dict) else as_list(notes)
+
+
+Weights = Annotated[
+    Name | Literal[False] | None, advised("Name a column, or give false for no weights.")
+]
+"""Left out, they are those on which the study's weighted models agree."""
+
+
+class Summary(SummaryOptions):
+    """Summary statistics of the panel, or of the sample of the hazard model named."""
+
+    model: str | None = None
+    weights: Weights = None  # type: ignore[assignment]
+    correlations: bool = False
+    labels: Labels = Field(default_factory=dict)
+    notes: Annotated[tuple[Label, ...], BeforeValidator(_one_or_more)] = ()
+
+    @model_validator(mode="after")
+    def _has_one_sample(self) -> Self:
+        if not self.model and not self.columns:
+            raise ValueError("give columns, or a model whose variables are to be described")
+        if self.model and (stated := self.changed("where", "weights")):
+            raise ValueError(
+                f"a model brings its own sample and weights, so {stated[0]} cannot stand beside "
+                "it. Remove either"
+            )
+        return self
+
+
+class Curves(Section):
+    """Incidence and survival by group, with tests between the groups."""
+
+    by: Names = ()
+    where: str | None = None
+    weights: Weights = None
+    title: str | None = None
+    labels: Labels = Field(default_factory=dict)
 
 
 class Backtest(Section):
@@ -71,21 +117,26 @@ class Backtest(Section):
 
 
 class Hypothesis(Section):
-    """A Wald test of `terms`, or a likelihood-ratio test against the model `restricted`."""
+    """A Wald test of `terms` or of `restrictions`, a likelihood-ratio test against the model
+    `restricted`, or Vuong's test against the model `against`."""
 
     model: str
     terms: tuple[str, ...] = ()
+    restrictions: Names = ()
     equation: Literal["prepay", "default"] | None = None
     restricted: str | None = None
+    against: str | None = None
 
     @model_validator(mode="after")
     def _one_method(self) -> Self:
-        if bool(self.terms) == (self.restricted is not None):
+        rivals = [model for model in (self.restricted, self.against) if model is not None]
+        if bool(self.terms) + bool(self.restrictions) + len(rivals) != 1:
             raise ValueError(
-                "give either terms (a Wald test) or restricted (a likelihood-ratio test)"
+                "give either terms (a Wald test) or restricted (a likelihood-ratio test), or "
+                "restrictions (a Wald test of equalities), or against (Vuong's test)"
             )
-        if self.equation and not self.terms:
-            raise ValueError("equation goes with terms: remove it from a likelihood-ratio test")
+        if self.equation and rivals:
+            raise ValueError("equation goes with terms or restrictions: remove it from this test")
         return self
 
 

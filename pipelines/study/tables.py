@@ -34,7 +34,3 @@ class Table(TableOptions):
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments of `hazards.table`, but for `truth`."""
         return {key: getattr(self, key) for key in TableOptions.model_fields}
-
-    @property
-    def reads_the_panel(self) -> bool:
-        return self.marginal_effects or bool(self.effect_plots)

@@ -13,10 +13,12 @@ from hazards.estimators.table import ESTIMATORS
 from hazards.io.options import NEEDS_LOANS, Loans, Market, Merge, ReadyPanel
 from hazards.market.options import Section
 from hazards.projection.options import NO_TREES_ON_PATHS
+from hazards.reporting.options import Labels
 from hazards.settings import explain
 from pipelines.study.analysis import (
     Backtest,
     Cells,
+    Curves,
     Group,
     Hypothesis,
     Lattice,
@@ -24,6 +26,7 @@ from pipelines.study.analysis import (
     Sample,
     Structural,
     StructuralSection,
+    Summary,
 )
 from pipelines.study.models import AnyHazardModel, Model, ModelSection
 from pipelines.study.projections import Projection
@@ -46,13 +49,15 @@ class Study(Section):
     cells: Cells | None = None
     sample: Sample = Sample()
     models: dict[str, ModelSection] = Field(default_factory=dict)
+    summaries: dict[str, Summary] = Field(default_factory=dict)
+    curves: dict[str, Curves] = Field(default_factory=dict)
     tables: dict[str, Table] = Field(default_factory=dict)
     tests: dict[str, Hypothesis] = Field(default_factory=dict)
     projections: dict[str, Projection] = Field(default_factory=dict)
     backtests: dict[str, Backtest] = Field(default_factory=dict)
     structural: StructuralSection = Field(Structural(), validate_default=True)
     monthly: dict[str, Monthly] = Field(default_factory=dict)
-    labels: dict[str, str] = Field(default_factory=dict)
+    labels: Labels = Field(default_factory=dict)
 
     @property
     def hazard_models(self) -> dict[str, AnyHazardModel]:
@@ -72,7 +77,14 @@ class Study(Section):
 
     @property
     def uses_the_panel(self) -> bool:
-        return bool(self.hazard_models or self.cells)
+        return bool(self.hazard_models or self.cells or self.summaries or self.curves)
+
+    @property
+    def descriptive_labels(self) -> list[str]:
+        """The keys of `labels` that name a column of a summary or of curves, or its values."""
+        named = {name for summary in self.summaries.values() for name in summary.named}
+        named |= {name for curves in self.curves.values() for name in curves.by}
+        return [key for key in self.labels if key.partition("[")[0] in named]
 
     @property
     def merge_into_loans(self) -> dict[str, Merge]:
@@ -152,7 +164,15 @@ class Study(Section):
                         f"{section}.{name} becomes a term in formulas: start its name with a "
                         "letter, and use only letters, digits and _"
                     )
-        for section in ("models", "tables", "projections", "backtests", "merge"):
+        for section in (
+            "models",
+            "tables",
+            "projections",
+            "backtests",
+            "merge",
+            "summaries",
+            "curves",
+        ):
             files = getattr(self, section)
             for name in files:
                 if not re.fullmatch(r"[^\W_][\w .+-]{0,99}", name):
@@ -177,10 +197,20 @@ class Study(Section):
                         f"backtests.{name}.model names {model}, which is no hazard model. "
                         f"{suggestion(model, self.hazard_models)}"
                     )
+        on_panel = {f"summaries.{name}.model": own.model for name, own in self.summaries.items()}
         for name, test in self.tests.items():
+            if test.against is not None:
+                on_panel[f"tests.{name}.model"] = test.model
+                on_panel[f"tests.{name}.against"] = test.against
             named.append((f"tests.{name}.model", test.model))
             if test.restricted is not None:
                 named.append((f"tests.{name}.restricted", test.restricted))
+        for key, wanted in on_panel.items():
+            if wanted is not None and wanted not in self.hazard_models:
+                raise ValueError(
+                    f"{key} names {wanted}, which is no hazard model. "
+                    f"{suggestion(wanted, self.hazard_models)}"
+                )
         for key, model in named:
             if model not in self.models:
                 raise ValueError(

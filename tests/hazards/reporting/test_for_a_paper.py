@@ -240,8 +240,11 @@ def test_a_multistate_model_has_a_panel_for_each_starting_state():
 def test_a_study_prints_diagnostics_in_its_report_alone(study):
     study.add('[models.second]\nestimator = "mle"\nprepay = "sato"')
     study.add('[tables.main]\nmodels = ["first", "second"]\nstandard_notes = []\nnotes = "Mine."')
-    study.add("labels = { sato = { latex = '$s_0$', text = 'Spread' } }")
+    study.add("[labels]\nsato = { latex = '$s_0$', text = 'Spread' }")
+    study.edit("[loans]", """[loans]\nwhere = "status != 'censored' or ltv > 0.7\"""")
     console, note = " ".join(study.run("run").out.split()), "There is no default equation"
     latex = (study.reports / "tables" / "main.tex").read_text()
-    assert "$s_0$" in latex and "Mine." in latex and "biased" in latex and note not in latex
+    assert "$s_0$" in latex and "Mine." in latex and note not in latex
+    assert "can be biased" in latex or "are biased" in latex
+    assert "loans.where names status" in latex
     assert note in console and note in (study.reports / "report.html").read_text()

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 from hazards.fitting.fit import Fit, parameter_table
+from hazards.reporting.notes import SPE_WARNING, fit_warnings
 from hazards.reporting.plots.estimates import baseline_figure, index_figure
-from pipelines.exhibits.findings import SPE_WARNING, fit_warnings, incidence_findings
+from pipelines.exhibits.findings import incidence_findings
 
 FIT = Fit(
     estimator="mle",
@@ -26,9 +27,11 @@ FIT = Fit(
 )
 
 
-@pytest.mark.parametrize(("warnings", "shown"), [((), SPE_WARNING), (("Biased.",), "Biased.")])
+@pytest.mark.parametrize(
+    ("warnings", "shown"), [((), (SPE_WARNING,)), (("Few cells.",), ("Few cells.", SPE_WARNING))]
+)
 def test_an_spe_coefficient_always_has_a_warning(warnings, shown):
-    assert fit_warnings(replace(FIT, estimator="spe", warnings=warnings)) == (shown,)
+    assert fit_warnings(replace(FIT, estimator="spe", warnings=warnings)) == shown
     assert fit_warnings(FIT) == ()
 
 

@@ -83,6 +83,64 @@ statistic = "ci"  # or "p"
 models = ["m"]
 # marginal_effects = true
 # effect_plots = "poption"
+
+[models.odds]
+estimator = "logit"
+prepay = "poption"  # or "poption + pneq"
+default = "pneq"  # or "pneq + ltv"
+# baseline = "log(age)"
+# covariance = "clustered"
+# cluster = "metro"
+# weights = "w"
+# half_life = 40
+# holdout = 0.2
+# where = "ltv > 0.5"
+# label = "Logit"
+
+[models.by_option]
+estimator = "mle"
+prepay = "poption"
+
+[models.by_equity]
+estimator = "mle"  # or "logit"
+prepay = "pneq"
+
+[models.by_ltv]
+estimator = "mle"
+prepay = "ltv"
+
+[tests.equal]
+model = "by_option"
+restrictions = "poption = 4"  # or "poption = 3"
+
+[tests.vuong]
+model = "by_option"
+against = "by_equity"  # or "by_ltv"
+
+[summaries.fitted]
+model = "m"  # or "cox"
+columns = ["ltv", "poption"]  # or ["pneq", "ltv", "purpose"]
+# at = "last"
+# correlations = true
+
+[summaries.book]
+columns = ["ltv", "purpose"]
+# by = "outcome"
+# unit = "rows"
+# where = "ltv > 0.6"
+# weights = "w"
+# statistics = ["mean", "p90"]
+# digits = 1
+# title = "The book"
+# labels = { purpose = "Use" }
+# notes = "A note."
+
+[curves.uses]
+by = "purpose"  # or "band"
+# where = "ltv > 0.6"
+# weights = "w"
+# title = "By use"
+# labels = { purpose = "Use" }
 """.replace("EVENTS", '{ prepaid = ["1", "3"], defaulted = ["2", "4"], censored = ["0"] }')
 
 TREES = """

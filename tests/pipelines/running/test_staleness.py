@@ -285,6 +285,9 @@ def settings_of(study):
                 ".backtests",
                 ".market.series",
                 ".merge",
+                ".summaries",
+                ".curves",
+                ".tests",
             ):
                 own = f"{key}.*({value['estimator']})" if key == ".models" else f"{key}.*"
             yield own, f"{place}.{name}", repr(value)

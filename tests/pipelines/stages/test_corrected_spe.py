@@ -3,7 +3,7 @@ import pytest
 
 import hazards
 from hazards.errors import InputError
-from pipelines.exhibits.findings import fit_warnings
+from hazards.reporting.notes import fit_warnings
 from pipelines.running.plan import stages_for
 from pipelines.study.whole import load_study
 
