@@ -44,7 +44,18 @@ _ARGUMENTS = {
 """How many arguments each function takes."""
 _FUNCTIONS = (*_ARGUMENTS, *(f"np.{name}" for name in ARITHMETIC))
 _FOR_FORMULAS = (*LEARNING, "C", "ls")
-_TAKEN = ("loan_id", "age", "event", "quarter", "cell", *HAZARD_COLUMNS, "C", "np", *_ARGUMENTS)
+_TAKEN = (
+    "loan_id",
+    "age",
+    "event",
+    "quarter",
+    "cell",
+    *HAZARD_COLUMNS,
+    "C",
+    "np",
+    "self",
+    *_ARGUMENTS,
+)
 _OUTCOMES = ("event", "status", "end_date")
 _LOGICAL = {ast.And: np.all, ast.BitAnd: np.all, ast.Or: np.any, ast.BitOr: np.any}
 

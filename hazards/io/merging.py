@@ -166,7 +166,7 @@ def _refuse_duplicates(table: pd.DataFrame, files: Sequence[Fields], key: str) -
     if QUARTER in table:
         cause += f" in {quarter_label(table[QUARTER][later])}"
         remedy = "Keep one row for each loan and quarter. Of monthly rows, keep one or their mean."
-    cause += f", also at {lines[earlier]} in {files[owners[earlier]].file}"
+    cause += f" of line {lines[earlier]} in {files[owners[earlier]].file}"
     raise files[owners[later]].table.refusal(lines[later], cause, int(repeated.sum()), remedy)
 
 
@@ -185,13 +185,13 @@ def ids_as_text(ids: pd.Series) -> tuple[IntArray, pd.Index]:
 
 def merge_rows(rows: pd.DataFrame, table: pd.DataFrame, key: str) -> tuple[pd.DataFrame, Match]:
     """Every one of the loans or panel rows, in its order, with the columns of `read_merged`."""
-    names, is_panel = merged_names(table.columns), "origination_date" not in rows
-    kept_for_the_panel = panel_names(names) if not is_panel else ("quarter", "event")
+    names = merged_names(table.columns)
+    is_panel = {"age", "event"} <= set(rows.columns) or "origination_date" not in rows
+    kept_for_the_panel = ("quarter", "event") if is_panel else panel_names(names)
     for name in names:
         if name in rows or name in kept_for_the_panel:
             raise InputError(
-                f"{key}: the {'panel' if is_panel else 'loans or their panel'} already "
-                f"{'has' if is_panel else 'have'} a column {name}. Leave it out of {key}.columns, "
+                f"{key}: the panel already has a column {name}. Leave it out of {key}.columns, "
                 f'or rename it there, as in {{ my_{name} = "{name}" }}.'
             )
     loan, ids = ids_as_text(rows["loan_id"])

@@ -115,6 +115,8 @@ def expand(
 ) -> pd.DataFrame:
     """The rows of loans that each have at least one, and an area with a house price index."""
     fixed = loan_covariates(loans, market)
+    for name in loans.columns.intersection(list(variables or ())):  # a book's loans have them
+        del fixed[name]
     computed = [*RESERVED_COVARIATES, *optional_covariates(fixed, market.series, groups or ())]
     if market.lattice is None:
         computed.remove("latpoption")

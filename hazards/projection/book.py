@@ -12,7 +12,7 @@ from warnings import warn
 import pandas as pd
 
 from hazards.compute.workers import Workers
-from hazards.covariates.origination import LOSSES
+from hazards.covariates.origination import LOSSES, loan_covariates
 from hazards.covariates.registry import RATE
 from hazards.data.ages import RiskWindows
 from hazards.data.arguments import check_frame, check_names
@@ -83,6 +83,26 @@ class Book:
         return self.run(partial(_apply, function, columns), self.partitions)
 
 
+def with_fixed_variables(book: Book) -> Book:
+    """The book whose loans have the variables of their own columns, which may weight them."""
+    if not book.variables:
+        return book
+    read = partial(_with_fixed_variables, book.derived, book.market)
+    return replace(book, partitions=[partial(read, partition) for partition in book.partitions])
+
+
+def _with_fixed_variables(
+    derived: Variables, market: Market, read: ReadLoans, columns: Collection[str] | None = None
+) -> pd.DataFrame:
+    loans = read(columns)
+    if columns is not None:
+        return loans
+    fixed = loan_covariates(loans, market)
+    names = derived.made_from(fixed.columns).expressions
+    found = derived.compute(fixed, names)
+    return loans.assign(**{name: found[name] for name in names if name in found})
+
+
 def _apply(
     function: Callable[[pd.DataFrame], Result], columns: Collection[str] | None, read: ReadLoans
 ) -> Result:
@@ -138,6 +158,11 @@ class FrameBook:
                 )
         censor_at = censor_at or reading_of(loans).get("censor_at")
         own = Variables.of(variables, groupings(groups))
+        if taken := own.expressions.keys() & set(usable.columns):
+            raise InputError(
+                f"{min(taken)} is a variable, which is worked out anew, and the loans have a "
+                "column of that name. Drop or rename theirs."
+            )
         return cls(
             usable, market, own.groups, left_out, warnings, dropped, censor_at, own.expressions
         )
@@ -145,7 +170,7 @@ class FrameBook:
     def book(self) -> Book:
         end = int(RiskWindows.of(self.loans).end_quarter.max())
         starts = range(0, len(self.loans), _LOANS_PER_PARTITION)
-        return Book(
+        book = Book(
             partitions=[
                 partial(_copy, self.loans.iloc[k : k + _LOANS_PER_PARTITION]) for k in starts
             ],
@@ -159,6 +184,7 @@ class FrameBook:
             censored_at=self.censor_at,
             variables=self.variables,
         )
+        return with_fixed_variables(book)
 
     def _panel(self) -> PartitionedPanel:
         panel = expand_loans(self.loans, self.market, self.groups, variables=self.variables)

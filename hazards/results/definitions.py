@@ -11,6 +11,7 @@ from hazards.covariates.definitions import OPTIONAL_COVARIATES
 from hazards.data.arguments import names_in
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import loan_starts
+from hazards.errors import InputError
 from hazards.formulas.variables import Variables
 from hazards.panel.building import COMPUTED_COLUMNS
 from hazards.panel.loan_table import FIELDS
@@ -29,7 +30,10 @@ def with_definitions(fit: Fitted, panel: PartitionedPanel) -> Fitted:
     named = [*covariates_of(fit), *(where.columns if where else ())]
     for key in ("weights", "cluster", "strata", "cells"):
         named += names_in(key, fit.options.get(key) or ())
-    defined = Variables.of(panel.variables).only(named)
+    try:
+        defined = Variables.of(panel.variables).only(named)
+    except InputError:  # a frame's attrs may hold anything
+        defined = Variables()
     columns = [name for name in (*defined.inputs, *defined.sources(named)) if name in panel.columns]
     changed: set[str] = set()
     if defined.expressions:
@@ -51,16 +55,13 @@ def _changed(defined: Variables, rows: pd.DataFrame) -> list[str]:
         if name not in rows or not set(inputs) <= at_hand:
             continue
         expected = pd.Series(defined.compute(rows.drop(columns=name), [name])[name], rows.index)
-        is_known = (expected.notna() & rows[name].notna()).to_numpy()
+        is_known = rows[name].notna().to_numpy()
         if pd.api.types.is_numeric_dtype(expected) and pd.api.types.is_numeric_dtype(rows[name]):
             agrees = np.isclose(expected, rows[name].astype(float), rtol=1e-5, atol=1e-7)
         else:
             agrees = expected.to_numpy(dtype=object) == rows[name].to_numpy(object, na_value=None)
-        if defined.look_back([name]):  # only rows with all their past can be judged
-            ages = defined.look_back([name])
+        if ages := defined.look_back([name]):  # only rows with all their past can be judged
             is_known &= rows.groupby("loan_id", observed=True)["age"].diff(ages).eq(ages).to_numpy()
-        else:
-            is_known = rows[name].notna().to_numpy()
         if not agrees[is_known].all():
             changed.append(name)
     return changed

@@ -12,7 +12,7 @@ import pandas as pd
 from hazards.covariates.registry import RATE
 from hazards.data.partitions import PartitionedPanel
 from hazards.io.loans.selection import LINE
-from hazards.projection.book import Book
+from hazards.projection.book import Book, with_fixed_variables
 from hazards.projection.results.projected import CHECKS, Computed, Disclosures
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
@@ -35,7 +35,7 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
     derived = stored.derived.without(stored.dated)
     hidden = {*stored.dated, *stored.derived.inputs} - derived.inputs.keys()
     series = {RATE: market.summary["rate"], **market.summary["series"]}
-    return Book(
+    book = Book(
         partitions=[
             partial(_read_loans, file, standing.files.get(file.name)) for file in loan_files(loans)
         ],
@@ -49,6 +49,7 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
         censored_at=standing.censor_at,
         variables=derived.expressions,
     )
+    return with_fixed_variables(book)
 
 
 def _panel_without(hidden: Collection[str], inputs: Inputs) -> PartitionedPanel:
