@@ -212,7 +212,7 @@ def summary_table(sample: Sample, wording: Wording) -> DescriptiveTable:
         body.append((label, *(_cell(own, key, digits) for own in records for key in shown)))
 
     notes = [f"Groups are by {wording.variables(units.by)}."] if units.by else []
-    if frame["level"].notna().any():
+    if frame["level"].notna().any() and "mean" in shown:
         notes.append("A category's mean is its share of the values that are not missing.")
     gaps = frame.iloc[:: len(headings)].drop_duplicates("variable").query("missing > 0")
     if len(gaps) and "missing" not in shown:

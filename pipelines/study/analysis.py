@@ -82,6 +82,10 @@ class Curves(Section):
     title: str | None = None
     labels: Labels = Field(default_factory=dict)
 
+    @property
+    def named(self) -> list[str]:
+        return list(self.by)
+
 
 class Backtest(Section):
     """`model` is fitted again on the quarters before `start`, and projected from there.

@@ -82,8 +82,8 @@ class Study(Section):
     @property
     def descriptive_labels(self) -> list[str]:
         """The keys of `labels` that name a column of a summary or of curves, or its values."""
-        named = {name for summary in self.summaries.values() for name in summary.named}
-        named |= {name for curves in self.curves.values() for name in curves.by}
+        sections: list[Summary | Curves] = [*self.summaries.values(), *self.curves.values()]
+        named = {name for section in sections for name in section.named}
         return [key for key in self.labels if key.partition("[")[0] in named]
 
     @property

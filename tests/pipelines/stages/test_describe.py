@@ -7,10 +7,6 @@ from numpy.testing import assert_allclose
 import hazards
 
 CURVES = """
-[curves.equity]
-by = "ltv_group"
-where = "age <= 30"
-
 [curves.calendar]
 by = "year"
 where = "year >= 1988 and year <= 1989"
@@ -20,6 +16,10 @@ weights = false
 MODELS = """
 [labels]
 ltv_group = "Loan <to> value"
+
+[curves.equity]
+by = "ltv_group"
+where = "age <= 30"
 
 [models.plain]
 estimator = "mle"
@@ -62,8 +62,8 @@ def small(study):
 def test_a_study_gives_what_the_library_does(small):
     assert "loans move between those of year" in small.run("run").err  # curves need no model
     assert set(small.report("curves_calendar_tests.csv")["method"]) == {"Log-rank"}
-    small.add(MODELS)
-    small.run("run")
+    small.edit(CURVES, MODELS)
+    assert "matches no term" not in small.run("run").err
     stored = hazards.open_study(small.data)
     panel, plain = stored.panel, stored.fits["plain"]
 
