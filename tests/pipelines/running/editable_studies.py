@@ -83,7 +83,10 @@ statistic = "ci"  # or "p"
 models = ["m"]
 # marginal_effects = true
 # effect_plots = "poption"
+""".replace("EVENTS", '{ prepaid = ["1", "3"], defaulted = ["2", "4"], censored = ["0"] }')
 
+# For the long walks only, beside READY_PANEL.
+DESCRIBING = """
 [models.odds]
 estimator = "logit"
 prepay = "poption"  # or "poption + pneq"
@@ -141,7 +144,7 @@ by = "purpose"  # or "band"
 # weights = "w"
 # title = "By use"
 # labels = { purpose = "Use" }
-""".replace("EVENTS", '{ prepaid = ["1", "3"], defaulted = ["2", "4"], censored = ["0"] }')
+"""
 
 TREES = """
 [models.trees]

@@ -259,7 +259,7 @@ def test_a_rerun_of_a_ready_panel_equals_a_fresh_run(ready, monkeypatch):
 @needs_lightgbm
 @pytest.mark.parametrize("seed", range(int(os.environ.get("HAZARDS_WALKS", 1))))
 def test_every_edit_of_a_ready_panel_and_its_models(ready, monkeypatch, seed):
-    text = editable.READY_PANEL + editable.TREES
+    text = editable.READY_PANEL + editable.DESCRIBING + editable.TREES
     walk_through(ready, text, None, random.Random(seed), monkeypatch)
 
 
@@ -299,7 +299,8 @@ def settings_of(study):
 
 def test_a_walk_edits_every_key_added_since_the_first_release(tmp_path):
     study, edited = StudyFolder(tmp_path, None), set()
-    for text in (editable.READY_PANEL, editable.TREES, editable.LOANS, editable.PRESET_TREES):
+    ready = editable.READY_PANEL + editable.DESCRIBING
+    for text in (ready, editable.TREES, editable.LOANS, editable.PRESET_TREES):
         study.file.write_text(text)
         for edit in editable.edits_of(text).values():
             before = settings_of(study)
