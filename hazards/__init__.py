@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hazards.errors import InputError as InputError
     from hazards.estimators.boosted import fit_boosted as fit_boosted
     from hazards.estimators.cox import fit_cox as fit_cox
+    from hazards.estimators.fine_gray import fit_fine_gray as fit_fine_gray
     from hazards.estimators.logit import fit_logit as fit_logit
     from hazards.estimators.mle.fit import fit_mle as fit_mle
     from hazards.estimators.mle.fit import forecast_preset as forecast_preset
@@ -84,6 +85,7 @@ _MODULES = {
     "describe": "description.tables",
     "fit_boosted": "estimators.boosted",
     "fit_cox": "estimators.cox",
+    "fit_fine_gray": "estimators.fine_gray",
     "fit_logit": "estimators.logit",
     "fit_mle": "estimators.mle.fit",
     "fit_multinomial": "status.multinomial",

@@ -21,6 +21,7 @@ from hazards.formulas.factors import is_category, tree_of
 from hazards.formulas.parsing import columns_of, factors_of
 from hazards.results.estimates import Estimates, require_coefficients
 from hazards.results.prediction import covariates_of, required_of
+from hazards.results.subdistribution import check_cause_specific
 
 Result = TypeVar("Result")
 _MOST_POINTS = 1000  # that stand for a number's values in one partition
@@ -58,6 +59,7 @@ class OwnRows:
 
     @classmethod
     def of(cls, fit: Estimates, panel: pd.DataFrame | PartitionedPanel) -> Self:
+        check_cause_specific(fit, "marginal effects or effects on the hazards")
         if not isinstance(fit, Estimates) or not fit.causes:
             raise InputError("Effects need a hazard model, such as fit_mle returns.")
         require_coefficients(fit, "marginal effects or hazard ratios")

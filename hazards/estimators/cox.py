@@ -1,146 +1,204 @@
-"""Cause-specific Cox regressions on the loan-quarters, with Efron's rule for ties."""
+"""Cause-specific Cox regressions on every loan-quarter, with Efron's rule for ties."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.compute.workers import Workers
+from hazards.compute.workers import Kept, one_blas_thread
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import check_whole
-from hazards.data.partitions import FramePartition, PartitionedPanel
-from hazards.data.rows import complete_rows, loan_draws, loan_starts, stack
+from hazards.data.partitions import PartitionedPanel, unique
+from hazards.data.rows import complete_rows, loan_draws, loan_starts, require_columns
 from hazards.errors import InputError, listing
+from hazards.estimators.efron import Efron, Pools, RiskSets, Scores, is_cause, row_weights
+from hazards.estimators.mle.blocks import Specification
+from hazards.estimators.mle.reported import Reported
 from hazards.estimators.options import CoxOptions
+from hazards.estimators.risk_sets import (
+    CONSTANT_ONLY,
+    Counted,
+    Regressors,
+    Rows,
+    Strata,
+    check_events,
+    counts_of,
+    left_out_of,
+    make_rows,
+)
 from hazards.estimators.spe.sampling import NOT_DRAWN
 from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
-from hazards.fitting.driver import Sample, add_left_out, fit_hazards
+from hazards.fitting.covariance import Covariance, clustered_covariance
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards, sum_over
 from hazards.fitting.fit import Fit, parameter_table
-from hazards.fitting.identification import NEVER, check_rank, explained_by, levels_without_events
-from hazards.fitting.newton import NotConvergedError
-from hazards.formulas.design import formula_columns
-from hazards.formulas.parsing import required_columns
-from hazards.results.estimates import ZERO_HAZARD
+from hazards.fitting.identification import explained_by, levels_without_events
+from hazards.fitting.newton import Maximum
+from hazards.fitting.recency import Recency
+from hazards.results.strata import STRATA, STRATA_COLUMNS
 
 _BINS = 1 << 18
-# lifelines' default first step of 0.95 diverges on mortgage panels.
-_NEWTON = {"step_size": 0.25, "precision": 1e-11, "max_steps": 100}
-# The most that one more Newton step may move any row's log hazard through one term.
-_SETTLED = 1e-2
 
 
-@dataclass(frozen=True)
-class _Equation:
-    """The slopes and then the baselines, and each age's place among the baselines."""
-
-    estimates: FloatArray
-    cov: FloatArray
-    baselines: list[str]
-    places: dict[int, int]
-    log_likelihood: float
-    notes: list[str]
-
-
+@one_blas_thread
 def fit_cox(
     panel: pd.DataFrame | PartitionedPanel,
     *,
     prepay: str | None = None,
     default: str | None = None,
-    max_rows: int = 1_000_000,
+    strata: str | Sequence[str] = (),
+    absorb: str | Sequence[str] = (),
+    covariance: Literal["unadjusted", "robust", "clustered"] | None = None,
+    cluster: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    half_life: float | None = None,
+    half_life_for: Literal["prepay", "default"] | None = None,
+    max_rows: int | None = None,
     seed: int = 0,
     holdout: float | str | None = None,
     where: str | None = None,
 ) -> Fit:
     """Maximise each cause's partial likelihood, with the other exit as censoring.
 
-    A loan is at risk at the ages for which it has rows, so late entry needs nothing more. lifelines
-    works in memory: above `max_rows`, whole loans are drawn with `seed`, and `notes` says so.
-    `panel`, the formulas, `holdout` and `where` are as in `fit_mle`.
+    A loan is at risk at the ages for which it has rows, so late entry needs nothing more.
+
+    Parameters
+    ----------
+    panel
+        One row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
+    prepay, default
+        The formulas. Give one, or both.
+    strata
+        Columns. Each combination of their values has a baseline hazard of its own.
+    absorb
+        Further strata, so that a model written for `fit_mle` can be refitted as it is.
+    max_rows
+        If given, whole loans are drawn with `seed` to stay within so many rows.
+    covariance, cluster, weights, half_life, half_life_for, holdout, seed, where
+        As for `fit_mle`.
+
+    Returns
+    -------
+    Fit
+        It predicts and validates. Without strata it also projects.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"loan_id": range(8), "age": 1, "pool": [*"aabbccdd"]})
+    >>> rows = rows.assign(cash_out=[0, 1] * 4, event=[0, 2] * 3 + [2, 0])
+    >>> fit = fit_cox(rows, default="cash_out", strata="pool")
+    >>> float(np.exp(fit.params["default", "cash_out"]).round(6))  # three pairs against one
+    3.0
     """
     options = CoxOptions.of(locals())
     check_whole("seed", seed, least=0)
-    return fit_hazards(partial(_solve, options.max_rows), panel, options, seed)
+    return fit_hazards(partial(_solve, options), panel, options, seed)
 
 
-def _solve(max_rows: int, sample: Sample) -> Fit:
-    empty = sample.learn()
-    designs = empty.designs
-    rows, left_out = _draw(sample.rows, list(sample.formulas.values()), max_rows, sample.seed)
-    age, event = rows["age"].to_numpy(dtype=int), rows["event"].to_numpy()
-    loans = len(loan_starts(rows["loan_id"])) - 1
-    check_ages(len(np.unique(age[event > 0])))
-    drawn = PartitionedPanel((*rows.columns,), (FramePartition(rows, None),), len(rows), Workers(1))
+class _Counts(NamedTuple):
+    """By stratum and age: the rows and their sampling weights. Then, with a last axis of causes:
+    the exits, their sampling weights, and those with any half-life too."""
 
-    labels: list[tuple[str, str, str]] = []
-    equations, ages = [], {}
-    for cause, design in designs.items():
-        code = CAUSES.index(cause) + 1
-        if not np.any(event == code):
-            remedy = "Raise max_rows" if NOT_DRAWN in left_out else "Supply loans that do"
-            raise InputError(f"None of the {loans:,} loans used ends in a {cause} event. {remedy}.")
-        zero = np.array([term in empty.terms[cause] for term in design.terms], dtype=bool)
-        with explained_by(partial(levels_without_events, drawn, empty)):
-            equation = _fit_beside_empty_levels(
-                design.matrix(rows), age, event == code, design.terms, cause, zero
-            )
-        kinds = np.where(zero, ZERO_HAZARD, "coefficient").tolist()
-        labels += [(kind, cause, term) for kind, term in zip(kinds, design.terms, strict=True)]
-        ages[cause] = {value: len(labels) + place for value, place in equation.places.items()}
-        labels += [("baseline", cause, name) for name in equation.baselines]
-        equations.append(equation)
-    notes = []
-    if NOT_DRAWN in left_out:
+    rows: FloatArray
+    at_risk: FloatArray
+    exits: FloatArray
+    sampled: FloatArray
+    weighted: FloatArray
+
+
+def _solve(options: CoxOptions, sample: Sample) -> Fit:
+    panel = sample.rows
+    require_columns(options.columns, panel.columns, "weights, half_life, cluster or strata")
+    empty = sample.learn(options.columns)
+    spec = Specification(
+        designs=empty.designs,
+        weights=options.weights,
+        recency=Recency.of(panel, options.half_life),
+        clusters=options.clusters,
+        baseline=CONSTANT_ONLY,
+    )
+    undrawn: dict[str, int] = {}
+    if options.max_rows is not None and panel.rows > options.max_rows:
+        required = unique([*spec.required, *options.columns])
+        panel, undrawn = _draw(panel, required, options.max_rows, sample.seed)
+    strata, causes = Strata.of(panel, options.stratifying), list(map(CAUSES.index, spec.designs))
+    recent = np.array([bool(spec.recency) and options.half_life_for in (None, c) for c in CAUSES])
+    with panel.workers.keep(partial(make_rows, spec, strata, False), panel.partitions) as blocks:
+        parts = blocks.summaries
+        remedy = "Raise max_rows" if NOT_DRAWN in undrawn else "Supply loans that do"
+        check_events(parts, list(spec.designs), remedy)
+        regressors = Regressors.of(spec, parts, empty.terms)
+        counts = _count(blocks, spec, strata, regressors, recent)
+        sets = _risk_sets(regressors, counts, recent)
+        strata.check_size(len(sets.exits) * regressors.size)
+        exit_terms = sum_over(blocks, sets.exit_terms)
+        with explained_by(partial(levels_without_events, panel, empty, options.columns)):
+            top = regressors.maximum(partial(sets.evaluate, blocks, exit_terms), spec, strata)
+
+        sums = sum_over(blocks, partial(sets.sums, top.point))
+        units = {k: _weight_of_one_loan(parts, counts, k) for k in causes}
+        pools = _pools(blocks, sets, top.point, counts, units)
+        reported, pool_rows = _report(spec, regressors, top.point, pools, counts)
+        scores = Scores.of(sets, top.point, sums, pools, causes)
+        covariance = _covariance(options, blocks, scores, top, reported, pool_rows)
+        efron, details = sets.efron(sums), {}
+        if strata.columns:
+            risks = sum_over(blocks, partial(_risks_by_stratum, sets, top.point))
+            own_hazards = efron.first[0][sets.numbers]
+            details[STRATA] = _strata_effects(strata, counts, units, risks, own_hazards, pools)
+
+    statistics: dict[str, float] = {**counts_of(parts), **covariance.counts}
+    likelihoods = sets.log_likelihoods(exit_terms, top.point, efron)
+    statistics |= {f"partial_log_likelihood_{CAUSES[k]}": float(likelihoods[k]) for k in causes}
+    statistics |= {"weighted": 1} if options.weights else {}
+    notes = [*empty.notes, *([spec.recency.note] if spec.recency else [])]
+    if options.half_life_for and len(causes) == 2:
+        notes.append(f"The half-life serves the {options.half_life_for} equation alone.")
+    if NOT_DRAWN in undrawn:
+        loans, others = statistics["loans"], undrawn[NOT_DRAWN]
+        sampled = f"Fitted on a random {loans:,} of {loans + others:,} loans"
+        notes.insert(0, f"{sampled}, to stay within max_rows = {options.max_rows:,}.")
+    if strata.columns:
+        statistics["strata"] = int(counts.rows.any(axis=1).sum())
         notes.append(
-            f"Fitted on a random {loans:,} of {loans + left_out[NOT_DRAWN]:,} loans, "
-            f"to stay within max_rows = {max_rows:,}."
+            f"Each of the {statistics['strata']:,} strata of {listing(strata.columns)} has its own "
+            "baseline. The one reported is that of all together."
         )
+    joint_cov, one_way_covs = reported.covariances(covariance)
     return Fit(
         estimator="cox",
-        covariance="unadjusted",
-        parameters=parameter_table(labels, np.concatenate([one.estimates for one in equations])),
-        joint_cov=linalg.block_diag(*(one.cov for one in equations)),
-        designs=designs,
-        ages=ages,
-        statistics={
-            "loans": loans,
-            "rows": len(rows),
-            "prepayments": int(np.sum(event == 1)),
-            "defaults": int(np.sum(event == 2)),
-            **{
-                f"partial_log_likelihood_{cause}": equation.log_likelihood
-                for cause, equation in zip(designs, equations, strict=True)
-            },
-        },
-        left_out=left_out,
-        notes=(*notes, *empty.notes, *(note for one in equations for note in one.notes)),
+        covariance=covariance.description,
+        parameters=parameter_table(reported.labels, np.array(reported.values)),
+        joint_cov=joint_cov,
+        one_way_covs=one_way_covs,
+        designs=spec.designs,
+        ages=dict(reported.ages),
+        statistics=statistics,
+        details=details,
+        left_out=undrawn or left_out_of(parts),
+        warnings=(*reported.warnings, *covariance.warnings),
+        notes=(*notes, *reported.notes),
     )
 
 
 def _draw(
-    panel: PartitionedPanel, formulas: Sequence[str], max_rows: int, seed: int
-) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The complete loans with the lowest draws that fit in `max_rows`, and the rest by reason."""
-    covariates, required = formula_columns(*formulas), required_columns(*formulas)
-    bins = _BINS
-    if panel.rows > max_rows:
-        sizes = sum(panel.map(partial(_rows_by_bin, required, seed), ["loan_id", *required]))
-        bins = int(np.searchsorted(np.cumsum(sizes), max_rows, side="right"))
-    take = partial(_take, required, seed, bins)
-    parts = list(panel.map(take, ["loan_id", "age", "event", *covariates]))
-    rows = stack([rows for rows, _ in parts])
-    left_out = add_left_out(counts for _, counts in parts)
-    if rows.empty and NOT_DRAWN in left_out:
+    panel: PartitionedPanel, required: Sequence[str], max_rows: int, seed: int
+) -> tuple[PartitionedPanel, dict[str, int]]:
+    """The usable loans with the lowest draws that fit in `max_rows`, and the rest by reason."""
+    sizes, lacking = np.zeros((2, _BINS)), []
+    for own, left_out in panel.map(partial(_by_bin, required, seed), ["loan_id", *required]):
+        sizes += own
+        lacking.append(left_out)
+    bins = int(np.searchsorted(np.cumsum(sizes[0]), max_rows, side="right"))
+    if not sizes.any():
+        return panel, {}
+    if not sizes[0, :bins].any():
         raise InputError(f"max_rows is {max_rows:,}, which leaves no loan. Raise it.")
-    if rows.empty:
-        raise InputError(
-            f"No loan has all of {', '.join(required)}. Supply them, or shorten the formulas."
-        )
-    return rows, left_out
+    left_out = add_left_out([*lacking, {NOT_DRAWN: int(sizes[1, bins:].sum())}])
+    return panel.select(partial(_is_drawn, seed, bins), ["loan_id"]), left_out
 
 
 def _bins(rows: pd.DataFrame, seed: int) -> tuple[IntArray, IntArray]:
@@ -150,150 +208,169 @@ def _bins(rows: pd.DataFrame, seed: int) -> tuple[IntArray, IntArray]:
     return (draws * _BINS).astype(int), np.diff(starts)
 
 
-def _rows_by_bin(covariates: Sequence[str], seed: int, rows: pd.DataFrame) -> np.ndarray:
-    return np.bincount(*_bins(complete_rows(rows, covariates)[0], seed), _BINS)
-
-
-def _take(
-    covariates: Sequence[str], seed: int, bins: int, rows: pd.DataFrame
-) -> tuple[pd.DataFrame, dict[str, int]]:
-    rows, left_out = complete_rows(rows, covariates)
+def _by_bin(
+    required: Sequence[str], seed: int, rows: pd.DataFrame
+) -> tuple[FloatArray, dict[str, int]]:
+    """The complete rows and their loans with each draw, and the loans that have no such row."""
+    rows, left_out = complete_rows(rows, required)
     draws, lengths = _bins(rows, seed)
-    drawn = draws < bins
-    return rows[np.repeat(drawn, lengths)], {**left_out, NOT_DRAWN: int(np.sum(~drawn))}
+    return np.array([np.bincount(draws, own, _BINS) for own in (lengths, None)]), left_out
 
 
-def _fit_beside_empty_levels(
-    x: FloatArray,
-    age: IntArray,
-    exits: BoolArray,
-    terms: Sequence[str],
-    cause: str,
-    zero: BoolArray,
-) -> _Equation:
-    """The rows of the levels whose columns are marked `zero` are not at risk of this cause."""
-    if not zero.any():
-        return _fit_cause(x, age, exits, terms, cause)
-    at_risk = ~x[:, zero].any(axis=1)
-    others = [term for term, empty in zip(terms, zero, strict=True) if not empty]
-    fitted = _fit_cause(x[np.ix_(at_risk, ~zero)], age[at_risk], exits[at_risk], others, cause)
-    free = np.pad(~zero, (0, len(fitted.baselines)), constant_values=True)
-    estimates, cov = np.full(len(free), NEVER), np.zeros((len(free), len(free)))
-    estimates[free], cov[np.ix_(free, free)] = fitted.estimates, fitted.cov
-    return replace(fitted, estimates=estimates, cov=cov)
+def _is_drawn(seed: int, bins: int, rows: pd.DataFrame) -> BoolArray:
+    draws, lengths = _bins(rows, seed)
+    return np.repeat(draws < bins, lengths)
 
 
-def _fit_cause(
-    x: FloatArray, age: IntArray, exits: BoolArray, terms: Sequence[str], cause: str
-) -> _Equation:
-    """One cause's slopes and baselines, from `x`, (rows, terms), and `age` and `exits`, (rows,).
+def _count(
+    blocks: Kept[Rows, Counted],
+    spec: Specification,
+    strata: Strata,
+    regressors: Regressors,
+    recent: BoolArray,
+) -> _Counts:
+    """The exits of a cause that has no equation are not counted."""
+    shape = len(strata.names), regressors.layout.exits.shape[1]
+    strata.check_size(8 * shape[0] * shape[1])
+    tables = sum_over(blocks, partial(_count_rows, shape, recent))
+    is_modelled = np.array([cause in spec.designs for cause in CAUSES])
+    by_cause = np.moveaxis(tables[2:].reshape(3, 2, *shape), 1, -1) * is_modelled
+    counts = _Counts(*tables[:2], *by_cause)
+    check_ages(int(counts.exits.any(axis=(0, 2)).sum()))
+    for cause, design in spec.designs.items():
+        if design.terms and not counts.exits[counts.rows > 1, CAUSES.index(cause)].any():
+            remedy = "Use wider strata" if strata.columns else "Use more loans"
+            raise InputError(f"No {cause} event has another loan at risk beside it. {remedy}.")
+    return counts
 
-    With `_efron`'s totals, the partial log-likelihood is `sum(x b over the exits) - sum(ln total)`,
-    and a pool of ages has the baseline hazard `sum(1 / total)`.
+
+def _count_rows(shape: tuple[int, int], recent: BoolArray, rows: Rows) -> FloatArray:
+    keys, size = rows.stratum.astype(np.int64) * shape[1] + rows.age, shape[0] * shape[1]
+    tables = [np.bincount(keys, own, size) for own in (None, rows.weights)]
+    ended = np.flatnonzero(rows.event)
+    exits = is_cause(rows.event[ended])
+    for weights in (1.0, rows.weights[ended], row_weights(recent, rows)[:, ended]):
+        tables += [np.bincount(keys[ended], own, size) for own in exits * weights]
+    return np.array(tables, dtype=float).reshape(-1, *shape)
+
+
+def _risk_sets(regressors: Regressors, counts: _Counts, recent: BoolArray) -> RiskSets:
+    has_exit = counts.exits.any(axis=2)
+    numbers = np.where(has_exit, np.cumsum(has_exit).reshape(has_exit.shape) - 1, has_exit.sum())
+    exits, weight = (np.vstack([own[has_exit], [0, 0]]) for own in (counts.exits, counts.weighted))
+    return RiskSets(regressors, numbers, exits, weight, recent)
+
+
+def _weight_of_one_loan(parts: Sequence[Counted], counts: _Counts, k: int) -> float:
+    lightest = min(part.summary.lightest for part in parts)
+    heaviest = max(part.summary.heaviest for part in parts)
+    events = counts.sampled[..., k].sum(axis=0)[counts.rows.any(axis=0)]
+    return weight_of_one_loan(events, lightest, heaviest)
+
+
+def _pools(
+    blocks: Kept[Rows, Counted],
+    sets: RiskSets,
+    theta: FloatArray,
+    counts: _Counts,
+    units: dict[int, float],
+) -> Pools:
+    """Pool the sparse ages of each cause in `units`, and apply Efron's rule to each pool's rows."""
+    regressors, at_risk = sets.regressors, counts.at_risk.sum(axis=0)
+    exits, sampled, weighted = (own.sum(axis=0) for own in counts[2:])
+    by_age = RiskSets(regressors, np.arange(len(at_risk))[None], exits, weighted, sets.recent)
+    sums = sum_over(blocks, partial(by_age.sums, theta))
+
+    numbers, causes = np.zeros((2, len(at_risk)), dtype=np.int64), list[int]()
+    for k, unit in units.items():
+        numbers[k] = len(causes) + pool_ages(sampled[:, k] / unit, at_risk / unit)
+        causes += [k] * (numbers[k].max() + 1 - len(causes))
+    pool = np.arange(len(causes))
+    members = (numbers[causes] == pool[:, None]).astype(float)
+    risk, tied = members @ sums * np.equal.outer(causes, regressors.layout.causes)
+    constants = np.take(regressors.constants, causes)
+    count, weight = ((members @ own)[pool, causes] for own in (exits, weighted))
+    efron = Efron.of(risk[pool, constants], tied[pool, constants], count, weight)
+    of_risk, of_tied = efron.second[:2, :, None] / efron.first[0, :, None]
+    return Pools(numbers, efron, weight, of_tied * tied - of_risk * risk)
+
+
+def _report(
+    spec: Specification, regressors: Regressors, theta: FloatArray, pools: Pools, counts: _Counts
+) -> tuple[Reported, list[int]]:
+    """Each cause's slopes and then its baselines, and the row of each pool among them."""
+    reported, pool_rows = Reported(), list[int]()
+    seen = np.flatnonzero(counts.rows.any(axis=0))
+    for cause, design in spec.designs.items():
+        k = CAUSES.index(cause)
+        reported.add_slopes(replace(spec, designs={cause: design}), regressors.layout, theta)
+        numbers = pools.numbers[k, seen]
+        for pool in np.unique(numbers):
+            label = "baseline", cause, pool_name(seen[numbers == pool])
+            row = reported.add(label, np.log(pools.hazards[pool]), pools.gradients[pool])
+            pool_rows.append(row)
+            reported.ages[cause] |= dict.fromkeys(seen[numbers == pool].tolist(), row)
+        reported.notes += age_notes(cause, counts.exits[:, seen, k].sum(axis=0), numbers)
+    reported.uncentre(regressors.layout, theta)
+    return reported, pool_rows
+
+
+def _covariance(
+    options: CoxOptions,
+    blocks: Kept[Rows, Counted],
+    scores: Scores,
+    top: Maximum,
+    reported: Reported,
+    pool_rows: Sequence[int],
+) -> Covariance:
+    """A baseline varies through the slopes, and with its own events."""
+    derivatives, pools = np.array(reported.derivatives), scores.pools
+    own = np.eye(len(derivatives))[:, pool_rows]
+    if options.errors == "unadjusted":
+        variances = pools.efron.second[0] / pools.hazards**2
+        matrix = derivatives @ top.cov @ derivatives.T + np.diag(own @ variances)
+        return Covariance.unadjusted(matrix, bool(options.weights or options.half_life))
+    bread = np.hstack([derivatives @ top.cov, own])
+    if options.errors == "robust":
+        return Covariance(bread @ sum_over(blocks, scores.row_products) @ bread.T, "robust", [])
+    parts = blocks.map(partial(scores.by_cluster, options.clusters))
+    return clustered_covariance(options.clusters, parts, bread)
+
+
+def _risks_by_stratum(sets: RiskSets, theta: FloatArray, rows: Rows) -> FloatArray:
+    """The sums of `w exp(x'b)`, as (strata, ages, 2)."""
+    keys = rows.stratum.astype(np.int64) * sets.numbers.shape[1] + rows.age
+    sums = [np.bincount(keys, own, sets.numbers.size) for own in sets.risks(theta, rows)]
+    return np.stack(sums, axis=-1, dtype=float).reshape(*sets.numbers.shape, 2)
+
+
+def _strata_effects(
+    strata: Strata,
+    counts: _Counts,
+    units: dict[int, float],
+    risks: FloatArray,
+    own_hazards: FloatArray,
+    pools: Pools,
+) -> pd.DataFrame:
+    """Each stratum's baseline over the common one. Its sparse ages share one ratio.
+
+    That is the events that its own hazards give, over those that the common ones give. A stratum
+    with no event gets `1 / (1 + E)`, with `E` the latter in loans, as an absorbed level does.
     """
-    at_risk, events = np.bincount(age), np.bincount(age, exits).astype(float)
-    slopes, cov = np.zeros(0), np.zeros((0, 0))
-    if terms:
-        # An age with no event, or with one loan at risk, adds nothing to the partial likelihood.
-        telling = ((events > 0) & (at_risk > 1))[age]
-        if not telling.any():
-            raise InputError(
-                f"No {cause} event has another loan at risk beside it. Use more loans."
-            )
-        _check_terms(x[telling], age[telling], exits[telling], terms, cause)
-        slopes, cov = _maximise(x[telling], age[telling], exits[telling], terms, cause)
-
-    seen = np.flatnonzero(at_risk)
-    unit = weight_of_one_loan(events[seen], lightest=1, heaviest=1)
-    places = pool_ages(events / unit, at_risk / unit)
-    centre = x.mean(axis=0)
-    x = x - centre
-    score, log_likelihood = np.zeros(len(terms)), 0.0
-    effects, variances, gradients = [], [], []
-    with np.errstate(all="ignore"):
-        risk = np.exp(x @ slopes)
-        for own in pd.Series(age).groupby(age).indices.values():
-            tied = own[exits[own]]
-            totals, means = _efron(x, risk, own, tied)
-            score += x[tied].sum(axis=0) - means.sum(axis=0)
-            log_likelihood += float(np.sum(x[tied] @ slopes) - np.log(totals).sum())
-        for _, pooled in sorted(pd.Series(age).groupby(places[age]).indices.items()):
-            totals, means = _efron(x, risk, pooled, pooled[exits[pooled]])
-            hazard = np.sum(1 / totals)
-            effects.append(np.log(hazard) - centre @ slopes)
-            variances.append(np.sum(totals**-2.0) / hazard**2)
-            gradients.append(-(1 / totals) @ means / hazard - centre)
-    # lifelines stops when the likelihood is flat, which it also is on the way to infinity.
-    settled = np.abs(cov @ score) * np.ptp(x, axis=0) < _SETTLED
-    if not settled.all():
-        raise _not_converged([terms[k] for k in np.flatnonzero(~settled).tolist()], cause)
-
-    through_slopes = np.vstack([np.eye(len(terms)), np.array(gradients)])
-    return _Equation(
-        estimates=np.concatenate([slopes, effects]),
-        cov=through_slopes @ cov @ through_slopes.T + np.diag([0.0] * len(terms) + variances),
-        baselines=[pool_name(seen[places[seen] == place]) for place in range(len(effects))],
-        places={int(value): int(places[value]) for value in seen},
-        log_likelihood=log_likelihood,
-        notes=age_notes(cause, events[seen], places[seen]),
-    )
-
-
-def _efron(
-    x: FloatArray, risk: FloatArray, at_risk: IntArray, tied: IntArray
-) -> tuple[FloatArray, FloatArray]:
-    """Efron's risk sets, as each of the `d` tied loans leaves: `j / d` of their risk is gone.
-
-        total[j] = sum(risk[at_risk]) - j / d * sum(risk[tied])
-
-    `x` is (rows, terms) and `risk` is `exp(x b)`. Returns the totals, (d,), and the terms' means
-    weighted by the same risks, (d, terms).
-    """
-    gone = np.arange(len(tied)) / len(tied)
-    totals = risk[at_risk].sum() - gone * risk[tied].sum()
-    sums = risk[at_risk] @ x[at_risk] - np.outer(gone, risk[tied] @ x[tied])
-    return totals, sums / totals[:, None]
-
-
-def _check_terms(
-    x: FloatArray, age: IntArray, exits: BoolArray, terms: Sequence[str], cause: str
-) -> None:
-    by_age = pd.DataFrame(x).groupby(age)
-    within = x - by_age.transform("mean").to_numpy()
-    check_rank(within.T @ within, (x**2).sum(axis=0), terms, cause)
-    for end, extremes in (("lowest", by_age.min()), ("highest", by_age.max())):
-        separates = (x[exits] == extremes.loc[age[exits]].to_numpy()).all(axis=0)
-        if separates.any():
-            raise NotConvergedError(
-                f"The term {terms[separates.argmax()]} in the {cause} formula has no finite "
-                f"coefficient: every {cause} event has its {end} value at that age. "
-                "Remove it, or merge its category with another."
-            )
-
-
-def _maximise(
-    x: FloatArray, age: IntArray, exits: BoolArray, terms: Sequence[str], cause: str
-) -> tuple[FloatArray, FloatArray]:
-    from lifelines import CoxTimeVaryingFitter  # takes a second to import
-    from lifelines.exceptions import ConvergenceError
-
-    # A row is at risk at one age only, so strata by age on a clock of one step give the same
-    # likelihood, and spare lifelines a search of every row at every age.
-    frame = pd.DataFrame(x / x.std(axis=0)).add_prefix("x")
-    frame = frame.assign(start=0, stop=1, event=exits, age=age).sort_values("age", kind="stable")
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # the caller tests convergence itself
-        try:
-            fitted = CoxTimeVaryingFitter().fit(frame, "event", strata="age", fit_options=_NEWTON)
-        except (ConvergenceError, np.linalg.LinAlgError) as error:
-            raise _not_converged(terms, cause) from error
-    scale = x.std(axis=0)
-    cov = fitted.variance_matrix_.to_numpy() / np.outer(scale, scale)
-    return fitted.params_.to_numpy() / scale, cov
-
-
-def _not_converged(terms: Sequence[str], cause: str) -> InputError:
-    return NotConvergedError(
-        f"The Cox {cause} equation did not converge in {listing(terms, 12)}. Some of these may "
-        "separate the loans that exit from the rest: remove one, or merge thin categories."
-    )
+    lines = []
+    for k, unit in units.items():
+        own = risks[..., k] * own_hazards[..., k]
+        common = risks[..., k] * pools.hazards[pools.numbers[k]]
+        for s in np.flatnonzero(counts.rows.any(axis=1)).tolist():
+            ages = np.flatnonzero(counts.rows[s])
+            pool = pool_ages(counts.sampled[s, :, k] / unit, counts.at_risk[s] / unit)[ages]
+            firsts = np.flatnonzero(np.diff(pool, prepend=-1))
+            by_age = np.array([own[s], common[s], counts.exits[s, :, k], counts.rows[s]])
+            fitted, expected, events, rows = np.add.reduceat(by_age[:, ages], firsts, axis=1)
+            if events.any():
+                ratios = np.log(fitted / expected)
+            else:
+                ratios = -np.log1p(expected * rows / counts.at_risk[s].sum())
+            columns = zip(ages[firsts], ratios, events.astype(int), rows.astype(int), strict=True)
+            lines += [(CAUSES[k], strata.names[s], *line) for line in columns]
+    return pd.DataFrame(lines, columns=STRATA_COLUMNS)

@@ -44,6 +44,12 @@ def _check_baseline(formula: str | None) -> None:
         )
 
 
+def _check_effects(key: str, names: list[str]) -> None:
+    for name in sorted({"loan_id", "event", "age"} & set(names)):
+        why = "it has its effects already" if name == "age" else "that would explain every exit"
+        raise ValueError(f"{key} cannot name {name}: {why}. Remove it")
+
+
 class MleOptions(WeightedOptions):
     mass_points: Annotated[
         int, Field(ge=1, le=50), advised("Give a whole number, 1 or more: the limit is 50.")
@@ -90,9 +96,7 @@ class MleOptions(WeightedOptions):
     @model_validator(mode="after")
     def _terms_agree(self) -> Self:
         _check_baseline(self.baseline)
-        for name in sorted({"loan_id", "event", "age"} & set(self.absorbed)):
-            why = "it has its effects already" if name == "age" else "that would explain every exit"
-            raise ValueError(f"absorb cannot name {name}: {why}. Remove it")
+        _check_effects("absorb", self.absorbed)
         cause = self.half_life_for
         if cause and not self.preset and not (self.half_life and self.formulas.get(cause)):
             raise ValueError(f"half_life_for needs a half_life and a formula for {cause}")
@@ -132,9 +136,57 @@ class LogitOptions(WeightedOptions):
         return self
 
 
-class CoxOptions(HazardOptions):
-    covariance: Annotated[Literal["unadjusted"], Choice] = Field(default="unadjusted", exclude=True)
-    max_rows: Count = 1_000_000
+class StratifiedOptions(WeightedOptions):
+    """A partial likelihood, in which a column's effects are absorbed by making it a stratum."""
+
+    strata: Columns = ()
+    absorb: Columns = ()
+
+    @property
+    def stratifying(self) -> list[str]:
+        """The columns whose values, together, name a stratum."""
+        return distinct([*distinct(self.strata), *distinct(self.absorb)])
+
+    @property
+    def columns(self) -> list[str]:
+        return distinct([*super().columns, *self.stratifying])
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        return super().recorded | {"strata": self.stratifying, "absorb": []}
+
+    @model_validator(mode="after")
+    def _strata_leave_something(self) -> Self:
+        _check_effects("strata", distinct(self.strata))
+        _check_effects("absorb", distinct(self.absorb))
+        return self
+
+
+class CoxOptions(StratifiedOptions):
+    half_life: HalfLife | None = None
+    half_life_for: Annotated[Literal["prepay", "default"], Choice] | None = None
+    max_rows: Count | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return distinct([*super().columns, *(["quarter"] if self.half_life else [])])
+
+    @model_validator(mode="after")
+    def _half_life_has_its_equation(self) -> Self:
+        cause = self.half_life_for
+        if cause and not (self.half_life and cause in self.formulas):
+            raise ValueError(f"half_life_for needs a half_life and a formula for {cause}")
+        return self
+
+
+class FineGrayOptions(StratifiedOptions):
+    """The weights for censoring are estimated, so the errors are always sandwich ones."""
+
+    covariance: Annotated[Literal["robust", "clustered"], Choice] | None = None
+
+    @property
+    def errors(self) -> str:
+        return self.covariance or ("clustered" if self.cluster else "robust")
 
 
 class SpeOptions(WeightedOptions):
@@ -165,6 +217,23 @@ class SpeOptions(WeightedOptions):
         ]
         | None
     ) = None
+    absorb: Columns = ()
+    baseline: Formula | None = None
+    half_life: HalfLife | None = None
+
+    @property
+    def absorbed(self) -> list[str]:
+        """The columns that have fixed effects."""
+        return distinct(self.absorb)
+
+    @property
+    def columns(self) -> list[str]:
+        calendar = ["quarter"] if self.half_life else []
+        return distinct([*super().columns, *self.absorbed, *calendar])
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        return super().recorded | {"absorb": self.absorbed}
 
     @property
     def is_corrected(self) -> bool:
@@ -175,7 +244,7 @@ class SpeOptions(WeightedOptions):
         """The keys that only the other SPE has."""
         if self.is_corrected:
             return "choose_cells", "regression", "replications"
-        return "bins", "cluster", "weights"
+        return "bins", "weights", "baseline", "half_life"
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -205,6 +274,13 @@ class SpeOptions(WeightedOptions):
             )
         if self.cells is not None and self.choose_cells:
             raise ValueError("give cells or choose_cells, not both")
+        if self.absorb and self.covariance == "bootstrap":
+            raise ValueError(
+                "the bootstrap cannot absorb effects, since a replication lacks the thin levels. "
+                'Put the category in both formulas, or use covariance = "clustered"'
+            )
+        _check_baseline(self.baseline)
+        _check_effects("absorb", self.absorbed)
         return self
 
 

@@ -35,6 +35,7 @@ ESTIMATORS = {
     "mle": Estimator("estimators.mle.fit", "fit_mle", options.MleOptions),
     "logit": Estimator("estimators.logit", "fit_logit", options.LogitOptions),
     "cox": Estimator("estimators.cox", "fit_cox", options.CoxOptions),
+    "fine_gray": Estimator("estimators.fine_gray", "fit_fine_gray", options.FineGrayOptions),
     "boosted": Estimator("estimators.boosted", "fit_boosted", options.BoostedOptions),
     "ordered_logit": Estimator("status.ordered", "fit_ordered_logit", options.OrderedLogitOptions),
     "multinomial": Estimator("status.multinomial", "fit_multinomial", options.MultinomialOptions),

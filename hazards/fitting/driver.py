@@ -25,6 +25,7 @@ from hazards.fitting.options import HazardOptions
 from hazards.formulas.conditions import Where
 from hazards.formulas.design import formula_columns, required_by
 from hazards.formulas.learning import learn_designs
+from hazards.results.definitions import with_definitions
 from hazards.results.stability import QUANTILE_ROWS, FittedValues, fitted_values, summarise_inputs
 
 Block = TypeVar("Block")
@@ -32,11 +33,15 @@ Block = TypeVar("Block")
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows that a hazard model is fitted on, each cause's formula, and the seed of any draw."""
+    """The rows that a hazard model is fitted on, each cause's formula, and the seed of any draw.
+
+    `whole` is the panel before `where` and the hold-out.
+    """
 
     rows: PartitionedPanel
     formulas: Mapping[str, str]
     seed: int = 0
+    whole: PartitionedPanel | None = None
 
     def learn(self, also_required: Sequence[str] = (), has_age_effects: bool = True) -> EmptyLevels:
         """Fix the formulas' categories and knots, and find the levels that have no event."""
@@ -65,7 +70,7 @@ def fit_hazards(
     formulas, recorded = options.formulas, {**options.recorded, "seed": seed}
     read = [*formula_columns(*formulas.values()), *options.columns, *also_read]
     rows, warnings = checked_panel(panel, before_entry, read)
-    notes, left_out = [], dict[str, int]()
+    whole, notes, left_out = rows, [], dict[str, int]()
     if options.where is not None:
         rows, left_out, note = Where(options.where).restrict(rows)
         notes.append(note)
@@ -74,10 +79,10 @@ def fit_hazards(
         notes.append(note)
         if held_loans:
             left_out[HELD_OUT] = held_loans
-    fit = with_own_age_effects(solve(Sample(rows, formulas, seed)))
+    fit = with_own_age_effects(solve(Sample(rows, formulas, seed, whole)))
     fit = replace(fit, options=as_plain_data({**recorded, **fit.options}))
     fit = with_data_checks(fit, rows, options.columns)
-    for other in set(CAUSES) - fit.designs.keys():
+    for other in set(CAUSES) - fit.designs.keys() if fit.causes else ():
         notes.append(f"There is no {other} equation: such an exit counts as censoring.")
     return replace(
         fit,
@@ -104,6 +109,7 @@ def with_data_checks(fit: Fit, panel: PartitionedPanel, also_required: Sequence[
     parts = list(panel.map(survey, ["loan_id", "age", "event", *names, *required]))
     fit = replace(fit, inputs=summarise_inputs([values for _, values in parts]))
     fit = with_missing_values(fit, (missing for missing, _ in parts))
+    fit = with_definitions(fit, panel)
     clusters = names_in("cluster", fit.options.get("cluster") or ())
     return without_confined_errors(fit, panel, required, clusters)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hazards.compute.arrays import FloatArray
 from hazards.formulas.design import Design
-from hazards.results import hypotheses, prediction
+from hazards.results import hypotheses, prediction, subdistribution
 from hazards.results.estimates import Estimates
 from hazards.results.saved import FORMAT_VERSION, check_saved
 from hazards.results.stability import InputSummary
@@ -33,7 +33,26 @@ class Fit(Estimates):
         before a late entrant's first; without them its first row's covariates stand in.
         A warning names any input that seems to be in other units or codes than in the fit.
         """
+        subdistribution.check_cause_specific(self, "prediction for a quarter")
         return prediction.predict(self, panel, before_entry)
+
+    def predict_incidence(self, loans: pd.DataFrame, age: int | None = None) -> pd.DataFrame:
+        """A Fine-Gray model's cumulative incidence: the chance, at origination, of each exit.
+
+        Parameters
+        ----------
+        loans
+            Rows with the model's columns: loans, or rows of a panel.
+        age
+            The age by which the loan has ended that way. By default it is each row's `age`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each equation, on the rows' index. It is NaN, with a warning, where a
+            covariate is missing or no loan fitted was so old. See `fit_fine_gray` for an example.
+        """
+        return subdistribution.predict_incidence(self, loans, age)
 
     def stability(self, panel: pd.DataFrame) -> pd.DataFrame:
         """How each input of these rows compares with the fitted rows', one to a line.

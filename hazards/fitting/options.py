@@ -156,9 +156,10 @@ class HazardOptions(PanelOptions):
 
     @property
     def other_columns(self) -> dict[str, list[str]]:
-        """The columns that `where`, `absorb` and `cluster` name, by key."""
+        """The columns that `where`, `absorb`, `strata` and `cluster` name, by key."""
         named = {"where": [] if self.where is None else columns_in(self.where)}
-        return named | {key: distinct(getattr(self, key, None)) for key in ("absorb", "cluster")}
+        keys = ("absorb", "strata", "cluster")
+        return named | {key: distinct(getattr(self, key, None)) for key in keys}
 
     @property
     def recorded(self) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from hazards.formulas.variables import Variables
 from hazards.results.absorbed import EFFECTS, absorbed_effects, unseen_levels
 from hazards.results.estimates import ZERO_HAZARD, Estimates
 from hazards.results.stability import compare_inputs, tally_inputs
+from hazards.results.strata import strata_of, stratum_effects, unseen_strata
 from hazards.results.trees import exit_probabilities
 
 OUT_OF_RANGE = "has a category, or a value beyond a spline's bounds, that the fit never saw"
@@ -98,7 +99,9 @@ def where_of(fit: Estimates) -> Where | None:
 
 
 def unseen_rows(fit: Estimates, rows: pd.DataFrame) -> dict[str, BoolArray]:
-    """For each absorbed column that has any, the rows whose level the fit never saw."""
+    """For the strata, or each absorbed column, any rows whose level the fit never saw."""
+    if strata_of(fit):
+        return unseen_strata(fit, rows)
     return unseen_levels(fit.details[EFFECTS], rows) if fit.absorbed else {}
 
 
@@ -183,12 +186,12 @@ def type_rows(fit: Estimates) -> tuple[IntArray, IntArray]:
 
 def covariates_of(fit: Estimates) -> list[str]:
     columns = [column for design in fit.designs.values() for column in design.columns]
-    return unique([*columns, *fit.absorbed])
+    return unique([*columns, *fit.absorbed, *strata_of(fit)])
 
 
 def required_of(fit: Estimates) -> list[str]:
     """The covariates without which a row has no prediction."""
-    return unique([*required_by(fit.designs), *fit.absorbed])
+    return unique([*required_by(fit.designs), *fit.absorbed, *strata_of(fit)])
 
 
 def has_types(fit: Estimates) -> bool:
@@ -281,6 +284,8 @@ def _covariate_effects(fit: Estimates, rows: pd.DataFrame, usable: BoolArray) ->
         rows = _at_fitted_ages(fit, rows if usable.all() else rows[usable])
         estimates = fit.parameters["estimate"].to_numpy()
         effects[:, usable] = absorbed_effects(fit.details[EFFECTS], rows) if fit.absorbed else 0
+        if strata_of(fit):
+            effects[:, usable] += stratum_effects(fit, rows)
         for cause in fit.causes:
             terms = zip(term_rows(fit, cause), fit.designs[cause].arrays(rows), strict=True)
             effects[CAUSES.index(cause), usable] += sum(estimates[row] * x for row, x in terms)

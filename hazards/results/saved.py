@@ -14,6 +14,8 @@ from hazards.formulas.width import HIGHEST_DEGREE, MOST_COLUMNS, arguments_of, b
 from hazards.results.absorbed import EFFECT_COLUMNS, EFFECTS
 from hazards.results.estimates import ZERO_HAZARD
 from hazards.results.stability import QUANTILES, InputSummary
+from hazards.results.strata import STRATA, STRATA_COLUMNS
+from hazards.results.subdistribution import BASELINE_COLUMNS, BASELINES, FINE_GRAY
 from hazards.results.trees import GAIN, GAIN_COLUMNS, Trees, is_sound
 
 FORMAT_VERSION = 2
@@ -74,6 +76,9 @@ def check_saved(saved: Any) -> None:
         _check_design(f"designs.{name}", design)
     if "trees" in saved or saved["estimator"] == "boosted":
         _check_trees(saved)
+    _check_strata(saved)
+    if saved["estimator"] == FINE_GRAY:
+        _check_fine_gray(saved, labels)
     if saved["ages"] or saved["estimator"] in ("mle", "cox", "spe"):
         _check_hazard_model(saved, labels)
 
@@ -195,6 +200,42 @@ def _check_hazard_model(saved: Mapping[str, Any], labels: list[tuple[str, ...]])
         _require(known and 0 < len(dict(pairs)) == len(pairs), f"ages.{cause}")
         for name in types:
             _require({("location", cause, name), ("share", "", name)} <= {*labels}, "parameters")
+
+
+def _check_strata(saved: Mapping[str, Any]) -> None:
+    """A stratified Cox model must not be read as if it had one baseline."""
+    strata = saved.get("options", {}).get("strata") or []
+    _require(_list_of(_is_text)(strata), "options")
+    if saved["estimator"] != FINE_GRAY and (strata or STRATA in saved["details"]):
+        _require(saved["estimator"] == "cox" and bool(strata), "options")
+        _require(_is_by_stratum(saved, STRATA, STRATA_COLUMNS, _is_number), f"details.{STRATA}")
+
+
+def _check_fine_gray(saved: Mapping[str, Any], labels: list[tuple[str, ...]]) -> None:
+    """With `ages` it would pass for a model of cause-specific hazards."""
+    _require(not saved["ages"], "ages")
+    _require(bool(saved["designs"]) and saved["designs"].keys() <= set(CAUSES), "designs")
+    terms = [(cause, term) for cause, own in saved["designs"].items() for term in own["terms"]]
+    _require([label[1:] for label in labels] == terms, "parameters")
+    _require({label[0] for label in labels} <= {"coefficient", ZERO_HAZARD}, "parameters")
+    has_baselines = _is_by_stratum(
+        saved, BASELINES, BASELINE_COLUMNS, lambda value: value is None or _is_number(value)
+    )
+    _require(has_baselines, f"details.{BASELINES}")
+
+
+def _is_by_stratum(saved: Mapping[str, Any], key: str, columns: list[str], is_value: _Test) -> bool:
+    """Whether a table by equation, stratum and age has the same strata in every equation."""
+    table = saved["details"].get(key)
+    if table is None or list(table["columns"]) != columns or not table["rows"]:
+        return False
+    strata: dict[str, set[str]] = {cause: set() for cause in saved["designs"]}
+    for cause, stratum, age, value, *_ in table["rows"]:
+        is_age = _is_whole(age) and 0 <= age <= _OLDEST_AGE
+        if not (cause in strata and _is_text(stratum) and is_age and is_value(value)):
+            return False
+        strata[cause].add(stratum)
+    return len(set(map(frozenset, strata.values()))) == 1
 
 
 def _check_trees(saved: Mapping[str, Any]) -> None:

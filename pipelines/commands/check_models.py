@@ -11,7 +11,14 @@ from hazards.compute.workers import Workers
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import require_columns, weights_of
 from hazards.errors import InputError, naming, suggestion
-from hazards.estimators.options import MleOptions, OrderedLogitOptions, SpeOptions, SpreadOptions
+from hazards.estimators.fine_gray import check_fixed
+from hazards.estimators.options import (
+    FineGrayOptions,
+    MleOptions,
+    OrderedLogitOptions,
+    SpeOptions,
+    SpreadOptions,
+)
 from hazards.estimators.preset.terms import COLUMNS
 from hazards.fitting.holdout import Holdout
 from hazards.fitting.options import StatusOptions
@@ -22,6 +29,7 @@ from hazards.io.loans.selection import LINE
 from hazards.reporting.regression import star_levels
 from hazards.reporting.term_labels import name_key, names_of
 from hazards.results.hypotheses import whole_term
+from hazards.results.subdistribution import check_cause_specific
 from hazards.status.ordered import check_expected_signs
 from hazards.status.subsample import own_transitions
 from hazards.status.transitions import OWN_COLUMNS, loan_column_names
@@ -38,7 +46,7 @@ from pipelines.stored.panel import (
     partitioned_files,
 )
 from pipelines.stored.parquet import read_parquet
-from pipelines.study.analysis import Hypothesis, structural_terms
+from pipelines.study.analysis import COVARIATES, Hypothesis, structural_terms
 from pipelines.study.models import AnyHazardModel
 from pipelines.study.tables import Table
 from pipelines.study.whole import Study
@@ -76,6 +84,8 @@ class ModelCheck:
         study, checked = self.study, []
         if study.cells and "panel" in self.outputs:
             require_columns(study.cells.by, self._cell_columns(), "cells.by")
+        if "panel" in self.outputs:
+            self._descriptions()
         for name, model in study.models.items():
             if ("panel" if isinstance(model, AnyHazardModel) else "loans") not in self.outputs:
                 continue
@@ -105,6 +115,14 @@ class ModelCheck:
             if not self.sampled:
                 raise
             self.warnings.append(f"models.{model}: {error} This is in the sample's rows.")
+
+    def _descriptions(self) -> None:
+        columns = [*PanelSummary.of(self.outputs["panel"]).columns, "outcome", *COVARIATES]
+        for kind in ("summaries", "curves"):
+            for name, own in getattr(self.study, kind).items():
+                named = [*own.named, *filter(None, [own.weights])]
+                named += Where(own.where).columns if own.where else ()
+                require_columns(named, columns, f"{kind}.{name}")
 
     def _cell_columns(self) -> list[str]:
         columns = PanelSummary.of(self.outputs["panel"]).columns
@@ -136,6 +154,13 @@ class ModelCheck:
                 weights_of(rows, weights)
         files = panel_files(stored)
         panel = PartitionedPanel(tuple(summary.columns), files, summary.rows, self.workers)
+        if isinstance(model, FineGrayOptions):
+            if terms := structural_terms(model):
+                raise InputError(
+                    "Fine-Gray takes only covariates that are fixed at origination, unlike "
+                    f'{terms[0]}. Remove it, or use estimator = "cox" or "mle".'
+                )
+            check_fixed(model, panel)
         with self._of_the_rows(name):
             if model.where is not None:
                 panel = Where(model.where).restrict(panel)[0]
@@ -152,7 +177,13 @@ class ModelCheck:
         else:
             own = loan_column_names([*loan_columns(self.outputs["loans"]), "product", "margin"])
             covariates = monthly_covariates(self.study, self.outputs["market"])
-            columns = [*OWN_COLUMNS, *own.values(), *covariates, *self.study.groups]
+            columns = [
+                *OWN_COLUMNS,
+                *own.values(),
+                *covariates,
+                *self.study.groups,
+                *self.study.variables,
+            ]
         check_formulas({"status": model.formula}, columns)
         if model.where is not None:
             require_columns(Where(model.where).columns, columns, "where")
@@ -170,7 +201,7 @@ class ModelCheck:
     def _spread(self, model: SpreadOptions) -> None:
         if model.product == "fixed" or model.treasury:
             treasury_series(self.outputs["market"], model.treasury)
-        columns = [*loan_columns(self.outputs["loans"]), *self.study.groups]
+        columns = [*loan_columns(self.outputs["loans"]), *self.study.groups, *self.study.variables]
         if model.where is not None:
             columns.append("vintage")
             require_columns(Where(model.where).columns, columns, "where")
@@ -184,11 +215,11 @@ class ModelCheck:
         if test.restricted is not None:
             for name in (test.model, test.restricted):
                 model = self.study.models[name]
-                if model.estimator in ("cox", "spe"):
+                if model.estimator in ("cox", "fine_gray", "spe"):
                     raise InputError(
                         f"This {model.estimator} fit has no likelihood. Use a Wald test."
                     )
-                if isinstance(model, MleOptions) and (model.weights or model.half_life):
+                if getattr(model, "weights", None) or getattr(model, "half_life", None):
                     raise InputError(
                         "A weighted likelihood's ratio is not chi-square. Use a Wald test."
                     )
@@ -223,6 +254,9 @@ class ModelCheck:
                     )
         models = [self.study.hazard_models[model] for model in table.models]
         known = formula_columns(*(text for model in models for text in model.formulas.values()))
+        for model in models if table.marginal_effects else ():
+            with naming(f"tables.{name}.marginal_effects"):
+                check_cause_specific(model, "marginal effects")
         for variable in (plot.partition(" by ")[0].strip() for plot in table.effect_plots):
             if variable not in known:
                 raise InputError(
@@ -233,9 +267,7 @@ class ModelCheck:
     def _has_only_its_terms(self, name: str) -> bool:
         """Whether a model's coefficients are those of its formulas, and no others."""
         model = self.study.models[name]
-        return not isinstance(model, MleOptions) or (
-            model.mass_points == 1 and model.baseline is None
-        )
+        return getattr(model, "mass_points", 1) == 1 and getattr(model, "baseline", None) is None
 
     def _is_among(self, name: str, terms: Collection[str]) -> bool:
         """A sample may lack a category, so there any level of a term will do."""

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from hazards.compute.arrays import BoolArray
 from hazards.data.ages import CAUSES
-from hazards.data.partitions import Partition
+from hazards.data.partitions import Partition, unique
 from hazards.data.rows import loan_starts, require_columns
 from hazards.errors import InputError, naming, suggestion
 from hazards.fitting.fit import Fit
@@ -26,6 +26,7 @@ from hazards.results.prediction import (
     where_of,
 )
 from hazards.results.stability import Tallies, compare_inputs, tally_inputs
+from hazards.results.subdistribution import FINE_GRAY, incidence_and_gaps, incidence_columns
 from pipelines.running.console import Console
 from pipelines.running.files import replacing
 from pipelines.running.resources import Resources
@@ -141,17 +142,23 @@ def _predict(
     inputs."""
     where = where_of(fit)
     also_read = [*dates, *(where.columns if where else [])]
-    rows, predicted, gaps = predict_partition(fit, partition, also_read)
+    if is_incidence := fit.estimator == FINE_GRAY:
+        rows = partition.read(unique(["loan_id", *incidence_columns(fit), *also_read]))
+        predicted, gaps = incidence_and_gaps(fit, rows)
+    else:
+        rows, predicted, gaps = predict_partition(fit, partition, also_read)
     inputs = tally_inputs(fit.inputs, rows[where.met(rows)] if where else rows)
     if where:
         met = where.met(rows)
         predicted[:, ~met] = np.nan
         gaps = {why: gap & met for why, gap in gaps.items()}
         gaps[f"fails the model's where = `{where.condition}`"] = ~met
-    unseen = {name: own & ~np.isnan(predicted[0]) for name, own in unseen_rows(fit, rows).items()}
+    unseen = {} if is_incidence else unseen_rows(fit, rows)
+    unseen = {name: own & ~np.isnan(predicted[0]) for name, own in unseen.items()}
     frame = rows[["loan_id", *dates, "age"]]
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
-    frame = frame.assign(**{cause: predicted[CAUSES.index(cause)] for cause in fit.causes})
+    for cause in (cause for cause in CAUSES if cause in fit.designs):
+        frame[cause + "_incidence" * is_incidence] = predicted[CAUSES.index(cause)]
     return frame, _loans_with(gaps, rows), _loans_with(unseen, rows), inputs
 
 

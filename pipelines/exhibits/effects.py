@@ -12,6 +12,7 @@ from hazards.errors import InputError, naming, suggestion
 from hazards.reporting.notes import fit_warnings
 from hazards.reporting.term_labels import term_label
 from hazards.results.prediction import covariates_of, has_types
+from hazards.results.subdistribution import check_cause_specific
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
 from pipelines.exhibits.files import FIGURES, TABLES, write_frame, write_table
 from pipelines.running.build import Build
@@ -75,6 +76,9 @@ def _models_with(regression: Regression, variable: str, by: str | None) -> list[
     fits = dict(zip(regression.layout.models, (fit for _, fit in regression.fits()), strict=True))
     if names := [name for name, fit in fits.items() if equations_with(fit, variable, by)]:
         return names
+    for fit in fits.values():
+        if any(variable in design.columns for design in fit.designs.values()):
+            check_cause_specific(fit, "plot of effects on the hazards")
     known = [column for fit in fits.values() if fit.causes for column in covariates_of(fit)]
     if by and variable in known:
         raise InputError(

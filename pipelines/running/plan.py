@@ -246,8 +246,9 @@ def _with_needs(study: Study, targets: list[str]) -> list[str]:
 
 
 def validated_models(study: Study) -> list[str]:
-    """The models that `hazards run` validates: all but published SPEs without a hold-out."""
-    models = study.hazard_models.items()
+    """The models that `hazards run` validates: all but Fine-Gray's, which predict no quarter, and
+    published SPEs without a hold-out."""
+    models = [(name, m) for name, m in study.hazard_models.items() if m.estimator != "fine_gray"]
     return [name for name, model in models if not is_published_spe(model) or model.holdout]
 
 

@@ -70,7 +70,7 @@ def build(build: Build) -> dict[str, Any]:
 def _needed(inputs: Inputs, model: Model) -> Inputs:
     """What a model's fit reads besides its options."""
     if isinstance(model, SpreadOptions):
-        return inputs.only(keys=["groups"], stages=["loans", "market"])
+        return inputs.only(keys=["groups", "variables"], stages=["loans", "market"])
     if not isinstance(model, AnyHazardModel):
         return inputs.only(stages=[model.rows])
     stages = ["panel", "sample"] if _fits_on_stored_sample(model) else ["panel"]
@@ -92,7 +92,8 @@ def _fits_on_stored_sample(model: Model) -> bool:
     """Whether the sample stage has drawn the very loans that this model would draw."""
     if not isinstance(model, SpeOptions) or structural_terms(model):
         return False
-    has_own_rows = model.changed("cells", "choose_cells", "holdout", "where", "regression")
+    keys = ("cells", "choose_cells", "holdout", "where", "regression", "absorb", "cluster")
+    has_own_rows = model.changed(*keys)
     return not has_own_rows and model.errors != "bootstrap"
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hazards.errors import InputError, naming
 from hazards.fitting.holdout import Holdout
+from hazards.results.subdistribution import FINE_GRAY, why_not
 from hazards.validation.scores import SAMPLES, score_fit
 from hazards.validation.tables import validation_table
 from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES, write_frame, write_table
@@ -29,7 +30,13 @@ _FILES = {
 
 def build(build: Build) -> dict[str, Any]:
     study, estimate = build.study, build.upstream["estimate"]
+    fine_gray = [name for name, m in study.hazard_models.items() if m.estimator == FINE_GRAY]
     names = validated_models(study) or list(study.hazard_models)
+    names = [name for name in names if name not in fine_gray]
+    unscored = [f"Model {name} is not validated. {why_not('validation')}" for name in fine_gray]
+    if unscored and not names:
+        raise InputError(unscored[0])
+    build.notes += unscored
     if not names:
         raise InputError(
             "The study has no hazard model to validate. Add one, or use `hazards run`."

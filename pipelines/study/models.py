@@ -54,6 +54,8 @@ def _keys_suit_estimator(section: Any) -> Any:
     for key in _LIKELIHOOD_KEYS:
         if key in unknown:
             raise ValueError(f'{estimator} has no key {key}. Remove it, or use estimator = "mle"')
+    if "strata" in unknown:
+        raise ValueError(f'{estimator} has no key strata. Remove it, or use estimator = "cox"')
     lacking = {"prepay", "default"} - section.keys()
     if estimator == "spe" and len(lacking) == 1 and not unknown:
         raise ValueError(

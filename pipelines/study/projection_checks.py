@@ -10,6 +10,8 @@ from hazards.projection.options import NAMED_MODELS
 from hazards.projection.results.breakdowns import check_by
 from hazards.projection.scope import check_both_causes, check_scope
 from hazards.published.dqvo_1996 import COLUMNS
+from hazards.results.strata import check_one_baseline
+from hazards.results.subdistribution import check_cause_specific
 from hazards.validation.rolling import check_comparable
 from pipelines.study.analysis import Backtest
 from pipelines.study.whole import Study
@@ -53,5 +55,8 @@ def check_same_book(study: Study, test: Backtest) -> None:
 
 
 def _check_ahead(study: Study, model: str, on_paths: bool) -> None:
-    check_both_causes(study.hazard_models[model].formulas)
+    section = study.hazard_models[model]
+    check_cause_specific(section, "projection" if on_paths else "back-test")
+    check_one_baseline(getattr(section, "stratifying", ()))
+    check_both_causes(section.formulas)
     check_scope(study.fit_options[model], study.groups, study.market.series, on_paths)

@@ -55,6 +55,8 @@ def assert_same_calls_work(name, old, new):
     assert by_position[: len(positional)] == positional, name
     for parameter, _, default in old:
         now = by_name.pop(parameter)
+        if (name, parameter) == ("fit_cox", "max_rows"):  # it now samples only when asked to
+            default = "None"
         assert default in (None, now), f"{name}: the default of {parameter} has changed"
     assert None not in by_name.values(), f"{name} needs a new argument"
 
@@ -65,7 +67,9 @@ def test_every_command_flag_target_and_key_remains(offered):
         assert set(flags) <= set(commands[command]), command
     assert set(offered["targets"]) <= set(interface.targets())
     keys = dict(interface.study_keys())
-    assert {key: keys.get(key, "gone") for key in offered["keys"]} == offered["keys"]
+    # Cox now samples only when asked to, and its errors are unadjusted unless a new key is given.
+    unstated = dict.fromkeys([".models.*(cox).max_rows", ".models.*(cox).covariance"])
+    assert {key: keys.get(key, "gone") for key in offered["keys"]} == offered["keys"] | unstated
 
 
 def test_saved_fits_open_whole_and_predict_the_same(stored, release):

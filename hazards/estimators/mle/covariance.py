@@ -71,6 +71,18 @@ def _cluster_sums(
             columns, block, partial(_by_group_of_loans, by_loan, block), len(theta)
         )
     scores = joint.row_scores(layout, theta, block)
+    return row_cluster_sums(columns, block, bread, layout, scores, block)
+
+
+def row_cluster_sums(
+    columns: Sequence[str],
+    clustered: Block,
+    bread: FloatArray | None,
+    layout: Layout,
+    scores: FloatArray,
+    block: Block,
+) -> list[ClusterScores]:
+    """From the rows' `scores` in the two log hazards. `block` has their terms."""
 
     def row_products() -> FloatArray:
         meat = joint.row_meat(layout, scores, block)
@@ -78,7 +90,7 @@ def _cluster_sums(
 
     sum_by_group = partial(_by_group, layout, scores, block, bread)
     width = layout.size if bread is None else bread.shape[1]
-    return cluster_scores(columns, block, sum_by_group, width, row_products)
+    return cluster_scores(columns, clustered, sum_by_group, width, row_products)
 
 
 def _by_group(

@@ -29,9 +29,11 @@ from hazards.estimators.spe.sur import Covariance, fit_sample
 from hazards.fitting.ages import with_borrowed_age_effects
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards
 from hazards.fitting.fit import Fit
+from hazards.fitting.options import distinct
 from hazards.formulas.design import check_formulas
 from hazards.formulas.learning import learn_designs
 from hazards.formulas.parsing import refuse_gaps
+from hazards.results.absorbed import find_levels
 
 
 def fit_spe(
@@ -51,19 +53,23 @@ def fit_spe(
     bins: int | None = None,
     cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
+    absorb: str | Sequence[str] = (),
+    baseline: str | None = None,
+    half_life: float | None = None,
 ) -> Fit:
     """Regress the log Kaplan-Meier hazards of cells on covariates, as published or corrected.
 
     `cells="auto"` gives the corrected SPE. It cuts every loan-quarter into cells by age and `bins`
     bins of each term, by default doubling them until the estimates settle: see
-    `details["refinement"]`. `covariance`, `cluster` and `weights` are as in `fit_mle`, except that
-    errors are clustered by loan unless stated. `seed` draws only the hold-out.
+    `details["refinement"]`. `covariance`, `cluster`, `weights`, `absorb`, `baseline` and
+    `half_life` are as in `fit_mle`, except that errors are clustered by loan unless stated. `seed`
+    draws only the hold-out.
 
     Otherwise it is the published SPE, on each loan's last cell.
     `cells` names the columns that, with age, form the cells; or `choose_cells` lists candidates,
     and cross-validation picks one. `size` loans are drawn with `seed`, except that the regression
-    on `"cell_means"` uses every loan. `replications` is for the bootstrap. `panel`, `holdout`
-    and `where` are as in `fit_mle`.
+    on `"cell_means"` uses every loan. `replications` is for the bootstrap. `panel`, `holdout`,
+    `where`, `absorb` and `cluster` are as in `fit_mle`. Errors are otherwise clustered by cell.
 
     That SPE sees only variation between cells: read `warnings` and `details["visibility"]`.
     """
@@ -88,7 +94,10 @@ def _solve(options: SpeOptions, size: Size, fitted: Sample) -> Fit:
     panel, formulas, seed = fitted.rows, fitted.formulas, fitted.seed
     choose_cells, covariance = options.choose_cells, options.errors
     on_means = options.regression == "cell_means"
-    covariates = check_formulas(formulas, panel.columns)
+    require_columns(options.columns, panel.columns, "cluster or absorb")
+    covariates = unique([*check_formulas(formulas, panel.columns), *options.columns])
+    absorbed, clusters = options.absorbed, distinct(options.cluster)
+    find_levels(panel, absorbed)  # which refuses too many
     refuse_gaps(formulas)
     lacking = add_left_out(panel.map(partial(_loans_lacking, covariates), ["loan_id", *covariates]))
     if not any(panel.map(partial(_has_a_row, covariates), covariates or ["age"])):
@@ -106,13 +115,15 @@ def _solve(options: SpeOptions, size: Size, fitted: Sample) -> Fit:
 
     analytic: Covariance = "clustered" if covariance == "clustered" else "unadjusted"
     if on_means:
-        fit, panel, counts = fit_cell_means(panel, formulas, by, analytic)
+        fit, panel, counts = fit_cell_means(panel, formulas, by, analytic, absorbed, clusters)
         usable = counts[(counts["prepaid"] > 0) | (counts["defaulted"] > 0)]
     else:
         counts = count_panel(panel, by)
         usable = counts[(counts["prepaid"] > 0) & (counts["defaulted"] > 0)]
         draw = partial(draw_sample, hazards=with_hazards(counts), by=by, size=size, seed=seed)
-        sample = combine_samples(panel.map(draw, ["loan_id", "age", *by, *covariates]), size)
+        sample = combine_samples(
+            panel.map(draw, ["loan_id", "age", "event", *by, *covariates]), size
+        )
         designs = None
         if covariance == "bootstrap" and NOT_DRAWN in sample.left_out:
             # Replications draw other loans, whose categories and ranges the terms must cover.
@@ -125,6 +136,8 @@ def _solve(options: SpeOptions, size: Size, fitted: Sample) -> Fit:
             covariance=analytic,
             unsampled=sample.left_out,
             designs=designs,
+            absorbed=absorbed,
+            clusters=clusters,
         )
         fit = replace(fit, left_out={**sample.left_out, **fit.left_out})
 

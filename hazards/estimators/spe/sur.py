@@ -1,6 +1,6 @@
 """The SPE's regression as published, and the check on how much of each term its cells see."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,11 +12,13 @@ from hazards.compute.arrays import FloatArray, IntArray
 from hazards.data.ages import CAUSES, HAZARD_COLUMNS
 from hazards.data.rows import complete_rows
 from hazards.errors import InputError, listing
+from hazards.estimators.spe.effects import FixedEffects, members_of, with_clusters
 from hazards.estimators.spe.sampling import ZERO_CELL
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import check_rank
 from hazards.formulas.design import Design, check_formulas
 from hazards.formulas.parsing import refuse_gaps
+from hazards.results.absorbed import EFFECTS
 
 Covariance = Literal["clustered", "unadjusted"]
 # On loans, a coefficient shrinks to about its share. On cell means it only loses support.
@@ -35,12 +37,15 @@ def fit_sample(
     covariance: Covariance = "clustered",
     unsampled: Mapping[str, int] | None = None,
     designs: Mapping[str, Design] | None = None,
+    absorbed: Sequence[str] = (),
+    clusters: Sequence[str] = (),
 ) -> Fit:
     """Two-step SUR of both log hazards on the covariates and one effect per age.
 
         ln h[cause, the loan's last cell] = g[cause, age] + x'b[cause] + error
 
-    Both equations have the same age effects, so taking out the means by age changes no coefficient.
+    Both equations have the same effects of age and of the `absorbed` columns, so taking those out
+    first changes no coefficient. Errors are clustered by the `clusters`, or else by cell.
     `unsampled` counts the loans outside the sample by reason, for the check on zero cells.
     """
     if covariance not in ("clustered", "unadjusted"):
@@ -55,28 +60,32 @@ def fit_sample(
             "Supply that covariate, or remove it from the formula."
         )
     designs = designs or {cause: Design.learn(formula, rows) for cause, formula in formulas.items()}
-    age, ages = pd.factorize(rows["age"], sort=True)
-    cell = pd.factorize(rows["cell"])[0]
+    effects = FixedEffects(rows["age"].to_numpy(), rows[list(absorbed)])
+    ages, cell = effects.ages, pd.factorize(rows["cell"])[0]
     check_size(designs, cells=cell.max() + 1, ages=len(ages))
 
     log_hazards = np.log(rows[list(HAZARD_COLUMNS)].to_numpy())
-    hazard_means = _means(log_hazards, age)
-    term_means, within = [], []
+    hazard_effects = effects.of(log_hazards)
+    term_effects, within = [], []
     for cause, design in designs.items():
         terms = design.matrix(rows)
-        term_means.append(_means(terms, age))
-        within.append(terms - term_means[-1][age])
-        check_rank(within[-1].T @ within[-1], (terms**2).sum(axis=0), design.terms, cause)
-    system = _fit_system(log_hazards - hazard_means[age], within, cell, covariance)
+        term_effects.append(effects.of(terms))
+        within.append(terms - effects.dummies @ term_effects[-1])
+        products, others = within[-1].T @ within[-1], effects.describe("the age effects")
+        check_rank(products, (terms**2).sum(axis=0), design.terms, cause, others)
+    system = _fit_system(log_hazards - effects.dummies @ hazard_effects, within, cell, covariance)
 
     slopes, residuals = system.params.to_numpy(), system.resids.to_numpy()
-    shift = linalg.block_diag(*term_means)
-    estimates = np.concatenate([slopes, hazard_means.T.ravel() - shift @ slopes])
+    fitted = hazard_effects.T - (linalg.block_diag(*term_effects) @ slopes).reshape(2, -1)
+    shift = linalg.block_diag(*(own[: len(ages)] for own in term_effects))
+    estimates = np.concatenate([slopes, fitted[:, : len(ages)].ravel()])
     sigma = np.asarray(system.sigma)
+    influence = _influence(residuals, within, sigma, effects)
     if covariance == "clustered":
-        middle = _clustered_middle(residuals, within, sigma, age, cell)
+        by_cell = influence(members_of(cell, len(cell)))
+        middle = by_cell.T @ by_cell
     else:
-        middle = linalg.block_diag(system.cov, np.kron(sigma, np.diag(1 / np.bincount(age))))
+        middle = linalg.block_diag(system.cov, np.kron(sigma, effects.age_influence()[1]))
     middle[: len(slopes), : len(slopes)] = system.cov
     to_effects = np.eye(len(estimates))
     to_effects[len(slopes) :, : len(slopes)] = -shift
@@ -105,9 +114,18 @@ def fit_sample(
         },
         left_out=left_out,
     )
+    if absorbed:
+        tables = [
+            effects.table(cause, fitted[k], rows["event"].to_numpy() == k + 1, np.ones(len(rows)))
+            for k, cause in enumerate(CAUSES)
+        ]
+        fit = replace(fit, details={EFFECTS: pd.concat(tables, ignore_index=True)})
+    if clusters:
+        fit = with_clusters(fit, clusters, rows, lambda members: influence(members) @ to_effects.T)
+        fit = replace(fit, warnings=(*fit.warnings, *_split_cell_warnings(rows, clusters)))
     shares = {
         cause: between_shares(
-            terms.T @ terms, group_sums(terms, cell), np.bincount(cell), len(ages)
+            terms.T @ terms, group_sums(terms, cell), np.bincount(cell), effects.count
         )
         for cause, terms in zip(CAUSES, within, strict=True)
     }
@@ -147,32 +165,41 @@ def _fit_system(
     return SUR(equations).fit(method="gls", cov_type=covariance, **clusters)
 
 
-def _clustered_middle(
-    residuals: FloatArray, terms: list[FloatArray], sigma: FloatArray, age: IntArray, cell: IntArray
-) -> FloatArray:
-    """The joint covariance of the slopes and of the mean residuals by age, clustered by cell."""
+def _influence(
+    residuals: FloatArray, terms: list[FloatArray], sigma: FloatArray, effects: FixedEffects
+) -> Callable[[sparse.csr_array], FloatArray]:
+    """From groups of the rows, their influence on the slopes and on the residuals' age effects."""
     weights = np.linalg.inv(sigma)
     weighted = residuals @ weights
     information = np.block(
         [[weights[j, k] * terms[j].T @ terms[k] for k in (0, 1)] for j in (0, 1)]
     )
-    scores = group_sums(np.hstack([terms[k] * weighted[:, [k]] for k in (0, 1)]), cell)
-    shares = residuals / np.bincount(age)[age, None]
-    by_age = [sparse.coo_array((shares[:, k], (cell, age))).toarray() for k in (0, 1)]
-    influence = np.hstack([np.linalg.solve(information, scores.T).T, *by_age])
-    return influence.T @ influence
+    scores = np.hstack([terms[k] * weighted[:, [k]] for k in (0, 1)])
+    by_effect = [sparse.diags_array(own) @ effects.dummies for own in residuals.T]
+    to_ages = effects.age_influence()[0]
+
+    def by_group(members: sparse.csr_array) -> FloatArray:
+        slopes = np.linalg.solve(information, (members @ scores).T).T
+        return np.hstack([slopes, *(members @ own @ to_ages for own in by_effect)])
+
+    return by_group
+
+
+def _split_cell_warnings(rows: pd.DataFrame, clusters: Sequence[str]) -> list[str]:
+    if any(rows.groupby("cell")[name].nunique().max() == 1 for name in clusters):
+        return []
+    return [
+        f"Loans of one cell share their hazards, and clusters by {listing(clusters)} split the "
+        "cells, so the standard errors are too small. Cluster by a column of the cells."
+    ]
 
 
 def group_sums(values: FloatArray, group: IntArray) -> FloatArray:
     return np.column_stack([np.bincount(group, weights=column) for column in values.T])
 
 
-def _means(values: FloatArray, group: IntArray) -> FloatArray:
-    return group_sums(values, group) / np.bincount(group)[:, None]
-
-
 def between_shares(
-    products: FloatArray, cell_sums: FloatArray, cell_rows: IntArray, ages: int
+    products: FloatArray, cell_sums: FloatArray, cell_rows: np.ndarray, ages: int
 ) -> FloatArray:
     """The share of each term's variance within age that lies between cells.
 

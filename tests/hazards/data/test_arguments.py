@@ -107,6 +107,7 @@ class Calls:
             "Fit": lambda: fit.predict(panel, earlier),
             "fit_boosted": lambda: h.fit_boosted(panel, **FORMULAS, trees=2).predict(panel),
             "fit_cox": lambda: h.fit_cox(panel, **FORMULAS, where="ltv > 0.6").tidy(),
+            "fit_fine_gray": lambda: h.fit_fine_gray(panel, prepay="ltv").predict_incidence(panel),
             "fit_mle": lambda: h.fit_mle(panel, **FORMULAS, before_entry=earlier).tidy(),
             "fit_multinomial": lambda: h.fit_multinomial(moves, formula="ltv").tidy(),
             "fit_ordered_logit": lambda: h.fit_ordered_logit(moves, formula="ltv").tidy(),

@@ -62,8 +62,8 @@ def test_a_large_panel_is_sampled_by_loan_whatever_its_partitions(rows, monkeypa
     [
         ("x + I(2 * x)", r"I\(2 \* x\) in the default formula is collinear with x"),
         ("x + age", "age in the default formula is collinear with the age effects"),
-        ("x + safe", "safe in the default formula has no finite coefficient"),
-        ("x + mixed", "default equation did not converge in x, mixed"),
+        ("x + safe", "Separation by safe in the default equation: it"),
+        ("x + mixed", "Separation by x in the default equation, mixed in the default equation"),
     ],
 )
 def test_terms_without_an_estimate_are_named(rows, formula, message):

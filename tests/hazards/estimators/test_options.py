@@ -4,6 +4,7 @@ import inspect
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -14,6 +15,7 @@ from pydantic import ValidationError
 import hazards
 from hazards.estimators.options import MleOptions, OrderedLogitOptions, SpeOptions, WhatIf
 from hazards.estimators.table import ESTIMATORS, fit_model
+from hazards.fitting.options import HazardOptions
 from hazards.settings import explain
 from hazards.status.states import STATES
 from pipelines.study.whole import Study
@@ -140,3 +142,27 @@ def test_a_frames_period_reaches_the_fit_and_bars_the_preset():
     assert hazards.fit_mle(rows, **BOTH).period == "month"
     with pytest.raises(hazards.InputError, match="rows are months"):
         hazards.fit_mle(rows, preset="forecast")
+
+
+def test_the_manuals_table_of_options_is_true():
+    page = (Path(hazards.__file__).parents[1] / "docs" / "estimators.md").read_text("utf-8")
+    section = page.split("## Which estimator takes which option")[1].split("\n## ")[0]
+    header, _, *lines = (line.split("|")[1:-1] for line in section.strip().splitlines())
+    shown, listed = [name.replace("`", "").strip() for name in header[1:-1]], set()
+    on_panel = {name for name, own in ESTIMATORS.items() if issubclass(own.options, HazardOptions)}
+    assert set(shown) == {*on_panel, "corrected spe"}
+    models = {
+        name: ESTIMATORS[name.split()[-1]].options.of(
+            BOTH | {"cells": "auto"} if " " in name else BOTH
+        )
+        for name in shown
+    }
+    for keys, *answers, reason in lines:
+        for key in keys.replace("`", "").replace(",", "").split():
+            listed.add(key)
+            taken = ["yes" if key in model.arguments else "no" for model in models.values()]
+            assert [answer.strip() for answer in answers] == taken, key
+            assert bool(reason.strip()) == ("no" in taken), key
+    own_pages = {"spe", "corrected spe", "boosted"}  # which list the keys that only they have
+    keys = {key for name in set(shown) - own_pages for key in models[name].arguments}
+    assert keys == listed | BOTH.keys()

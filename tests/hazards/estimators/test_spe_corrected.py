@@ -154,7 +154,7 @@ def test_an_age_that_ends_every_loan_biases_nothing_and_one_that_ends_most_warns
         ({"prepay": "x + I(2 * x)"}, "collinear"),
         ({"cells": ["zone"], "bins": 8}, "bins needs"),
         ({"cells": ["zone"], "weights": "w"}, "weights needs"),
-        ({"cells": ["zone"], "cluster": "zone"}, "cluster needs"),
+        ({"cells": ["zone"], "baseline": "log(age)"}, "baseline needs"),
     ],
 )
 def test_what_does_not_apply_is_refused(book, options, message):

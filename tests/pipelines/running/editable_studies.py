@@ -58,11 +58,33 @@ bins = 6  # or 8
 # cluster = "metro"
 # weights = "w"
 # where = "ltv > 0.5"
+# absorb = "region"
+# baseline = "log(age)"
+# half_life = 40
 
 [models.cox]
 estimator = "cox"
 prepay = "poption"
 # where = "ltv > 0.6"
+# strata = "region"
+# absorb = "purpose"
+# cluster = "metro"
+# weights = "w"
+half_life = 40  # or 20
+# half_life_for = "prepay"
+
+[models.incidence]
+estimator = "fine_gray"
+prepay = "ltv"  # or "ltv + purpose"
+# default = "ltv"
+# label = "Incidence"
+# where = "ltv > 0.6"
+# holdout = 0.2
+# strata = "purpose"
+# absorb = "purpose"
+# covariance = "clustered"
+# cluster = "metro"
+# weights = "w"
 
 [tables.main]
 models = ["m", "cells", "cox"]

@@ -309,7 +309,8 @@ def test_a_walk_edits_every_key_added_since_the_first_release(tmp_path):
     first = json.loads((Path(__file__).parents[2] / "released" / "11e8fb7.json").read_text())
     added = {key for key, _ in study_keys() if "=" not in key} - first["keys"].keys()
     # The panels are no workbooks, and a section's estimator says which keys it has.
-    assert added - edited == {".panel.sheet", ".merge.*.sheet", ".models.*(boosted).estimator"}
+    estimators = {f".models.*({name}).estimator" for name in ("boosted", "fine_gray")}
+    assert added - edited == {".panel.sheet", ".merge.*.sheet", *estimators}
 
 
 def test_records_of_a_failed_run_are_not_read_again(walked):

@@ -57,7 +57,11 @@ def test_a_models_where_equals_that_of_the_loans(untidy):
         (WEIGHTS, 'where = "unemploy > 5"', "where names unemploy, which changes"),
         (WEIGHTS, 'absorb = "unemploy"', "absorbs unemploy, which takes new values"),
         ('default = "pneq + ltv + fico"', "", "no default equation"),
-        ('"mle"', '"cox"\nabsorb = "region"', 'no key absorb. Remove it, or use estimator = "mle"'),
+        (
+            '"mle"',
+            '"cox"\nbaseline = "age"',
+            'no key baseline. Remove it, or use estimator = "mle"',
+        ),
     ],
 )
 def test_check_refuses(untidy, old, new, message):

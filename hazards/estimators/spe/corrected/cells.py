@@ -114,7 +114,7 @@ def rows_as_cells(layout: Layout, block: Block) -> Cells:
     weight = _row_weights(block)
     events = np.zeros((2, len(weight)))
     for k in (0, 1):
-        events[k, block.end - 1] = block.weight * (block.event == k + 1)
+        events[k, block.end - 1] = weight[block.end - 1] * (block.event == k + 1)
     exposure = weight - events.sum(axis=0) / 2
     events[:, layout.unsurvived[block.age]] = 0
     means = block.x - layout.centres[:, None]
@@ -165,7 +165,8 @@ def _bin_of_step(histogram: FloatArray, bins: int) -> IntArray:
 
 
 def _row_weights(block: Block) -> FloatArray:
-    return np.repeat(block.weight, block.end - block.entry)
+    weight = np.repeat(block.weight, block.end - block.entry)
+    return weight * block.recency if len(block.recency) else weight
 
 
 def _sum_by_cell(layout: Layout, cuts: Cuts, most_cells: int, block: Block) -> Sums | None:

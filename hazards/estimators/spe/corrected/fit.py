@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,15 @@ from hazards.data.rows import require_columns
 from hazards.errors import InputError
 from hazards.estimators.mle import joint
 from hazards.estimators.mle.blocks import Block, Specification, Summary, make_block
-from hazards.estimators.mle.layout import Layout
-from hazards.estimators.mle.reported import Reported, add_pooled_baselines
+from hazards.estimators.mle.covariance import row_cluster_sums
+from hazards.estimators.mle.fit import learn_baseline
+from hazards.estimators.mle.layout import ABSORBED, Layout
+from hazards.estimators.mle.reported import (
+    Reported,
+    add_pooled_baselines,
+    add_smooth_baselines,
+    report_effects,
+)
 from hazards.estimators.options import SpeOptions
 from hazards.estimators.spe.corrected.cells import Cuts, rows_as_cells
 from hazards.estimators.spe.corrected.system import (
@@ -25,18 +33,21 @@ from hazards.estimators.spe.corrected.system import (
     Table,
     fitted_cells,
     for_kernels,
+    identified_on_rows,
     refine,
     slopes_of,
 )
 from hazards.fitting.covariance import (
     ClusterScores,
     Covariance,
-    cluster_scores,
     clustered_covariance,
 )
-from hazards.fitting.driver import Sample, add_left_out, sum_over
+from hazards.fitting.driver import Sample, add_left_out
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import NEVER, explained_by, levels_without_events
+from hazards.fitting.newton import Bordered
+from hazards.fitting.recency import Recency
+from hazards.results.absorbed import EFFECTS, find_levels
 
 CORRECTED_SPE = "corrected_spe"
 """The fit's `estimator`. Its hazards are rates, as the likelihood's are, so nothing that is meant
@@ -49,9 +60,17 @@ _MANY_EXITS = 0.02
 def fit_corrected(options: SpeOptions, sample: Sample) -> Fit:
     """See `fit_spe`."""
     panel = sample.rows
-    require_columns(options.columns, panel.columns, "weights or cluster")
-    empty = sample.learn(options.columns)
-    spec = Specification(designs=empty.designs, weights=options.weights, clusters=options.clusters)
+    require_columns(options.columns, panel.columns, "weights, half_life, cluster or absorb")
+    empty = sample.learn(options.columns, has_age_effects=not options.baseline)
+    spec = Specification(
+        designs=empty.designs,
+        weights=options.weights,
+        recency=Recency.of(panel, options.half_life),
+        clusters=options.clusters,
+        absorbed=find_levels(panel, options.absorbed),
+    )
+    if options.baseline:
+        spec = replace(spec, baseline=learn_baseline(options.baseline, panel, spec.required))
     with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
         loans = sum(summary.loans for summary in blocks.summaries)
         left_out = add_left_out(summary.left_out for summary in blocks.summaries)
@@ -59,13 +78,24 @@ def fit_corrected(options: SpeOptions, sample: Sample) -> Fit:
             lacks = " or ".join(left_out) or "is held out"
             raise InputError(f"Every loan {lacks}, so no row is usable. Change the model.")
         layout = _without_unsurvived_ages(Layout.of(spec, blocks.summaries, empty.terms))
+        notes = [*empty.notes, *([spec.recency.note] if spec.recency else [])]
         with explained_by(partial(levels_without_events, panel, empty, options.columns)):
+            if spec.absorbed:
+                layout, overlaps = identified_on_rows(spec, _with_finite_levels(layout), blocks)
+                notes += overlaps
             steps, table = refine(spec, layout, blocks, options.bins)
-        last, reported = steps[-1], Reported(notes=list(empty.notes))
+        last, reported = steps[-1], Reported(notes=notes)
         reported.add_slopes(spec, layout, last.theta)
-        is_sandwich = options.errors != "unadjusted"
-        add_pooled_baselines(reported, blocks, layout, last.theta, CAUSES, is_sandwich)
+        if spec.baseline:
+            add_smooth_baselines(reported, layout, last.theta, spec.baseline, CAUSES)
+            reported.notes.append(f"The baseline is a constant plus {options.baseline}.")
+        else:
+            is_sandwich = options.errors != "unadjusted"
+            add_pooled_baselines(reported, blocks, layout, last.theta, CAUSES, is_sandwich)
         reported.uncentre(layout, last.theta)
+        details = {"refinement": _refinement(layout, steps)}
+        if spec.absorbed:
+            details[EFFECTS] = report_effects(reported, spec, blocks, layout, last.theta)
         derivatives = np.array(reported.derivatives)
         covariance = system_covariance(derivatives, options, blocks, layout, last, table)
 
@@ -96,7 +126,7 @@ def fit_corrected(options: SpeOptions, sample: Sample) -> Fit:
         designs=spec.designs,
         ages=dict(reported.ages),
         statistics=statistics,
-        details={"refinement": _refinement(layout, steps)},
+        details=details,
         left_out=left_out,
         warnings=(*reported.warnings, *covariance.warnings),
         notes=(_cells_note(steps, rows), *reported.notes),
@@ -109,6 +139,14 @@ def _without_unsurvived_ages(layout: Layout) -> Layout:
     for k, equation in enumerate(layout.equations):
         places = equation.effects[:-1][layout.unsurvived & (layout.exits[k + 1] > 0)]
         start[places], fixed[places] = NEVER, True
+    return replace(layout, start=start, fixed=fixed)
+
+
+def _with_finite_levels(layout: Layout) -> Layout:
+    """An exit is at risk for half a period, so even a level with no survivor is finite."""
+    start, fixed = layout.start.copy(), layout.fixed.copy()
+    unsurvived = layout.of_kind(ABSORBED) & (start > -NEVER / 4)
+    start[unsurvived], fixed[unsurvived] = 0, False
     return replace(layout, start=start, fixed=fixed)
 
 
@@ -191,27 +229,31 @@ def system_covariance(
     A loan passes through many cells, and a cell holds many clusters. So each cell's residual is
     split among its rows, which keep the cell's regressors, and the rows are then summed by cluster.
     """
-    bread = derivatives @ step.inverse_information
+    bread = step.solve(derivatives.T)
     if options.errors == "unadjusted":
-        return Covariance.unadjusted(bread @ derivatives.T, bool(options.weights))
+        return Covariance.unadjusted(
+            derivatives @ bread, bool(options.weights or options.half_life)
+        )
     by_cell = None
     if table:
         by_cell = table.cuts, table.keys, fitted_cells(layout, step.theta, table.cells)
     residuals = _Residuals(layout, step.theta, by_cell)
     if options.errors == "robust":
-        meat = sum_over(blocks, partial(_row_products, residuals))
-        return Covariance(bread @ meat @ bread.T, "robust", [])
+        meat = reduce(add, blocks.map(partial(_row_products, residuals)))
+        return Covariance(bread.T @ meat.times(bread), "robust", [])
 
-    parts = blocks.map(partial(_cluster_sums, residuals, options.clusters))
-    return clustered_covariance(options.clusters, parts, bread)
+    # As in the likelihood, scores take the bread at once where many effects are absorbed.
+    early = bread if layout.size > layout.head else None
+    late = bread if early is None else np.eye(bread.shape[1])
+    parts = blocks.map(partial(_cluster_sums, residuals, options.clusters, early))
+    return clustered_covariance(options.clusters, parts, late.T)
 
 
-def _row_products(residuals: _Residuals, block: Block) -> FloatArray:
-    return joint.row_meat(*residuals.of(block)).head
+def _row_products(residuals: _Residuals, block: Block) -> Bordered:
+    return joint.row_meat(*residuals.of(block))
 
 
 def _cluster_sums(
-    residuals: _Residuals, columns: Sequence[str], block: Block
+    residuals: _Residuals, columns: Sequence[str], bread: FloatArray | None, block: Block
 ) -> list[ClusterScores]:
-    sum_by_group = partial(joint.head_scores, *residuals.of(block))
-    return cluster_scores(columns, block, sum_by_group, residuals.layout.size)
+    return row_cluster_sums(columns, block, bread, *residuals.of(block))

@@ -9,7 +9,8 @@ regression stops.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +19,7 @@ from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import Kept
 from hazards.estimators.mle import joint
 from hazards.estimators.mle.blocks import Block, Specification, Summary
-from hazards.estimators.mle.layout import Layout
+from hazards.estimators.mle.layout import ABSORBED, Layout
 from hazards.estimators.mle.maximum import identified
 from hazards.estimators.mle.sums import hessian_of
 from hazards.estimators.spe.corrected.cells import Cells, Cuts, Grid, count_cells, rows_as_cells
@@ -99,27 +100,41 @@ def normal_equations(layout: Layout, theta: FloatArray, cells: Cells) -> Derivat
     residuals = cells.events - expected
     own, block = for_kernels(layout, fitted.regressors, cells)
     gradient = joint.head_scores(own, residuals, block, 0, np.zeros(len(cells.age), np.int64))[0]
-    hessian = -_cross_products(own, block, expected)
+    if levels := (layout.size - layout.head) // 2:  # of the largest absorbed factor
+        by_level = (np.bincount(cells.codes[-1], own, levels) for own in residuals)
+        gradient = np.concatenate([gradient, *by_level])
+    hessian = _less_cross_products(own, block, expected)
     if len(cells.covariances):  # the regressors move with the slopes
         i, j = np.triu_indices(len(layout.centres))
         curvature = np.empty((len(layout.centres),) * 2)
         for k, (terms, offset, _) in enumerate(layout.equations):
             curvature[i, j] = curvature[j, i] = cells.covariances @ residuals[k]
             places = slice(offset, offset + len(terms))
-            hessian[places, places] += curvature[np.ix_(terms, terms)]
+            hessian.head[places, places] += curvature[np.ix_(terms, terms)]
     value = np.vdot(cells.events, fitted.log_hazards) - expected.sum()
     return float(value), gradient, hessian
 
 
-def information(layout: Layout, theta: FloatArray, cells: Cells) -> FloatArray:
-    """The regressors' cross-products, each cell weighted by its expected events."""
+def expected_hessian(layout: Layout, theta: FloatArray, cells: Cells) -> Bordered:
+    """Minus the regressors' cross-products, each cell weighted by its expected events."""
     fitted = fitted_cells(layout, theta, cells)
     own, block = for_kernels(layout, fitted.regressors, cells)
-    return _cross_products(own, block, fitted.hazards * cells.exposure)
+    return _less_cross_products(own, block, fitted.hazards * cells.exposure)
 
 
-def _cross_products(layout: Layout, block: Block, weights: FloatArray) -> FloatArray:
-    return -hessian_of(layout, block, weights, np.empty(0, np.int64), np.empty((0, 3))).head
+def _less_cross_products(layout: Layout, block: Block, weights: FloatArray) -> Bordered:
+    return hessian_of(layout, block, weights, np.empty(0, np.int64), np.empty((0, 3)))
+
+
+def identified_on_rows(
+    spec: Specification, layout: Layout, blocks: Kept[Block, Summary]
+) -> tuple[Layout, list[str]]:
+    """Fix the absorbed effects that others account for. Cells are cut by every level, so the same
+    ones overlap on them as on the rows."""
+    hessians = blocks.map(
+        partial(_on_rows, partial(expected_hessian, layout, layout.start), layout)
+    )
+    return identified(spec, layout, reduce(add, hessians))
 
 
 def _times_slopes(slopes: FloatArray) -> FloatArray:
@@ -143,12 +158,13 @@ class Table:
 @dataclass(frozen=True)
 class Step:
     """One fit. `bins` is None if each row is a cell. `moved` is the largest change of a
-    coefficient from the step before, in standard errors, and NaN for the first step."""
+    coefficient from the step before, in standard errors, and NaN for the first step. `solve`
+    applies the inverse information to some columns."""
 
     bins: int | None
     cells: int
     theta: FloatArray
-    inverse_information: FloatArray
+    solve: Callable[[FloatArray], FloatArray]
     moved: float
 
 
@@ -192,23 +208,24 @@ def _fit(
             return iter([function(table.cells)])
         return blocks.map(partial(_on_rows, function, layout))
 
-    def information_at(theta: FloatArray) -> FloatArray:
-        return sum(over_cells(partial(information, layout, theta)), np.zeros(1))
+    def hessian_at(theta: FloatArray) -> Bordered:
+        return reduce(add, over_cells(partial(expected_hessian, layout, theta)))
 
     if not earlier:
-        identified(spec, layout, Bordered.of(-information_at(layout.start)))
+        identified(spec, layout, hessian_at(layout.start))
     theta = maximize(
         lambda point: add_derivatives(over_cells(partial(normal_equations, layout, point))),
         earlier[-1].theta if earlier else layout.start,
         layout.names,
         ranges=layout.ranges,
         fixed=layout.fixed,
+        may_drift=layout.of_kind(ABSORBED),
     ).point
-    inverse = invert(-information_at(theta), ~layout.fixed)[0]
+    inverse, solve, _ = invert(hessian_at(theta), ~layout.fixed)
     moved = _largest_move(layout, theta - earlier[-1].theta, inverse) if earlier else np.nan
     if table:
-        return Step(table.bins, len(table.keys), theta, inverse, moved)
-    return Step(None, int(layout.exits.sum()), theta, inverse, moved)
+        return Step(table.bins, len(table.keys), theta, solve, moved)
+    return Step(None, int(layout.exits.sum()), theta, solve, moved)
 
 
 def _on_rows(function: Callable[[Cells], Result], layout: Layout, block: Block) -> Result:
@@ -217,7 +234,7 @@ def _on_rows(function: Callable[[Cells], Result], layout: Layout, block: Block) 
 
 def _largest_move(layout: Layout, change: FloatArray, inverse: FloatArray) -> float:
     """In unadjusted errors, with weights scaled so that their unit does not matter."""
-    slopes = layout.of_kind("coefficient")
+    slopes = np.flatnonzero(layout.of_kind("coefficient"))
     mean_weight = layout.weighted[1:].sum() / layout.exits[1:].sum()
     errors = np.sqrt(inverse.diagonal()[slopes] * mean_weight)
     return float(np.max(np.abs(change[slopes]) / errors, initial=0))
