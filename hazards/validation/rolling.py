@@ -138,7 +138,7 @@ def without_inference(estimator: str, options: Mapping[str, Any]) -> dict[str, A
     quick = dict(options)
     if estimator == "mle":
         quick["proportional_hazards"] = False
-    if estimator in ("mle", "logit"):
+    if estimator in ("mle", "logit", "cox"):
         if not options.get("cluster"):  # a loan that lacks its cluster is left out of the fit
             quick["covariance"] = "unadjusted"
     elif options.get("covariance") == "bootstrap":

@@ -26,6 +26,7 @@ from hazards.results.prediction import (
     where_of,
 )
 from hazards.results.stability import Tallies, compare_inputs, tally_inputs
+from hazards.results.subdistribution import check_cause_specific
 
 SAMPLES = ("in sample", "out of sample")
 GROUPINGS = ("age", "quarter", "vintage")
@@ -89,6 +90,7 @@ def validate(
     decimals, by age, quarter, vintage and tenth of risk). Unscored loans give a warning.
     Only the fit's causes are scored, and only the rows that meet its `where`.
     """
+    check_cause_specific(fit, "validation")
     if not isinstance(fit, Fit) or not fit.causes:
         raise InputError("Only a hazard model predicts exits. Give the fit of one, then a panel.")
     rule = fit.options.get("holdout") if holdout is ... else holdout

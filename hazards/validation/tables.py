@@ -8,7 +8,6 @@ from hazards.data.ages import CAUSES
 from hazards.reporting.comparison import EQUATIONS
 from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
-from hazards.results.hypotheses import ChiSquareTest
 
 _SCORES = {
     "rows": ("Loan-{period}s", 0),
@@ -18,7 +17,6 @@ _SCORES = {
     "brier": ("Brier", 6),
     "brier_constant": ("Brier, constant", 6),
 }
-_SMALLEST_P = 1e-4
 
 ERRORS = {"cpr_error": "CPR", "prepaid_error": "Prepaid", "defaulted_error": "Defaulted"}
 """The score's columns, and their headings."""
@@ -58,33 +56,6 @@ def validation_table(
             *notes,
         ),
     )
-
-
-def hypothesis_table(
-    tests: Sequence[tuple[str, str, ChiSquareTest]], notes: Sequence[str]
-) -> Table:
-    """A row for each test, given with its name and its model's heading."""
-    body = tuple(
-        (
-            name,
-            heading,
-            test.method,
-            Number(test.statistic, 2),
-            Number(test.df, 0),
-            f"< {_SMALLEST_P}" if test.p_value < _SMALLEST_P else Number(test.p_value, 4),
-        )
-        for name, heading, test in tests
-    )
-    return Table(
-        "Tests that coefficients are zero",
-        header=(("Test", "Model", "Method", "Chi-square", "Degrees of freedom", "p-value"),),
-        body=body,
-        notes=(*(f"{name}: {tested_terms(test)}." for name, _, test in tests), *notes),
-    )
-
-
-def tested_terms(test: ChiSquareTest) -> str:
-    return ", ".join(f"{term} ({equation})" for equation, term in test.terms)
 
 
 def annual_rate(hazard: pd.Series) -> pd.Series:

@@ -22,6 +22,8 @@ from hazards.projection.engine.piecewise_linear import (
 from hazards.projection.scope import check_both_causes
 from hazards.results.absorbed import EFFECTS, absorbed_effects
 from hazards.results.prediction import age_effect_rows, term_rows
+from hazards.results.strata import check_one_baseline, strata_of
+from hazards.results.subdistribution import check_cause_specific
 
 NO_HAZARD_MODEL = (
     "Its model has no baseline hazards of prepayment and default, so it cannot be "
@@ -194,8 +196,10 @@ def prepared_loans(equations: Sequence[Equation], opening: OpeningLoans) -> Iter
 
 
 def check_hazard_model(fit: object) -> None:
+    check_cause_specific(fit, "projection or back-test")
     if not isinstance(fit, Fit) or not fit.causes:
         raise InputError(NO_HAZARD_MODEL)
+    check_one_baseline(strata_of(fit))
     check_both_causes(fit.causes)
     if fit.period != "quarter":
         raise InputError(

@@ -12,6 +12,7 @@ from lifelines import CoxTimeVaryingFitter
 import hazards
 from hazards import Fit, InputError, fit_cox, fit_fine_gray
 from hazards.errors import DataWarning
+from hazards.projection.engine.equations import check_hazard_model
 
 R = Path(__file__).parent / "r"
 COX = {"prepay": "x + z + g", "default": "x + z"}
@@ -124,6 +125,8 @@ def test_thin_strata_predict_their_events_and_are_not_projected(rows):
     assert predicted["prepay"].sum() == pytest.approx(np.sum(rows["event"] == 1), rel=0.1)
     assert 0 < predicted["default"][rows["state"] == 1].mean() < predicted["default"].mean() / 2
     assert len(hazards.validate(fit, rows).scores) == 2
+    with pytest.raises(InputError, match="a baseline for each stratum of state"):
+        check_hazard_model(fit)
     with pytest.raises(InputError, match="damaged"):
         Fit.from_dict(fit.to_dict() | {"details": {}})
     with pytest.raises(InputError, match="collinear with the age effects within the strata"):
@@ -224,9 +227,10 @@ def test_a_later_start_is_late_entry_and_is_warned_of(loans, rows):
 def test_fine_gray_is_never_taken_for_a_cause_specific_model(rows):
     fit = saved(fit_fine_gray(rows, prepay="x", default="x"))
     assert not fit.causes and fit.baselines.empty and "Fine-Gray" in hazards.table(fit).to_text()
-    with pytest.raises(InputError, match="describes cumulative incidence"):
-        fit.predict(rows)
-    for function, more in [("marginal_effects", ()), ("plot_effect", ("x",))]:
+    for use in (fit.predict, lambda rows: check_hazard_model(fit)):
+        with pytest.raises(InputError, match="describes cumulative incidence"):
+            use(rows)
+    for function, more in [("validate", ()), ("marginal_effects", ()), ("plot_effect", ("x",))]:
         with pytest.raises(InputError, match="describes cumulative incidence"):
             getattr(hazards, function)(fit, rows, *more)
     for damage in ({"ages": {"prepay": [[1, 0]]}}, {"details": {}}, {"estimator": "cox"}):
