@@ -11,7 +11,7 @@ from hazards.compute.arrays import FloatArray
 from hazards.formulas.design import Design
 from hazards.results import hypotheses, prediction, subdistribution
 from hazards.results.estimates import Estimates
-from hazards.results.saved import FORMAT_VERSION, check_saved
+from hazards.results.saved import check_saved, format_version
 from hazards.results.stability import InputSummary
 from hazards.results.trees import GAIN, Trees
 
@@ -147,7 +147,7 @@ class Fit(Estimates):
             "time_varying": list(self.time_varying),
         }
         return {
-            "format_version": FORMAT_VERSION if self.absorbed or self.trees else 1,
+            "format_version": format_version(self),
             "estimator": self.estimator,
             "covariance": self.covariance,
             "parameters": _frame_to_dict(self.parameters),

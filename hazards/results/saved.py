@@ -12,14 +12,15 @@ from hazards.formulas.parsing import SPLINES, check_columns, factors_of, learnin
 from hazards.formulas.variables import Variables
 from hazards.formulas.width import HIGHEST_DEGREE, MOST_COLUMNS, arguments_of, basis_width
 from hazards.results.absorbed import EFFECT_COLUMNS, EFFECTS
-from hazards.results.estimates import ZERO_HAZARD
+from hazards.results.estimates import ZERO_HAZARD, Estimates
 from hazards.results.stability import QUANTILES, InputSummary
 from hazards.results.strata import STRATA, STRATA_COLUMNS
 from hazards.results.subdistribution import BASELINE_COLUMNS, BASELINES, FINE_GRAY
 from hazards.results.trees import GAIN, GAIN_COLUMNS, Trees, is_sound
 
-FORMAT_VERSION = 2
-"""Version 2 is written only where a reader of version 1 would go wrong: absorbed effects, trees."""
+FORMAT_VERSION = 3
+"""The newest. A fit is saved with the oldest version whose readers cannot mistake it."""
+
 _OLDEST_AGE = 30_000
 _LARGEST = 1.7e308
 _LEARNT = {
@@ -32,6 +33,13 @@ _LEARNT = {
     "scale": {"ddof", "center", "scale"},
 }
 _Test = Callable[[Any], bool]
+
+
+def format_version(fit: Estimates) -> int:
+    """Version 2 brought absorbed effects and trees, and 3 the logits, Fine-Gray and strata."""
+    if fit.estimator in ("logit", "multistate", FINE_GRAY) or STRATA in fit.details:
+        return 3
+    return 2 if fit.absorbed or fit.trees else 1
 
 
 def check_saved(saved: Any) -> None:

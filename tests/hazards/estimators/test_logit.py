@@ -39,7 +39,9 @@ def test_estimates_and_errors_are_those_of_multinom(rows, model, errors, monkeyp
 
 
 def test_a_saved_fits_predictions_give_its_likelihood(rows):
-    fit = hazards.Fit.from_dict(fit_logit(rows, **MODELS["smooth"]).to_dict())
+    saved = fit_logit(rows, **MODELS["smooth"]).to_dict()
+    assert saved["format_version"] == 3  # an earlier release would take its odds for hazards
+    fit = hazards.Fit.from_dict(saved)
     exits = fit.predict(rows).to_numpy()
     made = np.column_stack([1 - exits.sum(axis=1), exits])[np.arange(len(rows)), rows["event"]]
     assert np.log(made) @ rows["w"] == pytest.approx(fit.statistics["log_likelihood"], rel=1e-10)
