@@ -24,6 +24,7 @@ from hazards.panel.building import expand
 from hazards.projection.book import Book
 from hazards.projection.engine.opening import AREA, OPENING, SOURCE, WEIGHT, Setting
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, Options
+from hazards.projection.scope import why_frozen
 from hazards.results import prediction
 
 _OPENING_COLUMNS = ("age", "note_rate", "term_months", "ltv", "cltv", "poption", RATE)
@@ -83,7 +84,9 @@ class History:
             some = windows.rows > 0
             if not some.any():
                 return None
-            return expand(loans[some], windows.select(some), market, setting.groups)
+            return expand(
+                loans[some], windows.select(some), market, setting.groups, setting.variables
+            )
 
         seen = RiskWindows.of(loans)
         # A late entrant that was first seen in the last quarter has survived that one too.
@@ -113,10 +116,7 @@ def opening_rows(
     was made for the same amount.
     """
     windows = RiskWindows.of(loans)
-    latest = windows.last_row()
-    nameless = loans.copy(deep=False)
-    nameless["loan_id"] = 0  # the panel would sort the ids into categories, which is slow
-    rows = expand(nameless, latest, market, setting.groups)
+    rows = _last_rows(loans, windows, market, setting)
     added = {
         "loan_id": loans["loan_id"].to_numpy(dtype=object),
         **own_past(loans, market, setting.quarter),
@@ -134,6 +134,23 @@ def opening_rows(
     return pd.DataFrame({**rows, **added}, copy=False)
 
 
+def _last_rows(
+    loans: pd.DataFrame, windows: RiskWindows, market: Market, setting: Setting
+) -> pd.DataFrame:
+    """Each loan's row at its last age, with the past that the variables' lags go on from."""
+    look_back, latest = setting.derived.look_back(setting.variables), windows.last_row()
+    first_read = np.maximum(latest.entry_age - look_back, windows.entry_age)
+    recent = replace(latest, entry_age=np.minimum(first_read, latest.entry_age))
+    numbered = loans.copy(deep=False)
+    numbered["loan_id"] = np.arange(len(loans))  # text would be sorted into categories, slowly
+    rows = expand(numbered, recent, market, setting.groups, setting.variables)
+    if not look_back:
+        return rows
+    last = np.cumsum(recent.rows) - 1
+    pasts = setting.derived.pasts(rows, np.where(windows.rows > 0, last, -1))
+    return pd.DataFrame({**rows.iloc[last].reset_index(drop=True), **pasts}, copy=False)
+
+
 def usable_loans(
     fit: Fit,
     loans: pd.DataFrame,
@@ -148,7 +165,12 @@ def usable_loans(
     The others are listed by reason. The columns `of_severity` are needed too.
     """
     if absent := {*prediction.covariates_of(fit)} - {*rows.columns}:
-        raise InputError(f"The loans have no {min(absent)}. Supply it, or project new loans.")
+        name = min(absent)
+        remedy = (
+            why_frozen(name) if name in fit.time_varying else "Supply it, or project new loans."
+        )
+        raise InputError(f"The loans have no {name}. {remedy}")
+    rows = prediction.variables_at_fitted_ages(fit, rows)
     if absent := {*of_severity} - {*rows.columns}:
         raise InputError(f"The severity uses {min(absent)}, which the loans lack. Remove the term.")
     left_out: dict[str, pd.DataFrame] = {}
@@ -177,7 +199,8 @@ def usable_loans(
 
 def _needed(covariates: Sequence[str], setting: Setting, weights: str | None) -> list[str]:
     """The columns that a loan must have to be projected."""
-    sources = setting.sources(covariates)
+    # A variable may provide for a loan's own missing value, but a path needs one to start from.
+    sources = [name for name in setting.sources(covariates) if name in setting.moving]
     needed = [*covariates, *sources]
     for series, lag in (setting.lags[name] for name in sources if name in setting.lags):
         needed += [series, *(f"{series}_lag{k}" for k in range(1, lag))]

@@ -1,5 +1,6 @@
 """New loans for a projection's cases. What a case leaves unstated is typical of the study's."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from hazards.data.rows import loan_starts, weights_of
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
 from hazards.formulas.design import formula_columns
+from hazards.formulas.variables import Variables
 from hazards.market.whole import Market
 from hazards.projection.book import Book
 from hazards.projection.cases import Extent, combinations
@@ -28,10 +30,16 @@ from hazards.projection.engine.projector import Projector
 from hazards.projection.options import Options
 from hazards.projection.results.projected import Disclosures
 from hazards.projection.results.summary import Case, Summary, summarise
-from hazards.projection.scope import with_groups
+from hazards.projection.scope import why_frozen, with_derived, with_groups
 from hazards.projection.severity import Severity
 from hazards.results.absorbed import EFFECTS
-from hazards.results.prediction import covariates_of, unseen_rows, unseen_warnings, where_of
+from hazards.results.prediction import (
+    covariates_of,
+    required_of,
+    unseen_rows,
+    unseen_warnings,
+    where_of,
+)
 from hazards.scenarios.options import PROCESS_KEYS
 from hazards.scenarios.paths import Paths
 
@@ -121,11 +129,12 @@ class NewLoans:
             others = effects[~effects["variable"].isin(averaged)]
             fit = replace(fit, details={**fit.details, EFFECTS: others})
         self.fit = fit
+        _check_lags(fit, setting.derived)
         self.columns = setting.sources(covariates_of(fit))
         lagged = [setting.lags[name][0] for name in self.columns if name in setting.lags]
         self.used = unique([*self.columns, *lagged, *_RANGES, *severity.columns])
         self.by_ratio = "income_group" in self.used and "income_ratio" in {*self.used, *spec.cases}
-        follows = {*_FOLLOWING, *setting.optional, *setting.lags, *setting.groups}
+        follows = {*_FOLLOWING, *setting.optional, *setting.lags, *setting.derived.inputs}
         follows |= {"income_group"} if self.by_ratio else set()
         for key in spec.cases:
             if key in follows - {RATE}:
@@ -141,16 +150,18 @@ class NewLoans:
         self.unused = [key for key in spec.cases if key not in matters]
         unstated = [c for c in self.used if c not in {*follows, *spec.cases, "note_rate"}]
         if absent := [name for name in unstated if name not in panel.columns]:
-            raise InputError(f"The study has no {absent[0]}. State it as cases.{absent[0]}.")
+            why = f" {why_frozen(absent[0])}" if absent[0] in fit.time_varying else ""
+            raise InputError(f"The study has no {absent[0]}. State it as cases.{absent[0]}.{why}")
         factors = [factor for design in fit.designs.values() for factor in design.levels]
         terms = [term for design in fit.designs.values() for term in design.terms]
+        terms += setting.derived.only(covariates_of(fit)).expressions.values()
         levels = [
             "term_months",
             *fit.absorbed,
             *(c for c in formula_columns(*factors) if f"C({c}" in f"{factors}"),
             *(c for c in self.columns if any(f"equals({c}," in term for term in terms)),
         ]
-        self.typical = self._typical(panel, unstated, levels)
+        self.typical = self._typical(panel, unstated, setting.derived.sources(levels))
         own = [key for key in self.profiles[0] if key in self.columns and key in panel.columns]
         self.warnings = _unit_warnings(panel, {key: np.ravel(spec.cases[key]) for key in own})
         if "note_rate" not in spec.cases:
@@ -191,7 +202,9 @@ class NewLoans:
             self.market, loans[RATE].to_numpy(), sources, areas, self.setting.quarter
         )
         state[SEVERITY] = self.severity.of(loans)
-        return loans.assign(cltv=loans["ltv"], sato=sato, **state, **past)
+        loans = loans.assign(cltv=loans["ltv"], sato=sato, **state, **past)
+        fixed = self.setting.derived.without(self.setting.moving)
+        return with_derived(loans, fixed.expressions, fixed)
 
     def _rate_sources(self, terms: pd.Series) -> tuple[IntArray, FloatArray]:
         """Each loan's source of rates, which is 1 for the 15-year rate, and its opening spread."""
@@ -249,11 +262,23 @@ class NewLoans:
         return typical
 
 
+def _check_lags(fit: Fit, derived: Variables) -> None:
+    """Refuse a lag that a new loan lacks at first, unless the model provides for missing values."""
+    for name in required_of(fit):
+        expressions = " ".join(derived.only([name]).expressions.values())
+        if derived.look_back([name]) and not re.search(r"\b(missing|equals) *\(", expressions):
+            raise InputError(
+                f"The model's {name} has a lag, which a new loan lacks in its first quarters. "
+                "Project the active loans, or say in the variable what stands in, as in "
+                '"where(missing(lag(x)), x, lag(x))".'
+            )
+
+
 def _averaged(fit: Fit, spec: Options, setting: Setting) -> list[str]:
     """The absorbed columns of which a new loan has no value, stated or needed for another use."""
     in_formulas = [column for design in fit.designs.values() for column in design.columns]
-    groups = [name for name in fit.absorbed if name in setting.groups]
-    valued = {*spec.cases, *_RANGES, *_FOLLOWING, *setting.optional, *setting.groups}
+    groups = [name for name in fit.absorbed if name in setting.derived.inputs]
+    valued = {*spec.cases, *_RANGES, *_FOLLOWING, *setting.optional, *groups}
     valued |= {*setting.sources([*in_formulas, *groups])}
     if "income_ratio" in valued:
         valued.add("income_group")

@@ -14,7 +14,7 @@ from hazards.fitting.driver import as_plain_data
 from hazards.fitting.fit import Fit
 from hazards.market.frames import MarketSeries, SeriesLike, Variance
 from hazards.options.lattice import TianLattice
-from hazards.projection.book import FrameBook, Weights, chosen_weights, warn_of
+from hazards.projection.book import FrameBook, Weights, chosen_variables, chosen_weights, warn_of
 from hazards.projection.engine.equations import check_hazard_model
 from hazards.projection.live_loans import with_horizon
 from hazards.projection.options import (
@@ -81,6 +81,7 @@ def project(
     series: Mapping[str, SeriesLike] | None = None,
     lattice: TianLattice | None = None,
     groups: Mapping[str, Any] | None = None,
+    variables: Mapping[str, str] | None = None,
     censor_at: str | None = None,
     history: pd.DataFrame | None = None,
     severity: float | Literal["estimated", "regression", "calibrated"] | Mapping[str, Any],
@@ -109,6 +110,7 @@ def project(
     fit: a hazard model; "dqvo_1996_published" for the 1996 paper's own coefficients; or
         "dqvo_1996_calibrated" for the same, calibrated to reproduce its Tables 2 and 3.
     loans, and `rate` to `censor_at`: as in `build_panel`. Give what the fit's panel was given.
+        A fit remembers the `variables` that it names, so only any others need be given.
     history: monthly records, as `read_history` gives them. They add each loan's reported balance
         and arrears to the reconciliation and the warnings, and move no projected number.
     severity: the share of a defaulted balance that is lost; or "estimated" from the loans' `loss`
@@ -172,6 +174,7 @@ def project(
         groups,
         censor_at,
         history,
+        chosen_variables([model], variables),
         rate=rate,
         house_prices=house_prices,
         variance=variance,

@@ -36,7 +36,7 @@ from hazards.projection.reconciliation import left_out_item, owed_by, reconcile,
 from hazards.projection.results.breakdowns import LOAN_COLUMNS, TakeLoans
 from hazards.projection.results.projected import Computed, Disclosures
 from hazards.projection.results.summary import Summary, percentile_rows
-from hazards.projection.scope import check_scope, loans_meeting, with_groups
+from hazards.projection.scope import check_scope, frozen_inputs, loans_meeting, with_groups
 from hazards.projection.severity import chosen_severity
 from hazards.published import calibrated
 from hazards.published.dqvo_1996 import ASSUMED, COLUMNS, published_model
@@ -87,7 +87,8 @@ def project_book(
     is_calibrated = fit is None and spec.model == CALIBRATED
     fit = _model(fit, is_calibrated, disclosures)
     setting = _setting(book, is_calibrated, _optional(book, columns, spec, disclosures))
-    check_scope(fit.options, book.groups, [*book.market.series, *setting.optional], on_paths=True)
+    series = [*book.market.series, *setting.optional]
+    check_scope(fit.options, book.groups, series, on_paths=True, variables=book.variables)
     excluded = np.zeros(3)
     if where := where_of(fit):
         book, others = loans_meeting(book, where, partial(_count_live, book.end, weights))
@@ -119,6 +120,7 @@ def project_book(
     projector = Projector(fit, setting, spec.discount_rate, severity.cltv_slope)
     disclosures.warnings += idle_paths(spec, stated_paths, projector)
     disclosures.warnings += dict.fromkeys(frozen_columns(book, fit, setting, columns))
+    disclosures.warnings += frozen_inputs(fit, book, [*columns, *spec.cases])
     disclosures.warnings += passing_zero_hazards(fit, setting)
     disclosures.warnings += _unseen_groups(fit, setting)
 
@@ -242,6 +244,7 @@ def _setting(book: Book, is_calibrated: bool, optional: list[str]) -> Setting:
         lags=book.lags,
         optional=optional,
         series=list(book.market.series),
+        variables=book.variables,
     )
 
 

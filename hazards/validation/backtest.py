@@ -127,7 +127,7 @@ def backtest_book(
     at risk. `weight_warnings` are the caller's own warnings.
     """
     check_both_causes([cause for cause in CAUSES if options.get(cause) is not None])
-    check_scope(options, book.groups, book.market.series, on_paths=False)
+    check_scope(options, book.groups, book.market.series, on_paths=False, variables=book.variables)
     first = quarter_number(start)
     book, method = book_as_of(book, first, estimated, options)
     fit = fit_model(estimator, book.panel(), **{**options, "holdout": start})
@@ -137,7 +137,13 @@ def backtest_book(
         book, excluded = loans_meeting(book, where, partial(count_at_risk, first))
     span = first, last if quarters is None else min(last, first + quarters - 1)
     follow_partition = partial(
-        follow, fit, market=book.market, groups=book.groups, quarters=span, weights=weights
+        follow,
+        fit,
+        market=book.market,
+        groups=book.groups,
+        quarters=span,
+        weights=weights,
+        variables=book.variables,
     )
     outcomes = list(book.map(follow_partition))
     compared, left_out = compare(outcomes, first)

@@ -59,4 +59,6 @@ def _check_ahead(study: Study, model: str, on_paths: bool) -> None:
     check_cause_specific(section, "projection" if on_paths else "back-test")
     check_one_baseline(getattr(section, "stratifying", ()))
     check_both_causes(section.formulas)
-    check_scope(study.fit_options[model], study.groups, study.market.series, on_paths)
+    check_scope(
+        study.fit_options[model], study.groups, study.market.series, on_paths, study.variables
+    )

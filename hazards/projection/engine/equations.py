@@ -9,7 +9,7 @@ from hazards.compute.arrays import FloatArray, IntArray
 from hazards.covariates.evaluation import Batch
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
-from hazards.projection.engine.opening import OpeningLoans, counted_within
+from hazards.projection.engine.opening import CLOCK, OpeningLoans, counted_within
 from hazards.projection.engine.piecewise_linear import (
     Ramps,
     SharedParts,
@@ -29,7 +29,6 @@ NO_HAZARD_MODEL = (
     "Its model has no baseline hazards of prepayment and default, so it cannot be "
     "projected. Name a hazard model, such as one with estimator spe or mle."
 )
-_CLOCK = {"age", "season"}
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -114,11 +113,11 @@ class CompiledEquation(Equation):
         self._sizes = np.append(ramps.sizes, np.ones(len(self.absorbed)))
         named = [*columns_read(self.design), *([name] for name in self.absorbed)]
         reads = [{*opening.setting.sources(columns)} for columns in named]
-        is_timed = [bool(columns & _CLOCK) for columns in reads]
+        is_timed = [bool(columns & CLOCK) for columns in reads]
         self._timed = np.flatnonzero(is_timed)
         self._fixed = np.flatnonzero(np.logical_not(is_timed))
         with_clock = {name for column in self._timed for name in reads[column]}
-        self.cohort_keys = sorted(with_clock - _CLOCK - {*moving})
+        self.cohort_keys = sorted(with_clock - CLOCK - {*moving})
         products = [*ramps.products, *[()] * len(self.absorbed)]
         self._products = lay_out(products, is_timed, opening.slots)
         self.values_per_row *= self._copies
@@ -173,8 +172,11 @@ def equation_of(fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) 
     design, setting = fit.designs[cause], opening.setting
     columns = [*design.columns, *fit.absorbed]
     moving = [name for name in setting.sources(columns) if name in opening.moving]
-    is_cut = any(setting.groups[name].of in moving for name in columns if name in setting.groups)
-    ramps = None if is_cut else ramps_of(design, moving)
+    derived = [name for name in columns if name in setting.derived.inputs]
+    follows_paths = set(setting.sources(derived)) & set(moving) or setting.derived.look_back(
+        derived
+    )
+    ramps = None if follows_paths else ramps_of(design, moving)
     if ramps is None:
         return Equation(fit, cause, opening, draws)
     return CompiledEquation(fit, cause, opening, draws, ramps, moving)

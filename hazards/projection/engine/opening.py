@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from hazards.covariates.evaluation import SUMS, LoanStarts, schedules_of, wanted
 from hazards.covariates.history import PAST_COLUMNS, SUM_COLUMNS
 from hazards.covariates.registry import PRICES, RATE, SERIES
 from hazards.data.groups import Grouping
-from hazards.data.partitions import unique
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError
+from hazards.formulas.variables import Variables, lag_along_paths
 from hazards.options.lattice import TianLattice
 
 AREA, OPENING, SEVERITY = "_area", "_balance", "_severity"
@@ -28,6 +29,8 @@ SOURCE = {RATE: "_rate_source", PRICES: "_index_source"}
 
 STATE = "_state"
 """The number of a loan's state in its model's chain. Without it, the model gives the chances."""
+CLOCK = {"age", "season", "quarter", "year"}
+"""The columns that advance alike on every path."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +40,7 @@ class Setting:
     `deviations` are houses' standard deviations about their index, by area and age. `lags` gives
     each lagged column's series and lag. `quarter` is the last before the projection. `optional`
     lists the `OPTIONAL_COVARIATES` that follow the paths, since they are not the user's own.
-    `series` names the market's further series.
+    `series` names the market's further series, and `variables` are the user's.
     """
 
     deviations: FloatArray
@@ -47,20 +50,27 @@ class Setting:
     lags: Mapping[str, tuple[str, int]] = field(default_factory=dict)
     optional: Sequence[str] = OPTIONAL_COVARIATES
     series: Sequence[str] = ()
+    variables: Mapping[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def derived(self) -> Variables:
+        return Variables(self.variables, self.groups)
 
     @property
     def moving(self) -> set[str]:
         """The columns that may change along a path."""
-        return {"age", "season", *RESERVED_COVARIATES, *self.optional, *self.series}
+        return {*CLOCK, *RESERVED_COVARIATES, *self.optional, *self.series}
 
     def sources(self, columns: Iterable[str]) -> list[str]:
-        """The columns, with each group replaced by what it is cut from."""
-        sources = unique([self.groups[c].of if c in self.groups else c for c in columns])
+        """The columns, with each variable and group replaced by what it is made from."""
+        columns = list(columns)
+        sources = self.derived.sources(columns)
         for name in ("quarter", "year"):
-            if name in sources:
+            if name in self.derived.sources(columns, given=self.variables):
                 raise InputError(
                     f"The model uses {name}, whose effect is unknown for future dates, so it "
-                    "cannot be computed along a path. Project a model without it."
+                    "cannot be computed along a path. Project a model without it, or with a "
+                    'variable such as "year >= 2009".'
                 )
         if "latpoption" in sources and self.lattice is None:
             raise InputError("The model uses latpoption, and there is no lattice. Add [lattice].")
@@ -168,16 +178,22 @@ class OpeningLoans:
 
         `age` stays between the youngest and the oldest fitted, as it does in the baseline.
         """
-        found: dict[str, object] = {**moving, "age": np.clip(self.age[loans] + ahead, *fitted_ages)}
+        found: dict[str, object] = {**moving, "age": self.age[loans] + ahead}
+        if "year" in self.sources:
+            found["year"] = (self.setting.quarter + ahead) // 4
+        if "quarter" in self.sources:
+            labels = [quarter_label(self.setting.quarter + k) for k in range(self.quarters + 1)]
+            found["quarter"] = pd.Categorical.from_codes(ahead, labels)
         if "season" in self.sources:
             seasons = (self.setting.quarter + ahead) % 4
             found["season"] = pd.Categorical.from_codes(seasons, ["Q1", "Q2", "Q3", "Q4"])
         places = self.order[loans]
         for name in set(self.sources) - found.keys():
             found[name] = self._rows[name].array.take(places)
-        for name in set(self.columns) & self.setting.groups.keys():
-            grouping = self.setting.groups[name]
-            found[name] = grouping.cut(np.asarray(found[grouping.of]))
+        derived, lag = self.setting.derived, partial(lag_along_paths, self._rows, places, ahead)
+        found |= derived.compute(found, self.columns, lag)
+        found["age"] = np.clip(self.age[loans] + ahead, *fitted_ages)
+        found |= derived.at_ages(found, found["age"])
         return pd.DataFrame(found, copy=False)
 
 
