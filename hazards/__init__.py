@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hazards.estimators.logit import fit_logit as fit_logit
     from hazards.estimators.mle.fit import fit_mle as fit_mle
     from hazards.estimators.mle.fit import forecast_preset as forecast_preset
+    from hazards.estimators.multistate.fit import fit_multistate as fit_multistate
     from hazards.estimators.spe.fit import fit_spe as fit_spe
     from hazards.fitting.fit import Fit as Fit
     from hazards.house_prices.repeat_sales import repeat_sales_index as repeat_sales_index
@@ -89,6 +90,7 @@ _MODULES = {
     "fit_logit": "estimators.logit",
     "fit_mle": "estimators.mle.fit",
     "fit_multinomial": "status.multinomial",
+    "fit_multistate": "estimators.multistate.fit",
     "fit_ordered_logit": "status.ordered",
     "fit_spe": "estimators.spe.fit",
     "fit_spread": "spreads.fit",

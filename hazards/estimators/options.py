@@ -3,6 +3,7 @@
 The estimator's function says what they mean. A study's `[models.NAME]` has these keys and `label`.
 """
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
@@ -187,6 +188,43 @@ class FineGrayOptions(StratifiedOptions):
     @property
     def errors(self) -> str:
         return self.covariance or ("clustered" if self.cluster else "robust")
+
+
+class MultistateOptions(WeightedOptions):
+    """`prepay` and `default` are the formulas of the moves to those exits."""
+
+    formula: Formula | None = None
+    moves: Annotated[dict[str, Formula], ByName] = Field(default_factory=dict)
+    preset: PresetName | None = None
+    forbearance: Flag = True
+    half_life: HalfLife | None = None
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """Each exit's, and the others that are stated. A preset's exits have none."""
+        exits = {"prepay": self.prepay or self.formula, "default": self.default or self.formula}
+        stated = {**exits, "model's": self.formula, **self.moves}
+        return {name: formula for name, formula in stated.items() if formula is not None}
+
+    @property
+    def columns(self) -> list[str]:
+        return distinct(["payment_state", *super().columns, *["quarter"] * bool(self.half_life)])
+
+    @model_validator(mode="after")
+    def _has_a_formula(self) -> Self:
+        if bool(self.preset) == bool(self.formula):
+            raise ValueError(
+                'give either a formula, which serves every move, or preset = "forecast"'
+            )
+        if self.preset and (self.prepay or self.default):
+            raise ValueError("a preset writes the exits' formulas. To change one, name it in moves")
+        for name in self.moves:
+            if not re.fullmatch(r".+ to .+", name):
+                raise ValueError(f'moves names "{name}". Write a move as "late_90 to current"')
+        read = {name for formula in self.formulas.values() for name in columns_read(formula)}
+        if named := read & {"payment_state", "next_payment_state"}:
+            raise ValueError(f"each state has its own equations, so remove {min(named)}")
+        return self
 
 
 class SpeOptions(WeightedOptions):

@@ -34,6 +34,9 @@ ESTIMATORS = {
     "spe": Estimator("estimators.spe.fit", "fit_spe", options.SpeOptions),
     "mle": Estimator("estimators.mle.fit", "fit_mle", options.MleOptions),
     "logit": Estimator("estimators.logit", "fit_logit", options.LogitOptions),
+    "multistate": Estimator(
+        "estimators.multistate.fit", "fit_multistate", options.MultistateOptions
+    ),
     "cox": Estimator("estimators.cox", "fit_cox", options.CoxOptions),
     "fine_gray": Estimator("estimators.fine_gray", "fit_fine_gray", options.FineGrayOptions),
     "boosted": Estimator("estimators.boosted", "fit_boosted", options.BoostedOptions),

@@ -82,7 +82,7 @@ def fit_hazards(
     fit = with_own_age_effects(solve(Sample(rows, formulas, seed, whole)))
     fit = replace(fit, options=as_plain_data({**recorded, **fit.options}))
     fit = with_data_checks(fit, rows, options.columns)
-    for other in set(CAUSES) - fit.designs.keys() if fit.causes else ():
+    for other in set(CAUSES) - set(fit.causes) if fit.causes else ():
         notes.append(f"There is no {other} equation: such an exit counts as censoring.")
     return replace(
         fit,

@@ -28,7 +28,6 @@ from hazards.fitting.covariance import (
 from hazards.fitting.driver import sum_over
 from hazards.fitting.newton import Derivatives, Maximum
 
-CONSTANT = "constant"
 CENSORED = -1
 """The outcome of a row of which it is only known that the loan survived."""
 

@@ -11,6 +11,7 @@ from hazards.compute.arrays import IntArray, kernel
 from hazards.covariates.definitions import COVARIATES, RESERVED_COVARIATES, optional_covariates
 from hazards.covariates.history import along_history
 from hazards.covariates.origination import loan_covariates
+from hazards.covariates.payment_states import HISTORY, state_columns
 from hazards.covariates.registry import RATE
 from hazards.data.ages import RiskWindows
 from hazards.data.groups import Grouping
@@ -121,6 +122,10 @@ def expand(
     if market.lattice is None:
         computed.remove("latpoption")
     varying = _calendar(windows) | along_history(loans, windows, market, computed)
+    if HISTORY in fixed:  # the user's own column of one of these names wins
+        states = state_columns(fixed.pop(HISTORY), varying["age"], varying["event"], windows.rows)
+        own = {*fixed.columns, *market.series, *(groups or ()), *(variables or ())}
+        varying |= {name: values for name, values in states.items() if name not in own}
     first, last = int(windows.first_quarter.min()), int(windows.last_quarter.max())
     for name, series in market.series.items():
         _check_free(name, market.name("market.series"), fixed, varying)

@@ -20,6 +20,11 @@ from hazards.results.trees import Trees
 ZERO_HAZARD = "zero_hazard"
 """The kind of parameter of a level that has no event, in place of `coefficient`."""
 
+OMITTED = "omitted"
+"""The kind of a term that a rare move goes without. It is zero."""
+MOVES = "moves"
+"""The key in a multistate model's `details`."""
+
 _Z_95 = float(special.ndtri(0.975))
 
 
@@ -97,11 +102,12 @@ class Estimates:
 
     @property
     def baselines(self) -> pd.DataFrame:
-        """The log hazard at each age when every term is zero."""
+        """The log hazard at each age when every term is zero. A multistate model has none."""
         estimates, variances = self.parameters["estimate"].to_numpy(), np.diag(self.joint_cov)
         rows = [
             (equation, age, estimates[row], np.sqrt(variances[row]))
             for equation, effects in self.ages.items()
+            if not self.has_states
             for age, row in effects.items()
         ]
         return pd.DataFrame(rows, columns=["equation", "age", "log_hazard", "std_error"])
@@ -122,8 +128,15 @@ class Estimates:
         return self.parameters[chosen].assign(std_error=errors).reset_index(drop=True)
 
     @property
+    def has_states(self) -> bool:
+        """Whether its equations are moves between payment states, and not the two exits."""
+        return MOVES in self.details
+
+    @property
     def causes(self) -> list[str]:
         """The exits that a hazard model has an equation for. Empty for any other model."""
+        if self.has_states:
+            return list(CAUSES)
         return [cause for cause in CAUSES if self.ages.get(cause) or cause in self.trees]
 
     @property

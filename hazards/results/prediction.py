@@ -8,16 +8,18 @@ import pandas as pd
 from scipy import special
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.covariates.payment_states import STATE
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import check_frame
 from hazards.data.partitions import Partition, unique
 from hazards.data.rows import loan_starts, require_columns, weights_of, with_unobserved_ages
-from hazards.errors import DataWarning, InputError
+from hazards.errors import DataWarning, InputError, listing
 from hazards.formulas.conditions import Where
 from hazards.formulas.design import Design, required_by
 from hazards.formulas.variables import Variables
 from hazards.results.absorbed import EFFECTS, absorbed_effects, unseen_levels
-from hazards.results.estimates import ZERO_HAZARD, Estimates
+from hazards.results.estimates import OMITTED, ZERO_HAZARD, Estimates
+from hazards.results.multistate import opening_states, states_of, transition_probabilities
 from hazards.results.stability import compare_inputs, tally_inputs
 from hazards.results.strata import strata_of, stratum_effects, unseen_strata
 from hazards.results.trees import exit_probabilities
@@ -34,6 +36,7 @@ def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | No
     if before_entry is not None:
         before_entry = with_variables(fit, check_frame("before_entry", before_entry))
     columns = unique(["age", *covariates_of(fit), *(["loan_id"] if has_types(fit) else [])])
+    columns += [STATE] * fit.has_states
     require_columns(columns, panel.columns, "The fitted model")
     columns = unique([*columns, *(name for name in _read_with_age(fit) if name in panel)])
     age = pd.to_numeric(panel["age"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -46,13 +49,19 @@ def predict(fit: Estimates, panel: pd.DataFrame, before_entry: pd.DataFrame | No
         if np.any(loan < 0) or np.any((np.diff(loan[order]) == 0) & (np.diff(age[order]) == 0)):
             raise InputError("Give every row a loan_id, and each loan one row per age.")
         rows = rows.iloc[order]
-    predicted = np.empty((2, len(rows)))
-    predicted[:, order] = _probabilities(fit, rows, _complete(fit, rows), before_entry)
+    if fit.has_states:
+        _check_states(fit, rows)
+        states = states_of(fit)
+        ends = move_probabilities(fit, rows, _complete(fit, rows))
+        predicted = np.roll(ends, len(CAUSES), axis=0)
+    else:
+        states, predicted = [], np.empty((2, len(rows)))
+        predicted[:, order] = _probabilities(fit, rows, _complete(fit, rows), before_entry)
     counts = {name: int(unseen.sum()) for name, unseen in unseen_rows(fit, rows).items()}
     _, suspect = compare_inputs(fit.inputs, [tally_inputs(fit.inputs, rows)])
     for warning in [*unseen_warnings(counts, "rows"), *_outside_warnings(fit, panel), *suspect]:
         warn(warning, DataWarning, stacklevel=3)
-    return pd.DataFrame(predicted.T, index=panel.index, columns=list(CAUSES))[fit.causes]
+    return pd.DataFrame(predicted.T, panel.index, [*CAUSES, *states])[[*fit.causes, *states]]
 
 
 def stability(fit: Estimates, panel: pd.DataFrame) -> pd.DataFrame:
@@ -74,16 +83,39 @@ def predict_partition(
 ) -> tuple[pd.DataFrame, FloatArray, dict[str, BoolArray]]:
     """The rows with these columns, each cause's probabilities, and why some rows have none."""
     needed = unique(["loan_id", "age", *covariates_of(fit), *_read_with_age(fit)])
-    rows = partition.read(unique([*needed, *columns]))
+    of_states = [STATE] * fit.has_states
+    rows = partition.read(unique([*needed, *of_states, *columns]))
     gaps, usable = {}, np.ones(len(rows), dtype=bool)
-    for name in required_of(fit):
+    for name in [*required_of(fit), *of_states]:
         gaps[f"lacks {name}"] = rows[name].isna().to_numpy() & usable
         usable &= ~gaps[f"lacks {name}"]
     accepted = _accepted(fit.designs, _at_fitted_ages(fit, rows), usable)
+    if fit.has_states:
+        accepted &= opening_states(fit, rows) >= 0
     gaps[OUT_OF_RANGE] = usable & ~accepted
     earlier = partition.read_before_entry(needed) if has_types(fit) else None
     predicted = _probabilities(fit, rows, accepted, earlier)
     return rows, predicted, {reason: gap for reason, gap in gaps.items() if gap.any()}
+
+
+def move_probabilities(
+    fit: Estimates, rows: pd.DataFrame, usable: BoolArray, origins: IntArray | None = None
+) -> FloatArray:
+    """A multistate model's chances of each state and then each exit, as (destinations, rows).
+
+    The rows begin in their `payment_state`, or else at these positions among the fit's states.
+    """
+    origins = opening_states(fit, rows) if origins is None else origins
+    return transition_probabilities(fit, _at_fitted_ages(fit, rows), np.where(usable, origins, -1))
+
+
+def _check_states(fit: Estimates, rows: pd.DataFrame) -> None:
+    unseen = rows[STATE][rows[STATE].notna() & (opening_states(fit, rows) < 0)]
+    if len(unseen):
+        raise InputError(
+            f"{STATE} takes the value {listing(unseen.unique())}, which the fitted model never "
+            f"saw. It knows {listing(states_of(fit))}."
+        )
 
 
 def with_variables(fit: Estimates, rows: pd.DataFrame) -> pd.DataFrame:
@@ -167,7 +199,7 @@ def term_rows(fit: Estimates, cause: str) -> IntArray:
     """The row of `fit.parameters` that multiplies each column of a cause's design."""
     table = fit.parameters
     labels = enumerate(zip(table["kind"], table["equation"], table["term"], strict=True))
-    kinds = ("coefficient", ZERO_HAZARD)
+    kinds = ("coefficient", ZERO_HAZARD, OMITTED)
     rows = {term: row for row, (kind, own, term) in labels if kind in kinds and own == cause}
     return np.array([rows[term] for term in fit.designs[cause].terms], dtype=np.int64)
 
@@ -255,6 +287,8 @@ def _probabilities(
     """One row for each cause. With types, `rows` lie loan after loan and age after age."""
     if rows.empty:
         return np.empty((2, 0))
+    if fit.has_states:
+        return move_probabilities(fit, rows, usable)[-len(CAUSES) :]
     if fit.trees:
         known = np.full((2, len(rows)), np.nan)
         known[:, usable] = exit_probabilities(fit.trees, fit.designs, rows[usable])

@@ -12,7 +12,8 @@ from hazards.formulas.parsing import SPLINES, check_columns, factors_of, learnin
 from hazards.formulas.variables import Variables
 from hazards.formulas.width import HIGHEST_DEGREE, MOST_COLUMNS, arguments_of, basis_width
 from hazards.results.absorbed import EFFECT_COLUMNS, EFFECTS
-from hazards.results.estimates import ZERO_HAZARD, Estimates
+from hazards.results.estimates import MOVES, OMITTED, ZERO_HAZARD, Estimates
+from hazards.results.multistate import CONSTANT, EXITS, MOVE_COLUMNS, move_name
 from hazards.results.stability import QUANTILES, InputSummary
 from hazards.results.strata import STRATA, STRATA_COLUMNS
 from hazards.results.subdistribution import BASELINE_COLUMNS, BASELINES, FINE_GRAY
@@ -87,7 +88,9 @@ def check_saved(saved: Any) -> None:
     _check_strata(saved)
     if saved["estimator"] == FINE_GRAY:
         _check_fine_gray(saved, labels)
-    if saved["ages"] or saved["estimator"] in ("mle", "cox", "spe"):
+    if saved["estimator"] == "multistate" or MOVES in saved["details"]:
+        _check_multistate(saved, labels)
+    elif saved["ages"] or saved["estimator"] in ("mle", "cox", "spe"):
         _check_hazard_model(saved, labels)
 
 
@@ -115,6 +118,8 @@ def _is_input_summary(own: Any) -> bool:
 
 
 def _is_option(value: Any, depth: int = 3) -> bool:
+    if isinstance(value, Mapping):
+        return _table_of(_is_text)(value)
     if isinstance(value, list | tuple):
         return depth > 0 and all(_is_option(item, depth - 1) for item in value)
     return value is None or isinstance(value, str | bool) or _is_number(value)
@@ -208,6 +213,25 @@ def _check_hazard_model(saved: Mapping[str, Any], labels: list[tuple[str, ...]])
         _require(known and 0 < len(dict(pairs)) == len(pairs), f"ages.{cause}")
         for name in types:
             _require({("location", cause, name), ("share", "", name)} <= {*labels}, "parameters")
+
+
+def _check_multistate(saved: Mapping[str, Any], labels: list[tuple[str, ...]]) -> None:
+    """Each move has a design, a constant that serves every age, and a row for each term."""
+    table = saved["details"].get(MOVES, {"columns": ()})
+    _require(saved["estimator"] == "multistate", "estimator")
+    _require(list(table["columns"]) == MOVE_COLUMNS, f"details.{MOVES}")
+    pairs = [row[:2] for row in table["rows"]]
+    _require(all(map(_list_of(_is_text), pairs)), f"details.{MOVES}")
+    moves = [move_name(a, b) for a, b in pairs if a != b and a not in EXITS]
+    _require(bool(moves) and sorted(moves) == sorted(saved["designs"]), "designs")
+    terms = [(m, term) for m in moves for term in (CONSTANT, *saved["designs"][m]["terms"])]
+    _require([label[1:] for label in labels] == terms, "parameters")
+    _require({label[0] for label in labels} <= {"coefficient", ZERO_HAZARD, OMITTED}, "parameters")
+    _require(saved["ages"].keys() == saved["designs"].keys(), "ages")
+    for move, ages in saved["ages"].items():
+        constant = terms.index((move, CONSTANT))
+        known = all(0 <= age <= _OLDEST_AGE and row == constant for age, row in ages)
+        _require(known and bool(ages), f"ages.{move}")
 
 
 def _check_strata(saved: Mapping[str, Any]) -> None:

@@ -16,11 +16,12 @@ from hazards.estimators.options import MultinomialOptions
 from hazards.fitting.driver import add_left_out, likelihood_of
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import check_rank, explained_by, outcomes_by_level
-from hazards.fitting.multinomial import CONSTANT, Block, Multinomial
+from hazards.fitting.multinomial import Block, Multinomial
 from hazards.fitting.newton import maximize
 from hazards.formulas.design import Design
 from hazards.formulas.expressions import columns_in
 from hazards.formulas.learning import learn_designs
+from hazards.results.multistate import CONSTANT
 from hazards.status.states import (
     DESTINATIONS,
     MONTHS_AHEAD,

@@ -1,0 +1,1 @@
+"""A multinomial logit for each payment state, on the loan-quarters."""

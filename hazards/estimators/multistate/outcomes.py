@@ -1,0 +1,119 @@
+"""Where each loan-quarter begins and ends: in a payment state, in an exit, or not known.
+
+An exit is always seen, and a state may not be. Leaving out the rows that end in an unknown state
+would therefore select on the outcome. They stay, as rows that the loan survived in some state.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from hazards.compute.arrays import BoolArray, IntArray
+from hazards.covariates.payment_states import NEXT_STATE, STATE
+from hazards.data.partitions import Partition, PartitionedPanel, unique
+from hazards.data.rows import loan_starts
+from hazards.errors import InputError, listing
+from hazards.formulas.design import codes_and_values, level_text
+from hazards.results.multistate import EXITS, in_order, state_codes
+
+MOST_STATES = 12
+NO_STATES = (
+    f"A multistate model needs each row's {STATE}, and the panel has none. Give the loans' monthly "
+    "history (loans.history, an agency's files, or build_panel's history), or add that column to a "
+    "ready panel."
+)
+
+
+def with_next_states(panel: PartitionedPanel) -> PartitionedPanel:
+    """The panel with `next_payment_state`: its own, or else the state of the loan's next age.
+
+    This comes before any choice of rows, which would hide some of the next ones.
+    """
+    if STATE not in panel.columns:
+        raise InputError(NO_STATES)
+    if NEXT_STATE in panel.columns:
+        return panel
+    partitions = tuple(map(_WithNextStates, panel.partitions))
+    return replace(panel, columns=(*panel.columns, NEXT_STATE), partitions=partitions)
+
+
+@dataclass(frozen=True)
+class _WithNextStates:
+    partition: Partition
+
+    def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        if NEXT_STATE not in columns:
+            return self.partition.read(columns)
+        others = [name for name in columns if name != NEXT_STATE]
+        rows = self.partition.read(unique([*others, "loan_id", "age", STATE]))
+        states = rows[STATE].astype("category").array
+        codes = np.roll(states.codes, -1)
+        codes[:-1][np.diff(rows["age"].to_numpy()) != 1] = -1
+        codes[loan_starts(rows["loan_id"])[1:] - 1] = -1
+        found = {**rows, NEXT_STATE: pd.Categorical.from_codes(codes, dtype=states.dtype)}
+        return pd.DataFrame({name: found[name] for name in columns}, rows.index, copy=False)
+
+    def read_before_entry(self, columns: Sequence[str]) -> None:
+        return None
+
+
+def find_states(panel: PartitionedPanel) -> list[str]:
+    """The live states that the rows begin or end in."""
+    found = set[str]().union(*panel.map(_states_in, ["event", STATE, NEXT_STATE]))
+    if len(found) > MOST_STATES:
+        raise InputError(
+            f"{STATE} has {len(found):,} values, and the limit is {MOST_STATES}. Group them."
+        )
+    if wrong := sorted(state for state in found if state in EXITS or " to " in state):
+        raise InputError(
+            f"{listing(wrong)} cannot be the name of a {STATE}. A loan's exit belongs in event, "
+            "with no row after it."
+        )
+    if not found:
+        raise InputError(f"No row has a {STATE}. Check that the history is of these loans.")
+    return in_order(found)
+
+
+def _states_in(rows: pd.DataFrame) -> set[str]:
+    found = set()
+    for name, chosen in ((STATE, slice(None)), (NEXT_STATE, rows["event"].to_numpy() == 0)):
+        codes, values = codes_and_values(rows[name])
+        counts = np.bincount(codes[chosen] + 1, minlength=len(values) + 1)[1:]
+        found |= {level_text(value) for value, count in zip(values, counts, strict=True) if count}
+    return found
+
+
+def outcomes_of(rows: pd.DataFrame, states: Sequence[str]) -> IntArray:
+    """Each row's position among the `states` and then the `EXITS`, or -1 if it is not known."""
+    event = rows["event"].to_numpy().astype(np.int8)
+    return np.where(event > 0, len(states) + event - 1, state_codes(rows[NEXT_STATE], states))
+
+
+def with_onset_as_default(panel: PartitionedPanel, paying: Sequence[str]) -> PartitionedPanel:
+    """The rows that begin in one of the `paying` states, where falling late counts as a default."""
+    chosen = panel.select(partial(_begins_in, paying), [STATE])
+    return replace(chosen, partitions=tuple(_Onsets(one, paying) for one in chosen.partitions))
+
+
+def _begins_in(states: Sequence[str], rows: pd.DataFrame) -> BoolArray:
+    return state_codes(rows[STATE], states) >= 0
+
+
+@dataclass(frozen=True)
+class _Onsets:
+    partition: Partition
+    paying: Sequence[str]
+
+    def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        if "event" not in columns:
+            return self.partition.read(columns)
+        rows = self.partition.read(unique([*columns, NEXT_STATE]))
+        falls_late = rows[NEXT_STATE].notna() & (state_codes(rows[NEXT_STATE], self.paying) < 0)
+        event = rows["event"].mask(falls_late & (rows["event"] == 0), 2)
+        return rows[list(columns)].assign(event=event)
+
+    def read_before_entry(self, columns: Sequence[str]) -> None:
+        return None
