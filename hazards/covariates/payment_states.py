@@ -12,7 +12,7 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray, IntArray
 from hazards.data.ages import RiskWindows
-from hazards.data.quarters import month_of
+from hazards.data.quarters import month_of, quarter_of
 
 STATES = ("current", "reperforming", "late_30", "late_90", "late_180")
 """No missed payment; none, after three or more or a modification; one or two; three to five; six or
@@ -56,6 +56,13 @@ def payment_histories(loans: pd.DataFrame, records: pd.DataFrame | None) -> pd.S
     text, bounds = letters.tobytes().decode(), starts.tolist()
     histories = [text[start:end] for start, end in pairwise(bounds)]
     return pd.Series(histories, index=loans.index, name=HISTORY, dtype=object)
+
+
+def histories_through(loans: pd.DataFrame, quarter: int) -> pd.Series:
+    """The loans' `HISTORY` as it stood at the end of a quarter."""
+    lengths = np.maximum(quarter - quarter_of(loans["origination_date"]) + 1, 0).tolist()
+    texts = [text[:n] for text, n in zip(loans[HISTORY].fillna(""), lengths, strict=True)]
+    return pd.Series(texts, index=loans.index, name=HISTORY, dtype=object)
 
 
 def state_of(missed_payments: np.ndarray) -> IntArray:

@@ -45,11 +45,10 @@ from hazards.market.frames import MarketSeries
 from hazards.market.observations import Observations
 from hazards.market.options import TIMING
 from hazards.panel.loan_table import by_reason
+from hazards.panel.records import FORECLOSED, IS_PAYOFF, UNKNOWN
 from hazards.scenarios.stated import LABELS, paths_from_rows
 from hazards.scenarios.supervisory import HEADINGS, FedScenarios
 from hazards.settings import explain
-from hazards.status.records import IS_PAYOFF
-from hazards.status.transitions import FORECLOSED, UNKNOWN
 
 FilePath = str | PathLike[str]
 Options = TypeVar("Options", bound=BaseModel)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hazards.covariates.origination import LOSSES
+from hazards.covariates.payment_states import HISTORY, histories_through
 from hazards.data.arguments import check_frame
 from hazards.data.groups import groupings
 from hazards.data.partitions import variables_of
@@ -21,6 +22,7 @@ from hazards.options.lattice import TianLattice
 from hazards.panel.building import expand_loans
 from hazards.panel.loan_table import by_reason, checked_loans
 from hazards.panel.matches import coverage
+from hazards.panel.records import with_histories
 
 if TYPE_CHECKING:
     from hazards.structural.two_factor import TwoFactorMortgage
@@ -38,6 +40,7 @@ def build_panel(
     lattice: TianLattice | None = None,
     groups: Mapping[str, Any] | None = None,
     variables: Mapping[str, str] | None = None,
+    history: pd.DataFrame | None = None,
     censor_at: str | None = None,
     before_entry: bool = False,
 ) -> pd.DataFrame:
@@ -57,6 +60,8 @@ def build_panel(
         that fails the panel has no `latpoption`.
     groups: columns to cut, as in `{"ltv_group": {"of": "ltv", "breaks": [0.8, 0.9]}}`.
     variables: your own columns, as in `add_variables`. A group may be cut from one.
+    history: monthly records, as `read_history` gives them or `build_transitions` takes them. They
+        add `payment_state` and `forbearance` as each quarter begins, and `next_payment_state`.
     censor_at: the last quarter in which loans are followed, such as "2019Q4".
     before_entry: return instead the late entrants' earlier quarters, which `fit_mle` takes.
 
@@ -67,6 +72,8 @@ def build_panel(
     if censor_at is not None:
         usable, unseen = censored(usable, censor_at)
         left_out += Counter({"first observed too late for censor_at": unseen})
+    if history is not None:
+        usable, _ = with_histories(usable, history)
     market = market_from_frames(
         usable,
         rate=rate,
@@ -180,4 +187,6 @@ def censored(loans: pd.DataFrame, quarter: str) -> tuple[pd.DataFrame, int]:
         end_date=loans["end_date"].mask(outlives, final_month),
         status=loans["status"].mask(outlives, "censored"),
     )
+    if HISTORY in loans:
+        stopped[HISTORY] = histories_through(loans, last)
     return stopped[seen], int((~seen).sum())

@@ -29,6 +29,7 @@ from hazards.panel.building import expand_loans
 from hazards.panel.frames import censored
 from hazards.panel.loan_table import by_reason, checked_loans, reading_of
 from hazards.panel.matches import coverage
+from hazards.panel.records import with_histories
 from hazards.status.frames import standing_of
 
 REASON = "_reason"
@@ -147,6 +148,7 @@ class FrameBook:
         if history is not None:
             standing, faults = standing_of(history, usable)
             warnings += faults
+            usable, _ = with_histories(usable, history)
             usable = usable.join(standing.set_index("loan_id"), on="loan_id")
             others = standing[~standing["loan_id"].isin(check_frame("loans", loans)["loan_id"])]
             if len(others):

@@ -13,11 +13,8 @@ from hazards.data.groups import Grouping
 from hazards.data.quarters import month_label, month_of
 from hazards.errors import InputError, suggestion
 from hazards.market.monthly import MonthlyCovariate
+from hazards.panel.records import FORECLOSED
 from hazards.status.states import DESTINATIONS, PREPAID, STATES
-
-UNKNOWN = -1
-FORECLOSED = 1000
-"""The `delinquency` of a month of unknown status, and of foreclosure, bankruptcy or REO."""
 
 OWN_COLUMNS = ("month", "previous", "state", "loan_age_months", "vintage", "balance")
 SKIPPED = {

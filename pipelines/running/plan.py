@@ -87,7 +87,7 @@ STAGES = {
         "Build the loan-quarters and their covariates, or read a ready panel.",
         needs=lambda study: () if study.panel else ("loans", "market", "index"),
         requires=("market.rate",),
-        reads=("groups", "variables", "merge_into_panel", "panel"),
+        reads=("groups", "variables", "merge_into_panel", "panel", "loans"),
     ),
     "cells": Stage(
         "Count Kaplan-Meier hazards by cell and age.",

@@ -16,6 +16,7 @@ from hazards.covariates.definitions import (
     optional_covariates,
 )
 from hazards.covariates.origination import NEEDS
+from hazards.covariates.payment_states import HISTORY
 from hazards.data.groups import Grouping, groupings
 from hazards.errors import InputError, listing, suggestion
 from hazards.formulas.variables import Variables, undefined_warnings
@@ -30,6 +31,7 @@ from hazards.panel.matches import coverage
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
+from pipelines.stored.history import store_histories
 from pipelines.stored.loans import LoansSummary, data_end, loan_files
 from pipelines.stored.market import load_market, missing_covariates
 from pipelines.stored.merges import MergedFile, report_merges, store_merges, with_merged
@@ -91,7 +93,11 @@ def _from_loans(build: Build, own: _OwnColumns) -> tuple[dict[str, Any], list[st
     if span := LoansSummary.of(loans).span:
         market.check_covers(*span)
     end = data_end(loans)
-    arguments = {file.path.stem: (market, own, end, file) for file in loan_files(loans)}
+    histories = store_histories(build)
+    arguments = {
+        file.path.stem: (market, own, end, file, histories.get(file.name))
+        for file in loan_files(loans)
+    }
     partitions = [part.summary for part in build.make_each(_expand, arguments)]
     for partition in partitions:
         build.ledger.update(partition["left_out"])
@@ -123,9 +129,16 @@ def _from_loans(build: Build, own: _OwnColumns) -> tuple[dict[str, Any], list[st
 
 
 def _expand(
-    market: Market, own: _OwnColumns, end: int, file: StoredFile, folder: Path
+    market: Market,
+    own: _OwnColumns,
+    end: int,
+    file: StoredFile,
+    histories: StoredFile | None,
+    folder: Path,
 ) -> dict[str, Any]:
     loans = read_parquet(file, categories=True).drop(columns=LINE)
+    if histories:
+        loans[HISTORY] = read_parquet(histories)[HISTORY]
     groups, account = own.derived.groups_before(own.merged), Json()
     panel = expand_loans(loans, market, groups, end)
     events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)

@@ -14,7 +14,7 @@ from hazards.data.quarters import quarter_number
 from hazards.errors import InputError, suggestion
 from hazards.formulas.variables import Variables, undefined_warnings
 from hazards.market.monthly import MonthlyCovariate
-from hazards.status.records import LEFT_OUT
+from hazards.panel.records import LEFT_OUT
 from hazards.status.transitions import (
     NO_TRANSITIONS,
     OWN_COLUMNS,

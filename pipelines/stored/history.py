@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
+from hazards.covariates.payment_states import payment_histories
 from hazards.data.quarters import month_of
 from hazards.errors import InputError
 from hazards.io.files import find_files
@@ -20,8 +21,9 @@ from hazards.io.loans.selection import LINE, SECOND_COPY
 from hazards.io.options import History, Loans
 from hazards.io.text import counted, quoted
 from hazards.panel.loan_table import FIXED
+from hazards.panel.records import checked_records
 from hazards.projection.book import REASON
-from hazards.status.records import agency_standing, checked_records, table_standing
+from hazards.status.records import agency_standing, table_standing
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
 from pipelines.running.store import Output
@@ -37,6 +39,9 @@ from pipelines.stored.parquet import read_parquet, write_parquet
 
 _RECORDS = "_records"
 """The folder with a folder of records for each partition of loans."""
+
+PAYMENT_HISTORIES = "_payment_histories"
+"""The panel stage's folder with the payment states of each file of loans."""
 
 _ROWS_HELD = 2_000_000
 _STANDING, _DROPPED = "_standing", "_dropped"
@@ -179,6 +184,29 @@ def _table_records(
         )
 
     return checked_records(rows, loans, None if drop else refuse)
+
+
+def store_histories(build: Build) -> dict[str, StoredFile]:
+    """Keep each loan's payment states, in a file for each file of loans and in its order."""
+    spec, loans = build.study.loans, build.upstream["loans"]
+    assert spec is not None
+    if spec.format == "table" and spec.history is None:
+        return {}
+    counts: Counter[str] = Counter()
+    sources = record_sources(build, spec.model_copy(update={"invalid": "drop"}), counts)
+    jobs = {f"states-{n}": (n, sources[n]) for n in LoansSummary.of(loans).partitions}
+    parts = build.make_each(_write_histories, jobs)
+    return {file.path.name: file for part in parts for file in part.under(PAYMENT_HISTORIES)}
+
+
+def _write_histories(name: str, source: Records, folder: Path) -> Counter[str]:
+    """The result counts the faulty records."""
+    loans, records, faults = source.read()
+    histories = payment_histories(loans, records)
+    if isinstance(source, _AgencyRecords):
+        histories = histories[loans["product"] == FIXED]
+    write_parquet(histories.to_frame(), folder / PAYMENT_HISTORIES / f"{name}.parquet")
+    return faults
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from hazards.covariates.payment_states import HISTORY
 from hazards.covariates.registry import RATE
 from hazards.data.partitions import PartitionedPanel
 from hazards.io.loans.selection import LINE
@@ -17,7 +18,7 @@ from hazards.projection.results.projected import CHECKS, Computed, Disclosures
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Part
-from pipelines.stored.history import Standing
+from pipelines.stored.history import PAYMENT_HISTORIES, Standing
 from pipelines.stored.loans import data_end, loan_files
 from pipelines.stored.market import load_market
 from pipelines.stored.panel import PanelSummary, stored_panel
@@ -37,7 +38,13 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
     series = {RATE: market.summary["rate"], **market.summary["series"]}
     book = Book(
         partitions=[
-            partial(_read_loans, file, standing.files.get(file.name)) for file in loan_files(loans)
+            partial(
+                _read_loans,
+                file,
+                standing.files.get(file.name),
+                panel.find(f"{PAYMENT_HISTORIES}/{file.name}"),
+            )
+            for file in loan_files(loans)
         ],
         market=load_market(market, index).followed_to(end),
         end=end,
@@ -45,7 +52,7 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
         lags={f"{name}_lag{k}": (name, k) for name in series for k in series[name]["lags"]},
         panel=partial(_panel_without, hidden, inputs),
         run=inputs.map,
-        dropped=[partial(_read_loans, file, None) for file in standing.dropped],
+        dropped=[partial(_read_loans, file, None, None) for file in standing.dropped],
         censored_at=standing.censor_at,
         variables=derived.expressions,
     )
@@ -59,9 +66,14 @@ def _panel_without(hidden: Collection[str], inputs: Inputs) -> PartitionedPanel:
 
 
 def _read_loans(
-    file: StoredFile, standing: StoredFile | None, columns: Collection[str] | None = None
+    file: StoredFile,
+    standing: StoredFile | None,
+    histories: StoredFile | None,
+    columns: Collection[str] | None = None,
 ) -> pd.DataFrame:
     loans = read_parquet(file, None if columns is None else sorted(columns))
+    if histories and (columns is None or HISTORY in columns):
+        loans[HISTORY] = read_parquet(histories)[HISTORY]
     if standing and columns is None:
         loans = loans.join(read_parquet(standing).set_index("loan_id"), on="loan_id")
     return loans.drop(columns=LINE, errors="ignore")

@@ -14,8 +14,7 @@ from hazards.io.options import History
 from hazards.io.tables.opening import no_column, open_table
 from hazards.io.tables.table import Batch, Table
 from hazards.io.text import NO_VALUE, TextColumn, quoted
-from hazards.status.records import check_not_days, missed_payments, value_faults
-from hazards.status.transitions import UNKNOWN
+from hazards.panel.records import UNKNOWN, check_not_days, missed_payments, value_faults
 
 DROP = 'Correct them, or set loans.invalid = "drop" to leave them out.'
 _KEY = "loans.history"
