@@ -9,14 +9,22 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.covariates.payment_states import LATE, STATE
 from hazards.covariates.registry import RATE
 from hazards.data.ages import LIFE_COLUMNS, RiskWindows
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
+from hazards.fitting.fit import Fit
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.projection.book import Book
 from hazards.projection.checks import zero_hazard_warning, zero_hazards
+from hazards.projection.delinquency import (
+    disclose_states,
+    opening_columns,
+    state_sums,
+    unresolved_losses,
+)
 from hazards.projection.engine.flows import Flows
 from hazards.projection.engine.opening import OPENING, SEVERITY, WEIGHT
 from hazards.projection.engine.projector import Projector
@@ -38,6 +46,7 @@ from hazards.projection.reconciliation import (
     Items,
     add_items,
     disclose_standing,
+    disclose_unused_arrears,
     has_status,
     left_out_item,
     owed_by,
@@ -54,6 +63,7 @@ from hazards.projection.results.breakdowns import (
     check_by,
     group_sums,
     loan_rows,
+    with_unresolved,
 )
 from hazards.projection.results.projected import RECONCILIATION, Disclosures
 from hazards.projection.results.summary import Case, Summary, summarise
@@ -69,6 +79,7 @@ SAMPLED_LOANS = 200
 _CASES_AT_ONCE = 8
 _LOANS_PER_TASK, _CELLS_PER_TASK = 25, 100_000  # a task has at least so many of both
 _POSITION = "_position"
+_LATE_LOANS_DRAWN = 10  # times as often as others, since they hold much of the loss
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +108,7 @@ class BookTotals:
     `balances` are those of the loans `left_out`. Only a partition's totals hold `by_loan`.
     `items` are those of the reconciliation, and `standing` the `standing_sums`. `zero` has the
     `totals` of the loans with a zero hazard, by cause, and `empty_levels` the levels behind it.
+    A multistate model has `unresolved`, as `unresolved_losses` gives it, and the `state_sums`.
     `inputs` tallies every live loan's covariates, whether it can be projected or not.
     """
 
@@ -114,6 +126,8 @@ class BookTotals:
     inputs: list[Tallies] = field(default_factory=list)
     zero: Items = field(default_factory=dict)
     empty_levels: set[tuple[str, str]] = field(default_factory=set)
+    unresolved: FloatArray = field(default_factory=lambda: np.zeros(4))
+    states: FloatArray = field(default_factory=lambda: np.zeros(1))
 
 
 def add_up_book(
@@ -130,6 +144,8 @@ def add_up_book(
             whole.balances[why] = whole.balances.get(why, 0.0) + balance
         add_items(whole.items, part.items)
         whole.inputs += part.inputs
+        whole.unresolved = whole.unresolved + part.unresolved
+        whole.states = whole.states + part.states
         if not part.records:
             continue
         add_items(whole.standing, part.standing)
@@ -178,6 +194,7 @@ def _project_partition(
     inputs: list[Tallies] = []
     if not live.empty:
         rows = opening_rows(live, market, setting, weights)
+        rows = pd.DataFrame({**rows, **opening_columns(fit, live, rows, setting)}, copy=False)
         if aggregation.checks:
             inputs = [tally_inputs(fit.inputs, rows, rows[WEIGHT].fillna(0).to_numpy())]
         rows, survived, unusable = usable_loans(
@@ -187,6 +204,7 @@ def _project_partition(
     left_out = Counter({why: len(own) for why, own in others.items()})
     balances = {why: float(np.nansum(scheduled_balances(own))) for why, own in others.items()}
     items: Items = {}
+    unresolved = np.zeros(4)
     if aggregation.checks:
         for why, own in _ended_and_owing(loans, setting.quarter).items():
             left_out[why], others[why] = len(own), own
@@ -194,8 +212,11 @@ def _project_partition(
         for why, own in others.items():
             item = IN_DEFAULT if why == UNRESOLVED else left_out_item(why)
             items[item] = owed_by(setting.quarter, weights, own)
+        if fit.has_states and UNRESOLVED in others:
+            defaults = others[UNRESOLVED]
+            unresolved = unresolved_losses(defaults, severity, market, setting.quarter, weights)
     if rows.empty:
-        return BookTotals([], left_out, balances, items=items, inputs=inputs)
+        return BookTotals([], left_out, balances, items=items, inputs=inputs, unresolved=unresolved)
 
     check_by(aggregation.by, rows.columns)
     rows = rows.copy(deep=False)
@@ -205,12 +226,14 @@ def _project_partition(
     part.unseen.update({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
     part.groups = group_sums(rows, results, aggregation.by, setting.groups)
     if aggregation.checks:
-        part.items, part.inputs = items, inputs
+        part.items, part.inputs, part.unresolved = items, inputs, unresolved
         _check(part, aggregation, rows, results)
     if aggregation.sample_size:
-        part.sample = _sample(rows, aggregation.seed, aggregation.sample_size)
+        part.sample = _sample(rows, aggregation.seed, aggregation.sample_size, fit.has_states)
     if aggregation.labels:
-        part.by_loan = loan_rows(rows, aggregation.labels, results, weighted=weights is not None)
+        part.by_loan = loan_rows(
+            rows, aggregation.labels, results, weights is not None, fit.has_states
+        )
     return part
 
 
@@ -232,6 +255,8 @@ def _check(
         rows[OPENING].to_numpy(),
     )
     part.standing = standing_sums(rows, scheduled, weights)
+    if projector.fit.has_states:
+        part.states = state_sums(rows)
     part.items[PROJECTED] = np.array([part.flows[0].loans, part.flows[0].balance, 0])
     part.items[ADJUSTMENT] = part.standing["reported"] - part.standing["scheduled"]
     for cause, (chosen, levels) in zero_hazards(
@@ -241,12 +266,20 @@ def _check(
         part.empty_levels |= {(cause, level) for level in levels}
 
 
-def _sample(rows: pd.DataFrame, seed: int, size: int) -> pd.DataFrame:
-    """The loans of the lowest ranks, indexed by them. A rank depends only on the id and seed."""
+def _sample(rows: pd.DataFrame, seed: int, size: int, by_state: bool) -> pd.DataFrame:
+    """The loans of the lowest ranks, indexed by them. A rank depends only on the id and seed.
+
+    With `by_state`, late loans are drawn more often, and weigh so much less.
+    """
     ids, key = rows["loan_id"].to_numpy(), f"{seed:016}"[-16:]
     ranks = pd.util.hash_array(ids, hash_key=key, categorize=False)
+    odds = np.ones(len(rows), dtype=ranks.dtype)
+    if by_state:
+        odds[rows[STATE].isin(LATE)] = _LATE_LOANS_DRAWN
+    ranks //= odds
     lowest = np.argsort(ranks)[:size]
-    return rows.iloc[lowest].set_axis(ranks[lowest])
+    chosen = rows.iloc[lowest].set_axis(ranks[lowest])
+    return chosen.assign(**{WEIGHT: chosen[WEIGHT] / odds[lowest]})
 
 
 def book_means(book: Book, weights: str | None) -> dict[str, float]:
@@ -275,6 +308,7 @@ def project_active_loans(
     if spec.baseline is not None:
         steps_from(scenarios, spec.baseline)  # refuses before the work begins
     summaries, groups, parts = [], [], []
+    fit, states = aggregation.projector.fit, aggregation.projector.payment_states
     for first in range(0, len(scenarios), _CASES_AT_ONCE):
         some = scenarios[first : first + _CASES_AT_ONCE]
         labels = [{key: case[key] for key in ("scenario", *spec.grid)} for case, _ in some]
@@ -294,17 +328,21 @@ def project_active_loans(
                 drawn = flows.totals * _drawn_ratios(
                     book, aggregation.projector, paths, part, draws
                 )
-            summaries.append(summarise(case, paths, flows, drawn, len(scenarios)))
-    _disclose(parts[0], quarter_label(book.end), aggregation.weights, disclosures)
+            summaries.append(summarise(case, paths, flows, drawn, len(scenarios), states))
+    _disclose(fit, parts[0], quarter_label(book.end), aggregation.weights, disclosures)
 
     by_group, steps = pd.concat(groups, ignore_index=True).drop(columns="place"), pd.DataFrame()
     if spec.baseline is not None:
         project = partial(_totals_along, book, aggregation)
         steps = attribute(scenarios, spec.baseline, _whole_book(by_group), project)
+    if parts[0].unresolved[1]:
+        by_group = with_unresolved(by_group, IN_DEFAULT, parts[0].unresolved)
     return summaries, by_group, steps, parts[0]
 
 
-def _disclose(part: BookTotals, when: str, weights: str | None, disclosures: Disclosures) -> None:
+def _disclose(
+    fit: Fit, part: BookTotals, when: str, weights: str | None, disclosures: Disclosures
+) -> None:
     assumed = disclosures.assumed
     assumed["loans"] = f"the {part.records:,} active in {when}, at scheduled balances"
     if weights:
@@ -320,6 +358,10 @@ def _disclose(part: BookTotals, when: str, weights: str | None, disclosures: Dis
         if why != UNRESOLVED:  # which the reconciliation warns of, with its share of the book
             disclosures.warn(f"{count:,} loans are left out: each {why}.", RECONCILIATION)
     disclose_standing(part.standing, disclosures)
+    if fit.has_states:
+        disclose_states(fit, part.states, disclosures)
+    else:
+        disclose_unused_arrears(part.standing, disclosures)
     for cause, (loans, balance, _) in sorted(part.zero.items()):
         share = balance / part.flows[0].balance
         which = f"{loans:,.0f} loans, which owe {balance:,.0f} or {share:.1%} of the balance,"

@@ -305,7 +305,7 @@ def zero_hazards(
     """
     at_risk = (np.ceil(loans["term_months"] / 3) - loans["age"] > 1).to_numpy()
     found = {}
-    for k, cause in enumerate(CAUSES):
+    for k, cause in enumerate(() if fit.has_states else CAUSES):  # which has no such equations
         is_zero, levels = (chances[:, :, k] < _NO_CHANCE).any(axis=0) & at_risk, list[str]()
         for factor, level in _empty_levels(fit, cause, setting, moving=False):
             rows = with_groups(loans, factor.columns, setting.groups)
@@ -331,7 +331,7 @@ def _empty_levels(
 
 def passing_zero_hazards(fit: Fit, setting: Setting) -> Iterator[str]:
     """A warning of the levels with no event that a loan may enter along a path."""
-    for cause in CAUSES:
+    for cause in () if fit.has_states else CAUSES:
         empty = _empty_levels(fit, cause, setting, moving=True)
         if levels := [f"{factor.formula} = {level}" for factor, level in empty]:
             yield zero_hazard_warning(cause, "In some quarters, loans may", levels)

@@ -1,7 +1,7 @@
 """The loans that are live when the data end: their opening rows, and their remaining lives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -11,6 +11,7 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.covariates.history import own_past
+from hazards.covariates.payment_states import STATE
 from hazards.covariates.registry import PRICES, RATE
 from hazards.data.ages import LIFE_COLUMNS, RiskWindows
 from hazards.data.partitions import unique
@@ -22,6 +23,7 @@ from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.panel.building import expand
 from hazards.projection.book import Book
+from hazards.projection.engine import opening
 from hazards.projection.engine.opening import AREA, OPENING, SOURCE, WEIGHT, Setting
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, Options
 from hazards.projection.scope import why_frozen
@@ -127,7 +129,7 @@ def opening_rows(
     for name, series in {RATE: market.rate, PRICES: market.house_prices}.items():
         if series.alternatives:
             added[SOURCE[name]] = series.source_of(series.locate(loans))
-    for name, longest in _longest_lags(setting).items():
+    for name, longest in _longest_lags(setting, {RATE, *market.series}).items():
         series = market.rate if name == RATE else market.series[name]
         past = series.window(setting.quarter - longest, setting.quarter)[series.locate(loans)]
         added |= {f"{name}_lag{k}": past[:, longest - k] for k in range(1, longest)}
@@ -186,6 +188,9 @@ def usable_loans(
     for name in [*_needed(prediction.required_of(fit), setting, weights), *of_severity]:
         rows = keep(rows, rows[name].notna().to_numpy(), f"lacks {name}")
     rows = keep(rows, (rows[OPENING] > 0).to_numpy(), "lacks amount")
+    if fit.has_states:
+        rows = keep(rows, rows[STATE].notna().to_numpy(), f"lacks {STATE}")
+        rows = keep(rows, (rows[opening.STATE] >= 0).to_numpy(), "is in a state that the fit lacks")
     at_risk = rows.copy(deep=False)
     at_risk["age"] = np.clip(rows["age"], fit.youngest_age, fit.oldest_age)
     rows = keep(rows, prediction.accepted_rows(fit, at_risk), prediction.OUT_OF_RANGE)
@@ -208,10 +213,11 @@ def _needed(covariates: Sequence[str], setting: Setting, weights: str | None) ->
     return unique([*needed, weights] if weights else needed)
 
 
-def _longest_lags(setting: Setting) -> dict[str, int]:
+def _longest_lags(setting: Setting, of: Collection[str]) -> dict[str, int]:
     longest: dict[str, int] = {}
     for series, lag in setting.lags.values():
-        longest[series] = max(lag, longest.get(series, 0))
+        if series in of:
+            longest[series] = max(lag, longest.get(series, 0))
     return longest
 
 

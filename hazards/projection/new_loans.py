@@ -12,6 +12,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.covariates.definitions import COVARIATES, RESERVED_COVARIATES
 from hazards.covariates.history import means_by_source, typical_past
+from hazards.covariates.payment_states import FORBEARANCE
 from hazards.covariates.registry import PRICES, RATE
 from hazards.data.ages import CAUSES
 from hazards.data.groups import INCOME_GROUPS
@@ -100,7 +101,14 @@ def _project_cases(
     cases, paths, loans = task
     drawn = projector.totals(loans, paths, draws) if len(draws) else None
     return [
-        summarise(cases[k], paths, flows, None if drawn is None else drawn[:, k], all_cases)
+        summarise(
+            cases[k],
+            paths,
+            flows,
+            None if drawn is None else drawn[:, k],
+            all_cases,
+            projector.payment_states,
+        )
         for k, flows in enumerate(projector.each(loans, paths))
     ]
 
@@ -136,6 +144,7 @@ class NewLoans:
         self.by_ratio = "income_group" in self.used and "income_ratio" in {*self.used, *spec.cases}
         follows = {*_FOLLOWING, *setting.optional, *setting.lags, *setting.derived.inputs}
         follows |= {"income_group"} if self.by_ratio else set()
+        follows |= set() if setting.forbearance_quarters is None else {FORBEARANCE}
         for key in spec.cases:
             if key in follows - {RATE}:
                 raise InputError(
@@ -201,6 +210,8 @@ class NewLoans:
         past = typical_past(
             self.market, loans[RATE].to_numpy(), sources, areas, self.setting.quarter
         )
+        if self.setting.forbearance_quarters is not None:
+            state[FORBEARANCE] = 0.0
         state[SEVERITY] = self.severity.of(loans)
         loans = loans.assign(cltv=loans["ltv"], sato=sato, **state, **past)
         fixed = self.setting.derived.without(self.setting.moving)

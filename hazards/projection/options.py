@@ -96,6 +96,7 @@ class Options(Section):
     draws: int = Field(200, ge=0, le=10_000)
     discount_rate: float = Field(ge=0, lt=1)
     severity: GivenSeverity
+    forbearance_quarters: int = Field(0, ge=0, le=40)
     process: Process = Process()
     scenarios: Any = None
     scenario_weights: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)
@@ -140,11 +141,14 @@ class Options(Section):
 
     @model_validator(mode="after")
     def _keys_suit_the_book(self) -> Self:
+        of_live_loans = {
+            key: getattr(self, key) for key in ("by_loan", "by", "forbearance_quarters")
+        }
         compared = {
             "scenario_weights": self.scenario_weights,
             "baseline": self.baseline is not None,
         }
-        for key, is_set in {"by_loan": self.by_loan, "by": self.by, **compared}.items():
+        for key, is_set in {**of_live_loans, **compared}.items():
             if is_set and self.loans != "active":
                 raise ValueError(
                     f'{key} is for the active loans: set loans = "active" '

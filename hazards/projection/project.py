@@ -90,6 +90,7 @@ def project(
     quarters: int | Literal["lifetime"] = 60,
     by_loan: bool = False,
     by: str | Sequence[str] | None = None,
+    forbearance_quarters: int = 0,
     paths: int = PATHS,
     draws: int = 200,
     process: Mapping[str, Any] | None = None,
@@ -112,7 +113,7 @@ def project(
     loans, and `rate` to `censor_at`: as in `build_panel`. Give what the fit's panel was given.
         A fit remembers the `variables` that it names, so only any others need be given.
     history: monthly records, as `read_history` gives them. They add each loan's reported balance
-        and arrears to the reconciliation and the warnings, and move no projected number.
+        and arrears to the reconciliation, and a multistate model starts each loan in its state.
     severity: the share of a defaulted balance that is lost; or "estimated" from the loans' `loss`
         and `balance_at_default`; or bands of LTV, `{"breaks": [0.8], "values": [0.2, 0.4]}`,
         which are estimated if they have no values; or "calibrated" to the 1996 paper's Table 3.
@@ -125,6 +126,8 @@ def project(
         "lifetime" follows each loan to its maturity.
     by_loan: whether to give each active loan's own results, as the result's `loans`.
     by: columns or groups by which to sum the active loans' results, in the result's `losses`.
+    forbearance_quarters: how long the loans that are in forbearance stay in it, if the model has
+        that term. By default it ends at once.
     draws: how many draws of the parameters give the 95% intervals. 0 gives none.
     process: any of `rate_mean`, `rate_reversion`, `rate_volatility`, `house_price_growth`,
         `growth_reversion`, `growth_volatility` and `correlation`, in annual decimals. The others
@@ -157,6 +160,7 @@ def project(
         quarters=quarters,
         by_loan=by_loan,
         by=by,
+        forbearance_quarters=forbearance_quarters,
         scenario_weights=scenario_weights,
         baseline=baseline,
         paths=None if paths == PATHS else paths,  # a stated number cannot go with scenarios

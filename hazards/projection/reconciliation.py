@@ -159,11 +159,16 @@ def _dropped_items(end: int, weights: str | None, read: ReadLoans) -> Items:
 
 
 def reconcile(
-    book: Book, weights: str | None, items: Items, disclosures: Disclosures
+    book: Book,
+    weights: str | None,
+    items: Items,
+    disclosures: Disclosures,
+    unresolved_loss: float | None = None,
 ) -> pd.DataFrame:
     """A row for each of the projection's `items`, for the loans dropped before it, and for all.
 
     `book` is whole, whatever the model's `where`. The last row is summed from its loans.
+    `unresolved_loss` is that of the loans in default, if the projection gives it.
     """
     dropped: Items = {}
     for part in book.run(partial(_dropped_items, book.end, weights), book.dropped):
@@ -184,10 +189,15 @@ def reconcile(
         )
     loans, balance, _ = found[IN_DEFAULT]
     if loans:
+        loss = (
+            "losses come"
+            if unresolved_loss is None
+            else f"expected loss, {unresolved_loss:,.0f}, comes"
+        )
         disclosures.warn(
             f"{loans:,.0f} loans have defaulted, as the study defines it, and still owe "
             f"{balance:,.0f}, or {balance / owed[1]:.1%} of the book. Some may have caught up "
-            "since. They are not projected, so their losses come on top of these.",
+            f"since. They are not projected, so their {loss} on top of these.",
             RECONCILIATION,
         )
     columns = ["loans", "balance", "loans_without_balance"]
@@ -210,7 +220,7 @@ def standing_sums(loans: pd.DataFrame, scheduled: FloatArray, weights: str | Non
 
 
 def disclose_standing(sums: Items, disclosures: Disclosures) -> None:
-    """Warn of what the loans' records show and the projection does not use."""
+    """Warn if the loans' reported balances are far from those that are projected."""
     (loans, reported, _), scheduled = sums["reported"], sums["scheduled"][1]
     if abs(reported - scheduled) > _BALANCE_GAP * scheduled:
         disclosures.warn(
@@ -218,6 +228,9 @@ def disclose_standing(sums: Items, disclosures: Disclosures) -> None:
             f"scheduled balance is {scheduled:,.0f}. Losses and CLTV rest on the scheduled one.",
             RECONCILIATION,
         )
+
+
+def disclose_unused_arrears(sums: Items, disclosures: Disclosures) -> None:
     disclosures.assumed["arrears"] = (
         "not used: a loan that is late has the hazards of a current one"
     )
@@ -226,5 +239,6 @@ def disclose_standing(sums: Items, disclosures: Disclosures) -> None:
         disclosures.warn(
             f"{late:,.0f} projected loans, which owe {owed:,.0f}, are late when the data end; "
             f"{very_late:,.0f} of them, which owe {very_late_owed:,.0f}, by 90 days or more. They "
-            "get the hazards of current loans, so the first year's defaults may be far too low."
+            "get the hazards of current loans, so the first year's defaults may be far too low. "
+            'A model with estimator = "multistate" starts each in its own state.'
         )

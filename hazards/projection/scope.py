@@ -12,6 +12,7 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.covariates.definitions import OPTIONAL_COVARIATES, RESERVED_COVARIATES
 from hazards.covariates.origination import loan_covariates
+from hazards.covariates.payment_states import COLUMNS
 from hazards.covariates.registry import RATE
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import names_in
@@ -138,7 +139,7 @@ def _meets(where: Where, market: Market, derived: Variables, loans: pd.DataFrame
         return np.zeros(0, dtype=bool)
     fixed = with_derived(loan_covariates(loans, market), where.columns, derived)
     for name in where.columns:  # only the loans show whether such a column is the user's own
-        if name not in fixed and set(derived.sources([name])) & set(OPTIONAL_COVARIATES):
+        if name not in fixed and {*derived.sources([name])} & {*OPTIONAL_COVARIATES, *COLUMNS}:
             raise _changing(name)
     require_columns(where.columns, fixed.columns, "The model's where")
     return where.met(fixed)

@@ -10,6 +10,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray
 from hazards.covariates.definitions import optional_covariates
 from hazards.covariates.evaluation import forget_annuities
+from hazards.covariates.payment_states import FORBEARANCE, STATE
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.formulas.conditions import EXCLUDED
@@ -26,6 +27,7 @@ from hazards.projection.checks import (
     unemployment_series,
     wrong_directions,
 )
+from hazards.projection.delinquency import check_states, with_forbearance
 from hazards.projection.engine.equations import check_hazard_model
 from hazards.projection.engine.opening import Setting
 from hazards.projection.engine.projector import Projector, draw_parameters
@@ -87,6 +89,9 @@ def project_book(
     is_calibrated = fit is None and spec.model == CALIBRATED
     fit = _model(fit, is_calibrated, disclosures)
     setting = _setting(book, is_calibrated, _optional(book, columns, spec, disclosures))
+    setting = with_forbearance(setting, fit, spec, columns, disclosures)
+    if fit.has_states:
+        check_states(fit, spec, list(book.partitions[0]().columns))
     series = [*book.market.series, *setting.optional]
     check_scope(fit.options, book.groups, series, on_paths=True, variables=book.variables)
     excluded = np.zeros(3)
@@ -107,7 +112,9 @@ def project_book(
     disclosures.assumed["ages"] = (
         f"those over {fit.oldest_age} quarters take the last baseline hazard"
     )
-    if "age" in setting.sources(covariates_of(fit)):
+    if fit.has_states:
+        disclosures.assumed["ages"] = f"those over {fit.oldest_age} quarters count as that age"
+    elif "age" in setting.sources(covariates_of(fit)):
         disclosures.assumed["ages"] += ", and age stops there in the formulas too"
     disclosures.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
 
@@ -118,9 +125,10 @@ def project_book(
     disclosures.warnings += maker.warnings.values()
     disclosures.warnings += unit_warnings(spec, stated_paths, book.market)
     projector = Projector(fit, setting, spec.discount_rate, severity.cltv_slope)
+    held = {*columns, *spec.cases} - ({STATE, FORBEARANCE} if fit.has_states else set())
     disclosures.warnings += idle_paths(spec, stated_paths, projector)
     disclosures.warnings += dict.fromkeys(frozen_columns(book, fit, setting, columns))
-    disclosures.warnings += frozen_inputs(fit, book, [*columns, *spec.cases])
+    disclosures.warnings += frozen_inputs(fit, book, held)
     disclosures.warnings += passing_zero_hazards(fit, setting)
     disclosures.warnings += _unseen_groups(fit, setting)
 
@@ -133,11 +141,9 @@ def project_book(
             book, spec, aggregation, scenarios, draws, disclosures, take_loans
         )
         items = book_totals.items | {left_out_item(EXCLUDED): excluded}
-        reconciliation, sample = (
-            reconcile(whole_book, weights, items, disclosures),
-            book_totals.sample,
-        )
-        inputs = book_totals.inputs
+        unresolved_loss = book_totals.unresolved[-1] if fit.has_states else None
+        reconciliation = reconcile(whole_book, weights, items, disclosures, unresolved_loss)
+        sample, inputs = book_totals.sample, book_totals.inputs
     else:
         new = NewLoans(spec, fit, book.market, setting, panel, weights, severity)
         summaries, loans = project_new_loans(book, projector, scenarios, draws, new, disclosures)

@@ -13,11 +13,12 @@ import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.compute.special import fast_exp
+from hazards.covariates.payment_states import LATE
 from hazards.data.ages import CAUSES
 from hazards.results.estimates import Estimates
+from hazards.results.multistate import EXITS, Move, left_at_once, moves_of, states_of
 from hazards.results.prediction import type_rows
 
-EXITS = ("prepaid", "defaulted")
 Link = Literal["hazard", "probability", "logit"]
 """How the exponentials `h` of a state's equations, with sum `t`, give its moves' probabilities:
 `h / t * (1 - exp(-t))`, `h / max(t, 1)` or `h / (1 + t)`."""
@@ -28,15 +29,6 @@ _SERIES_LIMIT = 0.4
 _PIECE = 512  # rows that stay in the nearest cache from one loop to the next
 
 
-@dataclass(frozen=True)
-class Move:
-    """From a live state to another or to one of the `EXITS`, by the fit's `equation`."""
-
-    origin: str
-    destination: str
-    equation: str
-
-
 class Moves(NamedTuple):
     """A `Chain` for the kernels. States are numbered with the live ones first, then the `EXITS`."""
 
@@ -44,17 +36,22 @@ class Moves(NamedTuple):
     destinations: IntArray
     equations: IntArray
     amortises: BoolArray
+    odds_of_staying: FloatArray
     link: int
 
 
 @dataclass(frozen=True)
 class Chain:
-    """A loan that makes no move stays in its state. In the `late` states it pays nothing."""
+    """A loan that makes no move stays in its state. In the `late` states it pays nothing.
+
+    Under the logit link, every loan leaves a `passing` state in the next quarter.
+    """
 
     states: Sequence[str]
     moves: Sequence[Move]
     link: Link = "hazard"
     late: Sequence[str] = ()
+    passing: Sequence[str] = ()
 
     @classmethod
     def of_two_exits(cls, classes: int = 1, link: Link = "hazard") -> "Chain":
@@ -65,6 +62,8 @@ class Chain:
     @classmethod
     def of(cls, fit: Estimates) -> "Chain":
         """The published SPE's hazards are themselves the probabilities."""
+        if fit.has_states:
+            return cls(states_of(fit), moves_of(fit), "logit", LATE, left_at_once(fit))
         classes = max(len(type_rows(fit)[0]), 1)
         links: dict[str, Link] = {"spe": "probability", "logit": "logit"}
         return cls.of_two_exits(classes, links.get(fit.estimator, "hazard"))
@@ -80,6 +79,7 @@ class Chain:
             destinations=np.array([places.index(move.destination) for move in self.moves]),
             equations=np.array([self.equations.index(move.equation) for move in self.moves]),
             amortises=np.array([state not in self.late for state in self.states]),
+            odds_of_staying=np.array([float(state not in self.passing) for state in self.states]),
             link=_LINKS[self.link],
         )
 
@@ -124,7 +124,7 @@ def fill_probabilities(
                 if origins[move] == state:
                     logs, own = scores[moves.equations[move]], probabilities[move]
                     _exponentiate(logs[first:last], scales[move], own[first:last], totals)
-            _fill_ratios(totals, moves.link, ratios[: last - first])
+            _fill_ratios(totals, moves.link, moves.odds_of_staying[state], ratios[: last - first])
             for move in range(len(origins)):
                 if origins[move] == state:
                     own = probabilities[move][first:last]
@@ -204,11 +204,11 @@ def _exponentiate(logs: FloatArray, scale: float, out: FloatArray, totals: Float
 
 
 @kernel(fastmath={"contract"}, forceinline=True)
-def _fill_ratios(totals: FloatArray, link: int, out: FloatArray) -> None:
+def _fill_ratios(totals: FloatArray, link: int, staying: float, out: FloatArray) -> None:
     """The probability of any move, over `totals`. For most hazards a short series is exact."""
     if link != _HAZARD:
         for row in range(len(out)):
-            out[row] = 1 / (1 + totals[row] if link == _LOGIT else max(totals[row], 1.0))
+            out[row] = 1 / (staying + totals[row] if link == _LOGIT else max(totals[row], 1.0))
         return
     large = 0
     for row in range(len(out)):

@@ -1,6 +1,7 @@
 """A model's equations, such as its log hazards, along paths, for a batch of loans at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -32,29 +33,34 @@ NO_HAZARD_MODEL = (
 _VALUES_AT_ONCE = 4_000_000
 
 
-class Equation:
-    """One move's formula, evaluated on every row. Each absorbed variable is one more column.
+class Equations:
+    """The equations of one formula, evaluated on every row. Absorbed variables are more columns.
 
-    `prepare` some loans, then `read` each batch of them, and `fill` its values for each of the
-    `draws` of the parameters.
+    `lines` gives each one's place among the scores, by its name. `prepare` some loans, then `read`
+    each batch of them, and `fill` the scores for each of the `draws` of the parameters.
     """
 
     cohort_keys: Sequence[str] = ()
     terms: Terms | None = None
 
-    def __init__(self, fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) -> None:
-        self.design, self.cause, self.opening = fit.designs[cause], cause, opening
+    def __init__(
+        self, fit: Fit, lines: Mapping[str, int], opening: OpeningLoans, draws: FloatArray
+    ) -> None:
+        first = next(iter(lines))
+        self.design, self.opening = fit.designs[first], opening
+        self._lines = np.array([*lines.values()])
         self.fitted_ages = fit.youngest_age, fit.oldest_age
         self.absorbed = {}
         for name in fit.absorbed:
             effects = fit.details[EFFECTS]
-            own = (effects["equation"] == cause) & (effects["variable"] == name)
+            own = (effects["equation"] == first) & (effects["variable"] == name)
             self.absorbed[name] = effects[own]
-        ones = np.ones((len(draws), len(self.absorbed)))
-        self._coefficients = np.hstack([draws.take(term_rows(fit, cause), axis=1), ones])
+        slopes = draws.take([term_rows(fit, name) for name in lines], axis=1)
+        ones = np.ones((len(draws), len(lines), len(self.absorbed)))
+        self._coefficients = np.concatenate([slopes, ones], axis=2)
         ages = np.arange(opening.setting.deviations.shape[1])
-        self._baselines = draws.take(age_effect_rows(fit, cause, ages), axis=1)
-        self.values_per_row = self._coefficients.shape[1] + 4
+        self._baselines = draws.take([age_effect_rows(fit, name, ages) for name in lines], axis=1)
+        self.values_per_row = self._coefficients.shape[2] + 4
         self.rows_at_once = _VALUES_AT_ONCE // 2 // self.values_per_row
 
     def prepare(self, loans: IntArray, cohorts: IntArray) -> None:
@@ -70,13 +76,14 @@ class Equation:
         self._values = np.array(columns).reshape(len(columns), count)
         self._row_ages = opening.age[owners] + ahead
 
-    def fill(self, draw: int, out: FloatArray) -> None:
-        baseline = self._baselines[draw][self._row_ages]
-        out[: len(baseline)] = baseline + self._coefficients[draw] @ self._values
+    def fill(self, draw: int, scores: FloatArray) -> None:
+        baselines = self._baselines[draw][:, self._row_ages]
+        sums = baselines + self._coefficients[draw] @ self._values
+        scores[self._lines, : len(self._row_ages)] = sums
 
     def _columns(self, rows: pd.DataFrame) -> list[FloatArray]:
         if len(rows) == 0:
-            return [np.empty(0)] * self._coefficients.shape[1]
+            return [np.empty(0)] * self._coefficients.shape[2]
         effects = [absorbed_effects(own, rows).sum(axis=0) for own in self.absorbed.values()]
         try:
             terms = self.design.arrays(rows)
@@ -89,7 +96,7 @@ class Equation:
         return [*terms, *effects]
 
 
-class CompiledEquation(Equation):
+class CompiledEquations(Equations):
     """A formula of `ramps` in the covariates that move, whose sums a kernel works out.
 
     What multiplies a column's ramps is evaluated once for each loan, at a probe or two. If it
@@ -100,13 +107,13 @@ class CompiledEquation(Equation):
     def __init__(
         self,
         fit: Fit,
-        cause: str,
+        lines: Mapping[str, int],
         opening: OpeningLoans,
         draws: FloatArray,
         ramps: Ramps,
         moving: list[str],
     ) -> None:
-        super().__init__(fit, cause, opening, draws)
+        super().__init__(fit, lines, opening, draws)
         self._probes = dict(zip(moving, ramps.probes.T, strict=True))
         self._copies = len(ramps.probes)
         self._probe_of = [*ramps.probe_of, *[0] * len(self.absorbed)]
@@ -142,14 +149,14 @@ class CompiledEquation(Equation):
             np.ascontiguousarray(values[self._timed, len(loans) :]),
             (np.cumsum(lives) - lives)[np.searchsorted(numbers, cohorts[loans])],
         )
-        self.terms = Terms(self._baselines, self._coefficients, shared, self._products)
+        self.terms = Terms(self._lines, self._baselines, self._coefficients, shared, self._products)
 
     def read(self, batch: Batch, covariates: FloatArray) -> None:
         self._batch, self._covariates = batch, covariates
 
-    def fill(self, draw: int, out: FloatArray) -> None:
+    def fill(self, draw: int, scores: FloatArray) -> None:
         assert self.terms is not None
-        fill_scores(self._batch, self.opening.age, self.terms, draw, self._covariates, out)
+        fill_scores(self._batch, self.opening.age, self.terms, draw, self._covariates, scores)
 
     def _shared_values(self, owners: IntArray, ahead: IntArray) -> FloatArray:
         """By column, its value on these rows over that of its ramps."""
@@ -167,22 +174,31 @@ class CompiledEquation(Equation):
         return values
 
 
-def equation_of(fit: Fit, cause: str, opening: OpeningLoans, draws: FloatArray) -> Equation:
-    """The compiled equation, if the formula allows it."""
-    design, setting = fit.designs[cause], opening.setting
+def equations_of(
+    fit: Fit, names: Sequence[str], opening: OpeningLoans, draws: FloatArray
+) -> list[Equations]:
+    """Those with one design share its terms, unless each has absorbed effects of its own."""
+    designs, shared = [fit.designs[name] for name in names], defaultdict[int, dict[str, int]](dict)
+    for line, name in enumerate(names):
+        shared[line if fit.absorbed else designs.index(designs[line])][name] = line
+    return [_compiled_if_possible(fit, lines, opening, draws) for lines in shared.values()]
+
+
+def _compiled_if_possible(
+    fit: Fit, lines: Mapping[str, int], opening: OpeningLoans, draws: FloatArray
+) -> Equations:
+    design, setting = fit.designs[next(iter(lines))], opening.setting
     columns = [*design.columns, *fit.absorbed]
     moving = [name for name in setting.sources(columns) if name in opening.moving]
     derived = [name for name in columns if name in setting.derived.inputs]
-    follows_paths = set(setting.sources(derived)) & set(moving) or setting.derived.look_back(
-        derived
-    )
+    follows_paths = {*setting.sources(derived)} & {*moving} or setting.derived.look_back(derived)
     ramps = None if follows_paths else ramps_of(design, moving)
     if ramps is None:
-        return Equation(fit, cause, opening, draws)
-    return CompiledEquation(fit, cause, opening, draws, ramps, moving)
+        return Equations(fit, lines, opening, draws)
+    return CompiledEquations(fit, lines, opening, draws, ramps, moving)
 
 
-def prepared_loans(equations: Sequence[Equation], opening: OpeningLoans) -> Iterator[IntArray]:
+def prepared_loans(equations: Sequence[Equations], opening: OpeningLoans) -> Iterator[IntArray]:
     """The loans, as many at a time as the equations can be prepared for."""
     keys = {key for equation in equations for key in equation.cohort_keys}
     cohorts = opening.alike(["age", *sorted(keys)])

@@ -67,11 +67,13 @@ class Flows:
 class Exposures(NamedTuple):
     """Each loan's weight, opening balance and loss given default, and each quarter's discount.
 
+    So much of the balance is `unpaid` principal, beyond the schedule.
     A default loses the loan's `severities`, plus `severity_slope` times its CLTV at the time.
     """
 
     weights: FloatArray
     balances: FloatArray
+    unpaid: FloatArray
     severities: FloatArray
     severity_slope: float
     discounts: FloatArray
@@ -107,8 +109,9 @@ def add_flows(
     and so much of its balance. A default loses that balance times the severity and the discount.
     """
     (probabilities, stays), (by_path, others, by_state, results) = transitions, outcomes
-    (origins, destinations, _, amortises, _), (lengths, places, values) = moves, batch.schedules
-    weights, balances, severities, slope, discounts = exposures
+    origins, destinations, amortises = moves.origins, moves.destinations, moves.amortises
+    lengths, places, values = batch.schedules
+    weights, balances, unpaid, severities, slope, discounts = exposures
     states, horizon = len(stays), len(discounts)
     # One loan's measures over all paths, in which balances are arrears alone; and its states.
     own, own_states = np.zeros((MATURED, horizon)), np.empty((states, horizon))
@@ -119,7 +122,7 @@ def add_flows(
     for k in range(len(batch.loans)):
         loan = batch.loans[k]
         quarters, place, weight = lengths[loan], max(places[loan], 0), weights[loan]
-        severity, payment = severities[loan], balances[loan] / values[place]
+        severity, payment = severities[loan], (balances[loan] - unpaid[loan]) / values[place]
         for q in range(quarters + 1):
             scheduled[q] = payment * values[place + q]
         for measure in range(len(own) if has_late_states else ACTIVE + 1):
@@ -129,6 +132,7 @@ def add_flows(
             lost[q] = severity * discounts[q]
         for state in range(states):
             chances[state, 0] = opening[loan, state]
+            arrears[state, 0] = opening[loan, state] * unpaid[loan]
             for q in range(quarters):
                 own_states[state, q] = 0.0
         for path in range(batch.paths):
@@ -196,7 +200,7 @@ def _fill_arrears(
     A quarter that ends in a late state repays no principal. A loan that pays again has caught up.
     """
     (probabilities, stays), states = transitions, len(chances)
-    origins, destinations, _, amortises, _ = moves
+    origins, destinations, amortises = moves.origins, moves.destinations, moves.amortises
     for q in range(quarters):
         due = scheduled[q] - scheduled[q + 1]
         for state in range(states):

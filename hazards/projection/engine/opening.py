@@ -27,6 +27,8 @@ WEIGHT = "_weight"
 SOURCE = {RATE: "_rate_source", PRICES: "_index_source"}
 """A loan's `DatedSeries.source_of` in each. Without the column, it has the main series."""
 
+UNPAID = "_unpaid"
+"""The part of a late loan's opening balance that it should have repaid by now, if any."""
 STATE = "_state"
 """The number of a loan's state in its model's chain. Without it, the model gives the chances."""
 CLOCK = {"age", "season", "quarter", "year"}
@@ -40,7 +42,8 @@ class Setting:
     `deviations` are houses' standard deviations about their index, by area and age. `lags` gives
     each lagged column's series and lag. `quarter` is the last before the projection. `optional`
     lists the `OPTIONAL_COVARIATES` that follow the paths, since they are not the user's own.
-    `series` names the market's further series, and `variables` are the user's.
+    `series` names the market's further series, and `variables` are the user's. If the model has
+    forbearance as a term, it lasts for `forbearance_quarters`.
     """
 
     deviations: FloatArray
@@ -51,6 +54,7 @@ class Setting:
     optional: Sequence[str] = OPTIONAL_COVARIATES
     series: Sequence[str] = ()
     variables: Mapping[str, str] = field(default_factory=dict)
+    forbearance_quarters: int | None = None
 
     @cached_property
     def derived(self) -> Variables:

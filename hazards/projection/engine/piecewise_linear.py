@@ -238,8 +238,12 @@ class SharedParts(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A compiled equation. Each draw of the parameters has a baseline by age, and coefficients."""
+    """Compiled equations of one formula, whose scores go to these `lines`.
 
+    `baselines` has shape (draws, equations, ages), and `coefficients` (draws, equations, columns).
+    """
+
+    lines: IntArray
     baselines: FloatArray
     coefficients: FloatArray
     shared: SharedParts
@@ -275,13 +279,25 @@ def fill_scores(
     terms: Terms,
     draw: int,
     covariates: FloatArray,
+    scores: FloatArray,
+) -> None:
+    """Set `scores[line, row]` for each of the equations. `ages` are the loans' at the start."""
+    for k, line in enumerate(terms.lines):
+        baseline, coefficients = terms.baselines[draw, k], terms.coefficients[draw, k]
+        _fill_equation(batch, ages, terms, baseline, coefficients, covariates, scores[line])
+
+
+@kernel(inline="always")
+def _fill_equation(
+    batch: Batch,
+    ages: IntArray,
+    terms: Terms,
+    baseline: FloatArray,
+    coefficients: FloatArray,
+    covariates: FloatArray,
     out: FloatArray,
 ) -> None:
-    """Each column adds its coefficient, times its shared part, times its ramps.
-
-    `ages` are the loans' at the start.
-    """
-    baseline, coefficients = terms.baselines[draw], terms.coefficients[draw]
+    """Each column adds its coefficient, times its shared part, times its ramps."""
     shared, products = terms.shared, terms.products
     of_column, ends, slots, shapes, simple = products
     longest = 0

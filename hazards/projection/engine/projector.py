@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numba.typed import List
 from scipy import special
 
 from hazards.compute.arrays import FloatArray, kernel
@@ -26,19 +27,28 @@ from hazards.fitting.fit import Fit
 from hazards.projection.engine.chain import Chain, Moves, fill_probabilities
 from hazards.projection.engine.covariates import PathCovariates, SeriesTables, fill_series
 from hazards.projection.engine.equations import (
-    Equation,
+    Equations,
     check_hazard_model,
-    equation_of,
+    equations_of,
     prepared_loans,
 )
 from hazards.projection.engine.flows import RESULTS, TOTALS, Exposures, Flows, Outcomes, add_flows
-from hazards.projection.engine.opening import OPENING, SEVERITY, STATE, OpeningLoans, Setting
+from hazards.projection.engine.opening import (
+    OPENING,
+    SEVERITY,
+    STATE,
+    UNPAID,
+    OpeningLoans,
+    Setting,
+)
 from hazards.projection.engine.piecewise_linear import Terms, fill_scores
+from hazards.results.multistate import EXITS
 from hazards.results.prediction import covariates_of, has_types, type_rows
 from hazards.scenarios.paths import Paths
 
 _CLTV = COVARIATES["cltv"].slot
 _DRAW_STREAM = 1995
+_FEWEST_ROWS = 1_000  # at a time, however many moves each has
 
 
 class _Model(NamedTuple):
@@ -85,6 +95,11 @@ class Projector:
     @cached_property
     def chain(self) -> Chain:
         return self.stated_chain or Chain.of(self.fit)
+
+    @property
+    def payment_states(self) -> Sequence[str]:
+        """The chain's states, unless they are only a hazard model's borrower types."""
+        return self.chain.states if self.fit.has_states else ()
 
     def no_flows(self, paths: Paths, loans: float = 0.0, balance: float = 0.0) -> Flows:
         return Flows.none(paths, len(self.chain.states), loans, balance)
@@ -144,8 +159,8 @@ class Projector:
         columns = unique([*covariates_of(self.fit), *(["cltv"] if self.severity_slope else [])])
         return OpeningLoans(loans, columns, self.setting, paths.series, len(paths.growth))
 
-    def _equations(self, opening: OpeningLoans, draws: FloatArray) -> list[Equation]:
-        return [equation_of(self.fit, name, opening, draws) for name in self.chain.equations]
+    def _equations(self, opening: OpeningLoans, draws: FloatArray) -> list[Equations]:
+        return equations_of(self.fit, self.chain.equations, opening, draws)
 
     def _project(
         self,
@@ -180,6 +195,7 @@ class Projector:
         exposures = Exposures(
             weights=opening.weights,
             balances=opening.numbers(OPENING),
+            unpaid=opening.numbers(UNPAID) if UNPAID in opening else np.zeros(len(opening)),
             severities=opening.numbers(SEVERITY),
             severity_slope=float(self.severity_slope),
             discounts=(1 + self.discount_rate / 4) ** -np.arange(1.0, opening.quarters + 1),
@@ -206,20 +222,22 @@ def _project_batch(
     batch: Batch,
     sources: Sources,
     series: SeriesTables,
-    equations: Sequence[Equation],
+    equations: Sequence[Equations],
     model: _Model,
     outcomes: Outcomes,
 ) -> None:
     """Work out the outcomes under each draw of the parameters, a piece of the batch at a time."""
-    terms = tuple(equation.terms for equation in equations if equation.terms is not None)
-    is_compiled = len(terms) == len(equations) == 2
-    rows = ROWS_IN_CACHE if is_compiled else min(one.rows_at_once for one in equations)
+    terms = [equation.terms for equation in equations if equation.terms is not None]
+    is_compiled, moves = len(terms) == len(equations), len(model.moves.origins)
+    rows = max(ROWS_IN_CACHE * len(EXITS) // moves, _FEWEST_ROWS)
+    rows = rows if is_compiled else min(one.rows_at_once for one in equations)
     room = min(max(rows, int(np.diff(batch.starts).max())), int(batch.starts[-1]))
     slots, states = len(COVARIATES) + len(series.slots), len(model.moves.amortises)
-    lines = slots, len(equations), len(model.moves.origins), states
+    lines = slots, int(model.moves.equations.max()) + 1, moves, states
     scratch = _Scratch(*(np.empty((count, room)) for count in lines))
     if is_compiled:
-        _project_two_exits(batch, sources, series, terms, model, scratch, outcomes)
+        listed = reduce(_appended, terms[1:], _listed(terms[0]))
+        _project_compiled(batch, rows, sources, series, listed, model, scratch, outcomes)
         return
     for piece in pieces_of(batch, rows):
         fill_covariates(piece, sources, scratch.covariates)
@@ -227,17 +245,32 @@ def _project_batch(
         for equation in equations:
             equation.read(piece, scratch.covariates)
         for draw in range(len(outcomes.results)):
-            for equation, out in zip(equations, scratch.scores, strict=True):
-                equation.fill(draw, out)
+            for equation in equations:
+                equation.fill(draw, scratch.scores)
             _add_outcomes(piece, draw, model, scratch, outcomes)
 
 
 @kernel()
-def _project_two_exits(
+def _listed(terms: Terms) -> list[Terms]:
+    """Unlike a tuple, a typed list needs no new machine code for each length."""
+    listed: list[Terms] = List()
+    listed.append(terms)
+    return listed
+
+
+@kernel()
+def _appended(listed: list[Terms], terms: Terms) -> list[Terms]:
+    listed.append(terms)
+    return listed
+
+
+@kernel()
+def _project_compiled(
     batch: Batch,
+    rows: int,
     sources: Sources,
     series: SeriesTables,
-    terms: tuple[Terms, ...],
+    terms: list[Terms],
     model: _Model,
     scratch: _Scratch,
     outcomes: Outcomes,
@@ -245,13 +278,13 @@ def _project_two_exits(
     """The same loop with no return to Python, where a thread would wait for the others' turns."""
     covariates, ages, first = scratch.covariates, sources.loans.ages, 0
     while first < len(batch.loans):
-        piece = piece_of(batch, first, ROWS_IN_CACHE)
+        piece = piece_of(batch, first, rows)
         first += len(piece.loans)
         fill_covariates(piece, sources, covariates)
         fill_series(piece, series, covariates)
         for draw in range(len(outcomes.results)):
-            for number in range(len(terms)):
-                fill_scores(piece, ages, terms[number], draw, covariates, scratch.scores[number])
+            for own in terms:
+                fill_scores(piece, ages, own, draw, covariates, scratch.scores)
             _add_outcomes(piece, draw, model, scratch, outcomes)
 
 

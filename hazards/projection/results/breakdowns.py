@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray, IntArray
+from hazards.covariates.payment_states import STATE
 from hazards.data.groups import LTV_GROUP, Grouping, ltv_grouping
 from hazards.data.rows import require_columns
 from hazards.errors import InputError
@@ -24,12 +25,14 @@ REPORTED = (
     "expected_loss_12m",
     "expected_life",
 )
-LOAN_COLUMNS = ("loan_id", "scenario", "balance", *REPORTED, "weight")
+LOAN_COLUMNS = ("loan_id", "scenario", STATE, "balance", *REPORTED, "weight")
 
 TakeLoans = Callable[[pd.DataFrame], None]
 """Is given the results of one partition's loans in some cases."""
 WHOLE_BOOK, ALL = "", "All"
 """The `by` and the `group` of the rows that sum every loan."""
+UNRESOLVED = "in_default"
+"""The `by` of the rows for the loans that have defaulted and still owe, which are not projected."""
 SUMMED = (
     "prepay_probability",
     "default_probability",
@@ -54,7 +57,11 @@ COLUMNS = (
 
 
 def loan_rows(
-    loans: pd.DataFrame, cases: Sequence[Mapping[str, Any]], results: FloatArray, weighted: bool
+    loans: pd.DataFrame,
+    cases: Sequence[Mapping[str, Any]],
+    results: FloatArray,
+    weighted: bool,
+    by_state: bool = False,
 ) -> pd.DataFrame:
     """A row for each of the opening rows `loans` in each case. The weight multiplies nothing.
 
@@ -64,6 +71,7 @@ def loan_rows(
     columns = {
         "loan_id": loans["loan_id"].infer_objects().to_numpy().repeat(len(cases)),
         **{name: np.tile(values, len(loans)) for name, values in labels.items()},
+        **({STATE: loans[STATE].astype(object).repeat(len(cases)).array} if by_state else {}),
         "balance": loans[OPENING].to_numpy(dtype=float).repeat(len(cases)),
         **{name: results[:, :, RESULTS.index(name)].T.ravel() for name in REPORTED},
     }
@@ -111,6 +119,15 @@ def add_group_sums(parts: Sequence[pd.DataFrame], by: Sequence[str]) -> pd.DataF
     ranks = total["by"].map([WHOLE_BOOK, *by].index)
     order = np.lexsort((total["group"], total["place"], ranks, total["case"]))
     return total.iloc[order].reset_index(drop=True)
+
+
+def with_unresolved(sums: pd.DataFrame, group: str, found: FloatArray) -> pd.DataFrame:
+    """A further row in each case. `found` has those loans, their balance, and last their loss."""
+    loans, balance, *_, loss = found
+    values = {key: loans if "default" in key else loss for key in SUMMED}
+    values |= {"prepay_probability": 0.0, "loans": loans, "balance": balance}
+    own = pd.DataFrame({"case": sums["case"].unique(), "by": UNRESOLVED, "group": group, **values})
+    return pd.concat([sums, own]).sort_values("case", kind="stable", ignore_index=True)
 
 
 def _split(name: str, values: pd.Series) -> _Split:

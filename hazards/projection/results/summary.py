@@ -1,5 +1,6 @@
 """Flows as the rates, shares and losses that people read."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,13 +41,20 @@ class Summary(NamedTuple):
 
 
 def summarise(
-    case: Case, paths: Paths, flows: Flows, drawn: FloatArray | None, cases: int
+    case: Case,
+    paths: Paths,
+    flows: Flows,
+    drawn: FloatArray | None,
+    cases: int,
+    states: Sequence[str] = (),
 ) -> Summary:
-    """Only one of a few `cases`, with several paths, gets a fan."""
+    """Only one of a few `cases`, with several paths, gets a fan. Payment `states` get shares."""
     width = flows.by_path.shape[1]
     size = {"loans": flows.loans, "balance": flows.balance, "paths": width}
     fan = _fan(paths, flows) if width > 1 and cases <= _MOST_FANS else None
-    return Summary({**case, **headlines(flows, drawn), **size}, by_quarter(flows), fan)
+    shares = {f"share_{state}": flows.by_state[k] / flows.loans for k, state in enumerate(states)}
+    quarters = by_quarter(flows).assign(**shares)
+    return Summary({**case, **headlines(flows, drawn), **size}, quarters, fan)
 
 
 def _fan(paths: Paths, flows: Flows) -> FloatArray:

@@ -15,7 +15,7 @@ from hazards.data.quarters import quarter_label
 from hazards.projection.engine.flows import NINE_QUARTERS
 from hazards.projection.options import LIFETIME, WEIGHTED_MEAN
 from hazards.projection.reconciliation import ADJUSTMENT
-from hazards.projection.results.breakdowns import WHOLE_BOOK
+from hazards.projection.results.breakdowns import UNRESOLVED, WHOLE_BOOK
 from hazards.projection.results.projected import (
     EXPERIENCE,
     RECONCILIATION,
@@ -127,6 +127,13 @@ def _scenarios(projected: Projected) -> Table:
     ]
     cases = len(projected.rows)
     book = f"{rows['loans'].iloc[0]:,.0f} loans, which owe {rows['balance'].iloc[0]:,.0f}."
+    unresolved = projected.group_rows[projected.group_rows["by"] == UNRESOLVED]
+    for row in unresolved.head(1).to_dict("records"):
+        lines.append((row["group"], *_outcomes(projected, row)))
+        book += (
+            f" The last line is of {row['loans']:,.0f} more, which owe {row['balance']:,.0f}: "
+            "their loss comes on top in every scenario, and is not discounted."
+        )
     return Table(
         f"{projected.title}: expected losses",
         header=_header(projected, "Scenario"),

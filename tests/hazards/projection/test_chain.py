@@ -7,9 +7,10 @@ import pytest
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design
 from hazards.projection.engine import flows as measures
-from hazards.projection.engine.chain import EXITS, Chain, Move, expected_moves
+from hazards.projection.engine.chain import Chain, expected_moves
 from hazards.projection.engine.opening import OPENING, STATE
 from hazards.projection.engine.projector import Projector
+from hazards.results.multistate import EXITS, Move
 from hazards.scenarios.paths import Paths
 from tests.hazards.projection.test_flows import NEW, SETTING
 
