@@ -7,7 +7,7 @@ share parameters. In a logit on loan-quarters they are the ages, which share all
 In a model of payment states they are the starting states, which share nothing.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.special import fast_exp, fast_log
 from hazards.compute.workers import Kept
 from hazards.data.rows import loan_starts
 from hazards.fitting.covariance import (
@@ -31,8 +32,8 @@ from hazards.fitting.newton import Derivatives, Maximum
 CENSORED = -1
 """The outcome of a row of which it is only known that the loan survived."""
 
-_VALUES_AT_ONCE = 2**17  # of the scores, so that they stay in a core's cache
-_FEWEST_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 256  # so that their terms stay in a core's nearest cache
+_SCORES_AT_ONCE = 2048
 _LARGEST_LOG_ODDS = 600.0
 
 
@@ -100,29 +101,6 @@ class Block(NamedTuple):
         return self.totals(self.weight) if len(self.weight) else self.counts.astype(float)
 
 
-class _Piece(NamedTuple):
-    """Some rows of one stratum, and the outcomes that have equations there.
-
-    `x` has the centred terms, (terms, rows). `chances` has each outcome's probability, (outcomes,
-    rows), and `made` that given what was seen: 0 or 1, unless the row `is_censored`.
-    """
-
-    stratum: int
-    outcomes: IntArray
-    rows: slice
-    x: FloatArray
-    weight: FloatArray | None
-    chances: FloatArray
-    made: FloatArray
-    is_censored: bool
-    log_likelihoods: FloatArray
-
-    @property
-    def residuals(self) -> FloatArray:
-        errors = self.made - self.chances
-        return errors if self.weight is None else errors * self.weight
-
-
 @dataclass(frozen=True)
 class Multinomial:
     """Which parameter multiplies each term.
@@ -154,26 +132,16 @@ class Multinomial:
         return linear
 
     def derivatives(self, theta: FloatArray, block: Block) -> Derivatives:
-        """With `y` for `made` and `p` for `chances`, a row of weight `w` adds
+        """With `p` for the outcomes' chances, and `y` for those given what was seen, a row of
+        weight `w` adds
 
             w (y - p) (x) x                                          to the gradient,
             w (diag(y) - y y' - diag(p) + p p') (x) x x'             to the Hessian,
 
         where (x) is the Kronecker product. The terms in `y` cancel unless the row is censored.
         """
-        value, gradient, hessian = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
-        for piece in self._pieces(theta, block):
-            places, weight = self.places[piece.stratum, piece.outcomes], piece.weight
-            used = places >= 0
-            own, likelihoods = places[used], piece.log_likelihoods
-            value += float(likelihoods.sum() if weight is None else likelihoods @ weight)
-            gradient[own] += (piece.residuals @ piece.x.T)[used]
-            x = piece.x if weight is None else piece.x * np.sqrt(weight)
-            information = _information(piece.chances, x, used)
-            if piece.is_censored:
-                information -= _information(piece.made, x, used)
-            hessian[np.ix_(own, own)] -= information
-        return value, gradient, hessian
+        gradient, hessian = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+        return self._add_up(theta, block, gradient, hessian, np.empty((0, 0))), gradient, hessian
 
     def covariance(
         self,
@@ -194,60 +162,39 @@ class Multinomial:
         parts = blocks.map(partial(self._cluster_scores, top.point, clusters))
         return clustered_covariance(clusters, parts, bread)
 
-    def _pieces(self, theta: FloatArray, block: Block) -> Iterator[_Piece]:
-        coefficients = self.coefficients(theta)
+    def _add_up(self, theta: FloatArray, block: Block, *sums: FloatArray) -> float:
+        """The log-likelihood. `sums` are the last three arguments of `_add_stratum`."""
+        value, coefficients = 0.0, self.coefficients(theta)
+        survives = np.ones(self.places.shape[1], bool) if self.survives is None else self.survives
         for stratum, bounds in enumerate(block.bounds):
             outcomes = np.flatnonzero(self.places[stratum, :, 0] >= 0)
-            if not len(outcomes):
-                continue
-            width = int(np.sum(self.places[stratum] >= 0))
-            size = max(_VALUES_AT_ONCE // width, _FEWEST_ROWS_AT_ONCE)
-            own = coefficients[stratum, outcomes]
-            for first, end in ((bounds[0], bounds[1]), (bounds[1], bounds[-1])):
-                for start in range(first, end, size):
-                    rows = slice(start, min(start + size, end))
-                    yield self._piece(block, stratum, outcomes, own, rows)
+            own = coefficients[stratum, outcomes], self.places[stratum, outcomes]
+            rows = block.x, block.weight, self.centres, bounds
+            value += _add_stratum(*rows, outcomes, survives, *own, *sums)
+        return value
 
-    def _piece(
-        self, block: Block, stratum: int, outcomes: IntArray, coefficients: FloatArray, rows: slice
-    ) -> _Piece:
-        x = block.x[:, rows] - self.centres[:, None]
-        log_odds = np.minimum(coefficients @ x, _LARGEST_LOG_ODDS)
-        odds = np.exp(log_odds)
-        total = 1 + odds.sum(axis=0)
-        likelihoods = -np.log(total)
-        bounds = np.maximum(block.bounds[stratum] - rows.start, 0)
-        if is_censored := bool(bounds[1] > 0):
-            assert self.survives is not None
-            made = odds * self.survives[outcomes, None]
-            surviving = 1 + made.sum(axis=0)
-            made /= surviving
-            likelihoods += np.log(surviving)
-        else:
-            made = np.zeros(odds.shape)
-            for line, outcome in enumerate(outcomes):
-                run = slice(bounds[outcome + 1], bounds[outcome + 2])
-                made[line, run] = 1
-                likelihoods[run] += log_odds[line, run]
-        odds /= total
-        weight = block.weight[rows] if len(block.weight) else None
-        return _Piece(stratum, outcomes, rows, x, weight, odds, made, is_censored, likelihoods)
+    def _residuals(self, theta: FloatArray, block: Block) -> FloatArray:
+        """`w (y - p)`, as (outcomes, rows). It is zero for an outcome that has no equation."""
+        residuals = np.zeros((self.places.shape[1], len(block.order)))
+        self._add_up(theta, block, np.empty(0), np.empty((0, 0)), residuals)
+        return residuals
 
     def _row_products(self, theta: FloatArray, block: Block) -> FloatArray:
-        meat = np.zeros((len(theta), len(theta)))
-        for piece in self._pieces(theta, block):
-            places = self.places[piece.stratum, piece.outcomes]
-            scores, own = _stacked(piece.residuals, piece.x, places >= 0), places[places >= 0]
-            meat[np.ix_(own, own)] += scores @ scores.T
+        meat, residuals = np.zeros((len(theta), len(theta))), self._residuals(theta, block)
+        for places, bounds in zip(self.places, block.bounds, strict=True):
+            outcome, term = np.nonzero(places >= 0)
+            own = places[outcome, term]
+            for start in range(bounds[0], bounds[-1], _SCORES_AT_ONCE):
+                rows = slice(start, min(start + _SCORES_AT_ONCE, bounds[-1]))
+                scores = (block.x[:, rows] - self.centres[:, None])[term] * residuals[outcome, rows]
+                meat[np.ix_(own, own)] += scores @ scores.T
         return meat
 
     def _cluster_scores(
         self, theta: FloatArray, clusters: Sequence[str], block: Block
     ) -> list[ClusterScores]:
         count = len(block.order)
-        residuals, sorted_places = np.zeros((self.places.shape[1], count)), np.empty(count, int)
-        for piece in self._pieces(theta, block):
-            residuals[piece.outcomes, piece.rows] = piece.residuals
+        residuals, sorted_places = self._residuals(theta, block), np.empty(count, int)
         sorted_places[block.order] = np.arange(count)
         stratum = np.repeat(np.arange(len(block.bounds)), block.bounds[:, -1] - block.bounds[:, 0])
 
@@ -262,19 +209,131 @@ class Multinomial:
         return cluster_scores(clusters, block, sum_by_group, len(theta), products)
 
 
-def _stacked(factors: FloatArray, x: FloatArray, used: BoolArray) -> FloatArray:
-    """Each equation's own terms times its line of `factors`, as (parameters, rows)."""
-    if used.all():
-        return (factors[:, None] * x).reshape(used.size, -1)
-    return np.concatenate([x[own] * factor for own, factor in zip(used, factors, strict=True)])
+@kernel(fastmath={"contract"})
+def _add_stratum(
+    x: FloatArray,
+    weight: FloatArray,
+    centres: FloatArray,
+    bounds: IntArray,
+    outcomes: IntArray,
+    survives: BoolArray,
+    coefficients: FloatArray,
+    places: IntArray,
+    gradient: FloatArray,
+    hessian: FloatArray,
+    residuals: FloatArray,
+) -> float:
+    """One stratum's log-likelihood. Its rows fill any `residuals`, or else add to the derivatives.
+
+    `coefficients` and `places` are (equations, terms), for the equations of these `outcomes`. The
+    rows are taken a few at a time, and innermost, so that the compiler works on several at once.
+    """
+    equations, width = coefficients.shape
+    terms, w = np.empty((width, _ROWS_AT_ONCE)), np.ones(_ROWS_AT_ONCE)
+    p, y = np.empty((equations, _ROWS_AT_ONCE)), np.empty((equations, _ROWS_AT_ONCE))
+    total, likelihood = np.empty(_ROWS_AT_ONCE), np.empty(_ROWS_AT_ONCE)
+    factor, scaled = np.empty(_ROWS_AT_ONCE), np.empty(_ROWS_AT_ONCE)
+    value = 0.0
+    for run in range(len(bounds) - 1 if equations else 0):
+        seen = run + CENSORED
+        for start in range(bounds[run], bounds[run + 1], _ROWS_AT_ONCE):
+            count = min(_ROWS_AT_ONCE, bounds[run + 1] - start)
+            for term in range(width):
+                source, centre = x[term, start : start + count], centres[term]
+                for row in range(count):
+                    terms[term, row] = source[row] - centre
+            for row in range(count if len(weight) else 0):
+                w[row] = weight[start + row]
+
+            for row in range(count):
+                total[row], likelihood[row] = 1.0, 0.0
+            for j in range(equations):
+                is_seen = 1.0 if outcomes[j] == seen else 0.0
+                for row in range(count):
+                    p[j, row], y[j, row] = 0.0, is_seen
+                for term in range(width):
+                    coefficient = coefficients[j, term]
+                    for row in range(count if coefficient else 0):
+                        p[j, row] += coefficient * terms[term, row]
+                for row in range(count):
+                    log_odds = min(p[j, row], _LARGEST_LOG_ODDS)
+                    likelihood[row] += is_seen * log_odds
+                    p[j, row] = fast_exp(log_odds)
+                    total[row] += p[j, row]
+            for row in range(count if seen == CENSORED else 0):
+                surviving = 1.0
+                for j in range(equations):
+                    surviving += p[j, row] * survives[outcomes[j]]
+                for j in range(equations):
+                    y[j, row] = p[j, row] * survives[outcomes[j]] / surviving
+                likelihood[row] = fast_log(surviving)
+            for row in range(count):
+                likelihood[row] -= fast_log(total[row])
+                total[row] = 1 / total[row]
+            value += _dot(likelihood, w, count)
+
+            for j in range(equations):
+                for row in range(count):
+                    p[j, row] *= total[row]
+                    factor[row] = w[row] * (y[j, row] - p[j, row])
+                if len(residuals):
+                    for row in range(count):
+                        residuals[outcomes[j], start + row] = factor[row]
+                    continue
+                for term in range(width):
+                    if places[j, term] >= 0:
+                        gradient[places[j, term]] += _dot(factor, terms[term], count)
+                for k in range(j + 1):
+                    same = 1.0 if j == k else 0.0
+                    for row in range(count):
+                        known = y[j, row] * (same - y[k, row])
+                        factor[row] = w[row] * (known - p[j, row] * (same - p[k, row]))
+                    _add_products(terms, factor, count, places[j], places[k], scaled, hessian)
+    return value
 
 
-def _information(chances: FloatArray, x: FloatArray, used: BoolArray) -> FloatArray:
-    """The sum over rows of `(diag(p) - p p') (x) x x'`, for the terms that each equation uses."""
-    stacked = _stacked(chances, x, used)
-    equation, term = np.nonzero(used)
-    diagonal = (stacked @ x.T)[:, term] * (equation[:, None] == equation)
-    return diagonal - stacked @ stacked.T
+@kernel()
+def _add_products(
+    terms: FloatArray,
+    factor: FloatArray,
+    count: int,
+    first: IntArray,
+    second: IntArray,
+    scaled: FloatArray,
+    hessian: FloatArray,
+) -> None:
+    """Add the sum of `factor x x'` between the parameters of two equations, or of one and itself.
+
+    It is symmetric, so each product of two terms serves up to four elements. `scaled` is scratch.
+    """
+    is_own = first[0] == second[0]
+    for a in range(len(terms)):
+        if first[a] < 0 and second[a] < 0:
+            continue
+        for row in range(count):
+            scaled[row] = factor[row] * terms[a, row]
+        for b in range(a + 1):
+            forward = first[a] >= 0 and second[b] >= 0
+            backward = first[b] >= 0 and second[a] >= 0 and a != b
+            if not (forward or backward):
+                continue
+            product = _dot(scaled, terms[b], count)
+            if forward:
+                hessian[first[a], second[b]] += product
+            if backward:
+                hessian[first[b], second[a]] += product
+            if forward and not is_own:
+                hessian[second[b], first[a]] += product
+            if backward and not is_own:
+                hessian[second[a], first[b]] += product
+
+
+@kernel(fastmath={"contract", "reassoc"}, forceinline=True)
+def _dot(first: FloatArray, second: FloatArray, count: int) -> float:
+    total = 0.0
+    for row in range(count):
+        total += first[row] * second[row]
+    return total
 
 
 @kernel()

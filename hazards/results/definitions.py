@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.covariates.definitions import OPTIONAL_COVARIATES
 from hazards.data.arguments import names_in
 from hazards.data.partitions import PartitionedPanel
@@ -19,6 +20,8 @@ from hazards.results.estimates import Estimates
 from hazards.results.prediction import covariates_of, where_of
 
 Fitted = TypeVar("Fitted", bound=Estimates)
+
+_GLANCE = 100  # loans
 
 
 def with_definitions(fit: Fitted, panel: PartitionedPanel) -> Fitted:
@@ -75,6 +78,12 @@ def _varying(rows: pd.DataFrame) -> list[str]:
             codes = values.astype("category").cat.codes
             values = codes.where(codes >= 0)
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
-        if np.any(np.fmax.reduceat(numbers, starts) > np.fmin.reduceat(numbers, starts)):
+        # Most columns that vary do so in the first few loans.
+        first = (numbers[: starts[_GLANCE]], starts[:_GLANCE]) if len(starts) > _GLANCE else None
+        if (first and _varies(*first)) or _varies(numbers, starts):
             varying.append(name)
     return varying
+
+
+def _varies(numbers: FloatArray, starts: IntArray) -> bool:
+    return bool(np.any(np.fmax.reduceat(numbers, starts) > np.fmin.reduceat(numbers, starts)))
