@@ -224,6 +224,11 @@ class MultistateOptions(WeightedOptions):
         read = {name for formula in self.formulas.values() for name in columns_read(formula)}
         if named := read & {"payment_state", "next_payment_state"}:
             raise ValueError(f"each state has its own equations, so remove {min(named)}")
+        if "next_payment_state" in self.other_columns["where"]:
+            raise ValueError(
+                "where names next_payment_state, and choosing rows by their outcome biases every "
+                "move. Choose by payment_state, the state as the quarter begins"
+            )
         return self
 
 

@@ -1,5 +1,6 @@
 """A fitted multistate model's states, moves and transition probabilities."""
 
+import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -38,8 +39,17 @@ def move_name(origin: str, destination: str) -> str:
 
 
 def in_order(states: Collection[str]) -> list[str]:
-    """The usual states in their order, and then any others."""
-    return [*(state for state in STATES if state in states), *sorted({*states} - {*STATES})]
+    """The usual states in their order, and then any others, with their numbers in order.
+
+    >>> in_order(["late_120", "late_60", "current"])
+    ['current', 'late_60', 'late_120']
+    """
+
+    def padded(state: str) -> tuple[str, str]:
+        return re.sub(r"\d+", lambda number: number[0].zfill(20), state), state
+
+    others = sorted({*states} - {*STATES}, key=padded)
+    return [*(state for state in STATES if state in states), *others]
 
 
 def states_of(fit: Estimates) -> list[str]:

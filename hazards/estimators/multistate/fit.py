@@ -18,9 +18,16 @@ from hazards.data.rows import complete_rows, loan_starts, loan_weights, require_
 from hazards.errors import InputError, listing
 from hazards.estimators.mle.layout import Label
 from hazards.estimators.mle.reported import Reported
-from hazards.estimators.multistate.outcomes import find_states, outcomes_of, with_next_states
-from hazards.estimators.multistate.terms import LOANS_PER_PARAMETER, Chosen, Formulas, Moments
+from hazards.estimators.multistate.outcomes import find_moves, outcomes_of, with_next_states
+from hazards.estimators.multistate.terms import (
+    LOANS_PER_PARAMETER,
+    Chosen,
+    Formulas,
+    Moments,
+    discriminant,
+)
 from hazards.estimators.options import MultistateOptions
+from hazards.estimators.preset.preset import PRESET
 from hazards.estimators.preset.terms import TEXT_COLUMNS
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of, period_of
 from hazards.fitting.fit import Fit, parameter_table
@@ -28,7 +35,7 @@ from hazards.fitting.identification import NEVER, check_rank
 from hazards.fitting.multinomial import Block, Multinomial
 from hazards.fitting.newton import Maximum, NotConvergedError, maximize
 from hazards.fitting.recency import Recency
-from hazards.formulas.design import Design, formula_columns, required_by
+from hazards.formulas.design import Design, check_formulas, formula_columns, required_by
 from hazards.formulas.learning import learn_designs
 from hazards.results.estimates import MOVES, OMITTED, ZERO_HAZARD
 from hazards.results.multistate import (
@@ -42,6 +49,10 @@ from hazards.results.multistate import (
 
 _CAUTION = (1, 3, 10)  # times the usual loans for each parameter, until the fit converges
 _MANY_UNKNOWN = 0.25  # of a state's rows
+_NO_ODDS = (
+    "The rows of each state all end alike, so there are no odds to estimate. Use more loans or a "
+    f"longer period, and check {STATE}."
+)
 
 
 @one_blas_thread
@@ -79,7 +90,8 @@ def fit_multistate(
     moves
         Those of single moves, as in `{"current to late_30": "cltv + fico + log(age)"}`.
     preset
-        `"forecast"` writes the formulas. `details["formulas"]` has them.
+        `"forecast"` writes the formulas. `details["preset"]` has them as a study's keys, and
+        `details["formulas"]` by move.
     forbearance
         Whether the column of that name enters every move, if any row is in forbearance.
     covariance, cluster, weights, half_life, holdout, seed, where
@@ -111,7 +123,7 @@ def fit_multistate(
 
 @dataclass(frozen=True)
 class _Specification:
-    """`designs` has each possible move's, by its name. Moves with one formula share a design."""
+    """`designs` has each move's, by its name. Moves with one formula share a design."""
 
     states: Sequence[str]
     designs: Mapping[str, Design]
@@ -153,13 +165,20 @@ class _Summary(NamedTuple):
 def _solve(options: MultistateOptions, sample: Sample) -> Fit:
     panel = sample.rows
     require_columns(options.columns, panel.columns, "weights, half_life or cluster")
-    states = find_states(panel)
-    formulas = Formulas.stated(options, states)
+    check_formulas(options.formulas, panel.columns)
+    states, moves = find_moves(panel)
+    if not moves:
+        raise InputError(_NO_ODDS)
     if options.preset:
-        formulas = Formulas.of_preset(options, states, panel)
+        formulas = Formulas.of_preset(options, states, moves, panel)
+    else:
+        formulas = Formulas.stated(options, states, moves)
     if options.forbearance and FORBEARANCE in panel.columns:
         formulas = _with_forbearance(formulas, panel)
-    designs = learn_designs(panel, formulas.by_move, options.columns, takes_gaps=True)
+    one_move_each = {formula: move for move, formula in formulas.by_move.items()}
+    distinct = {move: formula for formula, move in one_move_each.items()}
+    learnt = learn_designs(panel, distinct, options.columns, takes_gaps=True)
+    designs = {move: learnt[one_move_each[own]] for move, own in formulas.by_move.items()}
     spec = _Specification(states, designs, options, Recency.of(panel, options.half_life))
     with panel.workers.keep(partial(_block, spec), panel.partitions) as blocks:
         summary = _added(blocks.summaries)
@@ -178,6 +197,7 @@ def _solve(options: MultistateOptions, sample: Sample) -> Fit:
     fitted = {name: designs[name] for name in reported.ages}
     written = pd.DataFrame({"move": [*fitted], "formula": [d.formula for d in fitted.values()]})
     notes = [*formulas.notes, *layout.notes(), *([spec.recency.note] if spec.recency else [])]
+    details = {MOVES: _move_table(spec, summary), "formulas": written}
     return Fit(
         estimator="multistate",
         covariance=covariance.description,
@@ -187,7 +207,7 @@ def _solve(options: MultistateOptions, sample: Sample) -> Fit:
         designs=fitted,
         ages=dict(reported.ages),
         statistics={**layout.statistics(top), **covariance.counts},
-        details={MOVES: _move_table(spec, summary), "formulas": written},
+        details=details if formulas.keys is None else {**details, PRESET: formulas.keys},
         left_out=summary.left_out,
         warnings=(*formulas.warnings, *layout.warnings(), *reported.warnings, *covariance.warnings),
         notes=tuple(notes),
@@ -196,10 +216,12 @@ def _solve(options: MultistateOptions, sample: Sample) -> Fit:
 
 def _with_forbearance(formulas: Formulas, panel: PartitionedPanel) -> Formulas:
     """It comes first, so that even a rare move keeps it."""
-    lacking = [m for m, own in formulas.by_move.items() if FORBEARANCE not in formula_columns(own)]
-    if not lacking or not any(panel.map(_has_forbearance, [FORBEARANCE])):
+    lacking = {
+        own for own in {*formulas.by_move.values()} if FORBEARANCE not in formula_columns(own)
+    }
+    if not lacking or not sum(panel.map(_has_forbearance, [FORBEARANCE])):
         return formulas
-    added = {move: f"{FORBEARANCE} + {formulas.by_move[move]}" for move in lacking}
+    added = {m: f"{FORBEARANCE} + {own}" for m, own in formulas.by_move.items() if own in lacking}
     note = f"Some rows are in forbearance, so {FORBEARANCE} is a term of every move."
     return replace(formulas, by_move={**formulas.by_move, **added}, notes=[*formulas.notes, note])
 
@@ -268,10 +290,7 @@ def _check(spec: _Specification, summary: _Summary) -> None:
         lacks = " or ".join(summary.left_out) or "is held out"
         raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
     if np.all(np.count_nonzero(summary.counts[:, :-1], axis=1) < 2):
-        raise InputError(
-            "The rows of each state all end alike, so there are no odds to estimate. Use more "
-            f"loans or a longer period, and check {STATE}."
-        )
+        raise InputError(_NO_ODDS)
     rows, means, products = summary.moments.overall()
     for design in () if spec.options.preset else spec.distinct.values():
         own = spec.places_of(design)
@@ -310,26 +329,31 @@ class _Layout:
         self.spec, self.summary, self.loans_per_parameter = spec, summary, loans_per_parameter
         self.bases = [self._base(state) for state in range(len(spec.states))]
         overall = summary.moments.overall()
+        is_dummy = _are_dummies(overall, summary)
         self.chosen = {
-            (state, outcome): self._choose(state, outcome, _are_dummies(overall, summary))
+            (state, outcome): self._choose(state, outcome, is_dummy)
             for state, outcome in np.argwhere(summary.counts[:, :-1]).tolist()
             if outcome != self.bases[state]
         }
         places = np.full((len(spec.states), len(spec.outcomes), len(spec.terms)), -1)
         centres, spread = np.append(0, overall.means[1:]), summary.highest - summary.lowest
         self.parameters: list[tuple[Label, float, bool, float]] = []
+        for chosen in self.chosen.values():
+            centres[chosen.never] = 0
         for (state, outcome), chosen in self.chosen.items():
             move, weights = self._name(state, outcome), summary.weighted[state]
             terms = [0, *chosen.free, *chosen.never]
             places[state, outcome, terms] = len(self.parameters) + np.arange(len(terms))
             odds = weights[outcome] / (weights[self.bases[state]] or weights[-1])
-            self.parameters.append((("coefficient", move, CONSTANT), math.log(odds), False, 1.0))
-            for term in chosen.free:
+            movers, base = (summary.moments.at(state, s) for s in (outcome, self.bases[state]))
+            shift, slopes = discriminant(movers, base, chosen.free, centres)
+            constant = math.log(odds) + shift
+            self.parameters.append((("coefficient", move, CONSTANT), constant, False, 1.0))
+            for term, slope in zip(chosen.free, slopes, strict=True):
                 label = ("coefficient", move, spec.terms[term])
-                self.parameters.append((label, 0.0, False, spread[term]))
+                self.parameters.append((label, slope, False, spread[term]))
             for term in chosen.never:
                 self.parameters.append(((ZERO_HAZARD, move, spec.terms[term]), NEVER, True, 1.0))
-            centres[chosen.never] = 0
         survives = np.arange(len(spec.outcomes)) < len(spec.states)
         self.model = Multinomial(places, centres, survives)
 
@@ -401,8 +425,16 @@ class _Layout:
         states, counts = self.spec.states, self.summary.counts
         origins = {states[state] for state, _ in self.chosen}
         origins |= {name for state, name in enumerate(states) if self.bases[state] != state}
-        for name, own in zip(states, counts, strict=True):
-            if name not in origins:
+        made = {self._name(*pair) for pair in np.argwhere(counts[:, :-1]).tolist()}
+        if lost := [move for move in self.spec.designs if move not in made]:
+            yield (
+                f"Every row that moves from {listing(lost)} is left out for a missing value, so "
+                "the model predicts that no loan will. Supply the values, or drop their terms."
+            )
+        for state, (name, own) in enumerate(zip(states, counts, strict=True)):
+            if not own[:-1].any() and not counts[:, state].any():
+                yield f"No usable row moves to or from {name}, so it has no predictions."
+            elif name not in origins:
                 other = nearest(name, origins)
                 fate = f"takes the equations of {other}" if other else "is never left"
                 yield f"No loan is seen to leave {name}, so in predictions it {fate}."

@@ -13,6 +13,7 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray, IntArray
 from hazards.covariates.payment_states import NEXT_STATE, STATE
+from hazards.data.ages import CAUSES
 from hazards.data.partitions import Partition, PartitionedPanel, unique
 from hazards.data.rows import loan_starts
 from hazards.errors import InputError, listing
@@ -60,30 +61,42 @@ class _WithNextStates:
         return None
 
 
-def find_states(panel: PartitionedPanel) -> list[str]:
-    """The live states that the rows begin or end in."""
-    found = set[str]().union(*panel.map(_states_in, ["event", STATE, NEXT_STATE]))
+def find_moves(panel: PartitionedPanel) -> tuple[list[str], list[tuple[str, str]]]:
+    """The live states that the rows begin or end in, and each move's origin and destination."""
+    states, pairs = zip(*panel.map(_moves_in, ["event", STATE, NEXT_STATE]), strict=True)
+    found, seen = set[str]().union(*states), set[tuple[str, str]]().union(*pairs)
     if len(found) > MOST_STATES:
         raise InputError(
             f"{STATE} has {len(found):,} values, and the limit is {MOST_STATES}. Group them."
         )
-    if wrong := sorted(state for state in found if state in EXITS or " to " in state):
+    if wrong := sorted(state for state in found if state in (*EXITS, *CAUSES) or " to " in state):
         raise InputError(
             f"{listing(wrong)} cannot be the name of a {STATE}. A loan's exit belongs in event, "
-            "with no row after it."
+            "with no row after it. If the loan is still live, rename the state."
         )
     if not found:
         raise InputError(f"No row has a {STATE}. Check that the history is of these loans.")
-    return in_order(found)
+    return in_order(found), [pair for pair in possible_moves(in_order(found)) if pair in seen]
 
 
-def _states_in(rows: pd.DataFrame) -> set[str]:
-    found = set()
-    for name, chosen in ((STATE, slice(None)), (NEXT_STATE, rows["event"].to_numpy() == 0)):
-        codes, values = codes_and_values(rows[name])
-        counts = np.bincount(codes[chosen] + 1, minlength=len(values) + 1)[1:]
-        found |= {level_text(value) for value, count in zip(values, counts, strict=True) if count}
-    return found
+def possible_moves(states: Sequence[str]) -> list[tuple[str, str]]:
+    return [(a, b) for a in states for b in (*states, *EXITS) if a != b]
+
+
+def _moves_in(rows: pd.DataFrame) -> tuple[set[str], set[tuple[str, str]]]:
+    (start, starts), (end, ends) = (codes_and_values(rows[name]) for name in (STATE, NEXT_STATE))
+    origins = [None, *map(level_text, starts)]
+    destinations = [None, *map(level_text, ends), *EXITS]
+    event = rows["event"].to_numpy().astype(np.int32)
+    outcome = np.where(event > 0, len(ends) + event, end + 1)
+    codes = pd.unique((start.astype(np.int64) + 1) * len(destinations) + outcome)
+    places = [divmod(code, len(destinations)) for code in codes.tolist()]
+    live = {origins[a] for a, _ in places} | {destinations[b] for _, b in places if b <= len(ends)}
+    pairs = [(origins[a], destinations[b]) for a, b in places]
+    return (
+        {state for state in live if state is not None},
+        {(a, b) for a, b in pairs if a is not None and b is not None},
+    )
 
 
 def outcomes_of(rows: pd.DataFrame, states: Sequence[str]) -> IntArray:

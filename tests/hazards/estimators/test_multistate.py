@@ -1,6 +1,7 @@
 """The model by payment states, against r/multistate.R's output and against counts."""
 
 import json
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import hazards
 from hazards.covariates.payment_states import last_states, payment_histories, state_columns
 from hazards.data import partitions
+from hazards.estimators.preset.preset import key_lines
 
 STORED = Path(__file__).parent / "r"
 
@@ -95,12 +97,74 @@ def test_a_state_in_which_no_loan_stays():
         ({"formula": "x + I(2 * x)"}, "collinear with x"),
         ({"formula": "x", "moves": {"late_30 to curent": "x"}}, "late_30 to current"),
         ({"formula": "x + payment_state"}, "remove payment_state"),
+        ({"formula": "x", "where": "next_payment_state == 'current'"}, "by their outcome"),
+        ({"formula": "x", "moves": {"late_180 to current": "z"}}, "z"),
+        ({"formula": "x", "where": "age == 10 and x > 99"}, "where"),
         ({}, "either a formula"),
     ],
 )
 def test_refusals(rows, options, message):
     with pytest.raises(hazards.InputError, match=message):
         hazards.fit_multistate(rows, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*do not meet the fit")
+def test_own_states_categories_two_way_clusters_and_empty_partitions(rows, monkeypatch):
+    rows = rows.assign(kind=np.where(rows["flag"], "b", "a"), area=rows["loan_id"] % 20)
+    options = {"cluster": ["area", "age"], "holdout": 0.2, "where": "loan_id > 150"}
+    usual = hazards.fit_multistate(rows, formula="x + flag", **options)
+    monkeypatch.setattr(partitions, "_ROWS_PER_PARTITION", 400)
+    days = rows["payment_state"].map({"current": 0.0, "late_30": 30.0, "late_90": 120.0})
+    own = hazards.fit_multistate(rows.assign(payment_state=days), formula="x + kind", **options)
+    np.testing.assert_allclose(own.params, usual.params, atol=1e-8)
+    np.testing.assert_allclose(own.std_errors, usual.std_errors, rtol=1e-6)
+    predicted = own.predict(rows.assign(payment_state=days.astype(int)))
+    assert predicted.columns.tolist() == ["prepay", "default", "0", "30", "120"]
+    np.testing.assert_allclose(predicted, usual.predict(rows), atol=1e-8)
+    with pytest.raises(hazards.InputError, match="rename the state"):
+        hazards.fit_multistate(rows.replace("late_90", "default"), formula="x")
+
+
+def test_a_move_that_no_usable_row_makes_is_said_and_costs_no_rows(rows):
+    gappy = rows.assign(z=rows["x"].mask(rows["event"] == 2))
+    unused = hazards.fit_multistate(gappy, formula="x", moves={"current to late_90": "z"})
+    assert unused.statistics["rows"] == len(rows)
+    assert "current to late_90, so that formula in moves is not used" in unused.warnings[0]
+    lost = hazards.fit_multistate(gappy, formula="x", default="z")
+    assert any("moves from late_90 to defaulted is left out" in one for one in lost.warnings)
+
+
+@pytest.mark.parametrize("loans", [60, 1500])
+def test_the_presets_keys_give_the_same_fit(panel, loans):
+    rows = panel[pd.factorize(panel["loan_id"])[0] < loans].copy()
+    chance = 0.02 + 0.1 * rows["cltv"] + 0.5 * (rows["event"].shift(-1) == 2)
+    is_late = np.random.default_rng(0).random(len(rows)) < chance
+    rows["next_payment_state"] = np.where(is_late, "late_30", "current")
+    opening = rows.groupby("loan_id", observed=True)["next_payment_state"].shift()
+    rows["payment_state"] = opening.fillna("current")
+    fit = hazards.fit_multistate(rows, preset="forecast")
+    keys = tomllib.loads("\n".join(key_lines(fit.details["preset"])))
+    assert "cltv" in keys["moves"]["current to late_30"]
+    pd.testing.assert_series_equal(hazards.fit_multistate(rows, **keys).params, fit.params)
+    saved = hazards.Fit.from_dict(json.loads(json.dumps(fit.to_dict())))
+    assert saved.predict(rows)["prepay"].sum() == pytest.approx(np.sum(rows["event"] == 1))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda saved: saved["details"].pop("moves"),
+        lambda saved: saved["details"]["moves"]["rows"].pop(),
+        lambda saved: saved["designs"].popitem(),
+        lambda saved: saved["ages"].popitem(),
+        lambda saved: saved.update(estimator="logit"),
+    ],
+)
+def test_a_damaged_saved_fit_is_refused(rows, damage):
+    saved = json.loads(json.dumps(hazards.fit_multistate(rows, formula="x").to_dict()))
+    damage(saved)
+    with pytest.raises(hazards.InputError):
+        hazards.Fit.from_dict(saved)
 
 
 def test_a_loans_states_follow_its_records():
