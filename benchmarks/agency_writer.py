@@ -85,7 +85,7 @@ def write_agency(
     """Add the loans to the layout's files. A credit exit loses $30,000 before unpaid interest.
 
     `records` has `loan` (a row of `loans`), `month`, `delinquency`, `balance`, `code` and,
-    if wanted, `plan`.
+    if wanted, `plan` and `modified`, which hold the files' own letters.
     """
     agency, terms_width, width = LAYOUTS[layout]
     loans = loans.assign(**{name: value for name, value in _TERMS.items() if name not in loans})
@@ -100,6 +100,7 @@ def write_agency(
     zero = pc.if_else(code > 0, pc.utf8_lpad(_text(code), 2, "0"), "")
     left, removed = _text(np.where(code > 0, 0, balance)), pc.if_else(code > 0, _text(balance), "")
     plan = _text(records["plan"]) if "plan" in records else ""
+    modified = _text(records["modified"]) if "modified" in records else None
     age = _text(month - made[loan])
     remaining = _text(360 - month + made[loan])
 
@@ -116,6 +117,7 @@ def write_agency(
         terms += ["02", "Other sellers", *([] if new else ["Other servicers"]), "", "", "9", ""]
         terms += ["2", t["interest_only"], "9999" if new else "7"]
         months = {1: ids, 2: _months(month, "%Y%m"), 3: left, 4: status, 5: age, 6: remaining}
+        months |= {8: "" if modified is None else modified}
         months |= {9: zero, 11: rate, 12: "0.00", 22: on_loss("30000.00" if new else "-30000.00")}
         interest = (balance * (loans["note_rate"].to_numpy()[loan] - 0.0035) / 2).round(2)
         proceeds = _text(((balance + interest - 25_000) * (-1 if new else 1)).round(2))
@@ -127,6 +129,7 @@ def write_agency(
             _append(folder / f"{names[0]}_{period}.txt", dict(enumerate(terms, 1)), terms_width),
             _append(folder / f"{names[1]}_{period}.txt", months, width),
         ]
+    modified = "N" if modified is None else modified
     form = "%m/%d/%Y" if terms_width else "%m%Y"
     sale = [on_loss(_months(month - back, form)) for back in (12, 2, 0)]
     sale += [on_loss("4000.00"), on_loss("1000.00"), "", "", ""]
@@ -137,7 +140,7 @@ def write_agency(
         terms += [t["dti"], t["fico"], "N", "R", "SF", "1", "P", t["state"], "045", ""]
         terms += [t["product"], "", "", "N"]
         months = {1: ids, 2: _months(month, form), 4: rate, 5: _text(balance), 6: age, 7: remaining}
-        months |= {10: t["msa"].take(loan), 11: status, 12: "N", 13: zero}
+        months |= {10: t["msa"].take(loan), 11: status, 12: modified, 13: zero}
         months |= dict(enumerate(sale, 15))
         return [
             _append(folder / f"Acquisition_{period}.txt", dict(enumerate(terms, 1)), terms_width),
@@ -149,7 +152,7 @@ def write_agency(
     months |= {2: ids, 3: _months(month, form), 4: "R", 5: "Other", 6: "Other", 8: rate, 9: rate}
     months |= {12: left, 14: _months(made[loan], form), 15: _months(made[loan] + 2, form), 16: age}
     months |= {22: "2", 26: "N", 27: "R", 28: "SF", 29: "1", 30: "P", 33: "045", 36: "N"}
-    months |= {40: status, 42: "N", 44: zero, 46: removed, 87: "N", 102: plan}
+    months |= {40: status, 42: modified, 44: zero, 46: removed, 87: "N", 102: plan}
     months |= {99: pc.if_else(pc.equal(months[35], "ARM"), "2.25", ""), **dict(enumerate(sale, 51))}
     return [_append(folder / f"{period}.csv", months, width)]
 

@@ -192,13 +192,14 @@ class Statuses(Section):
     censored: list[str | int] = Field(default_factory=list)
 
 
+_HistoryColumn = Literal["loan_id", "month", "delinquency", "balance", "forbearance", "modified"]
+
+
 class History(TableFile):
     """A table of each loan's monthly payment status. A path alone stands for the section."""
 
     path: StudyPath
-    columns: dict[Literal["loan_id", "month", "delinquency", "balance"], str] = Field(
-        default_factory=dict
-    )
+    columns: dict[_HistoryColumn, str] = Field(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod

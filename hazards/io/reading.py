@@ -45,7 +45,7 @@ from hazards.market.frames import MarketSeries
 from hazards.market.observations import Observations
 from hazards.market.options import TIMING
 from hazards.panel.loan_table import by_reason
-from hazards.panel.records import FORECLOSED, IS_PAYOFF, UNKNOWN
+from hazards.panel.records import FLAGS, FORECLOSED, IS_PAYOFF, UNKNOWN
 from hazards.scenarios.stated import LABELS, paths_from_rows
 from hazards.scenarios.supervisory import HEADINGS, FedScenarios
 from hazards.settings import explain
@@ -104,13 +104,13 @@ def read_loans(
 
 
 def read_history(path: FilePath, **keys: Any) -> pd.DataFrame:
-    """Loans' monthly payment status, for `build_transitions` and for the `history` of `project`.
+    """Loans' monthly payment status, for the `history` of `build_panel`, `project` and others.
 
     Parameters
     ----------
     path : str or Path
         A file, a folder or a glob: tables of `loan_id`, `month`, `delinquency` and optionally
-        `balance`, or an agency's downloads.
+        `balance`, `forbearance` and `modified`, or an agency's downloads.
     **keys
         For tables, those of a study's `[loans.history]`: `columns`, `sheet`, `encoding`,
         `decimal` and `day_first`. For downloads, `format` and the other keys of `read_loans`.
@@ -122,8 +122,9 @@ def read_history(path: FilePath, **keys: Any) -> pd.DataFrame:
     DataFrame
         `loan_id`, `month`, `balance` and `delinquency`, whose ordered categories are the missed
         payments, "0", "1" and so on, and then "foreclosure". An agency's has the loans of every
-        product, and `is_payoff`. `.attrs["left_out"]` counts a table's records that are left out,
-        or an agency's loans.
+        product, and `is_payoff`. `forbearance` and `modified` are true or false, where the files
+        have them. `.attrs["left_out"]` counts a table's records that are left out, or an agency's
+        loans.
 
     Examples
     --------
@@ -397,12 +398,13 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _table_records(spec: History, drop: bool, log: Log) -> Iterator[pd.DataFrame]:
-    for path in find_files(spec.path, "loans.history"):
-        file = HistoryFile(path, spec, drop)
-        yield from (rows.drop(columns="line") for rows in file.records())
+    files = [HistoryFile(path, spec, drop) for path in find_files(spec.path, "loans.history")]
+    absent = [name for name in FLAGS if not any(name in file.flags for file in files)]
+    for file in files:
+        yield from (rows.drop(columns=["line", *absent]) for rows in file.records())
         log.ledger["an unreadable value"] += file.dropped
         log.notes += dict.fromkeys([*file.table.notes, *file.notes])
-        log.warnings += file.table.warnings
+        log.warnings += [*file.table.warnings, *file.warnings]
 
 
 def _agency_records(history: pa.Table) -> pd.DataFrame:

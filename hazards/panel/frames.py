@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hazards.covariates.origination import LOSSES
+from hazards.covariates.payment_states import COLUMNS as STATE_COLUMNS
 from hazards.covariates.payment_states import HISTORY, histories_through
 from hazards.data.arguments import check_frame
 from hazards.data.groups import groupings
@@ -22,7 +23,7 @@ from hazards.options.lattice import TianLattice
 from hazards.panel.building import expand_loans
 from hazards.panel.loan_table import by_reason, checked_loans
 from hazards.panel.matches import coverage
-from hazards.panel.records import with_histories
+from hazards.panel.records import describe_states, stateless_rows, with_histories
 
 if TYPE_CHECKING:
     from hazards.structural.two_factor import TwoFactorMortgage
@@ -72,8 +73,17 @@ def build_panel(
     if censor_at is not None:
         usable, unseen = censored(usable, censor_at)
         left_out += Counter({"first observed too late for censor_at": unseen})
+    counts, unread = Counter[str](), list[str]()
     if history is not None:
-        usable, _ = with_histories(usable, history)
+        own = {*usable.columns, *(series or ()), *derived.expressions, *derived.groups}
+        if taken := own.intersection(STATE_COLUMNS):
+            raise InputError(
+                f"history gives the panel its {min(taken)}, and a column of the loans, a series, a "
+                "variable or a group has that name too. Rename yours."
+            )
+        usable, counts, unread = with_histories(usable, history)
+        if counts["unrecorded"] == len(usable):
+            raise InputError("history has no record of these loans. Check its loan_id.")
     market = market_from_frames(
         usable,
         rate=rate,
@@ -87,7 +97,10 @@ def build_panel(
     served = coverage(market, [panel.matches], len(usable) - len(panel.left_out), left_out)
     if panel.rows.empty:
         raise InputError(f"Every loan is left out: {by_reason(left_out)}. Check the loans' dates.")
-    for message in served.warnings:
+    if history is not None:
+        counts += stateless_rows(panel.rows)
+    lacking, faults = describe_states(counts)
+    for message in (*served.warnings, *unread, *faults, *(lacking if counts["rows"] else ())):
         warnings.warn(message, DataWarning, stacklevel=2)
     if left_out:
         message = f"{left_out.total():,} of {len(loans):,} loans are left out: "

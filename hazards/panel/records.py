@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.covariates.payment_states import HISTORY, payment_histories
+from hazards.covariates.payment_states import FORBEARANCE, HISTORY, STATE, payment_histories
 from hazards.data.arguments import check_frame
 from hazards.data.dates import MONTH, FrameDates
 from hazards.data.quarters import month_label, month_of
@@ -24,6 +24,8 @@ UNKNOWN, FORECLOSED = -1, 1000
 UNREADABLE = -2
 IS_PAYOFF = "is_payoff"
 """The column of an agency's history that marks the month of a prepayment."""
+FLAGS = (FORBEARANCE, "modified")
+"""A history's optional columns of yes or no."""
 LEFT_OUT = {
     "unreadable": "Records left out for an unreadable value",
     "strangers": "Records left out because their loan_id is not in the loan table",
@@ -32,6 +34,11 @@ LEFT_OUT = {
     "late": "Records left out because they follow their loan's payoff",
 }
 """The wording of each count of faulty records."""
+OMISSIONS = {
+    "unrecorded": "Loans with no monthly record",
+    "gaps": "Gaps between a loan's monthly records",
+    "unknown": "Monthly records of unknown status",
+}
 _MARKERS = ("f", "fc", "foreclosure", "b", "bk", "bankruptcy", "r", "ra", "reo")
 
 
@@ -46,6 +53,25 @@ def missed_payments(text: str) -> int:
     if text.casefold() in ("", "x", "xx", "unknown"):
         return UNKNOWN
     return FORECLOSED if text.casefold() in _MARKERS else UNREADABLE
+
+
+def flag_of(text: str) -> bool | None:
+    """What a value of one of the `FLAGS` says, if anything. Freddie Mac's P is a prior month's yes.
+
+    >>> [flag_of(text) for text in ("Y", "1.0", "TRUE", "no", "", "F")]
+    [True, True, True, False, False, None]
+    """
+    word = re.sub(r"[.,]0+$", "", text.strip().casefold())
+    if word in ("1", "y", "yes", "true", "p"):
+        return True
+    return False if word in ("", "0", "n", "no", "false") else None
+
+
+def unread_flag(place: str, name: str, text: str) -> str:
+    return (
+        f"{place}: {name} holds {text!r}, which is neither yes nor no, so the column is not used "
+        "for payment states. Recode it as 1 and 0, or rename it."
+    )
 
 
 def check_not_days(delinquencies: Iterable[int], place: str) -> None:
@@ -108,17 +134,64 @@ def _with_payoffs(records: pd.DataFrame, loans: pd.DataFrame) -> pd.DataFrame:
     loan = records["loan"].to_numpy()
     paid = np.intersect1d(np.flatnonzero(prepaid), loan)
     payoffs = pd.DataFrame({"loan": paid, "month": end[paid]})
-    payoffs = payoffs.assign(delinquency=UNKNOWN, balance=0.0, prepaid=True)
+    flags = {name: False for name in FLAGS if name in records}
+    payoffs = payoffs.assign(delinquency=UNKNOWN, balance=0.0, prepaid=True, **flags)
     is_payoff = prepaid[loan] & (records["month"].to_numpy() == end[loan])
     others = records[~is_payoff].assign(prepaid=False)
     return pd.concat([others[payoffs.columns], payoffs]).sort_values(["loan", "month"])
 
 
-def with_histories(loans: pd.DataFrame, history: pd.DataFrame) -> tuple[pd.DataFrame, Counter[str]]:
-    """The checked `loans` with their `HISTORY`, and counts of the faulty records by kind."""
-    records, counts = records_of(parsed_history(history), loans, loans, drop=True)
-    faults = Counter({kind: counts[kind] for kind in LEFT_OUT if kind != "strangers"})
-    return loans.assign(**{HISTORY: payment_histories(loans, records)}), +faults
+def with_histories(
+    loans: pd.DataFrame, history: pd.DataFrame
+) -> tuple[pd.DataFrame, Counter[str], list[str]]:
+    """The checked `loans` with their `HISTORY`, counts of what the records lack or get wrong, and
+    a warning for each flag that cannot be read."""
+    history = check_frame("history", history)
+    flags, warnings = {}, []
+    for name in history.columns.intersection(FLAGS):
+        codes, values = pd.factorize(history[name])
+        meanings = [flag_of(str(value)) for value in values]
+        if None in meanings:
+            warnings.append(unread_flag("history", name, str(values[meanings.index(None)])))
+        else:
+            flags[name] = np.array([*meanings, False])[codes]
+    records, counts = records_of(parsed_history(history).assign(**flags), loans, loans, drop=True)
+    del counts["strangers"], counts["unused"]  # a history may serve more loans than these
+    histories = payment_histories(loans, records)
+    return loans.assign(**{HISTORY: histories}), counts + omissions(records, len(loans)), warnings
+
+
+def omissions(records: pd.DataFrame | None, loans: int) -> Counter[str]:
+    """Counts of what the records of the first so many loans do not say, by `OMISSIONS`."""
+    if records is None:
+        return Counter(unrecorded=loans)
+    loan, month = records["loan"].to_numpy(), records["month"].to_numpy()
+    is_open = (loan < loans) & (records["balance"].to_numpy() != 0)
+    is_next = (loan[1:] == loan[:-1]) & (loan[1:] < loans)
+    return Counter(
+        unrecorded=loans - int(np.count_nonzero(np.bincount(loan)[:loans])),
+        gaps=int(np.sum(is_next & (np.diff(month) > 1))),
+        unknown=int(np.sum(is_open & (records["delinquency"].to_numpy() == UNKNOWN))),
+    )
+
+
+def stateless_rows(rows: pd.DataFrame) -> Counter[str]:
+    """Counts of a panel's rows whose `payment_state` is not known, and of their exits."""
+    events = np.bincount(rows["event"].to_numpy()[rows[STATE].isna().to_numpy()], minlength=3)
+    return Counter(rows=int(events.sum()), prepayments=int(events[1]), defaults=int(events[2]))
+
+
+def describe_states(counts: Counter[str]) -> tuple[list[str], list[str]]:
+    """In words: the `omissions` and `stateless_rows`, and then any faulty records."""
+    lacking = [f"{words}: {counts[kind]:,}." for kind, words in OMISSIONS.items() if counts[kind]]
+    if counts["rows"]:
+        lacking.append(
+            f"{counts['rows']:,} rows, with {counts['prepayments']:,} prepayments and "
+            f"{counts['defaults']:,} defaults, have no {STATE}: the quarter before has no known "
+            "status in its last month. They stay in the panel."
+        )
+    faults = [f"{words}: {counts[kind]:,}." for kind, words in LEFT_OUT.items() if counts[kind]]
+    return lacking, [f"Payment states: {fault[0].lower()}{fault[1:]}" for fault in faults]
 
 
 def parsed_history(history: pd.DataFrame) -> pd.DataFrame:

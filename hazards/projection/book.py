@@ -13,6 +13,7 @@ import pandas as pd
 
 from hazards.compute.workers import Workers
 from hazards.covariates.origination import LOSSES, loan_covariates
+from hazards.covariates.payment_states import COLUMNS as STATE_COLUMNS
 from hazards.covariates.registry import RATE
 from hazards.data.ages import RiskWindows
 from hazards.data.arguments import check_frame, check_names
@@ -148,7 +149,14 @@ class FrameBook:
         if history is not None:
             standing, faults = standing_of(history, usable)
             warnings += faults
-            usable, _ = with_histories(usable, history)
+            usable, _, unread = with_histories(usable, history)
+            taken = {*usable.columns, *market.series, *(groups or ()), *(variables or ())}
+            warnings += unread + [
+                f"Your own {name} takes the place of the history's. For a multistate model, "
+                "rename yours."
+                for name in STATE_COLUMNS
+                if name in taken
+            ]
             usable = usable.join(standing.set_index("loan_id"), on="loan_id")
             others = standing[~standing["loan_id"].isin(check_frame("loans", loans)["loan_id"])]
             if len(others):

@@ -4,6 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from hazards.compute.workers import Workers
+from hazards.covariates.payment_states import COLUMNS as STATE_COLUMNS
 from hazards.data.groups import groupings
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, naming
@@ -12,7 +13,7 @@ from hazards.io.agency.recognising import describe_agency
 from hazards.io.files import find_files
 from hazards.io.loans.history import open_history
 from hazards.io.loans.survey import SampledLoans
-from hazards.io.options import FirstRows, Loans, ScenarioFile
+from hazards.io.options import FirstRows, History, Loans, ScenarioFile
 from hazards.io.scenarios import read_numbered, read_supervisory
 from hazards.io.truth import read_truth
 from hazards.market.whole import Market
@@ -21,13 +22,13 @@ from hazards.projection.options import LIFETIME, MOST_QUARTERS, SeverityBands
 from hazards.projection.severity import defaulted_loans
 from hazards.scenarios.stated import StatedPaths
 from hazards.validation.backtest import check_start
-from pipelines.commands.check_models import ModelCheck, is_sampled
+from pipelines.commands.check_models import ModelCheck
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes, hash_json
 from pipelines.running.plan import check_extras, default_targets, stages_for
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
-from pipelines.stored.loans import LoansSummary, data_end, loan_files
+from pipelines.stored.loans import LoansSummary, data_end, is_sampled, loan_files
 from pipelines.stored.market import delays_of, load_market
 from pipelines.stored.merges import loans_left_out
 from pipelines.stored.panel import PanelSummary, check_not_dated
@@ -80,6 +81,7 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
                 if not _can_read_history(study.loans, outputs["loans"]):
                     console.say("transitions: only the headings of loans.history are checked")
                     continue
+            run.study = _without_unused_history(study, outputs) if name == "panel" else study
             outputs[name] = run.bring_up_to_date(name, outputs)
             _describe(name, outputs[name], console)
         doubts += ModelCheck(study, outputs, workers, console).run()
@@ -118,14 +120,29 @@ def _describe(stage: str, output: Output, console: Console) -> None:
         console.warn(warning)
 
 
+def _is_small(history: History, loans: Output) -> bool:
+    files = find_files(history.path, "loans.history.path")
+    return not is_sampled(loans) and sum(f.stat().st_size for f in files) <= LARGEST_AGENCY_FILES
+
+
+def _without_unused_history(study: Study, outputs: dict[str, Output]) -> Study:
+    """A large history is read for the panel only if the study speaks of payment states."""
+    spec = study.loans
+    if spec is None or spec.history is None or _is_small(spec.history, outputs["loans"]):
+        return study
+    stated = repr([section for key, section in study if key != "loans"])
+    if any(word in stated for word in ("multistate", *STATE_COLUMNS)):
+        return study
+    return study.model_copy(update={"loans": spec.model_copy(update={"history": None})})
+
+
 def _can_read_history(spec: Loans, loans: Output) -> bool:
     """Whether the history is small and has all its loans. If not, its headings are checked."""
     if spec.history is None:
         return True
-    files = find_files(spec.history.path, "loans.history.path")
-    if not is_sampled(loans) and sum(f.stat().st_size for f in files) <= LARGEST_AGENCY_FILES:
+    if _is_small(spec.history, loans):
         return True
-    for file in files:
+    for file in find_files(spec.history.path, "loans.history.path"):
         open_history(file, spec.history, glance=True)
     return False
 

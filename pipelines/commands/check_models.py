@@ -35,7 +35,7 @@ from hazards.status.subsample import own_transitions
 from hazards.status.transitions import OWN_COLUMNS, loan_column_names
 from pipelines.running.console import Console
 from pipelines.running.store import Output
-from pipelines.stored.loans import OTHER_PRODUCTS, loan_files
+from pipelines.stored.loans import OTHER_PRODUCTS, is_sampled, loan_files
 from pipelines.stored.market import treasury_series
 from pipelines.stored.monthly import monthly_covariates
 from pipelines.stored.panel import (
@@ -50,10 +50,6 @@ from pipelines.study.analysis import COVARIATES, Hypothesis, structural_terms
 from pipelines.study.models import AnyHazardModel
 from pipelines.study.tables import Table
 from pipelines.study.whole import Study
-
-
-def is_sampled(output: Output) -> bool:
-    return any(" is sampled: " in warning for warning in output.warnings)
 
 
 def loan_columns(loans: Output) -> list[str]:

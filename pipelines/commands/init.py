@@ -29,7 +29,8 @@ def _proposed(folder: Path, home: Path, console: Console) -> str:
     from pipelines.commands.proposing.writing import cautions, relative, study_text, unused_files
 
     proposal = propose(folder)
-    used = [proposal.loans, proposal.rate, *proposal.house_prices, *proposal.series.values()]
+    used = [proposal.loans, proposal.payments, proposal.rate]
+    used += [*proposal.house_prices, *proposal.series.values()]
     for item in filter(None, used):
         console.say(f"Used: {relative(item.path, home)}, as {item.what}.")
     for item in filter(None, [proposal.scenarios, proposal.history]):

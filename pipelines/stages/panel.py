@@ -16,7 +16,8 @@ from hazards.covariates.definitions import (
     optional_covariates,
 )
 from hazards.covariates.origination import NEEDS
-from hazards.covariates.payment_states import HISTORY
+from hazards.covariates.payment_states import COLUMNS as STATE_COLUMNS
+from hazards.covariates.payment_states import HISTORY, STATE
 from hazards.data.groups import Grouping, groupings
 from hazards.errors import InputError, listing, suggestion
 from hazards.formulas.variables import Variables, undefined_warnings
@@ -28,16 +29,22 @@ from hazards.io.panel.survey import FIELDS, NUMERIC, Json, survey_panel
 from hazards.market.whole import Market
 from hazards.panel.building import Matches, expand_loans
 from hazards.panel.matches import coverage
+from hazards.panel.records import describe_states, stateless_rows
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
-from pipelines.stored.history import store_histories
+from pipelines.stored.history import Histories, store_histories
 from pipelines.stored.loans import LoansSummary, data_end, loan_files
 from pipelines.stored.market import load_market, missing_covariates
 from pipelines.stored.merges import MergedFile, report_merges, store_merges, with_merged
 from pipelines.stored.panel import BEFORE_ENTRY, write_rows
 from pipelines.stored.parquet import read_parquet, write_parquet
 from pipelines.study.analysis import COVARIATES
+
+_OWN_STATES = (
+    "Add a column of that name with each row's state as its period begins, or name yours in "
+    "panel.columns."
+)
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -95,7 +102,7 @@ def _from_loans(build: Build, own: _OwnColumns) -> tuple[dict[str, Any], list[st
     end = data_end(loans)
     histories = store_histories(build)
     arguments = {
-        file.path.stem: (market, own, end, file, histories.get(file.name))
+        file.path.stem: (market, own, end, file, histories.files.get(file.name))
         for file in loan_files(loans)
     }
     partitions = [part.summary for part in build.make_each(_expand, arguments)]
@@ -116,16 +123,31 @@ def _from_loans(build: Build, own: _OwnColumns) -> tuple[dict[str, Any], list[st
         )
     filled = [partition for partition in partitions if partition["rows"]]
     own.report(build, filled)
+    no_states = {} if histories.files else dict.fromkeys(STATE_COLUMNS, histories.why_none)
     summary = {
+        **_report_states(build, histories, filled),
         **({"dated": own.merged} if own.merged else {}),
         "lacking": served.lacking,
         **totals,
         "partitions": [partition["file"] for partition in filled],
         "columns": filled[0]["columns"],
         "look_back": filled[0]["look_back"],
-        "unavailable": missing_covariates(series),
+        "unavailable": missing_covariates(series) | no_states,
     }
     return summary, list(served.phrases)
+
+
+def _report_states(build: Build, histories: Histories, partitions: list[Json]) -> Json:
+    """Say what the monthly records leave unknown. The result is for `PanelSummary`."""
+    own_states = partitions[0]["own_states"]
+    stateless = sum((Counter(one["stateless"]) for one in partitions), Counter[str]())
+    lacking, faults = describe_states(histories.counts + stateless)
+    build.notes += lacking
+    build.warnings += faults
+    if histories.files:
+        build.notes += [f"{name} is the study's own, and not the history's." for name in own_states]
+    found = {"own_states": own_states, "stateless": stateless}
+    return {name: value for name, value in found.items() if value}
 
 
 def _expand(
@@ -142,7 +164,16 @@ def _expand(
     groups, account = own.derived.groups_before(own.merged), Json()
     panel = expand_loans(loans, market, groups, end)
     events = np.bincount(panel.rows.get("event", np.zeros(0, dtype=int)), minlength=3)
+    added = [*own.merged, *own.derived.expressions, *own.derived.groups]
+    theirs = {*loans.columns, *([*added, *market.series] if histories else ())}
+    own_states, stateless = [name for name in STATE_COLUMNS if name in theirs], Counter[str]()
+    if replaced := [n for n in own_states if n in added and n not in (*groups, *loans.columns)]:
+        for frame in (panel.rows, panel.before_entry):
+            if frame is not None:
+                frame.drop(columns=replaced, errors="ignore", inplace=True)
     if len(panel.rows):
+        if histories and STATE not in own_states:
+            stateless = stateless_rows(panel.rows)
         rows, account = own.add(panel.rows)
         panel = replace(panel, rows=rows)
         write_rows(rows, folder, file.name)
@@ -152,6 +183,8 @@ def _expand(
         write_parquet(panel.left_out, folder / "_left_out" / file.name)
     return {
         **account,
+        "own_states": own_states,
+        "stateless": stateless,
         "file": file.name,
         "columns": list(panel.rows.columns),
         "look_back": optional_covariates(loans.columns, market.series, groups),
@@ -197,7 +230,7 @@ def _from_files(build: Build, spec: ReadyPanel, derived: Variables) -> dict[str,
         **{name: totals[name] for name in ("loans", "rows", "prepayments", "defaults")},
         "partitions": [partition["file"] for partition in partitions],
         "columns": [*FIELDS, *kinds, *own.merged, *derived.expressions, *derived.groups],
-        "unavailable": dict.fromkeys(computed, why),
+        "unavailable": dict.fromkeys(computed, why) | {STATE: _OWN_STATES},
         "lacking": {},
         "ready": True,
         "period": spec.period,

@@ -21,7 +21,7 @@ from hazards.io.loans.selection import LINE, SECOND_COPY
 from hazards.io.options import History, Loans
 from hazards.io.text import counted, quoted
 from hazards.panel.loan_table import FIXED
-from hazards.panel.records import checked_records
+from hazards.panel.records import checked_records, omissions
 from hazards.projection.book import REASON
 from hazards.status.records import agency_standing, table_standing
 from pipelines.running.build import Build
@@ -32,6 +32,7 @@ from pipelines.stored.loans import (
     OTHER_PRODUCTS,
     LoansSummary,
     data_end,
+    is_sampled,
     loan_file,
     loan_files,
 )
@@ -157,7 +158,7 @@ def _partition_records(history: History, drop: bool, loans: Output, folder: Path
                 flush()
         counts["unreadable"] += file.dropped
         notes += dict.fromkeys([*file.table.notes, *file.notes])
-        warnings += dict.fromkeys(file.table.warnings)
+        warnings += dict.fromkeys([*file.table.warnings, *file.warnings])
     if held:
         flush()
     return {
@@ -186,27 +187,52 @@ def _table_records(
     return checked_records(rows, loans, None if drop else refuse)
 
 
-def store_histories(build: Build) -> dict[str, StoredFile]:
-    """Keep each loan's payment states, in a file for each file of loans and in its order."""
+@dataclass(frozen=True)
+class Histories:
+    """Files of the loans' payment states, each named and ordered as a file of loans.
+
+    `counts` are for `describe_states`. If there are no files, `why_none` says so.
+    """
+
+    files: dict[str, StoredFile] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+    why_none: str = (
+        "It needs each loan's monthly payment status. Set loans.history to a table of loan_id, "
+        "month and delinquency, or use Freddie Mac's or Fannie Mae's files."
+    )
+
+
+def store_histories(build: Build) -> Histories:
+    """Keep the payment states of any monthly records. No fault in them stops the panel."""
     spec, loans = build.study.loans, build.upstream["loans"]
     assert spec is not None
     if spec.format == "table" and spec.history is None:
-        return {}
+        return Histories()
     counts: Counter[str] = Counter()
-    sources = record_sources(build, spec.model_copy(update={"invalid": "drop"}), counts)
+    try:
+        sources = record_sources(build, spec.model_copy(update={"invalid": "drop"}), counts)
+    except InputError as error:
+        why = f"loans.history cannot be read: {error}"
+        build.warnings.append(f"The panel has no payment states, since {why}")
+        return Histories(why_none=why)
+    if is_sampled(loans):  # the other loans have records too
+        del counts["strangers"]
     jobs = {f"states-{n}": (n, sources[n]) for n in LoansSummary.of(loans).partitions}
     parts = build.make_each(_write_histories, jobs)
-    return {file.path.name: file for part in parts for file in part.under(PAYMENT_HISTORIES)}
+    for part in parts:
+        counts.update(part.summary)
+    files = {file.path.name: file for part in parts for file in part.under(PAYMENT_HISTORIES)}
+    return Histories(files, counts)
 
 
 def _write_histories(name: str, source: Records, folder: Path) -> Counter[str]:
-    """The result counts the faulty records."""
+    """The result counts the faulty records, and the `omissions`."""
     loans, records, faults = source.read()
     histories = payment_histories(loans, records)
-    if isinstance(source, _AgencyRecords):
+    if isinstance(source, _AgencyRecords):  # its other products come last
         histories = histories[loans["product"] == FIXED]
     write_parquet(histories.to_frame(), folder / PAYMENT_HISTORIES / f"{name}.parquet")
-    return faults
+    return faults + omissions(records, len(histories))
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,10 @@ def loan_files(loans: Output) -> list[StoredFile]:
     return [file for file in files if file]
 
 
+def is_sampled(output: Output) -> bool:
+    return any(" is sampled: " in warning for warning in output.warnings)
+
+
 def data_end(loans: Output) -> int:
     """The quarter of the latest `end_date` among the loans stage's loans."""
     dates = (read_parquet(file, ["end_date"])["end_date"] for file in loan_files(loans))

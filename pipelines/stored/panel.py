@@ -1,6 +1,6 @@
 """The stored loan-quarters and monthly transitions, each as a partitioned panel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
@@ -11,12 +11,13 @@ import pyarrow.parquet as pq
 from hazards.compute.workers import Workers
 from hazards.covariates.definitions import FOLLOWING, RESERVED_COVARIATES
 from hazards.covariates.origination import NEEDS
+from hazards.covariates.payment_states import FORBEARANCE, STATE
 from hazards.covariates.registry import RATE
 from hazards.data.groups import Grouping, groupings
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import loan_starts
 from hazards.errors import InputError
-from hazards.estimators.options import MleOptions
+from hazards.estimators.options import MleOptions, MultistateOptions
 from hazards.formulas.design import check_formulas, formula_columns
 from hazards.formulas.variables import Variables
 from hazards.panel.matches import ranked_areas
@@ -38,6 +39,9 @@ BEFORE_ENTRY = "_before_entry"
 """The folder with late entrants' quarters before they were first observed."""
 
 
+_MANY_STATELESS = 0.05
+
+
 @dataclass(frozen=True)
 class PanelSummary:
     """What the panel stage records for later ones.
@@ -47,6 +51,8 @@ class PanelSummary:
     are not the user's own. The later fields are set for a `ready` panel: `kinds` says what its
     further columns hold, and `undated` lists a `quarter` or `vintage` that is no full calendar.
     `variables` has the study's expressions, and `dated` the columns merged into a built panel.
+    `own_states` lists the user's columns that have the name of one from a history, and `stateless`
+    counts the rows with no payment state, and their exits.
     """
 
     partitions: list[str]
@@ -63,6 +69,8 @@ class PanelSummary:
     ltv_units: str | None = "decimal"
     variables: dict[str, str] = field(default_factory=dict)
     dated: Sequence[str] = ()
+    own_states: Sequence[str] = ()
+    stateless: dict[str, int] = field(default_factory=dict)
 
     @property
     def derived(self) -> Variables:
@@ -146,7 +154,16 @@ def structural_keys(model: AnyHazardModel) -> list[str]:
 def check_terms(model: AnyHazardModel, panel: Output, *, fitting: bool = True) -> None:
     """Refuse a model whose terms, or whose hold-out if it is to be fitted, the panel lacks."""
     formulas, summary = model.formulas, PanelSummary.of(panel)
-    for column in formula_columns(*formulas.values()):
+    has_states = isinstance(model, MultistateOptions)
+    if isinstance(model, MultistateOptions):
+        for name in summary.own_states:
+            if name != FORBEARANCE or model.forbearance:
+                raise InputError(
+                    f"A multistate model takes {name} from the loans' monthly history, but the "
+                    "study has a column of its own by that name. Rename it: for a column of the "
+                    f'loans, set loans.columns = {{ own_{name} = "{name}" }}.'
+                )
+    for column in [*[STATE] * has_states, *formula_columns(*formulas.values())]:
         if column in summary.columns:
             continue
         if why := summary.unavailable.get(column) or NEEDS.get(column):
@@ -195,7 +212,27 @@ def losses_by_model(build: Build) -> list[str]:
             for key, areas in panel.lacking.items()
             if key in keys
         ]
+        if isinstance(model, MultistateOptions) and panel.stateless:
+            warnings += _stateless_warnings(name, panel.stateless, build.upstream["panel"].summary)
     return warnings
+
+
+def _stateless_warnings(
+    model: str, stateless: Mapping[str, int], totals: Mapping[str, Any]
+) -> list[str]:
+    """Records that stop before a loan does hide its exit, so exits are compared with rows."""
+    shares = {
+        kind: stateless.get(kind, 0) / max(totals[kind], 1)
+        for kind in ("rows", "prepayments", "defaults")
+    }
+    if max(shares.values()) <= _MANY_STATELESS:
+        return []
+    return [
+        f"Model {model} cannot use the rows with no {STATE}: {shares['rows']:.1%} of the panel, "
+        f"with {shares['prepayments']:.1%} of its prepayments and {shares['defaults']:.1%} of its "
+        "defaults. If these shares differ, its rates are biased. Give each loan's records up to "
+        "its end_date."
+    ]
 
 
 @dataclass(frozen=True)

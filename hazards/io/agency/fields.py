@@ -88,6 +88,14 @@ class Fields:
         cause = f"is not {kernels.ID_LENGTH} or fewer digits and capitals"
         return self._parse(kernels.keys, name, cause)
 
+    def is_among(self, name: str, letters: str) -> np.ndarray:
+        """Where a flag is one of these capitals. Other text is no flag, and is not refused."""
+        keys, unreadable = kernels.keys(self.data, self.ends, self.positions[name])
+        if unreadable >= 0:
+            words, codes = self._distinct(name)
+            return np.isin([word.upper() for word in words], [*letters])[codes]
+        return np.logical_or.reduce([keys == key_of_letter(letter) for letter in letters])
+
     def loan_keys(self) -> IntArray:
         keys = self.keys("loan_id")
         self.refuse(keys == 0, "loan_id", "is blank")
@@ -300,3 +308,8 @@ def _plan(layout: Layout) -> tuple[list[str], IntArray, IntArray]:
     positions = {name: at for name, at in layout.positions.items() if name not in _MONTHLY}
     rules = [_RULES.get(name, kernels.LAST_FILLED) for name in positions]
     return list(positions), np.array(list(positions.values())), np.array(rules)
+
+
+def key_of_letter(letter: str) -> int:
+    """What `Fields.keys` gives for a single capital."""
+    return int((ord(letter) - kernels.LETTER_A + 11) * 37 ** (kernels.ID_LENGTH - 1))

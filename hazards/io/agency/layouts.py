@@ -62,7 +62,7 @@ _FREDDIE_TERMS_2018 = _FREDDIE_TERMS | _positions(
     "high_balance=26 replaced_loan=27 interest_only=31"
 )
 _FREDDIE_MONTHS = _positions("""
-    loan_id=1 month=2 balance=3 delinquency=4 zero_balance_code=9 actual_loss=22
+    loan_id=1 month=2 balance=3 delinquency=4 modified=8 zero_balance_code=9 actual_loss=22
     removal_balance=27 assistance=30""")
 FREDDIE_LOSS_PARTS = _positions("""
     current_rate=11 last_paid=13 insurance_proceeds=14 sale_proceeds=15 other_proceeds=16
@@ -74,16 +74,16 @@ _FANNIE_TERMS = _positions("""
     ltv=9 combined_ltv=10 borrowers=11 dti=12 fico=13 first_time_buyer=14 purpose=15
     property_type=16 units=17 occupancy=18 state=19 zip3=20 mortgage_insurance=21
     amortisation=22 co_borrower_fico=23""")
-_FANNIE_MONTHS = _positions(
-    "loan_id=1 month=2 current_rate=4 balance=5 msa=10 delinquency=11 zero_balance_code=13"
-) | {name: position for position, name in enumerate(_DISPOSAL, start=15)}
+_FANNIE_MONTHS = _positions("""
+    loan_id=1 month=2 current_rate=4 balance=5 msa=10 delinquency=11 modified=12
+    zero_balance_code=13""") | {name: position for position, name in enumerate(_DISPOSAL, start=15)}
 _FANNIE_SINGLE = _positions("""
     loan_id=2 month=3 channel=4 seller=5 note_rate=8 current_rate=9 amount=10 balance=12
     term_months=13 origination=14 first_payment=15 ltv=20 combined_ltv=21 borrowers=22 dti=23
     fico=24 co_borrower_fico=25 first_time_buyer=26 purpose=27 property_type=28 units=29
     occupancy=30 state=31 msa=32 zip3=33 mortgage_insurance=34 amortisation=35
     prepayment_penalty=36 interest_only=37 delinquency=40 zero_balance_code=44 removal_balance=46
-    exit_month=45 high_balance=87 margin=99 assistance=102 classic_fico=111
+    modified=42 exit_month=45 high_balance=87 margin=99 assistance=102 classic_fico=111
     """) | {name: position for position, name in enumerate(_DISPOSAL, start=51)}
 
 

@@ -139,6 +139,8 @@ def _history(lives: Lives, ids: pa.Array, prepaid: BoolArray, credit_exit: BoolA
         "delinquency": pa.array(delinquency),
         "prepaid": pa.array(paid),
         "balance": pa.array(balance),
+        "forbearance": pa.array(records["forborne"]),
+        "modified": pa.array(records["modified"]),
     }
     return pa.table(columns, pa.schema([(n, a.type, False) for n, a in columns.items()]))
 

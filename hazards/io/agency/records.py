@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
-from hazards.io.agency.fields import Digests, Fields, read_whole_loans, run_starts
+from hazards.io.agency.fields import Digests, Fields, key_of_letter, read_whole_loans, run_starts
 from hazards.io.agency.kernels import FORECLOSED, UNKNOWN
 from hazards.io.agency.recognising import AgencyFile
 from hazards.io.options import Loans
@@ -18,7 +18,8 @@ BATCH_RECORDS = 1_000_000
 PAYOFF, NOTE_SALE, REPERFORMING_SALE = 1, 15, 16
 CREDIT_EXITS = (2, 3, 9, NOTE_SALE)
 _CODES = (PAYOFF, *CREDIT_EXITS, 6, REPERFORMING_SALE, 96)
-_FORBEARANCE = 16 * 37**11  # the key of "F"
+_FORBEARANCE = key_of_letter("F")
+_MODIFIED = "YP"  # Freddie Mac marks the months after a modification with P
 
 _MISSED_PAYMENTS = {"180_days": 6, "90_days": 3, "exit": FORECLOSED + 1}
 _REPERFORMING_BELOW = 3
@@ -104,6 +105,7 @@ def _parse(fields: Fields, keys: IntArray) -> Records:
         "balance": fields.numbers("balance"),
         "code": code,
         "forborne": fields.keys("assistance") == _FORBEARANCE,
+        "modified": fields.is_among("modified", _MODIFIED),
     }
     counts = np.diff(starts)
     if ((months[1:] < months[:-1]) & (keys[1:] == keys[:-1])).any():

@@ -32,6 +32,8 @@ _DENSE_CODES = {"zip3": "zip|postal", "zip": "zip|postal", "county": "county|fip
 @dataclass
 class Proposal:
     loans: Download | None = None
+    payments: Download | None = None
+    """The table for `loans.history`."""
     rate: Download | None = None
     house_prices: list[Download] = field(default_factory=list)
     """The index, and then any on which it falls back."""
@@ -77,11 +79,23 @@ def propose(folder: Path) -> Proposal:
     for item in loans:
         if item is not proposal.loans:
             proposal.unused[item.path] = "A study has one set of loans, and another is larger."
+    payments = [item for item in found if item.kind == "payments"]
+    _choose_payments(payments, proposal)
+    found = [item for item in found if item not in payments]
     market = [item for item in found if item not in loans and _joins(item, proposal)]
     for item in sorted(market, key=lambda item: _preference(item, proposal)):
         if reason := _place(item, proposal):
             proposal.unused[item.path] = reason
     return proposal
+
+
+def _choose_payments(items: list[Download], proposal: Proposal) -> None:
+    reason = "loans.history needs a table with one row a loan beside it."
+    if items and proposal.loans and proposal.loans.kind == "table":
+        proposal.payments = max(items, key=_size)
+        reason = "Another is larger. If they are parts of one, move them to a folder of their own."
+    unused = (item for item in items if item is not proposal.payments)
+    proposal.unused |= {item.path: f"It is {item.what}. {reason}" for item in unused}
 
 
 def _choose_scenarios(items: list[Download], proposal: Proposal) -> None:
@@ -140,7 +154,7 @@ def _grouped(found: list[Download], proposal: Proposal) -> list[Download]:
     """Files that are parts of one input as one download, whose path names just them."""
     groups = defaultdict(list)
     for item in found:
-        parts = item.kind in (*_LOAN_KINDS, "panel") or item.family
+        parts = item.kind in (*_LOAN_KINDS, "panel", "payments") or item.family
         groups[(item.kind, item.family) if parts else item.path].append(item)
     joined = []
     for items in groups.values():

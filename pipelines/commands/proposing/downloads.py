@@ -46,6 +46,7 @@ Kind = Literal[
     "other",
     "scenarios",
     "history",
+    "payments",
 ]
 
 LARGEST_SERIES = 50_000_000
@@ -63,6 +64,14 @@ _PANEL_HEADINGS = {
     "age": ("age", "loan_age", *_STOP_NAMES),
     "event": ("event", "outcome", "status", "status_time", "d"),
 }
+_PAYMENT_HEADINGS = {
+    "loan_id": _PANEL_HEADINGS["loan_id"],
+    "month": ("month", "reporting_month", "monthly_reporting_period", "period", "date"),
+    "delinquency": (
+        *("delinquency", "delinquency_status", "current_loan_delinquency_status"),
+        *("missed_payments", "months_delinquent", "dlq_status"),
+    ),
+}
 _MOST_DISTINCT_IDS = 0.9  # of a panel's rows; a loan table with a few duplicates has more
 _FEW_PERIODS = 3
 _LONGEST_SCENARIO = 20  # quarters; the Federal Reserve's have 13
@@ -71,6 +80,7 @@ _KEY = "market.series.NAME"
 _HEADINGS = [
     *FIELDS,
     *PANEL_FIELDS,
+    "delinquency",
     *(heading for choices in _SALES.values() for heading in choices),
     "value",
 ]
@@ -130,8 +140,15 @@ def recognise(path: Path) -> Download:
     has_panel_fields = all(table.find(name) is not None for name in PANEL_FIELDS)
     if has_panel_fields and table.find("end_date") is None:
         return Download(path, "panel", _PANEL)
-    if panel := _panel_by_other_names(table):
-        return panel
+    payments = _payments(table)
+    try:
+        if panel := _panel_by_other_names(table):
+            return panel
+    except InputError:
+        if payments is None:
+            raise
+    if payments:
+        return payments
     if sum(table.find(name) is not None for name in FIELDS) >= 2:
         name_columns(table, Loans.model_validate({"path": path}))
         return Download(path, "table", "a table with one row a loan")
@@ -145,6 +162,18 @@ def recognise(path: Path) -> Download:
             "It has none of the headings of loans or sales, and is large for a series."
         )
     return _series(path)
+
+
+def _payments(table: Table) -> Download | None:
+    """The table as a `loans.history`, if it has the headings of one."""
+    if table.find(*_PAYMENT_HEADINGS["delinquency"]) is None:
+        return None
+    found = {ours: table.find(*headings) for ours, headings in _PAYMENT_HEADINGS.items()}
+    if None in found.values() or table.find("end_date") is not None:
+        return None
+    names = {ours: table.names[at] for ours, at in found.items() if at is not None}
+    renamed = {ours: theirs for ours, theirs in names.items() if name_key(theirs) != name_key(ours)}
+    return Download(table.path, "payments", "the loans' monthly payment status", columns=renamed)
 
 
 def _panel_by_other_names(table: Table) -> Download | None:

@@ -50,6 +50,8 @@ def study_text(proposal: Proposal, home: Path) -> str:
     elif loans:
         layout = [] if loans.kind == "table" else [f'format = "{loans.kind}"']
         lines += section("loans", loans, *layout, *(line for _, line in _limits(proposal)))
+    if proposal.payments:
+        lines += section("loans.history", proposal.payments)
     if proposal.rate:
         lines += section("market.rate", proposal.rate)
     for depth, index in enumerate(proposal.house_prices):
@@ -72,6 +74,14 @@ def study_text(proposal: Proposal, home: Path) -> str:
             'estimator = "mle"',
             'preset = "forecast"',
         ]
+        if proposal.payments or loans.kind in ("freddie", "fannie"):
+            lines += [
+                "",
+                *_comment("A model that starts each loan in its own payment state. Uncomment it."),
+                "# [models.states]",
+                '# estimator = "multistate"',
+                '# preset = "forecast"',
+            ]
     if proposal.scenarios and proposal.history:
         path = toml_string(relative(proposal.scenarios.path, home))
         history = toml_string(relative(proposal.history.path, home))
