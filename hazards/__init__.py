@@ -65,6 +65,8 @@ if TYPE_CHECKING:
     from hazards.validation.figures import plot_backtest as plot_backtest
     from hazards.validation.frames import backtest as backtest
     from hazards.validation.scores import validate as validate
+    from hazards.validation.state_plots import plot_roll_rates as plot_roll_rates
+    from hazards.validation.state_plots import plot_states as plot_states
     from hazards.validation.vuong import vuong_test as vuong_test
 
 _MODULES = {
@@ -109,6 +111,8 @@ _MODULES = {
     "plot_hazards": "curves.plots",
     "plot_incidence": "curves.plots",
     "plot_projection": "projection.results.figures",
+    "plot_roll_rates": "validation.state_plots",
+    "plot_states": "validation.state_plots",
     "plot_survival": "curves.plots",
     "poption": "options.annuities",
     "project": "projection.project",

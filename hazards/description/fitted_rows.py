@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.covariates.payment_states import STATE
 from hazards.curves.counts import count_panel
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import has_values, loan_draws, loan_starts, require_columns
@@ -44,6 +45,7 @@ def fitted_rows(fit: Fit, panel: PartitionedPanel) -> PartitionedPanel:
     named = [
         name for key in ("weights", "cluster", "strata") for name in distinct(options.get(key))
     ]
+    named += [STATE] * fit.has_states
     required = unique([*required_of(fit), *named, *["quarter"] * bool(options.get("half_life"))])
     require_columns(required, panel.columns, "The fitted model")
     if where := where_of(fit):

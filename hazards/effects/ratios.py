@@ -28,7 +28,8 @@ def equations_with(fit: Estimates, variable: str, by: str | None = None) -> list
     return [
         cause
         for cause in fit.causes
-        if any(
+        if cause in fit.designs  # a multistate model's go by move
+        and any(
             wanted <= {name for factor in term.factors for name in columns_of(factor)}
             for term in terms_of(fit.designs[cause].formula)
         )

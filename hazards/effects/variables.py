@@ -62,6 +62,7 @@ class OwnRows:
         check_cause_specific(fit, "marginal effects or effects on the hazards")
         if not isinstance(fit, Estimates) or not fit.causes:
             raise InputError("Effects need a hazard model, such as fit_mle returns.")
+        check_no_states(fit)
         require_coefficients(fit, "marginal effects or hazard ratios")
         options = fit.options
         if fit.statistics.get("weighted") and not options:
@@ -104,6 +105,16 @@ class OwnRows:
                 weights = weights.iloc[np.argsort(places, kind="stable")]
             found[name] = Variable(name, weights, is_discrete)
         return found
+
+
+def check_no_states(model: object) -> None:
+    """Refuse a multistate fit, or a study's section for one."""
+    if getattr(model, "estimator", None) == "multistate":
+        raise InputError(
+            "A multistate model has an equation for each move, and no one effect on either exit, "
+            "so it has no marginal effects or plots of effects. Show its relative risk ratios "
+            "with hazard_ratios, or compare predictions or projections."
+        )
 
 
 def category_columns(fit: Estimates) -> dict[str, list[Any]]:

@@ -40,6 +40,7 @@ _NOT_COMPARABLE = (
 _MOST_NAMED = 20
 # Of a fit's notes, those that say which rows count and how much are no diagnostics.
 _ON_THE_SAMPLE = re.compile(r"^Fitted on a random|are held out\.$|weight halves")
+_ON_THE_BASE = re.compile(r"log odds against staying\.$|^No loan stays ")
 _ON_BIAS = re.compile(r"\bbias(ed)?\b", re.IGNORECASE)
 # Any warning counts as one of bias, unless it is known to be none.
 _NO_BIAS = re.compile(r"^One cluster of|too thin to trust|left out for missing values")
@@ -73,7 +74,7 @@ def table_notes(
         "errors": [_errors_note(fits, options)],
         "ratios": _ratio_notes(whole, shown, options.statistic) if options.hazard_ratios else [],
         "stars": [f"Two-sided tests of no effect: {', '.join(marks)}."] if marks else [],
-        "bases": _base_levels(shown, options.labels),
+        "bases": [*_base_outcomes(fits), *_base_levels(shown, options.labels)],
         "omitted": _omissions(whole, shown, dummies, options.labels),
         "comparison": [_NOT_COMPARABLE] if has_likelihood and _likelihoods_differ(fits) else [],
         "sample": _by_heading(on_sample),
@@ -81,6 +82,7 @@ def table_notes(
     }
     notes = [note for kind in dict.fromkeys(options.standard_notes) for note in standard[kind]]
     notes += options.notes
+    said = [pair for pair in said if not _ON_THE_BASE.search(pair[1])]
     diagnostics = _by_heading(pair for pair in said if pair not in (*on_bias, *on_sample))
     warnings = _by_heading(pair for pair in (*on_bias, *warned) if pair not in harmless)
     unchosen = [kind for kind in ("sample", "warnings") if kind not in options.standard_notes]
@@ -164,6 +166,18 @@ def _ratio_notes(whole: Comparison, shown: Comparison, statistic: str) -> list[s
     if any(len(fit.types) for _, fit in shown.fits):
         notes.append("Ratios hold within a borrower type. The types' locations are in logs.")
     return notes
+
+
+def _base_outcomes(fits: Headed) -> list[str]:
+    """How to read a multistate model's panels."""
+    by_states = [(heading, fit) for heading, fit in fits if fit.estimator == "multistate"]
+    said = [(heading, note) for heading, fit in by_states for note in fit.notes]
+    blanks = (
+        "A move has a blank where it lacks the term: its formula has none, it is too rare for it, "
+        "or it never occurs with it. A move that no loan makes is all blank."
+    )
+    against = _by_heading(pair for pair in said if _ON_THE_BASE.search(pair[1]))
+    return [*against, blanks] if by_states else []
 
 
 def _base_levels(shown: Comparison, labels: Mapping[str, str]) -> list[str]:

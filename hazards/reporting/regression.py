@@ -147,7 +147,8 @@ def table(
 
     body: list[Row] = []
     sections = []
-    for start in dict.fromkeys(start for own in moves for start, _ in own):
+    starts = dict.fromkeys(start for own in moves for start, _ in own)
+    for start in sorted(starts, key=bool):  # rows without a panel's heading come first
         equations = [
             own.get((start, column.equation), Column("", {}))
             for own, across in zip(moves, columns, strict=True)
@@ -217,6 +218,8 @@ def _panel_counts(start: str, models: Models, options: TableOptions) -> Iterator
 
 def _usual_title(compared: Comparison) -> str:
     causes = {tuple(getattr(fit, "causes", ())) for _, fit in compared.fits}
+    if all(fit.estimator == "multistate" for _, fit in compared.fits):
+        return "Estimates of the moves between payment states"
     if len(causes) == 1 and len(alone := causes.pop()) == 1:
         return f"Estimates of {equation_label(alone[0]).lower()}"
     equations = {column.equation for column in chain(*compared.columns) if column.equation}

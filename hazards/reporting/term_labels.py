@@ -261,6 +261,8 @@ def _expression_label(expression: str, labels: Mapping[str, Text]) -> str:
         return label
     if expression == "Intercept":
         return expression
+    if expression == "constant":
+        return "Constant"
     expression = re.sub(r"\bnp\.", "", expression)
     function, arguments = _call(expression)
     if bounded := _bounded(function, arguments):

@@ -118,6 +118,8 @@ def restriction_test(
 
 def _check_covariance_across(fit: Estimates, terms: Sequence[Label]) -> None:
     """Equations that were fitted apart have a block of exact zeros between them."""
+    if fit.has_states:  # two states share no row, so a zero between their moves is the estimate
+        return
     cov = fit.cov
     for first, second in combinations(dict.fromkeys(equation for equation, _ in terms), 2):
         own = cov.index.get_level_values("equation")

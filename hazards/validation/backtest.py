@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from hazards.covariates.payment_states import COLUMNS, FORBEARANCE, HISTORY
 from hazards.data.ages import CAUSES
 from hazards.data.quarters import quarter_label, quarter_number
 from hazards.errors import InputError
@@ -18,7 +19,8 @@ from hazards.projection.book import Book
 from hazards.projection.scope import check_both_causes, check_scope, loans_meeting
 from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
-from hazards.results.prediction import unseen_warnings, where_of
+from hazards.results.multistate import states_of
+from hazards.results.prediction import covariates_of, unseen_warnings, where_of
 from hazards.results.stability import compare_inputs
 from hazards.validation.following import (
     add_tallies,
@@ -28,7 +30,9 @@ from hazards.validation.following import (
     matched_shares,
     recent_hazards,
 )
-from hazards.validation.hindsight import Estimated, book_as_of
+from hazards.validation.hindsight import Estimated, book_as_of, columns_named
+from hazards.validation.states import StateCounts, check_no_later_states
+from hazards.validation.tables import POOLED, starting_state_table
 
 _YEARS = (1, 2, 3, 5, 10, 15, 20)
 
@@ -41,6 +45,11 @@ class BacktestResult:
     predicted quarterly hazard and cumulative share, as decimals. `fit` is the fit of the quarters
     before the start. `left_out` counts loans by reason. `stability` compares the loans' inputs in
     the first quarter with the fit's, as `Fit.stability` does.
+
+    `by_state` has the cumulative shares by `payment_state` at the start, for any model, if the
+    loans' history shows more than current loans then. `states` has each state's actual and
+    predicted share of the live loans at each quarter's end, for a multistate model. Both count
+    only the loans that are projected, and are empty where they do not apply.
 
     The rest serves rolling back-tests: `recent_hazards` are those of the naive forecast, `tallies`
     counts exits by group, and `method` has the assumptions that hold for any start.
@@ -56,6 +65,8 @@ class BacktestResult:
     tallies: pd.DataFrame
     method: tuple[str, ...]
     stability: pd.DataFrame
+    by_state: pd.DataFrame = field(default_factory=pd.DataFrame)
+    states: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def finding(self) -> str:
@@ -89,8 +100,13 @@ class BacktestResult:
                 ("By", *("Actual", "Predicted", "Error") * 2),
             ),
             body=tuple(body),
-            notes=(meaning, *self.assumptions, *self.warnings),
+            notes=(meaning, *[POOLED] * self.fit.has_states, *self.assumptions, *self.warnings),
         )
+
+    def state_table(self) -> Table:
+        """The shares prepaid and defaulted by the end, for each starting state."""
+        notes = (*self.assumptions, *self.warnings)
+        return starting_state_table(self.title, [("", self.by_state)], notes)
 
     def __repr__(self) -> str:
         return self.table().to_text()
@@ -126,8 +142,11 @@ def backtest_book(
     They are followed for so many `quarters`, and at most to `last`, the last in which any loan is
     at risk. `weight_warnings` are the caller's own warnings.
     """
-    check_both_causes([cause for cause in CAUSES if options.get(cause) is not None])
+    check_both_causes([cause for cause in CAUSES if options.get(cause) or options.get("formula")])
     check_scope(options, book.groups, book.market.series, on_paths=False, variables=book.variables)
+    named, has_states = book.derived.sources(columns_named(options)), estimator == "multistate"
+    own = _own_columns(book) if has_states or {*named} & {*COLUMNS} else set()
+    check_no_later_states(named, own, has_states)
     first = quarter_number(start)
     book, method = book_as_of(book, first, estimated, options)
     fit = fit_model(estimator, book.panel(), **{**options, "holdout": start})
@@ -162,6 +181,18 @@ def backtest_book(
     warnings += unseen_warnings(sum((part.unseen for part in outcomes), Counter[str]()), "loans")
     stability, suspect = compare_inputs(fit.inputs, (part.inputs for part in outcomes))
     warnings += suspect
+    by_state, shares = pd.DataFrame(), pd.DataFrame()
+    counts = StateCounts.total(part.states for part in outcomes)
+    if counts and (has_states or counts.has_troubled_loans):
+        by_state = counts.by_starting_state(first, len(compared))
+    if counts and has_states:
+        shares = counts.shares(first, len(compared))
+        warnings += counts.warnings(states_of(fit))
+        method.append(
+            "A multistate model starts each loan in its own state, and sees no later one."
+        )
+    if HISTORY in own and FORBEARANCE in {*book.derived.sources(covariates_of(fit))} - own:
+        method.append("Forbearance is off from the start on.")
     assumptions = [
         f"Fitted on the quarters before {start}. The {compared['at_risk'].iloc[0]:,.0f} loans "
         "then at risk are projected on the market path that followed.",
@@ -184,7 +215,13 @@ def backtest_book(
         tallies=add_tallies(part.tallies for part in outcomes),
         method=tuple(method),
         stability=stability,
+        by_state=by_state,
+        states=shares,
     )
+
+
+def _own_columns(book: Book) -> set[str]:
+    return {*book.partitions[0]().columns, *book.market.series, *book.derived.inputs}
 
 
 def _shares(row: pd.Series, cause: str) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.covariates.payment_states import HISTORY, STATE, STATES
 from hazards.data.ages import CAUSES, RiskWindows
 from hazards.data.groups import Grouping
 from hazards.data.partitions import FramePartition
@@ -19,12 +20,23 @@ from hazards.formulas.variables import Variables
 from hazards.market.whole import Market
 from hazards.panel.building import expand
 from hazards.projection.engine.chain import Chain, expected_moves
+from hazards.results.multistate import states_of
 from hazards.results.prediction import covariates_of, has_types, predict_partition, unseen_rows
 from hazards.results.stability import Tallies, tally_inputs
+from hazards.validation.states import (
+    SIDES,
+    Sides,
+    StateCounts,
+    carry_states,
+    fitted_states,
+    known_before,
+    states_along,
+)
 
-SIDES = ("actual", "predicted")
 COUNTS = [f"{side}_{count}" for side in SIDES for count in ("at_risk", *CAUSES)]
 _KEYS = ["by", "position", "group"]
+_NO_STATE = f"has no known {STATE} at the start"
+_NO_LIKE_STATE = "starts in a state unlike any that the fit saw"
 
 _INCENTIVES = (-0.1, -0.05, 0.0, 0.05, 0.1, 0.15)
 _SCORES = (660.0, 700.0, 740.0, 780.0)
@@ -85,6 +97,7 @@ class Outcomes:
     counts, by absorbed column, the projected loans with a level that the fit never saw.
     `recent` has the three counts of the quarters just before the start, added up, and `tallies`
     has `matched` and `predicted` by group. `inputs` tallies the loans' first quarter.
+    Loans that have payment histories are counted by their `states` too.
     """
 
     actual: FloatArray
@@ -95,6 +108,7 @@ class Outcomes:
     unseen: Counter[str] = field(default_factory=Counter)
     tallies: pd.DataFrame = field(default_factory=pd.DataFrame)
     inputs: Tallies = field(default_factory=dict)
+    states: StateCounts | None = None
 
 
 def count_at_risk(quarter: int, loans: pd.DataFrame) -> int:
@@ -120,7 +134,10 @@ def follow(
     if not chosen.any():
         return Outcomes(np.zeros(shape), np.zeros(shape), np.zeros(shape), recent)
     loans, seen = loans[chosen], windows.select(chosen)
-    ahead = seen.until(end)
+    ahead, states = seen.until(end), None
+    if HISTORY in loans:
+        states = states_along(loans[HISTORY], start - seen.origination, shape[1])
+        loans = loans.assign(**{HISTORY: known_before(loans[HISTORY], start - seen.origination)})
     late, earlier = seen.entry_age > 0, None
     variables = fit.variables if variables is None else variables
     if not has_types(fit):  # without borrower types, only lags read the quarters before the start
@@ -130,6 +147,8 @@ def follow(
     elif late.any():
         earlier = expand(loans[late], seen.select(late).before_entry(), market, groups, variables)
     partition = FramePartition(expand(loans, ahead, market, groups, variables), earlier)
+    if fit.has_states:  # any state shows which rows lack a covariate
+        partition.rows[STATE] = pd.Series(states_of(fit)[-1], partition.rows.index, "category")
     rows, exits, gaps = predict_partition(fit, partition, [])
 
     loan = np.repeat(np.arange(len(loans)), np.diff(loan_starts(rows["loan_id"])))
@@ -138,6 +157,9 @@ def follow(
     usable = ~np.isnan(weight)
     weight = np.where(usable, weight, 0)
     left_out = Counter({f"lacks {weights}": int(np.sum(~usable))})
+    if fit.has_states and states is not None:
+        opening = fitted_states(fit)[states[:, 0]]
+        gaps = {_NO_STATE: states[loan, 0] < 0, _NO_LIKE_STATE: opening[loan] < 0, **gaps}
     for reason, gap in gaps.items():
         lacking = usable & (np.bincount(loan, gap & (step >= 0), len(loans)) > 0)
         left_out[reason] += int(lacking.sum())
@@ -148,10 +170,17 @@ def follow(
     }
 
     starts = np.append(0, np.bincount(loan[inside], minlength=len(loans)).cumsum())
-    opening = np.ones((len(loans), 1))
-    at_risk, ending = expected_moves(Chain.of_two_exits(), opening, exits[:, inside], starts)
-    grid = np.zeros((3, len(loans), shape[1]))
-    grid[:, loan[inside], step[inside]] = [*at_risk, *ending]
+    grid, live = np.zeros((3, len(loans), shape[1])), np.zeros((len(STATES), shape[1]))
+    if fit.has_states:
+        chances, closing = carry_states(fit, rows[inside], np.unique(starts), opening[usable])
+        weighted = closing * weight[loan[inside]]
+        live += [np.bincount(step[inside], own, shape[1]) for own in weighted]
+    else:
+        everyone = np.ones((len(loans), 1))
+        chances = np.vstack(
+            expected_moves(Chain.of_two_exits(), everyone, exits[:, inside], starts)
+        )
+    grid[:, loan[inside], step[inside]] = chances
 
     steps, last = np.arange(shape[1]), (seen.last_quarter - start)[:, None]
     ended = [(steps == last) & (seen.event == k)[:, None] for k in (1, 2)]
@@ -161,7 +190,10 @@ def follow(
     tallies = tally(partition.rows[inside], np.vstack(by_row) * weight[loan[inside]])
     inputs = tally_inputs(fit.inputs, rows[step == 0], weight[loan[step == 0]])
     counts = actual, weight @ grid, matched, recent
-    return Outcomes(*counts, +left_out, Counter(unseen), tallies, inputs)
+    by_state = None
+    if states is not None:
+        by_state = StateCounts.of(states, weight * usable, Sides(happened, grid), live)
+    return Outcomes(*counts, +left_out, Counter(unseen), tallies, inputs, by_state)
 
 
 def compare(parts: Iterable[Outcomes], start: int) -> tuple[pd.DataFrame, dict[str, int]]:

@@ -41,6 +41,7 @@ def backtest(
     groups: Mapping[str, Any] | None = None,
     variables: Mapping[str, str] | None = None,
     censor_at: str | None = None,
+    history: pd.DataFrame | None = None,
     weights: Weights = None,
 ) -> BacktestResult | RollingBacktest:
     """Fit a model again on the quarters before `start`, and compare its forecast with the facts.
@@ -51,6 +52,8 @@ def backtest(
     fit: a hazard model, or several by name. Its formulas and options are used, and not its
         estimates or hold-out.
     loans, and `rate` to `censor_at`: as in `build_panel`. A fit remembers its own `variables`.
+    history: monthly records, as `read_history` gives them. A multistate model needs them, and
+        starts each loan in its own state. Any model's result then has `by_state`.
     start: the first quarter that is predicted, such as "2015Q1", or a list of them.
     quarters: how many are predicted: by default all until the data end, or 8 if rolling.
     weights: the column that weights the actual and predicted rates: by default the fit's, and
@@ -68,6 +71,7 @@ def backtest(
         loans,
         groups,
         censor_at,
+        history,
         variables=chosen_variables(fits.values(), variables),
         rate=rate,
         house_prices=house_prices,

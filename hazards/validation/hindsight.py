@@ -61,7 +61,7 @@ def book_as_of(
             f"{what} estimated from the sales before the start. From "
             "there it grows as the whole period's index does."
         )
-    if estimated.lattice and _uses_the_lattice(options, book):
+    if estimated.lattice and "latpoption" in book.derived.sources(columns_named(options)):
         market = _with_earlier_lattice(market, start)
         notes.append("The lattice is estimated from the rates before the start.")
     if not notes:
@@ -70,11 +70,13 @@ def book_as_of(
     return replace(earlier, panel=partial(_panel_of, earlier)), notes
 
 
-def _uses_the_lattice(options: Mapping[str, Any], book: Book) -> bool:
-    columns = formula_columns(*(options[cause] for cause in CAUSES if options.get(cause)))
+def columns_named(options: Mapping[str, Any]) -> list[str]:
+    """Those that a model's formulas and absorbed effects name."""
+    formulas = [options.get(key) for key in (*CAUSES, "formula")]
+    formulas += (options.get("moves") or {}).values()
     absorbed = options.get("absorb") or ()
-    columns += [absorbed] if isinstance(absorbed, str) else absorbed
-    return "latpoption" in book.derived.sources(columns)
+    columns = formula_columns(*filter(None, formulas))
+    return [*columns, *([absorbed] if isinstance(absorbed, str) else absorbed)]
 
 
 def _with_earlier_lattice(market: Market, start: int) -> Market:

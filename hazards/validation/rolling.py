@@ -21,7 +21,14 @@ from hazards.validation.following import (
     cumulative_shares,
     hazards_by_group,
 )
-from hazards.validation.tables import ERRORS, annual_rate, breakdown_table, score_table
+from hazards.validation.tables import (
+    ERRORS,
+    POOLED,
+    annual_rate,
+    breakdown_table,
+    score_table,
+    starting_state_table,
+)
 
 NAIVE = "naive"
 QUARTERS = 8
@@ -39,6 +46,8 @@ class Trial:
     left_out: dict[str, int]
     warnings: list[str]
     stability: dict[str, list[Any]]
+    by_state: dict[str, list[Any]] = field(default_factory=dict)
+    states: dict[str, list[Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, result: BacktestResult) -> Self:
@@ -56,6 +65,8 @@ class Trial:
             left_out=dict(result.left_out),
             warnings=[warning for warning in result.warnings if warning != UNADJUSTED_WEIGHTS],
             stability=result.stability.replace(np.nan, None).to_dict("list"),
+            by_state=result.by_state.replace(np.nan, None).to_dict("list"),
+            states=result.states.replace(np.nan, None).to_dict("list"),
         )
 
 
@@ -66,7 +77,7 @@ class RollingBacktest:
     `quarters` has `model`, `start` and the columns of a single back-test. `breakdown` has, by
     `model`, variable (`by`) and `group`, the loan-quarters at risk and the actual and predicted
     quarterly hazards, over all starts. Both hold decimals. `labels` names the models in tables.
-    `stability` has each single back-test's, by `model` and `start`.
+    `stability`, `by_state` and `states` have each single back-test's, by `model` and `start`.
     """
 
     quarters: pd.DataFrame
@@ -77,6 +88,8 @@ class RollingBacktest:
     left_out: Mapping[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     stability: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_state: pd.DataFrame = field(default_factory=pd.DataFrame)
+    states: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -118,13 +131,19 @@ class RollingBacktest:
 
     def table(self) -> Table:
         """The errors by start and overall, with the models side by side."""
-        notes = (*self.assumptions, *self.warnings)
+        notes = (*[POOLED] * (not self.states.empty), *self.assumptions, *self.warnings)
         return score_table(self.title, self.scores, self.labels, notes)
 
     def breakdown_table(self) -> Table:
         """Actual rates and each model's errors, by incentive, CLTV, credit score and vintage."""
         title = f"{self.title}: errors by group"
         return breakdown_table(title, self.breakdown, self.labels, self.assumptions)
+
+    def state_table(self) -> Table:
+        """The shares prepaid and defaulted by starting state, for each model and start."""
+        trials = self.by_state.groupby(["model", "start"], sort=False) if len(self.by_state) else ()
+        panels = [(f"{self.labels[model]} from {start}", own) for (model, start), own in trials]
+        return starting_state_table(self.title, panels, self.assumptions)
 
     def __repr__(self) -> str:
         return self.table().to_text()
@@ -138,7 +157,7 @@ def without_inference(estimator: str, options: Mapping[str, Any]) -> dict[str, A
     quick = dict(options)
     if estimator == "mle":
         quick["proportional_hazards"] = False
-    if estimator in ("mle", "logit", "cox"):
+    if estimator in ("mle", "logit", "cox", "multistate"):
         if not options.get("cluster"):  # a loan that lacks its cluster is left out of the fit
             quick["covariance"] = "unadjusted"
     elif options.get("covariance") == "bootstrap":
@@ -191,6 +210,8 @@ def combine(
         ),
         left_out=dict(left_out),
         stability=_stability(trials),
+        by_state=_stacked(trials, "by_state"),
+        states=_stacked(trials, "states"),
         warnings=(*cut_short, *_warnings(trials, labels)),
     )
 
@@ -212,6 +233,19 @@ def _stability(trials: Mapping[str, Mapping[str, Trial]]) -> pd.DataFrame:
     ]
     table = pd.DataFrame(lines, columns=["model", "start", *STABILITY_COLUMNS])
     return table.astype(dict.fromkeys(STABILITY_COLUMNS[1:], float))
+
+
+def _stacked(trials: Mapping[str, Mapping[str, Trial]], kind: str) -> pd.DataFrame:
+    frames = [
+        _named(pd.DataFrame(columns), model=model, start=start)
+        for model, by_start in trials.items()
+        for start, trial in by_start.items()
+        if (columns := getattr(trial, kind))
+    ]
+    if not frames:
+        return pd.DataFrame()
+    shares = dict.fromkeys(frames[0].filter(regex="^(actual|predicted)_"), float)
+    return pd.concat((frame.astype(shares) for frame in frames), ignore_index=True)
 
 
 def _named(frame: pd.DataFrame, **names: str) -> pd.DataFrame:

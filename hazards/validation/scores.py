@@ -1,7 +1,7 @@
 """Actual against predicted exits, from sums that add up over partitions."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import add
 from types import EllipsisType
@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.covariates.payment_states import CURRENT, NEXT_STATE, STATE, STATES
 from hazards.data.ages import CAUSES
 from hazards.data.arguments import as_pandas, check_names, checked_panel
 from hazards.data.partitions import Partition, PartitionedPanel
 from hazards.data.rows import loan_starts, require_columns, weights_of
 from hazards.errors import DataWarning, InputError
+from hazards.estimators.multistate.outcomes import with_next_states
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import Holdout
+from hazards.results.multistate import state_codes, states_of
 from hazards.results.prediction import (
     covariates_of,
     predict_partition,
@@ -27,6 +30,8 @@ from hazards.results.prediction import (
 )
 from hazards.results.stability import Tallies, compare_inputs, tally_inputs
 from hazards.results.subdistribution import check_cause_specific
+from hazards.validation.roll_rates import count_moves, roll_rates
+from hazards.validation.states import UNKNOWN
 
 SAMPLES = ("in sample", "out of sample")
 GROUPINGS = ("age", "quarter", "vintage")
@@ -45,6 +50,11 @@ class Validation:
     `warnings` count the scored rows whose absorbed level the fit never saw, and name any input that
     seems to be in other units or codes. `stability` is as `Fit.stability` gives it, for the rows
     out of sample if there are any.
+
+    `by_state` has the scores within each `payment_state`, for any model, if the panel has states.
+    Judge a multistate model by these, since pooling the states flatters it. Such a model also has
+    `roll_rates`, by sample, `origin` and `destination`, and `roll_rates_by_quarter`. Each of the
+    three is empty where it does not apply.
     """
 
     scores: pd.DataFrame
@@ -52,6 +62,9 @@ class Validation:
     left_out: dict[str, int]
     warnings: tuple[str, ...] = ()
     stability: pd.DataFrame | None = None
+    by_state: pd.DataFrame = field(default_factory=pd.DataFrame)
+    roll_rates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    roll_rates_by_quarter: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 @dataclass(frozen=True)
@@ -62,13 +75,14 @@ class _Tally:
     left_out: Counter[str]
     unseen: Counter[str]
     inputs: list[Tallies]
+    moves: list[pd.DataFrame]
 
     def __add__(self, other: "_Tally") -> "_Tally":
         sums = dict(self.sums)
         for key, frame in other.sums.items():
             sums[key] = sums[key].add(frame, fill_value=0) if key in sums else frame
         left_out, unseen = self.left_out + other.left_out, self.unseen + other.unseen
-        return _Tally(sums, left_out, unseen, self.inputs + other.inputs)
+        return _Tally(sums, left_out, unseen, self.inputs + other.inputs, self.moves + other.moves)
 
 
 def validate(
@@ -88,6 +102,7 @@ def validate(
 
     Returns `scores` (totals, AUC and Brier scores) and `calibration` (quarterly rates, as
     decimals, by age, quarter, vintage and tenth of risk). Unscored loans give a warning.
+    A panel with payment states gives `by_state` too, and a multistate model its `roll_rates`.
     Only the fit's causes are scored, and only the rows that meet its `where`.
     """
     check_cause_specific(fit, "validation")
@@ -114,18 +129,24 @@ def score_fit(
     fit: Fit, panel: PartitionedPanel, holdout: Holdout | None = None, weights: str | None = None
 ) -> Validation:
     """Score a fit's probabilities on the rows that meet its `where`. `weights` names a column."""
+    if fit.has_states:
+        panel = with_next_states(panel)
     if where := where_of(fit):
         panel, _, _ = where.restrict(panel)
     groupings = [name for name in GROUPINGS if name in panel.columns]
-    count = partial(_tally, fit, holdout, weights, groupings)
+    states = [*(states_of(fit) if fit.has_states else STATES), UNKNOWN] * (STATE in panel.columns)
+    count = partial(_tally, fit, holdout, weights, groupings, states)
     total = reduce(add, panel.workers.map(count, panel.partitions))
-    scores, calibration = [], []
+    scores, calibration, by_state = [], [], []
     for sample, cause in ((sample, cause) for sample in SAMPLES for cause in CAUSES):
         if (sample, cause, "risk") not in total.sums:
             continue
         labels = {"sample": sample, "cause": cause}
         ranked = total.sums[sample, cause, "risk"].sort_index()
         scores.append({**labels, **_scores(ranked)})
+        for state in states:
+            if (own := total.sums.get((sample, cause, f"risk in {state}"))) is not None:
+                by_state.append({**labels, STATE: state, **_scores(own.sort_index())})
         groups = {by: total.sums[sample, cause, by].sort_index() for by in groupings}
         for by, sums in {**groups, "decile": _deciles(ranked)}.items():
             named = pd.DataFrame({**labels, "by": by, "group": sums.index.astype(str)})
@@ -137,7 +158,12 @@ def score_fit(
     table = pd.concat(calibration, ignore_index=True)
     stability, suspect = compare_inputs(fit.inputs, total.inputs)
     warnings = (*unseen_warnings(total.unseen, "scored rows"), *suspect)
-    return Validation(pd.DataFrame(scores), table, dict(total.left_out), warnings, stability)
+    if not fit.has_states and all(row[STATE] in (CURRENT, UNKNOWN) for row in by_state):
+        by_state = []
+    of_states = pd.DataFrame(by_state), *(roll_rates(total.moves) if fit.has_states else ())
+    return Validation(
+        pd.DataFrame(scores), table, dict(total.left_out), warnings, stability, *of_states
+    )
 
 
 def _tally(
@@ -145,12 +171,14 @@ def _tally(
     holdout: Holdout | None,
     weights: str | None,
     groupings: list[str],
+    states: list[str],
     partition: Partition,
 ) -> _Tally:
     weighted = [weights] if weights else []
     columns = ["event", *groupings, *weighted, *(holdout.columns if holdout else [])]
+    columns += [STATE] * bool(states) + [NEXT_STATE] * fit.has_states
     rows, predicted, gaps = predict_partition(fit, partition, columns)
-    tally = _Tally({}, Counter(), Counter(), [])
+    tally = _Tally({}, Counter(), Counter(), [], [])
     if rows.empty:
         return tally
     weight = rows[weights].to_numpy(dtype=float) if weights else np.ones(len(rows))
@@ -159,6 +187,7 @@ def _tally(
     starts, event = loan_starts(rows["loan_id"]), rows["event"].to_numpy()
     groups = {by: _coded(rows[by]) for by in groupings}
     unseen = unseen_rows(fit, rows)
+    opening = state_codes(rows[STATE], states[:-1]) if states else np.empty(0, dtype=np.int8)
     compared = held if holdout else slice(None)
     tally.inputs.append(tally_inputs(fit.inputs, rows[compared], np.nan_to_num(weight[compared])))
     for sample, chosen in zip(SAMPLES, (~held, held), strict=True):
@@ -171,15 +200,29 @@ def _tally(
             continue
         own = {by: (codes[chosen], names) for by, (codes, names) in groups.items()}
         tally.unseen.update({name: int(np.sum(new & chosen)) for name, new in unseen.items()})
+        if fit.has_states:
+            tally.moves.append(count_moves(fit, rows, chosen, weight, sample))
+        codes_chosen = opening[chosen] if states else opening
+        in_state = {states[code]: codes_chosen == code for code in np.unique(codes_chosen)}
         for cause in fit.causes:
             k = CAUSES.index(cause)
             risk = predicted[k][chosen]
             values = _row_values(event[chosen] == k + 1, risk, weight[chosen])
             for by, (codes, names) in {**own, "risk": _risk_bins(risk)}.items():
-                sums = [np.bincount(codes, column, len(names)) for column in values]
-                frame = pd.DataFrame(dict(zip(_SUMS, sums, strict=True)), index=names)
-                tally.sums[sample, cause, by] = frame[frame["at_risk"] > 0]
+                tally.sums[sample, cause, by] = _group_sums(codes, names, values)
+            for state, among in in_state.items():
+                within = [None if column is None else column[among] for column in values]
+                ranked = _group_sums(*_risk_bins(risk[among]), within)
+                tally.sums[sample, cause, f"risk in {state}"] = ranked
     return tally
+
+
+def _group_sums(
+    codes: IntArray, names: np.ndarray, values: list[FloatArray | None]
+) -> pd.DataFrame:
+    sums = [np.bincount(codes, column, len(names)) for column in values]
+    frame = pd.DataFrame(dict(zip(_SUMS, sums, strict=True)), index=names)
+    return frame[frame["at_risk"] > 0]
 
 
 def _row_values(

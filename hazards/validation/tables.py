@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from hazards.covariates.payment_states import STATE
 from hazards.data.ages import CAUSES
-from hazards.reporting.comparison import EQUATIONS
+from hazards.errors import InputError
+from hazards.reporting.comparison import EQUATIONS, equation_label
 from hazards.reporting.grid import Number, Row, Span
 from hazards.reporting.table import Table
 
@@ -21,6 +23,11 @@ _SCORES = {
 ERRORS = {"cpr_error": "CPR", "prepaid_error": "Prepaid", "defaulted_error": "Defaulted"}
 """The score's columns, and their headings."""
 
+POOLED = (
+    "Pooling the payment states flatters a multistate model, since a late loan is easily told from "
+    "a current one. Judge it by starting state."
+)
+
 _VARIABLES = {
     "incentive": "Incentive",
     "poption": "POPTION",
@@ -34,11 +41,16 @@ _VARIABLES = {
 def validation_table(
     scores: Sequence[tuple[str, pd.DataFrame]], notes: Sequence[str], period: str = "quarter"
 ) -> Table:
-    """A row for each model, sample and cause, from each heading's `Validation.scores`."""
+    """A row for each model, sample and cause, from each heading's `Validation.scores`.
+
+    From its `by_state`, there is a row for each starting state too.
+    """
+    by_state = all(STATE in frame for _, frame in scores)
     body: tuple[Row, ...] = tuple(
         (
             f"{heading}, {row['sample']}",
             EQUATIONS[row["cause"]],
+            *([equation_label(row[STATE])] if by_state else []),
             *(Number(row[key], digits) for key, (_, digits) in _SCORES.items()),
         )
         for heading, frame in scores
@@ -46,8 +58,8 @@ def validation_table(
     )
     labels = [label.format(period=period) for label, _ in _SCORES.values()]
     return Table(
-        "Actual and predicted terminations",
-        header=(("Model", "Cause", *labels),),
+        "Actual and predicted terminations" + ", by starting state" * by_state,
+        header=(("Model", "Cause", *["State"] * by_state, *labels),),
         body=body,
         notes=(
             f"Each loan-{period} is predicted from its own covariates. AUC is the chance that a "
@@ -124,6 +136,44 @@ def breakdown_table(
         ),
         body=tuple(body),
         notes=(meaning, *notes),
+    )
+
+
+def starting_state_table(
+    title: str, panels: Sequence[tuple[str, pd.DataFrame]], notes: Sequence[str]
+) -> Table:
+    """The last quarter's shares in each back-test's `by_state`, under its heading if it has one."""
+    if all(frame.empty for _, frame in panels):
+        raise InputError(
+            "The back-test has no loan that is known to start late or reperforming. Give the "
+            "loans' history."
+        )
+    body: list[Row] = []
+    for heading, frame in panels:
+        body += [(heading, *[""] * 8)] if heading else []
+        for row in frame.drop_duplicates(STATE, keep="last").to_dict("records"):
+            shares = []
+            for cause in CAUSES:
+                actual = row[f"actual_{cause}_cumulative"]
+                predicted = row[f"predicted_{cause}_cumulative"]
+                shares += [actual, predicted, predicted - actual]
+            cells = (Number(share, 2, percent=True) for share in shares)
+            body.append(
+                (equation_label(row[STATE]), Number(row["loans"], 0), row["quarter"], *cells)
+            )
+    meaning = (
+        "The loans that the model projects, by their payment state at the start. The error is the "
+        "predicted share less the actual one. A state with few loans has a large sampling error."
+    )
+    return Table(
+        f"{title}, by starting state",
+        header=(
+            ("", "", "", Span("Prepaid", 3), Span("Defaulted", 3)),
+            ("State", "Loans", "By", *("Actual", "Predicted", "Error") * 2),
+        ),
+        body=tuple(body),
+        notes=(meaning, *notes),
+        sections=tuple(heading for heading, _ in panels if heading),
     )
 
 

@@ -17,6 +17,10 @@ from hazards.fitting.fit import Fit
 from hazards.results.hypotheses import VuongTest, has_every_term
 from hazards.results.prediction import predict_partition
 
+NO_STATES = (
+    "Vuong's test compares likelihoods of the two exits, and a multistate model's is of every "
+    "move. Compare the models' hold-outs or back-tests, or two multistate models' BIC."
+)
 _SAME = 1e-5  # the spread of the loans' log-likelihood ratios, below which two models are one
 _AGREEMENT = 0.002  # of a fit's log-likelihood, within which its predictions must give it again
 
@@ -86,6 +90,8 @@ def vuong_test(
 def _check_comparable(first: Fit, second: Fit) -> None:
     for name, fit in (("first", first), ("second", second)):
         check_hazard_model(name, fit)
+        if fit.has_states:
+            raise InputError(NO_STATES)
         if "log_likelihood" not in fit.statistics:
             raise InputError(
                 f"This {fit.estimator} fit has no likelihood of each loan, which Vuong's test "

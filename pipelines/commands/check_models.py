@@ -8,13 +8,18 @@ from dataclasses import dataclass, field
 import pyarrow.parquet as pq
 
 from hazards.compute.workers import Workers
+from hazards.covariates.payment_states import STATE
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import require_columns, weights_of
+from hazards.effects.variables import check_no_states
 from hazards.errors import InputError, naming, suggestion
 from hazards.estimators.fine_gray import check_fixed
+from hazards.estimators.multistate.outcomes import NO_STATES, find_states, with_next_states
+from hazards.estimators.multistate.terms import Formulas
 from hazards.estimators.options import (
     FineGrayOptions,
     MleOptions,
+    MultistateOptions,
     OrderedLogitOptions,
     SpeOptions,
     SpreadOptions,
@@ -25,6 +30,7 @@ from hazards.fitting.options import StatusOptions
 from hazards.formulas.conditions import Where
 from hazards.formulas.design import check_formulas, formula_columns
 from hazards.formulas.learning import learn_designs
+from hazards.formulas.variables import Variables
 from hazards.io.loans.selection import LINE
 from hazards.reporting.regression import star_levels
 from hazards.reporting.term_labels import name_key, names_of
@@ -33,6 +39,9 @@ from hazards.results.subdistribution import check_cause_specific
 from hazards.status.ordered import check_expected_signs
 from hazards.status.subsample import own_transitions
 from hazards.status.transitions import OWN_COLUMNS, loan_column_names
+from hazards.validation import vuong
+from hazards.validation.hindsight import columns_named
+from hazards.validation.states import check_no_later_states
 from pipelines.running.console import Console
 from pipelines.running.store import Output
 from pipelines.stored.loans import OTHER_PRODUCTS, is_sampled, loan_files
@@ -100,7 +109,20 @@ class ModelCheck:
                 self._test(test)
         for name, table in study.tables.items():
             self._table(name, table)
+        for name, backtest in study.backtests.items() if "loans" in self.outputs else ():
+            with naming(f"backtests.{name}"):
+                for tested in backtest.models:
+                    self._no_look_ahead(tested)
         return self.warnings
+
+    def _no_look_ahead(self, model: str) -> None:
+        study = self.study
+        derived = Variables(study.variables, study.groups)  # type: ignore[arg-type]
+        check_no_later_states(
+            derived.sources(columns_named(study.fit_options[model])),
+            [*loan_columns(self.outputs["loans"]), *study.market.series, *derived.inputs],
+            isinstance(study.models[model], MultistateOptions),
+        )
 
     @contextmanager
     def _of_the_rows(self, model: str) -> Iterator[None]:
@@ -128,6 +150,8 @@ class ModelCheck:
         stored, options = self.outputs["panel"], self.study.fit_options[name]
         summary = PanelSummary.of(stored)
         check_terms(model, stored)
+        if isinstance(model, MultistateOptions) and STATE not in summary.columns:
+            raise InputError(NO_STATES)
         for key, named in model.other_columns.items():
             require_columns(named, summary.columns, key)
         if isinstance(model, MleOptions) and model.preset:
@@ -158,6 +182,9 @@ class ModelCheck:
                 )
             check_fixed(model, panel)
         with self._of_the_rows(name):
+            if isinstance(model, MultistateOptions):
+                panel = with_next_states(panel)
+                Formulas.stated(model, find_states(panel))
             if model.where is not None:
                 panel = Where(model.where).restrict(panel)[0]
             if holdout := Holdout.of(options):
@@ -219,6 +246,16 @@ class ModelCheck:
                     raise InputError(
                         "A weighted likelihood's ratio is not chi-square. Use a Wald test."
                     )
+        for name in filter(None, [test.model, test.against]):
+            if test.against and isinstance(self.study.models[name], MultistateOptions):
+                raise InputError(vuong.NO_STATES)
+        if isinstance(self.study.models[test.model], MultistateOptions):
+            if test.equation and " to " not in test.equation:
+                raise InputError(
+                    f"There is no equation {test.equation}. Name a move, such as "
+                    '"current to prepaid".'
+                )
+            return  # only the fit shows which moves occur, and which terms they keep
         if (equations := self.terms.get(test.model)) is None:
             return
         if test.equation and test.equation not in equations:
@@ -238,6 +275,11 @@ class ModelCheck:
     def _table(self, name: str, table: Table) -> None:
         with naming(f"tables.{name}"):
             star_levels(table.stars)
+        shown = [self.study.models[model] for model in table.models]
+        by_states = [model for model in shown if isinstance(model, MultistateOptions)]
+        if by_states and (table.marginal_effects or (table.effect_plots and by_states == shown)):
+            with naming(f"tables.{name}"):
+                check_no_states(by_states[0])
         if not all(model in self.terms for model in table.models):
             return
         terms = [t for model in table.models for own in self.terms[model].values() for t in own]
@@ -263,6 +305,8 @@ class ModelCheck:
     def _has_only_its_terms(self, name: str) -> bool:
         """Whether a model's coefficients are those of its formulas, and no others."""
         model = self.study.models[name]
+        if isinstance(model, MultistateOptions):
+            return False
         return getattr(model, "mass_points", 1) == 1 and getattr(model, "baseline", None) is None
 
     def _is_among(self, name: str, terms: Collection[str]) -> bool:

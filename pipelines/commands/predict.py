@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from hazards.compute.arrays import BoolArray
+from hazards.covariates.payment_states import STATE
 from hazards.data.ages import CAUSES
 from hazards.data.partitions import Partition, unique
 from hazards.data.rows import loan_starts, require_columns
@@ -19,7 +20,9 @@ from hazards.fitting.fit import Fit
 from hazards.io.files import find_files
 from hazards.io.options import NewLoans, NewRows
 from hazards.reporting.renderers.text import frame_as_csv
+from hazards.results.multistate import states_of
 from hazards.results.prediction import (
+    move_probabilities,
     predict_partition,
     unseen_rows,
     unseen_warnings,
@@ -157,8 +160,12 @@ def _predict(
     unseen = {name: own & ~np.isnan(predicted[0]) for name, own in unseen.items()}
     frame = rows[["loan_id", *dates, "age"]]
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
-    for cause in (cause for cause in CAUSES if cause in fit.designs):
+    for cause in (cause for cause in CAUSES if cause in fit.designs or fit.has_states):
         frame[cause + "_incidence" * is_incidence] = predicted[CAUSES.index(cause)]
+    if fit.has_states:
+        frame.insert(len(dates) + 2, STATE, rows[STATE].astype("string"))
+        chances = move_probabilities(fit, rows, ~np.isnan(predicted[0]))
+        frame = frame.assign(**dict(zip(states_of(fit), chances, strict=False)))
     return frame, _loans_with(gaps, rows), _loans_with(unseen, rows), inputs
 
 

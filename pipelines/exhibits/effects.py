@@ -8,6 +8,7 @@ import pandas as pd
 from hazards.effects.marginal import average_effects
 from hazards.effects.ratios import equations_with, hazard_ratios
 from hazards.effects.tables import marginal_effects_table
+from hazards.effects.variables import check_no_states
 from hazards.errors import InputError, naming, suggestion
 from hazards.reporting.notes import fit_warnings
 from hazards.reporting.term_labels import term_label
@@ -79,6 +80,7 @@ def _models_with(regression: Regression, variable: str, by: str | None) -> list[
     for fit in fits.values():
         if any(variable in design.columns for design in fit.designs.values()):
             check_cause_specific(fit, "plot of effects on the hazards")
+            check_no_states(fit)
     known = [column for fit in fits.values() if fit.causes for column in covariates_of(fit)]
     if by and variable in known:
         raise InputError(

@@ -78,8 +78,9 @@ def _layouts(study: Study) -> dict[str, Table]:
     if study.tables:
         return study.tables | gains
     others = {name: model for name, model in study.models.items() if name not in boosted}
-    # A preset's many terms would swamp a table that it shared.
+    # A preset's many terms, or a multistate model's panels, would swamp a table that it shared.
     hazards = [name for name, m in study.hazard_models.items() if m.formulas and name in others]
+    hazards = [name for name in hazards if others[name].estimator != "multistate"]
     sets = [hazards[k : k + _MODELS_PER_TABLE] for k in range(0, len(hazards), _MODELS_PER_TABLE)]
     sets += [[name] for name in others if name not in hazards]
     return {

@@ -50,3 +50,15 @@ def validation_findings(heading: str, scores: pd.DataFrame) -> list[str]:
         for row in scores[scores["sample"] == sample].itertuples()
     )
     return [f"Exits predicted by {heading} against actual exits, {sample}: {causes}."]
+
+
+def state_findings(heading: str, by_state: pd.DataFrame) -> list[str]:
+    """A multistate model's AUC of default within each starting state that has one."""
+    sample = by_state["sample"].iloc[-1]
+    own = by_state[(by_state["sample"] == sample) & (by_state["cause"] == "default")]
+    states = ", ".join(
+        f"{Number(row.auc)} for {equation_label(row.payment_state).lower()}"
+        for row in own.dropna(subset="auc").itertuples()
+    )
+    text = f"Pooling the states flatters {heading}. Within them, its AUC of default is {states}."
+    return [text] if states else []

@@ -15,7 +15,7 @@ from hazards.reporting.notes import fit_warnings
 from hazards.reporting.renderers.html import STYLE, as_html
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
 from pipelines.exhibits.files import Exhibit, read_exhibits
-from pipelines.exhibits.findings import incidence_findings, validation_findings
+from pipelines.exhibits.findings import incidence_findings, state_findings, validation_findings
 from pipelines.running.inputs import Inputs
 from pipelines.running.keys import versions
 from pipelines.running.parts import REPORTS, Part
@@ -37,6 +37,7 @@ _SECTIONS = {
     "index": "House prices",
     "estimate": "Further estimates",
     "project": "Projections",
+    "states": "Payment states, past and projected",
 }
 # A warning of one of these stages bears on what the coefficients mean.
 _BEHIND_THE_ESTIMATES = ("loans", "market", "index", "panel", "cells", "transitions", "estimate")
@@ -226,5 +227,8 @@ def _findings(inputs: Inputs, main: Regression) -> Iterator[str]:
         if "validate" in upstream and scores in upstream["validate"].files:
             heading = distinct_heading(inputs.study, model)
             yield from validation_findings(heading, read_parquet(upstream["validate"].file(scores)))
+            if inputs.study.models[model].estimator == "multistate":
+                by_state = upstream["validate"].file(f"by_state/{model}.parquet")
+                yield from state_findings(heading, read_parquet(by_state))
     for output in upstream.values():
         yield from output.summary.get("findings", ())

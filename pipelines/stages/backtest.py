@@ -20,6 +20,7 @@ from pipelines.running.inputs import Inputs
 from pipelines.running.parts import REPORTS, Part
 from pipelines.stored.loans import LoansSummary
 from pipelines.stored.panel import check_not_dated, check_terms
+from pipelines.stored.parquet import write_parquet
 from pipelines.stored.projections import BOOK_STAGES, stored_book
 from pipelines.study.analysis import Backtest
 from pipelines.study.projection_checks import check_same_book
@@ -149,6 +150,7 @@ def _write(
 ) -> dict[str, Any]:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from hazards.validation.figures import backtest_figure, rolling_figure
+    from hazards.validation.state_plots import states_figure
     from pipelines.exhibits.pictures import save_figure
 
     stem = f"backtest_{name}"
@@ -164,4 +166,19 @@ def _write(
         write_table(result.breakdown_table(), folder / TABLES, f"{stem}_breakdown")
     else:
         save_figure(backtest_figure(result), folder / FIGURES, stem)
+    if len(result.by_state):
+        write_frame(result.by_state, folder / REPORTS / f"{stem}_by_state.csv")
+        write_table(result.state_table(), folder / TABLES, f"{stem}_by_state")
+    if len(result.states):
+        write_parquet(result.states, folder / "states" / f"{name}.parquet")
+        write_frame(result.states, folder / REPORTS / f"{stem}_states.csv")
+        panels = {f"{stem}_states": (result.title, result.states)}
+        if isinstance(result, RollingBacktest):
+            panels = {
+                f"{stem}_states_{model}": (f"{result.title}, {result.labels[str(model)]}", own)
+                for model, own in result.states.groupby("model", sort=False)
+            }
+        for file, (title, shares) in panels.items():
+            figure = states_figure(shares, None, f"{title}: payment states", result.assumptions)
+            save_figure(figure, folder / FIGURES, file)
     return {"finding": result.finding, "warnings": result.warnings, "left_out": result.left_out}

@@ -8,8 +8,9 @@ import pandas as pd
 from hazards.errors import InputError, naming
 from hazards.fitting.holdout import Holdout
 from hazards.results.subdistribution import FINE_GRAY, why_not
+from hazards.validation.roll_rates import roll_rate_table
 from hazards.validation.scores import SAMPLES, score_fit
-from hazards.validation.tables import validation_table
+from hazards.validation.tables import POOLED, validation_table
 from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES, write_frame, write_table
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
@@ -26,6 +27,7 @@ _FILES = {
     "calibration": "calibration.csv",
     "stability": "validation_stability.csv",
 }
+_FILES_OF_STATES = ("by_state", "roll_rates", "roll_rates_by_quarter")
 
 
 def build(build: Build) -> dict[str, Any]:
@@ -83,6 +85,9 @@ def _score(
     write_parquet(result.calibration, folder / "calibration" / f"{name}.parquet")
     assert result.stability is not None
     write_parquet(result.stability, folder / "stability" / f"{name}.parquet")
+    for kind in _FILES_OF_STATES:
+        if len(frame := getattr(result, kind)):
+            write_parquet(frame, folder / kind / f"{name}.parquet")
     return {"left_out": result.left_out, "warnings": list(result.warnings)}
 
 
@@ -95,10 +100,15 @@ def _draw(
 ) -> None:
     # Imported here, since matplotlib is slow to load and most reruns draw nothing.
     from hazards.validation.calibration_plot import calibration_figure
+    from hazards.validation.state_plots import roll_rate_figure
     from pipelines.exhibits.pictures import save_figure
 
     figure = calibration_figure(_stored(scored, "calibration", name), label, notes, period)
     save_figure(figure, folder / FIGURES, f"validation_{name}")
+    if rates := scored.find(f"roll_rates_by_quarter/{name}.parquet"):
+        drawn = roll_rate_figure(read_parquet(rates), label, notes, period)
+        if drawn is not None:
+            save_figure(drawn, folder / FIGURES, f"roll_rates_{name}")
 
 
 def _report(
@@ -110,4 +120,20 @@ def _report(
         stacked = pd.concat(filled or frames, names=["model"])
         write_frame(stacked.reset_index("model"), folder / REPORTS / file)
     scores = [(labels[name], _stored(part, "scores", name)) for name, part in scored.items()]
-    write_table(validation_table(scores, notes, period), folder / TABLES, "validation")
+    of_states = {kind: _of_states(scored, kind) for kind in _FILES_OF_STATES}
+    pooled = [POOLED] if of_states["roll_rates"] else []
+    write_table(validation_table(scores, [*pooled, *notes], period), folder / TABLES, "validation")
+    tables = {"by_state": validation_table, "roll_rates": roll_rate_table}
+    for kind, frames in of_states.items():
+        if frames:
+            stacked = pd.concat(frames, names=["model"]).reset_index("model")
+            write_frame(stacked, folder / REPORTS / f"validation_{kind}.csv")
+        if frames and kind in tables:
+            headed = [(labels[name], frame) for name, frame in frames.items()]
+            write_table(tables[kind](headed, notes, period), folder / TABLES, f"validation_{kind}")
+
+
+def _of_states(scored: dict[str, Part], kind: str) -> dict[str, pd.DataFrame]:
+    """The frames of the models that have one of this kind."""
+    files = {name: part.find(f"{kind}/{name}.parquet") for name, part in scored.items()}
+    return {name: read_parquet(file) for name, file in files.items() if file}

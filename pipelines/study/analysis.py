@@ -127,7 +127,10 @@ class Hypothesis(Section):
     model: str
     terms: tuple[str, ...] = ()
     restrictions: Names = ()
-    equation: Literal["prepay", "default"] | None = None
+    equation: Annotated[
+        Literal["prepay", "default"] | Annotated[str, Field(pattern=".+ to .+")] | None,
+        advised('Use "prepay" or "default", or a move such as "late_90 to current".'),
+    ] = None
     restricted: str | None = None
     against: str | None = None
 

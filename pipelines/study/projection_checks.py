@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from hazards.data.ages import CAUSES
 from hazards.errors import InputError, naming, suggestion
 from hazards.formulas.design import formula_columns
 from hazards.projection.cases import check_cases
@@ -58,7 +59,7 @@ def _check_ahead(study: Study, model: str, on_paths: bool) -> None:
     section = study.hazard_models[model]
     check_cause_specific(section, "projection" if on_paths else "back-test")
     check_one_baseline(getattr(section, "stratifying", ()))
-    check_both_causes(section.formulas)
+    check_both_causes([cause for cause in CAUSES if cause in section.formulas])
     check_scope(
         study.fit_options[model], study.groups, study.market.series, on_paths, study.variables
     )

@@ -183,7 +183,12 @@ class Study(Section):
             if len({name.casefold() for name in files}) < len(files):
                 raise ValueError(f"two names in [{section}] differ only in case: rename one")
         for name in self.tables:
-            if name.casefold() in ("tests", "validation"):
+            if name.casefold() in (
+                "tests",
+                "validation",
+                "validation_by_state",
+                "validation_roll_rates",
+            ):
                 raise ValueError(f"tables.{name} is the name of a built-in table: rename it")
         return self
 

@@ -27,6 +27,7 @@ from hazards.reporting.plots.style import (
     whole_ticks,
 )
 from hazards.results.estimates import Estimates, require_coefficients
+from hazards.results.multistate import CONSTANT
 
 _MARKERS = "osD^vP"
 _MOST_ROWS, _MOST_ROWS_IN_A_PANEL = 200, 30
@@ -131,7 +132,7 @@ def _values(columns: Sequence[Column]) -> dict[tuple[str, str], tuple[float, flo
         (column.equation, term): result
         for column in columns
         for term, result in column.terms.items()
-        if term != "Intercept"
+        if term != "Intercept" and not (term == CONSTANT and " to " in column.equation)
     }
 
 
@@ -193,6 +194,11 @@ def plot_baselines(
     of age. Without `ax`, the plot gets a new figure.
     """
     require_coefficients(fit, "baseline hazards")
+    if isinstance(fit, Estimates) and fit.has_states:
+        raise InputError(
+            "A multistate model has no baseline hazards: each move has a constant, and age acts "
+            "through its formula. Use table or plot_coefficients."
+        )
     if not isinstance(fit, Estimates) or (baselines := fit.baselines).empty:
         raise InputError("There are no baseline hazards to draw. Give one fit of a hazard model.")
     equations = list(baselines["equation"].unique())
