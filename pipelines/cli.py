@@ -139,13 +139,16 @@ def predict(
         Path | None,
         typer.Option(help="A .csv or .parquet file. Default: predictions_MODEL.csv in reports."),
     ] = None,
+    history: Annotated[
+        Path | None, typer.Option(help="The new loans' monthly records, for their payment states.")
+    ] = None,
     *,
     place: Place,
 ) -> None:
     """Write new loans' quarterly probabilities of prepayment and default."""
     from pipelines.commands.predict import predict_loans
 
-    predict_loans(study, model, loans, to, place.out, place.resources(), Console())
+    predict_loans(study, model, loans, to, place.out, place.resources(), Console(), history)
 
 
 @app.command()

@@ -188,9 +188,7 @@ def backtest_book(
     if counts and has_states:
         shares = counts.shares(first, len(compared))
         warnings += counts.warnings(states_of(fit))
-        method.append(
-            "A multistate model starts each loan in its own state, and sees no later one."
-        )
+        method.append("A multistate model knows each loan's state at the start, and no later one.")
     if HISTORY in own and FORBEARANCE in {*book.derived.sources(covariates_of(fit))} - own:
         method.append("Forbearance is off from the start on.")
     assumptions = [

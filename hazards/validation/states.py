@@ -1,6 +1,5 @@
 """Payment states in a back-test: where each loan starts, and where the book goes from there."""
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -176,12 +175,11 @@ class StateCounts:
 
     def warnings(self, known: Sequence[str]) -> list[str]:
         """On the loans that start in a state that is not `known` to a multistate fit."""
-        counts = Counter(dict(zip(STATES, self.loans.tolist(), strict=False)))
         return [
             f"{count:,} loans start in {state}, which the fit never saw, and are taken to start in "
             f"{nearest(state, known)}."
-            for state, count in (+counts).items()
-            if state not in known
+            for state, count in zip(STATES, self.loans.tolist(), strict=False)
+            if count and state not in known
         ]
 
 

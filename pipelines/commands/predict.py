@@ -51,10 +51,12 @@ def predict_loans(
     out: Path,
     resources: Resources,
     console: Console,
+    history: Path | None = None,
 ) -> None:
     """Write a row for each quarter of each new loan, and say what has no prediction."""
     if resources.scheduler:  # the workers have working directories of their own
         study_file, loans, out = study_file.absolute(), loans.absolute(), out.absolute()
+        history = history and history.absolute()
     study, store = load_study(study_file), store_for(study_file, out)
     if model not in study.hazard_models:
         raise InputError(
@@ -62,8 +64,9 @@ def predict_loans(
         )
     target = target or store.reports / f"predictions_{model}.csv"
     _check_paths(loans, target)
+    _check_history(study, model, history, target)
     outputs = run_study(study_file, "estimate", out, resources, console)
-    new = _with_new_loans(study, loans, outputs)
+    new = _with_new_loans(study, loans, history, outputs)
     console.say(f"\nNew loans, from {loans}:")
     store.staging("").mkdir(exist_ok=True)
     with (
@@ -110,14 +113,38 @@ def predict_loans(
     console.say(f"Wrote {PanelSummary.of(panel).rows:,} loan-{period}s to {target}")
 
 
-def _with_new_loans(study: Study, path: Path, outputs: dict[str, Output]) -> Study:
+def _with_new_loans(
+    study: Study, path: Path, history: Path | None, outputs: dict[str, Output]
+) -> Study:
     """The study with other loans, or other rows of a ready panel, in place of its own."""
     if study.panel:
         kinds = PanelSummary.of(outputs["panel"]).kinds
         return study.model_copy(update={"panel": NewRows.like(study.panel, path, kinds)})
     assert study.loans is not None
     kinds = LoansSummary.of(outputs["loans"]).kinds
-    return study.model_copy(update={"loans": NewLoans.like(study.loans, path, kinds)})
+    new = NewLoans.like(study.loans, path, kinds)
+    if history and study.loans.history:
+        records = study.loans.history.model_copy(update={"path": history})
+        new = new.model_copy(update={"history": records})
+    return study.model_copy(update={"loans": new})
+
+
+def _check_history(study: Study, model: str, history: Path | None, target: Path) -> None:
+    """Agency files and a ready panel's rows carry their own states."""
+    is_apart = study.loans is not None and study.loans.history is not None
+    if history and not is_apart:
+        raise InputError(
+            "--history is read as the study's loans.history is, and the study has none. Remove it."
+        )
+    if history and target.resolve() in [
+        file.resolve() for file in find_files(history, "--history")
+    ]:
+        raise InputError(f"{target} holds the new loans' history. Name another file with --to.")
+    if is_apart and not history and study.models[model].estimator == "multistate":
+        raise InputError(
+            f"Model {model} predicts from each loan's payment state. Give the new loans' monthly "
+            "records with --history."
+        )
 
 
 def _check_paths(loans: Path, target: Path) -> None:

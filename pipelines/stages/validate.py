@@ -123,14 +123,14 @@ def _report(
     of_states = {kind: _of_states(scored, kind) for kind in _FILES_OF_STATES}
     pooled = [POOLED] if of_states["roll_rates"] else []
     write_table(validation_table(scores, [*pooled, *notes], period), folder / TABLES, "validation")
-    tables = {"by_state": validation_table, "roll_rates": roll_rate_table}
     for kind, frames in of_states.items():
         if frames:
             stacked = pd.concat(frames, names=["model"]).reset_index("model")
             write_frame(stacked, folder / REPORTS / f"validation_{kind}.csv")
-        if frames and kind in tables:
+        if frames and kind in ("by_state", "roll_rates"):
             headed = [(labels[name], frame) for name, frame in frames.items()]
-            write_table(tables[kind](headed, notes, period), folder / TABLES, f"validation_{kind}")
+            table = validation_table if kind == "by_state" else roll_rate_table
+            write_table(table(headed, notes, period), folder / TABLES, f"validation_{kind}")
 
 
 def _of_states(scored: dict[str, Part], kind: str) -> dict[str, pd.DataFrame]:

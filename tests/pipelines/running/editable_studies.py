@@ -11,6 +11,7 @@ import pandas as pd
 
 import hazards
 from tests import untidy_book
+from tests.late_book import monthly_history
 
 READY_PANEL = """
 [panel]
@@ -185,6 +186,24 @@ leaves = 4  # or 6
 # label = "Trees"
 """
 
+# For the long walks only, beside READY_PANEL.
+STATES = """
+[models.states]
+estimator = "multistate"
+formula = "ltv"  # or "ltv + pneq"
+# prepay = "poption"
+# default = "pneq"
+# moves = { "current to late_30" = "pneq" }
+# forbearance = false
+# covariance = "clustered"
+# cluster = "metro"
+# weights = "w"
+# half_life = 40
+# holdout = 0.2
+# where = "ltv > 0.5"
+# label = "By states"
+"""
+
 LOANS = """
 [loans]
 path = "loans.csv"
@@ -235,6 +254,10 @@ half_life = 30  # or 20
 estimator = "mle"
 preset = "forecast"  # or prepay = "poption"
 
+[models.states]
+estimator = "multistate"
+preset = "forecast"  # or formula = "cltv"
+
 [models.worsening]
 estimator = "ordered_logit"
 formula = "ltv"
@@ -264,6 +287,16 @@ draws = 0
 process.regional.reversion = 0.3  # or 0.6
 process.regional.volatility = 0.02  # or 0.04
 
+[projections.states]
+model = "states"
+loans = "active"
+severity = 0.3
+discount_rate = 0.05
+quarters = 4
+paths = 2
+draws = 0
+# forbearance_quarters = 2
+
 [projections.fed]
 model = "m"
 loans = "active"
@@ -286,6 +319,11 @@ baseline = "Calm"  # or "Severe"
 
 [backtests.b]
 model = "m"  # or ["m", "challenger"]
+start = "1989Q1"  # or ["1988Q1", "1989Q1"]
+quarters = 4
+
+[backtests.states]
+model = "states"
 start = "1989Q1"  # or ["1988Q1", "1989Q1"]
 quarters = 4
 """
@@ -332,6 +370,9 @@ def write_panels(folder):
         band=rng.integers(1, 4, 900)[loan],
         w=rng.integers(1, 3, 900)[loan],
     )
+    draws = np.random.default_rng(4).random(len(rows))
+    rows["payment_state"] = np.where(draws < 0.1, "late_30", "current")
+    rows["forbearance"] = (draws < 0.03).astype(int)
     rows.round(4).to_csv(folder / "panel.csv", index=False)
     rows[loan % 9 > 0].round(4).to_csv(folder / "other_panel.csv", index=False)
     first = panel.drop_duplicates("loan_id")
@@ -368,6 +409,7 @@ def write_market(folder):
     loans["mortgage_insurance"] = np.where(loans["ltv"] > 0.8, 0.25, 0)
     loans.loc[::5, "term_months"] = 180
     loans.to_csv(folder / "loans.csv", index=False)
+    monthly_history(loans).to_csv(folder / "history.csv", index=False)
 
     def scenario(name, first, jobless, prices):
         dates = pd.period_range(first, periods=len(prices), freq="Q").strftime("%Y Q%q")

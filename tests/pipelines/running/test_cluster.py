@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 from hazards.fitting import newton
 from pipelines.running import cluster as connection
 from tests.hazards.projection.test_committee import BUST, CALM, stated
+from tests.late_book import monthly_history
 
 SECTIONS = """
 [models.mle]
@@ -21,6 +22,21 @@ absorb = "region"
 where = "ltv > 0.6"
 cluster = ["metro", "quarter"]
 holdout = 0.2
+
+[models.states]
+estimator = "multistate"
+formula = "cltv"
+where = "ltv > 0.6"
+cluster = "metro"
+
+[projections.states]
+model = "states"
+loans = "active"
+severity = 0.3
+discount_rate = 0.05
+quarters = 4
+paths = 2
+draws = 0
 
 [projections.book]
 model = "mle"
@@ -62,6 +78,9 @@ def cluster():
 def test_workers_give_the_local_results_even_if_one_is_killed(study, cluster, monkeypatch):
     study.add(SECTIONS)
     study.edit("partition_size = 2500", "partition_size = 1000")
+    study.edit('path = "loans.csv"', 'path = "loans.csv"\nhistory = "history.csv"')
+    history = monthly_history(pd.read_csv(study.folder / "loans.csv")[::10])
+    history.to_csv(study.folder / "history.csv", index=False)
     stated(calm=CALM, bust=BUST).to_csv(study.folder / "stress.csv", index=False)
     study.run("project")
     files = ("estimates", "projection", "projection_losses", "projection_attribution", "ledger")

@@ -259,7 +259,7 @@ def test_a_rerun_of_a_ready_panel_equals_a_fresh_run(ready, monkeypatch):
 @needs_lightgbm
 @pytest.mark.parametrize("seed", range(int(os.environ.get("HAZARDS_WALKS", 1))))
 def test_every_edit_of_a_ready_panel_and_its_models(ready, monkeypatch, seed):
-    text = editable.READY_PANEL + editable.DESCRIBING + editable.TREES
+    text = editable.READY_PANEL + editable.DESCRIBING + editable.TREES + editable.STATES
     walk_through(ready, text, None, random.Random(seed), monkeypatch)
 
 
@@ -299,7 +299,7 @@ def settings_of(study):
 
 def test_a_walk_edits_every_key_added_since_the_first_release(tmp_path):
     study, edited = StudyFolder(tmp_path, None), set()
-    ready = editable.READY_PANEL + editable.DESCRIBING
+    ready = editable.READY_PANEL + editable.DESCRIBING + editable.STATES
     for text in (ready, editable.TREES, editable.LOANS, editable.PRESET_TREES):
         study.file.write_text(text)
         for edit in editable.edits_of(text).values():
@@ -309,7 +309,7 @@ def test_a_walk_edits_every_key_added_since_the_first_release(tmp_path):
     first = json.loads((Path(__file__).parents[2] / "released" / "11e8fb7.json").read_text())
     added = {key for key, _ in study_keys() if "=" not in key} - first["keys"].keys()
     # The panels are no workbooks, and a section's estimator says which keys it has.
-    estimators = {f".models.*({name}).estimator" for name in ("boosted", "fine_gray")}
+    estimators = {f".models.*({name}).estimator" for name in ("boosted", "fine_gray", "multistate")}
     assert added - edited == {".panel.sheet", ".merge.*.sheet", *estimators}
 
 
