@@ -30,7 +30,11 @@ _PIECE = 512  # rows that stay in the nearest cache from one loop to the next
 
 
 class Moves(NamedTuple):
-    """A `Chain` for the kernels. States are numbered with the live ones first, then the `EXITS`."""
+    """A `Chain` for the kernels. States are numbered with the live ones first, then the `EXITS`.
+
+    `arrivals` lists the moves into each live state in turn, each with its origin, and
+    `arrival_ends` says where each state's end.
+    """
 
     origins: IntArray
     destinations: IntArray
@@ -38,6 +42,8 @@ class Moves(NamedTuple):
     amortises: BoolArray
     odds_of_staying: FloatArray
     link: int
+    arrivals: IntArray
+    arrival_ends: IntArray
 
 
 @dataclass(frozen=True)
@@ -74,13 +80,20 @@ class Chain:
 
     def numbered(self) -> Moves:
         places = [*self.states, *EXITS]
+        origins = np.array([places.index(move.origin) for move in self.moves])
+        destinations = np.array([places.index(move.destination) for move in self.moves])
+        order = np.argsort(destinations, kind="stable")
+        ends = np.bincount(destinations, minlength=len(places)).cumsum()
         return Moves(
-            origins=np.array([places.index(move.origin) for move in self.moves]),
-            destinations=np.array([places.index(move.destination) for move in self.moves]),
+            origins=origins,
+            destinations=destinations,
             equations=np.array([self.equations.index(move.equation) for move in self.moves]),
             amortises=np.array([state not in self.late for state in self.states]),
             odds_of_staying=np.array([float(state not in self.passing) for state in self.states]),
             link=_LINKS[self.link],
+            # An unsigned index needs no test for a negative one.
+            arrivals=np.column_stack([order, origins[order]]).astype(np.uint64),
+            arrival_ends=ends.astype(np.uint64),
         )
 
 
@@ -138,24 +151,31 @@ def fill_probabilities(
 @kernel(fastmath={"contract"})
 def carry_forward(
     moves: Moves,
-    probabilities: FloatArray,
-    stays: FloatArray,
+    transitions: tuple[FloatArray, FloatArray],
     first: int,
-    quarters: int,
+    scheduled: FloatArray,
     chances: FloatArray,
+    arrears: FloatArray,
 ) -> None:
     """One loan on one path: `chances[:, q + 1] = chances[:, q] @ P[first + q]`, for live states.
 
-    `chances` has shape (states, quarters + 1 or more), and its first column is given.
+    `arrears[state, q]` is the balance beyond the `scheduled` one, times the state's chance. A
+    quarter that ends in a late state repays no principal, and a loan that pays again has caught up.
+    Both arrays have shape (states, quarters + 1 or more), and their first columns are given.
     """
-    origins, destinations, states = moves.origins, moves.destinations, len(stays)
-    for q in range(quarters):
-        for state in range(states):
-            chances[state, q + 1] = chances[state, q] * stays[state, first + q]
-        for move in range(len(origins)):
-            if destinations[move] < states:
-                moving = chances[origins[move], q] * probabilities[move, first + q]
-                chances[destinations[move], q + 1] += moving
+    (probabilities, stays), arrivals, ends = transitions, moves.arrivals, moves.arrival_ends
+    for q in range(np.uint64(len(scheduled) - 1)):
+        row, later, start = np.uint64(first) + q, q + np.uint64(1), np.uint64(0)
+        for state in range(np.uint64(len(stays))):
+            chance = chances[state, q] * stays[state, row]
+            unpaid = arrears[state, q] * stays[state, row]
+            for k in range(start, ends[state]):
+                probability, origin = probabilities[arrivals[k, 0], row], arrivals[k, 1]
+                chance += chances[origin, q] * probability
+                unpaid += arrears[origin, q] * probability
+            unpaid += chance * (scheduled[q] - scheduled[later])
+            chances[state, later], start = chance, ends[state]
+            arrears[state, later] = 0.0 if moves.amortises[state] else unpaid
 
 
 @kernel(forceinline=True)
@@ -185,11 +205,13 @@ def _carry_each(
     entering: FloatArray,
 ) -> None:
     chances = np.empty((len(stays), stays.shape[1] + 1))
+    arrears, no_balances = np.zeros(chances.shape), np.zeros(chances.shape[1])
     for loan in range(len(opening)):
         first, quarters = starts[loan], starts[loan + 1] - starts[loan]
         for state in range(len(stays)):
             chances[state, 0] = opening[loan, state]
-        carry_forward(moves, probabilities, stays, first, quarters, chances)
+        scheduled = no_balances[: quarters + 1]
+        carry_forward(moves, (probabilities, stays), first, scheduled, chances, arrears)
         for state in range(len(stays)):
             for q in range(quarters):
                 entering[state, first + q] = chances[state, q]

@@ -140,10 +140,11 @@ def add_flows(
             for q in range(quarters if slope != 0 else 0):
                 share = clip(severity + slope * cltvs[first + q], 0.0, HIGHEST_SEVERITY)
                 lost[q] = share * discounts[q]
-            if has_exits_only:
+            if has_exits_only and not has_late_states:
                 carry_survivals(stays, first, quarters, chances)
             else:
-                carry_forward(moves, probabilities, stays, first, quarters, chances)
+                due = scheduled[: quarters + 1]
+                carry_forward(moves, transitions, first, due, chances, arrears)
             for state in range(states):
                 for q in range(quarters):
                     own_states[state, q] += chances[state, q + 1]
@@ -161,7 +162,6 @@ def add_flows(
                     by_path[DEFAULTED, path, q] += weight * defaulted
                     by_path[LOSS, path, q] += weight * loss
             if has_late_states:
-                _fill_arrears(moves, transitions, first, quarters, chances, scheduled, arrears)
                 losses = by_path[LOSS, path]
                 _add_arrears(
                     moves, probabilities, first, arrears, lost[:quarters], weight, own, losses
@@ -186,35 +186,6 @@ def add_flows(
 
 
 @kernel(fastmath={"contract"})
-def _fill_arrears(
-    moves: Moves,
-    transitions: tuple[FloatArray, FloatArray],
-    first: int,
-    quarters: int,
-    chances: FloatArray,
-    scheduled: FloatArray,
-    arrears: FloatArray,
-) -> None:
-    """Set `arrears[state, q]`: the balance beyond the scheduled one, times the state's chance.
-
-    A quarter that ends in a late state repays no principal. A loan that pays again has caught up.
-    """
-    (probabilities, stays), states = transitions, len(chances)
-    origins, destinations, amortises = moves.origins, moves.destinations, moves.amortises
-    for q in range(quarters):
-        due = scheduled[q] - scheduled[q + 1]
-        for state in range(states):
-            if not amortises[state]:
-                unpaid = arrears[state, q] + chances[state, q] * due
-                arrears[state, q + 1] = unpaid * stays[state, first + q]
-        for move in range(len(origins)):
-            origin, state = origins[move], destinations[move]
-            if state < states and not amortises[state]:
-                unpaid = arrears[origin, q] + chances[origin, q] * due
-                arrears[state, q + 1] += unpaid * probabilities[move, first + q]
-
-
-@kernel(fastmath={"contract"})
 def _add_arrears(
     moves: Moves,
     probabilities: FloatArray,
@@ -228,10 +199,12 @@ def _add_arrears(
     """Add one path's arrears to the loan's `own` balances and losses, and to the path's."""
     origins, destinations, states = moves.origins, moves.destinations, len(arrears)
     for state in range(states):
-        for q in range(len(lost)):
+        for q in range(0 if moves.amortises[state] else len(lost)):
             own[BALANCE, q] += arrears[state, q + 1]
     for move in range(len(origins)):
         state, kind = origins[move], destinations[move] - states
+        if moves.amortises[state]:
+            continue
         for q in range(len(lost) if kind == PREPAID else 0):
             own[PREPAID_BALANCE, q] += arrears[state, q] * probabilities[move, first + q]
         for q in range(len(lost) if kind == DEFAULTED else 0):
