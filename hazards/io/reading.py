@@ -100,7 +100,8 @@ def read_loans(
             loans = table_loans(spec, log)
         else:
             loans, _ = agency_loans(spec, log, all_products=products == "all", with_history=False)
-    return _described(loans, log, format=spec.format, censor_at=spec.censor_at)
+    defined = {} if spec.format == "table" else {"default": spec.default}
+    return _described(loans, log, format=spec.format, censor_at=spec.censor_at, **defined)
 
 
 def read_history(path: FilePath, **keys: Any) -> pd.DataFrame:

@@ -56,6 +56,7 @@ class Book:
 
     `dropped` reads the loans that were left out before, with whatever fields they have.
     `censored_at` is the `censor_at` that was applied to the loans. `variables` are the user's.
+    `default` is the definition of default by which an agency's files were read.
     """
 
     partitions: Sequence[ReadLoans]
@@ -68,6 +69,7 @@ class Book:
     dropped: Sequence[ReadLoans] = ()
     censored_at: str | None = None
     variables: Mapping[str, str] = field(default_factory=dict)
+    default: str | None = None
 
     @property
     def derived(self) -> Variables:
@@ -123,6 +125,7 @@ class FrameBook:
     dropped: pd.DataFrame | None = None
     censor_at: str | None = None
     variables: Mapping[str, str] = field(default_factory=dict)
+    default: str | None = None
 
     @classmethod
     def of(
@@ -173,8 +176,17 @@ class FrameBook:
                 f"{min(taken)} is a variable, which is worked out anew, and the loans have a "
                 "column of that name. Drop or rename theirs."
             )
+        default = reading_of(loans).get("default")
         return cls(
-            usable, market, own.groups, left_out, warnings, dropped, censor_at, own.expressions
+            usable,
+            market,
+            own.groups,
+            left_out,
+            warnings,
+            dropped,
+            censor_at,
+            own.expressions,
+            default,
         )
 
     def book(self) -> Book:
@@ -193,6 +205,7 @@ class FrameBook:
             dropped=[] if self.dropped is None else [partial(_copy, self.dropped)],
             censored_at=self.censor_at,
             variables=self.variables,
+            default=self.default,
         )
         return with_fixed_variables(book)
 

@@ -31,6 +31,15 @@ TERM_COLUMNS = {"mortgage_insurance": "mortgage_insurance", "log_amount": "amoun
 """The terms that a loan brings to its severity, and the columns that they are made from."""
 _RATE, _WEIGHT = "_loss_rate", "_weight"
 _NEAR_ZERO, _MANY_BLANKS = 0.01, 0.1
+_WITH_CURES = (
+    "days late or a credit exit, so it must average in the loans that cure and lose nothing"
+)
+_DEFAULTS = {
+    "90_days": f"90 {_WITH_CURES}",
+    "180_days": f"180 {_WITH_CURES}",
+    "exit": "a credit exit, such as a short sale or the sale of REO, from which no loan cures",
+    None: "default as the loans' status records it, averaged over any such loans that cure",
+}
 _TERM_NAMES = {
     "cltv": "CLTV at default",
     "mortgage_insurance": "mortgage_insurance",
@@ -124,11 +133,13 @@ def _open_defaults(defaults: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
 
 
 def default_counts(loans: pd.DataFrame) -> FloatArray:
-    """The defaults: all, those cured and open, those unresolved, and others with no loss."""
+    """The defaults: all, those cured and open, those unresolved, others with no figure, and
+    those that closed with no loss."""
     defaults = loans[RiskWindows.of(loans).event == 2]
     cured, unresolved = _open_defaults(defaults)
     blank = defaults["loss"].isna() & ~cured & ~unresolved
-    return np.array([len(defaults), cured.sum(), unresolved.sum(), blank.sum()], dtype=float)
+    kinds = (cured, unresolved, blank, defaults["loss"] == 0)
+    return np.array([len(defaults), *(kind.sum() for kind in kinds)], dtype=float)
 
 
 def loss_sums(
@@ -245,6 +256,13 @@ def _check_design(design: pd.DataFrame) -> None:
 def chosen_severity(
     book: Book, spec: Options, weights: str | None, disclosures: Disclosures
 ) -> Severity:
+    """The severity that the options ask for. The assumptions say what it is a loss given."""
+    severity = _severity(book, spec, weights, disclosures)
+    disclosures.assumed["severity is the loss given"] = _DEFAULTS.get(book.default, _DEFAULTS[None])
+    return severity
+
+
+def _severity(book: Book, spec: Options, weights: str | None, disclosures: Disclosures) -> Severity:
     given = spec.severity
     if given == "regression":
         return _regressed(book, weights, disclosures)
@@ -317,7 +335,11 @@ def _check_mean(mean: float, band: str, disclosures: Disclosures) -> None:
 
 
 def _remark_on_unknown_losses(book: Book, disclosures: Disclosures) -> None:
-    defaults, cured, unresolved, blank = np.sum(list(book.map(default_counts)), axis=0)
+    defaults, cured, unresolved, blank, whole = np.sum(list(book.map(default_counts)), axis=0)
+    if whole:
+        disclosures.assumed["defaults that lost nothing"] = (
+            f"{whole:,.0f} of {defaults:,.0f} have a loss of 0, and count in the severity"
+        )
     rules = {
         f"{cured:,.0f} are current again and count as a loss of 0 so far": cured,
         f"{unresolved:,.0f} are unresolved and left out": unresolved,

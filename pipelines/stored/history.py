@@ -242,6 +242,7 @@ class Standing:
     files: dict[str, StoredFile] = field(default_factory=dict)
     dropped: list[StoredFile] = field(default_factory=list)
     censor_at: str | None = None
+    default: str | None = None
 
 
 def store_standing(build: Build) -> Standing:
@@ -275,6 +276,7 @@ def store_standing(build: Build) -> Standing:
         {file.path.name: file for part in parts for file in part.under(_STANDING)},
         [*loans.under("_left_out_rows"), *(file for p in parts for file in p.under(_DROPPED))],
         spec.censor_at,
+        None if spec.format == "table" else spec.default,
     )
 
 

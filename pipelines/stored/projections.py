@@ -55,6 +55,7 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
         dropped=[partial(_read_loans, file, None, None) for file in standing.dropped],
         censored_at=standing.censor_at,
         variables=derived.expressions,
+        default=standing.default,
     )
     return with_fixed_variables(book)
 

@@ -7,6 +7,10 @@ import pandas as pd
 import pytest
 
 import hazards
+from hazards.projection.book import FrameBook
+from hazards.projection.options import Options
+from hazards.projection.results.projected import Disclosures
+from hazards.projection.severity import chosen_severity
 from tests.hazards.projection.test_flows import model
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")
@@ -87,6 +91,35 @@ def test_an_intercept_alone_is_a_fixed_severity_and_none_is_negative(project):
     pd.testing.assert_frame_equal(project({"intercept": 0.3}).cases, project(0.3).cases)
     for terms in ({"intercept": -0.1}, {"intercept": -1, "mortgage_insurance": 1}):
         assert project(terms).cases["loss_per_million"].item() == 0
+
+
+@pytest.mark.parametrize(
+    ("default", "given"), [("90_days", "90 days late"), (None, "default as the loans' status")]
+)
+def test_cures_count_as_no_loss_and_unresolved_defaults_are_left_out(
+    simulation, loans, default, given
+):
+    places = loans.index[loans["balance_at_default"].notna()]
+    cured, unresolved, paid_off = places[:5], places[5:12], places[12:15]
+    own = loans.assign(balance_at_default=100.0, loss=40.0)
+    own.loc[cured.union(unresolved), "loss"], own.loc[paid_off, "loss"] = np.nan, 0
+    own.attrs = {"default": default}
+    history = own.loc[cured.union(unresolved), ["loan_id"]].assign(
+        month=own["end_date"].max(), balance=100.0, delinquency=[0] * 5 + [8] * 7
+    )
+    market = {
+        "rate": hazards.MarketSeries(simulation.rates, by="region"),
+        "house_prices": hazards.MarketSeries(simulation.house_prices, by="metro"),
+        "variance": simulation.dispersion,
+    }
+    book, disclosures = FrameBook.of(own, None, None, history, **market).book(), Disclosures()
+    chosen_severity(book, Options(severity="estimated", discount_rate=0), None, disclosures)
+    said = disclosures.assumed
+    assert said["severity"].startswith(f"{0.4 * (len(places) - 15) / (len(places) - 7):.3g} at")
+    assert "5 are current again" in said["defaults with no final loss"]
+    assert "7 are unresolved" in said["defaults with no final loss"]
+    assert said["defaults that lost nothing"].startswith(f"3 of {len(places)} ")
+    assert said["severity is the loss given"].startswith(given)
 
 
 def test_what_the_loans_lack_is_said(project, loans):
