@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 STAGES := loans market index panel cells sample transitions estimate describe validate tables project backtest report
 BENCHMARKS := curves pipeline likelihood agency_files projection stress two_factor ordered_logit scale \
-	interruptions time_simulation spe_check monte_carlo two_way
+	interruptions time_simulation spe_check monte_carlo two_way multistate
 OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS)) \
 	$(if $(MEMORY),--memory $(MEMORY)) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)")
 PARAMETERS = $(foreach one,$(SET),--set "$(one)") $(foreach one,$(SWEEP),--sweep "$(one)")

@@ -28,14 +28,14 @@ from hazards.results.multistate import EXITS, move_name
 NNET = """library(nnet)
 read <- function(name) as.matrix(read.csv(file.path(commandArgs(TRUE)[1], name)))
 x <- read("x.csv"); y <- read("y.csv"); free <- as.vector(t(read("free.csv"))) == 1
-censored <- any(rowSums(y) > 1)
+w <- as.vector(read("w.csv")); censored <- any(rowSums(y) > 1)
 if (all(free) && ncol(y) > 2) {
-  fit <- multinom(y ~ x - 1, censored = censored, Hess = TRUE, reltol = 1e-16, maxit = 1e4,
-                  trace = FALSE)
+  fit <- multinom(y ~ x - 1, weights = w, censored = censored, Hess = TRUE, reltol = 1e-16,
+                  maxit = 1e4, trace = FALSE)
   found <- cbind(as.vector(t(coef(fit))), sqrt(diag(vcov(fit))))
 } else {
   mask <- as.vector(rbind(FALSE, cbind(FALSE, matrix(free, ncol(x)))))
-  fit <- nnet(x, y, mask = mask, size = 0, skip = TRUE, softmax = TRUE, censored = censored,
+  fit <- nnet(x, y, w, mask = mask, size = 0, skip = TRUE, softmax = TRUE, censored = censored,
               rang = 0, Hess = TRUE, reltol = 1e-16, maxit = 1e4, trace = FALSE)
   found <- cbind(fit$wts[mask], sqrt(diag(solve(fit$Hessian[mask, mask]))))
 }
@@ -81,10 +81,11 @@ def as_text(states: pd.Series) -> pd.Series:
 
 
 def in_r(rows: pd.DataFrame, fit: hazards.Fit, terms: list[str]) -> pd.DataFrame:
-    """R's estimates and errors for the terms that the fit kept."""
+    """R's estimates and errors for the terms that the fit kept. Like rows go as one, weighted."""
     ends = as_text(rows[NEXT_STATE]).mask(rows["event"] > 0, np.array(["", *EXITS])[rows["event"]])
     found = []
-    for origin, own in rows.assign(end=ends, constant=1).groupby(as_text(rows[STATE])):
+    for origin, each in rows.assign(end=ends, constant=1).groupby(as_text(rows[STATE])):
+        own = each.groupby(["end", "constant", *terms], dropna=False, as_index=False).size()
         seen = sorted(own["end"].dropna().unique())
         moves = [end for end in seen if (move_name(origin, end), "constant") in fit.params]
         if not moves:
@@ -98,6 +99,7 @@ def in_r(rows: pd.DataFrame, fit: hazards.Fit, terms: list[str]) -> pd.DataFrame
         free = labels.isin(fit.params.index)
         files = {
             "x": own[["constant", *terms]],
+            "w": own[["size"]],
             "y": pd.DataFrame(y).astype(int),
             "free": pd.DataFrame(free.reshape(len(moves), -1).astype(int)),
         }
