@@ -14,7 +14,7 @@ from hazards.data.rows import require_columns, weights_of
 from hazards.effects.variables import check_no_states
 from hazards.errors import InputError, naming, suggestion
 from hazards.estimators.fine_gray import check_fixed
-from hazards.estimators.multistate.outcomes import NO_STATES, find_states, with_next_states
+from hazards.estimators.multistate.outcomes import NO_STATES, find_moves, with_next_states
 from hazards.estimators.multistate.terms import Formulas
 from hazards.estimators.options import (
     FineGrayOptions,
@@ -184,7 +184,7 @@ class ModelCheck:
         with self._of_the_rows(name):
             if isinstance(model, MultistateOptions):
                 panel = with_next_states(panel)
-                Formulas.stated(model, find_states(panel))
+                Formulas.stated(model, *find_moves(panel))
             if model.where is not None:
                 panel = Where(model.where).restrict(panel)[0]
             if holdout := Holdout.of(options):
