@@ -151,11 +151,9 @@ def test_the_manuals_table_of_options_is_true():
     shown, listed = [name.replace("`", "").strip() for name in header[1:-1]], set()
     on_panel = {name for name, own in ESTIMATORS.items() if issubclass(own.options, HazardOptions)}
     assert set(shown) == {*on_panel, "corrected spe"}
+    needed = {"corrected spe": {"cells": "auto"}, "multistate": {"formula": "1"}}
     models = {
-        name: ESTIMATORS[name.split()[-1]].options.of(
-            BOTH | {"cells": "auto"} if " " in name else BOTH
-        )
-        for name in shown
+        name: ESTIMATORS[name.split()[-1]].options.of(BOTH | needed.get(name, {})) for name in shown
     }
     for keys, *answers, reason in lines:
         for key in keys.replace("`", "").replace(",", "").split():
@@ -163,6 +161,6 @@ def test_the_manuals_table_of_options_is_true():
             taken = ["yes" if key in model.arguments else "no" for model in models.values()]
             assert [answer.strip() for answer in answers] == taken, key
             assert bool(reason.strip()) == ("no" in taken), key
-    own_pages = {"spe", "corrected spe", "boosted"}  # which list the keys that only they have
+    own_pages = {"spe", "corrected spe", "boosted", "multistate"}  # which list their own keys
     keys = {key for name in set(shown) - own_pages for key in models[name].arguments}
     assert keys == listed | BOTH.keys()

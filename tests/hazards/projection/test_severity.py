@@ -113,7 +113,9 @@ def test_cures_count_as_no_loss_and_unresolved_defaults_are_left_out(
         "variance": simulation.dispersion,
     }
     book, disclosures = FrameBook.of(own, None, None, history, **market).book(), Disclosures()
-    chosen_severity(book, Options(severity="estimated", discount_rate=0), None, disclosures)
+    chosen_severity(
+        book, Options(model="m", severity="estimated", discount_rate=0), None, disclosures
+    )
     said = disclosures.assumed
     assert said["severity"].startswith(f"{0.4 * (len(places) - 15) / (len(places) - 7):.3g} at")
     assert "5 are current again" in said["defaults with no final loss"]
