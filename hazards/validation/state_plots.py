@@ -190,11 +190,12 @@ def roll_rate_figure(
     by_move = _by_move(rates)
     if not by_move:
         return None
-    commonest = sorted(by_move, key=lambda move: -by_move[move]["transitions"].sum())[:_MOST_MOVES]
-    moves = [move for move in by_move if move in commonest]
+    ranked = sorted(by_move, key=lambda move: -by_move[move]["transitions"].sum())
+    ranked.sort(key=lambda move: not move.endswith(" to defaulted"))
+    moves = [move for move in by_move if move in ranked[:_MOST_MOVES]]
     meaning = f"A quarter with fewer than {_FEWEST_ROWS} loan-{period}s in a state is not drawn."
     if len(moves) < len(by_move):
-        meaning += f" These are the {len(moves)} commonest of {len(by_move)} moves."
+        meaning += f" Of {len(by_move)} moves, those to default and the commonest are drawn."
     with styled():
         title = f"Roll rates, actual and predicted: {heading}"
         figure, panels = _panels(title, [meaning, *notes], len(moves), across=3, height=1.6)
@@ -216,7 +217,7 @@ def _rate_styles(sample: str) -> dict[str, dict[str, Any]]:
     position = SAMPLES.index(sample)
     line = line_style(position)
     points = {"color": line["color"], "marker": "ox"[position], "markersize": 2.5, "linestyle": ""}
-    return {"actual": points, "predicted": line}
+    return {"actual": points, "predicted": line | {"marker": "_", "markersize": 2}}
 
 
 def _rate_legend(rates: pd.DataFrame) -> tuple[list[str], list[Line2D]]:

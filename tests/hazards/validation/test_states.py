@@ -62,6 +62,7 @@ def opening(rows):
 
 
 def test_a_back_test_is_the_product_of_each_loans_matrices(given, fit, result, opening):
+    assert opening["forbearance"].any() and ("late_30 to current", "forbearance") in fit.params
     immortal = given["loans"].assign(status="censored", end_date=given["loans"]["end_date"].max())
     ahead = hazards.build_panel(**given | {"loans": immortal, "history": None})
     chances = pd.get_dummies(opening["payment_state"]).astype(float)
