@@ -30,6 +30,7 @@ ROLL_RATES = np.array(
 TERMS = [f"x{k}" for k in range(8)]
 SLOPES = np.random.default_rng(0).normal(0, 0.2, (*ROLL_RATES.shape, len(TERMS)))
 COLUMNS = ("loan_id", "age", "event", STATE, NEXT_STATE, *TERMS)
+KEPT = 2**27  # bytes of rows held in memory; the rest go to a file
 ROWS, LOANS, AGES = 250_000, 14_000, 40  # of a partition; the loans give more rows than are kept
 
 
@@ -108,7 +109,7 @@ class Stored:
 
 def stream(millions: int, path: str) -> None:
     partitions = tuple(Stored(path, k) for k in range(4 * millions))
-    panel = PartitionedPanel(COLUMNS, partitions, ROWS * len(partitions), Workers())
+    panel = PartitionedPanel(COLUMNS, partitions, ROWS * len(partitions), Workers(kept_bytes=KEPT))
     fit_multistate(panel, formula=" + ".join(TERMS))
 
 
@@ -133,4 +134,4 @@ if __name__ == "__main__":
         for count in map(int, given or (4, 8)):
             speed(simulated, TERMS[:count])
     if task in ("memory", "both"):
-        memory([*map(int, given)] or [10, 40])
+        memory([*map(int, given)] or [2, 8])
