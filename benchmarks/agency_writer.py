@@ -37,6 +37,7 @@ _TERMS = {
     "msa": "17140",
     "fico": 720,
     "dti": 36,
+    "zip3": "045",
     "product": "FRM",
     "interest_only": "N",
 }
@@ -112,7 +113,13 @@ def write_agency(
         new = layout == "freddie-2026"
         terms = [t["fico"], _months(made + 2, "%Y%m"), "N", _months(made + 361, "%Y%m"), t["msa"]]
         terms += ["000", "1", "P", t["ltv"], t["dti"], t["amount"], t["ltv"], t["note_rate"], "R"]
-        terms += ["N", t["product"], t["state"], "SF", "045" if new else "04500"]
+        terms += [
+            "N",
+            t["product"],
+            t["state"],
+            "SF",
+            t["zip3"] if new else _text(loans["zip3"] + "00"),
+        ]
         terms += [t["loan_id"], "N", t["term_months"]]
         terms += ["02", "Other sellers", *([] if new else ["Other servicers"]), "", "", "9", ""]
         terms += ["2", t["interest_only"], "9999" if new else "7"]

@@ -20,6 +20,7 @@ from benchmarks.agency_writer import agency_ids, write_agency
 
 LAYOUT = "freddie-2023"
 AREAS = ("AZ", "CA", "FL", "GA", "IL", "NY", "OH", "TX")
+ZIPS = ("850", "900", "331", "303", "606", "100", "432", "770")
 FIRST, LAST = 12 * 2000, 12 * 2024 - 1
 FORBEARANCE_OFFERED, FORBEARANCE_ENDS = range(12 * 2020 + 3, 12 * 2020 + 9), 12 * 2021 + 5
 STARTS = ("2011Q1", "2022Q1")
@@ -176,7 +177,8 @@ class Book:
         terms = {name: getattr(self, name) for name in ("ltv", "fico", "note_rate", "amount")}
         loans = pd.DataFrame({"origination_date": dates, **terms})
         loans = loans.assign(loan_id=agency_ids(len(loans), LAYOUT, dates=dates))
-        write_agency(folder, LAYOUT, loans.assign(state=np.array(AREAS)[self.area]), records)
+        loans = loans.assign(state=np.array(AREAS)[self.area], zip3=np.array(ZIPS)[self.area])
+        write_agency(folder, LAYOUT, loans, records)
         months = _dates(np.arange(FIRST, LAST + 1))
         pd.DataFrame({"date": months, "rate": self.rate}).to_csv(folder / "rates.csv", index=False)
         index = pd.MultiIndex.from_product([AREAS, months], names=["state", "date"])
