@@ -187,7 +187,7 @@ def test_every_other_use_answers_or_refuses(rows, fit):
     ):
         with pytest.raises(hazards.InputError, match="multistate model"):
             use()
-    moves = ["current to prepaid", "late_30 to prepaid"]
+    moves = ["current to prepaid", "reperforming to prepaid"]
     test = fit.restriction_test("{}:poption = {}:poption".format(*moves))
     labels = [(move, "poption") for move in moves]
     gap = np.array([1, -1])
