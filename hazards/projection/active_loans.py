@@ -15,6 +15,7 @@ from hazards.data.ages import LIFE_COLUMNS, RiskWindows
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
+from hazards.formulas.design import level_text
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.projection.book import Book
@@ -66,6 +67,7 @@ from hazards.projection.results.breakdowns import (
     with_unresolved,
 )
 from hazards.projection.results.projected import RECONCILIATION, Disclosures
+from hazards.projection.results.schedules import loan_schedule
 from hazards.projection.results.summary import Case, Summary, summarise
 from hazards.projection.severity import Severity
 from hazards.results.prediction import has_types, unseen_rows, unseen_warnings
@@ -87,7 +89,8 @@ class Aggregation:
     """How to project loans, and what to keep beside their flows.
 
     `sample_size` loans are picked by the `seed`. With `labels`, one for each scenario, each loan's
-    own results are kept too. With `checks`, so is what the warnings and the reconciliation need.
+    own results are kept too, and so are the `schedules` of the loans with these ids. With
+    `checks`, so is what the warnings and the reconciliation need.
     """
 
     projector: Projector
@@ -97,6 +100,7 @@ class Aggregation:
     sample_size: int = 0
     by: Sequence[str] = ()
     labels: Sequence[Case] = ()
+    schedules: Sequence[str] = ()
     checks: bool = False
 
 
@@ -121,6 +125,7 @@ class BookTotals:
     groups: pd.DataFrame = field(default_factory=pd.DataFrame)
     sample: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_loan: pd.DataFrame | None = None
+    schedules: list[pd.DataFrame] = field(default_factory=list)
     items: Items = field(default_factory=dict)
     standing: Items = field(default_factory=dict)
     inputs: list[Tallies] = field(default_factory=list)
@@ -153,6 +158,7 @@ def add_up_book(
         whole.empty_levels |= part.empty_levels
         whole.flows = [so_far + own for so_far, own in zip(whole.flows, part.flows, strict=True)]
         whole.records += part.records
+        whole.schedules += part.schedules
         whole.has_amounts = part.has_amounts
         whole.unseen.update(part.unseen)
         groups.append(part.groups)
@@ -230,6 +236,15 @@ def _project_partition(
         _check(part, aggregation, rows, results)
     if aggregation.sample_size:
         part.sample = _sample(rows, aggregation.seed, aggregation.sample_size, fit.has_states)
+    chosen = (
+        rows["loan_id"].map(level_text).isin(aggregation.schedules) if aggregation.schedules else []
+    )
+    for k in np.flatnonzero(chosen):
+        loan, own = rows.iloc[[k]], None if survived is None else survived[[k]]
+        named = {"loan_id": level_text(loan["loan_id"].iloc[0])}
+        for case, paths in enumerate(scenarios):
+            schedule = loan_schedule(projector, loan, paths, own)
+            part.schedules.append(pd.DataFrame({"case": case, **named, **schedule}))
     if aggregation.labels:
         part.by_loan = loan_rows(
             rows, aggregation.labels, results, weights is not None, fit.has_states
@@ -317,10 +332,13 @@ def project_active_loans(
             sample_size=SAMPLED_LOANS,
             checks=first == 0,
             by=spec.by,
+            schedules=spec.schedules,
             labels=labels if spec.by_loan else (),
         )
         part = add_up_book(book, asked, [paths for _, paths in some], take_loans)
         parts.append(part)
+        if first:
+            parts[0].schedules += [own.assign(case=own["case"] + first) for own in part.schedules]
         groups.append(part.groups.assign(case=part.groups["case"] + first))
         for (case, paths), flows in zip(some, part.flows, strict=True):
             drawn = None
@@ -338,6 +356,18 @@ def project_active_loans(
     if parts[0].unresolved[1]:
         by_group = with_unresolved(by_group, IN_DEFAULT, parts[0].unresolved)
     return summaries, by_group, steps, parts[0]
+
+
+def checked_schedules(ids: Sequence[str], found: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The schedules in the order of the `ids`, all of which must have been projected."""
+    by_id = {one: [own for own in found if set(own["loan_id"]) == {one}] for one in ids}
+    if absent := [one for one, own in by_id.items() if not own]:
+        raise InputError(
+            f"schedules names {listing(absent)}, and no such loan is projected for a quarter or "
+            "more. Check the ids, and the ledger for the loans that are left out."
+        )
+    frames = [own for frames in by_id.values() for own in frames]
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
 
 def _disclose(

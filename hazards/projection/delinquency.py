@@ -169,7 +169,7 @@ def unresolved_losses(
     """
     balances = owing(defaults, end)[1]
     usual = {"mortgage_insurance": 0.0, "amount": USUAL_AMOUNT}
-    shares = severity.of(defaults.fillna({name: usual[name] for name in severity.columns}))
+    shares = severity.of(defaults.fillna({k: v for k, v in usual.items() if k in severity.columns}))
     if severity.cltv_slope:
         last_quarter = RiskWindows.of(defaults).last_row()
         cltv = along_history(defaults, last_quarter, market, ["cltv"])["cltv"]

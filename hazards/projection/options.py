@@ -17,6 +17,7 @@ from pydantic import (
 from hazards.errors import InputError, suggestion
 from hazards.market.options import Section
 from hazards.scenarios.options import PROCESS_KEYS, Process
+from hazards.settings import advised
 
 NO_TREES_ON_PATHS = (
     "Boosted trees cannot be projected along paths: they are too slow, and flat beyond the markets "
@@ -67,7 +68,15 @@ class SeverityTerms(Section):
     log_amount: float = Field(default=0, ge=-10, le=10)
 
 
+class SeverityColumn(Section):
+    """Each loan's own severity, as a decimal."""
+
+    column: str
+
+
 def _kind_of_severity(given: Any) -> str:
+    if isinstance(given, SeverityColumn) or (isinstance(given, dict) and "column" in given):
+        return SeverityColumn.__name__
     has_terms = isinstance(given, dict) and given.keys() & SeverityTerms.model_fields.keys()
     if has_terms or isinstance(given, SeverityTerms):
         return SeverityTerms.__name__
@@ -77,10 +86,22 @@ def _kind_of_severity(given: Any) -> str:
 GivenSeverity = Annotated[
     Annotated[SeverityBands, Tag(SeverityBands.__name__)]
     | Annotated[SeverityTerms, Tag(SeverityTerms.__name__)]
+    | Annotated[SeverityColumn, Tag(SeverityColumn.__name__)]
     | Annotated[Share | Literal["estimated", "regression", "calibrated"], Tag("plain")],
     Discriminator(_kind_of_severity),
 ]
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda one: [one] if type(one) is str else one)]
+
+
+DiscountRate = Annotated[
+    Annotated[float, Field(ge=0, lt=1)] | Literal["note_rate"],
+    advised('Give an annual decimal, 0 or more and below 1, or "note_rate" for each loan\'s own.'),
+]
+
+
+def _as_ids(given: Any) -> Any:
+    ids = given if isinstance(given, list | tuple) else [given]
+    return [str(one) if type(one) is int else one for one in ids]
 
 
 class Options(Section):
@@ -94,8 +115,9 @@ class Options(Section):
     by: Names = ()
     paths: int = Field(PATHS, ge=1, le=10_000)
     draws: int = Field(200, ge=0, le=10_000)
-    discount_rate: float = Field(ge=0, lt=1)
+    discount_rate: DiscountRate
     severity: GivenSeverity
+    schedules: Annotated[tuple[str, ...], BeforeValidator(_as_ids), Field(max_length=100)] = ()
     forbearance_quarters: int = Field(0, ge=0, le=40)
     process: Process = Process()
     scenarios: Any = None
@@ -142,7 +164,8 @@ class Options(Section):
     @model_validator(mode="after")
     def _keys_suit_the_book(self) -> Self:
         of_live_loans = {
-            key: getattr(self, key) for key in ("by_loan", "by", "forbearance_quarters")
+            key: getattr(self, key)
+            for key in ("by_loan", "by", "schedules", "forbearance_quarters")
         }
         compared = {
             "scenario_weights": self.scenario_weights,

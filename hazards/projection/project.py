@@ -1,7 +1,9 @@
 """`hazards.project`: a projection from frames, and its result."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -26,6 +28,7 @@ from hazards.projection.options import (
     Options,
 )
 from hazards.projection.results.projected import Projected
+from hazards.projection.results.schedules import schedule_workbook
 from hazards.projection.results.tables import projection_tables
 from hazards.projection.steps import project_book
 from hazards.reporting.table import Table
@@ -55,7 +58,13 @@ class ProjectionResult(Projected):
 
     def tables(self) -> dict[str, Table]:
         """A study's tables, by the endings of their files' names, such as `summary`."""
-        return projection_tables(self)
+        return projection_tables(self, self.compared)
+
+    def write_schedules(self, path: str | os.PathLike[str]) -> None:
+        """Write the chosen loans' `schedules` as an Excel workbook that recomputes their losses."""
+        if self.schedules.empty:
+            raise InputError("The projection has no schedules. Name some loans in schedules.")
+        Path(path).write_bytes(schedule_workbook(self.schedules, [self.source]))
 
     def figures(self) -> dict[str, "Figure"]:
         """A study's figures, by the endings of their files' names, such as `course`."""
@@ -85,11 +94,12 @@ def project(
     censor_at: str | None = None,
     history: pd.DataFrame | None = None,
     severity: float | Literal["estimated", "regression", "calibrated"] | Mapping[str, Any],
-    discount_rate: float,
+    discount_rate: float | Literal["note_rate"],
     book: Literal["new", "active"] = "new",
     quarters: int | Literal["lifetime"] = 60,
     by_loan: bool = False,
     by: str | Sequence[str] | None = None,
+    schedules: Sequence[str | int] | None = None,
     forbearance_quarters: int = 0,
     paths: int = PATHS,
     draws: int = 200,
@@ -119,13 +129,16 @@ def project(
         which are estimated if they have no values; or "calibrated" to the 1996 paper's Table 3.
         To follow the stress: "regression" on CLTV at default, insurance and size, or coefficients,
         as in `{"intercept": 0.1, "cltv": 0.3, "mortgage_insurance": -0.6, "log_amount": -0.1}`.
-    discount_rate: an annual decimal, compounded quarterly.
+        Or each loan's own, as in `{"column": "lgd"}`.
+    discount_rate: an annual decimal, compounded quarterly, or "note_rate" for each loan's own.
     book: "active" for the loans that are still live, or "new" for a new loan in each case, which
         is typical of `loans` in all that the case does not state.
     quarters, paths: how far to project, and along how many simulated paths of the market.
         "lifetime" follows each loan to its maturity.
     by_loan: whether to give each active loan's own results, as the result's `loans`.
     by: columns or groups by which to sum the active loans' results, in the result's `losses`.
+    schedules: the ids of up to 100 active loans whose losses are wanted quarter by quarter, as the
+        result's `schedules` and its `write_schedules`.
     forbearance_quarters: how long the loans that are in forbearance stay in it, if the model has
         that term. By default it ends at once.
     draws: how many draws of the parameters give the 95% intervals. 0 gives none.
@@ -143,8 +156,8 @@ def project(
     seed: fixes the paths and the draws.
     title, names: the tables' title, and other names for the columns of `cases`.
     priced_as: one value of a list in `cases`, against which `subsidy_per_million` is measured.
-    figures_by, compare: a list in `cases` to draw losses by, and another projection to draw
-        beside this one, in the result's `figures()`.
+    figures_by, compare: a list in `cases` to draw losses by, and another projection to show
+        beside this one, in the result's `figures()` and `tables()`.
     """
     model = _fitted_model(fit)
     check_choice("book", book, ("new", "active"))
@@ -160,6 +173,7 @@ def project(
         quarters=quarters,
         by_loan=by_loan,
         by=by,
+        schedules=schedules,
         forbearance_quarters=forbearance_quarters,
         scenario_weights=scenario_weights,
         baseline=baseline,

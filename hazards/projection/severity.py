@@ -20,7 +20,7 @@ from hazards.errors import InputError
 from hazards.market.whole import Market
 from hazards.projection.book import Book
 from hazards.projection.engine.flows import HIGHEST_SEVERITY
-from hazards.projection.options import Options, SeverityBands, SeverityTerms
+from hazards.projection.options import Options, SeverityBands, SeverityColumn, SeverityTerms
 from hazards.projection.results.projected import Disclosures
 from hazards.published import calibrated
 from hazards.status.records import ARREARS, IS_OPEN
@@ -52,13 +52,14 @@ class Severity:
     """One of `values` for each band of original LTV. An LTV on a break falls in the lower band.
 
     Any `slopes` add to it: in `cltv` at default, and in the `TERM_COLUMNS`' terms. A line that
-    `is_bounded` is kept between 0 and `HIGHEST_SEVERITY`.
+    `is_bounded` is kept between 0 and `HIGHEST_SEVERITY`. With a `column`, each loan has its own.
     """
 
     breaks: tuple[float, ...]
     values: tuple[float, ...]
     slopes: Mapping[str, float] = field(default_factory=dict)
     is_bounded: bool = False
+    column: str | None = None
 
     @classmethod
     def estimate(cls, breaks: tuple[float, ...], sums: FloatArray) -> Self:
@@ -82,16 +83,29 @@ class Severity:
     @property
     def columns(self) -> list[str]:
         """Those that a loan must have, besides its LTV."""
-        return [column for term, column in TERM_COLUMNS.items() if term in self.slopes]
+        of_terms = [column for term, column in TERM_COLUMNS.items() if term in self.slopes]
+        return [self.column] if self.column else of_terms
 
     def of(self, loans: pd.DataFrame) -> FloatArray:
         """Each loan's severity, less what its CLTV at default will add."""
+        if self.column:
+            return _own_severities(self.column, loans)
         severities = np.array(self.values)[_bands(self.breaks, loans["ltv"])]
         for term in TERM_COLUMNS:
             if term in self.slopes:
                 severities = severities + self.slopes[term] * term_values(term, loans)
         is_complete = self.is_bounded and not self.cltv_slope
         return np.clip(severities, 0, HIGHEST_SEVERITY) if is_complete else severities
+
+
+def _own_severities(column: str, loans: pd.DataFrame) -> FloatArray:
+    values = pd.to_numeric(loans[column].astype(object), errors="coerce").astype(float)
+    if len(wrong := loans[column][~values.between(0, HIGHEST_SEVERITY)]):
+        raise InputError(
+            f"The severity is the column {column}, and that is {wrong.iloc[0]} for {len(wrong):,} "
+            f"loans or more. Give a decimal from 0 to {HIGHEST_SEVERITY:g}, such as 0.3."
+        )
+    return np.array(values)
 
 
 def term_values(term: str, loans: pd.DataFrame) -> FloatArray:
@@ -264,6 +278,9 @@ def chosen_severity(
 
 def _severity(book: Book, spec: Options, weights: str | None, disclosures: Disclosures) -> Severity:
     given = spec.severity
+    if isinstance(given, SeverityColumn):
+        disclosures.assumed["severity"] = f"each loan's {given.column}"
+        return Severity((), (), column=given.column)
     if given == "regression":
         return _regressed(book, weights, disclosures)
     if isinstance(given, SeverityTerms):

@@ -14,7 +14,12 @@ from hazards.covariates.payment_states import FORBEARANCE, STATE
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.formulas.conditions import EXCLUDED
-from hazards.projection.active_loans import Aggregation, book_means, project_active_loans
+from hazards.projection.active_loans import (
+    Aggregation,
+    book_means,
+    checked_schedules,
+    project_active_loans,
+)
 from hazards.projection.book import Book
 from hazards.projection.cases import Scenarios, check_cases, unit_warnings
 from hazards.projection.checks import (
@@ -116,7 +121,9 @@ def project_book(
         disclosures.assumed["ages"] = f"those over {fit.oldest_age} quarters count as that age"
     elif "age" in setting.sources(covariates_of(fit)):
         disclosures.assumed["ages"] += ", and age stops there in the formulas too"
-    disclosures.assumed["discount_rate"] = f"{spec.discount_rate:g} a year, compounded quarterly"
+    rate = spec.discount_rate
+    discounted_at = "each loan's note rate" if isinstance(rate, str) else f"{rate:g} a year"
+    disclosures.assumed["discount_rate"] = f"{discounted_at}, compounded quarterly"
 
     means = book_means(book, weights)
     maker = Scenarios(spec, book.market, book.end, stated_paths, means, is_calibrated)
@@ -132,7 +139,7 @@ def project_book(
     disclosures.warnings += passing_zero_hazards(fit, setting)
     disclosures.warnings += _unseen_groups(fit, setting)
 
-    groups = steps = reconciliation = experience = pd.DataFrame()
+    groups = steps = reconciliation = experience = schedules = pd.DataFrame()
     if panel is None:
         aggregation = Aggregation(
             projector=projector, severity=severity, weights=weights, seed=seed
@@ -144,6 +151,7 @@ def project_book(
         unresolved_loss = book_totals.unresolved[-1] if fit.has_states else None
         reconciliation = reconcile(whole_book, weights, items, disclosures, unresolved_loss)
         sample, inputs = book_totals.sample, book_totals.inputs
+        schedules = checked_schedules(spec.schedules, book_totals.schedules)
     else:
         new = NewLoans(spec, fit, book.market, setting, panel, weights, severity)
         summaries, loans = project_new_loans(book, projector, scenarios, draws, new, disclosures)
@@ -176,6 +184,7 @@ def project_book(
         reconciliation,
         experience,
         stability,
+        schedules,
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from hazards.errors import naming
 from hazards.projection.options import NAMED_MODELS
 from hazards.projection.results.projected import Projected
+from hazards.projection.results.schedules import schedule_workbook
 from hazards.projection.results.tables import projection_tables
 from pipelines.exhibits.files import FIGURES, SIMULATED, TABLES, write_frame, write_table
 from pipelines.running.build import Build
@@ -64,8 +65,11 @@ def _present(shown: _Shown, compared: _Shown | None, folder: Path) -> None:
     name, projected = shown.name, _load(shown)
     projected.check_names()
     other = _load(compared) if compared else None
-    for suffix, table in projection_tables(projected).items():
+    for suffix, table in projection_tables(projected, other).items():
         write_table(table, folder / TABLES, f"projection_{name}_{suffix}")
+    if len(projected.schedules):
+        workbook = schedule_workbook(projected.schedules, [projected.source, *projected.notes])
+        (folder / REPORTS / f"projection_schedules_{name}.xlsx").write_bytes(workbook)
     for suffix, figure in projection_figures(projected, other):
         save_figure(figure, folder / FIGURES, f"projection_{name}_{suffix}")
 
@@ -86,6 +90,7 @@ def _write_frames(shown: list[_Shown], folder: Path) -> None:
             "projection_reconciliation.csv": projected.reconciliation,
             "projection_experience.csv": projected.experience,
             "projection_stability.csv": projected.stability,
+            "projection_schedules.csv": projected.schedules,
         }
         for file, frame in frames.items():
             if len(frame):

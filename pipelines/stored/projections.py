@@ -25,7 +25,7 @@ from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import read_parquet, write_parquet
 
 BOOK_STAGES = ("loans", "market", "index", "panel")
-_FRAMES = ("cases", "quarters", "groups", "steps", "percentiles", *CHECKS)
+_FRAMES = ("cases", "quarters", "groups", "steps", "percentiles", "schedules", *CHECKS)
 
 
 def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:

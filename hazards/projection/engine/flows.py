@@ -23,6 +23,8 @@ RESULTS = (
     "default_probability_9q",
     "expected_loss_9q",
     "expected_life",
+    "defaulted_balance",
+    "undiscounted_loss",
 )
 """A loan's own means over the paths, the totals first. Its life counts each quarter begun."""
 HIGHEST_SEVERITY = 2.0
@@ -65,7 +67,7 @@ class Flows:
 
 
 class Exposures(NamedTuple):
-    """Each loan's weight, opening balance and loss given default, and each quarter's discount.
+    """Each loan's weight, opening balance and loss given default, and annual discount rate.
 
     So much of the balance is `unpaid` principal, beyond the schedule.
     A default loses the loan's `severities`, plus `severity_slope` times its CLTV at the time.
@@ -76,7 +78,7 @@ class Exposures(NamedTuple):
     unpaid: FloatArray
     severities: FloatArray
     severity_slope: float
-    discounts: FloatArray
+    discount_rates: FloatArray
 
 
 class Outcomes(NamedTuple):
@@ -111,18 +113,21 @@ def add_flows(
     (probabilities, stays), (by_path, others, by_state, results) = transitions, outcomes
     origins, destinations, amortises = moves.origins, moves.destinations, moves.amortises
     lengths, places, values = batch.schedules
-    weights, balances, unpaid, severities, slope, discounts = exposures
-    states, horizon = len(stays), len(discounts)
+    weights, balances, unpaid, severities, slope, rates = exposures
+    states, horizon = len(stays), others.shape[1]
     # One loan's measures over all paths, in which balances are arrears alone; and its states.
     own, own_states = np.zeros((MATURED, horizon)), np.empty((states, horizon))
     chances, arrears = np.empty((states, horizon + 1)), np.zeros((states, horizon + 1))
     scheduled, lost = np.empty(horizon + 1), np.empty(horizon)
-    own_results = results[draw]
+    own_results, discounts, rate = results[draw], np.empty(horizon), np.nan
     has_late_states, has_exits_only = not amortises.all(), destinations.min() >= states
     for k in range(len(batch.loans)):
         loan = batch.loans[k]
         quarters, place, weight = lengths[loan], max(places[loan], 0), weights[loan]
         severity, payment = severities[loan], (balances[loan] - unpaid[loan]) / values[place]
+        if rates[loan] != rate:
+            rate = rates[loan]
+            _fill_discounts(rate, discounts)
         for q in range(quarters + 1):
             scheduled[q] = payment * values[place + q]
         for measure in range(len(own) if has_late_states else ACTIVE + 1):
@@ -182,7 +187,7 @@ def add_flows(
                 others[measure, q] += each * own[measure, q]
         if quarters < horizon:
             others[MATURED, quarters] += each * own[ACTIVE, quarters - 1] if quarters else weight
-        _fill_results(own, quarters, batch.paths, own_results, loan)
+        _fill_results(own, scheduled, discounts[:quarters], batch.paths, own_results[loan])
 
 
 @kernel(fastmath={"contract"})
@@ -216,21 +221,32 @@ def _add_arrears(
 
 @kernel(fastmath={"reassoc"})
 def _fill_results(
-    own: FloatArray, quarters: int, paths: int, results: FloatArray, loan: int
+    own: FloatArray, scheduled: FloatArray, discounts: FloatArray, paths: int, results: FloatArray
 ) -> None:
     """From a loan's sums over the paths, by measure and quarter."""
-    prepaid = defaulted = lost = survived = 0.0
+    prepaid = defaulted = lost = survived = exposure = undiscounted = 0.0
+    quarters = len(discounts)
     for q in range(quarters):
         prepaid += own[PREPAID, q]
         defaulted += own[DEFAULTED, q]
         lost += own[LOSS, q]
+        exposure += own[DEFAULTED, q] * scheduled[q] + own[DEFAULTED_BALANCE, q]
+        undiscounted += own[LOSS, q] / discounts[q]
         survived += own[ACTIVE, q] if q + 1 < own.shape[1] else 0.0
     defaulted_12m, lost_12m = _early_sums(own, min(quarters, YEAR))
     defaulted_9q, lost_9q = _early_sums(own, min(quarters, NINE_QUARTERS))
     life = (paths + survived) / YEAR
     found = (prepaid, defaulted, lost, defaulted_12m, lost_12m, defaulted_9q, lost_9q, life)
-    for column in range(len(found)):
-        results[loan, column] = found[column] / paths
+    for column, total in enumerate((*found, exposure, undiscounted)):
+        results[column] = total / paths
+
+
+@kernel(forceinline=True)
+def _fill_discounts(rate: float, discounts: FloatArray) -> None:
+    discount, step = 1.0, 1 / (1 + rate / YEAR)
+    for q in range(len(discounts)):
+        discount *= step
+        discounts[q] = discount
 
 
 @kernel(forceinline=True)

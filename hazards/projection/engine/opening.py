@@ -97,7 +97,7 @@ class OpeningLoans:
         series: Collection[str],
         quarters: int,
     ) -> None:
-        self._rows, self.columns, self.setting, self.quarters = rows, columns, setting, quarters
+        self.rows, self.columns, self.setting, self.quarters = rows, columns, setting, quarters
         keys = [rows[name].to_numpy(dtype=float) for name in ("term_months", "age", RATE)]
         self.order = np.lexsort(keys)
         self.sources = setting.sources(columns)
@@ -134,10 +134,10 @@ class OpeningLoans:
         return len(self.order)
 
     def __contains__(self, column: str) -> bool:
-        return column in self._rows
+        return column in self.rows
 
     def numbers(self, column: str) -> FloatArray:
-        return self._rows[column].to_numpy(dtype=float, na_value=np.nan)[self.order]
+        return self.rows[column].to_numpy(dtype=float, na_value=np.nan)[self.order]
 
     def source_in(self, series: str) -> IntArray:
         if SOURCE[series] not in self:
@@ -146,7 +146,7 @@ class OpeningLoans:
 
     def alike(self, columns: list[str]) -> IntArray:
         """A number for each loan, from 0, which the loans with the same values share."""
-        groups = self._rows.groupby(columns, dropna=False, observed=True)
+        groups = self.rows.groupby(columns, dropna=False, observed=True)
         return groups.ngroup().to_numpy(dtype=np.int64)[self.order]
 
     def by_row(self, by_loan: FloatArray) -> FloatArray:
@@ -162,13 +162,13 @@ class OpeningLoans:
         """A number that is the same for the loans whose rates, or prices, have been the same."""
         if follows not in self._past_groups:
             past = [name for one in SERIES if SERIES[one] == follows for name in PAST_COLUMNS[one]]
-            varying = [name for name in past if np.ptp(self._rows[name].to_numpy()) != 0]
+            varying = [name for name in past if np.ptp(self.rows[name].to_numpy()) != 0]
             self._past_groups[follows] = self.alike(varying) if varying else np.zeros_like(self.age)
         return self._past_groups[follows]
 
     def past_of(self, series: str, loans: IntArray) -> FloatArray:
         """These loans' last quarters of one of the `SERIES`, with shape (loans, quarters)."""
-        columns = [self._rows[name].to_numpy()[self.order[loans]] for name in PAST_COLUMNS[series]]
+        columns = [self.rows[name].to_numpy()[self.order[loans]] for name in PAST_COLUMNS[series]]
         return np.array(columns, dtype=float).reshape(len(columns), len(loans)).T
 
     def frame(
@@ -193,8 +193,8 @@ class OpeningLoans:
             found["season"] = pd.Categorical.from_codes(seasons, ["Q1", "Q2", "Q3", "Q4"])
         places = self.order[loans]
         for name in set(self.sources) - found.keys():
-            found[name] = self._rows[name].array.take(places)
-        derived, lag = self.setting.derived, partial(lag_along_paths, self._rows, places, ahead)
+            found[name] = self.rows[name].array.take(places)
+        derived, lag = self.setting.derived, partial(lag_along_paths, self.rows, places, ahead)
         found |= derived.compute(found, self.columns, lag)
         found["age"] = np.clip(self.age[loans] + ahead, *fitted_ages)
         found |= derived.at_ages(found, found["age"])

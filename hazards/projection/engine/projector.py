@@ -75,7 +75,8 @@ class _Scratch(NamedTuple):
 
 @dataclass(frozen=True)
 class Projector:
-    """A fit to take along paths. Losses are discounted at an annual rate, by the quarter.
+    """A fit to take along paths. Losses are discounted by the quarter, at an annual rate
+    or at each loan's in the column of that name.
 
     `loans` are latest panel rows, with `AREA`, `OPENING` and `SEVERITY`, to which a default adds
     `severity_slope` times its CLTV. For a model with latent classes, `survived` holds their
@@ -84,7 +85,7 @@ class Projector:
 
     fit: Fit
     setting: Setting
-    discount_rate: float
+    discount_rate: float | str
     severity_slope: float = 0.0
     stated_chain: Chain | None = None
 
@@ -151,6 +152,21 @@ class Projector:
         self._project(opening, [paths], draws, survived, [outcomes])
         return opening.by_row(results[:, :, :TOTALS] * opening.weights[:, None])
 
+    def discount_rates(self, loans: pd.DataFrame) -> FloatArray:
+        if isinstance(self.discount_rate, str):
+            return loans[self.discount_rate].to_numpy(dtype=float)
+        return np.full(len(loans), float(self.discount_rate))
+
+    def covariates(self, loan: pd.DataFrame, paths: Paths) -> pd.DataFrame:
+        """By quarter, one loan's covariates that move, as means over the paths."""
+        opening = self._opening(loan, paths)
+        ((batch, sources, series),) = PathCovariates(opening, paths).batches(np.arange(1))
+        values = np.empty((len(COVARIATES) + len(series.slots), batch.starts[-1]))
+        fill_covariates(batch, sources, values)
+        fill_series(batch, series, values)
+        by_path = {name: values[k].reshape(batch.paths, -1) for name, k in opening.slots.items()}
+        return pd.DataFrame({name: own.mean(axis=0) for name, own in by_path.items()})
+
     @property
     def _estimates(self) -> FloatArray:
         return self.fit.parameters["estimate"].to_numpy()[None]
@@ -198,7 +214,7 @@ class Projector:
             unpaid=opening.numbers(UNPAID) if UNPAID in opening else np.zeros(len(opening)),
             severities=opening.numbers(SEVERITY),
             severity_slope=float(self.severity_slope),
-            discounts=(1 + self.discount_rate / 4) ** -np.arange(1.0, opening.quarters + 1),
+            discount_rates=self.discount_rates(opening.rows)[opening.order],
         )
         return _Model(chain.numbered(), chances, scales, exposures)
 

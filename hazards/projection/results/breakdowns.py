@@ -25,7 +25,7 @@ REPORTED = (
     "expected_loss_12m",
     "expected_life",
 )
-LOAN_COLUMNS = ("loan_id", "scenario", STATE, "balance", *REPORTED, "weight")
+LOAN_COLUMNS = ("loan_id", "scenario", STATE, "balance", *REPORTED, "pd", "lgd", "ead", "weight")
 
 TakeLoans = Callable[[pd.DataFrame], None]
 """Is given the results of one partition's loans in some cases."""
@@ -68,15 +68,20 @@ def loan_rows(
     `results` are by case and loan. A loan's rows stand together, whatever its partition.
     """
     labels = pd.DataFrame(cases)
+    found = dict(zip(RESULTS, results.T.reshape(len(RESULTS), -1), strict=True))
     columns = {
         "loan_id": loans["loan_id"].infer_objects().to_numpy().repeat(len(cases)),
         **{name: np.tile(values, len(loans)) for name, values in labels.items()},
         **({STATE: loans[STATE].astype(object).repeat(len(cases)).array} if by_state else {}),
         "balance": loans[OPENING].to_numpy(dtype=float).repeat(len(cases)),
-        **{name: results[:, :, RESULTS.index(name)].T.ravel() for name in REPORTED},
+        **{name: found[name] for name in REPORTED},
     }
     if weighted:
         columns["weight"] = loans[WEIGHT].to_numpy(dtype=float).repeat(len(cases))
+    columns["pd"] = found["default_probability"]
+    with np.errstate(invalid="ignore"):  # a loan that cannot default has neither
+        columns["lgd"] = found["undiscounted_loss"] / found["defaulted_balance"]
+        columns["ead"] = found["defaulted_balance"] / found["default_probability"]
     return pd.DataFrame(columns, copy=False)
 
 

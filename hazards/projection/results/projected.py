@@ -60,6 +60,7 @@ class Computed:
     reconciliation: pd.DataFrame = field(default_factory=pd.DataFrame)
     experience: pd.DataFrame = field(default_factory=pd.DataFrame)
     stability: pd.DataFrame = field(default_factory=pd.DataFrame)
+    schedules: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -121,6 +122,15 @@ class Projected:
     def stability(self) -> pd.DataFrame:
         """The loans' inputs against the fit's, as in projection_stability.csv."""
         return self.computed.stability
+
+    @property
+    def schedules(self) -> pd.DataFrame:
+        """The chosen loans' PD, EAD, LGD and loss by quarter, as in projection_schedules.csv."""
+        found = self.computed.schedules
+        if found.empty:
+            return found
+        keys = ["loan_id", *self._labels.columns]
+        return self._renamed(found.merge(self._labels)[[*keys, *found.columns.drop(keys[:2])]])
 
     @property
     def experience_rows(self) -> pd.DataFrame:

@@ -143,6 +143,26 @@ def _scenarios(projected: Projected) -> Table:
     )
 
 
+def _comparison(projected: Projected, other: Projected) -> Table:
+    """Two models' losses on the active loans, such as an approved model's and a challenger's."""
+    body: list[Row] = []
+    notes = []
+    for one in (projected, other):
+        rows = _whole_book(one).to_dict("records")
+        body += [(f"{one.title}: {_name(one, row)}", *_outcomes(projected, row)) for row in rows]
+        book = f"{rows[0]['loans']:,.0f} loans, which owe {rows[0]['balance']:,.0f}."
+        severity = one.computed.disclosures.assumed.get("severity")
+        notes.append(f"{one.title}: {one.source} {book} Severity: {severity}.")
+    if (projected.horizon, projected.computed.end) != (other.horizon, other.computed.end):
+        notes.append("The two cover different quarters, and the headings are the first one's.")
+    return Table(
+        f"{projected.title}: expected losses beside those of {other.title}",
+        header=_header(projected, "Projection"),
+        body=tuple(body),
+        notes=(*notes, _MEANING, *projected.notes),
+    )
+
+
 def _attribution(projected: Projected) -> Table:
     totals = {row["case"]: row for row in _whole_book(projected).to_dict("records")}
     body: list[Row] = []
@@ -228,7 +248,7 @@ def _percentiles(projected: Projected, case: str, percentiles: pd.DataFrame) -> 
     )
 
 
-def projection_tables(projected: Projected) -> dict[str, Table]:
+def projection_tables(projected: Projected, other: Projected | None = None) -> dict[str, Table]:
     """The tables, by the endings of their files' names. The warnings stand under the results."""
     checks = _check_tables(projected)
     projected = replace(projected, notes=(*projected.notes, *projected.warnings))
@@ -243,7 +263,10 @@ def projection_tables(projected: Projected) -> dict[str, Table]:
         priced = projected.describe(spec.priced_as, list(spec.priced_as))
         heading = f"unpriced subsidy per million, if priced as {priced}"
         tables["subsidy"] = _grid(projected, SUBSIDY, heading)
-    tables |= committee_tables(projected) | checks
+    tables |= committee_tables(projected)
+    if other is not None and len(projected.group_rows) and len(other.group_rows):
+        tables["comparison"] = _comparison(projected, other)
+    tables |= checks
     tables["assumptions"] = Table(
         f"{projected.title}: assumptions",
         header=(("Subject", "Assumption"),),

@@ -5,10 +5,12 @@ import math
 import re
 from zipfile import ZipFile
 
+import pandas as pd
 from openpyxl import Workbook
 from openpyxl.cell import Cell
 from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.worksheet import Worksheet
 from openpyxl.writer.excel import ExcelWriter
 
 from hazards.reporting.grid import Grid, Number, placed, with_ends_apart
@@ -57,7 +59,29 @@ def as_excel(table: Grid) -> bytes:
     sheet["A1"].font = _BOLD
     sheet.freeze_panes = f"B{len(table.header) + 2}"
     sheet.sheet_view.showGridLines = False
+    return saved_workbook(book)
 
+
+def add_sheet(book: Workbook, title: str, frame: pd.DataFrame) -> Worksheet:
+    """A frame under a bold header, with its numbers unformatted and its missing values blank."""
+    sheet = book.create_sheet(title)
+    for column, (name, values) in enumerate(frame.items(), start=1):
+        _fill(sheet.cell(1, column), str(name))
+        sheet.cell(1, column).font = _BOLD
+        is_text = not pd.api.types.is_numeric_dtype(values)
+        longest = max(len(str(text)) for text in [name, *(values if is_text else ())])
+        sheet.column_dimensions[get_column_letter(column)].width = max(longest + 2, _NARROWEST)
+        for line, value in enumerate(values, start=2):
+            if pd.notna(value) and is_text:
+                _fill(sheet.cell(line, column), str(value))
+            elif pd.notna(value):
+                sheet.cell(line, column, value)
+    sheet.freeze_panes = "A2"
+    return sheet
+
+
+def saved_workbook(book: Workbook) -> bytes:
+    """The same workbook always gives the same bytes."""
     book.properties.creator = None
     book.properties.created = book.properties.modified = NO_DATE
     archive = io.BytesIO()

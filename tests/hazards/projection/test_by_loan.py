@@ -88,7 +88,7 @@ def test_a_loan_by_hand(four):
         "expected_life": alive.sum() / 4,
         "weight": 3.0,
     }
-    assert list(result.loans) == ["loan_id", "scenario", *expected]
+    assert list(result.loans) == ["loan_id", "scenario", *expected, "pd", "lgd", "ead"]
     found = result.loans.set_index("loan_id").loc["short", list(expected)]
     assert found.to_dict() == pytest.approx(expected, rel=1e-11)
     assert result.cases["quarters"].item() == 16 and result.quarters["balance"].iloc[-1] == 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from openpyxl import load_workbook
 
 import hazards
 
@@ -17,8 +18,9 @@ MARKET = {
     "variance": (0, 0.002, 0),
 }
 PATH = pd.DataFrame(
-    {"quarter": range(1, AHEAD + 1), "market_rate": 0.07, "house_price_growth": 4 * GROWTH[-1]}
+    {"quarter": range(1, AHEAD + 1), "market_rate": 0.07, "house_price_growth": np.expm1(-0.12)}
 )
+USUAL = {"book": "active", "by_loan": True, "draws": 0, "severity": 0.4, "discount_rate": 0.08}
 STATES = ["current", "reperforming", "late_30", "late_90", "prepay", "default"]
 # By state, the odds of each end at a CLTV of 0.8. No loan stays late_30.
 ODDS = [[20, 0, 2, 1, 2, 0], [0, 8, 2, 0, 1, 0], [3, 0, 0, 3, 1, 0], [0, 2, 0, 3, 0, 3]]
@@ -66,10 +68,8 @@ def projected(fit, book, /, **options):
         history=history,
         **MARKET,
         scenarios=PATH,
-        **{"book": "active", "by_loan": True, "draws": 0} | options,
+        **USUAL | options,
         quarters=AHEAD,
-        severity=0.4,
-        discount_rate=0.08,
     )
 
 
@@ -128,3 +128,39 @@ def test_a_new_loan_starts_current_and_a_book_without_states_is_refused(fit, boo
     assert new.quarters["default_hazard"].iloc[0] == 0 < new.quarters["default_hazard"].iloc[1]
     with pytest.raises(hazards.InputError, match="these loans show none"):
         projected(fit, (book[0], None))
+
+
+def test_each_loan_has_its_own_severity_discount_pd_lgd_and_ead(fit, book):
+    loans = book[0].assign(note_rate=np.linspace(0.04, 0.09, 6), own=np.linspace(0.1, 0.6, 6))
+    own = {"severity": {"column": "own"}, "discount_rate": "note_rate"}
+    found = projected(fit, (loans, book[1]), **own).loans
+    alike = projected(fit, (loans, book[1]), severity=0.3, discount_rate=0.06).loans
+    assert found["expected_loss"][2] == pytest.approx(alike["expected_loss"][2])
+    np.testing.assert_allclose(found["lgd"], loans["own"][:5])
+    plain = projected(fit, (loans, book[1]), **own | {"discount_rate": 0}).loans
+    np.testing.assert_allclose(found[["pd", "lgd", "ead"]].prod(axis=1), plain["expected_loss"])
+    with pytest.raises(hazards.InputError, match="Give a decimal from 0 to 2"):
+        projected(fit, (loans.assign(own=30), book[1]), **own)
+
+
+def test_a_schedule_recomputes_a_loans_loss(fit, book, tmp_path):
+    loans, history = (rows.replace({"loan_id": {"late_30": "=1+1"}}) for rows in book)
+    other = projected(fit, book, title="Challenger")
+    result = projected(fit, (loans, history), schedules=["=1+1", "current"], compare=other)
+    assert "Challenger" in result.tables()["comparison"].to_text()
+    own = result.schedules[result.schedules["loan_id"] == "current"]
+    rows = hazards.build_panel(loans[:1].assign(end_date=DATES[-1].start_time), **MARKET)
+    np.testing.assert_allclose(own["cltv"], rows["cltv"].tail(AHEAD))
+    staying = (1 - own["prepay_hazard"] - own["default_hazard"]).cumprod().shift(fill_value=1)
+    by_hand = staying * own["default_hazard"] * own["ead"] * 0.4 / 1.02 ** own["quarter"]
+    assert by_hand.sum() == pytest.approx(result.loans["expected_loss"][0])
+
+    result.write_schedules(tmp_path / "loans.xlsx")
+    sheets = load_workbook(tmp_path / "loans.xlsx")
+    header, *lines = sheets["Schedule"].values
+    assert (sheets["Schedule"]["A2"].value, sheets["Schedule"]["A2"].data_type) == ("=1+1", "s")
+    last = dict(zip(header, lines[-1], strict=True))
+    cells = [sheets["Schedule"][cell].value for cell in last["recomputed"][1:].split("*")]
+    assert np.prod(cells) == pytest.approx(last["expected_loss"])
+    with pytest.raises(hazards.InputError, match="schedules names defaulted"):
+        projected(fit, book, schedules="defaulted")
