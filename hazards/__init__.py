@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from hazards.reporting.plots.estimates import plot_coefficients as plot_coefficients
     from hazards.reporting.regression import table as table
     from hazards.results_folder import open_study as open_study
+    from hazards.scenarios.forecast import Forecast as Forecast
     from hazards.scenarios.supervisory import FedScenarios as FedScenarios
     from hazards.simulation.portfolio import simulate as simulate
     from hazards.spreads.fit import fit_spread as fit_spread
@@ -72,6 +73,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "FedScenarios": "scenarios.supervisory",
     "Fit": "fitting.fit",
+    "Forecast": "scenarios.forecast",
     "InputError": "errors",
     "MarketSeries": "market.frames",
     "MertonLoan": "structural.merton",

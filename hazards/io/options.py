@@ -20,7 +20,7 @@ from hazards.market.options import (
     Timing,
     VarianceTerms,
 )
-from hazards.scenarios.options import Reversion
+from hazards.scenarios.options import DatedOptions
 from hazards.settings import advised
 
 _AGENCY_KEYS = ("default", "forbearance")
@@ -312,16 +312,8 @@ class Merge(TableFile):
         return self
 
 
-class ScenarioFile(TableFile):
+class ScenarioFile(TableFile, DatedOptions):
     """With a `history`, the files are the Federal Reserve's."""
 
     path: StudyPath
     history: StudyPath | None = None
-    unemployment: str | None = None
-    reversion: Reversion = Reversion()
-
-    @model_validator(mode="after")
-    def _keys_need_history(self) -> Self:
-        if self.history is None and (keys := self.model_fields_set & {"unemployment", "reversion"}):
-            raise ValueError(f"{min(keys)} is for the Federal Reserve's files: give their history")
-        return self

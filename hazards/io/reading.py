@@ -40,12 +40,13 @@ from hazards.io.options import (
 )
 from hazards.io.panel.partitions import plan_panel, read_partitions, summarise_panel
 from hazards.io.panel.survey import survey_panel
-from hazards.io.scenarios import numbered_rows, read_supervisory
+from hazards.io.scenarios import forecast_rows, numbered_rows, read_supervisory
 from hazards.market.frames import MarketSeries
 from hazards.market.observations import Observations
 from hazards.market.options import TIMING
 from hazards.panel.loan_table import by_reason
 from hazards.panel.records import FLAGS, FORECLOSED, IS_PAYOFF, UNKNOWN
+from hazards.scenarios.forecast import Forecast, forecast_from_rows
 from hazards.scenarios.stated import LABELS, paths_from_rows
 from hazards.scenarios.supervisory import HEADINGS, FedScenarios
 from hazards.settings import explain
@@ -317,30 +318,41 @@ def read_series(path: FilePath, **keys: Any) -> MarketSeries:
         return _series(observations, spec, log, lags=spec.lags)
 
 
-def read_scenarios(path: FilePath, **keys: Any) -> pd.DataFrame | FedScenarios:
+def read_scenarios(path: FilePath, **keys: Any) -> pd.DataFrame | Forecast | FedScenarios:
     """Stated paths of the market, for the `scenarios` of `project`.
 
     Parameters
     ----------
     path : str or Path
-        A table of `quarter` (1, 2, ...), `market_rate` and `house_price_growth`. Or, with
-        `history`, the Federal Reserve's scenarios: a file, a folder, a glob or a zip archive.
+        A table of `quarter` (1, 2, ...), `market_rate` and `house_price_growth`; or a forecast,
+        with `date` (2024Q1, ...) in place of `quarter`. Or, with `history`, the Federal Reserve's
+        scenarios: a file, a folder, a glob or a zip archive.
     **keys
         Those of a projection's `scenarios` in a study: `history`, the path of the Federal Reserve's
-        historic domestic table; `unemployment` and `reversion`, as in `FedScenarios`; `sheet`,
-        `encoding`, `decimal` and `day_first`.
+        historic domestic table; `unemployment`, `reversion` and `house_price_scale`, as in
+        `Forecast` and `FedScenarios`; `sheet`, `encoding`, `decimal` and `day_first`.
 
     Returns
     -------
-    DataFrame or FedScenarios
-        The latter if there is a `history`.
+    DataFrame, Forecast or FedScenarios
+        The second if the table has dates, and the last if there is a `history`.
 
     Examples
     --------
     >>> read_scenarios("2024_*.csv", history="2024_historic.csv")  # doctest: +SKIP
     """
     spec = _checked(ScenarioFile, path, keys)
+    options: dict[str, Any] = {
+        "unemployment": spec.unemployment,
+        "reversion": spec.reversion.model_dump(exclude_unset=True),
+        "house_price_scale": spec.house_price_scale,
+    }
     with _logged() as log:
+        if spec.history is None and (dated := forecast_rows(spec)):
+            rows, fields = dated
+            forecast_from_rows(rows, fields.file, fields.refuse, spec)  # refuses by the line
+            log.warnings += fields.table.warnings
+            return Forecast(rows.assign(date=rows["date"].map(quarter_label)), **options)
         if spec.history is None:
             rows, fields = numbered_rows(spec, None)
             paths_from_rows(rows, 1, fields.file, fields.refuse)  # refuses a value by its line
@@ -351,8 +363,7 @@ def read_scenarios(path: FilePath, **keys: Any) -> pd.DataFrame | FedScenarios:
     return FedScenarios(
         _as_published(dict(tables.scenarios)),
         history=_as_published({"Actual": tables.history}),
-        unemployment=spec.unemployment,
-        reversion=spec.reversion.model_dump(exclude_unset=True),
+        **options,
     )
 
 

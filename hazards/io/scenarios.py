@@ -1,4 +1,4 @@
-"""Files of scenarios: numbered quarters, or the Federal Reserve's tables as downloaded."""
+"""Files of scenarios: numbered quarters, a dated forecast, or the Federal Reserve's tables."""
 
 import re
 import zipfile
@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hazards.covariates.registry import RATE
+from hazards.data.dates import YEAR
 from hazards.data.quarters import quarter_of
 from hazards.errors import InputError, naming
 from hazards.io.files import (
@@ -21,26 +23,113 @@ from hazards.io.files import (
     is_workbook,
     unpacking,
 )
+from hazards.io.numbers import read_numbers
 from hazards.io.options import ScenarioFile, TableFile
 from hazards.io.tables.opening import Fields, open_table, sheets_with
 from hazards.io.tables.table import Table
-from hazards.io.text import name_key
+from hazards.io.text import matching, name_key
+from hazards.scenarios.forecast import (
+    COLUMNS,
+    DatedForecast,
+    check_forecast_columns,
+    forecast_from_rows,
+    names_quarter,
+)
+from hazards.scenarios.options import DatedOptions
 from hazards.scenarios.paths import Paths
-from hazards.scenarios.stated import LABELS, NEEDED, check_columns, paths_from_rows
+from hazards.scenarios.stated import GROWTH, LABELS, NEEDED, check_columns, paths_from_rows
 from hazards.scenarios.supervisory import (
     HEADINGS,
     HISTORY_NAMES,
+    TEN_YEAR,
     VALUES,
     Supervisory,
     by_scenario,
     lacking,
     only_history,
+    same_values,
 )
 
-ALL_HEADINGS = [heading for headings in HEADINGS.values() for heading in headings]
+ALL_HEADINGS = [heading for name in ("scenario", "date", *VALUES) for heading in HEADINGS[name]]
 _FEWEST_HEADINGS = 3
 """A sheet with so many is meant for a domestic table, and is refused if it lacks the others."""
 _RELEASE = re.compile(r"\d{4}_(proposed|final)_", re.IGNORECASE)
+
+
+def read_dated(
+    spec: ScenarioFile, series: Collection[str] = ()
+) -> Supervisory | DatedForecast | None:
+    """The Federal Reserve's scenarios or a forecast, or else None for numbered quarters."""
+    if spec.history is not None:
+        return read_supervisory(spec, spec.history)
+    found = forecast_rows(spec, series)
+    if found is None:
+        return None
+    rows, fields = found
+    return forecast_from_rows(rows, fields.file, fields.refuse, spec)
+
+
+def forecast_rows(
+    spec: ScenarioFile, series: Collection[str] = ()
+) -> tuple[pd.DataFrame, Fields] | None:
+    """A forecast's rows, as `forecast_from_rows` takes them. A file without dates gives None."""
+    table = _open_own(spec, [*COLUMNS, *NEEDED, *LABELS, *series])
+    date = _date_position(table, spec)
+    if date is None:
+        return None
+    positions = {name: at for name in COLUMNS if (at := table.find(name)) is not None}
+    positions["date"] = date
+    others = [name for at, name in enumerate(table.names) if at not in positions.values()]
+    check_forecast_columns([*positions, *filter(None, others)], table.path.name)
+    positions |= {name: at for name in others if (at := table.find(name)) is not None}
+    fields = _named_fields(table, positions, spec)
+    dates = fields.dates()
+    fields.refuse(np.isnat(dates.start), "date", "is empty", "Write it as in 2024Q1.")
+    fields.refuse(dates.span == YEAR, "date", "is a year", "Give each quarter a row, as in 2024Q1.")
+    rows = pd.DataFrame({"date": quarter_of(dates.start)})
+    if "scenario" in positions:
+        rows["scenario"] = fields.labels("scenario")
+    numeric = [name for name in positions if name not in rows]
+    for name, numbers in zip(numeric, fields.numbers(*numeric), strict=True):
+        rows[name] = numbers.values / np.where(numbers.percent & (name in (RATE, GROWTH)), 100, 1)
+    return rows, fields
+
+
+def _date_position(table: Table, spec: TableFile) -> int | None:
+    """That of `date`, or of a `quarter` that holds 2024Q1 and the like in place of counts."""
+    quarter = table.find("quarter")
+    if quarter is None:
+        return table.find("date")
+    first = Fields(table, {"quarter": quarter}, spec, "scenarios").labels("quarter")[0]
+    return quarter if names_quarter(first) and table.find("date") is None else None
+
+
+def _open_own(spec: ScenarioFile, expected: Collection[str]) -> Table:
+    """The one table of a user's own scenarios."""
+    path, *more = find_files(spec.path, "scenarios.path")
+    table = open_table(path, spec, "scenarios", expected)
+    if table.find("quarter") is None and (is_domestic(table) or is_international(table)):
+        raise InputError(
+            f"{path.name} is one of the Federal Reserve's tables. Name the historic domestic table "
+            "that was published with it in scenarios.history. (A forecast of your own has "
+            f"{RATE}, in decimals.)"
+        )
+    if more:
+        raise InputError(
+            "scenarios.path matches several files, as only the Federal Reserve's may. Join them "
+            "in one, with a column scenario."
+        )
+    return table
+
+
+def _named_fields(table: Table, positions: dict[str, int], spec: TableFile) -> Fields:
+    """These columns. Any other has no heading and must be empty, as after a last separator."""
+    others = [at for at in range(len(table.names)) if at not in positions.values()]
+    unnamed = {f"column {at + 1}": at for at in others}
+    fields = Fields(table, positions | unnamed, spec, "scenarios")
+    for name in unnamed:
+        fields.refuse(fields.labels(name) != "", name, "has no heading", "Name or remove it.")
+    return fields
 
 
 def read_numbered(spec: ScenarioFile, quarters: int, series: Collection[str]) -> dict[str, Paths]:
@@ -54,17 +143,12 @@ def numbered_rows(
 ) -> tuple[pd.DataFrame, Fields]:
     """Such a file's rows, with both `LABELS`. Without `series`, any other column is one."""
     allowed = [*NEEDED, *LABELS, *(series or ())]
-    path, *more = find_files(spec.path, "scenarios.path")
-    table, file = open_table(path, spec, "scenarios", allowed), path.name
-    if table.find("quarter") is None and (is_domestic(table) or is_international(table)):
+    table = _open_own(spec, allowed)
+    file = table.path.name
+    if keys := spec.model_fields_set & DatedOptions.model_fields.keys():
         raise InputError(
-            f"{file} is one of the Federal Reserve's tables. Name the historic domestic table "
-            "that was published with it in scenarios.history."
-        )
-    if more:
-        raise InputError(
-            "scenarios.path matches several files, as only the Federal Reserve's may. Join them "
-            "in one, with a column scenario."
+            f"scenarios.{min(keys)} is for dated scenarios. Give {file} a column date (2024Q1, "
+            "...) in place of quarter or, for the Federal Reserve's files, give their history."
         )
     positions = {name: at for name in allowed if (at := table.find(name)) is not None}
     if series is None:
@@ -74,10 +158,7 @@ def numbered_rows(
         positions |= {name: at for name in series if (at := table.find(name)) is not None}
     others = {at: name for at, name in enumerate(table.names) if at not in positions.values()}
     check_columns([*positions, *filter(None, others.values())], series, file)
-    unnamed = {f"column {at + 1}": at for at in others}
-    fields = Fields(table, positions | unnamed, spec, "scenarios")
-    for name in unnamed:  # as after a separator at the end of each line
-        fields.refuse(fields.labels(name) != "", name, "has no heading", "Name or remove it.")
+    fields = _named_fields(table, positions, spec)
     labels = {name: fields.labels(name) if name in positions else "" for name in LABELS}
     rows = pd.DataFrame(labels, fields.lines)
     numeric = [name for name in positions if name not in LABELS]
@@ -125,12 +206,12 @@ def read_supervisory(spec: ScenarioFile, history: Path) -> Supervisory:
                         f"The scenario {name} is in both {sources[name]} and {source}. "
                         "Narrow scenarios.path, or rename one."
                     )
-                if name.casefold() in HISTORY_NAMES and rows.equals(actual):
+                if name.casefold() in HISTORY_NAMES and same_values(rows, actual):
                     continue
                 scenarios[name], sources[name] = rows, source
     if not scenarios:
         raise InputError(f"{spec.path.name} holds no domestic scenario. Correct scenarios.path.")
-    return Supervisory(scenarios, actual, spec.unemployment, spec.reversion)
+    return Supervisory(scenarios, actual, spec.unemployment, spec.reversion, spec.house_price_scale)
 
 
 def _read_history(file: Path, spec: TableFile) -> tuple[str, pd.DataFrame]:
@@ -161,6 +242,10 @@ def read_domestic(table: Table, spec: TableFile, sheet: str = "") -> dict[str, p
     rows = pd.DataFrame({"date": quarter_of(days), "scenario": names})
     for name, numbers in zip(VALUES, fields.numbers(*VALUES), strict=True):
         rows[name] = numbers.values
+    if TEN_YEAR in positions:
+        column = fields.columns[TEN_YEAR]
+        has_comma = matching(column.texts, r"^\s*\d+,\d+\s*%?$").any()  # no yield has thousands
+        rows[TEN_YEAR] = read_numbers(column, spec.decimal or ("," if has_comma else ".")).values
     return by_scenario(rows, fields.refuse)
 
 

@@ -22,13 +22,12 @@ from hazards.published import calibrated
 from hazards.scenarios.options import PROCESS_KEYS, Process, Regional
 from hazards.scenarios.paths import Paths, estimate_process
 from hazards.scenarios.process import Regions, estimate_regions
-from hazards.scenarios.stated import GROWTH
+from hazards.scenarios.stated import FASTEST_GROWTH, GROWTH
 from hazards.settings import explain
 
 FAR_OUTSIDE = "far outside the study's own values"
 _FAR = 3  # times the highest value seen, or this far below the lowest
 _TINY = 20  # times below the usual size; a decimal for a percentage is 100 times below
-_FASTEST_GROWTH = 0.5  # a year, up or down
 
 
 @dataclass(frozen=True)
@@ -268,9 +267,9 @@ def unit_warnings(spec: Options, filed: Mapping[str, Paths], market: Market) -> 
         if warning := next(filter(None, warnings), None):
             yield warning
     for scenario, paths in filed.items():
-        if paths.start:  # its growth comes from an index, and has no units to mistake
+        if paths.start:  # dated scenarios have checked their own growth
             continue
-        if (fastest := np.abs(np.expm1(4 * paths.growth)).max()) >= _FASTEST_GROWTH:
+        if (fastest := np.abs(np.expm1(4 * paths.growth)).max()) >= FASTEST_GROWTH:
             yield (
                 f"{GROWTH} in {_place(spec, scenario)} moves prices by {fastest:.0%} a year. It is "
                 "an annual decimal: write 0.005 for half a percent."

@@ -199,10 +199,11 @@ def _mean_path(paths: Paths, driver: str, levels: FloatArray) -> Paths:
     return Paths(np.diff(found.pop(PRICES), axis=0, prepend=0), found, paths.start)
 
 
-def unemployment_series(stated_paths: Mapping[str, Paths], book: Book) -> list[str]:
-    """Those that are named as such, and any that the Federal Reserve's scenarios move."""
-    supervisory = {name for paths in stated_paths.values() for name in paths.start}
-    return [name for name in book.series if name in supervisory or _UNEMPLOYMENT.search(name)]
+def unemployment_series(spec: Options, book: Book) -> list[str]:
+    """Those that are named as such, and any that dated scenarios say is unemployment."""
+    stated = getattr(spec.scenarios, "unemployment", None)
+    named = stated if isinstance(stated, str) else None  # a frame's attribute is its column
+    return [name for name in book.series if name == named or _UNEMPLOYMENT.search(name)]
 
 
 def wrong_directions(

@@ -32,8 +32,9 @@ from hazards.projection.results.schedules import schedule_workbook
 from hazards.projection.results.tables import projection_tables
 from hazards.projection.steps import project_book
 from hazards.reporting.table import Table
+from hazards.scenarios.forecast import Forecast, dated_from_frames
 from hazards.scenarios.stated import StatedPaths, paths_from_frame
-from hazards.scenarios.supervisory import FedScenarios, supervisory_from_frames
+from hazards.scenarios.supervisory import FedScenarios
 from hazards.settings import explain
 
 if TYPE_CHECKING:
@@ -104,7 +105,7 @@ def project(
     paths: int = PATHS,
     draws: int = 200,
     process: Mapping[str, Any] | None = None,
-    scenarios: pd.DataFrame | FedScenarios | None = None,
+    scenarios: pd.DataFrame | Forecast | FedScenarios | None = None,
     scenario_weights: Mapping[str, float] | None = None,
     baseline: str | None = None,
     cases: Mapping[str, Any] | None = None,
@@ -147,7 +148,8 @@ def project(
         are estimated from the series. `"regional": True` gives each area a path of its own.
     scenarios: paths in place of the process, in rows of `quarter` (1, 2, ...), `market_rate` and
         `house_price_growth` (annual decimals), and optionally `scenario`, `path` and any series.
-        Or the Federal Reserve's tables, as `FedScenarios`.
+        Or a few quarters with a `date`, as a frame or a `Forecast`, and then reversion to the long
+        run. Or the Federal Reserve's tables, as `FedScenarios`.
     scenario_weights: each scenario's probability, by name, for their weighted mean.
     baseline: the scenario from which each other's step is split among prices, rates and series.
     cases: values of the process, the series or new loans' covariates, as in
@@ -201,11 +203,10 @@ def project(
     )
     partitioned, stated = frames.book(), StatedPaths()
     spec = with_horizon(spec, partitioned)
-    if isinstance(scenarios, FedScenarios):
+    if dated := dated_from_frames(scenarios):
         given = {RATE: rate, PRICES: house_prices, **(series or {})}
         delays = {name: _delays(one) for name, one in given.items()}
-        supervisory = supervisory_from_frames(scenarios)
-        stated = supervisory.paths(partitioned.end, spec.horizon, partitioned.market, delays)
+        stated = dated.paths(partitioned.end, spec.horizon, partitioned.market, delays)
     elif scenarios is not None:
         stated = StatedPaths(paths_from_frame(scenarios, spec.horizon, partitioned.series))
     parts: list[pd.DataFrame] = []
@@ -254,7 +255,7 @@ def _fitted_model(fit: Fit | str) -> Fit | None:
     return None
 
 
-def _options(scenarios: pd.DataFrame | FedScenarios | None, **arguments: Any) -> Options:
+def _options(scenarios: object, **arguments: Any) -> Options:
     """The arguments, checked as a study's keys are. One that is None takes its default."""
     stated = {name: as_plain_data(value) for name, value in arguments.items() if value is not None}
     try:

@@ -163,7 +163,7 @@ def project_book(
     stability = against_fit(fit, inputs, disclosures)
     if panel is None:
         experience = against_experience(book, spec, weights, cases, quarters, disclosures)
-    unemployment = unemployment_series(stated_paths, book)
+    unemployment = unemployment_series(spec, book)
     disclosures.warnings += wrong_directions(projector, sample, scenarios, unemployment)
     disclosures.warnings += milder_stresses(spec, scenarios, cases, unemployment)
     forget_annuities()

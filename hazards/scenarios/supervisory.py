@@ -6,37 +6,49 @@ from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from datetime import datetime
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from hazards.compute.arrays import FloatArray
 from hazards.covariates.registry import PRICES, RATE
 from hazards.data.arguments import check_frame, check_names
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing, suggestion
 from hazards.market.whole import Market
-from hazards.scenarios.options import Reversion
-from hazards.scenarios.paths import Paths
-from hazards.scenarios.stated import Refuse, StatedPaths, refuse_rows
+from hazards.scenarios.options import DatedOptions, Reversion
+from hazards.scenarios.stated import (
+    GROWTH,
+    LONG_RUN,
+    Refuse,
+    StatedPaths,
+    check_consecutive,
+    national_paths,
+    refuse_rows,
+    reversion_method,
+    scale_assumed,
+)
 from hazards.settings import explain
 
 MORTGAGE, JOBLESS = "mortgage_rate", "unemployment"
 VALUES = (MORTGAGE, PRICES, JOBLESS)
+TEN_YEAR = "treasury_10y"
+"""It moves nothing. The history keeps it for the spread at origination, NaN where unreadable."""
 HEADINGS = {
     "scenario": ("Scenario Name", "Scenario"),
     "date": ("Date",),
     MORTGAGE: ("Mortgage rate",),
     PRICES: ("House Price Index (Level)", "House Price Index"),
     JOBLESS: ("Unemployment rate",),
+    TEN_YEAR: ("10-year Treasury yield",),
 }
-"""Our names for the columns, and the headings that they go by. Only the first may be absent."""
+"""Our names for the columns, and the headings that they go by. The first and last may be absent."""
 
 HISTORY_NAMES = ("actual", "historic", "historical", "history")
 """What the history is called in the column of scenarios."""
 USUAL_SERIES = "unemploy"
-_LONG_RUN = 80  # the quarters of history whose mean is the long run's
+_LATEST = 4  # the quarters by which scenarios may be moved later: to the end of their first year
 
 
 def lacking(found: list[str]) -> str:
@@ -58,17 +70,16 @@ def by_scenario(rows: pd.DataFrame, refuse: Refuse) -> dict[str, pd.DataFrame]:
         else:
             wrong = (values < 0.5) | (values >= 100)
             refuse(wrong, name, "is not between 0.5 and 100", "Give a percentage, such as 6.5.")
-    twice = rows.duplicated(["scenario", "date"]).to_numpy()
-    refuse(twice, "date", "repeats a quarter of its scenario", "Remove one.")
-    after_gap = rows.sort_values("date").groupby("scenario")["date"].diff() > 1
-    if after_gap.any():
-        missing = quarter_label(rows["date"][after_gap.idxmax()] - 1)
-        marks = rows.index == after_gap.idxmax()
-        refuse(marks, "date", f"has no {missing} before it", "Give every quarter a row.")
+    check_consecutive(rows, refuse)
+    kept = [name for name in (*VALUES, TEN_YEAR) if name in rows]
     return {
-        str(name): own.set_index("date").sort_index()[list(VALUES)]
+        str(name): own.set_index("date").sort_index()[kept]
         for name, own in rows.groupby("scenario", sort=False)
     }
+
+
+def same_values(rows: pd.DataFrame, others: pd.DataFrame) -> bool:
+    return rows[list(VALUES)].equals(others[list(VALUES)])
 
 
 def only_history(found: dict[str, pd.DataFrame], source: str) -> pd.DataFrame:
@@ -81,17 +92,20 @@ def only_history(found: dict[str, pd.DataFrame], source: str) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Supervisory:
-    """Scenarios by name, and their history, as `supervisory_rows.by_scenario` gives them.
-
-    `unemployment` names the series that the unemployment rate moves, if not the usual one.
-    """
+    """Scenarios by name and their history, as `by_scenario` gives them, and the `DatedOptions`."""
 
     scenarios: Mapping[str, pd.DataFrame]
     history: pd.DataFrame
     unemployment: str | None
     reversion: Reversion
+    house_price_scale: float = 1.0
 
     def __post_init__(self) -> None:
+        if self.reversion.series:
+            raise InputError(
+                "reversion.series is for a forecast of your own. For the Federal Reserve's "
+                "scenarios, state reversion.unemployment."
+            )
         if len(self.history) < 2:
             raise InputError("The history has only one quarter. Give the whole table.")
         for name, rows in self.scenarios.items():
@@ -106,12 +120,28 @@ class Supervisory:
         """Whether a scenario's table begins with the history's own rows, and goes on from them."""
         first = max(rows.index[0], self.history.index[0])
         own_past = rows.loc[first : self.start - 1]
-        return first < self.start <= rows.index[-1] and own_past.equals(self.history.loc[first:])
+        is_around_start = first < self.start <= rows.index[-1]
+        return is_around_start and same_values(own_past, self.history.loc[first:])
 
     @property
     def start(self) -> int:
         """The scenarios' first quarter."""
         return int(self.history.index[-1]) + 1
+
+    def history_to(self, end: int) -> pd.DataFrame:
+        """The whole history, with its last values held through the quarter `end` if that is later.
+
+        The scenarios then follow `end`, so that their whole shock lies ahead of the book.
+        """
+        if end >= self.start + _LATEST:
+            last = quarter_label(self.start + _LATEST - 1)
+            raise InputError(
+                f"The loans' data end in {quarter_label(end)}, and scenarios that start in "
+                f"{quarter_label(self.start)} serve books up to {last}. Use a later year's "
+                "scenarios, or the book as of an earlier date."
+            )
+        quarters = pd.RangeIndex(self.history.index[0], max(end + 1, self.start), name="date")
+        return self.history.reindex(quarters, method="ffill")
 
     def paths(
         self, end: int, quarters: int, market: Market, delays: Mapping[str, Sequence[int]]
@@ -127,47 +157,35 @@ class Supervisory:
         if series:
             in_decimals = np.nanmax(market.series[series].values) < 1
             moved[series] = (JOBLESS, 0.01 if in_decimals else 1.0)
-        lags = {name: delays.get(name, (0,)) for name in (*moved, PRICES)}
-        self._check_dates(end, quarters, max(map(max, lags.values())), market)
-        long_run, paths = _long_run(self.reversion, self.history), {}
-
-        def seen(name: str, values: FloatArray, column: str, length: int) -> FloatArray:
-            """By lag, so many values from that which the model sees in `end`."""
-            whole = _continued(self.reversion, values, long_run[column], quarters)
-            positions = [end - lag - int(self.history.index[0]) for lag in lags[name]]
-            return np.array([whole[position : position + length] for position in positions])
-
+        past = self.history_to(end)[list(VALUES)]
+        longest = max(lag for name in (*moved, PRICES) for lag in delays.get(name, (0,)))
+        self._check_dates(end, quarters, longest)
+        later = int(past.index[-1]) + 1 - self.start
+        published = _long_run(self.reversion, self.history)
+        long_run = {name: factor * published[column] for name, (column, factor) in moved.items()}
+        long_run[PRICES] = published[PRICES]
+        paths = {}
         for scenario, rows in self.scenarios.items():
-            known, levels, start = pd.concat([self.history, rows.loc[self.start :]]), {}, {}
-            growth = seen(PRICES, _changes(known[PRICES]), PRICES, quarters)
-            changes = {PRICES: growth}
-            for name, (column, factor) in moved.items():
-                values = factor * seen(name, known[column].to_numpy(), column, quarters + 1)
-                start[name], levels[name] = float(values[0, 0]), values[0, 1:, None]
-                changes[name] = values[:, 1:] - values[:, :1]
-            shifts = {name: own - own[0] for name, own in changes.items() if len({*lags[name]}) > 1}
-            paths[scenario] = Paths(growth[0][:, None], levels, start, shifts=shifts)
-        return StatedPaths(
-            paths, self._assumed(end, quarters, long_run), self._doubts(end, series, market)
-        )
+            own = rows.loc[self.start :, list(VALUES)]
+            whole = pd.concat([past, own.set_axis(own.index + later)])
+            known = {name: factor * whole[column] for name, (column, factor) in moved.items()}
+            scale = np.where(whole.index > past.index[-1], self.house_price_scale, 1)
+            known[PRICES] = scale * _changes(whole[PRICES])
+            paths[scenario] = national_paths(known, long_run, self.reversion, end, quarters, delays)
+        assumed = self._assumed(end, quarters, later, published)
+        return StatedPaths(paths, assumed, self._warnings(end, series, market))
 
     def _moved_series(self, market: Market) -> str | None:
         if self.unemployment is None:
             return USUAL_SERIES if USUAL_SERIES in market.series else None
-        own = [name for name in market.series if name.rpartition("_lag")[0] not in market.series]
+        own = unlagged_series(market)
         if self.unemployment not in own:
             offer = suggestion(self.unemployment, own)
             raise InputError(f"scenarios.unemployment: {self.unemployment} is no series. {offer}")
         return self.unemployment
 
-    def _check_dates(self, end: int, quarters: int, delay: int, market: Market) -> None:
+    def _check_dates(self, end: int, quarters: int, delay: int) -> None:
         ends, starts = quarter_label(end), quarter_label(self.start)
-        if end >= self.start:
-            raise InputError(
-                f"The loans' data end in {ends}, and the scenarios start in {starts}, which is "
-                f"not after that. Use a later year's scenarios, or set "
-                f'{market.name("loans.censor_at")} = "{quarter_label(self.start - 1)}".'
-            )
         if end - delay < self.history.index[0]:
             raise InputError(
                 f"The history starts in {quarter_label(self.history.index[0])}, and loans whose "
@@ -179,21 +197,37 @@ class Supervisory:
                 f"before the scenarios start in {starts}. Raise quarters, or use earlier scenarios."
             )
 
-    def _assumed(self, end: int, quarters: int, long_run: Mapping[str, float]) -> dict[str, str]:
+    def _assumed(
+        self, end: int, quarters: int, later: int, long_run: Mapping[str, float]
+    ) -> dict[str, str]:
+        starts, ends = quarter_label(self.start), quarter_label(end)
         assumed = {
-            "scenarios": f"start in {quarter_label(self.start)}; every area moves by the nation's "
-            f"change since {quarter_label(end)}"
+            "scenarios": f"start in {starts}; every area moves by the nation's change since {ends}"
         }
-        if any(end + quarters > rows.index[-1] for rows in self.scenarios.values()):
+        if later:
+            jump_off = quarter_label(self.start - 1)
+            assumed["scenarios"] = (
+                f"published to start in {starts}, and moved to start in {quarter_label(end + 1)}, "
+                f"so that the whole shock lies ahead; every area moves from its own level in "
+                f"{ends} by the scenario's change since {jump_off}, and the nation's values of "
+                f"{jump_off} are held in between"
+            )
+        if any(end + quarters > rows.index[-1] + later for rows in self.scenarios.values()):
             assumed["reversion"] = (
-                f"past a scenario's end, with a half-life of {self.reversion.half_life:g} "
-                f"quarters, to a national mortgage rate of {long_run[MORTGAGE] / 100:.4g}, "
+                f"past a scenario's end, {reversion_method(self.reversion)}, "
+                f"to a national mortgage rate of {long_run[MORTGAGE] / 100:.4g}, "
                 f"unemployment of {long_run[JOBLESS]:.3g}% and house price growth of "
                 f"{np.expm1(4 * long_run[PRICES]):.3g} a year"
             )
-        return assumed
+            first, last = map(quarter_label, self.history.index[-LONG_RUN:][[0, -1]])
+            mean = f"the history's mean from {first} to {last}"
+            assumed["long run"] = "; ".join(
+                f"{key} is {mean if getattr(self.reversion, key) is None else 'stated'}"
+                for key in (RATE, JOBLESS, GROWTH)
+            )
+        return assumed | scale_assumed(self.house_price_scale)
 
-    def _doubts(self, end: int, series: str | None, market: Market) -> list[str]:
+    def _warnings(self, end: int, series: str | None, market: Market) -> list[str]:
         warnings = []
         if end + 1 < self.start:
             between = dict.fromkeys(map(quarter_label, (end + 1, self.start - 1)))
@@ -215,26 +249,26 @@ class Supervisory:
         return warnings
 
 
-def _changes(index: pd.Series) -> FloatArray:
-    return np.diff(np.log(index.to_numpy(dtype=float)))
+def unlagged_series(market: Market) -> list[str]:
+    """The further series, less those that are lags of another or of the rate."""
+    lagged = {RATE, *market.series}
+    return [name for name in market.series if name.rpartition("_lag")[0] not in lagged]
+
+
+def _changes(index: pd.Series) -> pd.Series:
+    """Each quarter's change in the log index, which the first lacks."""
+    return pd.Series(np.log(index.to_numpy(dtype=float)), index.index).diff()
 
 
 def _long_run(rule: Reversion, history: pd.DataFrame) -> dict[str, float]:
     """The values approached: two percentages, and the log index's change in a quarter."""
-    recent, prices = history[-_LONG_RUN:], history[PRICES][-_LONG_RUN - 1 :]
+    recent, prices = history.iloc[-LONG_RUN:], history[PRICES].iloc[-LONG_RUN - 1 :]
     growth = rule.house_price_growth
     return {
         MORTGAGE: 100 * rule.market_rate if rule.market_rate else recent[MORTGAGE].mean(),
         JOBLESS: rule.unemployment or recent[JOBLESS].mean(),
         PRICES: _changes(prices).mean() if growth is None else np.log1p(growth) / 4,
     }
-
-
-def _continued(rule: Reversion, values: FloatArray, long_run: float, quarters: int) -> FloatArray:
-    """The values, and as many further quarters."""
-    kept = 0.5 ** (1 / rule.half_life) if rule.half_life else 0.0
-    gaps = (values[-1] - long_run) * kept ** np.arange(1, quarters + 1)
-    return np.concatenate([values, long_run + gaps])
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,32 +279,51 @@ class FedScenarios:
         `pandas.concat`. Rates are in percent, and `Date` is as in "2024 Q1" or "2024-03-31".
     history: the historic domestic table that was published with them.
     unemployment: the series that the unemployment rate moves, by default `unemploy`.
-    reversion: how the market goes on past a scenario's end. Any of `half_life` (8 quarters) and
-        the long run's `market_rate`, `house_price_growth` (annual decimals) and `unemployment`
-        (percent), which are by default the means of the history's last 20 years.
+    reversion: how the market goes on past a scenario's end. Any of `half_life` (8 quarters), or
+        `quarters` for a straight line, and the long run's `market_rate`, `house_price_growth`
+        (annual decimals) and `unemployment` (percent), which are by default the means of the
+        history's last 20 years.
+    house_price_scale: multiplies each scenario's changes in log house prices, for a model that was
+        fitted on an index that moves less than the Federal Reserve's.
     """
 
     scenarios: pd.DataFrame
     _: KW_ONLY
     history: pd.DataFrame
     unemployment: str | None = None
-    reversion: Mapping[str, float] | None = None
+    reversion: Mapping[str, Any] | None = None
+    house_price_scale: float = 1.0
 
 
 def supervisory_from_frames(given: FedScenarios) -> Supervisory:
-    check_names(unemployment=given.unemployment)
-    try:
-        reversion = Reversion.model_validate(given.reversion or {})
-    except ValidationError as error:
-        raise InputError(f"reversion: {explain(error, Reversion)}") from None
+    keys = checked_options(given.unemployment, given.reversion, given.house_price_scale)
     history = only_history(_read(given.history, "history"), "history")
-    return Supervisory(_read(given.scenarios, "scenarios"), history, given.unemployment, reversion)
+    scenarios = _read(given.scenarios, "scenarios")
+    return Supervisory(
+        scenarios, history, keys.unemployment, keys.reversion, keys.house_price_scale
+    )
+
+
+def checked_options(unemployment: object, reversion: object, scale: object) -> DatedOptions:
+    """The library's arguments, checked as a study's keys are."""
+    check_names(unemployment=unemployment)
+    keys = {
+        "unemployment": unemployment,
+        "reversion": {} if reversion is None else reversion,
+        "house_price_scale": scale,
+    }
+    try:
+        return DatedOptions.model_validate(keys)
+    except ValidationError as error:
+        raise InputError(explain(error, DatedOptions)) from None
 
 
 def _read(frame: pd.DataFrame, source: str) -> dict[str, pd.DataFrame]:
     frame = check_frame(source, frame)
-    ours = {_key(heading): name for name, headings in HEADINGS.items() for heading in headings}
-    names = [ours.get(_key(str(heading)), "") for heading in frame.columns]
+    ours = {
+        heading_key(heading): name for name, headings in HEADINGS.items() for heading in headings
+    }
+    names = [ours.get(heading_key(str(heading)), "") for heading in frame.columns]
     if missing := lacking(names):
         raise InputError(f"{source} has no column {missing}. Give the domestic table.")
     frame = frame.set_axis(names, axis=1).drop(columns="", errors="ignore")
@@ -286,10 +339,13 @@ def _read(frame: pd.DataFrame, source: str) -> dict[str, pd.DataFrame]:
         if frame[name].dtype.kind not in "iuf":
             raise InputError(f"{source}: {name} holds {frame[name].dtype}. Give numbers.")
         rows[name] = frame[name].to_numpy(dtype=float, na_value=np.nan)
+    if TEN_YEAR in frame:
+        yields = pd.to_numeric(frame[TEN_YEAR], errors="coerce")
+        rows[TEN_YEAR] = yields.to_numpy(dtype=float, na_value=np.nan)
     return by_scenario(rows, refuse)
 
 
-def _key(heading: str) -> str:
+def heading_key(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.casefold())
 
 
@@ -302,6 +358,6 @@ def _quarter(date: object) -> int:
         return 4 * date.year + date.quarter - 1
     forms = (r"(?P<year>\d{4})q(?P<quarter>[1-4])", r"q(?P<quarter>[1-4])(?P<year>\d{4})")
     for form in forms:
-        if match := re.fullmatch(form, _key(str(date))):
+        if match := re.fullmatch(form, heading_key(str(date))):
             return 4 * int(match["year"]) + int(match["quarter"]) - 1
     return -1

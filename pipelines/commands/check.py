@@ -14,7 +14,7 @@ from hazards.io.files import find_files
 from hazards.io.loans.history import open_history
 from hazards.io.loans.survey import SampledLoans
 from hazards.io.options import FirstRows, History, Loans, ScenarioFile
-from hazards.io.scenarios import read_numbered, read_supervisory
+from hazards.io.scenarios import read_dated, read_numbered
 from hazards.io.truth import read_truth
 from hazards.market.whole import Market
 from hazards.projection.cases import unit_warnings
@@ -195,14 +195,14 @@ def _stated_paths(
     spec: ScenarioFile, quarters: int, study: Study, market: Market | None, loans: Output | None
 ) -> StatedPaths:
     """Unless all loans were read, their data are taken to end just before any dated scenarios."""
-    if spec.history is None:
+    dated = read_dated(spec, study.market.series)
+    if dated is None:
         return StatedPaths(read_numbered(spec, quarters, study.market.series))
-    supervisory = read_supervisory(spec, spec.history)
     if market is None:
         raise InputError("The scenarios move [market.rate] and [market.house_prices]. Add both.")
     if loans and not is_sampled(loans):
-        return supervisory.paths(data_end(loans), quarters, market, delays_of(study))
-    stated = supervisory.paths(supervisory.start - 1, quarters, market, delays_of(study))
+        return dated.paths(data_end(loans), quarters, market, delays_of(study))
+    stated = dated.paths(dated.start - 1, quarters, market, delays_of(study))
     unchecked = "Not all loans were read, so their end is not checked against the scenarios' start."
     return StatedPaths(stated.paths, warnings=[*stated.warnings, unchecked])
 

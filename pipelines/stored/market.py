@@ -11,7 +11,7 @@ from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
 from hazards.house_prices.dispersion import Dispersion
 from hazards.io.options import ScenarioFile
-from hazards.io.scenarios import read_numbered, read_supervisory
+from hazards.io.scenarios import read_dated, read_numbered
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market, with_lags
 from hazards.options.lattice import TianLattice
@@ -107,9 +107,10 @@ def read_scenarios(
     """The paths over the `quarters` after `end`. No file gives none."""
     if spec is None:
         return StatedPaths()
-    if spec.history is None:
+    dated = read_dated(spec, study.market.series)
+    if dated is None:
         return StatedPaths(read_numbered(spec, quarters, study.market.series))
-    return read_supervisory(spec, spec.history).paths(end, quarters, market, delays_of(study))
+    return dated.paths(end, quarters, market, delays_of(study))
 
 
 def delays_of(study: Study) -> dict[str, list[int]]:

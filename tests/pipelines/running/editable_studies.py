@@ -314,6 +314,7 @@ scenarios.history = "fed_history.csv"  # or "other_fed_history.csv"
 # scenarios.reversion.market_rate = 0.05
 # scenarios.reversion.house_price_growth = 0.01
 # scenarios.reversion.unemployment = 9
+# scenarios.house_price_scale = 0.5
 scenario_weights = { Calm = 0.7, Severe = 0.3 }  # or { Calm = 0.5, Severe = 0.5 }
 baseline = "Calm"  # or "Severe"
 

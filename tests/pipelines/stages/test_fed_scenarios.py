@@ -68,6 +68,36 @@ def test_a_stated_long_run_another_series_in_decimals_and_lags():
     assert "moves nothing" in paths("2023Q4", series={"jobless": 6}).warnings[0]
 
 
+@pytest.mark.parametrize("end", ["2024Q1", "2024Q2", "2024Q4"])
+def test_the_whole_shock_lies_ahead_of_a_later_book(end):
+    stated = paths(end, 4, reversion={"quarters": 2})
+    severe = stated.paths["Severe"]
+    assert severe.start == pytest.approx({"market_rate": 0.07, "unemploy": 5})
+    assert severe.series["unemploy"][:, 0] == pytest.approx([8, 12, 8, 4])
+    assert np.exp(severe.growth[:, 0]) == pytest.approx([0.8, 0.75, (0.75 * 1.1) ** 0.5, 1.1])
+    assert f"moved to start in {pd.Period(end) + 1}" in stated.assumed["scenarios"]
+    assert not stated.warnings
+
+    lagged = paths(end, 3, delays={"unemploy": [1], "house_prices": [1]}).paths["Severe"]
+    assert lagged.series["unemploy"][:, 0] == pytest.approx([5, 8, 12])
+    assert np.exp(lagged.growth[:, 0]) == pytest.approx([1, 0.8, 0.75])
+
+
+def test_the_scale_leaves_the_history_and_the_long_run_alone():
+    severe = paths(quarters=4, house_price_scale=0.5, reversion={"quarters": 0}).paths["Severe"]
+    assert np.exp(severe.growth[:, 0]) == pytest.approx([1.1, 0.8**0.5, 0.75**0.5, 1.1])
+
+
+def test_the_history_keeps_its_treasury_yields_and_is_held(tmp_path):
+    history = HISTORY.assign(**{"10-year Treasury yield": ["n.a.", "4,2", "4,5"]})
+    history.to_csv(tmp_path / "past.csv", index=False, sep=";")
+    SEVERE.to_csv(tmp_path / "severe.csv", index=False)
+    given = hazards.read_scenarios(tmp_path / "severe.csv", history=tmp_path / "past.csv")
+    held = supervisory_from_frames(given).history_to(quarter_number("2024Q2"))
+    assert list(held["treasury_10y"]) == pytest.approx([np.nan, 4.2, 4.5, 4.5, 4.5], nan_ok=True)
+    assert list(held["house_prices"]) == [100, 110, 121, 121, 121]
+
+
 def test_a_scenario_may_begin_with_the_history():
     joined = pd.concat([HISTORY[1:], SEVERE]).assign(**{"Scenario Name": "Severe"})
     assert paths(scenarios=joined).paths["Severe"].growth == pytest.approx(
@@ -80,7 +110,7 @@ def test_a_scenario_may_begin_with_the_history():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"end": "2024Q1"}, 'censor_at = "2023Q4"'),
+        ({"end": "2025Q1"}, "serve books up to 2024Q4"),
         ({"end": "2023Q1"}, "history starts in 2023Q2"),
         ({"quarters": 1}, "over before the scenarios start"),
         ({"history": HISTORY[:2]}, "starts in 2024Q1, and the history ends in 2023Q3"),
@@ -156,3 +186,20 @@ def test_a_study_from_init_to_a_rerun_and_the_library(untidy):
     by_hand["house_price_growth"] = np.array([1.1, 0.8, 0.75]) ** 4 - 1
     fed = hazards.FedScenarios(severe, history=history)
     assert losses(fed, quarters=3, **flat) == pytest.approx(losses(by_hand, quarters=3, **flat))
+
+    # A dated forecast of the nation, at 6% and 4, that reverts in a straight line.
+    own = pd.DataFrame({"date": [str(end), str(end + 1)], "market_rate": [0.06, 0.07]})
+    own = own.assign(unemploy=[4, 5], house_price_index=[100, 110])
+    rule = {"quarters": 2, "market_rate": 0.05, "unemployment": 9, "house_price_growth": 0}
+    by_hand = by_hand.assign(market_rate=[0.10, 0.09, 0.08], unemploy=[11, 13, 15])
+    by_hand["house_price_growth"] = [1.1**4 - 1, 1.1**2 - 1, 0]
+    forecast = losses(hazards.Forecast(own, reversion=rule), quarters=3, **flat)
+    assert forecast == pytest.approx(losses(by_hand, quarters=3, **flat))
+
+    own.to_csv(folder / "own.csv", index=False)
+    untidy.edit('*.csv", history = "fed/history.csv"', 'own.csv", reversion = { quarters = 4 }')
+    assert "in a straight line over 4 quarters" in untidy.command("check", untidy.file).out
+    untidy.run("project", "--threads", "1")
+    in_study = list(untidy.report("projection.csv")["loss_per_million"])
+    forecast = hazards.Forecast(own, reversion={"quarters": 4})
+    assert losses(forecast, house_prices=prices) == pytest.approx(in_study)
