@@ -318,6 +318,17 @@ scenarios.history = "fed_history.csv"  # or "other_fed_history.csv"
 scenario_weights = { Calm = 0.7, Severe = 0.3 }  # or { Calm = 0.5, Severe = 0.5 }
 baseline = "Calm"  # or "Severe"
 
+[projections.own]
+model = "m"
+loans = "active"
+severity = 0.3
+discount_rate = 0.05
+quarters = 4
+draws = 0
+scenarios.path = "forecast.csv"
+# scenarios.reversion.quarters = 2
+# scenarios.reversion.series = { unemploy = 9 }
+
 [backtests.b]
 model = "m"  # or ["m", "challenger"]
 start = "1989Q1"  # or ["1988Q1", "1989Q1"]
@@ -420,6 +431,8 @@ def write_market(folder):
     last = untidy_book.LAST_QUARTER
     calm, severe = ("Calm", last + 1, 6, [102, 103]), ("Severe", last + 1, 10, [95, 85])
     pd.concat([scenario(*calm), scenario(*severe)]).to_csv(folder / "fed.csv", index=False)
+    own = {"market_rate": 0.08, "house_price_growth": -0.05, "unemploy": 8}
+    pd.DataFrame({"date": [str(last + 1)], **own}).to_csv(folder / "forecast.csv", index=False)
     for name, prices in {"fed": [100, 101, 102], "other_fed": [96, 98, 100]}.items():
         past = scenario("Actual", last - 2, 6, prices)
         past.to_csv(folder / f"{name}_history.csv", index=False)
