@@ -42,6 +42,9 @@ LIFETIME = "lifetime"
 WEIGHTED_MEAN = "Weighted mean"
 """What the results call the mean of the scenarios."""
 
+COMPARABLE = "by_loan = true, stated scenarios, and no list in cases"
+"""What a run must have to be compared with another."""
+
 Value = StrictFloat | StrictStr
 Share = Annotated[float, Field(ge=0, le=2)]
 
@@ -105,7 +108,7 @@ def _as_ids(given: Any) -> Any:
 
 
 class Options(Section):
-    """`scenarios` is whatever states the paths, a frame or a file. Others read it."""
+    """`scenarios` is whatever states the paths, and `previous` an earlier run. Others read them."""
 
     model: str
     title: str | None = None
@@ -123,6 +126,8 @@ class Options(Section):
     scenarios: Any = None
     scenario_weights: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)
     baseline: str | None = None
+    previous: Any = None
+    previous_scenarios: dict[str, str] = Field(default_factory=dict)
     cases: dict[str, Value | tuple[Value, ...]] = Field(default_factory=dict)
     names: dict[str, str] = Field(default_factory=dict)
     priced_as: dict[str, Value] = Field(default_factory=dict, max_length=1)
@@ -138,6 +143,11 @@ class Options(Section):
     def grid(self) -> dict[str, tuple[Value, ...]]:
         """The cases' keys that take several values."""
         return {key: values for key, values in self.cases.items() if isinstance(values, tuple)}
+
+    @property
+    def is_comparable(self) -> bool:
+        """Whether the run keeps what splitting a change in its loss needs."""
+        return self.by_loan and self.scenarios is not None and not self.grid
 
     @property
     def scenarios_name(self) -> str:
@@ -184,6 +194,14 @@ class Options(Section):
         total = sum(self.scenario_weights.values())
         if self.scenario_weights and not math.isclose(total, 1, abs_tol=1e-6):
             raise ValueError(f"scenario_weights add up to {total:.7g}: make that 1")
+        return self
+
+    @model_validator(mode="after")
+    def _previous_can_be_compared(self) -> Self:
+        if self.previous is not None and not self.is_comparable:
+            raise ValueError(f"previous needs {COMPARABLE}")
+        if self.previous is None and self.previous_scenarios:
+            raise ValueError("previous_scenarios pairs two runs' scenarios: give previous too")
         return self
 
     @model_validator(mode="after")

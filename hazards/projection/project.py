@@ -17,10 +17,12 @@ from hazards.fitting.fit import Fit
 from hazards.market.frames import MarketSeries, SeriesLike, Variance
 from hazards.options.lattice import TianLattice
 from hazards.projection.book import FrameBook, Weights, chosen_variables, chosen_weights, warn_of
+from hazards.projection.change import project_run
 from hazards.projection.engine.equations import check_hazard_model
 from hazards.projection.live_loans import with_horizon
 from hazards.projection.options import (
     CALIBRATED,
+    COMPARABLE,
     NAMED_MODELS,
     NO_TREES_ON_PATHS,
     PATHS,
@@ -30,7 +32,15 @@ from hazards.projection.options import (
 from hazards.projection.results.projected import Projected
 from hazards.projection.results.schedules import schedule_workbook
 from hazards.projection.results.tables import projection_tables
-from hazards.projection.steps import project_book
+from hazards.projection.saved_run import (
+    LOANS_FILE,
+    STATES_FILE,
+    Basis,
+    Run,
+    ids_as_text,
+    read_run,
+    weighted_losses,
+)
 from hazards.reporting.table import Table
 from hazards.scenarios.forecast import Forecast, dated_from_frames
 from hazards.scenarios.stated import StatedPaths, paths_from_frame
@@ -52,10 +62,12 @@ class ProjectionResult(Projected):
     `losses`, `attribution`, `percentiles`, `reconciliation`, `experience` and `stability` are
     those of the like files, or empty.
     With `by_loan`, `loans` is the frame of projection_loans_NAME.parquet.
+    With `previous`, `change` is that of projection_change.csv.
     """
 
     compared: Projected | None = None
     loans: pd.DataFrame | None = None
+    _states: pd.DataFrame | None = None
 
     def tables(self) -> dict[str, Table]:
         """A study's tables, by the endings of their files' names, such as `summary`."""
@@ -66,6 +78,29 @@ class ProjectionResult(Projected):
         if self.schedules.empty:
             raise InputError("The projection has no schedules. Name some loans in schedules.")
         Path(path).write_bytes(schedule_workbook(self.schedules, [self.source]))
+
+    def save(self, folder: str | os.PathLike[str], name: str = "book") -> None:
+        """Write what a later run needs, which then takes the folder as its `previous`.
+
+        Parameters
+        ----------
+        folder
+            It is made if need be. Files of an earlier run of this name are replaced.
+        name
+            The projection's name in the three files' names, as in a study's reports.
+        """
+        basis, states, loans = self._kept()
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        states.to_parquet(Path(folder, STATES_FILE.format(name)), index=False)
+        loans = loans.assign(loan_id=ids_as_text(loans["loan_id"]))
+        loans.to_parquet(Path(folder, LOANS_FILE.format(name)), index=False)
+        basis.write(Path(folder), name)
+
+    def _kept(self) -> tuple[Basis, pd.DataFrame, pd.DataFrame]:
+        basis = self.basis
+        if basis is None or self._states is None or self.loans is None:
+            raise InputError(f"To serve as previous, a projection needs {COMPARABLE}.")
+        return basis, self._states, self.loans
 
     def figures(self) -> dict[str, "Figure"]:
         """A study's figures, by the endings of their files' names, such as `course`."""
@@ -116,6 +151,8 @@ def project(
     priced_as: Mapping[str, float | str] | None = None,
     figures_by: str | None = None,
     compare: ProjectionResult | None = None,
+    previous: ProjectionResult | str | os.PathLike[str] | None = None,
+    previous_scenarios: Mapping[str, str] | None = None,
 ) -> ProjectionResult:
     """Expected prepayments, defaults and losses from the quarter in which the loans' data end.
 
@@ -160,6 +197,9 @@ def project(
     priced_as: one value of a list in `cases`, against which `subsidy_per_million` is measured.
     figures_by, compare: a list in `cases` to draw losses by, and another projection to show
         beside this one, in the result's `figures()` and `tables()`.
+    previous: an earlier result, its saved folder, or a study's reports folder. The result's
+        `change` splits the change in loss since then. Both runs need `by_loan` and `scenarios`.
+    previous_scenarios: the previous name of each scenario that was renamed, by its present name.
     """
     model = _fitted_model(fit)
     check_choice("book", book, ("new", "active"))
@@ -187,7 +227,10 @@ def project(
         names=names,
         priced_as=priced_as,
         figures_by=figures_by,
+        previous=None if previous is None else True,
+        previous_scenarios=previous_scenarios,
     )
+    earlier, asked_quarters = _previous_run(previous), spec.quarters
     column, weight_warnings = chosen_weights(model, weights)
     frames = FrameBook.of(
         loans,
@@ -210,14 +253,18 @@ def project(
     elif scenarios is not None:
         stated = StatedPaths(paths_from_frame(scenarios, spec.horizon, partitioned.series))
     parts: list[pd.DataFrame] = []
-    computed = project_book(
+    states: list[pd.DataFrame] = []
+    computed = project_run(
         model,
         partitioned,
         spec,
+        quarters=asked_quarters,
+        previous=earlier,
         stated_paths=stated.paths,
         weights=column,
         seed=seed,
         take_loans=parts.append,
+        take_states=states.append,
     )
     computed.disclosures.left_out.update(frames.left_out)
     computed.disclosures.assumed |= stated.assumed
@@ -229,6 +276,7 @@ def project(
         model=spec.model if model else NAMED_MODELS[spec.model],
         compared=compare,
         loans=pd.concat(parts, ignore_index=True) if parts else None,
+        _states=pd.concat(states, ignore_index=True) if states else None,
     )
     result.check_names()
     warn_of(result.warnings)
@@ -241,6 +289,17 @@ def _delays(series: SeriesLike, inherited: int = 0) -> list[int]:
         return [inherited]
     other = series.fifteen_year if series.fallback is None else series.fallback
     return [series.lag] if other is None else [series.lag, *_delays(other, series.lag)]
+
+
+def _previous_run(previous: object) -> Run | None:
+    if previous is None:
+        return None
+    if isinstance(previous, str | os.PathLike):
+        return read_run(Path(previous))
+    if not isinstance(previous, ProjectionResult):
+        raise InputError("previous must be the result of an earlier call of project, or a path.")
+    basis, states, loans = previous._kept()
+    return Run.of(basis, states, [weighted_losses(loans)])
 
 
 def _fitted_model(fit: Fit | str) -> Fit | None:

@@ -70,6 +70,8 @@ def _present(shown: _Shown, compared: _Shown | None, folder: Path) -> None:
     if len(projected.schedules):
         workbook = schedule_workbook(projected.schedules, [projected.source, *projected.notes])
         (folder / REPORTS / f"projection_schedules_{name}.xlsx").write_bytes(workbook)
+    if basis := projected.basis:
+        basis.write(folder / REPORTS, name)
     for suffix, figure in projection_figures(projected, other):
         save_figure(figure, folder / FIGURES, f"projection_{name}_{suffix}")
 
@@ -88,6 +90,7 @@ def _write_frames(shown: list[_Shown], folder: Path) -> None:
             "projection_attribution.csv": projected.attribution,
             "projection_percentiles.csv": projected.percentiles,
             "projection_reconciliation.csv": projected.reconciliation,
+            "projection_change.csv": projected.change,
             "projection_experience.csv": projected.experience,
             "projection_stability.csv": projected.stability,
             "projection_schedules.csv": projected.schedules,

@@ -64,8 +64,12 @@ class Keys:
             return [value.name, value.checksum]
         if isinstance(value, Listing):
             return value.content()
+        if isinstance(value, Path) and key.rpartition(".")[2] == "previous":
+            from hazards.projection.saved_run import run_files  # it brings the numerical stack
+
+            return self._input_files(run_files(value), key)
         if isinstance(value, Path):
-            return self._input_files(value, key)
+            return self._input_files(find_files(value, key), key)
         if type(value) is Inputs:
             return [self._describe(value.settings, ""), self._describe(value.upstream, "")]
         if isinstance(value, BaseModel):
@@ -81,8 +85,8 @@ class Keys:
             )
         return _describe_array(value)
 
-    def _input_files(self, path: Path, key: str) -> list[list[str]]:
-        hashes = [[file.name, self.hash_input(file)] for file in find_files(path, key)]
+    def _input_files(self, files: list[Path], key: str) -> list[list[str]]:
+        hashes = [[file.name, self.hash_input(file)] for file in files]
         self.inputs.update({f"{key}: {name}": digest for name, digest in hashes})
         return hashes
 

@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import naming
+from hazards.projection.change import project_run
 from hazards.projection.live_loans import with_horizon
-from hazards.projection.steps import project_book
+from hazards.projection.saved_run import LOANS_FILE, STATES_FILE, read_run
 from pipelines.exhibits.projections import write_reports
 from pipelines.running.build import Build
 from pipelines.running.inputs import Inputs
@@ -75,10 +76,14 @@ def _project(
     folder: Path,
 ) -> dict[str, Any]:
     study, book = inputs.study, stored_book(inputs, standing)
-    spec = with_horizon(spec, book)
+    previous = read_run(spec.previous, name) if spec.previous else None
+    asked_quarters, spec = spec.quarters, with_horizon(spec, book)
     stated = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end)
-    with appending_parquet(folder / REPORTS / f"projection_loans_{name}.parquet") as append:
-        computed = project_book(
+    with (
+        appending_parquet(folder / REPORTS / LOANS_FILE.format(name)) as append,
+        appending_parquet(folder / REPORTS / STATES_FILE.format(name)) as append_states,
+    ):
+        computed = project_run(
             load_fit(saved) if saved else None,
             book,
             spec,
@@ -86,6 +91,9 @@ def _project(
             weights=study.weighting.for_model(spec.model),
             seed=study.seed,
             take_loans=append,
+            take_states=append_states,
+            quarters=asked_quarters,
+            previous=previous,
         )
     computed.disclosures.assumed |= stated.assumed
     computed.disclosures.warnings[:0] = [

@@ -1,5 +1,6 @@
 """The project stage's results, and the earlier stages' outputs as the book that it projects."""
 
+import json
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
@@ -15,6 +16,7 @@ from hazards.data.partitions import PartitionedPanel
 from hazards.io.loans.selection import LINE
 from hazards.projection.book import Book, with_fixed_variables
 from hazards.projection.results.projected import CHECKS, Computed, Disclosures
+from hazards.projection.saved_run import BASIS_FILE, Basis
 from pipelines.running.inputs import Inputs
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Part
@@ -25,7 +27,7 @@ from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import read_parquet, write_parquet
 
 BOOK_STAGES = ("loans", "market", "index", "panel")
-_FRAMES = ("cases", "quarters", "groups", "steps", "percentiles", "schedules", *CHECKS)
+_FRAMES = ("cases", "quarters", "groups", "steps", "percentiles", "schedules", "change", *CHECKS)
 
 
 def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
@@ -85,13 +87,18 @@ def store_projection(computed: Computed, folder: Path, name: str) -> dict[str, A
     for kind in _FRAMES:
         if len(frame := getattr(computed, kind)):
             write_parquet(frame, folder / kind / f"{name}.parquet")
+    if computed.basis:
+        computed.basis.write(folder, name)
     return {"cases": len(computed.cases), "end": computed.end, **vars(computed.disclosures)}
 
 
 def load_projection(part: Part, name: str) -> Computed:
     files = {kind: part.find(f"{kind}/{name}.parquet") for kind in _FRAMES}
     frames = {kind: read_parquet(file) if file else pd.DataFrame() for kind, file in files.items()}
-    return Computed(**frames, disclosures=load_disclosures(part), end=part.summary["end"])
+    saved = part.find(BASIS_FILE.format(name))
+    basis = Basis.model_validate(json.loads(saved.path.read_bytes())) if saved else None
+    disclosures, end = load_disclosures(part), part.summary["end"]
+    return Computed(**frames, disclosures=disclosures, end=end, basis=basis)
 
 
 def load_disclosures(part: Part) -> Disclosures:

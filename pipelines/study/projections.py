@@ -2,13 +2,14 @@
 
 from typing import Self
 
-from hazards.io.options import ScenarioFile
+from hazards.io.options import ScenarioFile, StudyPath
 from hazards.projection.options import Options
 
 
 class Projection(Options):
     scenarios: ScenarioFile | None = None
     compare: str | None = None
+    previous: StudyPath | None = None
 
     @property
     def scenarios_name(self) -> str:

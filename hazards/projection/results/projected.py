@@ -7,12 +7,32 @@ from functools import cached_property
 
 import pandas as pd
 
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError
-from hazards.projection.options import Options
+from hazards.projection.options import WEIGHTED_MEAN, Options
 from hazards.projection.results.breakdowns import losses_by_group, steps_by_driver
+from hazards.projection.saved_run import Basis
 
 SUBSIDY = "subsidy_per_million"
 RECONCILIATION, EXPERIENCE, STABILITY = CHECKS = ("reconciliation", "experience", "stability")
+CHANGE, PREVIOUS_RUN = "change", "the previous run"
+PREVIOUS, PRESENT = "previous", "present"
+CAUSES_OF_CHANGE = {
+    "loans_that_left": "Loans that left",
+    "new_loans": "New loans",
+    "ageing_and_balances": "Ageing and balances",
+    "changes_of_state": "Changes of state",
+    "change_of_forecast": "The forecast",
+    "change_of_model": "The model",
+    "projected_in_one_run": "Loans projected in only one run",
+}
+CHANGE_COLUMNS = (
+    "previous_loss",
+    *CAUSES_OF_CHANGE,
+    "expected_loss",
+    "previous_unresolved_loss",
+    "unresolved_loss",
+)
 _LABELS = {
     "scenario": "Scenario",
     "unemploy": "Unemployment",
@@ -47,7 +67,9 @@ class Computed:
     """All that takes time to compute. No title, name, label or scenario weight changes it.
 
     `groups` and `steps` hold the active loans' sums by group and by driver. A frame that does not
-    apply is empty. `end` is the last quarter before the projection.
+    apply is empty. `end` is the last quarter before the projection. `basis` is what a later run
+    needs of this one. `change` has a row for each scenario of the `PREVIOUS` run and of the
+    `PRESENT` one, and a pair of them adds up to the `CHANGE_COLUMNS`.
     """
 
     cases: pd.DataFrame
@@ -61,6 +83,8 @@ class Computed:
     experience: pd.DataFrame = field(default_factory=pd.DataFrame)
     stability: pd.DataFrame = field(default_factory=pd.DataFrame)
     schedules: pd.DataFrame = field(default_factory=pd.DataFrame)
+    change: pd.DataFrame = field(default_factory=pd.DataFrame)
+    basis: Basis | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -131,6 +155,34 @@ class Projected:
             return found
         keys = ["loan_id", *self._labels.columns]
         return self._renamed(found.merge(self._labels)[[*keys, *found.columns.drop(keys[:2])]])
+
+    @property
+    def change(self) -> pd.DataFrame:
+        """By scenario, the steps from the previous run's loss, as in projection_change.csv."""
+        sums, columns = self.computed.change, list(CHANGE_COLUMNS)
+        if sums.empty:
+            return sums
+        then, now = (sums[sums["run"] == run].set_index("scenario") for run in (PREVIOUS, PRESENT))
+        rows = {
+            (name, earlier): now.loc[name, columns] + then.loc[earlier, columns]
+            for name, earlier in now["previous_scenario"].dropna().items()
+        }
+        if self.spec.scenario_weights and then["weight"].notna().all():
+            weights = pd.Series(self.spec.scenario_weights)
+            mean = then["weight"] @ then[columns] + weights @ now[columns]
+            rows[WEIGHTED_MEAN, WEIGHTED_MEAN] = mean
+        found = pd.DataFrame(rows, dtype=float).T.rename_axis(["scenario", "previous_scenario"])
+        dates = {
+            "previous_quarter": quarter_label(int(sums["previous_end"].iloc[0])),
+            "quarter": quarter_label(self.computed.end),
+        }
+        return found.assign(**dates)[[*dates, *columns]].reset_index()
+
+    @property
+    def basis(self) -> Basis | None:
+        """What a later run needs of this one, beside each loan's state and loss."""
+        found, weights = self.computed.basis, self.spec.scenario_weights
+        return found.model_copy(update={"scenario_weights": weights}) if found else None
 
     @property
     def experience_rows(self) -> pd.DataFrame:

@@ -17,7 +17,10 @@ from hazards.projection.options import LIFETIME, WEIGHTED_MEAN
 from hazards.projection.reconciliation import ADJUSTMENT
 from hazards.projection.results.breakdowns import UNRESOLVED, WHOLE_BOOK
 from hazards.projection.results.projected import (
+    CAUSES_OF_CHANGE,
+    CHANGE,
     EXPERIENCE,
+    PREVIOUS_RUN,
     RECONCILIATION,
     STABILITY,
     SUBSIDY,
@@ -278,7 +281,12 @@ def projection_tables(projected: Projected, other: Projected | None = None) -> d
 
 def _check_tables(projected: Projected) -> dict[str, Table]:
     """Those that apply, each with its own warnings."""
-    makers = {RECONCILIATION: _reconciliation, EXPERIENCE: _experience, STABILITY: _stability}
+    makers = {
+        RECONCILIATION: _reconciliation,
+        CHANGE: _change,
+        EXPERIENCE: _experience,
+        STABILITY: _stability,
+    }
     tables, under = {}, projected.computed.disclosures.under
     for check, make in makers.items():
         if len(getattr(projected.computed, check)):
@@ -305,6 +313,46 @@ def _reconciliation(projected: Projected) -> Table:
         header=(("", "Loans", "Balance"),),
         body=tuple(rows[:-1]),
         footer=(rows[-1],),
+        notes=tuple(notes),
+    )
+
+
+def _change(projected: Projected) -> Table:
+    found = projected.change
+    then, now = found[["previous_quarter", "quarter"]].iloc[0]
+
+    def line(label: str, column: str) -> Row:
+        return label, *(Number(round(value, 2), 0) for value in found[column])
+
+    causes = dict(CAUSES_OF_CHANGE)
+    if not found["projected_in_one_run"].any():
+        del causes["projected_in_one_run"]
+    body = [line(f"Previous loss, {then}", "previous_loss")]
+    body += [line(label, column) for column, label in causes.items()]
+    footer = [line(f"Expected loss, {now}", "expected_loss")]
+    notes = [
+        f"The previous run {projected.computed.disclosures.assumed[PREVIOUS_RUN]}.",
+        "Loans that left take away their previous loss, and new loans add their present one. The "
+        "others change in the order shown, and each line is measured after those above it. The "
+        "market that came about between the runs is in ageing and balances.",
+    ]
+    if found[["previous_unresolved_loss", "unresolved_loss"]].any(axis=None):
+        footer.append(line("In default and unresolved, previously", "previous_unresolved_loss"))
+        footer.append(line("In default and unresolved, now", "unresolved_loss"))
+        notes.append("A loan that defaulted has left. While it is unresolved, its loss is on top.")
+    for name, earlier in found[["scenario", "previous_scenario"]].to_numpy():
+        if name and earlier and name != earlier:
+            notes.append(f"{projected.shown('scenario', name)} is compared with {earlier}.")
+    if WEIGHTED_MEAN in found["scenario"].to_numpy():
+        notes.append("In the weighted mean, new weights count as a change of forecast.")
+    elif projected.spec.scenario_weights:
+        notes.append("The previous run had no scenario_weights, so no mean is compared.")
+    names = (projected.shown("scenario", name) or "Loss" for name in found["scenario"])
+    return Table(
+        f"{projected.title}: the change in expected loss since {then}",
+        header=(("", *names),),
+        body=tuple(body),
+        footer=tuple(footer),
         notes=tuple(notes),
     )
 

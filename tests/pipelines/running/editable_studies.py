@@ -5,6 +5,8 @@
 
 import re
 from functools import partial
+from itertools import product
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -317,6 +319,9 @@ scenarios.history = "fed_history.csv"  # or "other_fed_history.csv"
 # scenarios.house_price_scale = 0.5
 scenario_weights = { Calm = 0.7, Severe = 0.3 }  # or { Calm = 0.5, Severe = 0.5 }
 baseline = "Calm"  # or "Severe"
+by_loan = true
+previous = "earlier"  # or "other_earlier"
+# previous_scenarios = { Severe = "Calm" }
 
 [projections.own]
 model = "m"
@@ -395,6 +400,19 @@ def write_panels(folder):
     own[20:].to_csv(folder / "other_own.csv", index=False)
 
 
+def _write_earlier_runs(folder, loans, rate, prices):
+    market = {"rate": rate, "house_prices": prices, "variance": (0.005, 0.0018, 0)}
+    panel = hazards.simulate(900, seed=3).panel()
+    fit = hazards.fit_mle(panel, prepay="poption", default="pneq")
+    paths = pd.DataFrame(product(["Calm", "Severe"], range(1, 9)), columns=["scenario", "quarter"])
+    options = {"book": "active", "by_loan": True, "quarters": 8, "draws": 0, "discount_rate": 0.05}
+    options["scenarios"] = paths.assign(market_rate=0.08, house_price_growth=0.01)
+    options["censor_at"] = str(untidy_book.LAST_QUARTER - 1)
+    for name, severity in {"earlier": 0.3, "other_earlier": 0.4}.items():
+        with catch_warnings(action="ignore"):
+            hazards.project(fit, loans, **market, **options, severity=severity).save(folder / name)
+
+
 def write_market(folder):
     """Beside the untidy book: series with two areas from two sources, and made-up scenarios."""
 
@@ -436,3 +454,4 @@ def write_market(folder):
     for name, prices in {"fed": [100, 101, 102], "other_fed": [96, 98, 100]}.items():
         past = scenario("Actual", last - 2, 6, prices)
         past.to_csv(folder / f"{name}_history.csv", index=False)
+    _write_earlier_runs(folder, loans, national("rates"), national("national_prices"))

@@ -1,0 +1,537 @@
+"""The change in expected loss since a previous run, split by cause with no residual.
+
+The loans in both runs are taken from the previous loss to today's in four steps. Each step is a
+projection of today's loans, and each line is the difference between two of them:
+
+    step                 states     forecast              model
+    ageing, balances     previous   previous, rolled on   previous
+    changes of state     today's    previous, rolled on   previous
+    the forecast         today's    today's               previous
+    the model            today's    today's               today's
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import ValidationError
+
+from hazards.compute.arrays import FloatArray
+from hazards.covariates.payment_states import FORBEARANCE, HISTORY, STATE
+from hazards.covariates.registry import PRICES, RATE
+from hazards.data.groups import groupings
+from hazards.data.quarters import quarter_label
+from hazards.errors import InputError, listing, suggestion
+from hazards.fitting.fit import Fit
+from hazards.formulas.variables import Variables
+from hazards.market.whole import Market
+from hazards.projection.book import Book, ReadLoans, with_fixed_variables
+from hazards.projection.live_loans import live_loans, with_horizon
+from hazards.projection.options import Options, SeverityBands, SeverityColumn
+from hazards.projection.reconciliation import owing, with_standing
+from hazards.projection.results.breakdowns import UNRESOLVED, WHOLE_BOOK, TakeLoans
+from hazards.projection.results.projected import (
+    CHANGE,
+    CHANGE_COLUMNS,
+    PRESENT,
+    PREVIOUS,
+    PREVIOUS_RUN,
+    Computed,
+    Disclosures,
+)
+from hazards.projection.saved_run import (
+    OWN_SEVERITY,
+    STATE_COLUMNS,
+    TEXT_STATES,
+    Basis,
+    LossModel,
+    Run,
+    SavedPaths,
+    ids_as_text,
+    plain_groups,
+    state_rows,
+    weighted_losses,
+)
+from hazards.projection.scope import loans_meeting
+from hazards.projection.severity import chosen_severity
+from hazards.projection.steps import project_book
+from hazards.results.prediction import covariates_of, where_of
+from hazards.scenarios.paths import Paths
+
+_PARTS_OF_MODEL = {
+    **dict.fromkeys(("name", "fit", "variables", "groups"), "equations"),
+    "severity": "severity",
+    "discount_rate": "discount rate",
+    "quarters": "horizon",
+    "forbearance_quarters": "length of forbearance",
+}
+
+
+def project_run(
+    fit: Fit | None,
+    book: Book,
+    spec: Options,
+    *,
+    quarters: int | Literal["lifetime"],
+    previous: Run | None,
+    stated_paths: Mapping[str, Paths],
+    weights: str | None,
+    seed: int,
+    take_loans: TakeLoans,
+    take_states: TakeLoans,
+) -> Computed:
+    """`project_book`, with the `basis` that a later run needs and the `change` since `previous`.
+
+    `quarters` is the horizon as it was asked for. `take_states` is given the live loans' opening
+    states, a partition at a time. Only a run with a `previous` holds a row for each loan.
+    """
+    project = partial(
+        project_book, fit, book, spec, stated_paths=stated_paths, weights=weights, seed=seed
+    )
+    if not spec.is_comparable:
+        return project(take_loans=take_loans)
+    pairs = _paired(spec, stated_paths, previous.basis, book.end) if previous else {}
+    losses: list[pd.DataFrame] = []
+    states: list[pd.DataFrame] = []
+
+    def take(by_loan: pd.DataFrame) -> None:
+        take_loans(by_loan)
+        if previous:
+            losses.append(weighted_losses(by_loan))
+
+    computed = project(take_loans=take)
+    book = with_standing(book, book.partitions[0]().columns)
+    basis = _basis(fit, book, spec, quarters, stated_paths, weights, computed)
+    for rows in _opening_states(book, spec, basis.state_columns):
+        take_states(rows)
+        if previous:
+            states.append(rows)
+    computed = replace(computed, basis=basis)
+    if previous is None:
+        return computed
+    present = Run.of(basis, pd.concat(states), losses)
+    steps = _Steps(book, spec, weights, previous, present, pairs)
+    return replace(computed, change=steps.sums(computed.disclosures))
+
+
+def _basis(
+    fit: Fit | None,
+    book: Book,
+    spec: Options,
+    quarters: int | Literal["lifetime"],
+    stated_paths: Mapping[str, Paths],
+    weights: str | None,
+    computed: Computed,
+) -> Basis:
+    where = where_of(fit) if fit else None
+    terms = [*(covariates_of(fit) if fit else ()), *(where.columns if where else ())]
+    derived = book.derived.only(terms)
+    reads_states = fit is None or fit.has_states or {STATE, FORBEARANCE} & {*derived.sources(terms)}
+    columns = book.partitions[0]().columns if reads_states else ()
+    sums = computed.groups
+    losses = sums.loc[sums["by"] == WHOLE_BOOK, "expected_loss"]
+    return Basis(
+        end=book.end,
+        model=LossModel(
+            name=None if fit else spec.model,
+            fit=fit.to_dict() if fit else None,
+            variables=dict(derived.expressions),
+            groups=plain_groups(derived.groups),
+            severity=_settled_severity(fit, book, spec, weights),
+            discount_rate=spec.discount_rate,
+            quarters=quarters,
+            forbearance_quarters=spec.forbearance_quarters,
+        ),
+        state_columns=[name for name in STATE_COLUMNS if name in columns],
+        cases=spec.model_dump()["cases"],
+        paths={name: SavedPaths.of(paths) for name, paths in stated_paths.items()},
+        expected_loss=dict(zip(computed.cases["scenario"], losses, strict=True)),
+        unresolved_loss=sums.loc[sums["by"] == UNRESOLVED, "expected_loss"].head(1).sum(),
+    )
+
+
+def _settled_severity(fit: Fit | None, book: Book, spec: Options, weights: str | None) -> Any:
+    """The severity as a study would state it, so that a later book does not estimate it anew."""
+    given = spec.severity
+    lacks_values = isinstance(given, SeverityBands) and given.values is None
+    if not lacks_values and given not in ("estimated", "regression"):
+        return spec.model_dump(mode="json", include={"severity"})["severity"]
+    if fit and (where := where_of(fit)):
+        book, _ = loans_meeting(book, where, len)
+    found = chosen_severity(book, spec, weights, Disclosures())
+    values = [float(value) for value in found.values]
+    if found.is_bounded:
+        return {"intercept": values[0], **found.slopes}
+    return {"breaks": list(found.breaks), "values": values} if found.breaks else values[0]
+
+
+def _opening_states(book: Book, spec: Options, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
+    """The `state_rows` of the live loans, and of those that owe but were dropped on reading."""
+    severity = spec.severity.column if isinstance(spec.severity, SeverityColumn) else None
+    live = book.map(partial(_live_states, book.end, columns, severity))
+    dropped = book.run(partial(_dropped_states, book.end, columns, severity), book.dropped)
+    return (rows for parts in (live, dropped) for rows in parts if len(rows))
+
+
+def _live_states(
+    end: int, columns: Sequence[str], severity: str | None, loans: pd.DataFrame
+) -> pd.DataFrame:
+    return state_rows(live_loans(loans, end)[0], columns, severity)
+
+
+def _dropped_states(
+    end: int, columns: Sequence[str], severity: str | None, read: ReadLoans
+) -> pd.DataFrame:
+    loans = read()
+    ids = loans.reindex(columns=["loan_id"])
+    return state_rows(ids[owing(loans, end)[0]].dropna(), columns, severity)
+
+
+def _paired(spec: Options, names: Collection[str], before: Basis, end: int) -> dict[str, str]:
+    """For each of today's scenarios that has one, the previous run's that it continues."""
+    if before.end > end:
+        raise InputError(
+            f"previous is a run of {quarter_label(before.end)}, which is later than these loans' "
+            f"{quarter_label(end)}. Give an earlier run."
+        )
+    for now, then in spec.previous_scenarios.items():
+        for name, known, run in ((now, names, "this"), (then, before.paths, "the previous")):
+            if name not in known:
+                raise InputError(
+                    f'previous_scenarios: "{name}" is no scenario of {run} run. '
+                    f"{suggestion(name, known)}"
+                )
+    if len(names) == len(before.paths) == 1:
+        return dict(zip(names, before.paths, strict=True))
+    pairs = {name: name for name in names if name in before.paths} | spec.previous_scenarios
+    if not pairs:
+        raise InputError(
+            f"The previous run's scenarios ({listing(before.paths)}) have other names than these "
+            f"({listing(names)}). Pair them, as in previous_scenarios = "
+            f'{{ "{next(iter(names))}" = "{next(iter(before.paths))}" }}.'
+        )
+    return pairs
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The projections between two runs. `book` and `spec` are today's."""
+
+    book: Book
+    spec: Options
+    weights: str | None
+    previous: Run
+    present: Run
+    pairs: Mapping[str, str]
+
+    def sums(self, disclosures: Disclosures) -> pd.DataFrame:
+        """`Computed.change`: what each scenario of either run brings to each line."""
+        previous, present = self.previous, self.present
+        both = previous.losses.index.intersection(present.losses.index, sort=False)
+        differences = self._model_differences(both)
+        aged, moved, forecast = self._between(both, is_same_model=not differences)
+        # A loan that the previous model cannot project waits, at its last loss, for today's model.
+        aged = aged.fillna(previous.losses.loc[both])
+        can_move = moved.notna().all(axis=1) & forecast.notna().all(axis=1)
+        moved = moved.where(can_move, aged, axis=0)
+        left, lost = _apart(previous, both, present)
+        new, regained = _apart(present, both, previous)
+        sides = {
+            PREVIOUS: {
+                "previous_loss": previous.losses.sum(),
+                "loans_that_left": -left.sum(),
+                "ageing_and_balances": (aged - previous.losses.loc[both]).sum(),
+                "changes_of_state": (moved - aged).sum(),
+                "change_of_forecast": -moved[can_move].sum(),
+                "change_of_model": -moved[~can_move].sum(),
+                "projected_in_one_run": -lost.sum(),
+                "previous_unresolved_loss": previous.basis.unresolved_loss,
+                "weight": pd.Series(previous.basis.scenario_weights, dtype=float),
+            },
+            PRESENT: {
+                "new_loans": new.sum(),
+                "change_of_forecast": forecast[can_move].sum(),
+                "change_of_model": present.losses.loc[both].sum() - forecast[can_move].sum(),
+                "projected_in_one_run": regained.sum(),
+                "expected_loss": present.losses.sum(),
+                "unresolved_loss": present.basis.unresolved_loss,
+                "previous_scenario": pd.Series(self.pairs),
+            },
+        }
+        self._disclose(disclosures, len(both), len(left), len(new), differences)
+        for warning in self._warnings(len(both), len(lost), len(regained), (~can_move).sum()):
+            disclosures.warn(warning, CHANGE)
+        frames = {
+            side: pd.DataFrame(sides[side], index=run.losses.columns)
+            for side, run in ((PREVIOUS, previous), (PRESENT, present))
+        }
+        sums = pd.concat(frames, names=["run", "scenario"]).reset_index()
+        return sums.fillna(dict.fromkeys(CHANGE_COLUMNS, 0.0)).assign(previous_end=self._then)
+
+    @property
+    def _then(self) -> int:
+        return self.previous.basis.end
+
+    def _model_differences(self, both: pd.Index) -> list[str]:
+        keys = self.previous.basis.model.differences(self.present.basis.model)
+        then, now = (run.states.filter([OWN_SEVERITY]) for run in (self.previous, self.present))
+        if not then.loc[both].equals(now.loc[both]):
+            keys.append("severity")
+        return list(dict.fromkeys(_PARTS_OF_MODEL[key] for key in keys))
+
+    def _between(self, both: pd.Index, is_same_model: bool) -> list[pd.DataFrame]:
+        """The losses of the loans in `both` after ageing, after the states and after the forecast.
+
+        They are found last to first, and a step that changes nothing is not projected.
+        """
+        before, now = self.previous.basis, self.present.basis
+        if both.empty:
+            return [self.previous.losses.loc[both]] * 2 + [self.present.losses.loc[both]]
+        spec, market = self._previous_spec(), self.book.market
+        stated = {name: saved.restored() for name, saved in now.paths.items()}
+        continued = {then: name for name, then in reversed([*self.pairs.items()])}
+        rolled, old_paths, elapsed = {}, {}, now.end - before.end
+        for name, saved in before.paths.items():
+            today = stated.get(continued.get(name, name))
+            if today is not None and elapsed >= len(saved.growth):  # it said nothing of the future
+                rolled[name] = today
+            else:
+                rolled[name] = _rolled(saved.restored(), elapsed, market)
+            old_paths[name] = _extended(rolled[name], spec.horizon, today)
+        new_paths = {
+            name: _extended(paths, spec.horizon, rolled.get(self.pairs.get(name, name)))
+            for name, paths in stated.items()
+        }
+        project = partial(self._project, spec, both)
+
+        forecast = self.present.losses.loc[both]
+        if not is_same_model:
+            forecast = project(new_paths, now.cases, None)
+        if before.cases == now.cases and all(
+            name in continued and _are_alike(paths, new_paths[continued[name]])
+            for name, paths in old_paths.items()
+        ):
+            moved = pd.DataFrame({name: forecast[continued[name]] for name in old_paths})
+        else:
+            moved = project(old_paths, before.cases, None)
+        aged, states = moved, self._previous_states(both)
+        if before.state_columns and not states.equals(
+            self.present.states.loc[both, now.state_columns]
+        ):
+            aged = project(old_paths, before.cases, states)
+        return [aged, moved, forecast]
+
+    def _previous_spec(self) -> Options:
+        """Today's options with the previous model's, and nothing but each loan's loss to find."""
+        model = self.previous.basis.model
+        keys = model.model_dump(
+            include={"severity", "discount_rate", "quarters", "forbearance_quarters"}
+        )
+        if OWN_SEVERITY in self.previous.states:
+            keys["severity"] = {"column": OWN_SEVERITY}
+        try:
+            checked = Options(model=model.name or "previous", loans="active", **keys)
+        except ValidationError:
+            raise InputError(
+                "previous: the run's model or severity cannot be read. Run the earlier study again."
+            ) from None
+        own = {key: getattr(checked, key) for key in checked.model_fields_set}
+        plain = {"draws": 0, "by": (), "schedules": (), "baseline": None, "scenario_weights": {}}
+        return with_horizon(self.spec.model_copy(update=own | plain), self.book)
+
+    def _previous_states(self, both: pd.Index) -> pd.DataFrame:
+        """The previous opening states. A history is moved later, so that it ends today."""
+        states = self.previous.states.loc[both, self.previous.basis.state_columns]
+        if HISTORY in states:
+            histories = states[HISTORY]
+            states[HISTORY] = histories.str[:1] * (self.book.end - self._then) + histories
+        return states
+
+    def _project(
+        self,
+        spec: Options,
+        both: pd.Index,
+        paths: Mapping[str, Paths],
+        cases: Mapping[str, Any],
+        states: pd.DataFrame | None,
+    ) -> pd.DataFrame:
+        """The previous model's loss of each loan in each scenario, or NaN if it can give none."""
+        model, parts = self.previous.basis.model, []
+        book = _with_definitions(self.book, Variables.of(model.variables, groupings(model.groups)))
+        if states is not None:
+            book = _with_columns(book, states, STATE_COLUMNS)
+        if OWN_SEVERITY in self.previous.states:
+            book = _with_columns(book, self.previous.states.loc[both, [OWN_SEVERITY]], ())
+        try:
+            project_book(
+                Fit.from_dict(model.fit) if model.fit else None,
+                book,
+                spec.model_copy(update={"cases": cases}),
+                stated_paths=paths,
+                weights=self.weights,
+                seed=0,
+                take_loans=lambda by_loan: parts.append(weighted_losses(by_loan)),
+            )
+        except InputError as error:
+            raise InputError(
+                "previous: splitting the change needs the previous model and forecast on today's "
+                f"loans, and that fails. {error}\nMend that, or remove previous."
+            ) from error
+        rows = pd.concat(parts).set_index("loan_id")
+        by_scenario = {name: rows["loss"][rows["scenario"] == name] for name in paths}
+        return pd.DataFrame(by_scenario).reindex(both)
+
+    def _disclose(
+        self, disclosures: Disclosures, both: int, left: int, new: int, differences: Sequence[str]
+    ) -> None:
+        model = f"differs in its {listing(differences)}" if differences else "is the same"
+        when = quarter_label(self._then) + (", as this one" if self._then == self.book.end else "")
+        said = f"is of {when}. {both:,} loans are in both runs, {left:,} left and {new:,} are new"
+        disclosures.assumed[PREVIOUS_RUN] = f"{said}. The model {model}"
+
+    def _warnings(self, both: int, lost: int, regained: int, waiting: int) -> Iterator[str]:
+        if not both:
+            yield (
+                "No loan is projected in both this run and the previous one. Check that it is of "
+                "the same book, and that the loans have kept their ids."
+            )
+        if lost or regained:
+            yield (
+                f"{lost:,} loans that the previous run projected still owe but are left out now, "
+                f"and {regained:,} that it left out are projected now. The change has a line for "
+                "them, which is no change in risk."
+            )
+        if waiting:
+            yield (
+                f"The previous model cannot project {waiting:,} of the loans in both runs as they "
+                "stand today. What remains of their change counts as the model's."
+            )
+        if unpaired := [name for name in self.present.basis.paths if name not in self.pairs]:
+            yield (
+                f"The previous run has no scenario {listing(unpaired)}, so no change is shown for "
+                "it. If it was renamed, pair the names in previous_scenarios."
+            )
+
+
+def _apart(run: Run, both: pd.Index, other: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The losses of the loans that are not on the `other` run's book, and of those it left out."""
+    alone = run.losses.drop(both)
+    is_left_out = alone.index.isin(other.states.index)
+    return alone[~is_left_out], alone[is_left_out]
+
+
+def _with_definitions(book: Book, derived: Variables) -> Book:
+    """The book with a model's own variables and groups in place of any of the same names."""
+    groups = {**book.groups, **derived.groups}
+    variables = {**book.variables, **derived.expressions}
+    if (groups, variables) == (book.groups, book.variables):
+        return book
+    without = partial(_replaced, partial(pd.DataFrame.drop, columns=[*variables], errors="ignore"))
+    partitions = [partial(without, read) for read in book.partitions]
+    book = replace(book, partitions=partitions, groups=groups, variables=variables)
+    return with_fixed_variables(book)
+
+
+def _with_columns(book: Book, columns: pd.DataFrame, dropped: Sequence[str]) -> Book:
+    """The book with these `columns`, which are by id. Each partition carries only its own rows."""
+    partitions = []
+    for read, ids in zip(book.partitions, book.map(_ids, ["loan_id"]), strict=True):
+        change = partial(_assigned, columns.reindex(ids), dropped)
+        partitions.append(partial(_replaced, change, read))
+    return replace(book, partitions=partitions)
+
+
+def _ids(loans: pd.DataFrame) -> pd.Series:
+    return ids_as_text(loans["loan_id"])
+
+
+def _assigned(columns: pd.DataFrame, dropped: Sequence[str], loans: pd.DataFrame) -> pd.DataFrame:
+    own = {
+        str(name): (values.mask(values == "") if name in TEXT_STATES else values).to_numpy()
+        for name, values in columns.items()
+    }
+    return loans.drop(columns=list(dropped), errors="ignore").assign(**own)
+
+
+def _replaced(
+    change: Callable[[pd.DataFrame], pd.DataFrame],
+    read: ReadLoans,
+    columns: Collection[str] | None = None,
+) -> pd.DataFrame:
+    return change(read(columns))
+
+
+def _rolled(paths: Paths, elapsed: int, market: Market) -> Paths:
+    """What remains of stated paths after so many quarters, for today's `market`.
+
+    A series of which only the change counts starts from its value in the last quarter passed.
+    """
+    known = {RATE, *market.series}
+    series = {name: values for name, values in paths.series.items() if name in known}
+    last = min(elapsed, len(paths.growth)) - 1
+    start = {name: paths.start[name] for name in series if name in paths.start}
+    if elapsed:
+        start = {name: float(series[name][last].mean()) for name in start}
+    shifts = {}
+    for name, values in paths.shifts.items():
+        whole = {RATE: market.rate, PRICES: market.house_prices, **market.series}.get(name)
+        lacking = 1 + len(whole.alternatives) - len(values) if whole else 0
+        passed = values[:, [last]] if elapsed and name != PRICES else 0.0
+        shifts[name] = np.pad(values - passed, ((0, max(lacking, 0)), (0, 0)))[:, elapsed:]
+    if elapsed >= len(paths.growth):  # its last quarter stands for all that follow
+        held = {name: values[-1:] for name, values in series.items()}
+        return Paths(paths.growth[-1:], held, start)
+    ahead = {name: values[elapsed:] for name, values in series.items()}
+    return Paths(paths.growth[elapsed:], ahead, start, shifts=shifts)
+
+
+def _extended(paths: Paths, quarters: int, other: Paths | None) -> Paths:
+    """The paths over so many `quarters`. Past their end they move as the `other` run's do.
+
+    Past the end of both, each series and the growth of prices keep their last values.
+    """
+    known, width = paths.growth.shape
+
+    def later(values: FloatArray) -> FloatArray:
+        """The other's values from these paths' last quarter on, for as many paths as these."""
+        own = values if values.shape[1] == width else values.mean(axis=1, keepdims=True)
+        return np.broadcast_to(own[known - 1 :], (len(own[known - 1 :]), width))
+
+    def whole(values: FloatArray) -> FloatArray:
+        lacking = max(quarters - len(values), 0)
+        return np.pad(values, ((0, lacking), (0, 0)), mode="edge")[:quarters]
+
+    growth, series = paths.growth, dict(paths.series)
+    if other is not None and len(other.growth) > known:
+        growth = np.vstack([growth, later(other.growth)[1:]])
+        for name in series.keys() & other.series.keys():
+            theirs = later(other.series[name])
+            moved = theirs[1:] + (series[name][-1] - theirs[0])
+            floor = np.minimum(series[name].min(), theirs.min())  # so that no rate turns negative
+            series[name] = np.vstack([series[name], np.maximum(moved, floor)])
+    return Paths(
+        whole(growth),
+        {name: whole(values) for name, values in series.items()},
+        paths.start,
+        shifts={name: whole(values.T).T for name, values in paths.shifts.items()},
+    )
+
+
+def _are_alike(one: Paths, other: Paths) -> bool:
+    """Whether two scenarios move the loans alike, but for rounding."""
+
+    def arrays(paths: Paths) -> dict[tuple[str, str], FloatArray]:
+        found = {("growth", PRICES): paths.growth}
+        for name, values in paths.series.items():
+            kind = "change" if name in paths.start else "level"
+            found[kind, name] = values - paths.start.get(name, 0.0)
+        return found | {("shift", name): values for name, values in paths.shifts.items()}
+
+    ours, theirs = arrays(one), arrays(other)
+    return ours.keys() == theirs.keys() and all(
+        values.shape == theirs[key].shape and np.allclose(values, theirs[key], 1e-12, 1e-14)
+        for key, values in ours.items()
+    )
