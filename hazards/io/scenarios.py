@@ -90,6 +90,12 @@ def forecast_rows(
     if "scenario" in positions:
         rows["scenario"] = fields.labels("scenario")
     numeric = [name for name in positions if name not in rows]
+    for name in numeric:
+        texts = fields.columns[name].texts
+        if name not in COLUMNS and not matching(texts, r"^\W*\d").any():
+            raise InputError(
+                f"{fields.file}: the column {name} holds no numbers, so it is no series. Remove it."
+            )
     for name, numbers in zip(numeric, fields.numbers(*numeric), strict=True):
         rows[name] = numbers.values / np.where(numbers.percent & (name in (RATE, GROWTH)), 100, 1)
     return rows, fields

@@ -369,8 +369,10 @@ def forecast_from_rows(
     check_consecutive(rows, refuse)
     firsts, earliest = rows.groupby("scenario")["date"].transform("min"), rows["date"].min()
     is_first = rows["date"] == firsts
-    cause = f"starts its scenario, and another starts in {quarter_label(earliest)}"
-    refuse((is_first & (firsts > earliest)).to_numpy(), "date", cause, "Start them all together.")
+    leader = rows["scenario"][rows["date"].idxmin()]
+    cause = f'starts later than "{leader}", which has {quarter_label(earliest)}'
+    remedy = "Start all scenarios in one quarter, and spell each one's name alike in its rows."
+    refuse((is_first & (firsts > earliest)).to_numpy(), "scenario", cause, remedy)
     for name in rows.columns.drop(["scenario", "date"]):
         is_empty = rows[name].isna() & ~is_first
         refuse(is_empty.to_numpy(), name, "is empty", "Give every quarter a value.")

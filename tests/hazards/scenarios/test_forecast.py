@@ -135,7 +135,7 @@ def test_an_old_forecast_and_fast_growth_get_warnings():
         ({"frame": FORECAST.assign(unemploy=[None, 8])}, "no unemploy for 2024Q1"),
         ({"frame": FORECAST.assign(unemploy=[8, None])}, "unemploy nan is empty"),
         ({"frame": FORECAST.assign(incme=50)}, "Did you mean income"),
-        ({"frame": both(FORECAST, FORECAST[1:])}, "another starts in 2024Q1"),
+        ({"frame": both(FORECAST, FORECAST[1:])}, 'B starts later than "A"'),
         ({"frame": both(WITH_ACTUAL, WITH_ACTUAL.assign(unemploy=9))}, "scenarios differ"),
         ({"reversion": {"quarters": 4, "half_life": 8}}, "not both"),
         ({"reversion": {"series": {"income": 50}}}, "none of the further series"),
@@ -159,6 +159,10 @@ def test_a_spreadsheets_file_and_the_keys_of_an_undated_one(tmp_path):
     assert paths.start == pytest.approx({"market_rate": 0.075, "unemploy": 4})
     assert paths.series["unemploy"][:, 0] == pytest.approx([8.5, 6])
     assert np.exp(paths.growth[:, 0]) == pytest.approx([0.9**0.25, 1.1])
+
+    file.write_text("date,market_rate,house_price_growth,comment\n2024Q1,0.06,0,as agreed\n")
+    with pytest.raises(hazards.InputError, match="comment holds no numbers"):
+        hazards.read_scenarios(file)
 
     file.write_text("quarter,market_rate,house_price_growth\n1,0.06,0\n")
     with pytest.raises(hazards.InputError, match="house_price_scale is for dated scenarios"):
