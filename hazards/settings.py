@@ -1,12 +1,16 @@
 """One plain message for what is wrong in a study file, or in arguments that are checked as one."""
 
+import re
+from calendar import monthrange
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from datetime import date
 from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError, WrapValidator
 from pydantic_core import PydanticCustomError
 
-from hazards.errors import suggestion
+from hazards.errors import InputError, suggestion
 
 _LONGEST_SHOWN = 120  # characters of a refused value
 
@@ -47,6 +51,23 @@ def refusal(value: Any, remedy: str) -> PydanticCustomError:
     is_shown = is_plain and len(repr(value)) <= _LONGEST_SHOWN
     shown = repr(value) if is_shown else f"a {type(value).__name__}"
     return PydanticCustomError("refusal", "{words}", {"words": f"is {shown}. {remedy}"})
+
+
+def last_day(as_of: object) -> str:
+    """The last day of a day, a month or a quarter.
+
+    >>> last_day("2023Q4"), last_day("2024-02"), last_day(date(2024, 2, 15))
+    ('2023-12-31', '2024-02-29', '2024-02-15')
+    """
+    text = as_of.isoformat()[:10] if isinstance(as_of, date) else str(as_of).strip()
+    form = (
+        r"(?P<year>(?:19|20|21)\d\d)(?: ?Q(?P<quarter>[1-4])|-(?P<month>\d\d)(?:-(?P<day>\d\d))?)"
+    )
+    if found := re.fullmatch(form, text):
+        year, month = int(found["year"]), int(found["month"] or 3 * int(found["quarter"]))
+        with suppress(ValueError):
+            return date(year, month, int(found["day"] or monthrange(year, month)[1])).isoformat()
+    raise InputError(f'as_of is {as_of!r}. Give a date as in "2023-12", "2023-12-31" or "2023Q4".')
 
 
 def advised(remedy: str) -> WrapValidator:

@@ -24,6 +24,8 @@ PAST_COLUMNS = {series: [f"_{series}_{k}" for k in range(n)] for series, n in LO
 """The columns in which a projected loan carries each series' last quarters, oldest first."""
 SUM_COLUMNS = [f"_{name}_so_far" for name in SUMS]
 """Those in which it carries each summed covariate, its last quarter included."""
+BALANCE_RATIO = "_balance_ratio"
+"""A loan's balance over its scheduled one, by which its CLTV moves. Without the column it is 1."""
 _LOANS_AT_ONCE, _RATE_AREAS_AT_ONCE = 50_000, 32  # which bound the tables' memory
 _ROWS_AT_ONCE = 16_000
 _DECADE = 40  # partitions whose tables start in the same decade share them
@@ -117,7 +119,7 @@ class _History:
         }
         index = market.house_prices.window(self.first, last)
         price = index[self.lines[PRICES], windows.origination - self.first]
-        ltv = loans["ltv"].to_numpy(dtype=float)
+        ltv = (loans["ltv"] * loans.get(BALANCE_RATIO, 1.0)).to_numpy(dtype=float)
         self.ltv_scales = ltv * price / annuity(self.note_rates, windows.term)
 
     def sums_through(self, ages: IntArray) -> FloatArray:

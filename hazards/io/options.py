@@ -21,7 +21,7 @@ from hazards.market.options import (
     VarianceTerms,
 )
 from hazards.scenarios.options import DatedOptions
-from hazards.settings import advised
+from hazards.settings import advised, last_day
 
 _AGENCY_KEYS = ("default", "forbearance")
 NEEDS_LOANS = "needs [loans] and [market], and this study has a ready [panel] in their place"
@@ -175,7 +175,7 @@ class Market(Section):
     series: dict[str, Series] = Field(default_factory=dict)
 
 
-_TABLE_KEYS = (*TableFile.model_fields, "columns", "units", "statuses", "types", "history")
+_TABLE_KEYS = (*TableFile.model_fields, "columns", "units", "statuses", "types", "history", "as_of")
 
 
 class LoanUnits(Section):
@@ -218,6 +218,7 @@ class Loans(TableFile):
     where: str | None = None
     invalid: Literal["stop", "drop"] = "stop"
     censor_at: str | None = Field(None, pattern=r"^\d{4}Q[1-4]$")
+    as_of: str | None = None
     partition_size: int = Field(20_000, ge=1)
     default: Literal["180_days", "90_days", "exit"] = "180_days"
     forbearance: Literal["counted", "ignored", "censored"] = "counted"
@@ -229,6 +230,21 @@ class Loans(TableFile):
     def without_paths(self) -> Self:
         """How to read any one of the section's files."""
         return self.only(*(key for key, _ in self if key not in ("path", "history")))
+
+    @field_validator("as_of", mode="before")
+    @classmethod
+    def _as_a_day(cls, as_of: object) -> str | None:
+        return None if as_of is None else last_day(as_of)
+
+    @model_validator(mode="after")
+    def _a_tape_has_one_date(self) -> Self:
+        for key in ("censor_at", "history") if self.as_of else ():
+            if getattr(self, key):
+                raise ValueError(
+                    f"with as_of the table is a tape, which has each loan as it stood on that "
+                    f"date. Remove {key} or as_of"
+                )
+        return self
 
     @model_validator(mode="after")
     def _keys_suit_the_format(self) -> Self:

@@ -74,17 +74,20 @@ def read_loans(
     **keys
         Those of a study's `[loans]`: `format` ("table", "freddie" or "fannie"), `where`,
         `censor_at` and `invalid` ("stop" or "drop"). For a table, `columns`, `units`, `statuses`,
-        `types`, `sheet`, `encoding`, `decimal` and `day_first`. For an agency, `default` and
-        `forbearance`.
+        `types`, `sheet`, `encoding`, `decimal` and `day_first`, and `as_of` if it is a tape of
+        live loans. For an agency, `default` and `forbearance`.
 
     Returns
     -------
     DataFrame
         The loan table, with rates and ratios in decimals. `.attrs["left_out"]` counts the loans
         that are left out, by reason, and `.attrs["notes"]` says how each file was read.
+        A tape keeps its date in `.attrs["as_of"]`, and for `project`'s reconciliation the balances
+        of any loans that are left out. It keeps the loans that `project` lists, such as ARMs.
 
     Examples
     --------
+    >>> read_loans("tape.csv", as_of="2023-12")  # doctest: +SKIP
     >>> read_loans("loans.csv", where="vintage >= 2005", columns={"ltv": "OLTV"})  # doctest: +SKIP
     >>> read_loans("downloads/", format="freddie", default="90_days")  # doctest: +SKIP
     """
@@ -101,7 +104,7 @@ def read_loans(
             loans = table_loans(spec, log)
         else:
             loans, _ = agency_loans(spec, log, all_products=products == "all", with_history=False)
-    defined = {} if spec.format == "table" else {"default": spec.default}
+    defined = loans.attrs if spec.format == "table" else {"default": spec.default}
     return _described(loans, log, format=spec.format, censor_at=spec.censor_at, **defined)
 
 

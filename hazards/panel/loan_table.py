@@ -34,6 +34,8 @@ FIELDS = (
     "term_months",
     "status",
 )
+OUTCOMES = ("end_date", "status")
+"""The fields that a tape does without."""
 SOURCES = {"term_months": ("payment", "amount"), "ltv": ("amount", "purchase_price")}
 """The columns from which a field is worked out where it is absent."""
 
@@ -168,7 +170,7 @@ def checked_loans(
             "Panels and projections are of fixed-rate loans, and these have other products. Read "
             'them without products="all", which is for build_transitions.'
         )
-    flag, sources = partial(_refuse, loans), partial(_sources, loans)
+    flag, sources = frame_flag(loans), partial(_sources, loans)
     note_rate = _fraction(loans, "note_rate", HIGHEST_RATE)
     ltv = _fraction(loans, "ltv", HIGHEST_AGENCY_LTV if is_agency else HIGHEST_LTV)
     fields = {
@@ -177,7 +179,7 @@ def checked_loans(
         "note_rate": note_rate,
         "ltv": checked_ltv(ltv, sources, flag),
         "term_months": checked_term(_stated_term(loans), note_rate, sources, flag),
-        "status": _status(loans),
+        "status": frame_status(loans),
     }
     table = pd.DataFrame(fields | further)
     renamed = panel_names(list(table.columns)) if for_panel else {}
@@ -223,6 +225,7 @@ def _require_fields(loans: pd.DataFrame) -> None:
     for name in FIELDS:
         if name not in loans and name != "first_observed" and not _derivable(loans, name):
             hint = suggestion(name, spare) if spare else "Add it."
+            hint += " A tape of live loans needs as_of in its place." * (name in OUTCOMES)
             raise InputError(f"loans has no column {name}. {hint}")
 
 
@@ -230,8 +233,12 @@ def _derivable(loans: pd.DataFrame, name: str) -> bool:
     return name in SOURCES and all(source in loans for source in SOURCES[name])
 
 
-def _refuse(loans: pd.DataFrame, reason: str, rows: BoolArray, cause: str, advice: str) -> None:
+def frame_flag(loans: pd.DataFrame) -> Flag:
     """The `Flag` of a frame: any fault stops it."""
+    return partial(_refuse, loans)
+
+
+def _refuse(loans: pd.DataFrame, reason: str, rows: BoolArray, cause: str, advice: str) -> None:
     if not rows.any():
         return
     first = loans.iloc[int(np.argmax(rows))]
@@ -261,9 +268,10 @@ def _ids(loans: pd.DataFrame) -> np.ndarray | pd.Categorical:
     return ids.to_numpy() if pd.api.types.is_numeric_dtype(ids) else _plain(ids)
 
 
-def _status(loans: pd.DataFrame) -> np.ndarray:
+def frame_status(loans: pd.DataFrame, live_words: Sequence[str] = ()) -> np.ndarray:
     codes, texts = pd.factorize(loans["status"])
     words = np.array([*(status_key(str(text)) for text in texts), ""], dtype=object)
+    words[np.isin(words, live_words)] = "censored"
     known = np.isin(words, STATUSES)
     unknown, advice = (~known & (words != ""))[codes], "use prepaid, defaulted or censored"
     _refuse(loans, "unknown status", unknown, "{status} is unknown", advice)
@@ -280,11 +288,11 @@ def _dates(loans: pd.DataFrame) -> dict[str, np.ndarray]:
         return dates
 
     made, end, first = map(read, ("origination_date", "end_date", "first_observed"))
-    days = checked_dates(made, end, first, partial(_refuse, loans))
+    days = checked_dates(made, end, first, frame_flag(loans))
     return {name: values.astype("datetime64[ns]") for name, values in days.items()}
 
 
-def _numbers(loans: pd.DataFrame, name: str) -> FloatArray:
+def frame_numbers(loans: pd.DataFrame, name: str) -> FloatArray:
     if name not in loans:
         return np.full(len(loans), np.nan)
     values = loans[name]
@@ -298,20 +306,20 @@ def _numbers(loans: pd.DataFrame, name: str) -> FloatArray:
 
 
 def _fraction(loans: pd.DataFrame, name: str, most: float) -> FloatArray:
-    values = _numbers(loans, name).round(12)
+    values = frame_numbers(loans, name).round(12)
     cause = f"{{{name}}} is above {most:g}, and looks like percent"
     advice = "give decimals, such as 0.065 for 6.5 percent"
     _refuse(loans, f"{name} in other units", values > most, cause, advice)
-    check_fraction(name, values, most, partial(_refuse, loans))
+    check_fraction(name, values, most, frame_flag(loans))
     return values
 
 
 def _sources(loans: pd.DataFrame, name: str) -> list[FloatArray] | None:
-    return [_numbers(loans, one) for one in SOURCES[name]] if _derivable(loans, name) else None
+    return [frame_numbers(loans, one) for one in SOURCES[name]] if _derivable(loans, name) else None
 
 
 def _stated_term(loans: pd.DataFrame) -> FloatArray:
-    term = _numbers(loans, "term_months")
+    term = frame_numbers(loans, "term_months")
     if not np.isnan(term).all() and 1 <= np.nanmax(term) <= LONGEST_TERM_YEARS:
         message = f"No term_months is above {LONGEST_TERM_YEARS}. If they are years, give months."
         warn(message, DataWarning, stacklevel=4)

@@ -7,31 +7,36 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal, Protocol, TypeVar
-from warnings import warn
+from warnings import catch_warnings, warn
 
+import numpy as np
 import pandas as pd
 
 from hazards.compute.workers import Workers
 from hazards.covariates.origination import LOSSES, loan_covariates
 from hazards.covariates.payment_states import COLUMNS as STATE_COLUMNS
+from hazards.covariates.payment_states import FORBEARANCE
 from hazards.covariates.registry import RATE
 from hazards.data.ages import RiskWindows
 from hazards.data.arguments import check_frame, check_names
 from hazards.data.dates import FrameDates
 from hazards.data.groups import Grouping, groupings
 from hazards.data.partitions import PartitionedPanel, partitioned
+from hazards.data.quarters import quarter_label, quarter_of
 from hazards.errors import DataWarning, InputError
 from hazards.fitting.fit import Fit
 from hazards.formulas.expressions import syntax_tree
 from hazards.formulas.variables import Variables
 from hazards.market.frames import market_from_frames
 from hazards.market.whole import Market
+from hazards.panel import tape
 from hazards.panel.building import expand_loans
 from hazards.panel.frames import censored
 from hazards.panel.loan_table import by_reason, checked_loans, reading_of
 from hazards.panel.matches import coverage
 from hazards.panel.records import with_histories
 from hazards.status.frames import standing_of
+from hazards.status.records import ARREARS, REPORTED
 
 REASON = "_reason"
 """Why a loan of `Book.dropped` was left out."""
@@ -56,7 +61,8 @@ class Book:
 
     `dropped` reads the loans that were left out before, with whatever fields they have.
     `censored_at` is the `censor_at` that was applied to the loans. `variables` are the user's.
-    `default` is the definition of default by which an agency's files were read.
+    `default` is the definition of default by which an agency's files were read. A tape has
+    the day `as_of`, in the quarter `end`.
     """
 
     partitions: Sequence[ReadLoans]
@@ -70,6 +76,7 @@ class Book:
     censored_at: str | None = None
     variables: Mapping[str, str] = field(default_factory=dict)
     default: str | None = None
+    as_of: str | None = None
 
     @property
     def derived(self) -> Variables:
@@ -85,6 +92,45 @@ class Book:
     ) -> Iterator[Result]:
         """`function` of each partition's loans, in order. It may say which `columns` it reads."""
         return self.run(partial(_apply, function, columns), self.partitions)
+
+
+def tape_quarter(as_of: str) -> int:
+    return int(quarter_of(np.datetime64(as_of)))
+
+
+def on_tape(book: Book, as_of: str) -> Book:
+    """The book of a tape, whose loans gain what they owe and their missed payments.
+
+    The market must reach `as_of`. A loan that is older than a series is left out, with its balance.
+    """
+    market = book.market
+    for key, series in market.named_series().items():
+        if (last := min(last for _, last in series.spans())) < book.end:
+            raise InputError(
+                f"{market.name(key)} ends in {quarter_label(last)}, and the tape is of "
+                f"{quarter_label(book.end)}.\nUse a longer series, or hold its last value with "
+                f"{market.setting(key, 'extend')}."
+            )
+    return replace(
+        book,
+        partitions=[partial(_read_tape, as_of, read) for read in book.partitions],
+        dropped=[partial(_read_tape, as_of, read) for read in book.dropped],
+        as_of=as_of,
+    )
+
+
+def _read_tape(as_of: str, read: ReadLoans, columns: Collection[str] | None = None) -> pd.DataFrame:
+    loans = read(columns)
+    if columns is not None:
+        return loans
+    loans[tape.OWED] = tape.balances(loans, as_of)
+    if tape.BALANCE in loans:
+        loans[REPORTED] = loans[tape.OWED]
+    if (missed := tape.arrears(loans)) is not None:
+        loans[ARREARS] = missed
+    if FORBEARANCE in loans:
+        loans[FORBEARANCE] = tape.is_flagged(loans, FORBEARANCE).astype(np.int8)
+    return loans
 
 
 def with_fixed_variables(book: Book) -> Book:
@@ -126,6 +172,7 @@ class FrameBook:
     censor_at: str | None = None
     variables: Mapping[str, str] = field(default_factory=dict)
     default: str | None = None
+    as_of: str | None = None
 
     @classmethod
     def of(
@@ -135,20 +182,27 @@ class FrameBook:
         censor_at: str | None,
         history: pd.DataFrame | None = None,
         variables: Mapping[str, str] | None = None,
+        as_of: str | None = None,
         **frames: Any,
     ) -> "FrameBook":
-        """The arguments are those of `build_panel`, and the `history` of `project`."""
+        """The arguments are those of `build_panel`, and `project`'s `history` and `as_of`."""
+        given, loans = loans, tape.completed_tape(loans, as_of) if as_of else loans
         usable, left_out = checked_loans(loans)
         dropped = _incomplete(check_frame("loans", loans), usable, left_out) if left_out else None
+        if as_of:
+            usable, dropped = _listed_apart(given, usable, dropped, as_of)
+            left_out = Counter(() if dropped is None else dropped[REASON])
         if censor_at is not None:
             losses = usable.filter(LOSSES)
             usable, unseen = censored(usable, censor_at)
             usable = usable.join(losses).reset_index(drop=True)
             left_out += Counter({"first observed too late for censor_at": unseen})
         market = market_from_frames(usable, **frames)
-        if span := RiskWindows.of(usable).span():
+        if not as_of and (span := RiskWindows.of(usable).span()):
             market.check_covers(*span)
         warnings = [f"{count:,} loans are left out: {why}." for why, count in left_out.items()]
+        if as_of:  # the reconciliation warns of those left out, with their balances
+            warnings = [] if "totals" in reading_of(given) else tape.unread_warnings(usable.columns)
         if history is not None:
             standing, faults = standing_of(history, usable)
             warnings += faults
@@ -187,10 +241,12 @@ class FrameBook:
             censor_at,
             own.expressions,
             default,
+            as_of,
         )
 
     def book(self) -> Book:
         end = int(RiskWindows.of(self.loans).end_quarter.max())
+        end = tape_quarter(self.as_of) if self.as_of else end
         starts = range(0, len(self.loans), _LOANS_PER_PARTITION)
         book = Book(
             partitions=[
@@ -207,7 +263,7 @@ class FrameBook:
             variables=self.variables,
             default=self.default,
         )
-        return with_fixed_variables(book)
+        return with_fixed_variables(on_tape(book, self.as_of) if self.as_of else book)
 
     def _panel(self) -> PartitionedPanel:
         panel = expand_loans(self.loans, self.market, self.groups, variables=self.variables)
@@ -220,6 +276,35 @@ class FrameBook:
         if absent:
             self.warnings.append(f"The panel leaves out loans: {by_reason(absent)}.")
         return replace(partitioned(panel.rows, panel.before_entry), variables=self.variables)
+
+
+def _listed_apart(
+    given: pd.DataFrame, usable: pd.DataFrame, incomplete: pd.DataFrame | None, as_of: str
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """A tape's loans in use, and all others with their `REASON`.
+
+    Of those that `read_loans` left out only the totals are known, and they count only as long as
+    the frame has all the rows that it was read with.
+    """
+    reasons = tape.reasons_to_list(usable, as_of)
+    is_used = reasons == ""
+    if not is_used.any():
+        raise InputError(f"No loan is left to use: {by_reason(Counter(reasons))}. Check as_of.")
+    others = [usable[~is_used].assign(**{REASON: reasons[~is_used]}), incomplete]
+    others = [_with_owed(own, as_of) for own in others if own is not None and len(own)]
+    totals = dict(reading_of(given).get("totals", {}))
+    if totals.pop("", [0])[0] == len(given):
+        for reason, (loans, owed, unknown) in totals.items():
+            balances = np.full(int(loans), np.nan)
+            balances[int(unknown) :] = owed / max(loans - unknown, 1)
+            others.append(pd.DataFrame({REASON: reason, tape.BALANCE: balances}))
+    with catch_warnings(action="ignore", category=FutureWarning):  # columns that are all missing
+        dropped = pd.concat(others, ignore_index=True) if others else None
+    return usable[is_used].reset_index(drop=True), dropped
+
+
+def _with_owed(loans: pd.DataFrame, as_of: str) -> pd.DataFrame:
+    return loans.assign(**{tape.BALANCE: tape.balances(loans, as_of)})
 
 
 def _incomplete(loans: pd.DataFrame, usable: pd.DataFrame, reasons: Iterable[str]) -> pd.DataFrame:

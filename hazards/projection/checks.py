@@ -76,7 +76,7 @@ def against_experience(
     """
     columns = None if weights else LIFE_COLUMNS
     sums = np.sum(list(book.map(partial(_last_year, book.end, weights), columns)), axis=0)
-    exposure, ever_ended = sums[0], sums[1:, 3].any()
+    exposure, ever_ended = sums[0], sums[1:, 3].any() and not book.as_of
     observed = sums[1:, 1] / exposure[1] if ever_ended and exposure[1] else np.full(2, np.nan)
     rows = []
     for case, own in quarters[quarters["quarter"] <= YEAR].groupby("case"):

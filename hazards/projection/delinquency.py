@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.covariates.history import along_history
+from hazards.covariates.history import BALANCE_RATIO, along_history
 from hazards.covariates.payment_states import (
     FORBEARANCE,
     HISTORY,
@@ -25,6 +25,7 @@ from hazards.market.whole import Market
 from hazards.projection.engine import opening
 from hazards.projection.engine.flows import HIGHEST_SEVERITY
 from hazards.projection.engine.opening import OPENING, UNPAID, WEIGHT, Setting
+from hazards.projection.live_loans import at_balances
 from hazards.projection.options import Options
 from hazards.projection.reconciliation import owing, totals
 from hazards.projection.results.projected import Disclosures
@@ -114,9 +115,12 @@ def opening_columns(
         known = states_of(fit)
         places = pd.Index(known).get_indexer([*(nearest(one, known) for one in STATES), None])
         reported = loans.reindex(columns=[REPORTED])[REPORTED].to_numpy(dtype=float)
-        excess = np.fmax(reported - rows[OPENING].to_numpy(), 0) if "amount" in loans else 0
+        scheduled = (rows[OPENING] / rows.get(BALANCE_RATIO, 1.0)).to_numpy()
+        excess = np.fmax(reported - scheduled, 0) if "amount" in loans else 0
         unpaid = np.where(states >= STATES.index(LATE[0]), excess, 0)
-        columns |= {opening.STATE: places[states], UNPAID: unpaid, OPENING: rows[OPENING] + unpaid}
+        columns |= {opening.STATE: places[states], UNPAID: unpaid}
+        if BALANCE_RATIO not in rows:  # a tape's balance holds the arrears already
+            columns[OPENING] = rows[OPENING] + unpaid
     if setting.forbearance_quarters is not None:
         columns |= {FORBEARANCE: np.zeros(len(loans)), AFTER_FORBEARANCE: np.zeros(len(loans))}
         flags = _in_forbearance(loans).astype(float) if setting.forbearance_quarters else None
@@ -172,7 +176,7 @@ def unresolved_losses(
     shares = severity.of(defaults.fillna({k: v for k, v in usual.items() if k in severity.columns}))
     if severity.cltv_slope:
         last_quarter = RiskWindows.of(defaults).last_row()
-        cltv = along_history(defaults, last_quarter, market, ["cltv"])["cltv"]
+        cltv = along_history(at_balances(defaults), last_quarter, market, ["cltv"])["cltv"]
         cltv = np.where(np.isnan(cltv), defaults["ltv"], cltv)
         shares = np.clip(shares + severity.cltv_slope * cltv, 0, HIGHEST_SEVERITY)
     loss = totals(defaults, balances * shares, weights)[1]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
-from hazards.covariates.history import own_past
+from hazards.covariates.history import BALANCE_RATIO, own_past
 from hazards.covariates.payment_states import STATE
 from hazards.covariates.registry import PRICES, RATE
 from hazards.data.ages import LIFE_COLUMNS, RiskWindows
@@ -22,6 +22,7 @@ from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
 from hazards.options.annuities import annuity
 from hazards.panel.building import expand
+from hazards.panel.tape import BALANCE, OWED
 from hazards.projection.book import Book
 from hazards.projection.engine import opening
 from hazards.projection.engine.opening import AREA, OPENING, SOURCE, WEIGHT, Setting
@@ -51,11 +52,31 @@ def are_running(windows: RiskWindows) -> BoolArray:
 
 
 def scheduled_balances(loans: pd.DataFrame) -> FloatArray:
-    """What each loan owed by its schedule when it was last seen. It is NaN without an amount."""
+    """What each loan owed by its schedule when it was last seen. It is NaN without an amount.
+
+    A tape's own balances stand in its place.
+    """
+    if has_balances(loans):
+        return loans[OWED].to_numpy()
     if "amount" not in loans:
         return np.full(len(loans), np.nan)
     amounts = loans["amount"].to_numpy(dtype=float, na_value=np.nan)
     return _unpaid_shares(loans, RiskWindows.of(loans)) * amounts
+
+
+def has_balances(loans: pd.DataFrame) -> bool:
+    """Whether these are loans of a tape that states their balances."""
+    return OWED in loans and BALANCE in loans
+
+
+def at_balances(loans: pd.DataFrame) -> pd.DataFrame:
+    """The loans with the `BALANCE_RATIO` of a tape. One without an amount keeps its schedule's."""
+    if not has_balances(loans) or "amount" not in loans:
+        return loans
+    scheduled = _unpaid_shares(loans, RiskWindows.of(loans)) * loans["amount"]
+    loans = loans.copy(deep=False)
+    loans[BALANCE_RATIO] = (loans[OWED] / scheduled).fillna(1.0)
+    return loans
 
 
 def _unpaid_shares(loans: pd.DataFrame, windows: RiskWindows) -> FloatArray:
@@ -114,10 +135,10 @@ def opening_rows(
 ) -> pd.DataFrame:
     """Each live loan's row in the last quarter, with its area, weight, balance and past.
 
-    The newest are of age 0. Balances are as scheduled, and without an `amount` column every loan
-    was made for the same amount.
+    The newest are of age 0. Balances are a tape's own or else as scheduled, and without an
+    `amount` column every loan was made for the same amount.
     """
-    windows = RiskWindows.of(loans)
+    loans, windows = at_balances(loans), RiskWindows.of(loans)
     rows = _last_rows(loans, windows, market, setting)
     added = {
         "loan_id": loans["loan_id"].to_numpy(dtype=object),
@@ -126,6 +147,8 @@ def opening_rows(
         WEIGHT: weights_of(rows, weights),
         OPENING: _unpaid_shares(loans, windows) * rows.get("amount", 1.0),
     }
+    if has_balances(loans):
+        added[OPENING] = loans[OWED].to_numpy()
     for name, series in {RATE: market.rate, PRICES: market.house_prices}.items():
         if series.alternatives:
             added[SOURCE[name]] = series.source_of(series.locate(loans))

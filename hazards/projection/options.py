@@ -36,6 +36,8 @@ NAMED_MODELS = {
 }
 """The models that need no fit, and their labels."""
 
+ACTIVE_ONLY = "A tape has no history to draw new loans from, so only its own can be projected."
+
 PATHS = 300
 MOST_QUARTERS = 200
 LIFETIME = "lifetime"
@@ -47,6 +49,11 @@ COMPARABLE = "by_loan = true, stated scenarios, and no list in cases"
 
 Value = StrictFloat | StrictStr
 Share = Annotated[float, Field(ge=0, le=2)]
+
+
+def is_saved_fit(model: str) -> bool:
+    """Whether a projection's `model` names a file."""
+    return model.lower().endswith(".json")
 
 
 class SeverityBands(Section):

@@ -10,17 +10,28 @@ import pandas as pd
 from pydantic import ValidationError
 
 from hazards.covariates.registry import PRICES, RATE
-from hazards.data.arguments import check_choice, check_whole
+from hazards.data.arguments import check_choice, check_frame, check_whole
 from hazards.errors import InputError
 from hazards.fitting.driver import as_plain_data
 from hazards.fitting.fit import Fit
 from hazards.market.frames import MarketSeries, SeriesLike, Variance
 from hazards.options.lattice import TianLattice
-from hazards.projection.book import FrameBook, Weights, chosen_variables, chosen_weights, warn_of
+from hazards.panel.loan_table import reading_of
+from hazards.projection import frozen
+from hazards.projection.book import (
+    FrameBook,
+    Weights,
+    chosen_variables,
+    chosen_weights,
+    tape_quarter,
+    warn_of,
+)
 from hazards.projection.change import project_run
 from hazards.projection.engine.equations import check_hazard_model
 from hazards.projection.live_loans import with_horizon
+from hazards.projection.national import NationalMarket
 from hazards.projection.options import (
+    ACTIVE_ONLY,
     CALIBRATED,
     COMPARABLE,
     NAMED_MODELS,
@@ -28,6 +39,7 @@ from hazards.projection.options import (
     PATHS,
     PUBLISHED,
     Options,
+    is_saved_fit,
 )
 from hazards.projection.results.projected import Projected
 from hazards.projection.results.schedules import schedule_workbook
@@ -44,8 +56,8 @@ from hazards.projection.saved_run import (
 from hazards.reporting.table import Table
 from hazards.scenarios.forecast import Forecast, dated_from_frames
 from hazards.scenarios.stated import StatedPaths, paths_from_frame
-from hazards.scenarios.supervisory import FedScenarios
-from hazards.settings import explain
+from hazards.scenarios.supervisory import FedScenarios, supervisory_from_frames
+from hazards.settings import explain, last_day
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,11 +129,11 @@ class ProjectionResult(Projected):
 
 
 def project(
-    fit: Fit | str,
+    fit: Fit | str | os.PathLike[str],
     loans: pd.DataFrame,
     *,
-    rate: SeriesLike,
-    house_prices: SeriesLike,
+    rate: SeriesLike | None = None,
+    house_prices: SeriesLike | None = None,
     variance: Variance | None = None,
     series: Mapping[str, SeriesLike] | None = None,
     lattice: TianLattice | None = None,
@@ -129,6 +141,7 @@ def project(
     variables: Mapping[str, str] | None = None,
     censor_at: str | None = None,
     history: pd.DataFrame | None = None,
+    as_of: str | None = None,
     severity: float | Literal["estimated", "regression", "calibrated"] | Mapping[str, Any],
     discount_rate: float | Literal["note_rate"],
     book: Literal["new", "active"] = "new",
@@ -156,10 +169,15 @@ def project(
 ) -> ProjectionResult:
     """Expected prepayments, defaults and losses from the quarter in which the loans' data end.
 
-    fit: a hazard model; "dqvo_1996_published" for the 1996 paper's own coefficients; or
+    fit: a hazard model; the path of a saved one, a .json file whose SHA-256 the results record;
+        "dqvo_1996_published" for the 1996 paper's own coefficients; or
         "dqvo_1996_calibrated" for the same, calibrated to reproduce its Tables 2 and 3.
     loans, and `rate` to `censor_at`: as in `build_panel`. Give what the fit's panel was given.
         A fit remembers the `variables` that it names, so only any others need be given.
+    as_of: the date of a tape, such as "2023-12", by default that which `read_loans` was given. Its
+        loans need no `status` or `end_date`, and may have `balance`, `days_past_due` or
+        `delinquency`, `maturity_date` and `product`. With `FedScenarios`, a tape needs no `rate`,
+        `house_prices` or unemployment: the nation's come from the scenarios' history.
     history: monthly records, as `read_history` gives them. They add each loan's reported balance
         and arrears to the reconciliation, and a multistate model starts each loan in its state.
     severity: the share of a defaulted balance that is lost; or "estimated" from the loans' `loss`
@@ -201,14 +219,15 @@ def project(
         `change` splits the change in loss since then. Both runs need `by_loan` and `scenarios`.
     previous_scenarios: the previous name of each scenario that was renamed, by its present name.
     """
-    model = _fitted_model(fit)
+    saved = _fitted_model(fit)
+    model = saved.fit if saved else None
     check_choice("book", book, ("new", "active"))
     check_whole("seed", seed, least=0)
     if not isinstance(compare, ProjectionResult | None):
         raise InputError("compare must be the result of another call of project.")
     spec = _options(
         scenarios,
-        model=model.estimator if model else fit,
+        model=(saved.name or saved.fit.estimator) if saved else fit,
         loans=book,
         severity=severity,
         discount_rate=discount_rate,
@@ -231,13 +250,29 @@ def project(
         previous_scenarios=previous_scenarios,
     )
     earlier, asked_quarters = _previous_run(previous), spec.quarters
-    column, weight_warnings = chosen_weights(model, weights)
+    as_of, national = _tape_date(loans, as_of, book, censor_at, history), NationalMarket()
+    if as_of:
+        given = {RATE: rate, PRICES: house_prices, **(series or {})}
+        names_given = [
+            *(name for name in given if given[name] is not None),
+            *check_frame("loans", loans),
+        ]
+        tables = supervisory_from_frames(scenarios) if isinstance(scenarios, FedScenarios) else None
+        national = NationalMarket.of(tables, tape_quarter(as_of), names_given, saved)
+        found = {n: MarketSeries(own, lags=national.lags[n]) for n, own in national.frames.items()}
+        if PRICES in found and variance is None:
+            variance = national.dispersion
+        rate, house_prices = found.pop(RATE, rate), found.pop(PRICES, house_prices)
+        series = {**(series or {}), **found}
+    if rate is None or house_prices is None:
+        raise InputError("Give rate and house_prices. Only a tape, with as_of, can do without.")
     frames = FrameBook.of(
         loans,
         groups,
         censor_at,
         history,
         chosen_variables([model], variables),
+        as_of,
         rate=rate,
         house_prices=house_prices,
         variance=variance,
@@ -245,6 +280,16 @@ def project(
         lattice=lattice,
     )
     partitioned, stated = frames.book(), StatedPaths()
+    noted = national.disclosures
+    frozen.disclose_tape(partitioned, noted)
+    if saved and (saved.sha256 or as_of):
+        partitioned = frozen.suited_to(
+            saved, partitioned, noted, is_active=book == "active", has_lattice=lattice is not None
+        )
+    if model and as_of and weights is None:
+        column, weight_warnings = frozen.weights_for(model, partitioned, noted), list[str]()
+    else:
+        column, weight_warnings = chosen_weights(model, weights)
     spec = with_horizon(spec, partitioned)
     if dated := dated_from_frames(scenarios):
         given = {RATE: rate, PRICES: house_prices, **(series or {})}
@@ -269,6 +314,7 @@ def project(
     computed.disclosures.left_out.update(frames.left_out)
     computed.disclosures.assumed |= stated.assumed
     computed.disclosures.warnings[:0] = [*frames.warnings, *weight_warnings, *stated.warnings]
+    frozen.put_first(noted, computed.disclosures)
     result = ProjectionResult(
         spec=spec,
         computed=computed,
@@ -302,13 +348,36 @@ def _previous_run(previous: object) -> Run | None:
     return Run.of(basis, states, [weighted_losses(loans)])
 
 
-def _fitted_model(fit: Fit | str) -> Fit | None:
+def _tape_date(
+    loans: pd.DataFrame,
+    as_of: str | None,
+    book: str,
+    censor_at: str | None,
+    history: pd.DataFrame | None,
+) -> str | None:
+    """The last day of a tape's `as_of`, or None for other loans."""
+    read_as = reading_of(loans).get("as_of")
+    if as_of is None and read_as is None:
+        return None
+    day = last_day(read_as if as_of is None else as_of)
+    if read_as not in (None, day):
+        raise InputError(f"as_of is {day}, and the loans were read as of {read_as}. Give one date.")
+    if censor_at is not None or history is not None:
+        raise InputError("A tape has each loan as it stood on as_of. Remove censor_at and history.")
+    if book != "active":
+        raise InputError(f'{ACTIVE_ONLY} Give book="active".')
+    return day
+
+
+def _fitted_model(fit: Fit | str | os.PathLike[str]) -> frozen.SavedModel | None:
     """None stands for a named model."""
+    if isinstance(fit, os.PathLike) or (isinstance(fit, str) and is_saved_fit(fit)):
+        return frozen.load_model(Path(fit).expanduser())
     if isinstance(fit, Fit):
         check_hazard_model(fit)
         if fit.trees:
             raise InputError(NO_TREES_ON_PATHS)
-        return fit
+        return frozen.SavedModel(fit)
     if not isinstance(fit, str) or fit not in NAMED_MODELS:
         raise InputError(f'fit must be a fitted hazard model, "{PUBLISHED}" or "{CALIBRATED}".')
     return None

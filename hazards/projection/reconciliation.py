@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.io.loans.selection import BY_WHERE
 from hazards.options.annuities import annuity
+from hazards.panel import tape
 from hazards.projection.book import REASON, Book, ReadLoans
 from hazards.projection.results.projected import RECONCILIATION, Disclosures
 from hazards.status.records import ARREARS, IS_OPEN, REPORTED
 
 PROJECTED = "Projected, at scheduled balances"
+PROJECTED_FROM_TAPE = "Projected, at the tape's balances"
 ADJUSTMENT = "Their reported balances less the scheduled"
 IN_DEFAULT = "In default and unresolved"
 UNEXPLAINED, OWED = "Unexplained", "Owed"
@@ -37,18 +40,20 @@ def with_standing(book: Book, columns: Collection[str]) -> Book:
     If most prepaid loans show a balance, the tape keeps each loan's last one, and so says nothing
     of what a loan that has ended still owes.
     """
-    tape = {
+    if book.as_of:  # `on_tape` has given them
+        return book
+    own = {
         name: column
         for name, pattern in _TAPE_COLUMNS.items()
         for column in reversed(list(columns))
         if re.fullmatch(pattern, re.sub(r"[\W_]", "", str(column).lower()))
     }
     keeps_last = False
-    if balance := tape.get(REPORTED):
+    if balance := own.get(REPORTED):
         keeps_last = sum(book.map(partial(_prepaid_owing, balance), ["status", balance])) > 0
 
     def wrapped(readers: Iterable[ReadLoans]) -> list[ReadLoans]:
-        return [partial(_read, tape, keeps_last, book.censored_at, read) for read in readers]
+        return [partial(_read, own, keeps_last, book.censored_at, read) for read in readers]
 
     return replace(book, partitions=wrapped(book.partitions), dropped=wrapped(book.dropped))
 
@@ -59,18 +64,18 @@ def _prepaid_owing(balance: str, loans: pd.DataFrame) -> int:
 
 
 def _read(
-    tape: Mapping[str, str],
+    own: Mapping[str, str],
     keeps_last: bool,
     censored_at: str | None,
     read: ReadLoans,
     columns: Collection[str] | None = None,
 ) -> pd.DataFrame:
     loans = read(columns)
-    if columns is not None or not tape:
+    if columns is not None or not own:
         return loans
     is_outdated = _may_be_cut(loans, censored_at) | (keeps_last & ~has_status(loans, "censored"))
     standing = {}
-    for name, column in tape.items():
+    for name, column in own.items():
         recorded = _numbers(loans, name)
         standing[name] = np.where(
             np.isnan(recorded) & ~is_outdated, _numbers(loans, column), recorded
@@ -112,6 +117,8 @@ def owing(loans: pd.DataFrame, end: int) -> tuple[BoolArray, FloatArray]:
     It reads the table's own fields, any of which may be missing, and none of the projection's
     steps. So its total is a check on them.
     """
+    if tape.OWED in loans:  # every row of a tape counts
+        return np.ones(len(loans), dtype=bool), _numbers(loans, tape.OWED)
     made, ended = _quarters(loans, "origination_date"), _quarters(loans, "end_date")
     term, rate = np.ceil(_numbers(loans, "term_months") / 3), _numbers(loans, "note_rate")
     left = term - (np.fmin(ended, end) - made)
@@ -189,20 +196,40 @@ def reconcile(
         )
     loans, balance, _ = found[IN_DEFAULT]
     if loans:
+        definer = "model or the tape" if book.as_of else "study"
         loss = (
             "losses come"
             if unresolved_loss is None
             else f"expected loss, {unresolved_loss:,.0f}, comes"
         )
         disclosures.warn(
-            f"{loans:,.0f} loans have defaulted, as the study defines it, and still owe "
+            f"{loans:,.0f} loans have defaulted, as the {definer} defines it, and still owe "
             f"{balance:,.0f}, or {balance / owed[1]:.1%} of the book. Some may have caught up "
             f"since. They are not projected, so their {loss} on top of these.",
             RECONCILIATION,
         )
+    if book.as_of:
+        _disclose_listed(dropped, owed[1], disclosures)
+        if tape.BALANCE in book.partitions[0]():
+            rows = {PROJECTED_FROM_TAPE: rows.pop(PROJECTED), **rows}
+            said = disclosures.assumed["loans"]
+            disclosures.assumed["loans"] = said.replace("scheduled", "the tape's")
+            disclosures.assumed.pop("amount", None)
     columns = ["loans", "balance", "loans_without_balance"]
     table = pd.DataFrame.from_dict(rows | {OWED: owed}, orient="index", columns=columns)
     return table.rename_axis("item").reset_index()
+
+
+def _disclose_listed(dropped: Items, whole: float, disclosures: Disclosures) -> None:
+    """Warn of a tape's loans that owe, or may, and get no loss."""
+    for item, (loans, balance, unknown) in dropped.items():
+        if item != left_out_item(BY_WHERE) and (balance or unknown):
+            owe = f"owe {balance:,.0f}, or {balance / whole:.1%} of the tape"
+            disclosures.warn(
+                f"{item}. These {loans:,.0f} loans {owe if balance else 'owe an unknown amount'}, "
+                "and no loss is projected for them.",
+                RECONCILIATION,
+            )
 
 
 def standing_sums(loans: pd.DataFrame, scheduled: FloatArray, weights: str | None) -> Items:

@@ -17,6 +17,7 @@ from hazards.io.options import FirstRows, History, Loans, ScenarioFile
 from hazards.io.scenarios import read_dated, read_numbered
 from hazards.io.truth import read_truth
 from hazards.market.whole import Market
+from hazards.projection import frozen
 from hazards.projection.cases import unit_warnings
 from hazards.projection.options import LIFETIME, MOST_QUARTERS, SeverityBands
 from hazards.projection.severity import defaulted_loans
@@ -25,14 +26,18 @@ from hazards.validation.backtest import check_start
 from pipelines.commands.check_models import ModelCheck
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes, hash_json
-from pipelines.running.plan import check_extras, default_targets, stages_for
+from pipelines.running.inputs import Inputs, settings_of
+from pipelines.running.plan import STAGES, check_extras, default_targets, stages_for
+from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.running.runner import Run
 from pipelines.running.store import Output, Store
+from pipelines.stored.history import Standing
 from pipelines.stored.loans import LoansSummary, data_end, is_sampled, loan_files
 from pipelines.stored.market import delays_of, load_market
 from pipelines.stored.merges import loans_left_out
 from pipelines.stored.panel import PanelSummary, check_not_dated
 from pipelines.stored.parquet import read_parquet
+from pipelines.stored.projections import book_for
 from pipelines.study.projection_checks import check_models_ahead, check_projection
 from pipelines.study.projections import Projection
 from pipelines.study.whole import Study, load_study
@@ -61,6 +66,8 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
     if study.panel:
         files = find_files(study.panel.path, "panel.path")
         study = study.model_copy(update={"panel": FirstRows.of(study.panel, len(files))})
+    elif study.is_tape:  # it is read whole, for its totals
+        pass
     elif study.loans and study.loans.format == "table":
         files = find_files(study.loans.path, "loans.path")
         study = study.model_copy(update={"loans": SampledLoans.of(study.loans, len(files))})
@@ -85,7 +92,7 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
             outputs[name] = run.bring_up_to_date(name, outputs)
             _describe(name, outputs[name], console)
         doubts += ModelCheck(study, outputs, workers, console).run()
-        doubts += _check_projections(study, outputs, console)
+        doubts += _check_projections(study, outputs, workers, console)
     doubts += _check_backtests(study, outputs)
     _check_other_files(study)
     for doubt in doubts:
@@ -110,10 +117,13 @@ def _check_first_loans(spec: Loans, size: int, console: Console) -> list[str]:
 
 def _describe(stage: str, output: Output, console: Console) -> None:
     lines = list(output.notes)
-    if stage == "loans" and (span := LoansSummary.of(output).span):
+    owed = output.summary.get(LEDGER_BALANCES)
+    if stage == "loans" and owed is None and (span := LoansSummary.of(output).span):
         originated, first, last = map(quarter_label, span)
         lines.append(f"Originated from {originated}; at risk from {first} to {last}.")
-    lines += [f"Left out, {reason}: {count:,}." for reason, count in loans_left_out(output).items()]
+    for reason, count in loans_left_out(output).items():
+        balance = f", which owe {owed[reason]:,.2f}" if owed else ""
+        lines.append(f"Left out, {reason}: {count:,}{balance}.")
     for line in lines:
         console.say(f"  {line}")
     for warning in output.warnings:
@@ -147,7 +157,9 @@ def _can_read_history(spec: Loans, loans: Output) -> bool:
     return False
 
 
-def _check_projections(study: Study, outputs: dict[str, Output], console: Console) -> list[str]:
+def _check_projections(
+    study: Study, outputs: dict[str, Output], workers: Workers, console: Console
+) -> list[str]:
     """Read the scenario files and check the cases. Returns the doubts about their units."""
     doubts = []
     columns = PanelSummary.of(outputs["panel"]).columns if "panel" in outputs else None
@@ -159,6 +171,16 @@ def _check_projections(study: Study, outputs: dict[str, Output], console: Consol
             check_projection(study, name, columns)
             if spec.model in study.hazard_models and "panel" in outputs:
                 check_not_dated(study.hazard_models[spec.model], outputs["panel"])
+            path = study.saved_models.get(name)
+            model = frozen.load_model(path) if path else None
+            if model:
+                console.say(f"model     {model.name} for projection {name}: SHA-256 {model.sha256}")
+            if study.loans and (study.is_tape or (model and "panel" in outputs)):
+                settings = settings_of(study, STAGES["project"].reads)
+                inputs = Inputs("check", settings, outputs, workers, console)
+                book, noted = book_for(inputs, Standing(as_of=study.loans.as_of), spec, model)
+                market = book.market
+                doubts += [f"Projection {name}: {text}" for text in noted.warnings]
             if _estimates_severity(spec) and "loans" in outputs:
                 defaulted_loans(read_parquet(loan_files(outputs["loans"])[0]))
             stated = StatedPaths()

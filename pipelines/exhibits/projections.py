@@ -35,7 +35,9 @@ def write_reports(build: Build, parts: dict[str, Part]) -> None:
     labels = NAMED_MODELS | build.study.model_labels
     wording = build.inputs.only(keys=["labels", "simulated"])
     shown = {
-        name: _Shown(name, spec, labels[spec.model], parts[name], wording)
+        name: _Shown(
+            name, spec, labels.get(spec.model, Path(spec.model).name), parts[name], wording
+        )
         for name, spec in specs.items()
     }
     for name, spec in specs.items():

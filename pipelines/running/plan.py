@@ -60,11 +60,15 @@ def _tables_needs(study: Study) -> tuple[str, ...]:
 
 
 def _project_needs(study: Study) -> tuple[str, ...]:
+    if study.is_tape:
+        return ("loans", "market", *["index"] * bool(study.market.house_prices))
     fitted = any(spec.model in study.models for spec in study.projections.values())
     return ("loans", "market", "index", "panel", *["estimate"] * fitted)
 
 
 def _report_needs(study: Study) -> tuple[str, ...]:
+    if study.is_tape:
+        return tuple(_with_needs(study, ["project"]))
     optional = {
         "validate": validated_models(study),
         "project": study.projections,
@@ -177,6 +181,11 @@ STAGES = {
             "labels",
             "simulated",
             "weighting",
+            "saved_models",
+            "is_tape",
+            "groups",
+            "variables",
+            "lattice",
         ),
     ),
     "backtest": Stage(
@@ -212,6 +221,14 @@ def stages_for(study: Study, targets: list[str]) -> list[str]:
     order = _with_needs(study, targets)
     if study.panel and {"loans", "market", "index"} & set(order):
         raise InputError(f"The {order[-1]} stage {NEEDS_LOANS}. Build the panel from loans.")
+    if study.is_tape and {"panel", "transitions"} & set(order):
+        raise InputError(
+            f"The {order[-1]} stage needs the loans' history, and with loans.as_of they are a "
+            "tape. Project it with `hazards run`."
+        )
+    for name, path in study.saved_models.items() if "project" in order else ():
+        if find_files(path, f"projections.{name}.model") != [path]:
+            raise InputError(f"projections.{name}.model is a folder or a glob. Name one saved fit.")
     for name, merge in study.merge.items():
         if ("loans" if name in study.merge_into_loans else "panel") in order:
             find_files(merge.path, f"merge.{name}.path")  # refuses a wrong path by its key
@@ -257,6 +274,8 @@ def default_targets(study: Study) -> list[str]:
     market = study.market
     if study.models:
         return ["report"]
+    if study.is_tape:
+        return ["project"] if study.projections else ["loans"]
     asked = ["sample"] * bool(study.cells) + ["project"] * bool(study.projections)
     if asked := asked + _describe_if_used(study):
         return asked

@@ -52,7 +52,7 @@ def run_study(
     check_extras(study, order)
     store = store_for(study_file, out)
     outputs: dict[str, Output] = {}
-    store.check_apart_from(paths_in(study))
+    store.check_apart_from(paths_in([study, study.saved_models]))
     with locked(store), resources.workers(store.data) as workers:
         remove_drafts(store.data, store.reports)
         run = Run(study, store, workers, console)

@@ -78,14 +78,18 @@ def _needed(inputs: Inputs, model: Model) -> Inputs:
 
 
 def _save(inputs: Inputs, name: str, model: Model, options: dict[str, Any], folder: Path) -> None:
+    record = None
     if isinstance(model, SpreadOptions):
         fit = _fit_spread(inputs, model, options)
     elif isinstance(model, AnyHazardModel):
         period = PanelSummary.of(inputs.upstream["panel"]).period
         fit = replace(_fit_hazards(inputs, model, options), period=period)
+        panel = inputs.upstream["panel"].summary
+        record = {key: panel.get(key, {}) for key in ("groups", "variables")}
+        record |= panel.get("definitions", {})
     else:
         fit = fit_model(model.estimator, stored_transitions(inputs), **options)
-    write_fit(fit, folder, name)
+    write_fit(fit, folder, name, record)
 
 
 def _fits_on_stored_sample(model: Model) -> bool:

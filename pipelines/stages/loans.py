@@ -7,16 +7,19 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
+from hazards.errors import InputError
 from hazards.io.agency.recognising import loan_tables
 from hazards.io.files import Log
 from hazards.io.loans.rows import LoanBatch, read_batches, select_batch
 from hazards.io.loans.selection import check_unique_ids, count_loans
 from hazards.io.loans.survey import plan_loans, survey_loans
 from hazards.io.options import Loans, NewLoans
+from hazards.panel import tape
 from pipelines.running.build import Build
 from pipelines.running.files import hash_json
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Writer
+from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.stored.loans import MERGED, OTHER_PRODUCTS, StoredLoans, part_name, refuse_copy
 from pipelines.stored.merges import Matches, MergedFile, report_merges, store_merges, with_merged
 from pipelines.stored.parquet import as_arrow, write_parquet
@@ -29,13 +32,25 @@ def build(build: Build) -> dict[str, Any]:
         partitions, kinds = _read_tables(build, spec)
         summary = _summary(build, spec, partitions) | {"kinds": kinds}
         _merge(build, supplied=kinds if isinstance(spec, NewLoans) else ())
-        return summary
+        return summary | (_tape_summary(build, spec.as_of, partitions) if spec.as_of else {})
     from pipelines.stored.downloads import read_downloads  # it loads the compiler
 
     parts = read_downloads(build, spec)
     summary = _summary(build, spec, [StoredLoans.of(part, part.summary) for part in parts])
     _merge(build, supplied=())
     return summary
+
+
+def _tape_summary(build: Build, as_of: str, partitions: list[StoredLoans]) -> dict[str, Any]:
+    """The tape's totals, of the loans in use and by each reason for leaving one out."""
+    totals = tape.added_totals(partition.summary["tape"] for partition in partitions)
+    loans, owed, _ = map(sum, zip(*totals.values(), strict=True))
+    used, used_owe, _ = totals.pop("")
+    return {
+        "headline": f"{loans:,.0f} loans owe {owed:,.2f} on {as_of}; {used:,.0f} that owe "
+        f"{used_owe:,.2f} are in use",
+        LEDGER_BALANCES: {reason: own[1] for reason, own in totals.items()},
+    }
 
 
 def _merge(build: Build, supplied: Collection[str]) -> None:
@@ -48,6 +63,13 @@ def _merge(build: Build, supplied: Collection[str]) -> None:
     }
     merges = build.study.merge_into_loans
     if files := store_merges(build, merges, supplied):
+        merged = {name for file in files.values() for name in file.columns}
+        unchecked = merged & {*tape.COLUMNS, *tape.CODED, *tape.tape_names(merged)}
+        if unchecked and build.study.loans and build.study.loans.as_of:
+            raise InputError(
+                f"A merge adds {min(unchecked)}, which must be checked with the tape. Put it in "
+                "the tape itself, or give it another name in the merge's columns."
+            )
         jobs = {f"merged-{n.replace('/', '-')}": (files, file) for n, file in partitions.items()}
         parts = build.make_each(_write_merged, jobs)
         report_merges(build, merges, files, (part.summary for part in parts))

@@ -19,6 +19,7 @@ from hazards.covariates.origination import NEEDS
 from hazards.covariates.payment_states import COLUMNS as STATE_COLUMNS
 from hazards.covariates.payment_states import HISTORY, STATE
 from hazards.data.groups import Grouping, groupings
+from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing, suggestion
 from hazards.formulas.variables import Variables, undefined_warnings
 from hazards.io.files import Log, find_files
@@ -133,8 +134,24 @@ def _from_loans(build: Build, own: _OwnColumns) -> tuple[dict[str, Any], list[st
         "columns": filled[0]["columns"],
         "look_back": filled[0]["look_back"],
         "unavailable": missing_covariates(series) | no_states,
+        "definitions": _definitions(build),
     }
     return summary, list(served.phrases)
+
+
+def _definitions(build: Build) -> Json:
+    """What a fit on this panel must remember, to be used outside the study."""
+    spec, upstream = build.study.loans, build.upstream
+    first, last = map(quarter_label, LoansSummary.of(upstream["loans"]).span[1:])
+    found = {
+        "lattice": upstream["market"].summary["lattice"],
+        "variance": upstream["index"].summary["dispersion"],
+        "first_quarter": first,
+        "last_quarter": last,
+    }
+    if spec and spec.format != "table":
+        found |= {"default": spec.default, "forbearance": spec.forbearance}
+    return found
 
 
 def _report_states(build: Build, histories: Histories, partitions: list[Json]) -> Json:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import naming
+from hazards.projection import frozen
 from hazards.projection.change import project_run
 from hazards.projection.live_loans import with_horizon
 from hazards.projection.saved_run import LOANS_FILE, STATES_FILE, read_run
@@ -20,25 +21,26 @@ from pipelines.stored.panel import PanelSummary, check_not_dated
 from pipelines.stored.parquet import appending_parquet
 from pipelines.stored.projections import (
     BOOK_STAGES,
+    TAPE_KEYS,
+    book_for,
     load_disclosures,
     store_projection,
-    stored_book,
 )
 from pipelines.study.projection_checks import check_projection
 from pipelines.study.projections import Projection
 
 
 def build(build: Build) -> dict[str, Any]:
-    specs, columns = build.study.projections, PanelSummary.of(build.upstream["panel"]).columns
+    specs, is_tape = build.study.projections, build.study.is_tape
+    columns = None if is_tape else PanelSummary.of(build.upstream["panel"]).columns
     for name, spec in specs.items():
         with naming(f"projections.{name}"):
             check_projection(build.study, name, columns)
             if model := build.study.hazard_models.get(spec.model):
                 check_not_dated(model, build.upstream["panel"])
-    inputs = build.inputs.only(
-        keys=["seed", "weighting", "market.rate", "market.house_prices", "market.series"],
-        stages=BOOK_STAGES,
-    )
+    keys = ["seed", "weighting", "market.rate", "market.house_prices", "market.series"]
+    keys += TAPE_KEYS if is_tape else ["lattice"] * bool(build.study.saved_models)
+    inputs = build.inputs.only(keys=keys, stages=BOOK_STAGES)
     parts, balances, standing = {}, {}, store_standing(build)
     for name, spec in specs.items():
         fitted = spec.model in build.study.model_labels
@@ -52,6 +54,7 @@ def build(build: Build) -> dict[str, Any]:
                 name,
                 spec.without_wording(),
                 saved,
+                build.study.saved_models.get(name),
             )
         disclosures = load_disclosures(parts[name])
         build.ledger.update(
@@ -73,9 +76,14 @@ def _project(
     name: str,
     spec: Projection,
     saved: StoredFile | None,
+    model_file: Path | None,
     folder: Path,
 ) -> dict[str, Any]:
-    study, book = inputs.study, stored_book(inputs, standing)
+    study, model = inputs.study, frozen.load_model(model_file) if model_file else None
+    book, noted = book_for(inputs, standing, spec, model)
+    fit, weights = load_fit(saved) if saved else None, study.weighting.for_model(spec.model)
+    if model:
+        fit, weights = model.fit, frozen.weights_for(model.fit, book, noted) or weights
     previous = read_run(spec.previous, name) if spec.previous else None
     asked_quarters, spec = spec.quarters, with_horizon(spec, book)
     stated = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end)
@@ -84,11 +92,11 @@ def _project(
         appending_parquet(folder / REPORTS / STATES_FILE.format(name)) as append_states,
     ):
         computed = project_run(
-            load_fit(saved) if saved else None,
+            fit,
             book,
             spec,
             stated_paths=stated.paths,
-            weights=study.weighting.for_model(spec.model),
+            weights=weights,
             seed=study.seed,
             take_loans=append,
             take_states=append_states,
@@ -100,4 +108,5 @@ def _project(
         *study.weighting.warnings_for(spec.model),
         *stated.warnings,
     ]
+    frozen.put_first(noted, computed.disclosures)
     return store_projection(computed, folder, name)

@@ -243,6 +243,7 @@ class Standing:
     dropped: list[StoredFile] = field(default_factory=list)
     censor_at: str | None = None
     default: str | None = None
+    as_of: str | None = None
 
 
 def store_standing(build: Build) -> Standing:
@@ -277,6 +278,7 @@ def store_standing(build: Build) -> Standing:
         [*loans.under("_left_out_rows"), *(file for p in parts for file in p.under(_DROPPED))],
         spec.censor_at,
         None if spec.format == "table" else spec.default,
+        spec.as_of,
     )
 
 

@@ -13,8 +13,9 @@ from hazards.house_prices.dispersion import Dispersion
 from hazards.io.options import ScenarioFile
 from hazards.io.scenarios import read_dated, read_numbered
 from hazards.market.series import DatedSeries
-from hazards.market.whole import Market, with_lags
+from hazards.market.whole import Market, estimate_lattice, with_lags
 from hazards.options.lattice import TianLattice
+from hazards.projection.national import NationalMarket
 from hazards.scenarios.paths import RATE
 from hazards.scenarios.stated import StatedPaths
 from pipelines.running.listing import Listing
@@ -54,22 +55,37 @@ def store_series(series: DatedSeries, key: str, path: Path) -> dict[str, Any]:
     return {"file": path.name, "by": series.by, "notes": [note], "warnings": []}
 
 
-def load_market(series: Output, index: Output) -> Market:
-    """The market as the market and index stages left it."""
-    lattice = series.summary["lattice"]
-    rate = load_series(series, series.summary["rate"])
+def load_market(
+    series: Output, index: Output | None, national: NationalMarket | None = None
+) -> Market:
+    """The market as the market and index stages left it. A tape's has the `national` series too."""
+    national = national or NationalMarket()
+    filled = {name: DatedSeries.from_observations(own) for name, own in national.frames.items()}
     locked = None  # the first release stored none
-    if "locked" in series.summary["rate"]:
-        locked = load_series(series, series.summary["rate"], "locked")
-    further = with_lags("market_rate", rate, series.summary["rate"]["lags"])
+    if stored := series.summary["rate"]:
+        rate, lags = load_series(series, stored), stored["lags"]
+        lattice = TianLattice(**series.summary["lattice"]) if series.summary["lattice"] else None
+        if "locked" in stored:
+            locked = load_series(series, stored, "locked")
+    else:
+        rate, lags = filled.pop(RATE), national.lags[RATE]
+        lattice = estimate_lattice(rate)[0]
+    if index:
+        prices = load_series(index, index.summary)
+        dispersion = {area: Dispersion(**abc) for area, abc in index.summary["dispersion"].items()}
+    else:
+        prices, dispersion = filled.pop(PRICES), {"": national.dispersion}
+    further = with_lags("market_rate", rate, lags)
     for name, summary in series.summary["series"].items():
         further[name] = load_series(series, summary)
         further |= with_lags(name, further[name], summary["lags"])
+    for name, own in filled.items():
+        further |= {name: own, **with_lags(name, own, national.lags[name])}
     return Market(
         rate=rate,
-        house_prices=load_series(index, index.summary),
-        dispersion={area: Dispersion(**abc) for area, abc in index.summary["dispersion"].items()},
-        lattice=TianLattice(**lattice) if lattice else None,
+        house_prices=prices,
+        dispersion=dispersion,
+        lattice=lattice,
         series=further,
         locked_rate=locked,
     )

@@ -9,12 +9,21 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow.parquet as pq
 
 from hazards.covariates.payment_states import HISTORY
-from hazards.covariates.registry import RATE
+from hazards.covariates.registry import PRICES, RATE
+from hazards.data.groups import groupings
 from hazards.data.partitions import PartitionedPanel
+from hazards.errors import InputError
+from hazards.formulas.variables import Variables
 from hazards.io.loans.selection import LINE
-from hazards.projection.book import Book, with_fixed_variables
+from hazards.io.scenarios import read_supervisory
+from hazards.options.lattice import TianLattice
+from hazards.projection import frozen
+from hazards.projection.book import Book, on_tape, tape_quarter, with_fixed_variables
+from hazards.projection.national import NationalMarket
+from hazards.projection.options import ACTIVE_ONLY
 from hazards.projection.results.projected import CHECKS, Computed, Disclosures
 from hazards.projection.saved_run import BASIS_FILE, Basis
 from pipelines.running.inputs import Inputs
@@ -25,8 +34,11 @@ from pipelines.stored.loans import data_end, loan_files
 from pipelines.stored.market import load_market
 from pipelines.stored.panel import PanelSummary, stored_panel
 from pipelines.stored.parquet import read_parquet, write_parquet
+from pipelines.study.projections import Projection
 
 BOOK_STAGES = ("loans", "market", "index", "panel")
+TAPE_KEYS = ("groups", "variables", "lattice")
+"""The keys that reach a tape's projection directly, since it has no panel."""
 _FRAMES = ("cases", "quarters", "groups", "steps", "percentiles", "schedules", "change", *CHECKS)
 
 
@@ -60,6 +72,67 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
         default=standing.default,
     )
     return with_fixed_variables(book)
+
+
+def book_for(
+    inputs: Inputs, standing: Standing, spec: Projection, model: frozen.SavedModel | None
+) -> tuple[Book, Disclosures]:
+    """The study's book or tape, suited to any saved `model`, and what there is to say of that."""
+    if standing.as_of:
+        book, disclosures = _stored_tape(inputs, standing, standing.as_of, spec, model)
+    else:
+        book, disclosures = stored_book(inputs, standing), Disclosures()
+    frozen.disclose_tape(book, disclosures)
+    if model:
+        is_active, has_lattice = spec.loans == "active", inputs.study.lattice is not None
+        book = frozen.suited_to(
+            model, book, disclosures, is_active=is_active, has_lattice=has_lattice
+        )
+    return book, disclosures
+
+
+def _stored_tape(
+    inputs: Inputs,
+    standing: Standing,
+    as_of: str,
+    spec: Projection,
+    model: frozen.SavedModel | None,
+) -> tuple[Book, Disclosures]:
+    study, end, files = inputs.study, tape_quarter(as_of), loan_files(inputs.upstream["loans"])
+    sections = {RATE: study.market.rate, **study.market.series}
+    lags = {name: section.lags for name, section in sections.items() if section}
+    columns, scenarios = pq.read_schema(files[0]).names, spec.scenarios
+    given = [*lags, *[PRICES] * bool(study.market.house_prices), *columns]
+    tables = None
+    if scenarios and scenarios.history:
+        tables = read_supervisory(scenarios, scenarios.history)
+    national = NationalMarket.of(tables, end, given, model)
+    market = load_market(inputs.upstream["market"], inputs.upstream.get("index"), national)
+    if study.lattice:
+        market = replace(market, lattice=TianLattice(**study.lattice.model_dump()))
+    derived = Variables.of(study.variables, groupings(study.groups))
+    if taken := derived.expressions.keys() & set(columns):
+        raise InputError(f"variables.{min(taken)}: the loans have such a column. Rename one.")
+    book = Book(
+        partitions=[partial(_read_loans, file, None, None) for file in files],
+        market=market.followed_to(end),
+        end=end,
+        groups=derived.groups,
+        lags={
+            f"{name}_lag{k}": (name, k)
+            for name, own in {**lags, **national.lags}.items()
+            for k in own
+        },
+        panel=_no_panel,
+        run=inputs.map,
+        dropped=[partial(_read_loans, file, None, None) for file in standing.dropped],
+        variables=derived.expressions,
+    )
+    return with_fixed_variables(on_tape(book, as_of)), national.disclosures
+
+
+def _no_panel() -> PartitionedPanel:
+    raise InputError(ACTIVE_ONLY)
 
 
 def _panel_without(hidden: Collection[str], inputs: Inputs) -> PartitionedPanel:

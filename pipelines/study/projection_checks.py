@@ -21,14 +21,16 @@ from pipelines.study.whole import Study
 def check_projection(study: Study, name: str, panel_columns: Collection[str] | None) -> None:
     """Refuse a model, a projection or, if the panel is known, a covariate that is named in vain."""
     spec, models = study.projections[name], [*study.model_labels, *NAMED_MODELS]
-    if spec.model not in models:
-        raise InputError(f"{spec.model} is no model. {suggestion(spec.model, models)}")
+    is_saved = name in study.saved_models
+    if spec.model not in models and not is_saved:
+        offer = suggestion(spec.model, models)
+        raise InputError(f"{spec.model} is no model. {offer} A saved fit's name ends in .json.")
     if spec.model in study.model_labels and spec.model not in study.hazard_models:
         raise InputError(NO_HAZARD_MODEL)
     if spec.compare is not None and spec.compare not in study.projections:
         offer = suggestion(spec.compare, study.projections)
         raise InputError(f"compare names no projection. {offer}")
-    if panel_columns is not None:
+    if panel_columns is not None and not is_saved:
         model = study.hazard_models.get(spec.model)
         covariates = formula_columns(*model.formulas.values()) if model else COLUMNS
         check_cases(spec, study.market.series, [*covariates, *panel_columns])

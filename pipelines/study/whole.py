@@ -5,14 +5,14 @@ import tomllib
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, model_validator
 
 from hazards.errors import InputError, suggestion
 from hazards.estimators.options import BoostedOptions, SpeOptions
 from hazards.estimators.table import ESTIMATORS
 from hazards.io.options import NEEDS_LOANS, Loans, Market, Merge, ReadyPanel
 from hazards.market.options import Section
-from hazards.projection.options import NO_TREES_ON_PATHS
+from hazards.projection.options import ACTIVE_ONLY, NO_TREES_ON_PATHS, is_saved_fit
 from hazards.reporting.options import Labels
 from hazards.settings import explain
 from pipelines.study.analysis import (
@@ -58,6 +58,21 @@ class Study(Section):
     structural: StructuralSection = Field(Structural(), validate_default=True)
     monthly: dict[str, Monthly] = Field(default_factory=dict)
     labels: Labels = Field(default_factory=dict)
+
+    _folder: Path = PrivateAttr(default_factory=Path)
+
+    @property
+    def is_tape(self) -> bool:
+        return bool(self.loans and self.loans.as_of)
+
+    @property
+    def saved_models(self) -> dict[str, Path]:
+        """The file of each projection whose model is a saved fit."""
+        return {
+            name: self._folder / Path(spec.model).expanduser()
+            for name, spec in self.projections.items()
+            if is_saved_fit(spec.model) and spec.model not in self.models
+        }
 
     @property
     def hazard_models(self) -> dict[str, AnyHazardModel]:
@@ -131,6 +146,29 @@ class Study(Section):
     def model_labels(self) -> dict[str, str]:
         """The heading of each model in tables."""
         return {name: model.label or name for name, model in self.models.items()}
+
+    @model_validator(mode="after")
+    def _remember_the_folder(self, info: ValidationInfo) -> Self:
+        self._folder = (info.context or {}).get("folder", Path())
+        return self
+
+    @model_validator(mode="after")
+    def _a_tape_is_only_projected(self) -> Self:
+        if not self.is_tape:
+            return self
+        sections = ("models", "cells", "summaries", "curves", "backtests", "monthly")
+        wanting = [f"[{name}]" for name in sections if getattr(self, name)]
+        wanting += [f"merge.{name}.date" for name in self.merge_into_panel]
+        if wanting:
+            raise ValueError(
+                f"with loans.as_of the loans are a tape, which has no history for "
+                f"{', '.join(wanting)}. Fit models in a study of their own, and name a saved fit "
+                'here, as in model = "approved.json"'
+            )
+        for name, spec in self.projections.items():
+            if spec.loans != "active":
+                raise ValueError(f'projections.{name}: {ACTIVE_ONLY} Set loans = "active"')
+        return self
 
     @model_validator(mode="after")
     def _a_ready_panel_suffices(self) -> Self:

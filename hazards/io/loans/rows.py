@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.data.dates import YEAR, FrameDates
+from hazards.data.dates import YEAR
 from hazards.errors import InputError
 from hazards.io.dates import Dates, read_dates, why_no_date
 from hazards.io.loans.selection import (
@@ -25,12 +25,14 @@ from hazards.io.loans.selection import (
     outcome_counts,
     renamed_columns,
     select_loans,
+    tape_frame,
 )
 from hazards.io.loans.survey import AMOUNTS, DATES, FRACTIONS, open_loans
 from hazards.io.numbers import Numbers, as_decimals, read_numbers
 from hazards.io.options import Loans
 from hazards.io.tables.table import Batch, Table
 from hazards.io.text import MISSING, TextColumn, among, as_state, matching, quoted, tidy
+from hazards.panel import tape
 from hazards.panel.loan_table import (
     FIELDS,
     SOURCES,
@@ -110,22 +112,29 @@ class LoanRows:
         ids = tidy(raw.pop("loan_id"))
         self.columns = {name: TextColumn.of(column) for name, column in raw.items()}
         self.faults: list[Fault] = []
+        status, made = self._status(), self._date("origination_date")
+        days = checked_dates(made, self._date("end_date"), self._date("first_observed"), self._flag)
+        months = self._stated_months()
+        if spec.as_of:
+            days = tape.as_it_stood(spec.as_of, days, status.to_numpy(zero_copy_only=False))
+            status = pa.array(days["status"], pa.string())
+            months = tape.term_to_maturity(months, made, self._date(tape.MATURITY), self._flag)
         columns = {
             "loan_id": pc.if_else(among(ids, MISSING), None, ids),
-            "status": self._status(),
-            **self._dates(),
+            "status": status,
+            **{name: pa.array(days[name], pa.date32(), from_pandas=True) for name in DATES},
         }
         further = {name: self._further(name, kind) for name, kind in plan["kinds"]}
         note_rate = self._fraction("note_rate")
         numbers = {
             "note_rate": note_rate,
             "ltv": checked_ltv(self._fraction("ltv"), self._sources, self._flag),
-            "term_months": checked_term(
-                self._stated_months(), note_rate, self._sources, self._flag
-            ),
+            "term_months": checked_term(months, note_rate, self._sources, self._flag),
         }
         columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}
         self.table = pa.table({name: columns[name] for name in FIELDS} | further)
+        if spec.as_of:
+            tape.check_tape(tape_frame(self.table), self._flag)
 
     def reasons(self) -> pa.Array:
         """Why each row is left out: its first fault, else its first missing field, else null."""
@@ -154,6 +163,8 @@ class LoanRows:
             self.faults.append(Fault(reason, rows, re.sub(r"\{([^{}]+)\}", shown, cause), advice))
 
     def _status(self) -> pa.Array:
+        if "status" not in self.columns:
+            return pa.nulls(self.size, pa.string())
         column, meanings = self.columns["status"], status_meanings(self.spec)
         known = [meanings.get(status_key(text)) for text in column.texts.to_pylist()]
         unknown = np.array([status is None for status in known]) & ~among(column.texts, MISSING)
@@ -166,6 +177,11 @@ class LoanRows:
         return pa.array(known, pa.string()).take(column.codes)
 
     def _date(self, name: str) -> Dates:
+        if name not in self.columns:
+            nowhere = np.zeros(self.size, dtype=bool)
+            return Dates(
+                np.full(self.size, np.datetime64("NaT", "D")), nowhere.astype(int), nowhere
+            )
         dates = read_dates(self.columns[name], self.plan["day_first"])
         unreadable = dates.unreadable | (dates.span == YEAR)
         if name == "end_date":
@@ -173,7 +189,7 @@ class LoanRows:
             endless = unreadable & matching(column.texts, _ENDLESS)[column.codes]
             self._flag(
                 "end_date in the far future",
-                endless,
+                endless & (not self.spec.as_of),
                 "{end_date} is in the far future",
                 STILL_ACTIVE,
             )
@@ -181,14 +197,6 @@ class LoanRows:
         why = why_no_date(self.columns[name].text(np.argmax(unreadable)), self.plan["day_first"])
         self._flag(f"unreadable {name}", unreadable, f"{{{name}}} {why}")
         return dates
-
-    def _dates(self) -> dict[str, pa.Array]:
-        made, end = self._date("origination_date"), self._date("end_date")
-        first = FrameDates(np.full(self.size, np.datetime64("NaT", "D")), np.zeros(self.size, int))
-        if "first_observed" in self.columns:
-            first = self._date("first_observed")
-        days = checked_dates(made, end, first, self._flag)
-        return {name: pa.array(days[name], pa.date32(), from_pandas=True) for name in DATES}
 
     def _numbers(self, name: str, advice: str = "", bare: TextColumn | None = None) -> Numbers:
         """`bare` stands for the column's texts once their units are taken off."""
@@ -203,7 +211,11 @@ class LoanRows:
 
     def _further(self, name: str, kind: str) -> pa.Array:
         if kind == "number":
-            advice = "" if name in AMOUNTS else f'set loans.types.{name} = "text"'
+            advice = (
+                ""
+                if name in AMOUNTS or (self.spec.as_of and name == tape.BALANCE)
+                else f'set loans.types.{name} = "text"'
+            )
             return pa.array(self._numbers(name, advice).values, from_pandas=True)
         if name not in self.columns:
             return pa.nulls(self.size, pa.string())
@@ -260,18 +272,24 @@ def status_meanings(spec: Loans) -> dict[str, str]:
                     f"loans.statuses lists {quoted(str(word))} under both {stated[key]} and "
                     f"{status}. Keep one."
                 )
-    return {status: status for status in STATUSES} | stated
+    live = dict.fromkeys(tape.LIVE_WORDS if spec.as_of else (), "censored")
+    return {status: status for status in STATUSES} | live | stated
 
 
-def select_batch(batch: LoanBatch, spec: Loans) -> tuple[Selection, pa.Table | None]:
-    """The batch's loans that are in use, and the whole rows of any others with their `_reason`."""
+def select_batch(
+    batch: LoanBatch, spec: Loans, keeps_listed: bool = False
+) -> tuple[Selection, pa.Table | None]:
+    """The batch's loans that are in use, and the whole rows of any others with their `_reason`.
+
+    With `keeps_listed`, a tape keeps the valid loans that a projection lists and does not project.
+    """
     valid, warnings = renamed_columns(batch.loans)
     loans, deselected = select_loans(
-        valid.append_column(LINE, pa.array(batch.lines, pa.int64())), spec
+        valid.append_column(LINE, pa.array(batch.lines, pa.int64())), spec, keeps_listed
     )
     invalid = batch.left_out.append_column("status", batch.unfit["status"])
     left_out = pa.concat_tables([invalid.cast(deselected.schema), deselected])
-    summary = {
+    summary: dict[str, Any] = {
         "loans": len(loans),
         "left_out": Counter(left_out["reason"].to_pylist()),
         "outcomes": outcome_counts(loans, invalid, deselected),
@@ -279,12 +297,18 @@ def select_batch(batch: LoanBatch, spec: Loans) -> tuple[Selection, pa.Table | N
         "warnings": warnings,
     }
     selection = Selection(loans, left_out.drop_columns("status"), summary)
+    if spec.as_of:
+        in_use = np.full(len(loans), "", dtype=object)
+        summary["tape"] = tape.totals_by_reason(tape_frame(loans), in_use, spec.as_of)
     if not len(left_out):
         return selection, None
     unwanted = valid.filter(pc.is_in(valid["loan_id"], deselected["loan_id"].combine_chunks()))
     rows = pa.concat_tables([batch.unfit.rename_columns(valid.column_names), unwanted])
     if len(rows) != len(left_out):  # an id repeats, which `check_unique_ids` goes on to refuse
         return selection, None
+    if spec.as_of:
+        reasons = left_out["reason"].to_numpy()
+        summary["tape"] |= tape.totals_by_reason(tape_frame(rows), reasons, spec.as_of)
     return selection, rows.append_column("_reason", left_out["reason"])
 
 
@@ -315,6 +339,7 @@ def _refusal(
             if fault.reason == first.reason:
                 faulty.update(count_statuses(parsed.table.filter(fault.rows)))
     if lost := _lost_by_dropping(faulty, statuses):
+        lost = lost.replace("censored", "live") if rows.spec.as_of else lost
         advice = f", or {first.advice}" if first.advice else ""
         remedy = f"Correct them{advice}. Leaving them out would lose {lost}."
     else:

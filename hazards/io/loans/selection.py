@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from hazards.compute.arrays import BoolArray
 from hazards.covariates.origination import LOSSES
-from hazards.data.ages import STATUSES, RiskWindows
+from hazards.data.ages import LIFE_COLUMNS, STATUSES, RiskWindows
 from hazards.data.exclusions import uneven_exclusion
 from hazards.data.quarters import quarter_number, quarter_of
 from hazards.data.rows import require_columns
@@ -23,6 +23,7 @@ from hazards.formulas.expressions import columns_in
 from hazards.io.files import Log
 from hazards.io.options import Loans, NewLoans
 from hazards.io.text import counted
+from hazards.panel import tape
 from hazards.panel.loan_table import panel_names
 
 LINE = "_line"
@@ -60,7 +61,7 @@ def count_loans(partitions: list[dict[str, Any]], spec: Loans, log: Log) -> int:
             f"{spec.path}: no loan is left to use: {reasons or 'it has no rows'}. "
             "Check the file and the [loans] section."
         )
-    if not isinstance(spec, NewLoans):  # nothing is estimated from those
+    if not isinstance(spec, NewLoans) and not spec.as_of:  # nothing is estimated from those
         outcomes = [partition["outcomes"] for partition in partitions]
         log.warnings += exclusion_warnings(outcomes, spec.where)
     return loans
@@ -95,12 +96,23 @@ def loan_span(loans: pa.Table) -> tuple[int, int, int] | None:
     return RiskWindows.of(life.to_pandas(date_as_object=False)).span()
 
 
-def select_loans(loans: pa.Table, spec: Loans) -> tuple[pa.Table, pa.Table]:
-    """The loans that `where` and `censor_at` leave, and the others' ids, reasons and statuses."""
+def tape_frame(loans: pa.Table) -> pd.DataFrame:
+    """The columns that a tape's checks and totals read."""
+    wanted = {*LIFE_COLUMNS, "note_rate", "amount", tape.BALANCE, *tape.CODED}
+    names = [name for name in loans.column_names if name in wanted]
+    return loans.select(names).to_pandas(date_as_object=False, use_threads=False)
+
+
+def select_loans(
+    loans: pa.Table, spec: Loans, keeps_listed: bool = False
+) -> tuple[pa.Table, pa.Table]:
+    """The loans that the section's keys leave, and the others' ids, reasons and statuses."""
     reasons = np.full(len(loans), "", dtype=object)
     if spec.censor_at:
         loans, too_late = censor_after(loans, quarter_number(spec.censor_at))
         reasons[too_late] = "first observed too late for loans.censor_at"
+    if spec.as_of and not keeps_listed:
+        reasons = tape.reasons_to_list(tape_frame(loans), spec.as_of)
     if spec.where:
         reasons[~_satisfies(loans, spec.where)] = BY_WHERE
     keep = reasons == ""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hazards.errors import InputError, listing, suggestion
+from hazards.errors import InputError, listing, naming, suggestion
 from hazards.io.dates import decide_order, order_evidence
 from hazards.io.numbers import LTV, RATE, both_readings, decide_mark, decide_units, mark_evidence
 from hazards.io.options import Loans, NewLoans
@@ -32,7 +32,8 @@ from hazards.io.text import (
     snake_case,
     tidy,
 )
-from hazards.panel.loan_table import FIELDS, LONGEST_TERM_YEARS, SOURCES
+from hazards.panel import tape
+from hazards.panel.loan_table import FIELDS, LONGEST_TERM_YEARS, OUTCOMES, SOURCES
 
 DATES = ("origination_date", "end_date", "first_observed")
 AMOUNTS = ("amount", "payment", "purchase_price")
@@ -82,18 +83,33 @@ def name_columns(table: Table, spec: Loans) -> tuple[dict[str, int], list[str]]:
             positions[name] = position
             if name != heading.lower():
                 notes.append(f"{file}: {heading} is read as {name}.")
-    _require_fields(file, positions, headings)
+    optional = ["first_observed"]
+    if spec.as_of:
+        with naming(file):
+            names = tape.tape_names(
+                name for name in positions if name not in spec.columns or name in tape.COLUMNS
+            )
+        notes += [
+            f"{file}: {headings[positions[old]]} is read as {new}." for old, new in names.items()
+        ]
+        positions = {names.get(name, name): position for name, position in positions.items()}
+        optional += [*OUTCOMES, *["term_months"] * (tape.MATURITY in positions)]
+    _require_fields(file, positions, headings, optional)
     return positions, notes
 
 
-def _require_fields(file: str, positions: dict[str, int], headings: list[str]) -> None:
+def _require_fields(
+    file: str, positions: dict[str, int], headings: list[str], optional: list[str]
+) -> None:
     spare = [headings[i] for name, i in positions.items() if name not in FIELDS]
     for name in FIELDS:
         derivable = name in SOURCES and all(source in positions for source in SOURCES[name])
-        if name in positions or derivable or name == "first_observed":
+        if name in positions or derivable or name in optional:
             continue
         nor = f", nor {' and '.join(SOURCES[name])} to work it out from" if name in SOURCES else ""
         hint = f" {suggestion(name, spare)}" if spare else ""
+        if name in OUTCOMES:
+            hint += " A tape of live loans needs loans.as_of in its place."
         raise InputError(
             f"{file} has no column {name}{nor}.{hint}\n"
             f'Add it, or name yours in the study: loans.columns.{name} = "YOUR COLUMN".'
@@ -144,9 +160,10 @@ def survey_loans(file: Path, spec: Loans) -> dict[str, Any]:
     """Counts of what each column holds, as JSON, from one streaming pass."""
     table = open_loans(file, spec)
     positions, notes = name_columns(table, spec)
-    dates: dict[str, Any] = {name: None for name in DATES if name in positions}
+    dated = [*DATES, *[tape.MATURITY] * bool(spec.as_of)]
+    dates: dict[str, Any] = {name: None for name in dated if name in positions}
     columns = {
-        name: Evidence(name) for name in positions if name not in (*DATES, "loan_id", "status")
+        name: Evidence(name) for name in positions if name not in (*dated, "loan_id", "status")
     }
     unnamed = {i for i in range(len(table.names)) if not table.names[i]}
     rows, open_ended, warnings = 0, 0, []
@@ -155,7 +172,7 @@ def survey_loans(file: Path, spec: Loans) -> dict[str, Any]:
         for name in dates:
             column = TextColumn.of(batch.columns[positions[name]])
             dates[name] = order_evidence(column, dates[name])
-            if name == "end_date":
+            if name == "end_date" and not spec.as_of:
                 open_ended += int(column.counts[among(column.texts, NO_VALUE)].sum())
         for name, evidence in columns.items():
             evidence.add(TextColumn.of(batch.columns[positions[name]]))
@@ -247,7 +264,7 @@ def plan_loans(surveys: list[Json], spec: Loans) -> list[Json]:
 
     Only the further columns, and whether each is a number, text or a state, are shared.
     """
-    names = [name for survey in surveys for name, _ in survey["positions"] if name not in FIELDS]
+    names = [name for survey in surveys for name in survey["columns"] if name not in FIELDS]
     for name in spec.types:
         if name not in names and not isinstance(spec, NewLoans):
             raise InputError(
@@ -264,6 +281,10 @@ def plan_loans(surveys: list[Json], spec: Loans) -> list[Json]:
 def _kind(name: str, evidence: list[Json], spec: Loans) -> str:
     if isinstance(spec, NewLoans) and name in spec.kinds:
         return spec.kinds[name]
+    if spec.as_of and name in (tape.BALANCE, "amount"):
+        return "number"
+    if spec.as_of and name in tape.CODED:
+        return "text" if any(column["words"] for column in evidence) else "number"
     return further_kind(name, evidence, spec.types.get(name))
 
 
@@ -320,7 +341,19 @@ def _plan(survey: Json, kinds: dict[str, str], spec: Loans) -> Json:
             for name in get_close_matches("first_observed", columns, cutoff=0.75)
         ]
     _describe_columns(plan, survey, kinds, spec)
+    if spec.as_of:
+        _plan_tape(plan, survey)
     return plan
+
+
+def _plan_tape(plan: Json, survey: Json) -> None:
+    file, columns = survey["file"], survey["columns"]
+    if tape.DELINQUENCY in columns:
+        tape.check_counts_payments(columns[tape.DELINQUENCY]["labels"] or (), file)
+    if tape.MATURITY in survey["dates"]:
+        where = ", where it is missing," if "term_months" in columns else ""
+        plan["notes"].append(f"{file}: term_months{where} comes from {tape.MATURITY}.")
+    plan["warnings"] += [f"{file}: {warning}" for warning in tape.unread_warnings(columns)]
 
 
 def _plan_units(plan: Json, survey: Json, spec: Loans) -> None:
@@ -367,6 +400,8 @@ def _describe_columns(plan: Json, survey: Json, kinds: dict[str, str], spec: Loa
                     f"{file}: only some values of {name} have a percent sign. "
                     "Check that the others are in percent too."
                 )
+        elif spec.as_of and name in tape.CODED:
+            continue
         elif kind == "text" and name not in spec.types and not isinstance(spec, NewLoans):
             if column["codes"]:
                 notes.append(f"{file}: {name} is text because it has leading zeros or long codes.")

@@ -17,6 +17,7 @@ from hazards.io.loans.rows import read_batches, select_batch
 from hazards.io.loans.selection import LINE, Selection, check_unique_ids, count_loans, ids_of
 from hazards.io.loans.survey import plan_loans, survey_loans
 from hazards.io.options import Loans
+from hazards.panel.tape import added_totals
 
 
 class _Scanned(NamedTuple):
@@ -37,9 +38,15 @@ def table_loans(spec: Loans, log: Log) -> pd.DataFrame:
         log.notes += plan["notes"]
         log.warnings += plan["warnings"]
         batches = read_batches(file, plan, spec)
-        selections += [(file.name, select_batch(batch, spec)[0]) for batch in batches]
+        selections += [
+            (file.name, select_batch(batch, spec, keeps_listed=True)[0]) for batch in batches
+        ]
     _account_for(selections, spec, log)
-    return _as_frame([selection.loans for _, selection in selections])
+    loans = _as_frame([selection.loans for _, selection in selections])
+    if spec.as_of:
+        totals = added_totals(selection.summary["tape"] for _, selection in selections)
+        loans.attrs = {"as_of": spec.as_of, "totals": totals}
+    return loans
 
 
 def agency_loans(

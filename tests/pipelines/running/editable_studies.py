@@ -345,6 +345,22 @@ start = "1989Q1"  # or ["1988Q1", "1989Q1"]
 quarters = 4
 """
 
+TAPE = """
+[loans]
+path = "loans.csv"
+as_of = "1989-12"  # or "1989Q3"
+
+[projections.book]
+model = "approved.json"  # or "challenger.json"
+loans = "active"
+severity = 0.3
+discount_rate = 0.05
+quarters = 20
+draws = 0
+scenarios.path = "fed.csv"
+scenarios.history = "fed_history.csv"
+"""
+
 PRESET_TREES = """
 [models.challenger]
 estimator = "boosted"

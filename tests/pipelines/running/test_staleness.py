@@ -300,7 +300,7 @@ def settings_of(study):
 def test_a_walk_edits_every_key_added_since_the_first_release(tmp_path):
     study, edited = StudyFolder(tmp_path, None), set()
     ready = editable.READY_PANEL + editable.DESCRIBING + editable.STATES
-    for text in (ready, editable.TREES, editable.LOANS, editable.PRESET_TREES):
+    for text in (ready, editable.TREES, editable.LOANS, editable.PRESET_TREES, editable.TAPE):
         study.file.write_text(text)
         for edit in editable.edits_of(text).values():
             before = settings_of(study)
