@@ -242,7 +242,7 @@ def test_a_released_fit_with_types_gives_on_a_tape_what_it_gives_on_the_book(rel
     path, loans = tmp_path / names[0], hazards.read_loans(tmp_path / "loans.csv")
     market = {
         "rate": hazards.read_rate(tmp_path / "rates.csv"),
-        "house_prices": hazards.read_house_prices(tmp_path / "house_prices.csv", by="metro"),
+        "house_prices": hazards.read_house_prices(tmp_path / "house_prices.csv", by="msa"),
         "variance": (0.005, 0.0018, 0),
         "scenarios": None,
         "paths": 1,
