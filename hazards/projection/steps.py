@@ -94,11 +94,11 @@ def project_book(
     is_calibrated = fit is None and spec.model == CALIBRATED
     fit = _model(fit, is_calibrated, disclosures)
     setting = _setting(book, is_calibrated, _optional(book, columns, spec, disclosures))
-    setting = with_forbearance(setting, fit, spec, columns, disclosures)
     if fit.has_states:
         check_states(fit, spec, list(book.partitions[0]().columns))
     series = [*book.market.series, *setting.optional]
     check_scope(fit.options, book.groups, series, on_paths=True, variables=book.variables)
+    setting = with_forbearance(setting, fit, spec, columns, disclosures)
     excluded = np.zeros(3)
     if where := where_of(fit):
         book, others = loans_meeting(book, where, partial(_count_live, book.end, weights))

@@ -81,6 +81,8 @@ class Calls:
         earlier = kind(book.panel(before_entry=True))
         truth = kind(pd.DataFrame({"equation": ["prepay"], "term": "poption", "value": 4.5}))
         paths = pd.DataFrame({"quarter": [1, 2], "market_rate": 0.09, "house_price_growth": -0.05})
+        end = book.loans["end_date"].max().to_period("Q")
+        dated = paths.drop(columns="quarter").assign(date=[str(end + 1), str(end + 2)])
         treasury = self.national(self.rates).eval("value = value - 0.02")
 
         def drawn(plot, *arguments, **options):
@@ -93,6 +95,7 @@ class Calls:
             "add_structural_covariates": lambda: h.add_structural_covariates(
                 panel, "distance_to_default"
             )["distance_to_default"],
+            "add_variables": lambda: h.add_variables(panel, {"x": "lag(pneq) / ltv"})["x"],
             "backtest": lambda: (
                 h.backtest(fit, loans, **self.market(kind), start="1989Q1", quarters=2).quarters
             ),
@@ -103,22 +106,32 @@ class Calls:
                 loans, kind(self.history), rate=kind(self.rates)
             )[["ltv", "market_rate"]],
             "cell_hazards": lambda: h.cell_hazards(panel, by="ltv").drop(columns="ltv"),
+            "correlations": lambda: h.correlations(panel, ["ltv", "pneq"]).to_text(),
+            "describe": lambda: h.describe(panel, ["ltv", "pneq"], by="outcome").to_text(),
             "FedScenarios": lambda: self.projected(kind, self.fed(kind)),
             "Fit": lambda: fit.predict(panel, earlier),
             "fit_boosted": lambda: h.fit_boosted(panel, **FORMULAS, trees=2).predict(panel),
             "fit_cox": lambda: h.fit_cox(panel, **FORMULAS, where="ltv > 0.6").tidy(),
             "fit_fine_gray": lambda: h.fit_fine_gray(panel, prepay="ltv").predict_incidence(panel),
+            "fit_logit": lambda: h.fit_logit(panel, **FORMULAS).tidy(),
             "fit_mle": lambda: h.fit_mle(panel, **FORMULAS, before_entry=earlier).tidy(),
             "fit_multinomial": lambda: h.fit_multinomial(moves, formula="ltv").tidy(),
+            "fit_multistate": lambda: h.fit_multistate(
+                kind(self.panel.assign(payment_state="current")), formula="ltv"
+            ).tidy(),
             "fit_ordered_logit": lambda: h.fit_ordered_logit(moves, formula="ltv").tidy(),
             "fit_spe": lambda: h.fit_spe(panel, **FORMULAS, cells=["region"]).tidy(),
             "fit_spread": lambda: h.fit_spread(
                 loans, treasury=kind(treasury), area="region"
             ).tidy(),
+            "Forecast": lambda: self.projected(kind, h.Forecast(kind(dated))),
             "forecast_preset": lambda: repr(h.forecast_preset(panel)),
+            "gray_test": lambda: [h.gray_test(panel, "region", "prepay").statistic],
             "incidence": lambda: h.incidence(panel),
+            "logrank_test": lambda: [h.logrank_test(panel, "region").statistic],
             "marginal_effects": lambda: h.marginal_effects(fit, panel),
             "MarketSeries": lambda: h.build_panel(book.loans, **self.market(kind))["cltv"],
+            "merge_file": lambda: h.merge_file(loans, self.scores)["score"],
             "plot_calibration": lambda: drawn(
                 h.plot_calibration,
                 kind(h.validate(fit, self.panel).calibration.astype({"group": str})),
@@ -127,18 +140,28 @@ class Calls:
             "plot_effect": lambda: drawn(h.plot_effect, fit, panel, "poption"),
             "plot_hazards": lambda: drawn(h.plot_hazards, kind(h.cell_hazards(self.panel))),
             "plot_incidence": lambda: drawn(h.plot_incidence, kind(h.incidence(self.panel))),
+            "plot_survival": lambda: drawn(h.plot_survival, kind(h.survival(self.panel))),
             "project": lambda: self.projected(kind, kind(paths)),
             "repeat_sales_index": lambda: h.repeat_sales_index(kind(book.sales[:20_000])).index,
             "roll_rates": lambda: h.roll_rates(moves),
             "survival": lambda: h.survival(panel, weights="ltv"),
             "table": lambda: h.table(fit, truth=truth).to_text(),
             "validate": lambda: h.validate(fit, panel, weights="ltv", before_entry=earlier).scores,
+            "vuong_test": lambda: [
+                h.vuong_test(
+                    fit, h.fit_mle(self.panel, prepay="ltv", default="ltv"), panel
+                ).statistic
+            ],
         }
 
 
 @pytest.fixture(scope="module")
-def calls():
+def calls(tmp_path_factory):
     made = Calls()
+    made.scores = tmp_path_factory.mktemp("merged") / "scores.csv"
+    made.book.loans[["loan_id"]].assign(score=made.book.loans["ltv"]).to_csv(
+        made.scores, index=False
+    )
     return {name: made.by_name(kind) for name, kind in {"pandas": lambda x: x, **KINDS}.items()}
 
 

@@ -292,8 +292,8 @@ process.regional.volatility = 0.02  # or 0.04
 [projections.states]
 model = "states"
 loans = "active"
-severity = 0.3
-discount_rate = 0.05
+severity = 0.3  # or { column = "ltv" }
+discount_rate = 0.05  # or "note_rate"
 quarters = 4
 paths = 2
 draws = 0
@@ -332,6 +332,7 @@ quarters = 4
 draws = 0
 scenarios.path = "forecast.csv"
 # scenarios.reversion.quarters = 2
+# schedules = []
 # scenarios.reversion.series = { unemploy = 9 }
 
 [backtests.b]

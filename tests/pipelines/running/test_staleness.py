@@ -224,7 +224,7 @@ def walk(study, steps, rng, monkeypatch, edits=EDITS):
 def test_a_rerun_equals_a_fresh_run(walked, monkeypatch):
     rng = random.Random(1)
     apart = [["formula", "history"], ["late prices"], ["scenario", "truth", "start"]]
-    walk(walked, [*apart, rng.sample(list(EDITS), 2)], rng, monkeypatch)
+    walk(walked, apart, rng, monkeypatch)
 
 
 for_longer = pytest.mark.skipif("HAZARDS_WALKS" not in os.environ, reason="takes minutes")

@@ -61,7 +61,7 @@ def test_a_study_without_cells_fits_projects_and_backtests_it(study):
         ('cells = "auto"\ncovariance = "bootstrap"', '"bootstrap" does not apply'),
         ('cells = "auto"\nchoose_cells = [["a"], ["b"]]', "choose_cells does not apply"),
         ('cells = "auto"\nsize = 100', "unknown key models.first.size"),
-        ('cells = "auto"\nabsorb = "metro"', "no key absorb"),
+        ('cells = "auto"\nmass_points = 2', "no key mass_points"),
         ("bins = 8", "bins needs"),
         ('weights = "ltv"', "weights needs"),
         ('covariance = "robust"', '"robust" needs'),
