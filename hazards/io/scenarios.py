@@ -41,8 +41,8 @@ from hazards.scenarios.stated import GROWTH, LABELS, NEEDED, check_columns, path
 from hazards.scenarios.supervisory import (
     HEADINGS,
     HISTORY_NAMES,
-    TEN_YEAR,
     VALUES,
+    YIELDS,
     Supervisory,
     by_scenario,
     lacking,
@@ -248,10 +248,10 @@ def read_domestic(table: Table, spec: TableFile, sheet: str = "") -> dict[str, p
     rows = pd.DataFrame({"date": quarter_of(days), "scenario": names})
     for name, numbers in zip(VALUES, fields.numbers(*VALUES), strict=True):
         rows[name] = numbers.values
-    if TEN_YEAR in positions:
-        column = fields.columns[TEN_YEAR]
-        has_comma = matching(column.texts, r"^\s*\d+,\d+\s*%?$").any()  # no yield has thousands
-        rows[TEN_YEAR] = read_numbers(column, spec.decimal or ("," if has_comma else ".")).values
+    for name in (name for name in YIELDS if name in positions):
+        column = fields.columns[name]
+        has_comma = matching(column.texts, r"^\s*-?\d+,\d+\s*%?$").any()  # no yield has thousands
+        rows[name] = read_numbers(column, spec.decimal or ("," if has_comma else ".")).values
     return by_scenario(rows, fields.refuse)
 
 

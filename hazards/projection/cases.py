@@ -16,7 +16,7 @@ from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, suggestion
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
-from hazards.projection.options import NAMED_MODELS, Options, SeverityTerms
+from hazards.projection.options import CALIBRATED, PUBLISHED, Options, SeverityTerms
 from hazards.projection.severity import TERM_COLUMNS
 from hazards.published import calibrated
 from hazards.scenarios.options import PROCESS_KEYS, Process, Regional
@@ -276,7 +276,11 @@ def unit_warnings(spec: Options, filed: Mapping[str, Paths], market: Market) -> 
             )
             break
     unemployment = market.series.get("unemploy")
-    if spec.model in NAMED_MODELS and unemployment and np.nanmax(unemployment.values) < 1:
+    if (
+        spec.model in (PUBLISHED, CALIBRATED)
+        and unemployment
+        and np.nanmax(unemployment.values) < 1
+    ):
         yield "The published model takes unemploy in percent, and the study's is always below 1."
 
 

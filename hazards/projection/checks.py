@@ -22,6 +22,7 @@ from hazards.fitting.fit import Fit
 from hazards.formulas.design import Design
 from hazards.projection.book import Book
 from hazards.projection.cases import FAR_OUTSIDE
+from hazards.projection.engine.first_lien import FirstLienProjector
 from hazards.projection.engine.flows import DEFAULTED, YEAR
 from hazards.projection.engine.opening import Setting
 from hazards.projection.engine.projector import Projector
@@ -139,6 +140,8 @@ def _is_large_gap(events: float, expected: float) -> bool:
 
 def drivers_of(projector: Projector) -> set[str]:
     """The names that the results depend on: `RATE`, `PRICES`, series and other columns."""
+    if isinstance(projector, FirstLienProjector):
+        return projector.drivers
     setting = projector.setting
     own = {*OPTIONAL_COVARIATES} - {*setting.optional}
     sources = setting.sources(covariates_of(projector.fit))

@@ -11,8 +11,11 @@ from pydantic import (
     StrictFloat,
     StrictStr,
     Tag,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
+from pydantic_core import PydanticKnownError
 
 from hazards.errors import InputError, suggestion
 from hazards.market.options import Section
@@ -29,10 +32,15 @@ PUBLISHED = "dqvo_1996_published"
 CALIBRATED = "dqvo_1996_calibrated"
 """The same coefficients, with what the paper leaves out calibrated to its Tables 2 and 3."""
 
+FEDERAL_RESERVE = "federal_reserve_2025"
+"""The Federal Reserve's proposed first-lien model, which has a severity of its own."""
+
 PUBLISHED_LABEL = "Model 4 as published by Deng, Quigley and Van Order (1996), assumed baselines"
 NAMED_MODELS = {
     PUBLISHED: PUBLISHED_LABEL,
     CALIBRATED: "Model 4 of Deng, Quigley and Van Order (1996), calibrated to its Tables 2 and 3",
+    FEDERAL_RESERVE: "Our reading of the Federal Reserve's first-lien model as proposed in October "
+    "2025, not a supervisory result",
 }
 """The models that need no fit, and their labels."""
 
@@ -126,7 +134,7 @@ class Options(Section):
     paths: int = Field(PATHS, ge=1, le=10_000)
     draws: int = Field(200, ge=0, le=10_000)
     discount_rate: DiscountRate
-    severity: GivenSeverity
+    severity: GivenSeverity | None = Field(default=None, validate_default=True)
     schedules: Annotated[tuple[str, ...], BeforeValidator(_as_ids), Field(max_length=100)] = ()
     forbearance_quarters: int = Field(0, ge=0, le=40)
     process: Process = Process()
@@ -178,8 +186,20 @@ class Options(Section):
                     f'scenario_weights lacks "{name}". Give it a weight, which may be 0.'
                 )
 
+    @field_validator("severity")
+    @classmethod
+    def _severity_is_known(cls, severity: Any, info: ValidationInfo) -> Any:
+        if severity is None and info.data.get("model") != FEDERAL_RESERVE:
+            raise PydanticKnownError("missing")
+        return severity
+
     @model_validator(mode="after")
     def _keys_suit_the_book(self) -> Self:
+        if self.model == FEDERAL_RESERVE and self.loans != "active":
+            raise ValueError(
+                f'{FEDERAL_RESERVE} is for the active loans: set loans = "active" '
+                '(in Python, book="active")'
+            )
         of_live_loans = {
             key: getattr(self, key)
             for key in ("by_loan", "by", "schedules", "forbearance_quarters")

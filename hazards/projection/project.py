@@ -28,12 +28,14 @@ from hazards.projection.book import (
 )
 from hazards.projection.change import project_run
 from hazards.projection.engine.equations import check_hazard_model
+from hazards.projection.first_lien import first_lien_book
 from hazards.projection.live_loans import with_horizon
 from hazards.projection.national import NationalMarket
 from hazards.projection.options import (
     ACTIVE_ONLY,
     CALIBRATED,
     COMPARABLE,
+    FEDERAL_RESERVE,
     NAMED_MODELS,
     NO_TREES_ON_PATHS,
     PATHS,
@@ -142,7 +144,10 @@ def project(
     censor_at: str | None = None,
     history: pd.DataFrame | None = None,
     as_of: str | None = None,
-    severity: float | Literal["estimated", "regression", "calibrated"] | Mapping[str, Any],
+    severity: float
+    | Literal["estimated", "regression", "calibrated"]
+    | Mapping[str, Any]
+    | None = None,
     discount_rate: float | Literal["note_rate"],
     book: Literal["new", "active"] = "new",
     quarters: int | Literal["lifetime"] = 60,
@@ -172,6 +177,8 @@ def project(
     fit: a hazard model; the path of a saved one, a .json file whose SHA-256 the results record;
         "dqvo_1996_published" for the 1996 paper's own coefficients; or
         "dqvo_1996_calibrated" for the same, calibrated to reproduce its Tables 2 and 3.
+        Or "federal_reserve_2025" for our reading of the Federal Reserve's proposed first-lien
+        model, which needs `book="active"` and `FedScenarios`, and alone needs no `severity`.
     loans, and `rate` to `censor_at`: as in `build_panel`. Give what the fit's panel was given.
         A fit remembers the `variables` that it names, so only any others need be given.
     as_of: the date of a tape, such as "2023-12", by default that which `read_loans` was given. Its
@@ -291,9 +298,11 @@ def project(
     else:
         column, weight_warnings = chosen_weights(model, weights)
     spec = with_horizon(spec, partitioned)
-    if dated := dated_from_frames(scenarios):
-        given = {RATE: rate, PRICES: house_prices, **(series or {})}
-        delays = {name: _delays(one) for name, one in given.items()}
+    given = {RATE: rate, PRICES: house_prices, **(series or {})}
+    delays = {name: _delays(one) for name, one in given.items()}
+    if spec.model == FEDERAL_RESERVE:
+        partitioned, stated = first_lien_book(partitioned, spec, delays)
+    elif dated := dated_from_frames(scenarios):
         stated = dated.paths(partitioned.end, spec.horizon, partitioned.market, delays)
     elif scenarios is not None:
         stated = StatedPaths(paths_from_frame(scenarios, spec.horizon, partitioned.series))
@@ -379,7 +388,10 @@ def _fitted_model(fit: Fit | str | os.PathLike[str]) -> frozen.SavedModel | None
             raise InputError(NO_TREES_ON_PATHS)
         return frozen.SavedModel(fit)
     if not isinstance(fit, str) or fit not in NAMED_MODELS:
-        raise InputError(f'fit must be a fitted hazard model, "{PUBLISHED}" or "{CALIBRATED}".')
+        raise InputError(
+            f'fit must be a fitted hazard model, "{PUBLISHED}" or "{CALIBRATED}". For a book\'s '
+            f'active loans it may also be "{FEDERAL_RESERVE}".'
+        )
     return None
 
 

@@ -34,12 +34,21 @@ from hazards.projection.checks import (
 )
 from hazards.projection.delinquency import check_states, with_forbearance
 from hazards.projection.engine.equations import check_hazard_model
+from hazards.projection.engine.first_lien import first_lien_fit
 from hazards.projection.engine.opening import Setting
 from hazards.projection.engine.projector import Projector, draw_parameters
+from hazards.projection.first_lien import first_lien_projector, first_lien_severity, scored_book
 from hazards.projection.live_loans import live_loans, scheduled_balances
 from hazards.projection.new_loans import NewLoans, project_new_loans
-from hazards.projection.options import CALIBRATED, Options
-from hazards.projection.reconciliation import left_out_item, owed_by, reconcile, with_standing
+from hazards.projection.options import CALIBRATED, FEDERAL_RESERVE, Options
+from hazards.projection.reconciliation import (
+    Items,
+    add_items,
+    left_out_item,
+    owed_by,
+    reconcile,
+    with_standing,
+)
 from hazards.projection.results.breakdowns import LOAN_COLUMNS, TakeLoans
 from hazards.projection.results.projected import Computed, Disclosures
 from hazards.projection.results.summary import Summary, percentile_rows
@@ -92,9 +101,10 @@ def project_book(
             f"{weights}, in every count, balance and mean of the study's loans"
         )
     is_calibrated = fit is None and spec.model == CALIBRATED
-    fit = _model(fit, is_calibrated, disclosures)
+    is_first_lien = fit is None and spec.model == FEDERAL_RESERVE
+    fit = first_lien_fit() if is_first_lien else _model(fit, is_calibrated, disclosures)
     setting = _setting(book, is_calibrated, _optional(book, columns, spec, disclosures))
-    if fit.has_states:
+    if fit.has_states and not is_first_lien:
         check_states(fit, spec, list(book.partitions[0]().columns))
     series = [*book.market.series, *setting.optional]
     check_scope(fit.options, book.groups, series, on_paths=True, variables=book.variables)
@@ -112,7 +122,8 @@ def project_book(
                     int(live),
                     float(balance),
                 )
-    severity = chosen_severity(book, spec, weights, disclosures)
+    choose_severity = first_lien_severity if is_first_lien else chosen_severity
+    severity = choose_severity(book, spec, weights, disclosures)
     draws = _parameter_draws(fit, spec.draws, seed, disclosures)
     disclosures.assumed["ages"] = (
         f"those over {fit.oldest_age} quarters take the last baseline hazard"
@@ -132,6 +143,10 @@ def project_book(
     disclosures.warnings += maker.warnings.values()
     disclosures.warnings += unit_warnings(spec, stated_paths, book.market)
     projector = Projector(fit, setting, spec.discount_rate, severity.cltv_slope)
+    scored, unscored = book, Items()
+    if is_first_lien:
+        projector = first_lien_projector(projector, book.market, spec, stated_paths.values())
+        scored, unscored = scored_book(book, projector, weights, disclosures)
     held = {*columns, *spec.cases} - ({STATE, FORBEARANCE} if fit.has_states else set())
     disclosures.warnings += idle_paths(spec, stated_paths, projector)
     disclosures.warnings += dict.fromkeys(frozen_columns(book, fit, setting, columns))
@@ -145,9 +160,10 @@ def project_book(
             projector=projector, severity=severity, weights=weights, seed=seed
         )
         summaries, groups, steps, book_totals = project_active_loans(
-            book, spec, aggregation, scenarios, draws, disclosures, take_loans
+            scored, spec, aggregation, scenarios, draws, disclosures, take_loans
         )
         items = book_totals.items | {left_out_item(EXCLUDED): excluded}
+        add_items(items, unscored)
         unresolved_loss = book_totals.unresolved[-1] if fit.has_states else None
         reconciliation = reconcile(whole_book, weights, items, disclosures, unresolved_loss)
         sample, inputs = book_totals.sample, book_totals.inputs

@@ -33,8 +33,8 @@ from hazards.settings import explain
 
 MORTGAGE, JOBLESS = "mortgage_rate", "unemployment"
 VALUES = (MORTGAGE, PRICES, JOBLESS)
-TEN_YEAR = "treasury_10y"
-"""It moves nothing. The history keeps it for the spread at origination, NaN where unreadable."""
+TEN_YEAR, THREE_MONTH = YIELDS = ("treasury_10y", "treasury_3m")
+"""Only the Federal Reserve's own model needs them. They are NaN where unreadable."""
 HEADINGS = {
     "scenario": ("Scenario Name", "Scenario"),
     "date": ("Date",),
@@ -42,8 +42,9 @@ HEADINGS = {
     PRICES: ("House Price Index (Level)", "House Price Index"),
     JOBLESS: ("Unemployment rate",),
     TEN_YEAR: ("10-year Treasury yield",),
+    THREE_MONTH: ("3-month Treasury rate",),
 }
-"""Our names for the columns, and the headings that they go by. The first and last may be absent."""
+"""Our names for the columns, and the headings that they go by. The first and `YIELDS` may lack."""
 
 HISTORY_NAMES = ("actual", "historic", "historical", "history")
 """What the history is called in the column of scenarios."""
@@ -71,7 +72,7 @@ def by_scenario(rows: pd.DataFrame, refuse: Refuse) -> dict[str, pd.DataFrame]:
             wrong = (values < 0.5) | (values >= 100)
             refuse(wrong, name, "is not between 0.5 and 100", "Give a percentage, such as 6.5.")
     check_consecutive(rows, refuse)
-    kept = [name for name in (*VALUES, TEN_YEAR) if name in rows]
+    kept = [name for name in (*VALUES, *YIELDS) if name in rows]
     return {
         str(name): own.set_index("date").sort_index()[kept]
         for name, own in rows.groupby("scenario", sort=False)
@@ -92,13 +93,17 @@ def only_history(found: dict[str, pd.DataFrame], source: str) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Supervisory:
-    """Scenarios by name and their history, as `by_scenario` gives them, and the `DatedOptions`."""
+    """Scenarios by name and their history, as `by_scenario` gives them, and the `DatedOptions`.
+
+    The tables' `further` columns move the market's series of the same names.
+    """
 
     scenarios: Mapping[str, pd.DataFrame]
     history: pd.DataFrame
     unemployment: str | None
     reversion: Reversion
     house_price_scale: float = 1.0
+    further: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.reversion.series:
@@ -157,16 +162,18 @@ class Supervisory:
         if series:
             in_decimals = np.nanmax(market.series[series].values) < 1
             moved[series] = (JOBLESS, 0.01 if in_decimals else 1.0)
-        past = self.history_to(end)[list(VALUES)]
+        moved |= {name: (name, 1.0) for name in self.further}
+        past = self.history_to(end)[[*VALUES, *self.further]]
         longest = max(lag for name in (*moved, PRICES) for lag in delays.get(name, (0,)))
         self._check_dates(end, quarters, longest)
         later = int(past.index[-1]) + 1 - self.start
         published = _long_run(self.reversion, self.history)
+        published |= {name: self.history[name].iloc[-LONG_RUN:].mean() for name in self.further}
         long_run = {name: factor * published[column] for name, (column, factor) in moved.items()}
         long_run[PRICES] = published[PRICES]
         paths = {}
         for scenario, rows in self.scenarios.items():
-            own = rows.loc[self.start :, list(VALUES)]
+            own = rows.loc[self.start :, past.columns]
             whole = pd.concat([past, own.set_axis(own.index + later)])
             known = {name: factor * whole[column] for name, (column, factor) in moved.items()}
             scale = np.where(whole.index > past.index[-1], self.house_price_scale, 1)
@@ -339,9 +346,9 @@ def _read(frame: pd.DataFrame, source: str) -> dict[str, pd.DataFrame]:
         if frame[name].dtype.kind not in "iuf":
             raise InputError(f"{source}: {name} holds {frame[name].dtype}. Give numbers.")
         rows[name] = frame[name].to_numpy(dtype=float, na_value=np.nan)
-    if TEN_YEAR in frame:
-        yields = pd.to_numeric(frame[TEN_YEAR], errors="coerce")
-        rows[TEN_YEAR] = yields.to_numpy(dtype=float, na_value=np.nan)
+    for name in frame.columns.intersection(YIELDS):
+        yields = pd.to_numeric(frame[name], errors="coerce")
+        rows[name] = yields.to_numpy(dtype=float, na_value=np.nan)
     return by_scenario(rows, refuse)
 
 

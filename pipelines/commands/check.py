@@ -19,7 +19,8 @@ from hazards.io.truth import read_truth
 from hazards.market.whole import Market
 from hazards.projection import frozen
 from hazards.projection.cases import unit_warnings
-from hazards.projection.options import LIFETIME, MOST_QUARTERS, SeverityBands
+from hazards.projection.first_lien import first_lien_paths, first_lien_scenarios
+from hazards.projection.options import FEDERAL_RESERVE, LIFETIME, MOST_QUARTERS, SeverityBands
 from hazards.projection.severity import defaulted_loans
 from hazards.scenarios.stated import StatedPaths
 from hazards.validation.backtest import check_start
@@ -184,10 +185,10 @@ def _check_projections(
             if _estimates_severity(spec) and "loans" in outputs:
                 defaulted_loans(read_parquet(loan_files(outputs["loans"])[0]))
             stated = StatedPaths()
+            if spec.model == FEDERAL_RESERVE:
+                first_lien_scenarios(spec)
             if spec.scenarios:
-                stated = _stated_paths(
-                    spec.scenarios, _quarters_to_check(spec), study, market, outputs.get("loans")
-                )
+                stated = _stated_paths(spec, spec.scenarios, study, market, outputs.get("loans"))
                 spec.check_scenario_names(stated.paths)
                 count = len(stated.paths)
                 console.say(f"scenarios {spec.scenarios_name}: {count:,} for projection {name}")
@@ -214,17 +215,22 @@ def _quarters_to_check(spec: Projection) -> int:
 
 
 def _stated_paths(
-    spec: ScenarioFile, quarters: int, study: Study, market: Market | None, loans: Output | None
+    spec: Projection, file: ScenarioFile, study: Study, market: Market | None, loans: Output | None
 ) -> StatedPaths:
     """Unless all loans were read, their data are taken to end just before any dated scenarios."""
-    dated = read_dated(spec, study.market.series)
+    dated, quarters = read_dated(file, study.market.series), _quarters_to_check(spec)
     if dated is None:
-        return StatedPaths(read_numbered(spec, quarters, study.market.series))
+        return StatedPaths(read_numbered(file, quarters, study.market.series))
     if market is None:
         raise InputError("The scenarios move [market.rate] and [market.house_prices]. Add both.")
-    if loans and not is_sampled(loans):
-        return dated.paths(data_end(loans), quarters, market, delays_of(study))
-    stated = dated.paths(dated.start - 1, quarters, market, delays_of(study))
+    last = data_end(loans) if loans and not is_sampled(loans) else None
+    end = dated.start - 1 if last is None else last
+    if spec.model == FEDERAL_RESERVE:
+        _, stated = first_lien_paths(spec, quarters, market, end, delays_of(study))
+    else:
+        stated = dated.paths(end, quarters, market, delays_of(study))
+    if last is not None:
+        return stated
     unchecked = "Not all loans were read, so their end is not checked against the scenarios' start."
     return StatedPaths(stated.paths, warnings=[*stated.warnings, unchecked])
 

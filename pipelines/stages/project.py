@@ -6,7 +6,9 @@ from typing import Any
 from hazards.errors import naming
 from hazards.projection import frozen
 from hazards.projection.change import project_run
+from hazards.projection.first_lien import first_lien_book
 from hazards.projection.live_loans import with_horizon
+from hazards.projection.options import FEDERAL_RESERVE
 from hazards.projection.saved_run import LOANS_FILE, STATES_FILE, read_run
 from pipelines.exhibits.projections import write_reports
 from pipelines.running.build import Build
@@ -16,7 +18,7 @@ from pipelines.running.parts import REPORTS
 from pipelines.running.publishing import LEDGER_BALANCES
 from pipelines.stored.fits import load_fit, saved_fit
 from pipelines.stored.history import Standing, store_standing
-from pipelines.stored.market import read_scenarios
+from pipelines.stored.market import delays_of, read_scenarios
 from pipelines.stored.panel import PanelSummary, check_not_dated
 from pipelines.stored.parquet import appending_parquet
 from pipelines.stored.projections import (
@@ -86,7 +88,10 @@ def _project(
         fit, weights = model.fit, frozen.weights_for(model.fit, book, noted) or weights
     previous = read_run(spec.previous, name) if spec.previous else None
     asked_quarters, spec = spec.quarters, with_horizon(spec, book)
-    stated = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end)
+    if spec.model == FEDERAL_RESERVE:
+        book, stated = first_lien_book(book, spec, delays_of(study))
+    else:
+        stated = read_scenarios(spec.scenarios, spec.horizon, study, book.market, book.end)
     with (
         appending_parquet(folder / REPORTS / LOANS_FILE.format(name)) as append,
         appending_parquet(folder / REPORTS / STATES_FILE.format(name)) as append_states,

@@ -36,7 +36,8 @@ def loan_schedule(
 ) -> pd.DataFrame:
     """A row for each quarter in which the `loan`, one opening row, is at risk."""
     (flows,), _ = projector.together(loan.assign(**{WEIGHT: 1.0}), [paths], survived)
-    means, ahead = flows.means, np.arange(1, len(paths.growth) + 1)
+    means = flows.means
+    ahead = np.arange(1, means.shape[1] + 1)
     at_risk = means[[PREPAID, DEFAULTED, ACTIVE]].sum(axis=0)
     discounts = (1 + projector.discount_rates(loan)[0] / 4) ** -ahead.astype(float)
     with np.errstate(invalid="ignore", divide="ignore"):
