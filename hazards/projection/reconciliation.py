@@ -12,6 +12,7 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.io.loans.selection import BY_WHERE
+from hazards.io.text import counted
 from hazards.options.annuities import annuity
 from hazards.panel import tape
 from hazards.projection.book import REASON, Book, ReadLoans
@@ -224,10 +225,10 @@ def _disclose_listed(dropped: Items, whole: float, disclosures: Disclosures) -> 
     """Warn of a tape's loans that owe, or may, and get no loss."""
     for item, (loans, balance, unknown) in dropped.items():
         if item != left_out_item(BY_WHERE) and (balance or unknown):
-            owe = f"owe {balance:,.0f}, or {balance / whole:.1%} of the tape"
+            share = f"{balance:,.0f}, or {balance / whole:.2%} of the tape"
             disclosures.warn(
-                f"{item}. These {loans:,.0f} loans {owe if balance else 'owe an unknown amount'}, "
-                "and no loss is projected for them.",
+                f"{item}. No loss is projected for {counted(round(loans), 'loan')} with a balance "
+                f"{f'of {share}' if balance else 'that is unknown'}.",
                 RECONCILIATION,
             )
 

@@ -31,9 +31,12 @@ def _proposed(folder: Path, home: Path, console: Console) -> str:
     proposal = propose(folder)
     used = [proposal.loans, proposal.payments, proposal.rate]
     used += [*proposal.house_prices, *proposal.series.values()]
+    projected = [proposal.fit, proposal.scenarios, proposal.history]
+    if proposal.is_tape and proposal.scenarios:
+        used, projected = [*used, *projected], []
     for item in filter(None, used):
         console.say(f"Used: {relative(item.path, home)}, as {item.what}.")
-    for item in filter(None, [proposal.scenarios, proposal.history]):
+    for item in filter(None, projected):
         console.say(f"Proposed in a comment: {relative(item.path, home)}, as {item.what}.")
     for line in unused_files(proposal, home):
         console.say(line)

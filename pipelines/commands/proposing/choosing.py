@@ -34,6 +34,8 @@ class Proposal:
     loans: Download | None = None
     payments: Download | None = None
     """The table for `loans.history`."""
+    fit: Download | None = None
+    """The saved fit that projects a tape."""
     rate: Download | None = None
     house_prices: list[Download] = field(default_factory=list)
     """The index, and then any on which it falls back."""
@@ -50,6 +52,10 @@ class Proposal:
     values: dict[str, set[str]] = field(default_factory=dict)
     span: tuple[int, ...] = ()
     """The loans' first origination, and their first and last quarters at risk."""
+
+    @property
+    def is_tape(self) -> bool:
+        return bool(self.loans and self.loans.as_of)
 
 
 def propose(folder: Path) -> Proposal:
@@ -74,14 +80,17 @@ def propose(folder: Path) -> Proposal:
         found.remove(item)
         proposal.unused[item.path] = "It is a ready panel, and the study builds one from the loans."
     if loans:
-        proposal.loans = max(loans, key=_size)
+        proposal.loans = max(loans, key=lambda item: (not item.as_of, item.as_of, _size(item)))
         _look_at_loans(proposal, proposal.loans)
     for item in loans:
         if item is not proposal.loans:
-            proposal.unused[item.path] = "A study has one set of loans, and another is larger."
+            rival = "has a history, or a later date" if item.as_of else "is larger"
+            proposal.unused[item.path] = f"A study has one set of loans, and another {rival}."
+    fits = [item for item in found if item.kind == "fit"]
+    _choose_fit(fits, proposal)
     payments = [item for item in found if item.kind == "payments"]
     _choose_payments(payments, proposal)
-    found = [item for item in found if item not in payments]
+    found = [item for item in found if item not in (*payments, *fits)]
     market = [item for item in found if item not in loans and _joins(item, proposal)]
     for item in sorted(market, key=lambda item: _preference(item, proposal)):
         if reason := _place(item, proposal):
@@ -89,9 +98,17 @@ def propose(folder: Path) -> Proposal:
     return proposal
 
 
+def _choose_fit(items: list[Download], proposal: Proposal) -> None:
+    reason = "Name it as the model of a projection."
+    if items and proposal.is_tape:
+        proposal.fit = min(items, key=lambda item: "approved" not in item.path.name.lower())
+    unused = (item for item in items if item is not proposal.fit)
+    proposal.unused |= {item.path: f"It is {item.what}. {reason}" for item in unused}
+
+
 def _choose_payments(items: list[Download], proposal: Proposal) -> None:
     reason = "loans.history needs a table with one row a loan beside it."
-    if items and proposal.loans and proposal.loans.kind == "table":
+    if items and proposal.loans and proposal.loans.kind == "table" and not proposal.is_tape:
         proposal.payments = max(items, key=_size)
         reason = "Another is larger. If they are parts of one, move them to a folder of their own."
     unused = (item for item in items if item is not proposal.payments)
@@ -155,7 +172,7 @@ def _grouped(found: list[Download], proposal: Proposal) -> list[Download]:
     groups = defaultdict(list)
     for item in found:
         parts = item.kind in (*_LOAN_KINDS, "panel", "payments") or item.family
-        groups[(item.kind, item.family) if parts else item.path].append(item)
+        groups[(item.kind, item.family, item.as_of) if parts else item.path].append(item)
     joined = []
     for items in groups.values():
         path = _path_of(items) if len(items) > 1 else None
@@ -203,7 +220,8 @@ def _look_at_loans(proposal: Proposal, loans: Download) -> None:
     if loans.kind != "table":
         return
     files = find_files(loans.path, "loans.path")
-    spec = SampledLoans.of(Loans.model_validate({"path": loans.path}), len(files))
+    keys = {"path": loans.path, "as_of": loans.as_of or None}
+    spec = SampledLoans.of(Loans.model_validate(keys), len(files))
     try:
         plans = plan_loans([survey_loans(file, spec) for file in files], spec)
         sample = pa.concat_tables(

@@ -8,10 +8,10 @@ from typing import Literal
 
 import numpy as np
 
-from hazards.data.quarters import month_of
+from hazards.data.quarters import month_label, month_of, quarter_label
 from hazards.errors import InputError
 from hazards.io.agency.recognising import sniff_agency
-from hazards.io.dates import is_date, read_dates
+from hazards.io.dates import is_date, order_evidence, read_dates
 from hazards.io.loans.survey import name_columns
 from hazards.io.market.areas import AREA_HEADINGS, as_code
 from hazards.io.market.fred import check_series_id
@@ -33,7 +33,12 @@ from hazards.io.tables.table import Table
 from hazards.io.text import TextColumn, name_key, postal_code, snake_case
 from hazards.market.observations import Role
 from hazards.panel.loan_table import FIELDS
+from hazards.panel.tape import COLUMNS as TAPE_COLUMNS
+from hazards.panel.tape import tape_names
+from hazards.projection.frozen import load_model
+from hazards.projection.options import is_saved_fit
 from hazards.scenarios.supervisory import HISTORY_NAMES
+from hazards.settings import last_day
 
 Kind = Literal[
     "table",
@@ -47,6 +52,7 @@ Kind = Literal[
     "scenarios",
     "history",
     "payments",
+    "fit",
 ]
 
 LARGEST_SERIES = 50_000_000
@@ -72,6 +78,13 @@ _PAYMENT_HEADINGS = {
         *("missed_payments", "months_delinquent", "dlq_status"),
     ),
 }
+_AS_OF_HEADINGS = (
+    *("as_of", "as_of_date", "reporting_date", "report_date", "reporting_month"),
+    *("reporting_period", "cutoff_date", "snapshot_date"),
+)
+_DATE_IN_NAME = re.compile(
+    r"(?<!\d)(?P<year>(?:19|20)\d\d)[-_ ]?(?:[Qq](?P<quarter>[1-4])|(?P<month>0[1-9]|1[0-2]))"
+)
 _MOST_DISTINCT_IDS = 0.9  # of a panel's rows; a loan table with a few duplicates has more
 _FEW_PERIODS = 3
 _LONGEST_SCENARIO = 20  # quarters; the Federal Reserve's have 13
@@ -117,10 +130,16 @@ class Download:
     """The unit of a panel's ages."""
     start: str = ""
     """The column of starts, in a panel of start-stop rows."""
+    as_of: str = ""
+    """The date of a table that is a tape."""
+    dated_by: str = ""
+    """What that date is taken from."""
 
 
 def recognise(path: Path) -> Download:
     """Raises InputError, with the reason, for a file that a study cannot use as it stands."""
+    if _holds_a_fit(path):
+        return Download(path, "fit", f"a saved {load_model(path).fit.estimator} fit")
     if (agency := sniff_agency(path)) == "freddie":
         return Download(path, "freddie", "Freddie Mac's loan-level files")
     if agency == "fannie":
@@ -144,6 +163,8 @@ def recognise(path: Path) -> Download:
     try:
         if panel := _panel_by_other_names(table):
             return panel
+        if _is_tape(table):
+            return _tape(path)
     except InputError:
         if payments is None:
             raise
@@ -162,6 +183,49 @@ def recognise(path: Path) -> Download:
             "It has none of the headings of loans or sales, and is large for a series."
         )
     return _series(path)
+
+
+def _holds_a_fit(path: Path) -> bool:
+    """The BLS's series come as JSON too."""
+    is_small_json = is_saved_fit(path.name) and path.stat().st_size <= LARGEST_SERIES
+    return is_small_json and b'"format_version"' in path.read_bytes()
+
+
+def _is_tape(table: Table) -> bool:
+    """Whether it has loans with no end, and either a tape's own columns or no status."""
+    if table.find("end_date") is not None or table.find("origination_date") is None:
+        return False
+    names = list(map(snake_case, table.names))
+    has_own = bool({*names} & {*TAPE_COLUMNS} or tape_names(names))
+    return table.find("note_rate") is not None and (has_own or table.find("status") is None)
+
+
+def _tape(path: Path) -> Download:
+    """Its date is that of a column, or of its name, or else the quarter of its newest loan."""
+    table = open_table(path, TableFile(), _KEY, _HEADINGS)
+    made, dated = table.find("origination_date"), table.find(*_AS_OF_HEADINGS)
+    assert made is not None
+    in_name = _DATE_IN_NAME.search(path.stem)
+    if dated is not None and (month := _last_month(table, dated)):
+        as_of, source = month_label(month), f"its column {table.names[dated]}"
+    elif in_name:
+        period = f"Q{in_name['quarter']}" if in_name["quarter"] else f"-{in_name['month']}"
+        as_of, source = in_name["year"] + period, "the file's name"
+    elif month := _last_month(table, made):
+        as_of, source = quarter_label(month // 3), "the quarter of its newest loan"
+    else:
+        raise InputError("It looks like a tape, and no origination_date in it can be read.")
+    name_columns(table, Loans.model_validate({"path": path, "as_of": as_of}))
+    return Download(path, "table", "a tape of live loans", as_of=last_day(as_of), dated_by=source)
+
+
+def _last_month(table: Table, position: int) -> int:
+    """Of a column's dates, or 0 if it has none."""
+    columns = [TextColumn.of(batch.columns[position]) for batch in table.batches()]
+    orders = list(map(order_evidence, columns))
+    day_first = sum(order["day"] - order["month"] for order in orders) > 0
+    days = (read_dates(column, day_first).start for column in columns)
+    return max((int(month_of(own[~np.isnat(own)]).max(initial=0)) for own in days), default=0)
 
 
 def _payments(table: Table) -> Download | None:

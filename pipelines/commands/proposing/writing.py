@@ -6,6 +6,7 @@ import textwrap
 from pathlib import Path
 
 from hazards.data.quarters import quarter_label
+from hazards.projection.options import FEDERAL_RESERVE
 from pipelines.commands.proposing.choosing import Proposal
 from pipelines.commands.proposing.downloads import Download
 
@@ -47,6 +48,8 @@ def study_text(proposal: Proposal, home: Path) -> str:
         period = f'period = "{loans.period}"  # assumed: the unit of age, or "{other}"'
         start = [f"start = {toml_string(loans.start)}"] if loans.start else []
         lines += section("panel", loans, *start, period, *_PANEL_LINES)
+    elif loans and loans.as_of:
+        lines += section("loans", loans, f'as_of = "{loans.as_of}"  # assumed')
     elif loans:
         layout = [] if loans.kind == "table" else [f'format = "{loans.kind}"']
         lines += section("loans", loans, *layout, *(line for _, line in _limits(proposal)))
@@ -59,7 +62,9 @@ def study_text(proposal: Proposal, home: Path) -> str:
         lines += section("market.house_prices" + ".fallback" * depth, index, *assumed)
     for name, series in proposal.series.items():
         lines += section(f"market.series.{name}", series)
-    if loans and proposal.rate and proposal.house_prices:
+    if proposal.is_tape:
+        lines += _tape_projection(proposal, home)
+    elif loans and proposal.rate and proposal.house_prices:
         further = " + unemploy" if "unemploy" in proposal.series else ""
         lines += [
             "",
@@ -82,7 +87,7 @@ def study_text(proposal: Proposal, home: Path) -> str:
                 '# estimator = "multistate"',
                 '# preset = "forecast"',
             ]
-    if proposal.scenarios and proposal.history:
+    if proposal.scenarios and proposal.history and not proposal.is_tape:
         path = toml_string(relative(proposal.scenarios.path, home))
         history = toml_string(relative(proposal.history.path, home))
         lines += [
@@ -103,6 +108,27 @@ def study_text(proposal: Proposal, home: Path) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _tape_projection(proposal: Proposal, home: Path) -> list[str]:
+    """It is a comment if the folder lacks the model, or the paths of the market."""
+    fit, scenarios, history = proposal.fit, proposal.scenarios, proposal.history
+    model = relative(fit.path, home) if fit else FEDERAL_RESERVE
+    files = ["fed_*.csv", "fed_historic.csv"]
+    if scenarios and history:
+        files = [relative(item.path, home) for item in (scenarios, history)]
+    keys = [
+        "[projections.book]",
+        f"model = {toml_string(model)}",
+        'loans = "active"',
+        'quarters = "lifetime"',
+        "by_loan = true",
+        'discount_rate = "note_rate"',
+        *["severity = 0.3  # assumed: put in your own"] * bool(fit),
+        "scenarios = {{ path = {}, history = {} }}".format(*map(toml_string, files)),
+    ]
+    about = "Each loan's expected loss. The model is a saved fit, or the Federal Reserve's."
+    return ["", *_comment(about), *(key if scenarios else f"# {key}" for key in keys)]
+
+
 def cautions(proposal: Proposal) -> list[str]:
     """What the reader has to add or decide."""
     if proposal.loans and proposal.loans.kind == "panel":
@@ -113,6 +139,11 @@ def cautions(proposal: Proposal) -> list[str]:
         "market.house_prices": proposal.house_prices,
     }
     found = [f"No file serves as [{key}], which a model needs." for key in needs if not needs[key]]
+    if proposal.loans and proposal.is_tape:
+        tape = proposal.loans
+        found = [f"Check loans.as_of: {tape.as_of} is taken from {tape.dated_by}."]
+        if not proposal.scenarios:
+            found.append("Add the Federal Reserve's scenarios, and uncomment the projection.")
     if proposal.problem:
         found.append(f"The loans cannot be read yet. {proposal.problem}")
     return found + [why for why, _ in _limits(proposal)]
@@ -144,7 +175,7 @@ def _limits(proposal: Proposal) -> list[tuple[str, str]]:
     spans = [
         (item.quarters, proposal.span[0 if item.kind == "house_prices" else 1])
         for item in (proposal.rate, *proposal.house_prices)
-        if item and item.quarters and proposal.span
+        if item and item.quarters and proposal.span and not proposal.is_tape
     ]
     limits = []
     if late := [first for (first, _), needed in spans if first > needed]:

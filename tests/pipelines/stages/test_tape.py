@@ -3,6 +3,7 @@
 import hashlib
 import json
 import tarfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -180,6 +181,19 @@ def test_every_loan_of_a_tape_is_accounted_for(approved, tmp_path, command):
     stored = pd.read_parquet(reports / "projection_loans_book.parquet")
     assert stored["pd"].tolist() == pytest.approx(read.loans["pd"].tolist(), rel=1e-9)
     assert stored["balance"].tolist() == [96_000, 195_000]
+
+
+def test_init_proposes_a_tapes_study(approved, tmp_path, command):
+    for name in ("tape_2023Q3.csv", "tape_2023Q4.csv"):
+        (tmp_path / name).write_text(TAPE)
+    for name, rows in zip(("fed", "historic"), supervisory(), strict=True):
+        rows.to_csv(tmp_path / f"{name}.csv", index=False)
+    (tmp_path / "approved.json").write_bytes(approved.read_bytes())
+    assert command("init", tmp_path / "my.toml", "--from", tmp_path).status == 0
+    study = tomllib.loads((tmp_path / "my.toml").read_text())
+    assert study["loans"] == {"path": "tape_2023Q4.csv", "as_of": "2023-12-31"}
+    assert study["projections"]["book"]["model"] == "approved.json"
+    assert command("check", tmp_path / "my.toml").status == 0
 
 
 def test_the_balance_sets_the_cltv(approved, tmp_path):
