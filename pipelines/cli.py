@@ -212,6 +212,8 @@ def _run(study: Path, stage: str | None, place: Place) -> None:
     if "tables" in outputs:
         console.say("\n" + outputs["tables"].summary["first_table"])
     console.say(f"Results are in {store_for(study, place.out).reports}")
+    if "report" in outputs and "losses" in outputs["report"].summary:
+        console.say("\n" + outputs["report"].summary["losses"].rstrip())
 
 
 def main(arguments: list[str] | None = None) -> None:

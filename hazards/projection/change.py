@@ -20,17 +20,19 @@ import pandas as pd
 from pydantic import ValidationError
 
 from hazards.compute.arrays import FloatArray
-from hazards.covariates.payment_states import FORBEARANCE, HISTORY, STATE
+from hazards.covariates.payment_states import FORBEARANCE, HISTORY, STATE, STATES
 from hazards.covariates.registry import PRICES, RATE
 from hazards.data.groups import groupings
 from hazards.data.quarters import quarter_label
-from hazards.errors import InputError, listing, suggestion
+from hazards.errors import InputError, listing, naming, suggestion
 from hazards.fitting.fit import Fit
 from hazards.formulas.variables import Variables
 from hazards.market.whole import Market
 from hazards.projection.book import Book, ReadLoans, with_fixed_variables
+from hazards.projection.delinquency import payment_states
+from hazards.projection.first_lien import first_lien_paths
 from hazards.projection.live_loans import live_loans, with_horizon
-from hazards.projection.options import Options, SeverityBands, SeverityColumn
+from hazards.projection.options import FEDERAL_RESERVE, Options, SeverityBands, SeverityColumn
 from hazards.projection.reconciliation import owing, with_standing
 from hazards.projection.results.breakdowns import UNRESOLVED, WHOLE_BOOK, TakeLoans
 from hazards.projection.results.projected import (
@@ -58,11 +60,14 @@ from hazards.projection.saved_run import (
 from hazards.projection.scope import loans_meeting
 from hazards.projection.severity import chosen_severity
 from hazards.projection.steps import project_book
+from hazards.published.federal_reserve_2025 import SCENARIO_QUARTERS
 from hazards.results.prediction import covariates_of, where_of
 from hazards.scenarios.paths import Paths
 
 _PARTS_OF_MODEL = {
     **dict.fromkeys(("name", "fit", "variables", "groups"), "equations"),
+    "lattice": "lattice",
+    "dispersion": "house price variance",
     "severity": "severity",
     "discount_rate": "discount rate",
     "quarters": "horizon",
@@ -78,6 +83,7 @@ def project_run(
     quarters: int | Literal["lifetime"],
     previous: Run | None,
     stated_paths: Mapping[str, Paths],
+    delays: Mapping[str, Sequence[int]],
     weights: str | None,
     seed: int,
     take_loans: TakeLoans,
@@ -85,8 +91,9 @@ def project_run(
 ) -> Computed:
     """`project_book`, with the `basis` that a later run needs and the `change` since `previous`.
 
-    `quarters` is the horizon as it was asked for. `take_states` is given the live loans' opening
-    states, a partition at a time. Only a run with a `previous` holds a row for each loan.
+    `quarters` is the horizon as it was asked for, and `delays` are the series' lags. `take_states`
+    is given the live loans' opening states, a partition at a time. Only a run with a `previous`
+    holds a row for each loan.
     """
     project = partial(
         project_book, fit, book, spec, stated_paths=stated_paths, weights=weights, seed=seed
@@ -113,7 +120,7 @@ def project_run(
     if previous is None:
         return computed
     present = Run.of(basis, pd.concat(states), losses)
-    steps = _Steps(book, spec, weights, previous, present, pairs)
+    steps = _Steps(book, spec, weights, previous, present, pairs, delays)
     return replace(computed, change=steps.sums(computed.disclosures))
 
 
@@ -129,7 +136,8 @@ def _basis(
     where = where_of(fit) if fit else None
     terms = [*(covariates_of(fit) if fit else ()), *(where.columns if where else ())]
     derived = book.derived.only(terms)
-    reads_states = fit is None or fit.has_states or {STATE, FORBEARANCE} & {*derived.sources(terms)}
+    sources = set(derived.sources(terms))
+    reads_states = fit is None or fit.has_states or sources & {STATE, FORBEARANCE}
     columns = book.partitions[0]().columns if reads_states else ()
     sums = computed.groups
     losses = sums.loc[sums["by"] == WHOLE_BOOK, "expected_loss"]
@@ -140,6 +148,8 @@ def _basis(
             fit=fit.to_dict() if fit else None,
             variables=dict(derived.expressions),
             groups=plain_groups(derived.groups),
+            lattice=book.market.lattice if "latpoption" in sources else None,
+            dispersion=dict(book.market.dispersion) if sources & {"pneq", "logpneq"} else {},
             severity=_settled_severity(fit, book, spec, weights),
             discount_rate=spec.discount_rate,
             quarters=quarters,
@@ -171,15 +181,18 @@ def _settled_severity(fit: Fit | None, book: Book, spec: Options, weights: str |
 def _opening_states(book: Book, spec: Options, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
     """The `state_rows` of the live loans, and of those that owe but were dropped on reading."""
     severity = spec.severity.column if isinstance(spec.severity, SeverityColumn) else None
-    live = book.map(partial(_live_states, book.end, columns, severity))
+    live = book.map(partial(_live_states, book.end, spec.model, columns, severity))
     dropped = book.run(partial(_dropped_states, book.end, columns, severity), book.dropped)
     return (rows for parts in (live, dropped) for rows in parts if len(rows))
 
 
 def _live_states(
-    end: int, columns: Sequence[str], severity: str | None, loans: pd.DataFrame
+    end: int, model: str, columns: Sequence[str], severity: str | None, loans: pd.DataFrame
 ) -> pd.DataFrame:
-    return state_rows(live_loans(loans, end)[0], columns, severity)
+    live, _ = live_loans(loans, end)
+    if model == FEDERAL_RESERVE:  # by its definition, the latest loans have defaulted
+        live = live[payment_states(live) != STATES.index("late_180")]
+    return state_rows(live, columns, severity)
 
 
 def _dropped_states(
@@ -226,6 +239,7 @@ class _Steps:
     previous: Run
     present: Run
     pairs: Mapping[str, str]
+    delays: Mapping[str, Sequence[int]]
 
     def sums(self, disclosures: Disclosures) -> pd.DataFrame:
         """`Computed.change`: what each scenario of either run brings to each line."""
@@ -292,6 +306,11 @@ class _Steps:
             return [self.previous.losses.loc[both]] * 2 + [self.present.losses.loc[both]]
         spec, market = self._previous_spec(), self.book.market
         stated = {name: saved.restored() for name, saved in now.paths.items()}
+        quarters = spec.horizon
+        if spec.model == FEDERAL_RESERVE:  # it reads further series, and looks past the horizon
+            with naming("previous"):
+                market, own = first_lien_paths(spec, spec.horizon, market, now.end, self.delays)
+            stated, quarters = own.paths, max(quarters, SCENARIO_QUARTERS)
         continued = {then: name for name, then in reversed([*self.pairs.items()])}
         rolled, old_paths, elapsed = {}, {}, now.end - before.end
         for name, saved in before.paths.items():
@@ -300,12 +319,12 @@ class _Steps:
                 rolled[name] = today
             else:
                 rolled[name] = _rolled(saved.restored(), elapsed, market)
-            old_paths[name] = _extended(rolled[name], spec.horizon, today)
+            old_paths[name] = _extended(rolled[name], quarters, today)
         new_paths = {
-            name: _extended(paths, spec.horizon, rolled.get(self.pairs.get(name, name)))
+            name: _extended(paths, quarters, rolled.get(self.pairs.get(name, name)))
             for name, paths in stated.items()
         }
-        project = partial(self._project, spec, both)
+        project = partial(self._project, replace(self.book, market=market), spec, both)
 
         forecast = self.present.losses.loc[both]
         if not is_same_model:
@@ -352,6 +371,7 @@ class _Steps:
 
     def _project(
         self,
+        book: Book,
         spec: Options,
         both: pd.Index,
         paths: Mapping[str, Paths],
@@ -360,7 +380,7 @@ class _Steps:
     ) -> pd.DataFrame:
         """The previous model's loss of each loan in each scenario, or NaN if it can give none."""
         model, parts = self.previous.basis.model, []
-        book = _with_definitions(self.book, Variables.of(model.variables, groupings(model.groups)))
+        book = _with_definitions(book, model)
         if states is not None:
             book = _with_columns(book, states, STATE_COLUMNS)
         if OWN_SEVERITY in self.previous.states:
@@ -387,7 +407,7 @@ class _Steps:
     def _disclose(
         self, disclosures: Disclosures, both: int, left: int, new: int, differences: Sequence[str]
     ) -> None:
-        model = f"differs in its {listing(differences)}" if differences else "is the same"
+        model = f"differs in: {listing(differences, 8)}" if differences else "is the same"
         when = quarter_label(self._then) + (", as this one" if self._then == self.book.end else "")
         said = f"is of {when}. {both:,} loans are in both runs, {left:,} left and {new:,} are new"
         disclosures.assumed[PREVIOUS_RUN] = f"{said}. The model {model}"
@@ -423,8 +443,12 @@ def _apart(run: Run, both: pd.Index, other: Run) -> tuple[pd.DataFrame, pd.DataF
     return alone[~is_left_out], alone[is_left_out]
 
 
-def _with_definitions(book: Book, derived: Variables) -> Book:
-    """The book with a model's own variables and groups in place of any of the same names."""
+def _with_definitions(book: Book, model: LossModel) -> Book:
+    """The book with a model's own lattice, variance, variables and groups in place of today's."""
+    market, derived = book.market, Variables.of(model.variables, groupings(model.groups))
+    dispersion = {**market.dispersion, **model.dispersion}
+    market = replace(market, lattice=model.lattice or market.lattice, dispersion=dispersion)
+    book = replace(book, market=market)
     groups = {**book.groups, **derived.groups}
     variables = {**book.variables, **derived.expressions}
     if (groups, variables) == (book.groups, book.variables):

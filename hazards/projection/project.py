@@ -314,6 +314,7 @@ def project(
         spec,
         quarters=asked_quarters,
         previous=earlier,
+        delays=delays,
         stated_paths=stated.paths,
         weights=column,
         seed=seed,

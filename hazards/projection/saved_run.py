@@ -19,7 +19,9 @@ from hazards.covariates.payment_states import FORBEARANCE, HISTORY, STATE
 from hazards.data.groups import Grouping
 from hazards.errors import InputError, listing
 from hazards.formulas.design import level_text
+from hazards.house_prices.dispersion import Dispersion
 from hazards.market.options import Section
+from hazards.options.lattice import TianLattice
 from hazards.projection.options import COMPARABLE, DiscountRate, Value
 from hazards.scenarios.paths import Paths
 from hazards.status.records import ARREARS
@@ -69,13 +71,16 @@ class SavedPaths(Section):
 class LossModel(Section):
     """All that turns loans and paths into losses. Without a `fit`, the model has a `name`.
 
-    `severity` is as a study would state it, with any estimates in place.
+    The `lattice` and the `dispersion` by area are kept if its terms rest on them. `severity` is as
+    a study would state it, with any estimates in place.
     """
 
     name: str | None
     fit: dict[str, Any] | None
     variables: dict[str, str]
     groups: dict[str, dict[str, Any]]
+    lattice: TianLattice | None
+    dispersion: dict[str, Dispersion]
     severity: Any
     discount_rate: DiscountRate
     quarters: int | Literal["lifetime"]
@@ -83,6 +88,9 @@ class LossModel(Section):
 
     def differences(self, other: Self) -> list[str]:
         ours, theirs = self.model_dump(mode="json"), other.model_dump(mode="json")
+        for area in ours["dispersion"].keys() ^ theirs["dispersion"].keys():
+            ours["dispersion"].pop(area, None)  # an area that only one run has is no difference
+            theirs["dispersion"].pop(area, None)
         return [key for key in ours if ours[key] != theirs[key]]
 
 

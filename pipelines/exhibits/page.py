@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
@@ -16,6 +17,7 @@ from hazards.reporting.renderers.html import STYLE, as_html
 from pipelines.exhibits.estimates import Regression, distinct_heading, regressions
 from pipelines.exhibits.files import Exhibit, read_exhibits
 from pipelines.exhibits.findings import incidence_findings, state_findings, validation_findings
+from pipelines.exhibits.quarter_end import arranged
 from pipelines.running.inputs import Inputs
 from pipelines.running.keys import versions
 from pipelines.running.parts import REPORTS, Part
@@ -87,7 +89,11 @@ def write_page(
         if found
     }
 
-    page = _template().render(
+    _write(
+        inputs,
+        hashes,
+        folder,
+        run=None,
         title=study.title or "Mortgage prepayment and default",
         sample=inputs.upstream[rows].summary["headline"],
         notices=notices,
@@ -98,8 +104,45 @@ def write_page(
         warnings=[warning for warning in other_warnings if warning[0] not in sections],
         sections=list(sections.values()),
         accounts=accounts,
-        has_merges=bool(study.merge),
         appendix=appendix,
+    )
+    return _headline(everything)
+
+
+def write_quarter_end_page(
+    inputs: Inputs, models: list[Part], hashes: dict[str, str], notices: list[str], folder: Path
+) -> dict[str, str]:
+    """Write the page of a run that fits nothing. Return a line on it, and its losses as text."""
+    run, accounts = arranged(inputs, models), _accounts(inputs)
+    exhibits = {stage: read_exhibits(output) for stage, output in inputs.upstream.items()}
+    further = exhibits | {"project": run.others}
+    warnings = [(one.stage, warning) for one in accounts[::-1] for warning in one.warnings]
+    _write(
+        inputs,
+        hashes,
+        folder,
+        run=run,
+        title=inputs.study.title or "Expected credit losses",
+        notices=notices,
+        leading_warnings=[*warnings, *run.warnings],
+        findings=[],
+        warnings=[],
+        sections=[_section(stage, found, []) for stage, found in further.items() if found],
+        accounts=accounts,
+        appendix=[],
+    )
+    everything = [
+        one for found in (*exhibits.values(), *map(read_exhibits, models)) for one in found
+    ]
+    losses = "\n".join(one.table.to_text() for one in run.losses if one.table)
+    return {"headline": _headline(everything), "losses": losses}
+
+
+def _write(inputs: Inputs, hashes: dict[str, str], folder: Path, **content: Any) -> None:
+    study = inputs.study
+    page = _template().render(
+        **content,
+        has_merges=bool(study.merge),
         settings=study.as_text,
         seed=study.seed,
         inputs=hashes,
@@ -107,6 +150,9 @@ def write_page(
     )
     (folder / REPORTS).mkdir()
     (folder / REPORTS / _PAGE).write_text(page, encoding="utf-8", newline="\n")
+
+
+def _headline(everything: Sequence[Exhibit]) -> str:
     tables = sum(exhibit.table is not None for exhibit in everything)
     return f"{_PAGE}, with {tables} tables and {len(everything) - tables} figures"
 

@@ -67,8 +67,8 @@ def _project_needs(study: Study) -> tuple[str, ...]:
 
 
 def _report_needs(study: Study) -> tuple[str, ...]:
-    if study.is_tape:
-        return tuple(_with_needs(study, ["project"]))
+    if study.is_tape or (study.projections and not study.models):
+        return tuple(_with_needs(study, ["project", *_describe_if_used(study)]))
     optional = {
         "validate": validated_models(study),
         "project": study.projections,
@@ -211,6 +211,8 @@ STAGES = {
             "model_labels",
             "descriptive_labels",
             "as_text",
+            "saved_models",
+            "validation_files",
         ),
     ),
 }
@@ -275,8 +277,8 @@ def default_targets(study: Study) -> list[str]:
     if study.models:
         return ["report"]
     if study.is_tape:
-        return ["project"] if study.projections else ["loans"]
-    asked = ["sample"] * bool(study.cells) + ["project"] * bool(study.projections)
+        return ["report"] if study.projections else ["loans"]
+    asked = ["sample"] * bool(study.cells) + ["report"] * bool(study.projections)
     if asked := asked + _describe_if_used(study):
         return asked
     if study.panel or (study.loans and market.rate and market.house_prices):

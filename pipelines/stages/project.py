@@ -107,6 +107,7 @@ def _project(
             take_states=append_states,
             quarters=asked_quarters,
             previous=previous,
+            delays=delays_of(study),
         )
     computed.disclosures.assumed |= stated.assumed
     computed.disclosures.warnings[:0] = [

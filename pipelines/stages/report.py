@@ -16,7 +16,8 @@ from pipelines.exhibits.estimates import (
     unused_label_warnings,
 )
 from pipelines.exhibits.files import FIGURES, SIMULATED
-from pipelines.exhibits.page import write_page
+from pipelines.exhibits.page import write_page, write_quarter_end_page
+from pipelines.exhibits.quarter_end import write_model
 from pipelines.running.build import Build
 from pipelines.running.listing import StoredFile
 from pipelines.running.parts import Part
@@ -28,8 +29,11 @@ from pipelines.study.projections import Projection
 
 
 def build(build: Build) -> dict[str, Any]:
-    study, estimate = build.study, build.upstream["estimate"]
+    study = build.study
     notes = [SIMULATED] if study.simulated else []
+    if not study.models:
+        return _build_quarter_end(build, notes)
+    estimate = build.upstream["estimate"]
     main = regressions(build.inputs)[0]
     drawings = {"coefficients": [build.make("coefficients", draw_coefficients, main, notes)]}
     if index := build.upstream.get("index"):
@@ -45,6 +49,18 @@ def build(build: Build) -> dict[str, Any]:
     build.warnings += unused_label_warnings(build.inputs)
     page = build.make("page", write_page, build.inputs, drawings, build.input_hashes, notes)
     return {"headline": page.summary}
+
+
+def _build_quarter_end(build: Build, notes: list[str]) -> dict[str, Any]:
+    study, models = build.study, []
+    for name, spec in study.projections.items():
+        files = study.saved_models.get(name), study.validation_files.get(name, [])
+        arguments = name, spec.model, *files, study.labels
+        models.append(build.make(f"model-{name}", write_model, *arguments))
+    page = build.make(
+        "page", write_quarter_end_page, build.inputs, models, build.input_hashes, notes
+    )
+    return dict(page.summary)
 
 
 def _make_state_figures(build: Build, notes: list[str]) -> list[Part]:

@@ -1,9 +1,12 @@
 """The `[projections.NAME]` sections of a study: the library's options, with names and files."""
 
+from pathlib import Path
 from typing import Self
 
 from hazards.io.options import ScenarioFile, StudyPath
 from hazards.projection.options import Options
+
+VALIDATION_CSV = "validation.csv"
 
 
 class Projection(Options):
@@ -21,3 +24,14 @@ class Projection(Options):
         return self.model_copy(
             update={**unset, "names": {}, "priced_as": {}, "scenario_weights": {}}
         )
+
+
+def validation_files(model: Path) -> list[Path]:
+    """What may hold a saved fit's validation: its own study's scores and records, or a CSV file."""
+    fit = model.resolve()
+    validate = fit.parent.parent / "validate"
+    scores = [validate / kind / f"{fit.stem}.parquet" for kind in ("scores", "by_state")]
+    records = [stage / "_manifest.json" for stage in (fit.parent, validate)]
+    is_in_its_study = all(file.is_file() for file in (scores[0], *records))
+    files = [*scores, *records] if is_in_its_study else [model.with_name(VALIDATION_CSV)]
+    return [file for file in files if file.is_file()]

@@ -29,7 +29,7 @@ from pipelines.study.analysis import (
     Summary,
 )
 from pipelines.study.models import AnyHazardModel, Model, ModelSection
-from pipelines.study.projections import Projection
+from pipelines.study.projections import Projection, validation_files
 from pipelines.study.tables import Table
 from pipelines.study.text import settings_text
 from pipelines.study.weighting import Weighting
@@ -73,6 +73,11 @@ class Study(Section):
             for name, spec in self.projections.items()
             if is_saved_fit(spec.model) and spec.model not in self.models
         }
+
+    @property
+    def validation_files(self) -> dict[str, list[Path]]:
+        """For each of the `saved_models`, the files that may hold its validation."""
+        return {name: validation_files(file) for name, file in self.saved_models.items()}
 
     @property
     def hazard_models(self) -> dict[str, AnyHazardModel]:

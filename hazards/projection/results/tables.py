@@ -333,9 +333,14 @@ def _change(projected: Projected) -> Table:
     notes = [
         f"The previous run {projected.computed.disclosures.assumed[PREVIOUS_RUN]}.",
         "Loans that left take away their previous loss, and new loans add their present one. The "
-        "others change in the order shown, and each line is measured after those above it. The "
-        "market that came about between the runs is in ageing and balances.",
+        "others change in the order shown, and each line is measured after those above it.",
     ]
+    if then != now:
+        notes.append(
+            "Ageing and balances includes the market that came about, in place of what each "
+            "scenario had for that time. So a stress that did not happen lowers that line, and "
+            "starting it anew raises the forecast's."
+        )
     if found[["previous_unresolved_loss", "unresolved_loss"]].any(axis=None):
         footer.append(line("In default and unresolved, previously", "previous_unresolved_loss"))
         footer.append(line("In default and unresolved, now", "unresolved_loss"))
