@@ -214,7 +214,7 @@ class Supervisory:
         if later:
             jump_off = quarter_label(self.start - 1)
             assumed["scenarios"] = (
-                f"were published to start in {starts}, and are moved to {quarter_label(end + 1)}, "
+                f"are moved to start in {quarter_label(end + 1)}, not {starts} as published, "
                 f"so that the whole shock lies ahead; every area moves from its own level in "
                 f"{ends} by the scenario's change since {jump_off}, and the nation's values of "
                 f"{jump_off} are held in between"
