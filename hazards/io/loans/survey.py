@@ -264,7 +264,8 @@ def plan_loans(surveys: list[Json], spec: Loans) -> list[Json]:
 
     Only the further columns, and whether each is a number, text or a state, are shared.
     """
-    names = [name for survey in surveys for name in survey["columns"] if name not in FIELDS]
+    fields = [*FIELDS, *[tape.MATURITY] * bool(spec.as_of)]
+    names = [name for survey in surveys for name, _ in survey["positions"] if name not in fields]
     for name in spec.types:
         if name not in names and not isinstance(spec, NewLoans):
             raise InputError(
