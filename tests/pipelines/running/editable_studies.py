@@ -349,7 +349,15 @@ quarters = 4
 TAPE = """
 [loans]
 path = "loans.csv"
-as_of = "1989-12"  # or "1989Q3"
+as_of = "1992-03"  # or "1991Q4"
+
+[market.rate]
+path = "rates.csv"
+by = "region"
+
+[market.house_prices]
+path = "national_prices.csv"
+variance = { A = 0.005, B = 0.0018, C = 0.0 }
 
 [projections.book]
 model = "approved.json"  # or "challenger.json"

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import hazards
 import pipelines
 from hazards.compute.workers import Workers
 from pipelines.running.console import Console
@@ -270,6 +271,19 @@ def test_every_edit_of_markets_presets_and_stress_tests(walked, monkeypatch, see
     editable.write_market(walked.folder)
     text = editable.LOANS + editable.PRESET_TREES
     walk_through(walked, text, None, random.Random(seed), monkeypatch)
+
+
+@for_longer
+def test_every_edit_of_a_tape(walked, panel):
+    editable.write_market(walked.folder)
+    for name, default in {"approved": "pneq", "challenger": "cltv"}.items():
+        fit = hazards.fit_mle(panel, prepay="poption", default=default)
+        (walked.folder / f"{name}.json").write_text(json.dumps(fit.to_dict()))
+    walked.file.write_text(editable.TAPE)
+    walked.run("run", "--threads", 1)
+    for name, edit in editable.edits_of(editable.TAPE).items():
+        edit(walked)
+        assert_rerun_is_fresh(walked, name)
 
 
 def settings_of(study):
