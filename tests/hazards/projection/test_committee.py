@@ -193,7 +193,7 @@ def test_a_study_writes_them_and_new_weights_project_nothing_again(untidy, monke
     assert '"bust" is no scenario' in untidy.command("check", untidy.file).err
     untidy.edit("bust = 0.5", '"=bust" = 0.5')
     untidy.run("project", "--threads", "1")
-    monkeypatch.setattr("pipelines.stages.project.project_book", None)
+    monkeypatch.setattr("pipelines.stages.project.project_run", None)
     untidy.edit('0.5, "=bust" = 0.5', '0.9, "=bust" = 0.1')
     untidy.run("report", "--threads", "1")
 

@@ -72,7 +72,7 @@ def test_check_reads_scenarios_and_looks_at_projections_weights_and_backtests(st
     outcome = study.command("check", study.file)
     assert outcome.status == 0 and "unemploy in good.csv is 0.08, far outside" in outcome.err
     for old, new, message in [
-        ("good.csv", "dated.csv", "needs quarter (1, 2, ...), market_rate and house_price_growth"),
+        ("good.csv", "dated.csv", "has no column market_rate, house_price_growth"),
         ("good.csv", "nameless.csv", "has no heading"),
         ("good.csv", "empty.csv", "a header and no rows"),
         ("good.csv", "lagged.csv", "unemploy_lag1 is no series"),

@@ -118,5 +118,5 @@ def test_a_study_without_models_still_projects_the_published_one(study):
         '[projections.p]\nmodel = "dqvo_1996_published"\ndiscount_rate = 0.1\nseverity = 0.3\n'
         'paths = 5\ncases = { unemploy = 6, divorce = 5, income_group = "INCL" }'
     )
-    assert study.run("run").rebuilt == ["loans", "market", "index", "panel", "project"]
+    assert study.run("run").rebuilt == ["loans", "market", "index", "panel", "project", "report"]
     assert 0.01 < study.report("projection.csv")["default_probability"].item() < 0.2
