@@ -23,7 +23,7 @@ from hazards.errors import InputError, listing
 from hazards.estimators.options import BoostedOptions
 from hazards.estimators.preset.preset import HALF_LIFE, forecast_columns
 from hazards.estimators.preset.terms import COLUMNS
-from hazards.fitting.driver import Sample, add_left_out, fit_hazards
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards, no_usable_rows
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.recency import Recency
 from hazards.formulas.design import Design, required_by
@@ -86,10 +86,7 @@ class Rows:
             _check_memory(count, inputs, panel.workers.memory or half_of_memory())
         left_out = add_left_out(part.left_out for part in parts)
         if not count:
-            lacks = " or ".join(left_out) or "is held out"
-            raise InputError(
-                f"No usable rows: every loan {lacks}. Supply that, or change the model."
-            )
+            raise no_usable_rows(left_out)
         draw, age, event, weight = (np.concatenate([part[k] for part in parts]) for k in range(4))
         order = np.lexsort((age, draw, event == DEFAULTED))
         places = np.empty(count, dtype=np.int64)

@@ -21,7 +21,7 @@ from hazards.estimators.mle.layout import Label, add_by_age
 from hazards.estimators.mle.reported import Reported
 from hazards.estimators.options import LogitOptions
 from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
-from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of
+from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of, no_usable_rows
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import NEVER, check_rank, explained_by, levels_without_events
 from hazards.fitting.multinomial import Block, Multinomial
@@ -256,8 +256,7 @@ def _added(parts: Sequence[_Summary]) -> _Summary:
 
 def _check_events(spec: _Specification, summary: _Summary) -> None:
     if not summary.loans:
-        lacks = " or ".join(summary.left_out) or "is held out"
-        raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
+        raise no_usable_rows(summary.left_out)
     for cause in spec.designs:
         if not summary.exits[1 + CAUSES.index(cause)].any():
             raise InputError(

@@ -22,7 +22,7 @@ from hazards.estimators.mle import joint
 from hazards.estimators.mle.blocks import Baseline, Block, Specification, Summary, make_block
 from hazards.estimators.mle.layout import Layout
 from hazards.estimators.mle.sums import hessian_of
-from hazards.fitting.driver import add_left_out
+from hazards.fitting.driver import add_left_out, no_usable_rows
 from hazards.fitting.identification import check_rank
 from hazards.fitting.newton import Derivatives, Maximum, maximize
 from hazards.results.strata import strata_in, stratum_codes
@@ -151,8 +151,7 @@ def left_out_of(parts: Sequence[Counted]) -> dict[str, int]:
 def check_events(parts: Sequence[Counted], causes: Sequence[str], remedy: str) -> None:
     counts = counts_of(parts)
     if not counts["loans"]:
-        lacks = " or ".join(left_out_of(parts)) or "is held out"
-        raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
+        raise no_usable_rows(left_out_of(parts))
     for cause in causes:
         if not any(part.events[1 + CAUSES.index(cause)] for part in parts):
             raise InputError(

@@ -15,6 +15,7 @@ from hazards.data.ages import CAUSES
 from hazards.data.arguments import checked_panel, names_in
 from hazards.data.partitions import PartitionedPanel, unique
 from hazards.data.rows import weights_of
+from hazards.errors import InputError
 from hazards.fitting.ages import centred_by_age, with_own_age_effects
 from hazards.fitting.diagnostics import MissingValues, with_missing_values, without_confined_errors
 from hazards.fitting.fit import Fit
@@ -146,6 +147,12 @@ def add_left_out(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     for own in counts:
         total.update(own)
     return dict(sorted((+total).items()))
+
+
+def no_usable_rows(left_out: Iterable[str]) -> InputError:
+    """The refusal of a fit whose every loan was left out, for these reasons or else held out."""
+    lacks = " or ".join(left_out) or "is held out"
+    return InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
 
 
 def as_plain_data(value: Any) -> Any:

@@ -39,7 +39,14 @@ from hazards.estimators.mle.reported import (
 from hazards.estimators.options import MleOptions
 from hazards.estimators.preset.preset import PRESET, Preset, choose
 from hazards.estimators.preset.terms import TEXT_COLUMNS
-from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of, period_of
+from hazards.fitting.driver import (
+    Sample,
+    add_left_out,
+    fit_hazards,
+    likelihood_of,
+    no_usable_rows,
+    period_of,
+)
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import EmptyLevels, explained_by, levels_without_events
 from hazards.fitting.newton import Maximum, maximize
@@ -224,10 +231,7 @@ class _Likelihood:
         """The maximum with one type of borrower."""
         spec, empty, summaries = self.spec, self.empty, self.blocks.summaries
         if not any(summary.loans for summary in summaries):
-            lacks = " or ".join(self._left_out) or "is held out"
-            raise InputError(
-                f"No usable rows: every loan {lacks}. Supply that, or change the model."
-            )
+            raise no_usable_rows(self._left_out)
         layout = Layout.of(spec, summaries, empty.terms)
         if start is not None:
             layout = replace(layout, start=start)

@@ -29,7 +29,14 @@ from hazards.estimators.multistate.terms import (
 from hazards.estimators.options import MultistateOptions
 from hazards.estimators.preset.preset import PRESET
 from hazards.estimators.preset.terms import TEXT_COLUMNS
-from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of, period_of
+from hazards.fitting.driver import (
+    Sample,
+    add_left_out,
+    fit_hazards,
+    likelihood_of,
+    no_usable_rows,
+    period_of,
+)
 from hazards.fitting.fit import Fit, parameter_table
 from hazards.fitting.identification import NEVER, check_rank
 from hazards.fitting.multinomial import Block, Multinomial
@@ -287,8 +294,7 @@ def _added(parts: Sequence[_Summary]) -> _Summary:
 def _check(spec: _Specification, summary: _Summary) -> None:
     """Refuse rows with no move, and a stated term that adds nothing in any state."""
     if not summary.loans:
-        lacks = " or ".join(summary.left_out) or "is held out"
-        raise InputError(f"No usable rows: every loan {lacks}. Supply that, or change the model.")
+        raise no_usable_rows(summary.left_out)
     if np.all(np.count_nonzero(summary.counts[:, :-1], axis=1) < 2):
         raise InputError(_NO_ODDS)
     rows, means, products = summary.moments.overall()
