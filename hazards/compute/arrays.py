@@ -1,7 +1,7 @@
 """Array types, and the decorator that compiles kernels and caches them under their source."""
 
-import ast
 import hashlib
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -19,6 +19,8 @@ BoolArray = NDArray[np.bool_]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _MARK = "-source-"
+# An import at a module's top level: the module before `import`, if any, and the names after it.
+_IMPORT = re.compile(r"^(?:from (\S+) )?import (\([^)]*|.*)", re.MULTILINE)
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
@@ -28,7 +30,8 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     """
 
     def compile_function(function: Function) -> Any:
-        return compile_cached(function, **{"nogil": True, "error_model": "numpy", **options})
+        usual = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return compile_cached(function, **usual | options)
 
     return compile_function
 
@@ -77,17 +80,18 @@ def _read_module(name: str) -> tuple[bytes, list[str]]:
     if file is None or not file.endswith(".py"):
         return b"", []
     source = Path(file).read_bytes()
-    return source, list(_imported_names(ast.parse(source)))
+    return source, list(_imported_names(source.decode()))
 
 
-def _imported_names(module: ast.Module) -> Iterator[str]:
-    """Only a module's top level counts: a kernel sees nothing but its module's globals."""
-    for statement in module.body:
-        if isinstance(statement, ast.Import):
-            yield from (alias.name for alias in statement.names)
-        elif isinstance(statement, ast.ImportFrom) and statement.module:
-            yield statement.module
-            yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
+def _imported_names(source: str) -> Iterator[str]:
+    """Only a module's top level counts: a kernel sees nothing but its module's globals.
+
+    >>> list(_imported_names("import a.b\\nfrom c import (\\n    d,\\n    e,\\n)"))
+    ['a.b', 'c', 'c.d', 'c.e']
+    """
+    for module, listed in _IMPORT.findall(source):
+        names = re.findall(r"[\w.]+", listed)
+        yield from [module, *(f"{module}.{name}" for name in names)] if module else names
 
 
 @cache

@@ -11,10 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import nnls
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.stats import median_abs_deviation
+import scipy  # it loads each subpackage when that is first used
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.data.arguments import as_pandas
@@ -225,7 +222,7 @@ def is_outlier(pairs: Pairs) -> BoolArray:
     informative = fit.leverage < 1 - ROUNDING
     if informative.any():
         residuals = fit.residuals[informative]
-        deviation = median_abs_deviation(residuals, scale="normal")
+        deviation = scipy.stats.median_abs_deviation(residuals, scale="normal")
         if deviation > ROUNDING:
             outlier[informative] = np.abs(residuals) > ROBUST_DEVIATIONS * deviation
     return outlier
@@ -239,8 +236,10 @@ def in_main_set(pairs: Pairs) -> BoolArray:
     if not len(pairs):
         return np.zeros(0, dtype=bool)
     periods, bought, sold = pairs.positions()
-    links = coo_array((np.ones(len(pairs)), (bought, sold)), shape=(len(periods), len(periods)))
-    _, set_of_period = connected_components(links, directed=False)
+    links = scipy.sparse.coo_array(
+        (np.ones(len(pairs)), (bought, sold)), shape=(len(periods), len(periods))
+    )
+    _, set_of_period = scipy.sparse.csgraph.connected_components(links, directed=False)
     set_of_pair = set_of_period[bought]
     main = set_of_period[np.argmax(np.bincount(set_of_pair)[set_of_period])]
     return np.asarray(set_of_pair == main)
@@ -281,7 +280,7 @@ def fit_dispersion(held: IntArray, residuals: FloatArray) -> Dispersion:
     holds, position, count = np.unique(held, return_inverse=True, return_counts=True)
     root = np.sqrt(count)
     design = np.vander(holds.astype(float), 3, increasing=True) * root[:, None]
-    coefficients, _ = nnls(design, np.bincount(position, residuals**2) / root)
+    coefficients, _ = scipy.optimize.nnls(design, np.bincount(position, residuals**2) / root)
     return Dispersion(*map(float, coefficients))
 
 

@@ -6,8 +6,8 @@ import zlib
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # it loads `optimize` when that is first used
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import optimize
 
 from hazards.compute.arrays import FloatArray
 from hazards.errors import InputError
@@ -64,7 +64,7 @@ def _within_bounds(rates: FloatArray) -> tuple[dict[str, float], dict[str, str]]
         return float(np.sum(errors**2 / before))
 
     limits = (LEAST_PERSISTENCE, MOST_PERSISTENCE)
-    best = optimize.minimize_scalar(squared_errors, bounds=limits, options={"xatol": 1e-10})
+    best = scipy.optimize.minimize_scalar(squared_errors, bounds=limits, options={"xatol": 1e-10})
     persistence, mean = float(best.x), best_mean(best.x)
     reversion = -math.log(persistence) / QUARTER
     effective_time = (1 - persistence**2) / (2 * reversion)
@@ -181,7 +181,7 @@ def _matched_reversion(deviations: FloatArray) -> tuple[float, str | None]:
     elif excess(MOST_PERSISTENCE) <= 0:
         lasts, bound = MOST_PERSISTENCE, AT_SLOWEST
     else:
-        lasts, bound = optimize.brentq(excess, LEAST_PERSISTENCE, MOST_PERSISTENCE), None
+        lasts, bound = scipy.optimize.brentq(excess, LEAST_PERSISTENCE, MOST_PERSISTENCE), None
     return -math.log(lasts) / QUARTER, bound
 
 

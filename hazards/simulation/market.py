@@ -10,7 +10,6 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.data.quarters import quarter_number
@@ -66,7 +65,9 @@ def simulate_market(seed: int) -> SimulatedMarket:
         """Each area's constant plus an AR(1), with these deviations; they average 0 over areas."""
         shocks = rng.normal(size=(len(areas), len(QUARTERS)))
         shocks[:, 1:] *= np.sqrt(1 - persistence**2)
-        paths = passing * lfilter([1], [1, -persistence], shocks)
+        for quarter in range(1, len(QUARTERS)):
+            shocks[:, quarter] += persistence * shocks[:, quarter - 1]
+        paths = passing * shocks
         paths += rng.normal(0, lasting, (len(areas), 1))
         return paths - paths.mean(axis=0)
 
