@@ -15,11 +15,13 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 
 import hazards
 from hazards.results.trees import load_lightgbm
 from pipelines.cli import main
+from pipelines.running.background import Background
 from tests import untidy_book
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -106,7 +108,8 @@ def sketches(request, monkeypatch):
 
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr(Figure, "savefig", sketch)
-        monkeypatch.setattr(Figure, "draw_without_rendering", lambda figure: None)
+        monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda engine, figure: None)
+        monkeypatch.setattr(Background, "_start_process", lambda background, module: None)
 
 
 @dataclass

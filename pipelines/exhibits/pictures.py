@@ -1,18 +1,14 @@
 """Saving a figure among a stage's reports."""
 
-import io
+from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from hazards.reporting.grid import one_line
-from hazards.reporting.plots.style import styled
+from hazards.reporting.plots.style import FORMATS, render
 from pipelines.exhibits.files import list_figure, new_path
-
-_METADATA: dict[str, dict[str, None]] = {
-    "png": {"Software": None},
-    "pdf": {"Creator": None, "Producer": None, "CreationDate": None},
-}
+from pipelines.running.background import write_later
 
 
 def save_figure(figure: Figure, folder: Path, name: str) -> list[Path]:
@@ -20,16 +16,7 @@ def save_figure(figure: Figure, folder: Path, name: str) -> list[Path]:
 
     A figure saved among a stage's reports also appears in report.html, its title as alt text.
     """
-    paths = []
-    with styled():
-        # Each drawing would move the axes a little, so lay them out once.
-        if figure.get_constrained_layout():
-            figure.draw_without_rendering()
-            figure.set_layout_engine("none")
-        for suffix, metadata in _METADATA.items():
-            image = io.BytesIO()
-            figure.savefig(image, format=suffix, metadata=metadata)
-            paths.append(new_path(folder, name, suffix))
-            paths[-1].write_bytes(image.getvalue())
+    paths = [new_path(folder, name, suffix) for suffix in FORMATS]
+    write_later(paths, partial(render, figure))
     list_figure(one_line(figure.get_suptitle()) or name, folder, name)
     return paths

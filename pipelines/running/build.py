@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import InputError
+from pipelines.running.background import Background
 from pipelines.running.inputs import Inputs
 from pipelines.running.keys import Keys
 from pipelines.running.listing import Files
@@ -21,7 +22,7 @@ class Build:
     read what its key leaves out. Hand it `inputs`, or less where that saves real work.
     """
 
-    def __init__(self, inputs: Inputs, parts: Parts, keys: Keys) -> None:
+    def __init__(self, inputs: Inputs, parts: Parts, keys: Keys, background: Background) -> None:
         self.inputs, self.study, self.upstream = inputs, inputs.study, inputs.upstream
         self.hash_input, self.input_hashes = keys.hash_input, dict(keys.inputs)
         self.kept: list[Part] = []
@@ -29,7 +30,7 @@ class Build:
         self.ledger: Counter[str] = Counter()
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self._parts, self._keys = parts, keys
+        self._parts, self._keys, self._background = parts, keys, background
 
     @property
     def staging(self) -> Path:
@@ -39,7 +40,7 @@ class Build:
     def make(self, name: str, write: Callable[..., Any], *arguments: Any) -> Part:
         """Keep a part. Unless it exists already, `write(*arguments, folder)` makes it."""
         release_memory()
-        return self._keep(self._parts.make(self._job(name, write, arguments)))
+        return self._keep(self._parts.make(self._job(name, write, arguments), self._background))
 
     def make_each(
         self,

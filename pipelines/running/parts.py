@@ -4,11 +4,13 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
+from pipelines.running.background import Background, Task
 from pipelines.running.files import checksum, read_json, replacing, write_json
 from pipelines.running.listing import Files, Listing, first_damaged
 
@@ -31,10 +33,24 @@ class Job:
 
 @dataclass(frozen=True, kw_only=True)
 class Part(Listing):
-    """A finished piece, in the staging folder."""
+    """A piece in the staging folder.
+
+    While figures are drawn in the background, their entries in `files` are empty, and `awaited`
+    holds the steps that store them and record the part.
+    """
 
     name: str
     reused: bool = False
+    awaited: list[Callable[[], object]] = field(default_factory=list)
+
+    def complete(self) -> None:
+        while self.awaited:
+            self.awaited.pop(0)()
+
+    def content(self) -> list[Any]:
+        """A part's key asks this of its arguments, so it never reads one that is incomplete."""
+        self.complete()
+        return super().content()
 
 
 @dataclass(frozen=True)
@@ -47,17 +63,30 @@ class Parts:
     staging: Path
     finished: Path
 
-    def make(self, job: Job) -> Part:
+    def make(self, job: Job, background: Background | None = None) -> Part:
         """The job's part. Unless it exists under this key, the job's work is its `Writer`."""
         if found := self._find(job):
             return found
+        background = background or Background(threads=1)
         scratch = Path(mkdtemp(prefix=".writing-", dir=self.staging))
         try:
-            summary = job.work(scratch)
+            with background.collecting() as tasks:
+                summary = job.work(scratch)
             files = self._take(scratch)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
-        return self._record(job, files, summary)
+        if not tasks:
+            return self._record(job, files, summary)
+
+        steps: list[Callable[[], object]] = []
+        for task in tasks:
+            entries: Files = {path.relative_to(scratch).as_posix(): {} for path in task.paths}
+            steps.append(partial(self._store, background, task, entries))
+            files |= entries
+        files = {name: files[name] for name in sorted(files, key=Path)}
+        steps.append(partial(self._record, job, files, summary))
+        stored = as_stored(summary)
+        return Part(name=job.name, folder=self.staging, files=files, summary=stored, awaited=steps)
 
     def make_in_pieces(self, job: Job) -> Part:
         """A part whose work yields a name and a `Writer` for each piece.
@@ -96,15 +125,23 @@ class Parts:
         """Move everything under `scratch` into the staging folder."""
         files = {}
         for path in sorted(path for path in scratch.rglob("*") if path.is_file()):
-            name, status = path.relative_to(scratch).as_posix(), path.stat()
-            files[name] = {
-                "bytes": status.st_size,
-                "written": status.st_mtime_ns,
-                "checksum": checksum(path),
-            }
+            name = path.relative_to(scratch).as_posix()
+            files[name] = _entry(path)
             (self.staging / name).parent.mkdir(parents=True, exist_ok=True)
             path.replace(self.staging / name)
         return files
+
+    def _store(self, background: Background, task: Task, entries: Files) -> None:
+        """Write a task's files in the staging folder, and fill their entries."""
+        for (name, entry), content in zip(entries.items(), background.contents(task), strict=True):
+            with replacing(self.staging / name) as temporary:
+                temporary.write_bytes(content)
+            entry.update(_entry(self.staging / name))
+
+
+def _entry(path: Path) -> dict[str, Any]:
+    status = path.stat()
+    return {"bytes": status.st_size, "written": status.st_mtime_ns, "checksum": checksum(path)}
 
 
 def record_name(part: str) -> str:

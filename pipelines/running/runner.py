@@ -3,7 +3,7 @@
 import shutil
 import textwrap
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
@@ -11,15 +11,16 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from hazards.compute.workers import Workers
+from hazards.compute.workers import Workers, available_cores
 from hazards.errors import InputError, listing
+from pipelines.running.background import Background
 from pipelines.running.build import Build
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes, read_json, remove_drafts, write_json
 from pipelines.running.inputs import Inputs, settings_of
 from pipelines.running.keys import Keys, versions
 from pipelines.running.listing import first_damaged
-from pipelines.running.parts import Parts, as_stored, record_name
+from pipelines.running.parts import Part, Parts, as_stored, record_name
 from pipelines.running.plan import STAGES, check_extras, default_targets, stages_for
 from pipelines.running.publishing import PUBLISHED, publish, swap_files, unedited
 from pipelines.running.resources import Resources
@@ -56,13 +57,14 @@ def run_study(
     with locked(store), resources.workers(store.data) as workers:
         remove_drafts(store.data, store.reports)
         run = Run(study, store, workers, console)
-        for name in order:
-            outputs[name] = run.bring_up_to_date(name, outputs)
-            if name == "estimate":  # its notes are the formulas that presets chose
-                for note in outputs[name].notes:
-                    console.say(textwrap.indent(note, "  "))
-            for warning in outputs[name].warnings:
-                console.warn(warning)
+        with run.drawing_in_background():
+            for name in order:
+                outputs[name] = run.bring_up_to_date(name, outputs)
+                if name == "estimate":  # its notes are the formulas that presets chose
+                    for note in outputs[name].notes:
+                        console.say(textwrap.indent(note, "  "))
+                for warning in outputs[name].warnings:
+                    console.warn(warning)
         others = run.others_that_hold(outputs)
         if stage is None:
             publish(store, outputs, console)
@@ -96,9 +98,27 @@ class Run:
     def __init__(self, study: Study, store: Store, workers: Workers, console: Console) -> None:
         self.study, self.store, self.workers, self.console = study, store, workers, console
         self.hash_input = InputHashes(store.data / INPUT_HASHES)
+        self._background = Background(threads=1)
+        self._uncommitted: dict[str, tuple[Manifest, list[Part]]] = {}
+
+    @contextmanager
+    def drawing_in_background(self) -> Iterator[None]:
+        """Let stages go on while figures are drawn. Those that have been built are committed at
+        the end, even if a later one fails."""
+        self._background = Background(min(self.workers.threads, available_cores()))
+        try:
+            yield
+        except Exception:
+            self._commit(self._uncommitted)
+            raise
+        else:
+            self._commit(self._uncommitted)
+        finally:
+            self._background.close()
 
     def bring_up_to_date(self, name: str, outputs: Mapping[str, Output]) -> Output:
         started, keys = time.perf_counter(), Keys(self.hash_input)
+        self._commit(STAGES[name].needs(self.study))
         inputs = self._inputs(name, outputs)
         key, hashes = keys.of_stage(inputs), dict(keys.inputs)
         if finished := self._still_holds(name, key):
@@ -111,7 +131,7 @@ class Run:
 
         parts = Parts(self.store.staging(name), self.store.data / name)
         parts.staging.mkdir(parents=True, exist_ok=True)
-        build = Build(inputs, parts, keys)
+        build = Build(inputs, parts, keys, self._background)
         try:
             summary = import_module(f"pipelines.stages.{name}").build(build)
         finally:
@@ -132,7 +152,9 @@ class Run:
             seed=self.study.seed,
             versions=versions(),
         )
-        self.store.commit(name, manifest, {record_name(part.name) for part in build.kept})
+        self._uncommitted[name] = manifest, build.kept
+        if not any(part.awaited for part in build.kept):
+            self._commit([name])
         reused = sum(part.reused for part in build.kept)
         reuse = f", {reused} of {len(build.kept)} parts reused" if reused else ""
         seconds = time.perf_counter() - started
@@ -160,6 +182,14 @@ class Run:
             finished = self.store.finished(name)
             if finished and finished.versions == versions():
                 remove_ours(self.store.data / name)
+
+    def _commit(self, stages: Iterable[str]) -> None:
+        """Wait for these stages' figures, and put each stage in the place of its old output."""
+        for name in [name for name in stages if name in self._uncommitted]:
+            manifest, parts = self._uncommitted.pop(name)
+            for part in parts:
+                part.complete()
+            self.store.commit(name, manifest, {record_name(part.name) for part in parts})
 
     def _inputs(self, name: str, outputs: Mapping[str, Output]) -> Inputs:
         stage = STAGES[name]

@@ -1,5 +1,6 @@
 """The look that all figures share, and the steps that all plots repeat."""
 
+import io
 import math
 import textwrap
 from collections.abc import Collection, Iterator, Sequence
@@ -48,6 +49,12 @@ _SETTINGS = {
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
 }
+# Each format, and the metadata that would differ between machines or days.
+FORMATS: dict[str, dict[str, None]] = {
+    "png": {"Software": None},
+    "pdf": {"Creator": None, "Producer": None, "CreationDate": None},
+}
+
 Z_95 = NormalDist().inv_cdf(0.975)
 DISTINCT_LINES = len(_COLOURS) * len(_DASHES)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -64,6 +71,21 @@ def styled() -> Iterator[None]:
     """Our settings in place of the user's, for as long as a figure is drawn or saved."""
     with matplotlib.style.context(["default", _SETTINGS]):
         yield
+
+
+def render(figure: Figure) -> list[bytes]:
+    """The figure in each of the `FORMATS`. Equal data give equal bytes."""
+    images = []
+    with styled():
+        # With a layout engine, each saving would draw twice and move the axes a little.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        for suffix, metadata in FORMATS.items():
+            image = io.BytesIO()
+            figure.savefig(image, format=suffix, metadata=metadata)
+            images.append(image.getvalue())
+    return images
 
 
 def line_style(position: int) -> dict[str, Any]:
