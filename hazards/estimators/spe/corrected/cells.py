@@ -1,7 +1,7 @@
 """Cutting loan-quarters into cells, and summing what the regression needs of each cell."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
@@ -128,20 +128,23 @@ def count_cells(
     if math.prod(cuts.sizes) > _MOST_KEYS:
         return None
     terms = len(layout.centres)
-    most_cells = MOST_SUMS // (_COUNTS + terms + terms * (terms + 1) // 2)
-    parts: list[Sums] = []
+    lines = _sums_per_cell(terms)
+    most_cells = min(MOST_SUMS // lines, math.prod(cuts.sizes), int(layout.exits.sum()))
+    keys, sums = np.empty(0, np.int64), np.zeros((lines, most_cells))
     for part in blocks.map(partial(_sum_by_cell, layout, cuts, most_cells)):
         if part is None:
             return None
-        parts.append(part)
-        if sum(len(keys) for keys, _ in parts[1:]) > most_cells // 2:
-            parts = [_merged(parts)]
-            if len(parts[0][0]) > most_cells:
-                return None
-    keys, sums = _merged(parts)
-    if len(keys) > most_cells:
-        return None
-
+        own_keys, own_sums = part
+        known = len(keys)
+        cell, keys = pd.factorize(np.concatenate([keys, own_keys]))  # new cells come last
+        if len(keys) > most_cells:
+            return None
+        for total, own in zip(sums, own_sums, strict=True):
+            total[cell[known:]] += own
+    order = np.argsort(keys)
+    keys, sums = keys[order], sums[:, : len(keys)]
+    for total in sums:
+        total[:] = total[order]
     sums[_COUNTS:] /= sums[0]
     means, covariances = sums[_COUNTS : _COUNTS + terms], sums[_COUNTS + terms :]
     for pair, (i, j) in enumerate(zip(*np.triu_indices(terms), strict=True)):
@@ -174,16 +177,19 @@ def _sum_by_cell(layout: Layout, cuts: Cuts, most_cells: int, block: Block) -> S
     if len(keys) > most_cells:
         return None
     rows = rows_as_cells(layout, block)
+    sums = np.empty((_sums_per_cell(len(rows.means)), len(keys)))
+    for line, values in zip(sums, _summands(rows), strict=True):
+        line[:] = np.bincount(cell, values)
+    return keys, sums
+
+
+def _sums_per_cell(terms: int) -> int:
+    return _COUNTS + terms + terms * (terms + 1) // 2
+
+
+def _summands(rows: Cells) -> Iterator[FloatArray]:
+    """The counts, then each term and each product of two terms, times the exposure."""
     weighted = rows.means * rows.exposure
-    sums = [np.bincount(cell, values) for values in (rows.exposure, *rows.events, *weighted)]
-    for i, j in zip(*np.triu_indices(len(layout.centres)), strict=True):
-        sums.append(np.bincount(cell, weighted[i] * rows.means[j]))
-    return keys, np.array(sums, dtype=float)
-
-
-def _merged(parts: Sequence[Sums]) -> Sums:
-    keys, cell = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
-    total = np.empty((len(parts[0][1]), len(keys)))
-    for line in range(len(total)):
-        total[line] = np.bincount(cell, np.concatenate([sums[line] for _, sums in parts]))
-    return keys, total
+    yield from (rows.exposure, *rows.events, *weighted)
+    for i, j in zip(*np.triu_indices(len(weighted)), strict=True):
+        yield weighted[i] * rows.means[j]
