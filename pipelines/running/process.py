@@ -6,7 +6,7 @@ import os
 import platform
 import sys
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
 _MIB = 2**20
 
 
@@ -19,6 +19,9 @@ def tune_process() -> None:
         mallopt(_M_MMAP_THRESHOLD, 32 * _MIB)
         mallopt(_M_TOP_PAD, 128 * _MIB)
         mallopt(_M_TRIM_THRESHOLD, 256 * _MIB)
+        # One heap for all threads and for Arrow, so that what one frees serves the others.
+        mallopt(_M_ARENA_MAX, 1)
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 
 
 def release_memory() -> None:

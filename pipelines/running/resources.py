@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from hazards.compute.workers import KEPT_BYTES, Workers, available_cores, half_of_memory
+from hazards.compute.workers import Workers, available_cores, half_of_memory
 from hazards.errors import InputError
 
 _GIB = 2**30
 _PROGRAM_BYTES = int(0.6 * _GIB)  # Python, its packages and the compiled kernels
 _THREAD_BYTES = int(0.4 * _GIB)  # one partition of the default size at work
+_KEPT_BYTES = _GIB // 4  # unless asked for more: the system's file cache holds the rest
 _UNITS = {"m": 10**6, "g": 10**9, "t": 10**12, "mi": 2**20, "gi": _GIB, "ti": 2**40}
 
 
@@ -53,7 +54,7 @@ class Resources:
         room = budget - _PROGRAM_BYTES
         threads = max(1, min(self.threads or available_cores(), room // _THREAD_BYTES))
         kept = max(0, room - threads * _THREAD_BYTES)
-        return threads, kept if self.memory else min(kept, KEPT_BYTES)
+        return threads, kept if self.memory else min(kept, _KEPT_BYTES)
 
 
 def _bytes(text: str) -> int:
