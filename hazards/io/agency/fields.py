@@ -200,7 +200,7 @@ class _Splitter:
     def split(self, block: bytes, held_lines: IntArray = _NO_LINES) -> Fields:
         """The block may begin with `held_lines`, which were counted with an earlier one."""
         width = self._layout.width + self._layout.closing_pipe
-        if len(self._places) < len(block) + 2:
+        if len(self._places) < len(block) + kernels.SPARE_PLACES:
             self._places = np.empty(len(block) + 2**17, np.int32)
         data, places = np.frombuffer(block, np.uint8), self._places
         found, count = kernels.separators(data, places)

@@ -24,6 +24,7 @@ _BLANK_WORDS = tuple(int.from_bytes(word.encode()) for word in NO_VALUE if word)
 _LONGEST_BLANK = max(len(word.encode()) for word in NO_VALUE)
 _PADDING = sum(1 << byte for byte in b' \t\r"')
 
+SPARE_PLACES = 8
 ID_LENGTH = 12
 FIRST_YEAR, LAST_YEAR = 1950, 2099
 NO_MONTH = -1
@@ -53,27 +54,39 @@ def _matches(_: Any, data: Any, start: Any, byte: Any) -> Any:
     return types.uint64(data, types.int64, types.uint8), generate
 
 
+@_inlined
+def _count_bits(bits: np.uint64) -> int:
+    count = 0
+    while bits:  # the compiler makes one instruction of this
+        count += 1
+        bits &= bits - np.uint64(1)
+    return count
+
+
 @kernel()
-def separators(data: np.ndarray, places: np.ndarray) -> tuple[Any, int]:
-    """Put the place of each pipe and line feed in `places[1:]`; count them, and the lines."""
+def separators(data: np.ndarray, places: np.ndarray) -> tuple[int, int]:
+    """Put the place of each pipe and line feed in `places[1:]`; count them, and the lines.
+
+    `places` must be `SPARE_PLACES` longer than the data.
+    """
     places[0] = -1
-    one = np.uint64(1)
-    found, lines, whole = one, 0, len(data) // 64 * 64
+    found, lines, whole = 1, 0, len(data) // 64 * 64
     for start in range(0, whole, 64):
         feeds: Any = _matches(data, start, np.uint8(LINE_FEED))  # type: ignore[call-arg]
         marks = feeds | _matches(data, start, np.uint8(PIPE))
-        while marks:
-            places[found] = start + np.int64(trailing_zeros(marks))
-            found += one
-            marks &= marks - one
-        while feeds:
-            lines += 1
-            feeds &= feeds - one
+        slot = found
+        found += _count_bits(marks)
+        lines += _count_bits(feeds)
+        while marks:  # several at a time, with no branch: the next round overwrites any excess
+            for _ in range(SPARE_PLACES):
+                places[np.uint64(slot)] = start + np.int64(trailing_zeros(marks))
+                marks &= marks - np.uint64(1)
+                slot += 1
     for i in range(whole, len(data)):
         places[found] = i
-        found += np.uint64((data[i] == PIPE) | (data[i] == LINE_FEED))
+        found += (data[i] == PIPE) | (data[i] == LINE_FEED)
         lines += data[i] == LINE_FEED
-    return np.int64(found) - 1, lines
+    return found - 1, lines
 
 
 @_inlined
@@ -176,6 +189,15 @@ def months(
     return values, -1
 
 
+@_inlined
+def _eight_bytes(data: np.ndarray, start: int) -> np.uint64:
+    """As one number, which the compiler reads with one load."""
+    word = np.uint64(0)
+    for i in range(8):
+        word |= np.uint64(data[np.uint64(start + i)]) << np.uint64(8 * i)
+    return word
+
+
 @kernel()
 def keys(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[IntArray, int]:
     """Up to twelve digits and capitals as a number that sorts as the text does; blank is 0."""
@@ -187,13 +209,13 @@ def keys(data: np.ndarray, ends: np.ndarray, position: int) -> tuple[IntArray, i
             continue
         if end - start > ID_LENGTH:
             return values, row
-        if end - start == size:
-            same = True
-            for i in range(size):
-                same &= data[np.uint64(start + i)] == data[np.uint64(previous + i)]
-            if same:
-                values[row] = key
-                continue
+        if (
+            8 <= size == end - start
+            and _eight_bytes(data, start) == _eight_bytes(data, previous)
+            and _eight_bytes(data, end - 8) == _eight_bytes(data, previous + size - 8)
+        ):
+            values[row] = key
+            continue
         key, previous, size = 0, start, end - start
         for i in range(start, end):
             byte = data[np.uint64(i)]

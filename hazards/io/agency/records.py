@@ -67,8 +67,11 @@ class Records:
 
 def read_records(
     file: AgencyFile, most_loans: int, most_blocks: int | None = None
-) -> Iterator[Records]:
-    """Batches in the file's order, of `most_loans` loans or about `BATCH_RECORDS` records."""
+) -> Iterator[list[Records]]:
+    """Batches in the file's order, of `most_loans` loans or about `BATCH_RECORDS` records.
+
+    Each comes in pieces, so that the thread that reads need not be the one that joins them.
+    """
     waiting: list[Records] = []
     loans = records = 0
     for fields, keys in islice(read_whole_loans(file), most_blocks):
@@ -80,11 +83,10 @@ def read_records(
             loans, records = loans + end - start, records + len(waiting[-1].columns["key"])
             start = end
             if loans == most_loans or records > BATCH_RECORDS:
-                batch = Records.join(waiting)
+                yield waiting
                 waiting, loans, records = [], 0, 0
-                yield batch
     if waiting:
-        yield Records.join(waiting)
+        yield waiting
 
 
 def _parse(fields: Fields, keys: IntArray) -> Records:

@@ -65,7 +65,7 @@ class Scan:
         with ExitStack() as stack:
             reader = stack.enter_context(ThreadPoolExecutor(1))
             records = read_records(months_file, self.spec.partition_size, self._most_blocks)
-            batches = _ahead(reader, records)
+            batches = map(Records.join, _ahead(reader, records))
             originations = None
             if terms_file != months_file:
                 originations = stack.enter_context(
