@@ -109,7 +109,7 @@ def sketches(request, monkeypatch):
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr(Figure, "savefig", sketch)
         monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda engine, figure: None)
-        monkeypatch.setattr(Background, "_start_process", lambda background, module: None)
+        monkeypatch.setattr(Background, "_start_process", lambda background: None)
 
 
 @dataclass

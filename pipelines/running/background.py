@@ -18,7 +18,14 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
+from pipelines.running.process import tune_process
+
 _MOST_PROCESSES = 3
+_DRAWING_MODULES = (
+    "hazards.reporting.plots.style",
+    "matplotlib.backends.backend_agg",
+    "matplotlib.backends.backend_pdf",
+)
 _PIPE_FAULTS = (OSError, EOFError, pickle.PickleError)
 
 
@@ -45,7 +52,7 @@ def write_later(paths: Sequence[Path], call: partial[list[bytes]]) -> None:
 
 
 class Background:
-    """A process for each thread of a run but the first. They start with the first task."""
+    """A process for each thread of a run but the first."""
 
     def __init__(self, threads: int) -> None:
         self._count = min(max(threads - 1, 0), _MOST_PROCESSES)
@@ -65,10 +72,16 @@ class Background:
         finally:
             _collecting.reset(token)
 
+    def start(self) -> None:
+        """Start the processes ahead of the first task, since their imports take a second."""
+        if self._count and self._pool is None:
+            self._pool = ThreadPoolExecutor(self._count, initializer=self._start_process)
+            for _ in range(self._count):
+                self._pool.submit(lambda: None)  # a pool starts a thread only for a task
+
     def submit(self, paths: Sequence[Path], call: partial[list[bytes]]) -> Task:
-        if self._pool is None:
-            start = partial(self._start_process, call.func.__module__)
-            self._pool = ThreadPoolExecutor(self._count, initializer=start)
+        self.start()
+        assert self._pool
         task = Task(paths, call, self._pool.submit(self._ask_process, call))
         self._queued.append(task)
         return task
@@ -93,15 +106,15 @@ class Background:
         for process in self._processes:
             process.communicate()
 
-    def _start_process(self, module: str) -> None:
-        """Start this thread's process, and wait until it has imported the module."""
+    def _start_process(self) -> None:
+        """Start this thread's process, and wait until it has imported what drawing needs."""
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         with suppress(*_PIPE_FAULTS):
             with self._lock:
                 if self._closed:
                     return
                 process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__, module],
+                    [sys.executable, "-P", "-m", __name__],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
@@ -121,11 +134,13 @@ class Background:
         return None
 
 
-def _serve(module: str) -> None:
+def _serve() -> None:
     """Answer each call that arrives, until the pipe is closed."""
     calls, answers = sys.stdin.buffer, sys.stdout.buffer
     sys.stdout = sys.stderr
-    import_module(module)
+    tune_process()
+    for module in _DRAWING_MODULES:
+        import_module(module)
     answer = None  # the first only says that the process is ready
     while True:
         pickle.dump(answer, answers)
@@ -134,4 +149,4 @@ def _serve(module: str) -> None:
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1])
+    _serve()

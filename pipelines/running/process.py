@@ -1,5 +1,6 @@
 """Settings for a process that does nothing but run stages. The library never applies them."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -13,6 +14,7 @@ _MIB = 2**20
 def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the partitions use the cores
     gc.set_threshold(100_000)  # imports make many objects and no garbage
+    atexit.register(gc.freeze)  # so they need not be collected at the end either
     if platform.libc_ver()[0] == "glibc":
         # Keep one partition's memory for the next, instead of faulting it in again.
         mallopt = ctypes.CDLL(None).mallopt

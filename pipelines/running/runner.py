@@ -57,8 +57,10 @@ def run_study(
     with locked(store), resources.workers(store.data) as workers:
         remove_drafts(store.data, store.reports)
         run = Run(study, store, workers, console)
-        with run.drawing_in_background():
+        with run.drawing_in_background() as background:
             for name in order:
+                if name == "estimate" and "tables" in order:  # they start while models are fitted
+                    background.start()
                 outputs[name] = run.bring_up_to_date(name, outputs)
                 if name == "estimate":  # its notes are the formulas that presets chose
                     for note in outputs[name].notes:
@@ -102,12 +104,12 @@ class Run:
         self._uncommitted: dict[str, tuple[Manifest, list[Part]]] = {}
 
     @contextmanager
-    def drawing_in_background(self) -> Iterator[None]:
+    def drawing_in_background(self) -> Iterator[Background]:
         """Let stages go on while figures are drawn. Those that have been built are committed at
         the end, even if a later one fails."""
         self._background = Background(min(self.workers.threads, available_cores()))
         try:
-            yield
+            yield self._background
         except Exception:
             self._commit(self._uncommitted)
             raise

@@ -5,6 +5,7 @@ import math
 import textwrap
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from statistics import NormalDist
 from typing import Any
 
@@ -49,10 +50,11 @@ _SETTINGS = {
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
 }
-# Each format, and the metadata that would differ between machines or days.
-FORMATS: dict[str, dict[str, None]] = {
-    "png": {"Software": None},
-    "pdf": {"Creator": None, "Producer": None, "CreationDate": None},
+# Each format's options. The metadata would differ between machines or days, and zlib's level 3
+# takes half the time of its usual one for a twelfth more bytes.
+FORMATS: dict[str, dict[str, Any]] = {
+    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"Creator": None, "Producer": None, "CreationDate": None}},
 }
 
 Z_95 = NormalDist().inv_cdf(0.975)
@@ -81,9 +83,9 @@ def render(figure: Figure) -> list[bytes]:
         if engine := figure.get_layout_engine():
             engine.execute(figure)
             figure.set_layout_engine(None)
-        for suffix, metadata in FORMATS.items():
+        for suffix, options in FORMATS.items():
             image = io.BytesIO()
-            figure.savefig(image, format=suffix, metadata=metadata)
+            figure.savefig(image, format=suffix, **deepcopy(options))  # it adds to them
             images.append(image.getvalue())
     return images
 
