@@ -4,8 +4,9 @@ A row is one quarter of one loan on one path. A batch's rows lie loan after loan
 and quarter after quarter, so that one scenario vectorises as well as 300 paths do.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import lru_cache, reduce
+from collections.abc import Collection, Iterator, Mapping
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numba
@@ -34,6 +35,15 @@ LOOK_BACK = {
 """How many earlier quarters of each series the definitions read."""
 _LEAST_DEVIATION = 1e-12  # with no dispersion, PNEQ is 0 or 1
 _TABLE_STEP = 40  # quarters; tables are rounded up to it, so that partitions share them
+
+ROW_OPTIONS = {"fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": False}
+row_kernel = kernel(**ROW_OPTIONS)
+"""A kernel that allocates nothing, and so counts no references, which are slow to compile.
+
+Other kernels can call it by its address.
+"""
+row_step = kernel(inline="always")
+"""A part of such a kernel. On its own it would be compiled once, and then again in its caller."""
 
 
 class Schedules(NamedTuple):
@@ -170,24 +180,18 @@ def batch_of(loans: IntArray, schedules: Schedules, paths: int) -> Batch:
     return Batch(loans, starts, paths, schedules)
 
 
+def piece_bounds(batch: Batch, rows: int) -> IntArray:
+    """The loans that begin pieces of about so many rows, and then the number of loans.
+
+    A piece has less than `rows` plus its last loan's.
+    """
+    return np.flatnonzero(np.diff(batch.starts[:-1] // rows, prepend=-1, append=-1))
+
+
 def pieces_of(batch: Batch, rows: int) -> Iterator[Batch]:
-    first = 0
-    while first < len(batch.loans):
-        piece = piece_of(batch, first, rows)
-        first += len(piece.loans)
-        yield piece
-
-
-@kernel()
-def piece_of(batch: Batch, first: int, rows: int) -> Batch:
-    """The loans from the `first` on: as many as have at most so many rows, or else one."""
-    start, last = batch.starts[first], first + 1
-    while last < len(batch.loans) and batch.starts[last + 1] - start <= rows:
-        last += 1
-    starts = np.empty(last - first + 1, dtype=np.int64)
-    for k in range(len(starts)):
-        starts[k] = batch.starts[first + k] - start
-    return Batch(batch.loans[first:last], starts, batch.paths, batch.schedules)
+    for first, last in pairwise(piece_bounds(batch, rows)):
+        starts = batch.starts[first : last + 1] - batch.starts[first]
+        yield batch._replace(loans=batch.loans[first:last], starts=starts)
 
 
 @kernel(forceinline=True)
@@ -196,7 +200,7 @@ def first_row(start: int, quarters: int, path: int) -> int:
     return max(start + path * quarters, 0)
 
 
-@kernel(fastmath={"contract"})
+@row_kernel
 def fill_covariates(batch: Batch, sources: Sources, out: FloatArray) -> None:
     """Set `out[slot, row]` for every wanted slot: what is given, and then each definition."""
     wanted, loans, rates, prices, inverse_annuities = sources
@@ -206,12 +210,12 @@ def fill_covariates(batch: Batch, sources: Sources, out: FloatArray) -> None:
             _fill_annuities(
                 batch, loans, rates.lines, inverse_annuities[k], out[INVERSE_ANNUITIES[k]]
             )
-    _fill_from_tables(batch, loans.columns, rates, out)
-    _fill_from_tables(batch, loans.columns, prices, out)
+    for tables in (rates, prices):
+        _fill_from_tables(batch, loans.columns, tables, out)
     _apply_definitions(batch, wanted, loans, out)
 
 
-@kernel()
+@row_kernel
 def _fill_falling_annuities(rates: FloatArray, out: FloatArray) -> None:
     """`out[k, -1 - n] = a(rates[k], n)`, by `a(n) = (1 + a(n - 1)) / (1 + r / 4)`."""
     for k in range(len(rates)):
@@ -221,7 +225,7 @@ def _fill_falling_annuities(rates: FloatArray, out: FloatArray) -> None:
             value = discount * (1 + value)
 
 
-@kernel(fastmath={"contract"})
+@row_step
 def _fill_from_schedules(
     batch: Batch, wanted: BoolArray, loans: LoanStarts, out: FloatArray
 ) -> None:
@@ -246,7 +250,7 @@ def _fill_from_schedules(
                     out[slot, first + q] = out[slot, start + q]
 
 
-@kernel()
+@row_step
 def _fill_annuities(
     batch: Batch, loans: LoanStarts, lines: IntArray, table: FloatArray, out: FloatArray
 ) -> None:
@@ -260,12 +264,13 @@ def _fill_annuities(
                 out[first + q] = table[maturity, line + path, column + q]
 
 
-@kernel()
+@row_step
 def _fill_from_tables(
     batch: Batch, columns: IntArray, tables: MarketTables, out: FloatArray
 ) -> None:
     slots, values, lines, early, pasts = tables
-    for number, slot in enumerate(slots):
+    for number in range(len(slots)):
+        slot = slots[number]
         for k in range(len(batch.loans)):
             loan = batch.loans[k]
             quarters, column, line = (
@@ -281,7 +286,7 @@ def _fill_from_tables(
                     out[slot, first + q] = early[number, pasts[loan], path, q]
 
 
-@kernel(inline="always")
+@row_step
 def _sum_earlier(batch: Batch, loans: LoanStarts, number: int, out: FloatArray, slot: int) -> None:
     """Replace each row's value by the loan's opening sum plus the values of its earlier rows."""
     for k in range(len(batch.loans)):
@@ -294,36 +299,29 @@ def _sum_earlier(batch: Batch, loans: LoanStarts, number: int, out: FloatArray, 
             loans.final_sums[number, loan] = total
 
 
-def _inlined(function: Callable[..., Any]) -> Any:
-    """A function that becomes part of `fill_covariates`, and is compiled and cached with it."""
-    return numba.njit(inline="always")(function)
+def _definitions_in_turn() -> Any:
+    """The step of `fill_covariates` that applies each wanted definition to every row.
+
+    Numba cannot loop over functions, so its source is written out from the registry.
+    """
+    inlined = numba.njit(inline="always")
+    names: dict[str, Any] = {"__name__": __name__, "_sum_earlier": _sum_earlier}
+    lines = ["def apply(batch, wanted, loans, out):", "    rows = batch.starts[-1]"]
+    for one in COVARIATES.values():
+        if one.kind not in ("loan", "sum"):
+            continue
+        names[f"define_{one.name}"] = inlined(one.function)
+        inputs = ", ".join(f"out[{COVARIATES[name].slot}, row]" for name in one.inputs)
+        lines += [
+            f"    if wanted[{one.slot}]:",
+            "        for row in range(rows):",
+            f"            out[{one.slot}, row] = define_{one.name}({inputs})",
+        ]
+        if one.kind == "sum":
+            number = SUMS.index(one.name)
+            lines.append(f"        _sum_earlier(batch, loans, {number}, out, {one.slot})")
+    exec("\n".join(lines), names)
+    return inlined(names["apply"])
 
 
-def _then(earlier: Any, covariate: Covariate) -> Any:
-    """The `earlier` definitions, and then this one on every row."""
-    formula, slot = _inlined(covariate.function), covariate.slot
-    a, b, c = (COVARIATES[name].slot for name in (covariate.inputs * 3)[:3])
-    with_inputs = {
-        1: lambda out, row: formula(out[a, row]),
-        2: lambda out, row: formula(out[a, row], out[b, row]),
-        3: lambda out, row: formula(out[a, row], out[b, row], out[c, row]),
-    }
-    value_of = _inlined(with_inputs[len(covariate.inputs)])
-    number = SUMS.index(covariate.name) if covariate.name in SUMS else -1
-
-    def apply(batch: Batch, wanted: BoolArray, loans: LoanStarts, out: FloatArray) -> None:
-        earlier(batch, wanted, loans, out)
-        if wanted[slot]:
-            for row in range(batch.starts[-1]):
-                out[slot, row] = value_of(out, row)
-            if number >= 0:
-                _sum_earlier(batch, loans, number, out, slot)
-
-    return _inlined(apply)
-
-
-_apply_definitions = reduce(
-    _then,
-    (one for one in COVARIATES.values() if one.kind in ("loan", "sum")),
-    _inlined(lambda batch, wanted, loans, out: None),
-)
+_apply_definitions = _definitions_in_turn()

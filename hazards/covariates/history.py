@@ -10,10 +10,10 @@ from warnings import catch_warnings
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.covariates import evaluation
 from hazards.covariates.definitions import COVARIATES
-from hazards.covariates.evaluation import LOOK_BACK, SUMS, Batch, Sources
+from hazards.covariates.evaluation import LOOK_BACK, SUMS, Batch, Sources, row_kernel
 from hazards.covariates.registry import PRICES, RATE, SERIES
 from hazards.data.ages import RiskWindows
 from hazards.market.series import DatedSeries
@@ -144,7 +144,7 @@ class _History:
         targets = np.cumsum(windows.rows) - windows.rows
         variances = self.market.variances(int(windows.term.max()))
         deviations = np.sqrt(np.vstack([variances, np.full(variances.shape[1], np.nan)]))
-        scratch = np.empty((len(COVARIATES), max(_ROWS_AT_ONCE, int(windows.rows.max()))))
+        scratch = np.empty((len(COVARIATES), _ROWS_AT_ONCE + int(windows.rows.max())))
         blocks = self.lines[RATE] // _RATE_AREAS_AT_ONCE
         for block in np.flatnonzero(np.bincount(blocks)):
             members = np.flatnonzero(blocks == block)
@@ -196,12 +196,13 @@ class _History:
         return Sources(wanted, starts, tables[0], tables[1], annuities)
 
 
-@kernel()
+@row_kernel
 def _copy_rows(
     piece: Batch, scratch: FloatArray, slots: IntArray, targets: IntArray, out: FloatArray
 ) -> None:
     """Copy each loan's rows of these `slots` to its place among the `targets`."""
-    for number, slot in enumerate(slots):
+    for number in range(len(slots)):
+        slot = slots[number]
         for k in range(len(piece.loans)):
             start, target = max(piece.starts[k], 0), max(targets[piece.loans[k]], 0)
             for q in range(piece.starts[k + 1] - start):

@@ -53,7 +53,7 @@ class Registry(dict[str, Covariate]):
         return self._defining("market", role, look_back)
 
     def of_loan(self, role: Role = "column") -> Callable[[Function], Function]:
-        """A function of up to three earlier covariates, as numbers, in one loan-quarter."""
+        """A function of earlier covariates, as numbers, in one loan-quarter."""
         return self._defining("loan", role)
 
     def summed(self, role: Role = "column") -> Callable[[Function], Function]:

@@ -7,12 +7,15 @@ class of borrower, and two moves from each.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
 from hazards.compute.special import fast_exp
+from hazards.compute.vectors import lane_zeros
+from hazards.covariates.evaluation import row_kernel, row_step
 from hazards.covariates.payment_states import LATE
 from hazards.data.ages import CAUSES
 from hazards.results.estimates import Estimates
@@ -44,6 +47,24 @@ class Moves(NamedTuple):
     link: int
     arrivals: IntArray
     arrival_ends: IntArray
+
+
+class Transitions(NamedTuple):
+    """The `probabilities` by move and row, and the chances that a loan `stays`, by state and row.
+
+    `ratios` is working space for `fill_probabilities`.
+    """
+
+    probabilities: FloatArray
+    stays: FloatArray
+    ratios: FloatArray
+
+    @classmethod
+    def empty(cls, moves: Moves, rows: int) -> "Transitions":
+        probabilities, stays = (
+            lane_zeros(len(own), rows) for own in (moves.origins, moves.amortises)
+        )
+        return cls(probabilities, stays, lane_zeros(1, _PIECE)[0])
 
 
 @dataclass(frozen=True)
@@ -78,6 +99,12 @@ class Chain:
     def equations(self) -> list[str]:
         return list(dict.fromkeys(move.equation for move in self.moves))
 
+    @property
+    def has_two_exits_only(self) -> bool:
+        """Whether each state pays as due, and its only moves are to the `EXITS`, in their order."""
+        moves = [(move.origin, move.destination) for move in self.moves]
+        return moves == list(product(self.states, EXITS)) and not {*self.late} & {*self.states}
+
     def numbered(self) -> Moves:
         places = [*self.states, *EXITS]
         origins = np.array([places.index(move.origin) for move in self.moves])
@@ -110,48 +137,47 @@ def expected_moves(
     stays = np.ones((len(chain.states), probabilities.shape[1]))
     np.subtract.at(stays, moves.origins, probabilities)
     entering = np.empty_like(stays)
-    _carry_each(moves, opening, np.ascontiguousarray(probabilities), stays, starts, entering)
+    transitions = Transitions(np.ascontiguousarray(probabilities), stays, np.empty(0))
+    _carry_each(moves, opening, transitions, starts, entering)
     return entering, entering[moves.origins] * probabilities
 
 
-@kernel(fastmath={"contract"})
+@row_kernel
 def fill_probabilities(
-    moves: Moves,
-    scores: FloatArray,
-    scales: FloatArray,
-    rows: int,
-    transitions: tuple[FloatArray, FloatArray],
+    moves: Moves, scores: FloatArray, scales: FloatArray, rows: int, transitions: Transitions
 ) -> None:
-    """Set `probabilities[move, row]` and `stays[state, row]` from `scores[equation, row]`.
+    """Set the `transitions` of so many rows from `scores[equation, row]`.
 
     `scales` multiply each move's exponential. A score that is NaN or +inf makes the chances NaN.
     """
-    (probabilities, stays), origins = transitions, moves.origins
-    totals, ratios = np.empty(_PIECE), np.empty(_PIECE)
-    for first in range(0, rows, _PIECE):
-        last = min(first + _PIECE, rows)
+    (probabilities, stays, ratios), origins = transitions, moves.origins
+    totals = stays  # of a state's exponentials, until its chances take their place
+    for start in range(0, rows, _PIECE):
+        first, count = max(start, 0), min(_PIECE, rows - start)
         for state in range(len(stays)):
-            for row in range(_PIECE):
-                totals[row] = 0.0
+            for k in range(count):
+                totals[state, first + k] = 0.0
             for move in range(len(origins)):
-                if origins[move] == state:
-                    logs, own = scores[moves.equations[move]], probabilities[move]
-                    _exponentiate(logs[first:last], scales[move], own[first:last], totals)
-            _fill_ratios(totals, moves.link, moves.odds_of_staying[state], ratios[: last - first])
+                line, scale = moves.equations[move], scales[move]
+                for k in range(count if origins[move] == state else 0):
+                    score = scores[line, first + k]
+                    hazard = scale * fast_exp(clip(score, -math.inf, _WIDEST_LOG_HAZARD))
+                    hazard = hazard if score < math.inf else math.nan
+                    probabilities[move, first + k] = hazard
+                    totals[state, first + k] += hazard
+            staying = moves.odds_of_staying[state]
+            _fill_ratios(totals[state, first : first + count], moves.link, staying, ratios)
             for move in range(len(origins)):
-                if origins[move] == state:
-                    own = probabilities[move][first:last]
-                    for row in range(len(own)):
-                        own[row] *= ratios[row]
-            own = stays[state][first:last]
-            for row in range(len(own)):
-                own[row] = clip(1 - totals[row] * ratios[row], 0.0, 1.0)
+                for k in range(count if origins[move] == state else 0):
+                    probabilities[move, first + k] *= ratios[k]
+            for k in range(count):
+                stays[state, first + k] = clip(1 - totals[state, first + k] * ratios[k], 0.0, 1.0)
 
 
-@kernel(fastmath={"contract"})
+@row_kernel
 def carry_forward(
     moves: Moves,
-    transitions: tuple[FloatArray, FloatArray],
+    transitions: Transitions,
     first: int,
     scheduled: FloatArray,
     chances: FloatArray,
@@ -163,7 +189,7 @@ def carry_forward(
     quarter that ends in a late state repays no principal, and a loan that pays again has caught up.
     Both arrays have shape (states, quarters + 1 or more), and their first columns are given.
     """
-    (probabilities, stays), arrivals, ends = transitions, moves.arrivals, moves.arrival_ends
+    (probabilities, stays, _), arrivals, ends = transitions, moves.arrivals, moves.arrival_ends
     for q in range(np.uint64(len(scheduled) - 1)):
         row, later, start = np.uint64(first) + q, q + np.uint64(1), np.uint64(0)
         for state in range(np.uint64(len(stays))):
@@ -179,16 +205,6 @@ def carry_forward(
 
 
 @kernel(forceinline=True)
-def carry_survivals(stays: FloatArray, first: int, quarters: int, chances: FloatArray) -> None:
-    """The same where every move is an exit: each state's chance is a product of survivals."""
-    for state in range(len(stays)):
-        left = chances[state, 0]
-        for q in range(quarters):
-            left *= stays[state, first + q]
-            chances[state, q + 1] = left
-
-
-@kernel(forceinline=True)
 def clip(value: float, low: float, high: float) -> float:
     """Unlike `min` and `max`, this keeps NaN."""
     raised = low if low > value else value
@@ -199,11 +215,11 @@ def clip(value: float, low: float, high: float) -> float:
 def _carry_each(
     moves: Moves,
     opening: FloatArray,
-    probabilities: FloatArray,
-    stays: FloatArray,
+    transitions: Transitions,
     starts: IntArray,
     entering: FloatArray,
 ) -> None:
+    stays = transitions.stays
     chances = np.empty((len(stays), stays.shape[1] + 1))
     arrears, no_balances = np.zeros(chances.shape), np.zeros(chances.shape[1])
     for loan in range(len(opening)):
@@ -211,29 +227,22 @@ def _carry_each(
         for state in range(len(stays)):
             chances[state, 0] = opening[loan, state]
         scheduled = no_balances[: quarters + 1]
-        carry_forward(moves, (probabilities, stays), first, scheduled, chances, arrears)
+        carry_forward(moves, transitions, first, scheduled, chances, arrears)
         for state in range(len(stays)):
             for q in range(quarters):
                 entering[state, first + q] = chances[state, q]
 
 
-@kernel(fastmath={"contract"}, forceinline=True)
-def _exponentiate(logs: FloatArray, scale: float, out: FloatArray, totals: FloatArray) -> None:
-    for row in range(len(out)):
-        hazard = scale * fast_exp(min(logs[row], _WIDEST_LOG_HAZARD))
-        out[row] = hazard if logs[row] < math.inf else math.nan
-        totals[row] += out[row]
-
-
-@kernel(fastmath={"contract"}, forceinline=True)
+@row_step
 def _fill_ratios(totals: FloatArray, link: int, staying: float, out: FloatArray) -> None:
     """The probability of any move, over `totals`. For most hazards a short series is exact."""
     if link != _HAZARD:
-        for row in range(len(out)):
-            out[row] = 1 / (staying + totals[row] if link == _LOGIT else max(totals[row], 1.0))
+        for row in range(len(totals)):
+            t = totals[row]
+            out[row] = 1 / (staying + t if link == _LOGIT else clip(t, 1.0, math.inf))
         return
     large = 0
-    for row in range(len(out)):
+    for row in range(len(totals)):
         t = totals[row]
         square = t * t
         odd = 1 / 40320 + square * (1 / 3628800 + square * (1 / 479001600))
@@ -242,7 +251,7 @@ def _fill_ratios(totals: FloatArray, link: int, staying: float, out: FloatArray)
         even = 1 + square * (1 / 6 + square * (1 / 120 + square * (1 / 5040 + square * even)))
         out[row] = even - t * odd
         large += t > _SERIES_LIMIT
-    for row in range(len(out) if large else 0):
+    for row in range(len(totals) if large else 0):
         t = totals[row]
         exact = (1 - fast_exp(-t)) / t
         out[row] = exact if t > _SERIES_LIMIT else out[row]

@@ -5,9 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazards.compute.arrays import FloatArray, IntArray, kernel
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.covariates import evaluation
-from hazards.covariates.evaluation import LOOK_BACK, Batch, MarketTables, Sources, first_row
+from hazards.covariates.evaluation import (
+    LOOK_BACK,
+    Batch,
+    MarketTables,
+    Sources,
+    first_row,
+    row_kernel,
+)
 from hazards.covariates.registry import PRICES, RATE
 from hazards.projection.engine.opening import OpeningLoans
 from hazards.scenarios.paths import Paths
@@ -129,11 +136,11 @@ class PathCovariates:
         return paths.series[series] + paths.shift(series, rate_source), gaps
 
 
-@kernel()
+@row_kernel
 def fill_series(batch: Batch, series: SeriesTables, out: FloatArray) -> None:
     """Set `out[slot, row]` for each further series and each lag."""
-    for number, slot in enumerate(series.slots):
-        lag, floor = series.lags[number], series.floors[number]
+    for number in range(len(series.slots)):
+        slot, lag, floor = series.slots[number], series.lags[number], series.floors[number]
         for k in range(len(batch.loans)):
             loan = batch.loans[k]
             quarters, gap = batch.schedules.quarters[loan], series.gaps[number, loan]

@@ -12,11 +12,13 @@ from hazards.errors import InputError
 from hazards.fitting.fit import Fit
 from hazards.projection.engine.opening import CLOCK, OpeningLoans, counted_within
 from hazards.projection.engine.piecewise_linear import (
+    Places,
     Ramps,
     SharedParts,
     Terms,
     columns_read,
     fill_scores,
+    joined,
     lay_out,
     ramps_of,
 )
@@ -126,7 +128,7 @@ class CompiledEquations(Equations):
         with_clock = {name for column in self._timed for name in reads[column]}
         self.cohort_keys = sorted(with_clock - CLOCK - {*moving})
         products = [*ramps.products, *[()] * len(self.absorbed)]
-        self._products = lay_out(products, is_timed, opening.slots)
+        self._products, self._product_of = lay_out(products, is_timed, opening.slots)
         self.values_per_row *= self._copies
 
     def prepare(self, loans: IntArray, cohorts: IntArray) -> None:
@@ -139,24 +141,33 @@ class CompiledEquations(Equations):
         owners = np.concatenate([loans, np.repeat(leaders, lives)])
         ahead = np.concatenate([np.ones_like(loans), counted_within(lives)])
         values = self._shared_values(owners, ahead)
-        places = np.zeros(len(opening.at_risk), dtype=np.int64)
-        places[loans] = np.arange(len(loans))
-        shared = SharedParts(
-            places,
-            self._fixed,
-            np.ascontiguousarray(values[self._fixed, : len(loans)].T),
-            self._timed,
-            np.ascontiguousarray(values[self._timed, len(loans) :]),
-            (np.cumsum(lives) - lives)[np.searchsorted(numbers, cohorts[loans])],
+        fixed_places, own_cohorts = np.zeros((2, len(opening)), dtype=np.int64)
+        fixed_places[loans] = np.arange(len(loans))
+        own_cohorts[loans] = np.searchsorted(numbers, cohorts[loans])
+        products = int(self._products.counts[0])
+        self.terms = Terms(
+            lines=self._lines,
+            formulas=np.zeros_like(self._lines),
+            baselines=np.ascontiguousarray(self._baselines.swapaxes(0, 1)),
+            fixed=self._shared_parts(self._fixed, values[:, : len(loans)]),
+            timed=self._shared_parts(self._timed, values[:, len(loans) :]),
+            products=self._products,
+            places=Places(opening.age, fixed_places, own_cohorts, np.append(0, np.cumsum(lives))),
+            weights=np.empty(products),
+            by_quarter=np.zeros((products + 2, opening.quarters)),
         )
-        self.terms = Terms(self._lines, self._baselines, self._coefficients, shared, self._products)
 
     def read(self, batch: Batch, covariates: FloatArray) -> None:
         self._batch, self._covariates = batch, covariates
 
     def fill(self, draw: int, scores: FloatArray) -> None:
         assert self.terms is not None
-        fill_scores(self._batch, self.opening.age, self.terms, draw, self._covariates, scores)
+        fill_scores(self._batch, self.terms, draw, self._covariates, scores)
+
+    def _shared_parts(self, columns: IntArray, values: FloatArray) -> SharedParts:
+        coefficients = self._coefficients.swapaxes(0, 1).take(columns, axis=2)
+        values = values.take(columns, axis=0)
+        return SharedParts(self._product_of[columns][None], coefficients, values[None])
 
     def _shared_values(self, owners: IntArray, ahead: IntArray) -> FloatArray:
         """By column, its value on these rows over that of its ramps."""
@@ -198,8 +209,13 @@ def _compiled_if_possible(
     return CompiledEquations(fit, lines, opening, draws, ramps, moving)
 
 
-def prepared_loans(equations: Sequence[Equations], opening: OpeningLoans) -> Iterator[IntArray]:
-    """The loans, as many at a time as the equations can be prepared for."""
+def prepared_loans(
+    equations: Sequence[Equations], opening: OpeningLoans
+) -> Iterator[tuple[IntArray, Terms | None]]:
+    """The loans, as many at a time as the equations can be prepared for.
+
+    With them come all the equations' terms, if all are compiled.
+    """
     keys = {key for equation in equations for key in equation.cohort_keys}
     cohorts = opening.alike(["age", *sorted(keys)])
     order = np.lexsort((-opening.at_risk, cohorts))
@@ -210,7 +226,8 @@ def prepared_loans(equations: Sequence[Equations], opening: OpeningLoans) -> Ite
     for loans in np.split(order, np.flatnonzero(np.diff(turns)) + 1):
         for equation in equations:
             equation.prepare(np.sort(loans), cohorts)
-        yield loans
+        terms = [equation.terms for equation in equations if equation.terms is not None]
+        yield loans, joined(terms) if len(terms) == len(equations) else None
 
 
 def check_hazard_model(fit: object) -> None:

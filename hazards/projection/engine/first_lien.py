@@ -20,11 +20,12 @@ from hazards.fitting.fit import Fit, parameter_table
 from hazards.formulas.design import Design
 from hazards.market.series import DatedSeries
 from hazards.market.whole import Market
-from hazards.projection.engine.chain import Chain, fill_probabilities
+from hazards.projection.engine.chain import Chain, Transitions, fill_probabilities
 from hazards.projection.engine.flows import (
     RESULTS,
     TOTALS,
     YEAR,
+    Course,
     Exposures,
     Flows,
     Outcomes,
@@ -196,20 +197,18 @@ class FirstLienProjector(Projector):
         balance = float(np.sum(weights * loans[OPENING].to_numpy(dtype=float)))
         flows = [self.no_flows(paths, float(weights.sum()), balance) for paths in scenarios]
         results = np.empty((len(scenarios), len(loans), len(RESULTS)))
-        moves = CHAIN.numbered()
+        moves, course = CHAIN.numbered(), Course.empty(*flows[0].by_state.shape)
         for block in self._blocks(loans):
             rows = int(block.batch.starts[-1])
-            transitions = np.empty((len(_MOVES), rows)), np.empty((len(CHAIN.states), rows))
+            transitions = Transitions.empty(moves, rows)
             own = np.empty((1, len(block.places), len(RESULTS)))
             for case, paths in enumerate(scenarios):
                 covariates = self._covariates(block, paths)
                 scores = self._scores(block, covariates).reshape(len(_MOVES), rows)
                 fill_probabilities(moves, scores, np.ones(len(_MOVES)), rows, transitions)
                 by_row = self._severities(block, covariates).ravel()
-                outcomes, exposures = Outcomes.of(flows[case], own), block.exposures
-                add_flows(
-                    block.batch, moves, transitions, by_row, block.opening, exposures, outcomes, 0
-                )
+                at_start, outcomes = (block.opening, block.exposures), Outcomes.of(flows[case], own)
+                add_flows(block.batch, moves, transitions, by_row, *at_start, course, outcomes, 0)
                 results[case, block.places] = own[0]
         return flows, results
 

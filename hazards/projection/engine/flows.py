@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, kernel
-from hazards.covariates.evaluation import Batch, first_row
-from hazards.projection.engine.chain import Moves, carry_forward, carry_survivals, clip
+from hazards.covariates.evaluation import ROW_OPTIONS, Batch, first_row, row_kernel, row_step
+from hazards.projection.engine.chain import Moves, Transitions, carry_forward, clip
 from hazards.scenarios.paths import Paths
 
 PREPAID, DEFAULTED, LOSS, ACTIVE, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE, MATURED = range(8)
@@ -35,8 +35,8 @@ class Flows:
     """Sums over `loans` with this opening `balance`. With weights, all are weighted. They add up.
 
     `by_path` has the `TOTALS`: prepayments, defaults and the present value of losses, with shape
-    (TOTALS, paths, quarters). `others` has the other measures' means over the paths, with shape
-    (MEASURES, quarters), and `by_state` the loans in each live state as each quarter ends.
+    (TOTALS, paths, quarters). `by_state` has the loans in each live state as each quarter ends,
+    and `others` the measures after `ACTIVE`, with shape (MEASURES, quarters): means over the paths.
     """
 
     loans: float
@@ -58,7 +58,8 @@ class Flows:
     @property
     def means(self) -> FloatArray:
         """Each measure's mean over the paths, by quarter."""
-        return np.vstack([self.by_path.mean(axis=1), self.others[TOTALS:]])
+        active = self.by_state.sum(axis=0)
+        return np.vstack([self.by_path.mean(axis=1), active, self.others[ACTIVE + 1 :]])
 
     @property
     def totals(self) -> FloatArray:
@@ -94,14 +95,34 @@ class Outcomes(NamedTuple):
         return cls(flows.by_path, flows.others, flows.by_state, results)
 
 
-@kernel(fastmath={"contract"})
+class Course(NamedTuple):
+    """Working arrays for one loan on one path. The first three are those of `carry_forward`.
+
+    `sums` has the measures by quarter, over all states, and its balances are the arrears alone.
+    """
+
+    scheduled: FloatArray
+    chances: FloatArray
+    arrears: FloatArray
+    discounts: FloatArray
+    sums: FloatArray
+
+    @classmethod
+    def empty(cls, states: int, quarters: int) -> "Course":
+        chances, arrears = np.empty((2, states, quarters + 1))
+        scheduled, discounts = np.empty((2, quarters + 1))
+        return cls(scheduled, chances, arrears, discounts, np.empty((MATURED, quarters)))
+
+
+@kernel(**ROW_OPTIONS | {"fastmath": {"contract", "reassoc"}})
 def add_flows(
     batch: Batch,
-    moves: Moves,
-    transitions: tuple[FloatArray, FloatArray],
+    moves: Moves | None,
+    transitions: Transitions,
     cltvs: FloatArray,
     opening: FloatArray,
     exposures: Exposures,
+    course: Course,
     outcomes: Outcomes,
     draw: int,
 ) -> None:
@@ -109,150 +130,166 @@ def add_flows(
 
     In a quarter, a move out of state `s` with probability `p` takes `chances[s] * p` of the loan,
     and so much of its balance. A default loses that balance times the severity and the discount.
+    A chain that `has_two_exits_only` needs no `moves`, and then compiles no code for them: its
+    states never mix, so each is followed alone, as a product of survivals.
     """
-    (probabilities, stays), (by_path, others, by_state, results) = transitions, outcomes
-    origins, destinations, amortises = moves.origins, moves.destinations, moves.amortises
+    (probabilities, stays, _), (by_path, others, by_state, results) = transitions, outcomes
     lengths, places, values = batch.schedules
     weights, balances, unpaid, severities, slope, rates = exposures
-    states, horizon = len(stays), others.shape[1]
-    # One loan's measures over all paths, in which balances are arrears alone; and its states.
-    own, own_states = np.zeros((MATURED, horizon)), np.empty((states, horizon))
-    chances, arrears = np.empty((states, horizon + 1)), np.zeros((states, horizon + 1))
-    scheduled, lost = np.empty(horizon + 1), np.empty(horizon)
-    own_results, discounts, rate = results[draw], np.empty(horizon), np.nan
-    has_late_states, has_exits_only = not amortises.all(), destinations.min() >= states
+    scheduled, chances, arrears, discounts, sums = course
+    horizon, rate = others.shape[1], np.nan
     for k in range(len(batch.loans)):
         loan = batch.loans[k]
         quarters, place, weight = lengths[loan], max(places[loan], 0), weights[loan]
         severity, payment = severities[loan], (balances[loan] - unpaid[loan]) / values[place]
+        each = weight / batch.paths
         if rates[loan] != rate:
             rate = rates[loan]
-            _fill_discounts(rate, discounts)
+            discount, step = 1.0, 1 / (1 + rate / YEAR)
+            for q in range(horizon):
+                discount *= step
+                discounts[q] = discount
         for q in range(quarters + 1):
             scheduled[q] = payment * values[place + q]
-        for measure in range(len(own) if has_late_states else ACTIVE + 1):
-            for q in range(quarters):
-                own[measure, q] = 0.0
-        for q in range(quarters):
-            lost[q] = severity * discounts[q]
-        for state in range(states):
+        for state in range(len(stays)):
             chances[state, 0] = opening[loan, state]
             arrears[state, 0] = opening[loan, state] * unpaid[loan]
-            for q in range(quarters):
-                own_states[state, q] = 0.0
+        prepayments = defaults = losses = survivals = exposure = undiscounted = 0.0
+        defaults_12m = losses_12m = defaults_9q = losses_9q = 0.0
         for path in range(batch.paths):
             first = first_row(batch.starts[k], quarters, path)
-            for q in range(quarters if slope != 0 else 0):
-                share = clip(severity + slope * cltvs[first + q], 0.0, HIGHEST_SEVERITY)
-                lost[q] = share * discounts[q]
-            if has_exits_only and not has_late_states:
-                carry_survivals(stays, first, quarters, chances)
-            else:
-                due = scheduled[: quarters + 1]
-                carry_forward(moves, transitions, first, due, chances, arrears)
-            for state in range(states):
+            if moves is not None:
+                _fill_course(moves, transitions, first, quarters, course, each, by_state)
+            for state in range(len(stays) if moves is None else 1):
+                if moves is None:
+                    left = chances[state, 0]
+                    for q in range(quarters):
+                        left *= stays[state, first + q]
+                        chances[state, q + 1] = left
+                else:
+                    left = sums[ACTIVE, quarters - 1] if quarters else 1.0
+                if quarters < horizon:
+                    others[MATURED, quarters] += each * left
+                else:
+                    survivals -= left  # which begin a quarter beyond the horizon
                 for q in range(quarters):
-                    own_states[state, q] += chances[state, q + 1]
-            for move in range(len(origins)):
-                state, kind = origins[move], destinations[move] - states
-                for q in range(quarters if kind == PREPAID else 0):
-                    prepaid = chances[state, q] * probabilities[move, first + q]
-                    own[PREPAID, q] += prepaid
+                    row, owed, owed_later = first + q, scheduled[q], scheduled[q + 1]
+                    if moves is None:
+                        prepaid = chances[state, q] * probabilities[2 * state + PREPAID, row]
+                        defaulted = chances[state, q] * probabilities[2 * state + DEFAULTED, row]
+                        active = chances[state, q + 1]
+                        repaid, exposed = prepaid * owed, defaulted * owed
+                        balance = active * owed_later
+                        by_state[state, q] += each * active
+                    else:
+                        prepaid, defaulted = sums[PREPAID, q], sums[DEFAULTED, q]
+                        active = sums[ACTIVE, q]
+                        repaid = prepaid * owed + sums[PREPAID_BALANCE, q]
+                        exposed = defaulted * owed + sums[DEFAULTED_BALANCE, q]
+                        balance = active * owed_later + sums[BALANCE, q]
+                    lost = exposed * _share_lost(severity, slope, cltvs[row])
+                    loss = lost * discounts[q]
                     by_path[PREPAID, path, q] += weight * prepaid
-                for q in range(quarters if kind == DEFAULTED else 0):
-                    defaulted = chances[state, q] * probabilities[move, first + q]
-                    loss = defaulted * scheduled[q] * lost[q]
-                    own[DEFAULTED, q] += defaulted
-                    own[LOSS, q] += loss
                     by_path[DEFAULTED, path, q] += weight * defaulted
                     by_path[LOSS, path, q] += weight * loss
-            if has_late_states:
-                losses = by_path[LOSS, path]
-                _add_arrears(
-                    moves, probabilities, first, arrears, lost[:quarters], weight, own, losses
-                )
-        each = weight / batch.paths
-        for state in range(states):
-            for q in range(quarters):
-                own[ACTIVE, q] += own_states[state, q]
-                by_state[state, q] += each * own_states[state, q]
-        for q in range(quarters):
-            others[BALANCE, q] += each * own[ACTIVE, q] * scheduled[q + 1]
-        for q in range(quarters):
-            others[PREPAID_BALANCE, q] += each * own[PREPAID, q] * scheduled[q]
-        for q in range(quarters):
-            others[DEFAULTED_BALANCE, q] += each * own[DEFAULTED, q] * scheduled[q]
-        for measure in range(ACTIVE, MATURED if has_late_states else ACTIVE + 1):
-            for q in range(quarters):
-                others[measure, q] += each * own[measure, q]
-        if quarters < horizon:
-            others[MATURED, quarters] += each * own[ACTIVE, quarters - 1] if quarters else weight
-        _fill_results(own, scheduled, discounts[:quarters], batch.paths, own_results[loan])
+                    others[PREPAID_BALANCE, q] += each * repaid
+                    others[DEFAULTED_BALANCE, q] += each * exposed
+                    others[BALANCE, q] += each * balance
+                    prepayments += prepaid
+                    defaults += defaulted
+                    losses += loss
+                    survivals += active
+                    exposure += exposed
+                    undiscounted += lost
+                    defaults_12m += defaulted if q < YEAR else 0.0
+                    losses_12m += loss if q < YEAR else 0.0
+                    defaults_9q += defaulted if q < NINE_QUARTERS else 0.0
+                    losses_9q += loss if q < NINE_QUARTERS else 0.0
+        life = (batch.paths + survivals) / YEAR
+        early = defaults_12m, losses_12m, defaults_9q, losses_9q
+        found = (prepayments, defaults, losses, *early, life, exposure, undiscounted)
+        for column in range(len(found)):
+            results[draw, loan, column] = found[column] / batch.paths
 
 
-@kernel(fastmath={"contract"})
-def _add_arrears(
+@row_kernel
+def fill_totals(
+    batch: Batch,
+    moves: None,
+    transitions: Transitions,
+    cltvs: FloatArray,
+    opening: FloatArray,
+    exposures: Exposures,
+    course: Course,
+    outcomes: Outcomes,
+    draw: int,
+) -> None:
+    """Like `add_flows` without `moves`, but it sets only the `TOTALS` among each loan's results.
+
+    They are all that an interval needs, under each of some hundred draws.
+    """
+    (probabilities, stays, _), results = transitions, outcomes.results
+    lengths, places, values = batch.schedules
+    _, balances, unpaid, severities, slope, rates = exposures
+    for k in range(len(batch.loans)):
+        loan = batch.loans[k]
+        quarters, place, severity = lengths[loan], max(places[loan], 0), severities[loan]
+        payment, step = (
+            (balances[loan] - unpaid[loan]) / values[place],
+            1 / (1 + rates[loan] / YEAR),
+        )
+        prepayments = defaults = losses = 0.0
+        for path in range(batch.paths):
+            first = first_row(batch.starts[k], quarters, path)
+            for state in range(len(stays)):
+                left, discounted_payment = opening[loan, state], payment
+                for q in range(quarters):
+                    row = first + q
+                    discounted_payment *= step
+                    at_stake = discounted_payment * values[place + q]
+                    defaulted = left * probabilities[2 * state + DEFAULTED, row]
+                    prepayments += left * probabilities[2 * state + PREPAID, row]
+                    defaults += defaulted
+                    losses += defaulted * at_stake * _share_lost(severity, slope, cltvs[row])
+                    left *= stays[state, row]
+        results[draw, loan, PREPAID] = prepayments / batch.paths
+        results[draw, loan, DEFAULTED] = defaults / batch.paths
+        results[draw, loan, LOSS] = losses / batch.paths
+
+
+@row_step
+def _share_lost(severity: float, slope: float, cltv: float) -> float:
+    """Without a slope, the CLTV is not worked out and may be anything."""
+    return severity if slope == 0 else clip(severity + slope * cltv, 0.0, HIGHEST_SEVERITY)
+
+
+@row_step
+def _fill_course(
     moves: Moves,
-    probabilities: FloatArray,
+    transitions: Transitions,
     first: int,
-    arrears: FloatArray,
-    lost: FloatArray,
+    quarters: int,
+    course: Course,
     weight: float,
-    own: FloatArray,
-    losses: FloatArray,
+    by_state: FloatArray,
 ) -> None:
-    """Add one path's arrears to the loan's `own` balances and losses, and to the path's."""
-    origins, destinations, states = moves.origins, moves.destinations, len(arrears)
-    for state in range(states):
-        for q in range(0 if moves.amortises[state] else len(lost)):
-            own[BALANCE, q] += arrears[state, q + 1]
-    for move in range(len(origins)):
-        state, kind = origins[move], destinations[move] - states
-        if moves.amortises[state]:
+    """One loan's course on the path that begins at row `first`. It is added to `by_state` too."""
+    (scheduled, chances, arrears, _, sums), probabilities = course, transitions.probabilities
+    carry_forward(moves, transitions, first, scheduled[: quarters + 1], chances, arrears)
+    for measure in range(len(sums)):
+        for q in range(quarters):
+            sums[measure, q] = 0.0
+    for state in range(len(chances)):
+        for q in range(quarters):
+            sums[ACTIVE, q] += chances[state, q + 1]
+            by_state[state, q] += weight * chances[state, q + 1]
+        for q in range(0 if moves.amortises[state] else quarters):
+            sums[BALANCE, q] += arrears[state, q + 1]
+    for move in range(len(moves.origins)):
+        state, kind = moves.origins[move], moves.destinations[move] - len(chances)
+        if kind < 0:  # no exit
             continue
-        for q in range(len(lost) if kind == PREPAID else 0):
-            own[PREPAID_BALANCE, q] += arrears[state, q] * probabilities[move, first + q]
-        for q in range(len(lost) if kind == DEFAULTED else 0):
-            exposure = arrears[state, q] * probabilities[move, first + q]
-            own[DEFAULTED_BALANCE, q] += exposure
-            own[LOSS, q] += exposure * lost[q]
-            losses[q] += weight * exposure * lost[q]
-
-
-@kernel(fastmath={"reassoc"})
-def _fill_results(
-    own: FloatArray, scheduled: FloatArray, discounts: FloatArray, paths: int, results: FloatArray
-) -> None:
-    """From a loan's sums over the paths, by measure and quarter."""
-    prepaid = defaulted = lost = survived = exposure = undiscounted = 0.0
-    quarters = len(discounts)
-    for q in range(quarters):
-        prepaid += own[PREPAID, q]
-        defaulted += own[DEFAULTED, q]
-        lost += own[LOSS, q]
-        exposure += own[DEFAULTED, q] * scheduled[q] + own[DEFAULTED_BALANCE, q]
-        undiscounted += own[LOSS, q] / discounts[q]
-        survived += own[ACTIVE, q] if q + 1 < own.shape[1] else 0.0
-    defaulted_12m, lost_12m = _early_sums(own, min(quarters, YEAR))
-    defaulted_9q, lost_9q = _early_sums(own, min(quarters, NINE_QUARTERS))
-    life = (paths + survived) / YEAR
-    found = (prepaid, defaulted, lost, defaulted_12m, lost_12m, defaulted_9q, lost_9q, life)
-    for column, total in enumerate((*found, exposure, undiscounted)):
-        results[column] = total / paths
-
-
-@kernel(forceinline=True)
-def _fill_discounts(rate: float, discounts: FloatArray) -> None:
-    discount, step = 1.0, 1 / (1 + rate / YEAR)
-    for q in range(len(discounts)):
-        discount *= step
-        discounts[q] = discount
-
-
-@kernel(forceinline=True)
-def _early_sums(own: FloatArray, quarters: int) -> tuple[float, float]:
-    defaulted = lost = 0.0
-    for q in range(quarters):
-        defaulted += own[DEFAULTED, q]
-        lost += own[LOSS, q]
-    return defaulted, lost
+        for q in range(quarters):
+            sums[kind, q] += chances[state, q] * probabilities[move, first + q]
+        for q in range(0 if moves.amortises[state] else quarters):
+            sums[PREPAID_BALANCE + kind, q] += arrears[state, q] * probabilities[move, first + q]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
-from hazards.covariates.evaluation import Batch, first_row
+from hazards.covariates.evaluation import Batch, first_row, row_kernel, row_step
 from hazards.formulas.design import Design
 from hazards.formulas.expressions import number_in, syntax_tree
 from hazards.formulas.parsing import columns_of, factors_of, is_column
@@ -209,51 +209,91 @@ def _segment_in(node: ast.expr, learnt: Mapping[str, Any]) -> Ramp | None:
 
 
 class Products(NamedTuple):
-    """The distinct products of ramps: each column's, and where each one's ramps end.
+    """By formula, so many distinct products of ramps, and where each one's ramps end.
 
     A ramp has a slot and a shape. The first product has no ramp. So many `simple` ones follow: one
     ramp each, which keeps a missing value missing, and whose weight is the same in every quarter.
     """
 
-    of_column: IntArray
+    counts: IntArray
+    simple: IntArray
     ends: IntArray
     slots: IntArray
     shapes: FloatArray
-    simple: int
 
 
 class SharedParts(NamedTuple):
-    """What multiplies each column's ramps on every path, for the loan in each of `places`.
+    """What multiplies some columns' ramps on every path, and which of the `Products` each has.
 
-    `fixed[place]` has the values of the `fixed_columns`. Those of the `timed_columns` change by the
-    quarter, and run in `timed[column]` from `starts[place]`, which loans of a cohort share.
+    `products` has shape (formulas, columns), `coefficients` (equations, draws, columns), and
+    `values` (formulas, columns, places).
     """
 
-    places: IntArray
-    fixed_columns: IntArray
-    fixed: FloatArray
-    timed_columns: IntArray
-    timed: FloatArray
+    products: IntArray
+    coefficients: FloatArray
+    values: FloatArray
+
+
+class Places(NamedTuple):
+    """By loan: its age, its place among the fixed values, and its cohort.
+
+    The timed values of cohort `c` run by quarter from `starts[c]` to `starts[c + 1]`.
+    """
+
+    ages: IntArray
+    fixed: IntArray
+    cohorts: IntArray
     starts: IntArray
 
 
 class Terms(NamedTuple):
-    """Compiled equations of one formula, whose scores go to these `lines`.
+    """Compiled equations, each with its line among the scores and the number of its formula.
 
-    `baselines` has shape (draws, equations, ages), and `coefficients` (draws, equations, columns).
+    `baselines` has shape (equations, draws, ages). The `timed` parts change by the quarter, and the
+    `fixed` ones do not. `weights` and `by_quarter` are working space, with a line for each product;
+    the latter has two more.
     """
 
     lines: IntArray
+    formulas: IntArray
     baselines: FloatArray
-    coefficients: FloatArray
-    shared: SharedParts
+    fixed: SharedParts
+    timed: SharedParts
     products: Products
+    places: Places
+    weights: FloatArray
+    by_quarter: FloatArray
+
+
+def joined(terms: Sequence[Terms]) -> Terms:
+    """The terms of several formulas as one, so that one compiled loop serves any number of them."""
+    widest = max(terms, key=lambda own: len(own.weights))
+    return widest._replace(
+        lines=_stacked(*(own.lines for own in terms)),
+        formulas=_stacked(*(own.formulas + k for k, own in enumerate(terms))),
+        baselines=_stacked(*(own.baselines for own in terms)),
+        fixed=SharedParts(*map(_stacked, *(own.fixed for own in terms))),
+        timed=SharedParts(*map(_stacked, *(own.timed for own in terms))),
+        products=Products(*map(_stacked, *(own.products for own in terms))),
+    )
+
+
+def _stacked(*arrays: np.ndarray) -> np.ndarray:
+    """Arrays one under another. Zeros fill out their other axes."""
+    if len(arrays) == 1:
+        return arrays[0]
+    widths = np.max([array.shape for array in arrays], axis=0)[1:]
+    whole, first = np.zeros((sum(map(len, arrays)), *widths), dtype=arrays[0].dtype), 0
+    for array in arrays:
+        whole[first:][tuple(map(slice, array.shape))] = array
+        first += len(array)
+    return whole
 
 
 def lay_out(
     products: Sequence[tuple[Ramp, ...]], timed: Sequence[bool], slots: Mapping[str, int]
-) -> Products:
-    """The ramps of each column, for the kernel. Columns that have the same share a product."""
+) -> tuple[Products, IntArray]:
+    """One formula's ramps, and each column's product. Columns with the same ramps share one."""
     changing = {product for product, is_timed in zip(products, timed, strict=True) if is_timed}
 
     def is_simple(product: tuple[Ramp, ...]) -> bool:
@@ -263,145 +303,150 @@ def lay_out(
     distinct = [(), *sorted(found, key=is_simple, reverse=True)]
     ramps = [ramp for product in distinct for ramp in product]
     shapes = [(r.low, r.high, r.offset, r.slope, r.if_missing) for r in ramps]
-    return Products(
-        np.array([distinct.index(product) for product in products], dtype=np.int64),
-        np.cumsum([len(product) for product in distinct], dtype=np.int64),
-        np.array([slots[ramp.column] for ramp in ramps], dtype=np.int64),
-        np.array(shapes, dtype=float).reshape(-1, 5),
-        sum(map(is_simple, found)),
+    laid_out = Products(
+        counts=np.array([len(distinct)]),
+        simple=np.array([sum(map(is_simple, found))]),
+        ends=np.cumsum([len(product) for product in distinct], dtype=np.int64)[None],
+        slots=np.array([[slots[ramp.column] for ramp in ramps]], dtype=np.int64),
+        shapes=np.array(shapes, dtype=float).reshape(1, len(ramps), 5),
     )
+    return laid_out, np.array([distinct.index(product) for product in products], dtype=np.int64)
 
 
-@kernel(fastmath={"contract"})
+@row_kernel
 def fill_scores(
-    batch: Batch,
-    ages: IntArray,
-    terms: Terms,
-    draw: int,
-    covariates: FloatArray,
-    scores: FloatArray,
+    batch: Batch, terms: Terms, draw: int, covariates: FloatArray, scores: FloatArray
 ) -> None:
-    """Set `scores[line, row]` for each of the equations. `ages` are the loans' at the start."""
-    for k, line in enumerate(terms.lines):
-        baseline, coefficients = terms.baselines[draw, k], terms.coefficients[draw, k]
-        _fill_equation(batch, ages, terms, baseline, coefficients, covariates, scores[line])
+    """Set `scores[line, row]` for each of the equations.
+
+    Each column adds its coefficient, times its shared part, times its ramps.
+    """
+    places, products, weights = terms.places, terms.products, terms.weights
+    for equation in range(len(terms.lines)):
+        formula, out, cohort = terms.formulas[equation], scores[terms.lines[equation]], -1
+        for k in range(len(batch.loans)):
+            loan, start = batch.loans[k], max(batch.starts[k], 0)
+            quarters = batch.schedules.quarters[loan]
+            if quarters == 0:
+                continue
+            if places.cohorts[loan] != cohort:
+                cohort = places.cohorts[loan]
+                _weigh_timed(terms, equation, draw, loan)
+            constant = _weigh_fixed(terms, equation, draw, loan)
+            for path in range(batch.paths):
+                first = first_row(start, quarters, path)
+                for q in range(quarters):
+                    out[first + q] = constant + terms.by_quarter[0, q]
+                for product in range(products.simple[formula] + 1, products.counts[formula]):
+                    _add_product(terms, formula, product, covariates, first, quarters, out)
+            _add_simple(products, formula, weights, covariates, start, quarters * batch.paths, out)
 
 
-@kernel(inline="always")
-def _fill_equation(
-    batch: Batch,
-    ages: IntArray,
+@row_step
+def _weigh_timed(terms: Terms, equation: int, draw: int, loan: int) -> None:
+    """Set each product's weight `by_quarter` for the loan's cohort. The first has the baseline."""
+    (products, coefficients, values), places, out = terms.timed, terms.places, terms.by_quarter
+    formula, cohort = terms.formulas[equation], places.cohorts[loan]
+    start, age = max(places.starts[cohort], 0), max(places.ages[loan] + 1, 0)
+    quarters = places.starts[cohort + 1] - start
+    for q in range(min(quarters, terms.baselines.shape[2] - age)):
+        out[0, q] = terms.baselines[equation, draw, age + q]
+    for product in range(terms.products.simple[formula] + 1, terms.products.counts[formula]):
+        for q in range(quarters):
+            out[product, q] = 0.0
+    for column in range(products.shape[1]):
+        product, coefficient = products[formula, column], coefficients[equation, draw, column]
+        for q in range(quarters):
+            out[product, q] += coefficient * values[formula, column, start + q]
+
+
+@row_step
+def _weigh_fixed(terms: Terms, equation: int, draw: int, loan: int) -> float:
+    """Set the loan's `weights`. Return what no ramp multiplies, with the simple ramps' offsets."""
+    (products, coefficients, values), weights = terms.fixed, terms.weights
+    formula, place, constant = terms.formulas[equation], terms.places.fixed[loan], 0.0
+    for product in range(len(weights)):
+        weights[product] = 0.0
+    for column in range(products.shape[1]):
+        term = coefficients[equation, draw, column] * values[formula, column, place]
+        if products[formula, column] == 0:
+            constant += term
+        else:
+            weights[products[formula, column]] += term
+    for r in range(terms.products.simple[formula]):
+        constant += terms.products.shapes[formula, r, _OFFSET] * weights[r + 1]
+    return constant
+
+
+@row_step
+def _add_product(
     terms: Terms,
-    baseline: FloatArray,
-    coefficients: FloatArray,
+    formula: int,
+    product: int,
     covariates: FloatArray,
+    first: int,
+    quarters: int,
     out: FloatArray,
 ) -> None:
-    """Each column adds its coefficient, times its shared part, times its ramps."""
-    shared, products = terms.shared, terms.products
-    of_column, ends, slots, shapes, simple = products
-    longest = 0
-    for loan in batch.loans:
-        longest = max(longest, batch.schedules.quarters[loan])
-    weights, by_quarter = np.empty(len(ends)), np.empty((len(ends), longest))
-    running, cohort = np.empty(longest), -1
-    for k in range(len(batch.loans)):
-        loan, start = batch.loans[k], batch.starts[k]
-        quarters = batch.schedules.quarters[loan]
-        if quarters == 0:
-            continue
-        place = shared.places[loan]
-        if shared.starts[place] != cohort:
-            cohort = shared.starts[place]
-            _weigh_timed(shared, cohort, coefficients, of_column, by_quarter)
-            by_age = baseline[ages[loan] + 1 : ages[loan] + 1 + longest]
-            for q in range(len(by_age)):
-                by_quarter[0, q] += by_age[q]
-        weights[:] = 0.0
-        for j, column in enumerate(shared.fixed_columns):
-            weights[of_column[column]] += coefficients[column] * shared.fixed[place, j]
-        constant = weights[0]
-        for r in range(simple):
-            constant += shapes[r, _OFFSET] * weights[r + 1]
-        for path in range(batch.paths):
-            first = first_row(start, quarters, path)
+    """On one path. The running product lies in each spare line of `by_quarter` in turn."""
+    products, by_quarter = terms.products, terms.by_quarter
+    weight, line, last = terms.weights[product], product, products.ends[formula, product] - 1
+    for r in range(products.ends[formula, product - 1], last + 1):
+        slot, shape = products.slots[formula, r], _shape(products.shapes, formula, r)
+        spare = len(terms.weights) + (r & 1)
+        if r < last:
             for q in range(quarters):
-                out[first + q] = constant + by_quarter[0, q]
-            for product in range(simple + 1, len(ends)):
-                weight, lead, last = weights[product], ends[product - 1], ends[product] - 1
-                slot, shape = slots[last], _shape(shapes, last)
-                if lead == last:
-                    for q in range(quarters):
-                        ramp = _ramp(covariates[slot, first + q], shape)
-                        out[first + q] += (weight + by_quarter[product, q]) * ramp
-                    continue
-                other, its_shape = slots[lead], _shape(shapes, lead)
-                for q in range(quarters):
-                    ramp = _ramp(covariates[other, first + q], its_shape)
-                    running[q] = (weight + by_quarter[product, q]) * ramp
-                for r in range(lead + 1, last):
-                    other, its_shape = slots[r], _shape(shapes, r)
-                    for q in range(quarters):
-                        running[q] *= _ramp(covariates[other, first + q], its_shape)
-                for q in range(quarters):
-                    out[first + q] += running[q] * _ramp(covariates[slot, first + q], shape)
-        _add_simple(products, weights, covariates, start, batch.starts[k + 1], out)
+                ramp = _ramp(covariates[slot, first + q], shape)
+                by_quarter[spare, q] = (weight + by_quarter[line, q]) * ramp
+            weight, line = 0.0, spare
+        else:
+            for q in range(quarters):
+                ramp = _ramp(covariates[slot, first + q], shape)
+                out[first + q] += (weight + by_quarter[line, q]) * ramp
 
 
-@kernel(fastmath={"contract"})
-def _weigh_timed(
-    shared: SharedParts, start: int, coefficients: FloatArray, of_column: IntArray, out: FloatArray
-) -> None:
-    """Each product's weight by quarter. Any quarters beyond the cohort's own are never read."""
-    out[:] = 0.0
-    for j, column in enumerate(shared.timed_columns):
-        total, values = out[of_column[column]], shared.timed[j, start : start + out.shape[1]]
-        for q in range(len(values)):
-            total[q] += coefficients[column] * values[q]
-
-
-@kernel(fastmath={"contract"}, forceinline=True)
+@row_step
 def _add_simple(
     products: Products,
+    formula: int,
     weights: FloatArray,
     covariates: FloatArray,
     start: int,
-    end: int,
+    rows: int,
     out: FloatArray,
 ) -> None:
     """Four ramps to a pass, which saves reading and writing the sum."""
-    sums = out[start:end]
-    for r in range(0, products.simple, 4):
-        slot_a, low_a, high_a, a = _simple_ramp(r, products, weights)
-        slot_b, low_b, high_b, b = _simple_ramp(r + 1, products, weights)
-        slot_c, low_c, high_c, c = _simple_ramp(r + 2, products, weights)
-        slot_d, low_d, high_d, d = _simple_ramp(r + 3, products, weights)
-        of_a, of_b = covariates[slot_a, start:end], covariates[slot_b, start:end]
-        of_c, of_d = covariates[slot_c, start:end], covariates[slot_d, start:end]
-        for row in range(len(sums)):
-            total = sums[row] + a * clip(of_a[row], low_a, high_a)
-            total += b * clip(of_b[row], low_b, high_b)
-            total += c * clip(of_c[row], low_c, high_c)
-            sums[row] = total + d * clip(of_d[row], low_d, high_d)
+    for r in range(0, products.simple[formula], 4):
+        slot_a, low_a, high_a, a = _simple_ramp(products, formula, r, weights)
+        slot_b, low_b, high_b, b = _simple_ramp(products, formula, r + 1, weights)
+        slot_c, low_c, high_c, c = _simple_ramp(products, formula, r + 2, weights)
+        slot_d, low_d, high_d, d = _simple_ramp(products, formula, r + 3, weights)
+        for k in range(rows):
+            row = start + k
+            total = out[row] + a * clip(covariates[slot_a, row], low_a, high_a)
+            total += b * clip(covariates[slot_b, row], low_b, high_b)
+            total += c * clip(covariates[slot_c, row], low_c, high_c)
+            out[row] = total + d * clip(covariates[slot_d, row], low_d, high_d)
 
 
-@kernel(forceinline=True)
+@kernel(forceinline=True, _nrt=False)
 def _simple_ramp(
-    r: int, products: Products, weights: FloatArray
+    products: Products, formula: int, r: int, weights: FloatArray
 ) -> tuple[int, float, float, float]:
     """A ramp's slot, bounds and weighted slope. Past the last ramp, one that adds nothing."""
-    slots, shapes = products.slots, products.shapes
-    if r >= products.simple:
-        return slots[0], 0.0, 0.0, 0.0
-    return slots[r], shapes[r, _LOW], shapes[r, _HIGH], shapes[r, _SLOPE] * weights[r + 1]
+    if r >= products.simple[formula]:
+        return products.slots[formula, 0], 0.0, 0.0, 0.0
+    shape = _shape(products.shapes, formula, r)
+    return products.slots[formula, r], shape[_LOW], shape[_HIGH], shape[_SLOPE] * weights[r + 1]
 
 
-@kernel(inline="always")
-def _shape(shapes: FloatArray, r: int) -> tuple[float, ...]:
-    return shapes[r, 0], shapes[r, 1], shapes[r, 2], shapes[r, 3], shapes[r, 4]
+@row_step
+def _shape(shapes: FloatArray, formula: int, r: int) -> tuple[float, ...]:
+    own = shapes[formula, r]
+    return own[0], own[1], own[2], own[3], own[4]
 
 
-@kernel(fastmath={"contract"}, forceinline=True)
+@row_step
 def _ramp(value: float, shape: tuple[float, ...]) -> float:
     known = shape[_OFFSET] + shape[_SLOPE] * clip(value, shape[_LOW], shape[_HIGH])
     return shape[_IF_MISSING] if math.isnan(value) else known

@@ -1,16 +1,17 @@
 """Taking loans along paths: covariates, then equations, then probabilities, then flows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 import pandas as pd
-from numba.typed import List
 from scipy import special
 
-from hazards.compute.arrays import FloatArray, kernel
+from hazards.compute.arrays import FloatArray, IntArray
+from hazards.compute.vectors import lane_zeros
 from hazards.covariates.definitions import COVARIATES
 from hazards.covariates.evaluation import (
     ROWS_IN_CACHE,
@@ -18,13 +19,14 @@ from hazards.covariates.evaluation import (
     Sources,
     batch_of,
     fill_covariates,
-    piece_of,
+    piece_bounds,
     pieces_of,
+    row_kernel,
 )
 from hazards.data.partitions import unique
 from hazards.errors import InputError
 from hazards.fitting.fit import Fit
-from hazards.projection.engine.chain import Chain, Moves, fill_probabilities
+from hazards.projection.engine.chain import Chain, Moves, Transitions, fill_probabilities
 from hazards.projection.engine.covariates import PathCovariates, SeriesTables, fill_series
 from hazards.projection.engine.equations import (
     Equations,
@@ -32,7 +34,16 @@ from hazards.projection.engine.equations import (
     equations_of,
     prepared_loans,
 )
-from hazards.projection.engine.flows import RESULTS, TOTALS, Exposures, Flows, Outcomes, add_flows
+from hazards.projection.engine.flows import (
+    RESULTS,
+    TOTALS,
+    Course,
+    Exposures,
+    Flows,
+    Outcomes,
+    add_flows,
+    fill_totals,
+)
 from hazards.projection.engine.opening import (
     OPENING,
     SEVERITY,
@@ -50,27 +61,36 @@ _CLTV = COVARIATES["cltv"].slot
 _DRAW_STREAM = 1995
 _FEWEST_ROWS = 1_000  # at a time, however many moves each has
 
+_Step = Callable[..., None]
+_COMPILED_LOOPS: dict[Hashable, Any] = {}
+
 
 class _Model(NamedTuple):
     """A chain under each draw of the parameters, and what the loans stand to lose.
 
     `opening` has each loan's chance of each state at the start, with shape (draws, loans, states).
-    `scales` multiply the moves' hazards, with shape (draws, moves).
+    `scales` multiply the moves' hazards, with shape (draws, moves). `mixing` is the `moves` as
+    `add_flows` takes them.
     """
 
     moves: Moves
     opening: FloatArray
     scales: FloatArray
     exposures: Exposures
+    mixing: Moves | None
 
 
 class _Scratch(NamedTuple):
-    """Working arrays with a column for each row: a line for each slot, equation, move and state."""
+    """Working arrays with a column for each row: a line for each slot and each equation.
+
+    `starts` has room for those of a piece.
+    """
 
     covariates: FloatArray
     scores: FloatArray
-    probabilities: FloatArray
-    stays: FloatArray
+    transitions: Transitions
+    course: Course
+    starts: IntArray
 
 
 @dataclass(frozen=True)
@@ -129,12 +149,12 @@ class Projector:
         model, covariates = self._model(opening, self._estimates), PathCovariates(opening, paths)
         sizes = zip(opening.weights, model.exposures.balances, strict=True)
         flows = [self.no_flows(paths, weight, weight * owed) for weight, owed in sizes]
-        for prepared in prepared_loans(equations, opening):
+        for prepared, terms in prepared_loans(equations, opening):
             for batch, sources, series in covariates.batches(prepared):
                 for k, loan in enumerate(batch.loans):
                     alone = batch_of(batch.loans[k : k + 1], batch.schedules, batch.paths)
                     outcomes = Outcomes.of(flows[loan], results)
-                    _project_batch(alone, sources, series, equations, model, outcomes)
+                    _project_batch(alone, sources, series, equations, terms, model, outcomes)
         _check_finite(results)
         return [flows[loan] for loan in np.argsort(opening.order)]
 
@@ -147,9 +167,10 @@ class Projector:
     ) -> FloatArray:
         """`Flows.totals` by draw of the parameters and loan. `survived` is by draw too."""
         opening = self._opening(loans, paths)
-        results = np.empty((len(draws), len(loans), len(RESULTS)))
+        results = np.zeros((len(draws), len(loans), len(RESULTS)))
         outcomes = Outcomes.of(self.no_flows(paths), results)
-        self._project(opening, [paths], draws, survived, [outcomes])
+        add = fill_totals if self.chain.has_two_exits_only else add_flows
+        self._project(opening, [paths], draws, survived, [outcomes], add)
         return opening.by_row(results[:, :, :TOTALS] * opening.weights[:, None])
 
     def discount_rates(self, loans: pd.DataFrame) -> FloatArray:
@@ -185,14 +206,15 @@ class Projector:
         draws: FloatArray,
         survived: FloatArray | None,
         outcomes: Sequence[Outcomes],
+        add: _Step = add_flows,
     ) -> None:
         """Work out each scenario's outcomes. What the scenarios share is worked out once."""
         equations, model = self._equations(opening, draws), self._model(opening, draws, survived)
         on_paths = [PathCovariates(opening, paths) for paths in scenarios]
-        for prepared in prepared_loans(equations, opening):
+        for prepared, terms in prepared_loans(equations, opening):
             for covariates, own in zip(on_paths, outcomes, strict=True):
                 for batch, sources, series in covariates.batches(prepared):
-                    _project_batch(batch, sources, series, equations, model, own)
+                    _project_batch(batch, sources, series, equations, terms, model, own, add)
         for own in outcomes:
             _check_finite(own.results)
 
@@ -216,7 +238,10 @@ class Projector:
             severity_slope=float(self.severity_slope),
             discount_rates=self.discount_rates(opening.rows)[opening.order],
         )
-        return _Model(chain.numbered(), chances, scales, exposures)
+        moves = chain.numbered()
+        return _Model(
+            moves, chances, scales, exposures, None if chain.has_two_exits_only else moves
+        )
 
 
 def _latent_classes(
@@ -239,79 +264,109 @@ def _project_batch(
     sources: Sources,
     series: SeriesTables,
     equations: Sequence[Equations],
+    terms: Terms | None,
     model: _Model,
     outcomes: Outcomes,
+    add: _Step = add_flows,
 ) -> None:
-    """Work out the outcomes under each draw of the parameters, a piece of the batch at a time."""
-    terms = [equation.terms for equation in equations if equation.terms is not None]
-    is_compiled, moves = len(terms) == len(equations), len(model.moves.origins)
-    rows = max(ROWS_IN_CACHE * len(EXITS) // moves, _FEWEST_ROWS)
-    rows = rows if is_compiled else min(one.rows_at_once for one in equations)
-    room = min(max(rows, int(np.diff(batch.starts).max())), int(batch.starts[-1]))
-    slots, states = len(COVARIATES) + len(series.slots), len(model.moves.amortises)
-    lines = slots, int(model.moves.equations.max()) + 1, moves, states
-    scratch = _Scratch(*(np.empty((count, room)) for count in lines))
-    if is_compiled:
-        listed = reduce(_appended, terms[1:], _listed(terms[0]))
-        _project_compiled(batch, rows, sources, series, listed, model, scratch, outcomes)
+    """Work out the outcomes under each draw of the parameters, a piece of the batch at a time.
+
+    `terms` are those of all the `equations`, if all are compiled. `add` is the last step.
+    """
+    moves, opening, scales, exposures, mixing = model
+    rows = max(ROWS_IN_CACHE * len(EXITS) // len(moves.origins), _FEWEST_ROWS)
+    rows = min(one.rows_at_once for one in equations) if terms is None else rows
+    bounds = piece_bounds(batch, rows)
+    room = int(np.diff(batch.starts[bounds]).max())
+    covariates = lane_zeros(len(COVARIATES) + len(series.slots), room)
+    scores = lane_zeros(int(moves.equations.max()) + 1, room)
+    transitions, cltvs = Transitions.empty(moves, room), covariates[_CLTV]
+    course = Course.empty(*outcomes.by_state.shape)
+    if terms is not None:
+        scratch = _Scratch(covariates, scores, transitions, course, np.empty_like(batch.starts))
+        at_start = opening[0], exposures
+        _call_with_steps(
+            _project_pieces,
+            (batch, bounds, sources, series, terms, model, scratch, outcomes),
+            {
+                fill_covariates: (batch, sources, covariates),
+                fill_series: (batch, series, covariates),
+                fill_scores: (batch, terms, 0, covariates, scores),
+                fill_probabilities: (moves, scores, scales[0], room, transitions),
+                add: (batch, mixing, transitions, cltvs, *at_start, course, outcomes, 0),
+            },
+        )
         return
     for piece in pieces_of(batch, rows):
-        fill_covariates(piece, sources, scratch.covariates)
-        fill_series(piece, series, scratch.covariates)
+        fill_covariates(piece, sources, covariates)
+        fill_series(piece, series, covariates)
         for equation in equations:
-            equation.read(piece, scratch.covariates)
+            equation.read(piece, covariates)
         for draw in range(len(outcomes.results)):
             for equation in equations:
-                equation.fill(draw, scratch.scores)
-            _add_outcomes(piece, draw, model, scratch, outcomes)
+                equation.fill(draw, scores)
+            fill_probabilities(moves, scores, scales[draw], piece.starts[-1], transitions)
+            add(piece, mixing, transitions, cltvs, opening[draw], exposures, course, outcomes, draw)
 
 
-@kernel()
-def _listed(terms: Terms) -> list[Terms]:
-    """Unlike a tuple, a typed list needs no new machine code for each length."""
-    listed: list[Terms] = List()
-    listed.append(terms)
-    return listed
-
-
-@kernel()
-def _appended(listed: list[Terms], terms: Terms) -> list[Terms]:
-    listed.append(terms)
-    return listed
-
-
-@kernel()
-def _project_compiled(
+@row_kernel
+def _project_pieces(
     batch: Batch,
-    rows: int,
+    bounds: IntArray,
     sources: Sources,
     series: SeriesTables,
-    terms: list[Terms],
+    terms: Terms,
     model: _Model,
     scratch: _Scratch,
     outcomes: Outcomes,
+    fill_covariates: _Step,
+    fill_series: _Step,
+    fill_scores: _Step,
+    fill_probabilities: _Step,
+    add: _Step,
 ) -> None:
     """The same loop with no return to Python, where a thread would wait for the others' turns."""
-    covariates, ages, first = scratch.covariates, sources.loans.ages, 0
-    while first < len(batch.loans):
-        piece = piece_of(batch, first, rows)
-        first += len(piece.loans)
+    moves, opening, scales, exposures, mixing = model
+    covariates, scores, transitions, course, starts = scratch
+    cltvs = covariates[_CLTV]
+    for number in range(len(bounds) - 1):
+        first, last = bounds[number], bounds[number + 1]
+        for k in range(last - first + 1):
+            starts[k] = batch.starts[first + k] - batch.starts[first]
+        piece = Batch(
+            batch.loans[first:last], starts[: last - first + 1], batch.paths, batch.schedules
+        )
         fill_covariates(piece, sources, covariates)
         fill_series(piece, series, covariates)
         for draw in range(len(outcomes.results)):
-            for own in terms:
-                fill_scores(piece, ages, own, draw, covariates, scratch.scores)
-            _add_outcomes(piece, draw, model, scratch, outcomes)
+            fill_scores(piece, terms, draw, covariates, scores)
+            fill_probabilities(moves, scores, scales[draw], piece.starts[-1], transitions)
+            add(piece, mixing, transitions, cltvs, opening[draw], exposures, course, outcomes, draw)
 
 
-@kernel(inline="always")
-def _add_outcomes(
-    piece: Batch, draw: int, model: _Model, scratch: _Scratch, outcomes: Outcomes
+def _call_with_steps(
+    loop: Any, arguments: tuple[Any, ...], steps: Mapping[_Step, tuple[Any, ...]]
 ) -> None:
-    moves, transitions = model.moves, (scratch.probabilities, scratch.stays)
-    fill_probabilities(moves, scratch.scores, model.scales[draw], piece.starts[-1], transitions)
-    cltvs, opening = scratch.covariates[_CLTV], model.opening[draw]
-    add_flows(piece, moves, transitions, cltvs, opening, model.exposures, outcomes, draw)
+    """Call a kernel with its `arguments` and then its `steps`, kernels that it calls by address.
+
+    Numba would compile a step anew within each kernel that called it by name. Each comes with
+    arguments of the types that it is to take.
+    """
+    if hasattr(loop, "compile"):  # NUMBA_DISABLE_JIT leaves a plain function
+        key = loop, _kind(arguments)
+        if key not in _COMPILED_LOOPS:
+            signatures = [numba.void(*map(numba.typeof, own)) for own in steps.values()]
+            step_types = map(numba.types.FunctionType, signatures)
+            _COMPILED_LOOPS[key] = loop.compile((*map(numba.typeof, arguments), *step_types))
+        loop = _COMPILED_LOOPS[key]
+    loop(*arguments, *steps)
+
+
+def _kind(value: object) -> Hashable:
+    """All that decides an argument's type in a kernel. `numba.typeof` takes far longer."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return type(value), tuple(map(_kind, value)) if isinstance(value, tuple) else None
 
 
 def _check_finite(flows: FloatArray) -> None:

@@ -4,14 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from openpyxl import Workbook
-from openpyxl.utils import get_column_letter
 
 from hazards.data.quarters import quarter_label
 from hazards.projection.engine.flows import ACTIVE, DEFAULTED, DEFAULTED_BALANCE, LOSS, PREPAID
 from hazards.projection.engine.opening import WEIGHT
 from hazards.projection.engine.projector import Projector
-from hazards.reporting.renderers.excel import add_sheet, saved_workbook
 from hazards.scenarios.paths import Paths
 
 _MEANINGS = {
@@ -61,6 +58,11 @@ def loan_schedule(
 
 def schedule_workbook(schedules: pd.DataFrame, notes: Sequence[str] = ()) -> bytes:
     """The schedules with each quarter's loss as a formula too, and each loan's sum of those."""
+    from openpyxl import Workbook  # slow to import, and most projections write no schedule
+    from openpyxl.utils import get_column_letter
+
+    from hazards.reporting.renderers.excel import add_sheet, saved_workbook
+
     rows = schedules.reset_index(drop=True)
     rows.insert(rows.columns.get_loc("expected_loss") + 1, "recomputed", np.nan)
     letters = {name: get_column_letter(place) for place, name in enumerate(rows.columns, 1)}

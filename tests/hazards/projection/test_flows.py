@@ -186,6 +186,18 @@ def test_draws_have_the_covariance_and_scale_a_constant_hazard():
     np.testing.assert_allclose(totals[:, 0, 1], b / (a + b) * (1 - (1 - a - b) ** 9))
 
 
+@pytest.mark.parametrize(("types", "severity_slope"), [(False, 0.0), (True, 0.5)])
+def test_the_totals_behind_an_interval_are_those_of_the_flows(types, severity_slope):
+    others = [{"age": 30, "note_rate": 0.07, OPENING: 3.0}, {"age": 115}, {"age": 119}]
+    loans, paths = pd.DataFrame([NEW | own for own in others]), PROCESS.draw(13, 3, 1, 0.1)
+    fit = model("poption + cltv", loans, slope=1.0, types=types)
+    projector = Projector(fit, SETTING, "note_rate", severity_slope)
+    _, by_loan = projector.together(loans, [paths])
+    totals = projector.totals(loans, paths, fit.parameters["estimate"].to_numpy()[None])
+    assert (totals[0, :2] > 0).all()
+    np.testing.assert_allclose(totals, by_loan[:, :, :3], rtol=1e-12)
+
+
 def test_what_cannot_be_projected_is_refused():
     loans, paths = pd.DataFrame([NEW | {"year": 1990}]), PROCESS.draw(4, 2, 1, 0.1)
     with pytest.raises(InputError, match="Name a hazard model"):
