@@ -5,15 +5,14 @@ python benchmarks/agency_files.py [--records 20000000] [--layout freddie-2023] [
 
 import argparse
 import json
-import os
 import sys
-from collections.abc import Callable
+import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
 from agency_writer import LAYOUTS, agency_ids, monthly_records, write_agency
-from measuring import Run, heading, run, run_hazards, target
+from measuring import heading, run, run_hazards, target
 
 import hazards
 from hazards.io.agency.layouts import FREDDIE_LOSS_PARTS
@@ -63,15 +62,6 @@ def write_files(folder: Path, layout: str, wanted: int) -> tuple[Path, int, int]
     return files[-1], copies * len(records), written
 
 
-def with_cpu_seconds(start: Callable[..., Run], *command: object) -> tuple[Run, float]:
-    """A run, and the processor time that it took on all cores."""
-    before = os.times()
-    result = start(*command)
-    after = os.times()
-    user = after.children_user - before.children_user
-    return result, user + after.children_system - before.children_system
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--records", type=int, default=20_000_000)
@@ -84,7 +74,8 @@ def main() -> None:
             file, records, loans = write_files(folder / name, options.layout, wanted)
             study = folder / f"{name}.toml"
             study.write_text(f'[loans]\npath = "{name}"\nformat = "{LAYOUTS[options.layout][0]}"\n')
-            ours, our_cpu = with_cpu_seconds(run_hazards, "loans", study, "--out", folder)
+            time.sleep(2)  # a file that has only just been written is hashed more than once
+            ours = run_hazards("loans", study, "--out", folder)
         if f"of {loans:,} loans" not in ours.output:
             sys.exit(f"The stage did not read {loans:,} loans:\n{ours.output}")
         size = file.stat().st_size / 1e9
@@ -93,16 +84,17 @@ def main() -> None:
         only_checked = FREDDIE_LOSS_PARTS if layout.agency == "freddie" else {}
         columns = json.dumps({n: at for n, at in layout.positions.items() if n not in only_checked})
         peers = {"pyarrow": PYARROW} | ({} if options.no_pandas else {"pandas": PANDAS})
-        runs = {"hazards loans": (ours, our_cpu)}
+        runs = {"hazards loans": ours}
         for name, script in peers.items():
-            runs[name] = with_cpu_seconds(run, sys.executable, "-c", script, file, columns)
-    for name, (result, cpu) in runs.items():
+            runs[name] = run(sys.executable, "-c", script, file, columns)
+    for name, result in runs.items():
+        cpu = result.cpu_seconds
         print(f"{name}: {result.seconds:.1f} s, {cpu:.1f} s of CPU, {result.gib:.2f} GiB")
     if "pandas" in runs:
-        target("Speed over pandas", runs["pandas"][0].seconds / ours.seconds, least=2)
-    scan, scan_cpu = runs["pyarrow"]
-    target("Time over a bare pyarrow scan", ours.seconds / scan.seconds, most=2)
-    target("CPU time over a bare pyarrow scan", our_cpu / scan_cpu, most=2)
+        target("Speed over pandas", runs["pandas"].seconds / ours.seconds, least=2)
+    scan = runs["pyarrow"]
+    target("Time over a bare pyarrow scan", ours.seconds / scan.seconds, most=1.7)
+    target("CPU time over a bare pyarrow scan", ours.cpu_seconds / scan.cpu_seconds, most=2)
     target("Peak memory, GiB", ours.gib, most=2)
 
 

@@ -66,8 +66,13 @@ def read_json(path: Path) -> Any:
 
 
 def hash_file(path: Path) -> str:
+    """In large blocks, since each must wait for the GIL if another thread is busy."""
+    hasher = hashlib.sha256()
     with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+        block = memoryview(bytearray(min(path.stat().st_size + 1, 1 << 26)))
+        while size := stream.readinto(block):
+            hasher.update(block[:size])
+    return hasher.hexdigest()
 
 
 def checksum(path: Path) -> str:

@@ -4,6 +4,7 @@ import shutil
 import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
@@ -122,7 +123,10 @@ class Run:
         started, keys = time.perf_counter(), Keys(self.hash_input)
         self._commit(STAGES[name].needs(self.study))
         inputs = self._inputs(name, outputs)
-        key, hashes = keys.of_stage(inputs), dict(keys.inputs)
+        with ThreadPoolExecutor(1) as loader:
+            if name == "loans" and self.store.finished(name) is None:
+                loader.submit(_load_reader, inputs)  # while the large files are hashed
+            key, hashes = keys.of_stage(inputs), dict(keys.inputs)
         if finished := self._still_holds(name, key):
             self.store.clear_staging(name)
             if finished.seed != self.study.seed:  # the stage draws nothing, but records the seed
@@ -223,6 +227,14 @@ class Run:
             self.console.warn(f"{damaged} is damaged or missing, so it is made again.")
             return None
         return finished if finished and finished.key == key else None
+
+
+def _load_reader(inputs: Inputs) -> None:
+    """Load the code of the loans stage. Any fault recurs when the stage runs."""
+    import_module("pipelines.stages.loans")
+    if inputs.study.loans and inputs.study.loans.format != "table":
+        import_module("pipelines.stored.downloads")
+        import_module("hazards.io.agency.fields").start_compiler()
 
 
 def clean_study(study_file: Path, out: Path, console: Console) -> None:

@@ -6,16 +6,21 @@ import hashlib
 import shutil
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryFile, gettempdir
-from typing import IO
+from typing import IO, TypeVar
 
 from filelock import FileLock
 
 from hazards.errors import InputError
+
+Item = TypeVar("Item")
+Block = tuple[bytes | memoryview, ...]
 
 MOST_EXPANSION = 250
 MOST_MEMBERS = 10_000
@@ -207,7 +212,7 @@ def first_lines(start: bytes) -> list[str]:
     return lines[:-1] if len(start) == HEAD_BYTES and len(lines) > 1 else lines
 
 
-def blocks(member: Member, skip: int) -> Iterator[tuple[bytes | memoryview, ...]]:
+def blocks(member: Member, skip: int) -> Iterator[Block]:
     """The lines after the first `skip`, each block in pieces. A block ends with a line feed."""
     with member.open() as stream:
         start = stream.read(HEAD_BYTES)
@@ -222,6 +227,23 @@ def blocks(member: Member, skip: int) -> Iterator[tuple[bytes | memoryview, ...]
                 break  # whoever splits the block refuses the line, by its number
         if rest := rest.rstrip(b"\x1a"):
             yield rest, b"" if rest.endswith(b"\n") else b"\n"
+
+
+@contextmanager
+def ahead(items: Iterator[Item], count: int) -> Iterator[Iterator[Item]]:
+    """The items, of which another thread makes the next `count` while the caller works."""
+
+    def in_turn() -> Iterator[Item]:
+        while (item := coming.popleft().result()) is not None:
+            coming.append(maker.submit(next, items, None))
+            yield item
+
+    maker = ThreadPoolExecutor(1)
+    try:
+        coming = deque(maker.submit(next, items, None) for _ in range(count))
+        yield in_turn()
+    finally:
+        maker.shutdown(cancel_futures=True)
 
 
 def too_long(member: Member, line: int) -> InputError:

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import as_strided
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError, listing
 from hazards.io.agency import kernels
-from hazards.io.agency.archives import LONGEST_LINE, Member, blocks, too_long
+from hazards.io.agency.archives import LONGEST_LINE, Block, Member, blocks, too_long
 from hazards.io.agency.layouts import COSTS, PROCEEDS, Layout
 from hazards.io.agency.recognising import AgencyFile
 from hazards.io.numbers import parse_numbers
@@ -151,6 +151,11 @@ class Fields:
         return int(self.lines[row])
 
 
+def start_compiler() -> None:
+    """The first kernel to run takes a while to load. A caller that must wait anyway can do it."""
+    kernels.separators(np.frombuffer(b"", np.uint8), np.empty(kernels.SPARE_PLACES, np.int32))
+
+
 def run_starts(keys: IntArray) -> IntArray:
     """Where each loan's records begin, and after them the number of records."""
     return np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(keys)]])
@@ -164,10 +169,10 @@ def read_fields(file: AgencyFile) -> Iterator[Fields]:
             yield fields
 
 
-def read_whole_loans(file: AgencyFile) -> Iterator[tuple[Fields, IntArray]]:
-    """Blocks that end where a loan does, with each record's loan key."""
+def read_whole_loans(file: AgencyFile, text: Iterator[Block]) -> Iterator[tuple[Fields, IntArray]]:
+    """The file's blocks of `text`, cut where a loan ends, with each record's loan key."""
     splitter, held, held_lines = _Splitter(file), b"", _NO_LINES
-    for pieces in blocks(file.member, file.skip):
+    for pieces in text:
         fields = splitter.split(b"".join((held, *pieces)), held_lines)
         if not len(fields):
             continue

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
+from hazards.io.agency.archives import Block
 from hazards.io.agency.fields import Digests, Fields, key_of_letter, read_whole_loans, run_starts
 from hazards.io.agency.kernels import FORECLOSED, UNKNOWN
 from hazards.io.agency.recognising import AgencyFile
@@ -66,7 +67,7 @@ class Records:
 
 
 def read_records(
-    file: AgencyFile, most_loans: int, most_blocks: int | None = None
+    file: AgencyFile, text: Iterator[Block], most_loans: int, most_blocks: int | None = None
 ) -> Iterator[list[Records]]:
     """Batches in the file's order, of `most_loans` loans or about `BATCH_RECORDS` records.
 
@@ -74,7 +75,7 @@ def read_records(
     """
     waiting: list[Records] = []
     loans = records = 0
-    for fields, keys in islice(read_whole_loans(file), most_blocks):
+    for fields, keys in islice(read_whole_loans(file, text), most_blocks):
         block = _parse(fields, keys)
         start, size = 0, len(block.counts)
         while start < size:

@@ -2,12 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +16,7 @@ from hazards.compute.arrays import IntArray
 from hazards.data.ages import STATUSES
 from hazards.data.quarters import month_label
 from hazards.errors import InputError
+from hazards.io.agency.archives import ahead, blocks
 from hazards.io.agency.fields import id_texts
 from hazards.io.agency.layouts import report_agreement
 from hazards.io.agency.partitions import Partition, make_partition
@@ -24,8 +24,6 @@ from hazards.io.agency.recognising import Download, downloads_at_hand
 from hazards.io.agency.records import Lives, Records, follow, read_records
 from hazards.io.agency.terms import Originations, open_originations, read_msa, read_terms
 from hazards.io.options import Loans
-
-Item = TypeVar("Item")
 
 _MOST_TRAILING = 2
 """Real files lack the records of a few loans, but not of a run of them at the end."""
@@ -63,9 +61,10 @@ class Scan:
         terms_file, months_file = self.download.origination, self.download.performance
         assert terms_file.layout is not None
         with ExitStack() as stack:
-            reader = stack.enter_context(ThreadPoolExecutor(1))
-            records = read_records(months_file, self.spec.partition_size, self._most_blocks)
-            batches = map(Records.join, _ahead(reader, records))
+            # One thread reads and unzips, a second parses, and this one follows the loans.
+            text = stack.enter_context(ahead(blocks(months_file.member, months_file.skip), 4))
+            records = read_records(months_file, text, self.spec.partition_size, self._most_blocks)
+            batches = map(Records.join, stack.enter_context(ahead(records, 2)))
             originations = None
             if terms_file != months_file:
                 originations = stack.enter_context(
@@ -165,25 +164,17 @@ def _look_up(originations: Originations, keys: IntArray) -> pa.Table:
     return terms if rows.min() >= 0 else terms.take(pa.array(np.arange(len(rows)), mask=rows < 0))
 
 
-def _ahead(reader: ThreadPoolExecutor, items: Iterator[Item]) -> Iterator[Item]:
-    """Make the next item in another thread while the caller works on this one."""
-    coming = reader.submit(next, items, None)
-    while (item := coming.result()) is not None:
-        coming = reader.submit(next, items, None)
-        yield item
-
-
 def check_first_loans(spec: Loans) -> tuple[list[str], list[str]]:
     """Notes and warnings on how well the fields of each download's first loans agree."""
     downloads = downloads_at_hand(spec)
     if not downloads:
         return [], ["No file was opened, so the reading of the loans is not checked."]
-    blocks = max(_BLOCKS_IN_ALL // len(downloads), _FEWEST_BLOCKS)
+    most = max(_BLOCKS_IN_ALL // len(downloads), _FEWEST_BLOCKS)
     files: list[tuple[str, Mapping[str, int]]] = []
     loans = 0
     for download in downloads:
         with TemporaryDirectory(prefix="hazards-check-") as scratch:
-            scan = Scan(download.copying_to(Path(scratch)), spec, most_blocks=blocks)
+            scan = Scan(download.copying_to(Path(scratch)), spec, most_blocks=most)
             loans += sum(len(partition.loans) for partition in scan.partitions(Path(scratch)))
         files.append((str(download.origination.member), scan.counts))
     notes, warnings = report_agreement(files)
