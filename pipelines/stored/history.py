@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
+from hazards.compute.arrays import IntArray
 from hazards.covariates.payment_states import payment_histories
 from hazards.data.quarters import month_of
 from hazards.errors import InputError
@@ -119,13 +120,33 @@ def record_sources(build: Build, spec: Loans, counts: Counter[str]) -> dict[str,
     }
 
 
+class _LoanIds:
+    """The ids in some files, as sorted bytes: Python's strings would take six times the memory."""
+
+    def __init__(self, files: list[StoredFile]) -> None:
+        by_file = [_as_bytes(read_parquet(f, ["loan_id"])["loan_id"].dropna()) for f in files]
+        self.starts = np.cumsum([0, *map(len, by_file)])
+        self._sorted = np.concatenate(by_file)
+        self._order = np.argsort(self._sorted, kind="stable")
+        self._sorted.sort()
+
+    def find(self, ids: pd.Index) -> IntArray:
+        """Each id's first row in the files laid end to end, or -1."""
+        wanted = _as_bytes(ids)
+        at = np.searchsorted(self._sorted, wanted.astype(self._sorted.dtype))
+        at = at.clip(max=len(self._sorted) - 1)
+        return np.where(self._sorted[at] == wanted, self._order[at], -1)
+
+
+def _as_bytes(ids: pd.Index | pd.Series) -> np.ndarray:
+    return np.array([text.encode() for text in ids.tolist()], dtype=bytes)
+
+
 def _partition_records(history: History, drop: bool, loans: Output, folder: Path) -> dict[str, Any]:
     """Write each record beside those of its partition. Only the loans' ids are held whole."""
     names = LoansSummary.of(loans).partitions
-    ids = [read_parquet(loans.file(f"{name}.parquet"), ["loan_id"])["loan_id"] for name in names]
-    starts, used = np.cumsum([0, *map(len, ids)]), pd.Index(pd.concat(ids))
-    left_out = (read_parquet(f, ["loan_id"]) for f in loans.under("_left_out"))
-    unused = pd.Index([one for frame in left_out for one in frame["loan_id"].dropna()]).unique()
+    ids = _LoanIds([*(loans.file(f"{name}.parquet") for name in names), *loans.under("_left_out")])
+    starts = ids.starts[: len(names) + 1]
     counts: Counter[str] = Counter()
     held: list[pd.DataFrame] = []
     written: Counter[int] = Counter()
@@ -144,16 +165,16 @@ def _partition_records(history: History, drop: bool, loans: Output, folder: Path
     for number, path in enumerate(files):
         file = HistoryFile(path, history, drop)
         for rows in file.records():
-            texts, codes = rows["loan_id"].cat.categories, rows["loan_id"].array.codes
-            loan = used.get_indexer(texts)[codes]
-            strangers = (loan < 0) & (unused.get_indexer(texts)[codes] < 0)
+            loan = ids.find(rows["loan_id"].cat.categories)[rows["loan_id"].array.codes]
+            strangers, unused = loan < 0, loan >= starts[-1]
             if strangers.any() and not drop:
                 first = rows[strangers].iloc[0]
                 cause = f"loan_id {quoted(first['loan_id'])} is not in the loan table"
                 raise file.table.refusal(first["line"], cause, int(strangers.sum()), DROP)
             counts["strangers"] += int(strangers.sum())
-            counts["unused"] += int(np.sum((loan < 0) & ~strangers))
-            held.append(rows.drop(columns="loan_id").assign(loan=loan, file=number)[loan >= 0])
+            counts["unused"] += int(unused.sum())
+            rows = rows.drop(columns="loan_id").assign(loan=loan, file=number)
+            held.append(rows[~strangers & ~unused])
             if sum(map(len, held)) >= _ROWS_HELD:
                 flush()
         counts["unreadable"] += file.dropped
