@@ -1,17 +1,22 @@
-"""The joint likelihood against four peers on a million rows, and its memory on 25 million.
+"""The joint likelihood against five peers on a million rows, and its memory on 25 million.
 
-usage: python benchmarks/likelihood.py [everyday] [speed] [glm] [wide] [memory] [levels] [STUDY]
+usage: python benchmarks/likelihood.py [everyday] [pyfixest] [types] [speed] [glm] [wide] [memory]
+                                       [levels] [STUDY]
 
-STUDY is the data folder of a study on real loans, such as data/vintages, whose panel has fico,
-purpose, occupancy and zip3. With it, `everyday` runs on a million of its rows too.
+`everyday` times three models against glum, and with `pyfixest` against that too, which takes
+minutes. `types` times two borrower types against the plain likelihood. STUDY is the data folder of
+a study on real loans, such as data/vintages, whose panel has fico, purpose, occupancy and zip3.
+With it, those two run on a million of its rows too.
 
-pyfixest runs from .venv-peers (`make peers`) and coxph from Rscript. A peer that is absent is
-reported as such. Every peer fits both causes; reading the data is timed for none.
+glum and pyfixest run from .venv-peers (`make peers`) and coxph from Rscript. A peer that is absent
+is reported as such. Every peer fits both causes; reading the data is timed for none.
 """
 
+import json
 import os
 import shutil
 import sys
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,35 +24,26 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 from measuring import best_of, heading, run, run_hazards, target
+from monte_carlo import TYPES
 
 import hazards
+from hazards.formulas.design import formula_columns
 from pipelines.commands.demo import write_demo
 
 PEERS = Path(__file__).parent.parent / ".venv-peers" / "bin" / "python"
+POISSON_PEERS = ("glum", "pyfixest")
 FOUR = ["poption", "pneq", "ltv", "unemploy"]
-EVERYDAY = {  # the formula, what is absorbed, and the target
-    "Four plain terms": (" + ".join(FOUR), [], 20),
+EVERYDAY = {  # the formula, and what is absorbed
+    "Four plain terms": (" + ".join(FOUR), []),
     "Two splines, two categories, five plain terms": (
         "bs(poption, df=5) + bs(cltv, df=5) + purpose + occupancy"
         " + pneq + ltv + unemploy + fico + sato",
         [],
-        10,
     ),
-    "350 absorbed levels": (" + ".join(FOUR), ["zone"], 10),
+    "350 absorbed levels": (" + ".join(FOUR), ["zone"]),
 }
+FURTHEST = 1.0  # standard errors, by which a peer's Poisson estimate may differ from ours
 
-PYFIXEST = """
-import sys, time, warnings, pandas as pd, pyfixest as pf
-warnings.simplefilter("ignore")
-rows = pd.read_parquet(sys.argv[1])
-def fit(data):
-    model = f"{sys.argv[2]} | {sys.argv[3]}"
-    return [pf.fepois(f"{y} ~ {model}", data, vcov="iid") for y in ("y1", "y2")]
-fit(rows[:50_000])
-started = time.perf_counter()
-first = fit(rows)[0].coef()[sys.argv[4] if sys.argv[4:] else "poption"]
-print(time.perf_counter() - started, first)
-"""
 COXPH = """
 suppressMessages(library(survival)); a <- commandArgs(TRUE); d <- read.csv(a[1])
 fit <- function(y) coxph(as.formula(paste0("Surv(start, age, ", y, ") ~ ", a[2])), d)
@@ -89,6 +85,13 @@ def statsmodels_glm(rows: pd.DataFrame, terms: list[str]) -> float:
     return next(iter([sm.GLM(rows[y], design, family).fit().params.iloc[0] for y in ("y1", "y2")]))
 
 
+def poisson_peer(name: str, file: str, formula: str, absorb: list[str]) -> tuple[float, dict]:
+    """The seconds, and each cause's estimates by term."""
+    script = Path(__file__).with_name("likelihood_peers.py")
+    output = run(PEERS, script, name, file, formula, "age", *absorb).output
+    return tuple(json.loads(output.splitlines()[-1]))
+
+
 def speed(covariates: int, with_glm: bool = False) -> None:
     heading(f"One million rows, {covariates} covariates, both causes")
     rows, terms = million_rows(covariates)
@@ -112,16 +115,16 @@ def speed(covariates: int, with_glm: bool = False) -> None:
     with TemporaryDirectory() as scratch:
         if PEERS.exists():
             rows.to_parquet(f"{scratch}/rows.parquet")
-            peers["pyfixest fepois"] = run(
-                PEERS, "-c", PYFIXEST, f"{scratch}/rows.parquet", formula, "age"
-            ).output.split()
+            for name in POISSON_PEERS:
+                seconds, found = poisson_peer(name, f"{scratch}/rows.parquet", formula, [])
+                peers[name] = seconds, found["prepay"]["poption"]
         if shutil.which("Rscript"):
             rows.to_csv(f"{scratch}/rows.csv", index=False, float_format="%.8g")
             Path(scratch, "cox.R").write_text(COXPH)
             peers["R coxph"] = run(
                 "Rscript", f"{scratch}/cox.R", f"{scratch}/rows.csv", formula
             ).output.split()
-    for absent in {"pyfixest fepois", "R coxph"} - set(peers):
+    for absent in {*POISSON_PEERS, "R coxph"} - set(peers):
         print(f"{absent}: not installed")
     inside("lifelines CoxTimeVaryingFitter", lifelines_cox)
     if with_glm:  # it takes minutes
@@ -129,11 +132,12 @@ def speed(covariates: int, with_glm: bool = False) -> None:
     for name, (seconds, first) in peers.items():
         print(f"{name}: {float(seconds):.1f} s, poption {float(first):.3f}")
     fastest = min(float(seconds) for seconds, _ in peers.values())
-    target("Speed over the fastest peer", fastest / ours, least=10)
+    target("Speed over the fastest peer", fastest / ours, least=12)
 
 
-def everyday_rows(study: str | None) -> pd.DataFrame:
-    """About a million rows with two categories and 350 zones: real ones, or else simulated."""
+def everyday_rows(study: str | None, types: list | None = None) -> pd.DataFrame:
+    """About a million rows with two categories and 350 zones: real ones, or else simulated,
+    with any `types` of borrower."""
     if study:
         panel = hazards.open_study(study).panel.dropna(subset=[*FOUR, "fico", "zip3"])
         ids = panel["loan_id"].astype(str)
@@ -143,7 +147,8 @@ def everyday_rows(study: str | None) -> pd.DataFrame:
             zone=rows["zip3"].astype(str).where(rows["zip3"].isin(commonest), "rest")
         )
     else:
-        rows, rng = hazards.simulate(32_000, seed=1).panel()[:1_000_000], np.random.default_rng(1)
+        rows = hazards.simulate(32_000, seed=1, types=types).panel()[:1_000_000]
+        rng = np.random.default_rng(1)
         loan = rows["loan_id"].cat.codes.to_numpy()
         drawn = {
             "purpose": rng.choice(["purchase", "cash_out", "no_cash_out"], 32_000),
@@ -157,25 +162,47 @@ def everyday_rows(study: str | None) -> pd.DataFrame:
     return rows.astype(dict.fromkeys(texts, str)).astype(dict.fromkeys(texts, "category"))
 
 
-def everyday(study: str | None) -> None:
-    rows = everyday_rows(study)
-    heading(f"{len(rows):,} {'real' if study else 'simulated'} rows, both causes, the whole call")
+def bare_pass(rows: pd.DataFrame, columns: list[str]) -> float:
+    """The seconds to read each of these columns once, on one thread: no fit can take much less."""
+    arrays = [np.asarray(getattr(rows[name].array, "codes", rows[name])) for name in columns]
+    return best_of(5, lambda: [values.max() for values in arrays])
+
+
+def everyday(rows: pd.DataFrame, kind: str, peers: Sequence[str]) -> None:
+    heading(f"{len(rows):,} {kind} rows, both causes, the whole call with standard errors")
     with TemporaryDirectory() as scratch:
-        file = f"{scratch}/rows.parquet"
-        rows.assign(y1=1 * (rows["event"] == 1), y2=1 * (rows["event"] == 2)).to_parquet(file)
-        for name, (formula, absorb, least) in EVERYDAY.items():
+        rows.to_parquet(file := f"{scratch}/rows.parquet")
+        for name, (formula, absorb) in EVERYDAY.items():
             call = partial(hazards.fit_mle, rows, prepay=formula, default=formula, absorb=absorb)
-            estimate, ours = call().params["prepay", "unemploy"], best_of(3, call)
-            print(f"{name}: fit_mle {ours:.2f} s, unemploy {estimate:.3f}")
+            fit, ours = call(), best_of(5, call)
+            bare = bare_pass(rows, ["loan_id", "age", "event", *formula_columns(formula), *absorb])
+            print(f"{name}: fit_mle {ours:.3f} s, {ours / bare:.0f} bare passes of {bare:.4f} s")
             if not PEERS.exists():
-                print("pyfixest fepois: not installed")
+                print("glum and pyfixest: not installed")
                 continue
-            effects = " + ".join(["age", *absorb])
-            peer = run(PEERS, "-c", PYFIXEST, file, formula, effects, "unemploy").output.split()
-            print(
-                f"{name}: pyfixest fepois {float(peer[-2]):.1f} s, unemploy {float(peer[-1]):.3f}"
-            )
-            target("Speed over pyfixest", float(peer[-2]) / ours, least=least)
+            seconds = {}
+            for peer in peers:
+                seconds[peer], found = poisson_peer(peer, file, formula, absorb)
+                plain = fit.params[fit.params.index.get_level_values("term").isin(rows.columns)]
+                theirs = [found[cause][term] for cause, term in plain.index]
+                gap = ((plain - theirs) / fit.std_errors[plain.index]).abs().max(skipna=False)
+                print(f"{name}: {peer} {seconds[peer]:.2f} s, estimates within {gap:.2f} errors")
+                if not gap < FURTHEST:
+                    sys.exit(f"{peer} does not agree with fit_mle.")
+            fastest = min(seconds, key=seconds.__getitem__)
+            target(f"Speed over {fastest}", seconds[fastest] / ours, least=12)
+
+
+def two_types(rows: pd.DataFrame, kind: str) -> None:
+    heading(f"{len(rows):,} {kind} rows, four plain terms, two borrower types from four starts")
+    formula = " + ".join(FOUR)
+    call = partial(hazards.fit_mle, prepay=formula, default=formula)
+    call(rows[:50_000], mass_points=2, restarts=1)  # compiling is not timed
+    plain, fits = best_of(5, partial(call, rows)), []
+    mixed = best_of(2, lambda: fits.append(call(rows, mass_points=2)))
+    value = fits[0].statistics["log_likelihood"]
+    print(f"One type: {plain:.3f} s. Two types: {mixed:.2f} s, log-likelihood {value:.4f}")
+    target("Time over the plain likelihood's", mixed / plain, most=20)
 
 
 def first_call() -> None:
@@ -206,10 +233,15 @@ def memory(levels: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["everyday", "speed", "glm", "wide", "memory", "levels"]
-    if "everyday" in wanted:
-        for study in [*(word for word in wanted if Path(word, "panel").is_dir()), None]:
-            everyday(study)
+    everything = ["everyday", "pyfixest", "types", "speed", "glm", "wide", "memory", "levels"]
+    wanted = sys.argv[1:] or everything
+    studies = [word for word in wanted if Path(word, "panel").is_dir()]
+    for study in [*studies, None] if {"everyday", "types"} & set(wanted) else ():
+        rows, kind = everyday_rows(study), "real" if study else "simulated"
+        if "everyday" in wanted:
+            everyday(rows, kind, POISSON_PEERS if "pyfixest" in wanted else ["glum"])
+        if "types" in wanted:
+            two_types(rows if study else everyday_rows(None, TYPES), kind)
     if "levels" in wanted:
         memory(levels=5_000)
     if "speed" in wanted:
