@@ -74,8 +74,9 @@ def variables_of(panel: pd.DataFrame) -> dict[str, str]:
 
 
 def cut_between_loans(rows: pd.DataFrame, starts: IntArray) -> list[pd.DataFrame]:
-    count = -(-len(rows) // _ROWS_PER_PARTITION)
-    count += count % 2 if count > 1 else 0  # an odd one out would leave a core idle
+    count = 1
+    if len(rows) > _ROWS_PER_PARTITION:  # in pairs, since an odd one out would leave a core idle
+        count = 2 * round(len(rows) / (2 * _ROWS_PER_PARTITION))
     marks = np.linspace(0, len(rows), count + 1)
     cuts = np.unique(starts[np.searchsorted(starts, marks)])
     return [rows.iloc[start:end] for start, end in pairwise(cuts)]

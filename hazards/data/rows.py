@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import BoolArray, FloatArray, IntArray, kernel
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.errors import InputError, suggestion
 
 
@@ -30,10 +30,10 @@ def in_loan_order(panel: pd.DataFrame) -> tuple[pd.DataFrame, IntArray]:
         raise InputError("The panel has no rows.")
     age, event = _whole_numbers(panel, "age", 30_000), _whole_numbers(panel, "event", 2)
     starts = loan_starts(panel["loan_id"])
-    ids = panel["loan_id"].iloc[starts[:-1]]
+    ids = panel["loan_id"].array[starts[:-1]]
     if ids.isna().any():
         raise InputError("Some rows of the panel have no loan_id. Give every row one.")
-    if not ids.is_unique or _first_out_of_order(starts, age, event) >= 0:
+    if len(ids.unique()) < len(ids) or _first_out_of_order(starts, age, event) >= 0:
         order = np.lexsort((age, pd.factorize(panel["loan_id"])[0]))
         panel, age, event = panel.iloc[order], age[order], event[order]
         starts = loan_starts(panel["loan_id"])
@@ -48,11 +48,35 @@ def in_loan_order(panel: pd.DataFrame) -> tuple[pd.DataFrame, IntArray]:
 
 def loan_starts(loan_ids: pd.Series) -> IntArray:
     """The first row of each loan, and then the number of rows."""
-    ids = loan_ids.cat.codes if isinstance(loan_ids.dtype, pd.CategoricalDtype) else loan_ids
-    values = ids.to_numpy() if isinstance(ids.dtype, np.dtype) else pd.factorize(ids)[0]
-    if len(values) == 0:
-        return np.zeros(1, dtype=np.int64)
-    return np.concatenate([[0], np.flatnonzero(values[1:] != values[:-1]) + 1, [len(values)]])
+    return run_starts(loan_ids)
+
+
+def run_starts(column: pd.Series) -> IntArray:
+    """The first row of each run of equal values, and then the number of rows.
+
+    >>> run_starts(pd.Series(["a", "a", "b", "a"])).tolist()
+    [0, 2, 3, 4]
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        values = column.array.codes
+    else:
+        values = (
+            column.to_numpy() if isinstance(column.dtype, np.dtype) else pd.factorize(column)[0]
+        )
+    opens = np.ones(len(values) + 1, dtype=bool)
+    opens[1:-1] = values[1:] != values[:-1]
+    return np.flatnonzero(opens)
+
+
+def gaps_in(column: pd.Series) -> BoolArray | None:
+    """Which values are missing, or None if none is. A column's least value tells that soonest."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        has_gaps = column.array.codes.min(initial=0) < 0
+    elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "iubf":
+        has_gaps = column.dtype.kind == "f" and np.isnan(column.to_numpy().min(initial=0))
+    else:
+        has_gaps = column.hasnans
+    return column.isna().to_numpy() if has_gaps else None
 
 
 def last_rows(panel: pd.DataFrame) -> pd.DataFrame:
@@ -65,7 +89,7 @@ def complete_rows(
     panel: pd.DataFrame, columns: Sequence[str]
 ) -> tuple[pd.DataFrame, dict[str, int]]:
     """The rows that have every column, and the loans with no such row, by what they lack."""
-    gaps = {name: gap for name in columns if (gap := panel[name].isna().to_numpy()).any()}
+    gaps = {name: gap for name in columns if (gap := gaps_in(panel[name])) is not None}
     if not gaps:
         return panel, {}
     starts = loan_starts(panel["loan_id"])[:-1]
@@ -138,13 +162,11 @@ def _whole_numbers(panel: pd.DataFrame, column: str, most: int) -> IntArray:
     return values.astype(np.int16)
 
 
-@kernel()
 def _first_out_of_order(starts: IntArray, age: IntArray, event: IntArray) -> int:
-    for loan in range(len(starts) - 1):
-        for row in range(starts[loan] + 1, starts[loan + 1]):
-            if age[row] <= age[row - 1] or event[row - 1] != 0:
-                return row
-    return -1
+    """The first row that is no older than its loan's row before, or follows an event; or -1."""
+    is_wrong = np.append(False, (age[1:] <= age[:-1]) | (event[:-1] != 0))
+    is_wrong[starts[:-1]] = False
+    return int(is_wrong.argmax()) if is_wrong.any() else -1
 
 
 def weights_of(rows: pd.DataFrame, column: str | None) -> FloatArray:

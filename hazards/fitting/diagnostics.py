@@ -19,7 +19,7 @@ import pandas as pd
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.data.exclusions import uneven_exclusion
 from hazards.data.partitions import PartitionedPanel, unique
-from hazards.data.rows import complete_rows, loan_starts
+from hazards.data.rows import complete_rows, gaps_in, loan_starts
 from hazards.errors import listing
 from hazards.fitting.fit import Fit
 from hazards.formulas.design import Design, codes_and_values, level_text
@@ -49,7 +49,7 @@ class MissingValues:
         """The counts, and which rows are complete. Outcomes are compared within each `stratum`."""
         complete, by_column = np.ones(len(rows), dtype=bool), Counter[str]()
         for name in required:
-            if (gaps := rows[name].isna().to_numpy()).any():
+            if (gaps := gaps_in(rows[name])) is not None:
                 by_column[name] = int(np.sum(gaps & complete))
                 complete &= ~gaps
         shape = (2, int(outcome.max(initial=0)) + 1, int(stratum.max(initial=0)) + 1)

@@ -125,7 +125,8 @@ def _survey(
     missing, complete = MissingValues.of(
         rows, required, rows["event"].to_numpy(), rows["age"].to_numpy()
     )
-    weight = np.nan_to_num(weights_of(rows, weights))
+    weight = weights_of(rows, weights)
+    weight = np.nan_to_num(weight) if weights else weight
     return missing, fitted_values(rows, names, complete, weight, share)
 
 

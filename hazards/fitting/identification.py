@@ -119,9 +119,10 @@ def _levels_with_events(
     designs: Mapping[str, Design], required: Sequence[str], rows: pd.DataFrame
 ) -> dict[tuple[str, str], list[Any]]:
     """By cause and factor, the levels that have an event."""
-    rows, found = complete_rows(rows, required)[0], {}
+    ended, found = rows.take(np.flatnonzero(rows["event"].to_numpy() > 0)), {}
+    ended = complete_rows(ended, required)[0]
     for cause in designs:
-        ending = rows[rows["event"] == CAUSES.index(cause) + 1]
+        ending = ended[ended["event"].to_numpy() == CAUSES.index(cause) + 1]
         for factor, values in designs[cause].categories(ending).items() if len(ending) else ():
             found[cause, factor] = list(values.unique())
     return found

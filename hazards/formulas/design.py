@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import product
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.data.rows import require_columns
+from hazards.data.rows import require_columns, run_starts
 from hazards.errors import InputError, listing
 from hazards.formulas.conditions import check_comparisons
 from hazards.formulas.factors import (
@@ -194,7 +194,12 @@ class Design:
         """The columns as products of their factors' columns, found by name. It is None for those
         with other contrasts than against a base level."""
         state = _from_json(self.transforms)
-        offered = {f.expr: self._offered(f, frame, state) for f in factors_of(self.formula)}
+        named = "\n".join(terms)
+        offered = {
+            factor.expr: self._offered(factor, frame, state)
+            for factor in factors_of(self.formula)
+            if factor.expr in self.levels or _tidy_name(factor.expr) in named
+        }
         products = {}
         for term in terms_of(self.formula):
             choices = [offered.get(factor.expr, {}) for factor in term.factors]
@@ -203,7 +208,7 @@ class Design:
             for chosen in product(*(choice.items() for choice in choices)):
                 present = {name: make for name, make in chosen if name}
                 products[_tidy_name(":".join(present))] = present.values()
-        if not products.keys() >= set(self.terms) or len(set(self.terms)) < len(self.terms):
+        if not products.keys() >= set(terms) or len(set(self.terms)) < len(self.terms):
             return None
         columns = (reduce(np.multiply, (make() for make in products[term])) for term in terms)
         return [np.asarray(column, dtype=float) for column in columns]
@@ -213,10 +218,10 @@ class Design:
         if factor.expr not in self.levels:
             columns = columns_by_name(factor, frame, state)
             return {name: values.view for name, values in columns.items()}
-        codes, offered = self.codes(factor.expr, frame), dict[str, Any]({"": None})
+        codes, offered = cache(partial(self.codes, factor.expr, frame)), dict[str, Any]({"": None})
         for code, level in enumerate(self.levels[factor.expr] if _has_base(factor) else ()):
             for name in (f"{factor.expr}[{level}]", f"{factor.expr}[T.{level}]"):
-                offered[name] = partial(np.equal, codes, code)
+                offered[name] = partial(lambda code: codes() == code, code)
         return offered
 
     def _through_formulaic(self, frame: pd.DataFrame, terms: Sequence[str]) -> list[FloatArray]:
@@ -303,7 +308,7 @@ def _positions(values: pd.Series, levels: Sequence[Any]) -> IntArray:
     codes, distinct = codes_and_values(values)
     places = {_level_key(level): place for place, level in enumerate(levels)}
     known = [places.get(_level_key(value), -1) for value in distinct]
-    return np.array([*known, -1], dtype=np.int32)[codes]
+    return np.array([*known, -1], dtype=np.int32).take(codes)
 
 
 def _level_key(value: Any) -> Any:
@@ -333,7 +338,8 @@ def _survey_levels(
         glimpse = values_of(factor, frame.iloc[:_ROWS_SHOWN], state)
         if is_category(tree) or not pd.api.types.is_numeric_dtype(glimpse):
             values = values_of(factor, frame, state)
-            rows = np.flatnonzero(~values.duplicated() & values.notna())
+            runs = run_starts(values)[:-1]
+            rows = runs[~values.iloc[runs].duplicated() & values.iloc[runs].notna()]
             counts[factor.expr] = max(len(rows), _stated_levels(tree))
             first_rows += rows.tolist()
             if counts[factor.expr] < 2:
@@ -376,8 +382,10 @@ def _as_numbers_or_categories(rows: pd.DataFrame, names: Sequence[str]) -> pd.Da
     for name in names:
         if pd.api.types.is_numeric_dtype(values := rows[name]):
             columns[name] = values.to_numpy(dtype=float)
+        elif isinstance(values.dtype, pd.CategoricalDtype):
+            columns[name] = values.array
         else:
-            columns[name] = values.astype("category", copy=False).array
+            columns[name] = values.astype("category").array
     return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
 
 

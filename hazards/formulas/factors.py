@@ -4,7 +4,8 @@ import ast
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -118,20 +119,39 @@ def _unwrapped(values: Any) -> Any:
 def _evaluate(node: ast.expr, frame: pd.DataFrame, state: State) -> Any:
     """Each learning call is worked out apart. formulaic itself would keep the state of only one
     of an expression's like calls, and learn the others anew."""
-    scope = {**TRANSFORMS, **ARITHMETIC, **dict(frame.items()), **_called(node), **ROW_BY_ROW}
-    simple = RowByRow().visit(_Learnt(scope, state).visit(deepcopy(node)))
-    return stateful_eval(ast.unparse(simple), scope, None, {}, None)
+    plan = _plan(node)
+    columns = {name: frame[name] for name in plan.names if name in frame}
+    functions = {**TRANSFORMS, **ARITHMETIC, "clip": _clip}
+    scope = {**functions, **columns, **plan.called, **ROW_BY_ROW}
+    scope = {name: scope[name] for name in plan.names if name in scope}
+    for name, written, call in plan.learning:
+        scope[name] = _learning_call(written, call, scope, state)
+    if plan.text in scope:
+        return scope[plan.text]
+    return stateful_eval(plan.text, scope, None, {}, None)
+
+
+def _clip(values: Any, *bounds: Any, **named: Any) -> Any:
+    """NumPy hands a Series to pandas' own `clip`, which takes ten times as long."""
+    are_numbers = len(bounds) == 2 and all(isinstance(bound, int | float) for bound in bounds)
+    is_plain = are_numbers and bounds[0] <= bounds[1] and not named
+    if is_plain and isinstance(values, pd.Series) and values.dtype == float:
+        return pd.Series(np.clip(values.to_numpy(), *bounds), values.index, copy=False)
+    return np.clip(values, *bounds, **named)
 
 
 @dataclass
-class _Learnt(ast.NodeTransformer):
-    """Puts a name in the place of each learning call, and its values in `scope`.
+class _Plan(ast.NodeTransformer):
+    """An expression as it is worked out: `text` has a name in the place of each learning call.
 
-    A class inside a function would keep the rows in memory until the next garbage collection.
+    `learning` has those names, inner ones first, each with its call as written and as worked out.
+    `names` are all that these read, and `called` our own functions among them.
     """
 
-    scope: dict[str, Any]
-    state: State
+    text: str = ""
+    names: set[str] = field(default_factory=set)
+    called: dict[str, Any] = field(default_factory=dict)
+    learning: list[tuple[str, ast.Call, ast.Call]] = field(default_factory=list)
 
     def visit_Call(self, call: ast.Call) -> ast.expr:
         if ast.unparse(call.func) not in LEARNING:
@@ -139,9 +159,19 @@ class _Learnt(ast.NodeTransformer):
             return call
         written = deepcopy(call)
         self.generic_visit(call)
-        name = f"learnt_{len(self.scope)}_"
-        self.scope[name] = _learning_call(written, RowByRow().visit(call), self.scope, self.state)
+        name = f"learnt_{len(self.learning)}_"
+        while name in self.names:  # a column has it
+            name += "_"
+        self.learning.append((name, written, RowByRow().visit(call)))
         return ast.Name(name)
+
+
+@lru_cache(maxsize=4096)
+def _plan(node: ast.expr) -> _Plan:
+    names = {own.id for own in ast.walk(node) if isinstance(own, ast.Name)}
+    plan = _Plan(names=names | ROW_BY_ROW.keys(), called=_called(node))
+    plan.text = ast.unparse(RowByRow().visit(plan.visit(deepcopy(node))))
+    return plan
 
 
 def _called(node: ast.expr) -> dict[str, Any]:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
+from hazards.compute.arrays import BoolArray
 from hazards.data.partitions import PartitionedPanel, unique
-from hazards.data.rows import complete_rows, loan_draws, loan_starts
+from hazards.data.rows import complete_rows, loan_draws, loan_starts, run_starts
 from hazards.errors import InputError
 from hazards.formulas.design import Design, check_formulas
 from hazards.formulas.factors import tree_of
@@ -102,11 +103,15 @@ def _survey(
     starts = loan_starts(rows["loan_id"])
     ids = rows["loan_id"].iloc[starts[:-1]].astype(object)
     is_drawn = np.repeat(loan_draws(ids, 0, "design") < share, np.diff(starts))
-    drawn, rest = rows.loc[is_drawn, list(learnt)], rows.loc[~is_drawn, list(learnt)]
+    drawn, rest = (_chosen(rows, learnt, own) for own in (is_drawn, ~is_drawn))
     lowest = int(ids.astype(str).to_numpy().argmin())
-    first = rows[list(learnt)].iloc[[starts[lowest]]].set_axis([str(ids.iloc[lowest])])
+    first = rows.iloc[[starts[lowest]]][list(learnt)].set_axis([str(ids.iloc[lowest])])
     seen, others = ({name: _telling(own[name]) for name in learnt} for own in (drawn, rest))
     return _Survey(drawn, first, seen, others)
+
+
+def _chosen(rows: pd.DataFrame, columns: Sequence[str], is_chosen: BoolArray) -> pd.DataFrame:
+    return pd.DataFrame({name: rows[name].array[is_chosen] for name in columns}, copy=False)
 
 
 def _rows_for_unseen(surveys: Sequence[_Survey], learnt: Sequence[str]) -> list[pd.DataFrame]:
@@ -126,11 +131,16 @@ def _rows_for_unseen(surveys: Sequence[_Survey], learnt: Sequence[str]) -> list[
 def _telling(values: pd.Series) -> pd.Series:
     """The distinct values; of many numbers, only the lowest and the highest few."""
     if not pd.api.types.is_numeric_dtype(values):
-        return values.drop_duplicates()
-    glance = np.unique(values.to_numpy()[:: max(len(values) // _GLANCE, 1)])
-    if len(glance) > _MOST_LEVELS:
-        values = values[(values <= glance[0]) | (values >= glance[-_MOST_LEVELS])]
-    distinct = values.drop_duplicates()
+        return values.iloc[run_starts(values)[:-1]].drop_duplicates()
+    step, numbers = max(len(values) // _GLANCE, 1), values.to_numpy(dtype=float)
+    glance = np.unique(numbers[::step])
+    if len(glance) <= _MOST_LEVELS:
+        distinct = values.drop_duplicates()
+    else:  # a value that is glanced at stands for about `step` of them, and surely for one
+        for count in (min(2 * _MOST_LEVELS // step + 1, _MOST_LEVELS), _MOST_LEVELS):
+            ends = np.flatnonzero((numbers <= glance[0]) | (numbers >= glance[-count]))
+            if len(distinct := values.iloc[ends].drop_duplicates()) > _MOST_LEVELS:
+                break
     if len(distinct) > _MOST_LEVELS:
         return distinct.sort_values().iloc[[0, *range(-_MOST_LEVELS, 0)]]
     return distinct

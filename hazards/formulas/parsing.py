@@ -7,6 +7,7 @@ import ast
 from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from formulaic import Formula, SimpleFormula
@@ -89,7 +90,12 @@ def check_columns(formula: str, levels: Mapping[str, int]) -> None:
 def check_meaning(formula: str, categories: Container[str] | None = None) -> None:
     """Refuse to fit a formula in which an operator is not the arithmetic that it looks like."""
     parse(formula)
-    check_operators(formula, DefaultFormulaParser().get_ast(formula), categories)
+    check_operators(formula, _tree(formula), categories)
+
+
+@lru_cache(maxsize=256)
+def _tree(formula: str) -> Any:
+    return DefaultFormulaParser().get_ast(formula)
 
 
 @lru_cache(maxsize=256)
@@ -99,7 +105,7 @@ def _parse(formula: str) -> SimpleFormula:
         for token in tokenize(formula):
             if token.kind is Token.Kind.PYTHON:
                 _expression_columns(token.token)
-        tree = DefaultFormulaParser().get_ast(formula)
+        tree = _tree(formula)
         width.check_expansion(formula, tree)
         parsed = Formula(formula)
     except InputError:

@@ -9,6 +9,7 @@ import pandas as pd
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.data.ages import CAUSES
 from hazards.data.partitions import PartitionedPanel
+from hazards.data.rows import run_starts
 from hazards.errors import InputError, listing
 from hazards.formulas.design import codes_and_values, level_text
 
@@ -41,7 +42,7 @@ def level_codes(values: pd.Series, levels: Sequence[object]) -> IntArray:
     codes, distinct = codes_and_values(values)
     places = {level: place for place, level in enumerate(levels)}
     known = [places.get(level_text(value), -1) for value in distinct]
-    return np.array([*known, -1], dtype=np.int32)[codes]
+    return np.array([*known, -1], dtype=np.int32).take(codes)
 
 
 def absorbed_effects(effects: pd.DataFrame, rows: pd.DataFrame) -> FloatArray:
@@ -65,7 +66,7 @@ def unseen_levels(effects: pd.DataFrame, rows: pd.DataFrame) -> dict[str, np.nda
 def _levels_in(columns: Sequence[str], rows: pd.DataFrame) -> dict[str, set[str]]:
     found = {}
     for name in columns:
-        codes, values = codes_and_values(rows[name])
+        codes, values = codes_and_values(rows[name].iloc[run_starts(rows[name])[:-1]])
         used = np.flatnonzero(np.bincount(codes.astype(np.int32) + 1)[1:])
         _check_count(name, len(used))
         found[name] = {level_text(values[code]) for code in used}

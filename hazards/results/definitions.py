@@ -7,11 +7,11 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import FloatArray, IntArray
+from hazards.compute.arrays import IntArray
 from hazards.covariates.definitions import OPTIONAL_COVARIATES
 from hazards.data.arguments import names_in
 from hazards.data.partitions import PartitionedPanel
-from hazards.data.rows import loan_starts
+from hazards.data.rows import gaps_in, loan_starts, run_starts
 from hazards.errors import InputError
 from hazards.formulas.variables import Variables
 from hazards.panel.building import COMPUTED_COLUMNS
@@ -21,7 +21,7 @@ from hazards.results.prediction import covariates_of, where_of
 
 Fitted = TypeVar("Fitted", bound=Estimates)
 
-_GLANCE = 100  # loans
+_GLANCE = 2_000  # rows
 
 
 def with_definitions(fit: Fitted, panel: PartitionedPanel) -> Fitted:
@@ -71,19 +71,23 @@ def _changed(defined: Variables, rows: pd.DataFrame) -> list[str]:
 
 
 def _varying(rows: pd.DataFrame) -> list[str]:
-    """The columns that take two values within some loan."""
-    starts, varying = loan_starts(rows["loan_id"])[:-1], []
-    for name, values in rows.drop(columns="loan_id").items() if len(rows) else ():
-        if not pd.api.types.is_numeric_dtype(values):
-            codes = values.astype("category").cat.codes
-            values = codes.where(codes >= 0)
-        numbers = values.to_numpy(dtype=float, na_value=np.nan)
-        # Most columns that vary do so in the first few loans.
-        first = (numbers[: starts[_GLANCE]], starts[:_GLANCE]) if len(starts) > _GLANCE else None
-        if (first and _varies(*first)) or _varies(numbers, starts):
-            varying.append(name)
-    return varying
+    """The columns that take two values within some loan. Most that do so show it at a glance."""
+    names, glance = [name for name in rows if name != "loan_id"], rows.iloc[:_GLANCE]
+    found = [name for name in names if _varies(glance[name], loan_starts(glance["loan_id"]))]
+    if others := [name for name in names if name not in found]:
+        starts = loan_starts(rows["loan_id"])
+        found += [name for name in others if _varies(rows[name], starts)]
+    return found
 
 
-def _varies(numbers: FloatArray, starts: IntArray) -> bool:
-    return bool(np.any(np.fmax.reduceat(numbers, starts) > np.fmin.reduceat(numbers, starts)))
+def _varies(values: pd.Series, starts: IntArray) -> bool:
+    if not pd.api.types.is_numeric_dtype(values) and values.dtype != "category":
+        values = values.astype("category")
+    if gaps_in(values) is None:
+        is_start = np.zeros(len(values) + 1, dtype=bool)
+        is_start[starts] = True
+        return not is_start[run_starts(values)].all()
+    if values.dtype == "category":
+        values = values.cat.codes.where(values.notna())
+    numbers, firsts = values.to_numpy(dtype=float, na_value=np.nan), starts[:-1]
+    return bool(np.any(np.fmax.reduceat(numbers, firsts) > np.fmin.reduceat(numbers, firsts)))

@@ -13,8 +13,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import BoolArray, FloatArray
-from hazards.data.rows import loan_draws, loan_starts
+from hazards.compute.arrays import BoolArray, FloatArray, IntArray
+from hazards.data.rows import gaps_in, loan_draws, loan_starts, run_starts
 from hazards.errors import listing
 from hazards.formulas.design import codes_and_values, level_text
 
@@ -25,6 +25,7 @@ STABILITY_COLUMNS = [
     *("input", "psi", "outside", "missing", "fitted_missing"),
     *("mean", "fitted_mean", "fitted_lowest", "fitted_highest"),
 ]
+_BUCKET_BITS = 15
 _LEAST_SHARE = 1e-4  # stands in for an empty bin, whose logarithm is infinite
 _FAR = 3  # widths of the fitted range, beyond its ends
 _MOST_FAR, _MOST_UNSEEN = 0.01, 0.05
@@ -75,20 +76,25 @@ def fitted_values(
         draws = loan_draws(rows["loan_id"].iloc[starts[:-1]], 0, "quantiles")
         drawn = used & np.repeat(draws < share, np.diff(starts))
     drawn_rows, every_row_used = np.flatnonzero(drawn), used.all()
-    found, offered = {}, float(weight.sum())
+    found, offered, drawn_weights = {}, float(weight.sum()), weight[drawn_rows]
     for name in names:
-        gaps = rows[name].isna().to_numpy()
-        missing = float(weight[gaps].sum()) if gaps.any() else 0.0
-        if not _is_number(rows[name]):
-            found[name] = FittedValues(offered, missing, _by_level(rows[name], weight * used))
+        column = rows[name]
+        gaps = gaps_in(column)
+        missing = 0.0 if gaps is None else float(weight[gaps].sum())
+        if not _is_number(column):
+            levels = _by_level(column, weight if every_row_used else weight * used)
+            found[name] = FittedValues(offered, missing, levels)
             continue
-        values = rows[name].to_numpy(dtype=float, na_value=np.nan)
-        known = values if every_row_used and not missing else values[used & ~gaps]
+        if gaps is None:
+            values = column.to_numpy(dtype=float)
+            known = values if every_row_used else values[used]
+            sample = np.array([values[drawn_rows], drawn_weights])
+        else:
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            known, own = values[used & ~gaps], drawn_rows[~gaps[drawn_rows]]
+            sample = np.array([values[own], weight[own]])
         extremes = (known.min(), known.max()) if len(known) else ()
-        own = drawn_rows[~gaps[drawn_rows]]
-        found[name] = FittedValues(
-            offered, missing, extremes=extremes, drawn=np.array([values[own], weight[own]])
-        )
+        found[name] = FittedValues(offered, missing, extremes=extremes, drawn=sample)
     return found
 
 
@@ -103,13 +109,27 @@ def weighted_quantiles(values: FloatArray, weights: FloatArray, at: Sequence[flo
     >>> weighted_quantiles(np.array([3.0, 1.0, 2.0]), np.array([2.0, 1.0, 1.0]), [0.5, 0.6])
     array([2., 3.])
     """
-    if weights.min() == weights.max():
-        ordered, running = np.sort(values), np.arange(1.0, len(values) + 1)
-    else:
-        order = np.argsort(values)
-        ordered, running = values[order], np.cumsum(weights[order])
+    buckets = _buckets(values)
+    by_bucket = np.bincount(buckets, weights)
+    running = by_bucket.cumsum()
     # A share that is reached but for rounding is reached, whatever the weights' scale.
-    return ordered[np.searchsorted(running, np.multiply(at, running[-1] * (1 - 1e-10)))]
+    wanted = np.multiply(at, running[-1] * (1 - 1e-10))
+    # Only the buckets in which a share is reached need sorting. The others count as a whole.
+    is_sorted = np.zeros(len(running), dtype=bool)
+    is_sorted[np.searchsorted(running, wanted)] = True
+    rows = np.flatnonzero(is_sorted[buckets])
+    rows = rows[np.argsort(values[rows], kind="stable")]  # the quicker, among many ties
+    passed_over = np.where(is_sorted, 0, by_bucket).cumsum()
+    reached = passed_over[buckets[rows]] + weights[rows].cumsum()
+    return values[rows[np.minimum(np.searchsorted(reached, wanted), len(rows) - 1)]]
+
+
+def _buckets(values: FloatArray) -> IntArray:
+    """Small whole numbers that never fall as the values rise: the leading bits that differ."""
+    bits = np.asarray(values, dtype=float).view(np.int64) >> 1
+    ranks = np.where(bits < 0, -(2**62) - bits, bits)  # a negative float's bits grow with its size
+    ranks -= ranks.min()
+    return ranks >> max(int(ranks.max()).bit_length() - _BUCKET_BITS, 0)
 
 
 def _summary(parts: Sequence[FittedValues]) -> InputSummary:
@@ -124,11 +144,19 @@ def _summary(parts: Sequence[FittedValues]) -> InputSummary:
         values, weights = np.array([min(extremes), max(extremes)]), np.ones(2)
     inner = weighted_quantiles(values, weights, QUANTILES[1:-1])
     edges = np.unique(inner[1:-1])
-    shares = np.bincount(np.searchsorted(edges, values), weights, len(edges) + 1) / weights.sum()
+    shares = _by_bin(values, edges, weights) / weights.sum()
     # A term such as clip(x, 0, 1) takes infinite values, which JSON cannot hold.
     quantiles = np.nan_to_num([min(extremes), *inner, max(extremes)], posinf=1e300, neginf=-1e300)
     mean = np.average(np.clip(values, -1e100, 1e100), weights=weights)
     return InputSummary(missing, shares.tolist(), quantiles.tolist(), float(mean))
+
+
+def _by_bin(values: FloatArray, edges: FloatArray, weights: FloatArray) -> FloatArray:
+    """The weight up to each of a few edges, and beyond the last."""
+    bins = np.zeros(len(values), dtype=np.int8)
+    for edge in edges:
+        bins += values > edge
+    return np.bincount(bins, weights, len(edges) + 1).astype(float)
 
 
 def _is_number(values: pd.Series) -> bool:
@@ -137,7 +165,9 @@ def _is_number(values: pd.Series) -> bool:
 
 def _by_level(values: pd.Series, weight: FloatArray) -> Counter[str]:
     codes, levels = codes_and_values(values)
-    sums = np.bincount(codes.astype(np.int64) + 1, weight, len(levels) + 1)[1:]
+    runs = run_starts(pd.Series(codes, copy=False))[:-1]  # a loan's rows mostly share a level
+    by_run = np.add.reduceat(weight, runs)
+    sums = np.bincount(codes[runs].astype(np.int64) + 1, by_run, len(levels) + 1)[1:]
     found = Counter[str]()
     for code in np.flatnonzero(sums):
         found[level_text(levels[code])] += sums[code].item()
@@ -164,21 +194,24 @@ class InputTally:
 
     @classmethod
     def of(cls, fitted: InputSummary, values: pd.Series, weight: FloatArray) -> Self:
-        gaps = values.isna().to_numpy()
-        missing, bins = float(weight[gaps].sum()), np.zeros(len(fitted.shares))
+        gaps, bins = gaps_in(values), np.zeros(len(fitted.shares))
+        missing = 0.0 if gaps is None else float(weight[gaps].sum())
         if not fitted.quantiles or not _is_number(values):
             levels = _by_level(values, weight)
             if fitted.levels:
                 bins = np.array([levels.pop(level, 0.0) for level in fitted.levels])
             return cls(len(values), bins, missing, levels)
-        x, weight = values.to_numpy(dtype=float, na_value=np.nan)[~gaps], weight[~gaps]
+        if gaps is None:
+            x = values.to_numpy(dtype=float)
+        else:
+            x, weight = values.to_numpy(dtype=float, na_value=np.nan)[~gaps], weight[~gaps]
         lowest, low, *_, high, highest = fitted.quantiles
         beyond = np.maximum(lowest - x, x - highest)
         rounding = 1e-6 * max(abs(lowest), abs(highest))
         width = highest - lowest or np.inf
         return cls(
             rows=len(values),
-            bins=np.bincount(np.searchsorted(fitted.edges, x), weight, len(bins)).astype(float),
+            bins=_by_bin(x, fitted.edges, weight),
             missing=missing,
             outside=float(weight @ (beyond > rounding)),
             far=float(weight @ (beyond > _FAR * width)),

@@ -11,6 +11,7 @@ import hazards
 from hazards.data import partitions
 from hazards.errors import DataWarning
 from hazards.fitting import driver
+from hazards.results import stability
 
 MODEL = {"prepay": "poption + fill(dti)", "default": "pneq + equals(purpose, 'cash_out')"}
 
@@ -107,3 +108,19 @@ def test_a_backtest_names_a_series_whose_units_change(simulation):
     with pytest.warns(DataWarning, match="unemploy seems to be in other units"):
         result = hazards.backtest(fit, loans, **market, start=["1986Q1"], quarters=2)
     assert result.stability.set_index("input")["outside"]["unemploy"] == 1
+
+
+@pytest.mark.parametrize("kind", ["both signs", "skewed", "ties", "infinite", "constant"])
+def test_weighted_quantiles_are_numpys(kind):
+    rng = np.random.default_rng(0)
+    normal, weights = rng.normal(size=20_000), rng.uniform(0.1, 5, 20_000)
+    values = {
+        "both signs": normal,
+        "skewed": np.exp(20 * normal),
+        "ties": normal.round(),  # with zeros of both signs
+        "infinite": np.where(np.abs(normal) > 2, normal * np.inf, 1e9 + normal),
+        "constant": np.full(len(normal), -3.0),
+    }[kind]
+    at = stability.QUANTILES[1:-1]
+    expected = np.quantile(values, at, weights=weights, method="inverted_cdf")
+    np.testing.assert_array_equal(stability.weighted_quantiles(values, weights, at), expected)
