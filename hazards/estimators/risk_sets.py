@@ -224,8 +224,7 @@ class Regressors:
 
     def products(self, values: FloatArray, rows: Rows) -> FloatArray:
         """Within each equation, the sum of `x x'` times its `values`: (P, P)."""
-        none = np.empty((0, 3))
-        return -hessian_of(self.layout, rows.for_kernels, values, _NO_LOANS, none).head
+        return -hessian_of(self.layout, rows.for_kernels, values).head
 
     def maximum(
         self,

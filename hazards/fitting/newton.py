@@ -22,6 +22,7 @@ _GAIN_ON_A_PLATEAU = 1e-6
 _SETTLED = 1e-3  # a change in a linear predictor that counts as none
 _FLAT = 1e-11  # curvature, as a share of the parameters' own, that counts as none
 _LONGEST_STEP = 10.0
+_LARGEST_RATE_STEP = 0.9
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,7 @@ class Maximum:
     at_limit: BoolArray
     iterations: int
     solve: Callable[[FloatArray], FloatArray]
+    is_rough: bool = False
 
 
 def add_derivatives(parts: Iterable[Derivatives]) -> Derivatives:
@@ -151,6 +153,8 @@ def maximize(
     fixed: BoolArray | None = None,
     may_drift: BoolArray | None = None,
     at_start: Derivatives | None = None,
+    is_near: Callable[[float, float], bool] | None = None,
+    log_rates: BoolArray | None = None,
     most_iterations: int = 100,
 ) -> Maximum:
     """Climb from `start`, or raise `NotConvergedError` with the names of the parameters at fault.
@@ -163,6 +167,10 @@ def maximize(
     linear predictor moves. Under separation the gain vanishes while those moves do not. `limits`
     bounds absolute values, and parameters that are `fixed` stay at their start. Those that
     `may_drift` can head for infinity, and are left where they gain nothing more.
+
+    Where a rough maximum will do, `is_near` is asked of each step, with the value that it promises
+    and its gain. `log_rates` marks effects in a log hazard whose starts are off by more than the
+    rest. Their first step `s` is taken as `ln(1 + s)`, which is exact for one such effect alone.
     """
     limits = np.full(len(start), np.inf) if limits is None else limits
     fixed = np.zeros(len(start), dtype=bool) if fixed is None else fixed
@@ -170,9 +178,14 @@ def maximize(
     point, (value, gradient, hessian) = start, at_start or evaluate(start)
     drifting, longest = 0, _LONGEST_STEP
     for iteration in range(1, most_iterations + 1):
-        free = ~fixed & ~((np.abs(point) >= limits) & (gradient * point > 0))
-        inverse, solve, flattest = invert(hessian, free)
-        step = solve(gradient[:, None])[:, 0]
+        at_limit = np.abs(point) >= limits
+        free = ~fixed & ~(at_limit & (gradient * point > 0))
+        while True:
+            inverse, solve, flattest = invert(hessian, free)
+            step = solve(gradient[:, None])[:, 0]
+            if not (outward := free & at_limit & (step * point > 0)).any():
+                break
+            free &= ~outward
         gain, moves = float(gradient @ step), np.abs(step) * ranges * watched
         if gain < _GAIN_AT_MAXIMUM and moves.max() < _SETTLED:
             if flattest is not None:
@@ -181,16 +194,21 @@ def maximize(
                     "be told apart. Remove a term, or use more loans."
                 )
             return Maximum(point + step, value + gain / 2, inverse, ~free, iteration, solve)
+        if is_near and is_near(value + gain / 2, gain) and moves.max() < _LONGEST_STEP:
+            near = _within(limits, point, step)
+            return Maximum(near, value + gain / 2, inverse, ~free, iteration, solve, is_rough=True)
         drifting = drifting + 1 if gain < _GAIN_ON_A_PLATEAU and moves.max() >= _SETTLED else 0
         if drifting > 3:
             raise NotConvergedError(
                 f"Separation by {_leading(names, moves)}: it predicts some outcomes perfectly, so "
                 "its estimate runs off to infinity. Remove the term, or merge its rare categories."
             )
+        if log_rates is not None and iteration == 1:
+            np.log1p(step, out=step, where=log_rates & (np.abs(step) < _LARGEST_RATE_STEP))
         step *= min(1.0, longest / np.max(np.abs(step) * ranges))
         longest *= 2  # outliers make a term's ranges far more than its typical move
         for _ in range(40):
-            trial = np.clip(point + step, -limits, limits)
+            trial = _within(limits, point, step)
             found = evaluate(trial)
             if found[0] >= value - 1e-12 * abs(value) and Bordered.of(found[2]).is_finite:
                 break
@@ -203,6 +221,13 @@ def maximize(
         f"The fit did not converge in {iteration} iterations; still moving: "
         f"{_leading(names, moves)}. Look for outliers or rare categories there, or remove terms."
     )
+
+
+def _within(limits: FloatArray, point: FloatArray, step: FloatArray) -> FloatArray:
+    """The step's end, or where it meets a limit: parameters that ran on would overshoot."""
+    beyond = np.abs(point + step) > limits
+    room = (limits - np.sign(step) * point)[beyond] / np.abs(step[beyond])
+    return np.clip(point + step * np.min(room * (1 + 1e-12), initial=1), -limits, limits)
 
 
 def invert(
@@ -221,12 +246,13 @@ def _inverse_information(
     hessian: FloatArray, free: BoolArray
 ) -> tuple[FloatArray, FloatArray | None]:
     """A positive definite inverse, and the direction at fault if it had to be made so."""
-    information = -hessian[np.ix_(free, free)]
+    information = -hessian[free][:, free]
     scale = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-150))
     scales, inverse = np.outer(scale, scale), np.zeros_like(hessian)
     factor, failed = lapack.dpotrf(information / scales)
     if not failed and factor.diagonal().min() ** 2 > 1e4 * _FLAT:
-        inverse[np.ix_(free, free)] = lapack.dpotrs(factor, np.eye(len(factor)))[0] / scales
+        root = lapack.dtrtri(factor)[0]
+        inverse[np.outer(free, free)] = (root @ root.T / scales).ravel()
         return inverse, None
     curvatures, directions = np.linalg.eigh(information / scales)
     mended = directions / np.maximum(np.abs(curvatures), _FLAT) @ directions.T

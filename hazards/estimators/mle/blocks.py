@@ -12,7 +12,13 @@ from hazards.compute.arrays import FloatArray, IntArray
 from hazards.compute.workers import Kept
 from hazards.data.ages import CAUSES
 from hazards.data.partitions import Partition, unique
-from hazards.data.rows import complete_rows, loan_starts, loan_weights, with_unobserved_ages
+from hazards.data.rows import (
+    complete_rows,
+    loan_draws,
+    loan_starts,
+    loan_weights,
+    with_unobserved_ages,
+)
 from hazards.fitting.covariance import cluster_codes
 from hazards.fitting.recency import Recency
 from hazards.formulas.design import Design, required_by
@@ -158,7 +164,8 @@ class Block(NamedTuple):
     `x` is (terms, rows), `codes` (coded factors, rows), and `clusters` (ways, rows), whose numbers
     stand for `cluster_names`. `event` and `weight` are (loans,). `recency`, unless it is empty, is
     a further weight, (rows,). With borrower types, a loan that has gaps stands once for each run of
-    observed rows, always with the same `first`.
+    observed rows, always with the same `first`, and the loans come in the order of their last ages.
+    Only then are there `draws`: a uniform number for each loan, from its id.
     """
 
     x: FloatArray
@@ -172,6 +179,7 @@ class Block(NamedTuple):
     clusters: IntArray
     cluster_names: np.ndarray
     recency: FloatArray
+    draws: FloatArray
 
 
 @dataclass(frozen=True)
@@ -223,6 +231,8 @@ def make_block(spec: Specification, partition: Partition) -> tuple[Block, Summar
     rows = partition.read(unique(["loan_id", "age", "event", *spec.covariates, *spec.required]))
     rows, left_out = complete_rows(rows, spec.required)
     starts = loan_starts(rows["loan_id"])
+    if has_types := spec.stand_in_ages is not None:
+        rows, starts = _by_last_age(rows, starts)
     modelled = np.array([0, *(k * (cause in spec.designs) for k, cause in enumerate(CAUSES, 1))])
     codes = np.empty((len(spec.coded), len(rows)), dtype=np.uint16)
     for number, factor in enumerate(spec.coded if len(rows) else ()):
@@ -236,12 +246,21 @@ def make_block(spec: Specification, partition: Partition) -> tuple[Block, Summar
         loan_weights(spec.weights, rows, starts),
         *cluster_codes(spec.clusters, rows, starts),
         spec.recency.weights(rows["quarter"]) if spec.recency else np.empty(0),
+        loan_draws(rows["loan_id"].iloc[starts[:-1]], 0, "types") if has_types else np.empty(0),
     )
     summary = _summary(spec, block, left_out)
     if spec.stand_in_ages is not None and _has_unobserved_ages(block):
         block, guessed = _with_histories(spec, spec.stand_in_ages, block, rows, partition)
         summary = replace(summary, guessed_histories=guessed)
     return block, summary
+
+
+def _by_last_age(rows: pd.DataFrame, starts: IntArray) -> tuple[pd.DataFrame, IntArray]:
+    """The loans in the order of their last ages, and their new `loan_starts`."""
+    order = np.argsort(rows["age"].to_numpy()[starts[1:] - 1], kind="stable")
+    lengths = np.diff(starts)[order]
+    moved = np.append(0, lengths.cumsum())
+    return rows.take(np.repeat(starts[order] - moved[:-1], lengths) + np.arange(len(rows))), moved
 
 
 def _summary(spec: Specification, block: Block, left_out: dict[str, int]) -> Summary:
@@ -336,5 +355,6 @@ def _with_histories(
         event=np.where(end_rows == block.end[loan], block.event[loan], 0).astype(np.int8),
         weight=block.weight[loan],
         clusters=block.clusters[:, source],
+        draws=block.draws[loan],
     )
     return spells, int(np.sum(np.bincount(owner, minlength=len(unseen)) < unseen))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from hazards.data.arguments import check_whole, checked_panel
 from hazards.data.partitions import PartitionedPanel
 from hazards.data.rows import complete_rows, has_values, require_columns
 from hazards.errors import InputError, listing
-from hazards.estimators.mle import joint, mixture
+from hazards.estimators.mle import joint
 from hazards.estimators.mle.blocks import (
     Baseline,
     Block,
@@ -27,7 +27,7 @@ from hazards.estimators.mle.blocks import (
 )
 from hazards.estimators.mle.covariance import covariance_of
 from hazards.estimators.mle.layout import ABSORBED, Layout
-from hazards.estimators.mle.maximum import identified, search_types, with_warm_start
+from hazards.estimators.mle.maximum import identified, search_types, warm_start
 from hazards.estimators.mle.proportionality import proportionality_tests
 from hazards.estimators.mle.reported import (
     Reported,
@@ -164,13 +164,14 @@ def _settled_preset(stated: MleOptions, sample: Sample) -> tuple[Preset, MleOpti
     options = stated.model_copy(update={key: chosen.options.get(key) for key in keys})
     while True:
         formulas = {cause: chosen.options[cause] for cause in CAUSES if cause in chosen.options}
-        fit = _solve(options, replace(sample, formulas=formulas))
+        fit = _solve(options, replace(sample, formulas=formulas), chosen)
         if not (simpler := chosen.with_sensible_signs(fit)):
             return chosen, options, fit
         chosen = simpler
 
 
-def _solve(options: MleOptions, sample: Sample) -> Fit:
+def _solve(options: MleOptions, sample: Sample, preset: Preset | None = None) -> Fit:
+    """For a `preset` that will drop a default slope, only that equation need be right."""
     panel = sample.rows
     require_columns(options.columns, panel.columns, "weights, half_life, cluster or absorb")
     empty = sample.learn(options.columns, has_age_effects=not options.baseline)
@@ -186,14 +187,17 @@ def _solve(options: MleOptions, sample: Sample) -> Fit:
         spec = replace(spec, baseline=learn_baseline(options.baseline, panel, spec.required))
     with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
         likelihood = _Likelihood(options, panel, empty, spec, blocks)
+        if options.half_life_for and len(spec.designs) > 1:
+            unweighted = likelihood.without_half_life()
+            solution = unweighted.maximum(start=likelihood.layout.start)
+            other = unweighted.fit(solution)
+            if preset and options.half_life_for == "prepay" and preset.with_sensible_signs(other):
+                return other
+            fit = likelihood.fit(likelihood.maximum(start=solution.top.point))
+            return with_one_equation_of(other, fit, options.half_life_for)
         solution = likelihood.maximum()
         if options.mass_points == 1:
-            fit = likelihood.fit(solution)
-            if not options.half_life_for or len(spec.designs) == 1:
-                return fit
-            unweighted = likelihood.without_half_life()
-            other = unweighted.fit(unweighted.maximum(start=solution.top.point))
-            return with_one_equation_of(other, fit, options.half_life_for)
+            return likelihood.fit(solution)
     # Mass points need blocks that also hold the ages which each loan survived unobserved.
     spec = replace(spec, stand_in_ages=solution.layout.stand_in_ages)
     with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
@@ -227,16 +231,20 @@ class _Likelihood:
         spec = replace(self.spec, recency=None)
         return replace(self, panel=dated, spec=spec, blocks=WithoutRecency(self.blocks))
 
+    @cached_property
+    def layout(self) -> Layout:
+        if not any(summary.loans for summary in self.blocks.summaries):
+            raise no_usable_rows(self._left_out)
+        return Layout.of(self.spec, self.blocks.summaries, self.empty.terms)
+
     def maximum(self, start: FloatArray | None = None) -> _Solution:
         """The maximum with one type of borrower."""
-        spec, empty, summaries = self.spec, self.empty, self.blocks.summaries
-        if not any(summary.loans for summary in summaries):
-            raise no_usable_rows(self._left_out)
-        layout = Layout.of(spec, summaries, empty.terms)
-        if start is not None:
-            layout = replace(layout, start=start)
-        elif self.options.mass_points == 1:
-            layout = with_warm_start(layout, self.blocks)
+        spec, empty = self.spec, self.empty
+        layout = self.layout if start is None else replace(self.layout, start=start)
+        effects = None
+        if (warm := warm_start(spec, layout, self.blocks)) is not None:
+            layout = replace(layout, start=warm)
+            effects = layout.of_kind("baseline") | layout.of_kind(ABSORBED)
         evaluate = likelihood_of(self.blocks, partial(joint.derivatives, layout))
         at_start = evaluate(layout.start)
         with explained_by(partial(levels_without_events, self.panel, empty, self.options.columns)):
@@ -249,6 +257,7 @@ class _Likelihood:
                 fixed=layout.fixed,
                 may_drift=layout.of_kind(ABSORBED),
                 at_start=at_start,
+                log_rates=effects,
             )
         recency = [spec.recency.note] if spec.recency else []
         return _Solution(layout, top, [*empty.notes, *overlaps, *recency])
@@ -256,8 +265,15 @@ class _Likelihood:
     def maximum_with_types(self, one_type: _Solution, seed: int) -> _Solution:
         """The highest maximum with mass points, from seeded starts around that with one type."""
         layout, types, restarts = one_type.layout, self.options.mass_points, self.options.restarts
-        evaluate = likelihood_of(self.blocks, partial(mixture.derivatives, layout))
-        top, reached = search_types(evaluate, layout, one_type.top.point, types, restarts, seed)
+        top, reached = search_types(
+            self.blocks,
+            layout,
+            one_type.top.point,
+            types,
+            restarts,
+            seed,
+            self.panel.workers.threads,
+        )
         warnings = []
         if reached == 1:
             warnings.append(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -117,6 +118,11 @@ class Layout:
     @property
     def slopes(self) -> int:
         return sum(len(equation.terms) for equation in self.equations)
+
+    @cached_property
+    def effects(self) -> IntArray:
+        """By cause, the place of each age's effect."""
+        return np.array([equation.effects for equation in self.equations])
 
     def of_kind(self, kind: str, cause: str | None = None) -> BoolArray:
         return np.array([k == kind and cause in (None, own) for k, own, _ in self.labels])

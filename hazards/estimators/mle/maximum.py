@@ -1,33 +1,30 @@
 """Finding the likelihood's maximum: identification, a warm start, and the search for types."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
-from hazards.compute.workers import Kept
+from hazards.compute.workers import Kept, Workers, available_cores
 from hazards.data.ages import CAUSES
 from hazards.errors import listing
-from hazards.estimators.mle import joint
+from hazards.estimators.mle import joint, mixture
 from hazards.estimators.mle.blocks import Block, Specification, Summary
+from hazards.estimators.mle.draws import draw_loans, draw_rows
 from hazards.estimators.mle.layout import ABSORBED, Layout
 from hazards.estimators.mle.mixture import LARGEST_LOCATION, unpack_types
-from hazards.fitting.identification import check_rank
-from hazards.fitting.newton import (
-    Bordered,
-    Derivatives,
-    Maximum,
-    NotConvergedError,
-    add_derivatives,
-    maximize,
-)
+from hazards.fitting.driver import likelihood_of
+from hazards.fitting.identification import CollinearError, check_rank
+from hazards.fitting.newton import Bordered, Maximum, NotConvergedError, maximize
 
 _REDUNDANT = 1e-8  # the share of a parameter's information that is its own
-FEWEST_ROWS, FEWEST_SLOPES = 500_000, 20
-_DRAWN = (60_000, 15_000, 10_000)  # rows that survive, prepay and default
+_ROUGH_GAIN = 100.0  # at weights of 1; after such a step, the error of a draw is the larger
 _SAME_MAXIMUM = 1e-3
+_FEWEST_AGREEING = 4  # starts
+_CLEAR_TYPES = 15.0  # what they add to the log-likelihood of a draw, at weights of 1 or less
 
 
 def identified(spec: Specification, layout: Layout, hessian: Bordered) -> tuple[Layout, list[str]]:
@@ -116,82 +113,83 @@ def _check_slopes(
     )
 
 
-def with_warm_start(layout: Layout, blocks: Kept[Block, Summary]) -> Layout:
-    """The layout with a warm start from a small draw of the rows, where that is worth finding.
+def warm_start(
+    spec: Specification, layout: Layout, blocks: Kept[Block, Summary]
+) -> FloatArray | None:
+    """A start from a small draw of the rows, where that is worth finding.
 
-    With many terms each Newton step over a large panel is dear, and the first need no precision.
-    The maximum itself is always that of every row. A draw would leave the effects of rare ages or
-    absorbed levels without their events, so such models start cold.
+    Each Newton step over a large panel is dear, and the first need no precision. The maximum itself
+    is always that of every row.
     """
-    is_dear = layout.exits.sum() >= FEWEST_ROWS and layout.slopes >= FEWEST_SLOPES
-    if not is_dear or not layout.smooth or layout.of_kind(ABSORBED).any():
-        return layout
-    shares = np.minimum(_DRAWN / np.maximum(layout.exits.sum(axis=1), 1), 1)
-    drawn = list(blocks.map(partial(_draw, shares)))
-
-    def evaluate(theta: FloatArray) -> Derivatives:
-        return add_derivatives(joint.derivatives(layout, theta, block) for block in drawn)
-
+    if (drawn := draw_rows(spec, layout, blocks)) is None:
+        return None
+    evaluate = partial(joint.derivatives, layout, block=drawn)
+    at_start, rough_gain = evaluate(layout.start), _ROUGH_GAIN * _mean_weight(layout)
     try:
-        top = maximize(
-            evaluate, layout.start, layout.names, ranges=layout.ranges, fixed=layout.fixed
-        )
-    except NotConvergedError:  # the fault may be the draw's; if not, the fit will name it
-        return layout
-    return replace(layout, start=top.point)
+        return maximize(
+            evaluate,
+            layout.start,
+            layout.names,
+            ranges=layout.ranges,
+            fixed=identified(spec, layout, at_start[2])[0].fixed,
+            at_start=at_start,
+            is_near=lambda _, gain: gain < rough_gain,
+            most_iterations=20,
+        ).point
+    except (CollinearError, NotConvergedError):  # it may be the draw's; if not, the fit names it
+        return None
 
 
-def _draw(shares: FloatArray, block: Block) -> Block:
-    """Each row with its outcome's share as its chance, as a loan that stands for those left."""
-    event = np.zeros(len(block.age), dtype=block.event.dtype)
-    event[block.end - 1] = block.event
-    rows = np.flatnonzero(np.random.default_rng(0).random(len(event)) < shares[event])
-    weight = block.weight[np.searchsorted(block.end, rows, side="right")] / shares[event[rows]]
-    places = np.arange(len(rows), dtype=block.end.dtype)
-    return block._replace(
-        x=block.x.take(rows, axis=1),
-        codes=block.codes.take(rows, axis=1),
-        age=block.age[rows],
-        first=places,
-        entry=places,
-        end=places + 1,
-        event=event[rows],
-        weight=weight,
-        clusters=block.clusters.take(rows, axis=1),
-        recency=block.recency[rows] if len(block.recency) else np.empty(0),
-    )
+def _mean_weight(layout: Layout) -> float:
+    return float(layout.weighted.sum() / layout.exits.sum())
 
 
 def search_types(
-    evaluate: Callable[[FloatArray], Derivatives],
+    blocks: Kept[Block, Summary],
     layout: Layout,
     one_type: FloatArray,
     types: int,
     restarts: int,
     seed: int,
+    threads: int,
 ) -> tuple[Maximum, int]:
-    """The highest maximum from seeded starts around the one-type fit, and how many reached it."""
-    rng = np.random.default_rng(seed)
-    own = ("prepay location", "default location", "share")
-    names = [*layout.names, *(f"the {what} of a type" for _ in range(types - 1) for what in own)]
-    ranges = np.concatenate([layout.ranges, np.ones(3 * (types - 1))])
-    limits = np.concatenate(
-        [
-            np.full(layout.size, np.inf),
-            np.tile([LARGEST_LOCATION, LARGEST_LOCATION, np.inf], types - 1),
-        ]
-    )
-    fixed = np.pad(layout.fixed, (0, 3 * (types - 1)))
-    maxima, failure = [], None
+    """The highest maximum from seeded starts around the one-type fit, and how many reached it.
+
+    On a large book the starts are first tried on a draw of the loans. If its types are clear and
+    every start finds the same ones, only those are followed up on every loan.
+    """
+    rng, starts = np.random.default_rng(seed), []
     for _ in range(restarts):
         start = np.concatenate([one_type, (rng.normal(size=(types - 1, 3)) * [1, 1, 0.5]).ravel()])
         locations, shares = unpack_types(start, layout.size)
         for equation, level in zip(layout.equations, shares @ np.exp(locations), strict=True):
             start[np.unique(equation.effects)] -= np.log(level)
+        starts.append(start)
+    own = ("prepay location", "default location", "share")
+    names = [*layout.names, *(f"the {what} of a type" for _ in range(types - 1) for what in own)]
+    limits = np.tile([LARGEST_LOCATION, LARGEST_LOCATION, np.inf], types - 1)
+    climb = partial(
+        maximize,
+        names=names,
+        ranges=np.concatenate([layout.ranges, np.ones(len(limits))]),
+        limits=np.concatenate([np.full(layout.size, np.inf), limits]),
+        fixed=np.pad(layout.fixed, (0, len(limits))),
+    )
+    evaluate = likelihood_of(blocks, partial(mixture.derivatives, layout))
+    with suppress(NotConvergedError):
+        agreed = _agreed_on_a_draw(climb, blocks, layout, one_type, starts, threads)
+        if agreed is not None:
+            return climb(evaluate, agreed), restarts
+
+    maxima, failure = list[Maximum](), None
+
+    def is_known(value: float, gain: float) -> bool:
+        """Whether a start is about to reach an earlier one's maximum."""
+        return any(max(gain, abs(value - found.value)) < _SAME_MAXIMUM / 2 for found in maxima)
+
+    for start in starts:
         try:
-            maxima.append(
-                maximize(evaluate, start, names, ranges=ranges, limits=limits, fixed=fixed)
-            )
+            maxima.append(climb(evaluate, start, is_near=is_known))
         except NotConvergedError as error:
             failure = error
     if not maxima:
@@ -201,4 +199,36 @@ def search_types(
         )
     top = max(found.value for found in maxima)
     best = [found for found in maxima if found.value > top - _SAME_MAXIMUM]
+    if best[0].is_rough:
+        return climb(evaluate, best[0].point), len(best)
     return best[0], len(best)
+
+
+def _agreed_on_a_draw(
+    climb: Callable[..., Maximum],
+    blocks: Kept[Block, Summary],
+    layout: Layout,
+    one_type: FloatArray,
+    starts: Sequence[FloatArray],
+    threads: int,
+) -> FloatArray | None:
+    """The maximum that all the starts reach on a draw of the loans, if its types are clear."""
+    if len(starts) < _FEWEST_AGREEING or (draw := draw_loans(layout, blocks)) is None:
+        return None
+    (drawn, least_chance), of_types = draw, len(starts[0]) - layout.size
+    unit = _mean_weight(layout) / least_chance
+    roughly = partial(
+        climb,
+        partial(mixture.derivatives, layout, block=drawn),
+        is_near=lambda _, gain: gain < _SAME_MAXIMUM * unit,
+        most_iterations=30,
+    )
+    alike = np.pad(layout.fixed, (0, of_types), constant_values=True)
+    with_one = roughly(np.pad(one_type, (0, of_types)), fixed=alike)
+    maxima: list[Maximum] = []
+    for found in Workers(min(threads, available_cores())).map(roughly, starts):
+        maxima.append(found)
+        is_clear = found.value - with_one.value > _CLEAR_TYPES * unit
+        if not is_clear or abs(found.value - maxima[0].value) > 10 * _SAME_MAXIMUM * unit:
+            return None
+    return maxima[0].point

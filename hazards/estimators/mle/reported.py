@@ -21,6 +21,7 @@ from hazards.estimators.mle import mixture
 from hazards.estimators.mle.blocks import Baseline, Block, Specification, Summary
 from hazards.estimators.mle.covariance import Covariance
 from hazards.estimators.mle.layout import Label, Layout, add_by_age
+from hazards.estimators.mle.sums import row_hazards
 from hazards.fitting.ages import FEWEST_EVENTS, age_notes, pool_ages, pool_name, weight_of_one_loan
 from hazards.fitting.driver import sum_over
 from hazards.results.absorbed import EFFECT_COLUMNS
@@ -131,7 +132,8 @@ def add_pooled_baselines(
         k = CAUSES.index(cause)
         effects, pools = layout.equations[k].effects, _pools(blocks.summaries, k + 1)
         recomputed = (np.bincount(pools[seen])[pools] > 1) | layout.unsurvived
-        exposures = sum_over(blocks, partial(_exposures, layout, theta, k, recomputed))
+        if recomputed.any():
+            exposures = sum_over(blocks, partial(_exposures, layout, theta, k, recomputed))
         reported.notes += age_notes(cause, layout.exits[k + 1, seen], pools[seen])
         first_row = len(reported.labels)
         for number in range(pools.max() + 1):
@@ -174,7 +176,7 @@ def _exposures(
     chosen = np.flatnonzero(wanted.take(block.age, mode="clip"))
     rows, x, risk = risks(layout, theta, k, block, chosen)
     if len(theta) > layout.size:
-        risk *= _mean_scales(layout, theta, block)[k, rows]
+        risk *= _mean_scales(layout, theta, block, rows)[k]
     age, sums = block.age[rows].astype(np.int64), np.zeros((layout.size + 1, ages))
     sums[-1] = np.bincount(age, risk, ages)
     for place, values in enumerate(x, start=layout.equations[k].offset):
@@ -196,7 +198,7 @@ def risks(
     loan = np.searchsorted(block.end, rows, side="right")
     observed = rows >= block.entry[loan]
     rows, loan = rows[observed], loan[observed]
-    x = block.x[np.ix_(terms, rows)] - layout.centres[terms, None]
+    x = block.x.take(rows, axis=1)[terms] - layout.centres[terms, None]
     log_risk = theta[offset : offset + len(terms)] @ x
     for first, codes in zip(layout.starts[k], block.codes, strict=True):
         if first >= 0:
@@ -206,14 +208,14 @@ def risks(
     return rows, x, np.exp(log_risk) * weight * np.where(ends, 0.5, 1.0)
 
 
-def _mean_scales(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
-    """By cause and row, the types' mean factor among loans that have survived so far."""
+def _mean_scales(layout: Layout, theta: FloatArray, block: Block, rows: IntArray) -> FloatArray:
+    """By cause, for these rows, the types' mean factor among loans that have survived so far."""
     locations, shares = mixture.unpack_types(theta, layout.size)
-    faced = np.roll(mixture.row_hazards(layout, theta, block), 1, axis=1)
+    faced = np.roll(row_hazards(layout, theta, block), 1, axis=1)
     faced[:, block.first] = 0
     running = faced.cumsum(axis=1)
-    spell = np.searchsorted(block.end, np.arange(len(block.age)), side="right")
-    survived = running - running[:, block.first[spell]]
+    spell = np.searchsorted(block.end, rows, side="right")
+    survived = running[:, rows] - running[:, block.first[spell]]
     scales = np.exp(locations)
     return scales.T @ special.softmax(np.log(shares)[:, None] - scales @ survived, axis=0)
 

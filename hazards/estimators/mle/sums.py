@@ -1,7 +1,8 @@
 """The compiled sums over rows from which gradients and Hessians are put together.
 
 With `a` and `b` the two hazards, a row that survives adds `-(a + b)` to the log-likelihood. That
-has no cross term, so its derivatives are weighted sums of the terms. Only events need more.
+has no cross term, so its derivatives are weighted sums of the terms. An event joins those sums with
+its own second derivatives as weights, and what it adds beyond that is summed apart.
 
 Rows come in tiles that fit the cache. A row has one effect of each factor in each equation: its
 age, its level of a category, its fixed effect. So a factor costs a row the same however many levels
@@ -9,43 +10,36 @@ it has.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from hazards.compute.arrays import FloatArray, IntArray, kernel
 from hazards.compute.special import fast_exp
 from hazards.compute.vectors import add_scaled_row, lane_zeros
 from hazards.estimators.mle.blocks import Block
-from hazards.estimators.mle.layout import Equation, Layout
-from hazards.fitting.newton import Bordered
+from hazards.estimators.mle.layout import Layout
+from hazards.fitting.newton import Bordered, Derivatives
 
-TILE = 512
-Equations = tuple[Equation, Equation]
-
-
-@kernel()
-def load_tile(x: FloatArray, centres: FloatArray, start: int, size: int, tile: FloatArray) -> None:
-    """Copy rows of every term, less its centre."""
-    for term in range(len(centres)):
-        source, target, centre = x[term, start : start + size], tile[term], centres[term]
-        for row in range(size):
-            target[row] = source[row] - centre
+_TILE = 256
+_LONG_TILE = 1024  # for work that holds one term at a time
+_FOUR = 4  # terms that share a visit to each row
 
 
-@kernel(fastmath={"contract"})
-def exponentiate(tile: FloatArray, equation: Equation, theta: FloatArray, out: FloatArray) -> None:
-    """Turn `out` from each row's effects into `exp(effects + x'b)`."""
-    terms, offset, _ = equation
-    for k in range(len(terms)):
-        values, coefficient = tile[terms[k]], theta[offset + k]
-        for row in range(len(out)):
-            out[row] += coefficient * values[row]
-    for row in range(len(out)):
-        out[row] = fast_exp(out[row])
+class Events(NamedTuple):
+    """Some `rows`, ascending, and what they add beyond their `-(a + b)`: `slopes`, (2, rows), to
+    the first derivatives in the two log hazards, and `crossed`, (rows,), to the mixed second."""
+
+    rows: IntArray
+    slopes: FloatArray
+    crossed: FloatArray
 
 
-@kernel()
+_NO_EVENTS = Events(np.empty(0, np.int64), np.empty((2, 0)), np.empty(0))
+
+
+@register_jitable(error_model="numpy")
 def event_terms(a: float, b: float, event: int) -> tuple[float, float, float, float, float, float]:
     """An event's log-probability and its derivatives in the two log hazards: 1, 2, 11, 12, 22.
 
@@ -53,12 +47,12 @@ def event_terms(a: float, b: float, event: int) -> tuple[float, float, float, fl
     `curve` are the first two derivatives of `f`.
     """
     total = a + b
-    ended = -math.expm1(-total)
+    ended, square = -math.expm1(-total), total * total
     if total < 0.01:  # the series, where the closed forms cancel
-        slope, curve = -0.5 + total / 12 - total**3 / 720, 1 / 12 - total**2 / 240
+        slope, curve = -0.5 + total * (1 / 12 - square / 720), 1 / 12 - square / 240
     else:
         odds = (1 - ended) / ended
-        slope, curve = odds - 1 / total, 1 / total**2 - odds * (1 + odds)
+        slope, curve = odds - 1 / total, 1 / square - odds * (1 + odds)
     return (
         math.log((a if event == 1 else b) * (ended / total)),
         (event == 1) + a * slope,
@@ -69,253 +63,253 @@ def event_terms(a: float, b: float, event: int) -> tuple[float, float, float, fl
     )
 
 
-@kernel(forceinline=True)
-def add_terms(
-    x: FloatArray,
-    centres: FloatArray,
-    row: int,
-    age: int,
-    equation: Equation,
-    scale: float,
-    vector: FloatArray,
-) -> None:
-    """Add `scale` times the derivative of one row's log hazard to `vector`."""
-    terms, offset, effects = equation
-    vector[effects[age]] += scale
-    for k in range(len(terms)):
-        vector[offset + k] += scale * (x[terms[k], row] - centres[terms[k]])
+def row_hazards(layout: Layout, theta: FloatArray, block: Block) -> FloatArray:
+    """Each row's `exp(effects + x'b)`, as (2, rows)."""
+    slopes, hazards = np.zeros((2, len(layout.centres))), np.empty((2, len(block.age)))
+    for own, (terms, offset, _) in zip(slopes, layout.equations, strict=True):
+        own[terms] = theta[offset : offset + len(terms)]
+    _fill_hazards(*rows_of(layout, block), slopes, theta, hazards)
+    return hazards
 
 
-def symmetric(upper: FloatArray) -> FloatArray:
-    """The whole matrix from its upper triangle; the lower one holds zeros."""
-    whole = upper + upper.T
-    np.fill_diagonal(whole, upper.diagonal())
-    return whole
+def rows_of(layout: Layout, block: Block) -> tuple[Any, Any, Any, Any, Any, Any]:
+    """The first six arguments of a kernel that reads rows."""
+    return block.x, layout.centres, block.age, block.codes, layout.effects, layout.starts
 
 
-class Tile(NamedTuple):
-    """Some rows: their centred terms one to a line, and `across` one row to a line with a 1 after
-    them; and `places[cause, factor]`, where each row's effect stands among the parameters."""
-
-    terms: FloatArray
-    across: FloatArray
-    places: IntArray
-    work: FloatArray
+def hessian_of(layout: Layout, block: Block, hazards: FloatArray) -> Bordered:
+    """The second derivatives of `-sum(hazards)`, which are (2, rows)."""
+    hessian: Bordered = derivatives_of(layout, block, hazards)[2]
+    return hessian
 
 
-class Sums(NamedTuple):
-    """Second derivatives, by what they are taken in.
+def derivatives_of(
+    layout: Layout, block: Block, hazards: FloatArray, events: Events = _NO_EVENTS
+) -> Derivatives:
+    """`-sum(hazards)`, and its gradient and `Bordered` Hessian with what the `events` add.
 
-    `slopes`: two slopes of one equation, from survivals; the upper triangle.
-    `products`: two terms, from events; three blocks, for the equations 11, 12 and 22.
-    `by_effect`: an effect, and each term and then a 1; a line for each of the two equations.
-    `cross`: an effect and an earlier one in the head. `pair`: a bordering level's two effects.
+    The kernel fills these, where a line of terms ends in a 1:
+
+        products    (2, terms, terms)        two slopes of one equation; the lower triangle
+        by_effect   (2 parameters, line)     an effect, and the terms of either equation
+        lower       (parameters, head)       an effect, and an earlier one in the head
+        pair        (levels,)                a bordering level's two effects
+        mixed       (terms + 2, line)        two terms across the equations; then two gradients
     """
-
-    slopes: FloatArray
-    products: FloatArray
-    by_effect: FloatArray
-    cross: FloatArray
-    pair: FloatArray
-
-
-def empty_tile(layout: Layout) -> Tile:
-    terms = len(layout.centres)
-    across = lane_zeros(TILE, terms + 1)
-    across[:, terms] = 1
-    places = np.zeros((2, 1 + layout.starts.shape[1], TILE), dtype=np.uint32)
-    lines = lane_zeros(terms, TILE + 1)  # lines of exactly 4 KiB would evict each other
-    return Tile(lines, across, places, lane_zeros(1, TILE)[0])
-
-
-def no_sums(layout: Layout) -> Sums:
-    terms = len(layout.centres)
-    return Sums(
-        slopes=np.zeros((layout.slopes, layout.slopes)),
-        products=lane_zeros(3 * terms, terms + 1),
-        by_effect=lane_zeros(2 * layout.size, terms + 1),
-        cross=np.zeros((layout.size, layout.head)),
-        pair=np.zeros((layout.size - layout.head) // 2),
-    )
-
-
-def assembled(layout: Layout, sums: Sums) -> Bordered:
-    """The Hessian. It takes over the memory of `sums`."""
     first, second = (equation.terms for equation in layout.equations)
-    count, lower, slopes = len(layout.centres), sums.cross, layout.slopes
-    h11, h12, h22 = sums.products.reshape(3, count, sums.products.shape[1])
-    events = np.block(
-        [
-            [h11[np.ix_(first, first)], h12[np.ix_(first, second)]],
-            [h12[np.ix_(second, first)], h22[np.ix_(second, second)]],
-        ]
-    )
-    lower[:slopes, :slopes] = np.tril(events) + sums.slopes.T
-    lower[slopes:, : len(first)] = sums.by_effect[2 * slopes :: 2, first]
-    lower[slopes:, len(first) : slopes] = sums.by_effect[2 * slopes + 1 :: 2, second]
-    own, head = own_curvatures(layout, sums), lower[: layout.head]
-    diagonal = head.diagonal() + own[: layout.head]
-    head = head + head.T
-    np.fill_diagonal(head, diagonal)
-    return Bordered(head, lower[layout.head :], own[layout.head :], sums.pair)
+    count, size, split, slopes = len(layout.centres), layout.size, len(first), layout.slopes
+    lines = lane_zeros(count + _FOUR, _TILE + 1)  # lines of a power of two would evict each other
+    across, by_effect = lane_zeros(_TILE + 2, count + 1), lane_zeros(2 * size, count + 1)
+    lines[count] = across[:_TILE, count] = 1
+    terms = np.zeros((2, count + _FOUR), dtype=np.int64)
+    terms[0, :split], terms[1, : len(second)] = first, second
+    products, lower = np.zeros((2, count + _FOUR, count + _FOUR)), np.zeros((size, layout.head))
+    mixed, pair = lane_zeros(count + 2, count + 1), np.zeros((size - layout.head) // 2)
+    gradient, model = np.zeros(size), (terms, split, len(second))
+    sums = (products, by_effect, lower, pair, mixed, gradient)
+    value = _add_rows(*rows_of(layout, block), hazards, *events, *model, lines, across, *sums)
+
+    # The first derivatives of a hazard equal its second.
+    own = by_effect[2 * np.arange(size) + layout.causes, count]
+    gradient += own
+    by_term = mixed[count:] + [by_effect[ages].sum(axis=0) for ages in _lines_of_ages(layout)]
+    gradient[:split], gradient[split:slopes] = by_term[0, first], by_term[1, second]
+
+    lower[:split, :split] = np.tril(products[0, :split, :split])
+    lower[split:slopes, split:slopes] = np.tril(products[1, : len(second), : len(second)])
+    lower[split:slopes, :split] = mixed[:split, second].T
+    lower[slopes:, :split] = by_effect[2 * slopes :: 2, first]
+    lower[slopes:, split:slopes] = by_effect[2 * slopes + 1 :: 2, second]
+    head = lower[: layout.head] + lower[: layout.head].T
+    np.fill_diagonal(head, lower.diagonal() + own[: layout.head])
+    return value, gradient, Bordered(head, lower[layout.head :], own[layout.head :], pair)
 
 
-def own_curvatures(layout: Layout, sums: Sums) -> FloatArray:
-    """The Hessian's diagonal in the effects, and zero in the slopes."""
-    return sums.by_effect[2 * np.arange(layout.size) + layout.causes, len(layout.centres)]
+def _lines_of_ages(layout: Layout) -> list[slice]:
+    """By cause, the lines of `by_effect` that hold its age effects, which lie side by side."""
+    ranges = zip(layout.effects.min(axis=1), layout.effects.max(axis=1), strict=True)
+    return [slice(2 * low + cause, 2 * high + 2, 2) for cause, (low, high) in enumerate(ranges)]
 
 
-def hessian_of(
-    layout: Layout, block: Block, hazards: FloatArray, rows: IntArray, curvatures: FloatArray
-) -> Bordered:
-    """The second derivatives of `-sum(hazards)`, plus those (11, 12, 22) that some rows have.
-
-    `hazards` has a line for each cause, or is empty. `rows` ascend.
-    """
-    sums, data = no_sums(layout), (block.x, layout.centres, block.age, block.codes)
-    model = (layout.equations, layout.starts)
-    _add_all(*data, *model, hazards, rows, curvatures, empty_tile(layout), sums)
-    return assembled(layout, sums)
-
-
-@kernel()
-def _add_all(
+@kernel(fastmath={"contract"}, _nrt=False)
+def _fill_hazards(
     x: FloatArray,
     centres: FloatArray,
     age: IntArray,
     codes: IntArray,
-    equations: Equations,
+    effects: IntArray,
+    starts: IntArray,
+    slopes: FloatArray,
+    theta: FloatArray,
+    hazards: FloatArray,
+) -> None:
+    """`slopes` is (2, terms), with zeros for the terms that an equation lacks."""
+    for start in range(0, len(age), _LONG_TILE):
+        ages = age[start : start + _LONG_TILE]
+        for cause in range(2):
+            out = hazards[cause, start:]
+            for row in range(len(ages)):
+                out[row] = theta[effects[cause, np.uint16(ages[row])]]
+            for factor in range(len(codes)):
+                if starts[cause, factor] >= 0:
+                    levels, own = theta[starts[cause, factor] :], codes[factor, start:]
+                    for row in range(len(ages)):
+                        out[row] += levels[own[row]]
+            for term in range(len(centres)):
+                values, slope, centre = x[term, start:], slopes[cause, term], centres[term]
+                for row in range(len(ages) if slope else 0):
+                    out[row] += slope * (values[row] - centre)
+            for row in range(len(ages)):
+                out[row] = fast_exp(out[row])
+
+
+@kernel(fastmath={"contract", "reassoc"}, _nrt=False)
+def _add_rows(
+    x: FloatArray,
+    centres: FloatArray,
+    age: IntArray,
+    codes: IntArray,
+    effects: IntArray,
     starts: IntArray,
     hazards: FloatArray,
     rows: IntArray,
-    curvatures: FloatArray,
-    tile: Tile,
-    sums: Sums,
-) -> None:
-    first = 0
-    for start in range(0, len(age), TILE):
-        size, last = load_rows(x, centres, age, codes, equations, starts, start, tile), first
-        for cause in range(2 if hazards.size else 0):
-            own = hazards[cause, start : start + size]
-            add_survivals(tile, equations[cause], starts[cause], cause, own, sums)
-        while last < len(rows) and rows[last] < start + size:
-            last += 1
-        add_curvatures(tile, starts, rows[first:last] - start, curvatures[first:last], sums)
-        first = last
-
-
-@kernel()
-def load_rows(
-    x: FloatArray,
-    centres: FloatArray,
-    age: IntArray,
-    codes: IntArray,
-    equations: Equations,
-    starts: IntArray,
-    start: int,
-    tile: Tile,
-) -> int:
-    """Fill the tile with the rows from `start`, and count them."""
-    size, across = min(TILE, len(age) - start), tile.across
-    load_tile(x, centres, start, size, tile.terms)
-    lines, in_fours = tile.terms, len(centres) - len(centres) % 4
-    for j in range(0, in_fours, 4):  # four terms share a visit to each row
-        for row in range(size):
-            for k in range(4):
-                across[row, j + k] = lines[j + k, row]
-    for j in range(in_fours, len(centres)):
-        for row in range(size):
-            across[row, j] = lines[j, row]
-    ages = age[start : start + size]
-    for cause in range(2):
-        effects, places = equations[cause].effects, tile.places[cause, 0]
-        for row in range(size):
-            places[row] = effects[np.uint16(ages[row])]
-        for factor in range(len(codes)):
-            own, places = codes[factor, start : start + size], tile.places[cause, factor + 1]
-            for row in range(size):
-                places[row] = starts[cause, factor] + own[row]
-    return size
-
-
-@kernel(fastmath={"contract", "reassoc"})
-def add_survivals(
-    tile: Tile, equation: Equation, starts: IntArray, cause: int, hazard: FloatArray, sums: Sums
+    slopes: FloatArray,
+    crossed: FloatArray,
+    terms: IntArray,
+    in_first: int,
+    in_second: int,
+    lines: FloatArray,
+    across: FloatArray,
+    products: FloatArray,
+    by_effect: FloatArray,
+    lower: FloatArray,
+    pair: FloatArray,
+    mixed: FloatArray,
+    gradient: FloatArray,
 ) -> float:
-    """Return `-sum(hazard)`, and add its second derivatives.
+    """Return `-sum(hazards)`, and add its second derivatives and the `Events`.
 
-    `starts` gives the place of each coded factor's first level, or -1 if this equation lacks it.
+    A tile's centred terms lie one to a line in `lines`, and one row to a line in `across`. The two
+    further lines of `across` sum a run of rows with the same levels, as a loan's mostly are.
     """
-    size, by_effect, cross, across = len(hazard), sums.by_effect, sums.cross, tile.across
-    for factor in range(len(starts) + 1):
-        if factor == 0 or starts[factor - 1] >= 0:
-            places = tile.places[cause, factor]
+    total, count, event = 0.0, len(centres), 0
+    for start in range(0, len(age), _TILE):
+        ages, a, b = age[start : start + _TILE], hazards[0, start:], hazards[1, start:]
+        size, subtotal = len(ages), 0.0
+        for term in range(count):
+            values, centre = x[term, start:], centres[term]
             for row in range(size):
-                add_scaled_row(by_effect, 2 * places[row] + cause, across, row, -hazard[row])
-            for other in range(factor):
-                if other == 0 or starts[other - 1] >= 0:
-                    theirs = tile.places[cause, other]
-                    for row in range(size):
-                        cross[places[row], theirs[row]] -= hazard[row]
-    _add_products(tile, equation, hazard, sums.slopes)
-    total = 0.0
-    for row in range(size):
-        total += hazard[row]
-    return -total
-
-
-@kernel(fastmath={"contract", "reassoc"})
-def _add_products(tile: Tile, equation: Equation, hazard: FloatArray, upper: FloatArray) -> None:
-    """Each term with those after it. Four share a pass, which then waits less for its loads."""
-    (terms, offset, _), lines, work, size = equation, tile.terms, tile.work, len(hazard)
-    for j in range(len(terms)):
-        values, singly = lines[terms[j]], j + (len(terms) - j) % 4
+                lines[term, row] = values[row] - centre
+        for term in range(0, count, _FOUR):
+            for row in range(size):
+                for k in range(_FOUR):
+                    across[row, np.uint32(term + k)] = lines[np.uint32(term + k), row]
+        for cause in range(2):
+            own = hazards[cause, start : start + size]
+            _add_products(
+                lines, terms[cause], in_second if cause else in_first, own, products[cause]
+            )
         for row in range(size):
-            work[row] = hazard[row] * values[row]
-        for k in range(j, singly):
-            others, product = lines[terms[k]], 0.0
-            for row in range(size):
-                product += work[row] * others[row]
-            upper[offset + j, offset + k] -= product
-        for k in range(singly, len(terms), 4):
+            one, two = effects[0, np.uint16(ages[row])], effects[1, np.uint16(ages[row])]
+            subtotal += a[row] + b[row]
+            add_scaled_row(by_effect, 2 * one, across, row, -a[row])
+            add_scaled_row(by_effect, 2 * two + 1, across, row, -b[row])
+            if not len(codes):
+                continue
+            add_scaled_row(across, _TILE, across, row, -a[row])
+            add_scaled_row(across, _TILE + 1, across, row, -b[row])
+            here, run_ends = np.uint64(start + row), row == size - 1
+            for factor in range(len(codes)):
+                code = codes[factor, here]
+                if starts[0, factor] >= 0:
+                    lower[np.uint32(starts[0, factor] + code), one] -= a[row]
+                if starts[1, factor] >= 0:
+                    lower[np.uint32(starts[1, factor] + code), two] -= b[row]
+                run_ends = run_ends or codes[factor, here + np.uint64(1)] != code
+            if run_ends:
+                _add_run(codes, start + row, starts, across, count, by_effect, lower)
+        total -= subtotal
+        while event < len(rows) and rows[event] < start + size:
+            row, curvature = rows[event] - start, crossed[event]
+            for k in range(in_first):
+                add_scaled_row(mixed, k, across, row, curvature * across[row, terms[0, k]])
+            for cause in range(2):
+                slope = slopes[cause, event]
+                add_scaled_row(mixed, count + cause, across, row, slope)
+                for factor in range(-1, len(codes)):
+                    place = _place(age, codes, effects, starts, start + row, cause, factor)
+                    if place < 0:
+                        continue
+                    gradient[place] += slope
+                    add_scaled_row(by_effect, 2 * place + 1 - cause, across, row, curvature)
+                    for other in range(-1, factor + cause):  # those that come before it
+                        theirs = _place(age, codes, effects, starts, start + row, 1 - cause, other)
+                        if theirs >= lower.shape[1]:
+                            pair[theirs - lower.shape[1]] += curvature
+                        elif theirs >= 0:
+                            lower[place, theirs] += curvature
+            event += 1
+    return total
+
+
+@register_jitable(fastmath={"contract", "reassoc"})
+def _add_products(
+    lines: FloatArray, terms: IntArray, count: int, hazard: FloatArray, products: FloatArray
+) -> None:
+    """Two terms with four share a pass, which then waits less for its loads. Both arrays of terms
+    have room to spare, and what lands beyond the lower triangle is not read."""
+    for j in range(0, count, 2):
+        one, two = lines[terms[j]], lines[terms[j + 1]]
+        for k in range(0, j + 1, _FOUR):
             x0, x1 = lines[terms[k]], lines[terms[k + 1]]
             x2, x3 = lines[terms[k + 2]], lines[terms[k + 3]]
-            p0 = p1 = p2 = p3 = 0.0
-            for row in range(size):
-                p0 += work[row] * x0[row]
-                p1 += work[row] * x1[row]
-                p2 += work[row] * x2[row]
-                p3 += work[row] * x3[row]
-            for n, product in enumerate((p0, p1, p2, p3)):
-                upper[offset + j, offset + k + n] -= product
+            p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = 0.0
+            for row in range(len(hazard)):
+                p, q = hazard[row] * one[row], hazard[row] * two[row]
+                y0, y1, y2, y3 = x0[row], x1[row], x2[row], x3[row]
+                p0, p1, p2, p3 = p0 + p * y0, p1 + p * y1, p2 + p * y2, p3 + p * y3
+                q0, q1, q2, q3 = q0 + q * y0, q1 + q * y1, q2 + q * y2, q3 + q * y3
+            for n in range(_FOUR):
+                products[j, k + n] -= (p0, p1, p2, p3)[n]
+                products[j + 1, k + n] -= (q0, q1, q2, q3)[n]
 
 
-@kernel()
-def add_curvatures(
-    tile: Tile, starts: IntArray, rows: IntArray, curvatures: FloatArray, sums: Sums
+@register_jitable
+def _add_run(
+    codes: IntArray,
+    row: int,
+    starts: IntArray,
+    across: FloatArray,
+    count: int,
+    by_effect: FloatArray,
+    lower: FloatArray,
 ) -> None:
-    """Add the second derivatives (11, 12, 22) that some of the tile's rows have."""
-    across, places, terms = tile.across, tile.places, len(tile.terms)
-    products, by_effect, cross = sums.products, sums.by_effect, sums.cross
-    # Each of a row's effects as its cause and factor, in the order of the parameters.
-    effects = [(0, 0), (1, 0)]
-    for factor in range(starts.shape[1]):
-        effects += [(cause, factor + 1) for cause in range(2) if starts[cause, factor] >= 0]
-    for n, row in enumerate(rows):
-        for block in range(3):
-            for term in range(terms):
-                scale = curvatures[n, block] * across[row, term]
-                add_scaled_row(products, block * terms + term, across, row, scale)
-        for k, (cause, factor) in enumerate(effects):
-            place = places[cause, factor, row]
-            for other in range(2):
-                add_scaled_row(
-                    by_effect, 2 * place + other, across, row, curvatures[n, cause + other]
-                )
-            for before in range(k):
-                other, their_factor = effects[before]
-                theirs, curvature = places[other, their_factor, row], curvatures[n, cause + other]
-                if theirs < cross.shape[1]:
-                    cross[place, theirs] += curvature
-                else:
-                    sums.pair[theirs - cross.shape[1]] += curvature
+    """Move the sums of the run that ends in `row` to its levels. There are `count` terms."""
+    for cause in range(2):
+        run = _TILE + cause
+        for factor in range(len(codes)):
+            if starts[cause, factor] >= 0:
+                place = starts[cause, factor] + codes[factor, row]
+                add_scaled_row(by_effect, 2 * place + cause, across, run, 1.0)
+                for other in range(factor):
+                    if starts[cause, other] >= 0:
+                        lower[place, starts[cause, other] + codes[other, row]] += across[run, count]
+        add_scaled_row(across, run, across, run, -1.0)
+
+
+@register_jitable(forceinline=True)
+def _place(
+    age: IntArray,
+    codes: IntArray,
+    effects: IntArray,
+    starts: IntArray,
+    row: int,
+    cause: int,
+    factor: int,
+) -> int:
+    """Where a row's effect stands among the parameters, or -1 if the equation lacks the factor.
+    The factor -1 is age."""
+    if factor < 0:
+        return effects[cause, age[row]]
+    first: int = starts[cause, factor]
+    return first + codes[factor, row] if first >= 0 else -1

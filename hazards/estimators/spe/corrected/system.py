@@ -103,7 +103,7 @@ def normal_equations(layout: Layout, theta: FloatArray, cells: Cells) -> Derivat
     if levels := (layout.size - layout.head) // 2:  # of the largest absorbed factor
         by_level = (np.bincount(cells.codes[-1], own, levels) for own in residuals)
         gradient = np.concatenate([gradient, *by_level])
-    hessian = _less_cross_products(own, block, expected)
+    hessian = hessian_of(own, block, expected)
     if len(cells.covariances):  # the regressors move with the slopes
         i, j = np.triu_indices(len(layout.centres))
         curvature = np.empty((len(layout.centres),) * 2)
@@ -119,11 +119,7 @@ def expected_hessian(layout: Layout, theta: FloatArray, cells: Cells) -> Bordere
     """Minus the regressors' cross-products, each cell weighted by its expected events."""
     fitted = fitted_cells(layout, theta, cells)
     own, block = for_kernels(layout, fitted.regressors, cells)
-    return _less_cross_products(own, block, fitted.hazards * cells.exposure)
-
-
-def _less_cross_products(layout: Layout, block: Block, weights: FloatArray) -> Bordered:
-    return hessian_of(layout, block, weights, np.empty(0, np.int64), np.empty((0, 3)))
+    return hessian_of(own, block, fitted.hazards * cells.exposure)
 
 
 def identified_on_rows(
