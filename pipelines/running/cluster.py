@@ -13,6 +13,7 @@ from typing import Any, Generic
 
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
+from distributed.protocol import pickle
 
 from hazards.compute.workers import Arrays, Item, Kept, Result, Summary, Workers
 from hazards.errors import InputError, listing
@@ -153,13 +154,15 @@ class _KeptThere(Generic[Arrays, Summary]):
 
 
 class _Call:
+    """A function as bytes, which the scheduler passes on without having to load and hash it."""
+
     __name__ = "hazards"
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.pickled = pickle.dumps(function)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+        return pickle.loads(self.pickled)(*arguments)
 
 
 def _on_arrays(function: Callable[[Arrays], Result], pair: tuple[Arrays, Any]) -> Result:
