@@ -151,6 +151,8 @@ def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def _as_text(loan_ids: pd.Series) -> np.ndarray:
     ids = loan_ids.to_numpy(dtype=object)
+    if loan_ids.dtype.kind in "iu":
+        return np.array(list(map(str, ids)), dtype=object)
     return ids if pd.api.types.infer_dtype(ids) == "string" else ids.astype(str).astype(object)
 
 

@@ -17,7 +17,7 @@ from hazards.data.rows import complete_rows, loan_draws, loan_starts, require_co
 from hazards.errors import InputError, listing
 from hazards.estimators.efron import Efron, Pools, RiskSets, Scores, is_cause, row_weights
 from hazards.estimators.mle.blocks import Specification
-from hazards.estimators.mle.reported import Reported
+from hazards.estimators.mle.reported import add_slopes, uncentre
 from hazards.estimators.options import CoxOptions
 from hazards.estimators.risk_sets import (
     CONSTANT_ONLY,
@@ -34,10 +34,11 @@ from hazards.estimators.spe.sampling import NOT_DRAWN
 from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
 from hazards.fitting.covariance import Covariance, clustered_covariance
 from hazards.fitting.driver import Sample, add_left_out, fit_hazards, sum_over
-from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.fit import Fit
 from hazards.fitting.identification import explained_by, levels_without_events
 from hazards.fitting.newton import Maximum
 from hazards.fitting.recency import Recency
+from hazards.fitting.reported import Reported
 from hazards.results.strata import STRATA, STRATA_COLUMNS
 
 _BINS = 1 << 18
@@ -167,20 +168,14 @@ def _solve(options: CoxOptions, sample: Sample) -> Fit:
             f"Each of the {statistics['strata']:,} strata of {listing(strata.columns)} has its own "
             "baseline. The one reported is that of all together."
         )
-    joint_cov, one_way_covs = reported.covariances(covariance)
-    return Fit(
+    reported.notes[:0] = notes
+    return reported.fit(
+        covariance,
         estimator="cox",
-        covariance=covariance.description,
-        parameters=parameter_table(reported.labels, np.array(reported.values)),
-        joint_cov=joint_cov,
-        one_way_covs=one_way_covs,
         designs=spec.designs,
-        ages=dict(reported.ages),
         statistics=statistics,
         details=details,
         left_out=undrawn or left_out_of(parts),
-        warnings=(*reported.warnings, *covariance.warnings),
-        notes=(*notes, *reported.notes),
     )
 
 
@@ -303,7 +298,7 @@ def _report(
     seen = np.flatnonzero(counts.rows.any(axis=0))
     for cause, design in spec.designs.items():
         k = CAUSES.index(cause)
-        reported.add_slopes(replace(spec, designs={cause: design}), regressors.layout, theta)
+        add_slopes(reported, replace(spec, designs={cause: design}), regressors.layout, theta)
         numbers = pools.numbers[k, seen]
         for pool in np.unique(numbers):
             label = "baseline", cause, pool_name(seen[numbers == pool])
@@ -311,7 +306,7 @@ def _report(
             pool_rows.append(row)
             reported.ages[cause] |= dict.fromkeys(seen[numbers == pool].tolist(), row)
         reported.notes += age_notes(cause, counts.exits[:, seen, k].sum(axis=0), numbers)
-    reported.uncentre(regressors.layout, theta)
+    uncentre(reported, regressors.layout, theta)
     return reported, pool_rows
 
 

@@ -24,7 +24,7 @@ from hazards.data.rows import loan_starts, require_columns
 from hazards.errors import InputError, listing
 from hazards.estimators.efron import is_cause
 from hazards.estimators.mle.blocks import Specification
-from hazards.estimators.mle.reported import Reported
+from hazards.estimators.mle.reported import add_slopes
 from hazards.estimators.options import FineGrayOptions
 from hazards.estimators.risk_sets import (
     CONSTANT_ONLY,
@@ -45,8 +45,9 @@ from hazards.fitting.covariance import (
     clustered_covariance,
 )
 from hazards.fitting.driver import Sample, fit_hazards, sum_over
-from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.fit import Fit
 from hazards.fitting.identification import explained_by, levels_without_events
+from hazards.fitting.reported import Reported
 from hazards.formulas.design import check_formulas
 from hazards.formulas.parsing import required_columns
 from hazards.results.subdistribution import BASELINE_COLUMNS, BASELINES, FINE_GRAY
@@ -175,7 +176,7 @@ def _solve(options: FineGrayOptions, sample: Sample) -> Fit:
             top = regressors.maximum(partial(model.evaluate, blocks, exit_terms), spec, strata)
         sums = sum_over(blocks, partial(model.spell_sums, top.point))
         sets, reported = model.risk_sets(sums, follow_up.observed), Reported()
-        reported.add_slopes(spec, regressors.layout, top.point)
+        add_slopes(reported, spec, regressors.layout, top.point)
         bread = np.array(reported.derivatives).reshape(-1, regressors.size) @ top.cov
         scores = partial(
             model.cluster_scores, top.point, sets, model.influence(sets), spec.clusters
@@ -202,19 +203,15 @@ def _solve(options: FineGrayOptions, sample: Sample) -> Fit:
     with np.errstate(divide="ignore"):
         log_hazards = np.where(events > 0, np.log(hazards), np.nan)
     log_hazards -= regressors.centre_index(top.point)
-    joint_cov, one_way_covs = reported.covariances(covariance)
-    return Fit(
+    reported.notes += notes
+    return reported.fit(
+        covariance,
+        last_warnings=follow_up.warnings(strata),
         estimator=FINE_GRAY,
-        covariance=covariance.description,
-        parameters=parameter_table(reported.labels, np.array(reported.values)),
-        joint_cov=joint_cov,
-        one_way_covs=one_way_covs,
         designs=spec.designs,
         statistics=statistics,
         details={BASELINES: _baselines(list(spec.designs), strata, follow_up, log_hazards)},
         left_out=left_out_of(parts),
-        warnings=(*reported.warnings, *covariance.warnings, *follow_up.warnings(strata)),
-        notes=tuple(notes),
     )
 
 

@@ -17,16 +17,23 @@ from hazards.data.rows import complete_rows, loan_starts, loan_weights, require_
 from hazards.errors import InputError
 from hazards.estimators.mle.blocks import Baseline
 from hazards.estimators.mle.fit import learn_baseline
-from hazards.estimators.mle.layout import Label, add_by_age
-from hazards.estimators.mle.reported import Reported
+from hazards.estimators.mle.layout import add_by_age
 from hazards.estimators.options import LogitOptions
 from hazards.fitting.ages import age_notes, check_ages, pool_ages, pool_name, weight_of_one_loan
-from hazards.fitting.driver import Sample, add_left_out, fit_hazards, likelihood_of, no_usable_rows
-from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.driver import (
+    Sample,
+    add_left_out,
+    fit_hazards,
+    likelihood_of,
+    likelihood_statistics,
+    no_usable_rows,
+)
+from hazards.fitting.fit import Fit
 from hazards.fitting.identification import NEVER, check_rank, explained_by, levels_without_events
 from hazards.fitting.multinomial import Block, Multinomial
 from hazards.fitting.newton import Maximum, maximize
 from hazards.fitting.recency import Recency
+from hazards.fitting.reported import Label, Reported
 from hazards.formulas.design import Design, required_by
 from hazards.results.estimates import ZERO_HAZARD
 
@@ -183,19 +190,12 @@ def _solve(options: LogitOptions, sample: Sample) -> Fit:
             options.clusters,
             is_weighted=bool(options.weights or spec.recency),
         )
-    cov, one_way_covs = reported.covariances(covariance)
-    return Fit(
+    return reported.fit(
+        covariance,
         estimator="logit",
-        covariance=covariance.description,
-        parameters=parameter_table(reported.labels, np.array(reported.values)),
-        joint_cov=cov,
-        one_way_covs=one_way_covs,
         designs=spec.designs,
-        ages=dict(reported.ages),
         statistics={**_statistics(spec, summary, layout, top), **covariance.counts},
         left_out=summary.left_out,
-        warnings=(*reported.warnings, *covariance.warnings),
-        notes=tuple(reported.notes),
     )
 
 
@@ -385,10 +385,7 @@ def _statistics(
         "rows": int(summary.exits.sum()),
         "loans": summary.loans,
         **events,
-        "log_likelihood": top.value,
-        "parameters": parameters,
-        "aic": 2 * parameters - 2 * top.value,
-        "bic": math.log(summary.loans) * parameters - 2 * top.value,
+        **likelihood_statistics(top.value, parameters, summary.loans),
         "iterations": top.iterations,
         "weighted": int(spec.options.weights is not None),
     }

@@ -1,5 +1,6 @@
 """The steps that estimators share: sample, split, learn, solve and covariance."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -135,6 +136,16 @@ def likelihood_of(
 ) -> Callable[[FloatArray], Derivatives]:
     """The whole sample's log-likelihood and derivatives, from those of one block."""
     return lambda theta: add_derivatives(blocks.map(partial(derivatives, theta)))
+
+
+def likelihood_statistics(value: float, parameters: int, loans: int) -> dict[str, float]:
+    """The log-likelihood and the information criteria. BIC counts loans, not rows."""
+    return {
+        "log_likelihood": float(value),
+        "parameters": parameters,
+        "aic": float(2 * parameters - 2 * value),
+        "bic": float(math.log(loans) * parameters - 2 * value),
+    }
 
 
 def sum_over(blocks: Kept[Block, Any], function: Callable[[Block], np.ndarray]) -> np.ndarray:

@@ -70,7 +70,8 @@ class Block(NamedTuple):
         # Small integers are sorted by counting.
         order = np.argsort(run.astype(np.min_scalar_type(strata * runs)), kind="stable")
         ends = np.append(0, np.bincount(run, minlength=strata * runs).cumsum())
-        x = np.ones((1 + len(terms), len(rows)))
+        x = np.empty((1 + len(terms), len(rows)))
+        x[0] = 1
         for own, values in zip(x[1:], terms, strict=True):
             np.take(values, order, out=own, mode="clip")
         starts = loan_starts(rows["loan_id"])

@@ -61,7 +61,7 @@ def learn_state(factor: Factor, frame: pd.DataFrame, state: State) -> None:
     with evaluating(factor.expr):
         if isinstance(tree, ast.Call) and _is_plain_spline(tree):  # its columns are not needed
             _learn_spline(tree, _evaluate(tree.args[0], frame, state), state)
-        elif tree and learning_calls([factor]):
+        elif tree and any(ast.unparse(call) not in state for call in learning_calls([factor])):
             _evaluate(_without_coding(tree), frame, state)
 
 

@@ -21,7 +21,8 @@ _ROWS = (24_000, 6_000, 6_000)  # that survive, prepay and default
 _LOANS = (1_500, 4_000, 2_000)  # that are censored, prepay and default
 _ROWS_FOR_AN_EFFECT = 100  # of each outcome, at an age or a level
 _LOANS_FOR_AN_AGE = 20
-_MOST_DRAWN = 0.35  # of the rows
+_LARGEST_SHARE, _MOST_ROWS = 0.35, 300_000
+_TAIL, _ROWS_FOR_A_TAIL = 0.02, 25_000
 _LOTS = 2**16
 _GOLDEN_STEP = 40_503  # of the lots: its multiples spread evenly over them
 
@@ -29,7 +30,9 @@ _GOLDEN_STEP = 40_503  # of the lots: its multiples spread evenly over them
 def draw_rows(spec: Specification, layout: Layout, blocks: Kept[Block, Summary]) -> Block | None:
     """Rows, each as a loan of its own; or None if they would be too many to save time.
 
-    Rare ages and absorbed levels give more of theirs, so that every effect keeps its outcomes.
+    Rare ages and absorbed levels give more of theirs, so that every effect keeps its outcomes. So
+    does a term's long upper tail, as a spline's last column or a rare dummy has: a slope from the
+    other rows could make its hazards enormous.
     """
     rows = layout.exits.sum()
     if rows < FEWEST_ROWS:
@@ -43,9 +46,17 @@ def draw_rows(spec: Specification, layout: Layout, blocks: Kept[Block, Summary])
             exits = layout.by_level[factor.name][0]
             by_level[number] = _lots(_ROWS_FOR_AN_EFFECT / np.maximum(exits, 1))
             expected += np.vdot(by_level[number], exits)
-    if expected > _MOST_DRAWN * _LOTS * rows:
+    # By Markov's inequality, at most `_TAIL` of the rows lie beyond each of these values.
+    lowest = np.min([summary.lowest for summary in blocks.summaries], axis=0)
+    highest = np.max([summary.highest for summary in blocks.summaries], axis=0)
+    means = sum(summary.sums for summary in blocks.summaries) / rows
+    bounds = lowest + (means - lowest) / _TAIL
+    tails = {int(term): bounds[term] for term in np.flatnonzero(bounds < highest)}
+    in_tails = int(_lots(_ROWS_FOR_A_TAIL / (_TAIL * rows)))
+    expected += len(tails) * _TAIL * rows * in_tails
+    if expected / _LOTS > min(_LARGEST_SHARE * rows, _MOST_ROWS):
         return None
-    return _joined(list(blocks.map(partial(_draw_rows, by_age, by_level))))
+    return _joined(list(blocks.map(partial(_draw_rows, by_age, by_level, tails, in_tails))))
 
 
 def draw_loans(layout: Layout, blocks: Kept[Block, Summary]) -> tuple[Block, float] | None:
@@ -64,9 +75,16 @@ def _lots(shares: FloatArray) -> IntArray:
     return np.ceil(np.minimum(shares, 1) * _LOTS).astype(np.int32)
 
 
-def _draw_rows(by_age: IntArray, by_level: Mapping[int, IntArray], block: Block) -> Block:
+def _draw_rows(
+    by_age: IntArray,
+    by_level: Mapping[int, IntArray],
+    tails: Mapping[int, float],
+    in_tails: int,
+    block: Block,
+) -> Block:
     """A row's chance is the largest that its outcome has at its age and its levels, each of which
-    is (3, values). Its lot is a hash of its loan's last row, plus a multiple of its age."""
+    is (3, values), or `in_tails` if that is more and a term lies beyond its bound in `tails`. Its
+    lot is a hash of its loan's last row, plus a multiple of its age."""
     last = block.end - 1
     marks = np.vstack([block.age[last], block.codes[:, last], block.x[:4].take(last, axis=1)])
     hashes = pd.util.hash_array(marks.sum(axis=0))
@@ -79,6 +97,8 @@ def _draw_rows(by_age: IntArray, by_level: Mapping[int, IntArray], block: Block)
         of_level = own[0].take(block.codes[number])
         of_level[last] = own[block.event, block.codes[number, last]]
         np.maximum(chances, of_level, out=chances)
+    for term, bound in tails.items():
+        np.maximum(chances, in_tails, out=chances, where=block.x[term] > bound)
     rows = np.flatnonzero(lots < chances)
     loan, places = np.searchsorted(last, rows), np.arange(len(rows))
     return _with_rows(block, rows)._replace(

@@ -1,6 +1,5 @@
 """The joint likelihood of prepayment and default on every loan-quarter."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -27,14 +26,15 @@ from hazards.estimators.mle.blocks import (
 )
 from hazards.estimators.mle.covariance import covariance_of
 from hazards.estimators.mle.layout import ABSORBED, Layout
-from hazards.estimators.mle.maximum import identified, search_types, warm_start
+from hazards.estimators.mle.maximum import identified, is_plausible, search_types, warm_start
 from hazards.estimators.mle.proportionality import proportionality_tests
 from hazards.estimators.mle.reported import (
-    Reported,
     add_pooled_baselines,
+    add_slopes,
     add_smooth_baselines,
     add_types,
     report_effects,
+    uncentre,
 )
 from hazards.estimators.options import MleOptions
 from hazards.estimators.preset.preset import PRESET, Preset, choose
@@ -44,13 +44,15 @@ from hazards.fitting.driver import (
     add_left_out,
     fit_hazards,
     likelihood_of,
+    likelihood_statistics,
     no_usable_rows,
     period_of,
 )
-from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.fit import Fit
 from hazards.fitting.identification import EmptyLevels, explained_by, levels_without_events
 from hazards.fitting.newton import Maximum, maximize
 from hazards.fitting.recency import Recency, with_one_equation_of
+from hazards.fitting.reported import Reported
 from hazards.formulas.design import Design
 from hazards.results.absorbed import EFFECTS, find_levels
 
@@ -241,12 +243,13 @@ class _Likelihood:
         """The maximum with one type of borrower."""
         spec, empty = self.spec, self.empty
         layout = self.layout if start is None else replace(self.layout, start=start)
-        effects = None
-        if (warm := warm_start(spec, layout, self.blocks)) is not None:
+        evaluate, effects = likelihood_of(self.blocks, partial(joint.derivatives, layout)), None
+        warm = warm_start(spec, layout, self.blocks)
+        if warm is not None and is_plausible(layout, (at_start := evaluate(warm))[2]):
             layout = replace(layout, start=warm)
             effects = layout.of_kind("baseline") | layout.of_kind(ABSORBED)
-        evaluate = likelihood_of(self.blocks, partial(joint.derivatives, layout))
-        at_start = evaluate(layout.start)
+        else:
+            at_start = evaluate(layout.start)
         with explained_by(partial(levels_without_events, self.panel, empty, self.options.columns)):
             layout, overlaps = identified(spec, layout, at_start[2])
             top = maximize(
@@ -293,7 +296,7 @@ class _Likelihood:
         layout, top = solution.layout, solution.top
         reported = Reported(notes=list(solution.notes), warnings=list(solution.warnings))
         theta, causes, details = top.point, list(spec.designs), {}
-        reported.add_slopes(spec, layout, theta)
+        add_slopes(reported, spec, layout, theta)
         if spec.baseline:
             add_smooth_baselines(reported, layout, theta, spec.baseline, causes)
             reported.notes.append(f"The baseline is a constant plus {options.baseline}.")
@@ -304,7 +307,7 @@ class _Likelihood:
             reported.notes.append(
                 f"Ages that no loan survives, whose hazard is infinite in the fit: {count}."
             )
-        reported.uncentre(layout, theta)
+        uncentre(reported, layout, theta)
         if spec.absorbed:
             details[EFFECTS] = report_effects(reported, spec, blocks, layout, theta)
         unbounded = add_types(reported, layout, theta) if options.mass_points > 1 else []
@@ -313,10 +316,7 @@ class _Likelihood:
         covariance = covariance_of(
             derivatives, top.solve, options.errors, spec, blocks, layout, theta
         )
-        cov, one_way_covs = reported.covariances(covariance)
         for row in unbounded:
-            for matrix in (cov, *one_way_covs):
-                matrix[row, :] = matrix[:, row] = np.nan
             _, cause, name = reported.labels[row]
             reported.warnings.append(
                 f"The {cause} hazard of {name} is at the edge of the range searched beside type "
@@ -326,20 +326,17 @@ class _Likelihood:
             details[PROPORTIONALITY] = proportionality_tests(
                 self.panel, spec, self.empty, layout, theta, options.errors
             )
-        return Fit(
+        fit = reported.fit(
+            covariance,
             estimator="mle",
-            covariance=covariance.description,
-            parameters=parameter_table(reported.labels, np.array(reported.values)),
-            joint_cov=cov,
-            one_way_covs=one_way_covs,
             designs=spec.designs,
-            ages=dict(reported.ages),
             statistics={**self._statistics(layout, top), **covariance.counts},
             details=details,
             left_out=self._left_out,
-            warnings=(*reported.warnings, *covariance.warnings),
-            notes=tuple(reported.notes),
         )
+        for matrix in (fit.joint_cov, *fit.one_way_covs):
+            matrix[unbounded, :] = matrix[:, unbounded] = np.nan
+        return fit
 
     @property
     def _left_out(self) -> dict[str, int]:
@@ -356,10 +353,7 @@ class _Likelihood:
                 name: int(layout.exits[k].sum())
                 for name, k in map(events.__getitem__, self.spec.designs)
             },
-            "log_likelihood": float(top.value),
-            "parameters": parameters,
-            "aic": float(2 * parameters - 2 * top.value),
-            "bic": float(math.log(loans) * parameters - 2 * top.value),
+            **likelihood_statistics(top.value, parameters, loans),
             "mass_points": self.options.mass_points,
             "iterations": top.iterations,
             "weighted": int(self.spec.weights is not None),

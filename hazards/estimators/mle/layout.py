@@ -13,10 +13,9 @@ from hazards.errors import InputError
 from hazards.estimators.mle.blocks import Coded, Specification, Summary
 from hazards.fitting.ages import check_ages
 from hazards.fitting.identification import NEVER
+from hazards.fitting.reported import Label
 from hazards.results.estimates import ZERO_HAZARD
 
-Label = tuple[str, str, str]
-"""A parameter's kind, equation and term."""
 ABSORBED, BASE = "absorbed", "base"
 _LARGEST_BORDER = 50_000_000  # elements of the Hessian
 _CERTAIN = 100.0  # a log hazard that acts as infinity, and leaves the kernels' sums finite

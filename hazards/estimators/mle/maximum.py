@@ -24,7 +24,7 @@ _REDUNDANT = 1e-8  # the share of a parameter's information that is its own
 _ROUGH_GAIN = 100.0  # at weights of 1; after such a step, the error of a draw is the larger
 _SAME_MAXIMUM = 1e-3
 _FEWEST_AGREEING = 4  # starts
-_CLEAR_TYPES = 15.0  # what they add to the log-likelihood of a draw, at weights of 1 or less
+_CLEAR_TYPES = 10.0  # what they add to the log-likelihood of a draw, at weights of 1 or less
 
 
 def identified(spec: Specification, layout: Layout, hessian: Bordered) -> tuple[Layout, list[str]]:
@@ -138,6 +138,17 @@ def warm_start(
         ).point
     except (CollinearError, NotConvergedError):  # it may be the draw's; if not, the fit names it
         return None
+
+
+def is_plausible(layout: Layout, hessian: Bordered) -> bool:
+    """Whether a point with this Hessian expects at most twice the events that there are.
+
+    The curvature in a cause's age effects is about the events expected. A start that fails would
+    cost more steps than none, and its few huge hazards would hide what the other rows identify.
+    """
+    expected = [-hessian.diagonal[layout.of_kind("baseline", cause)].sum() for cause in CAUSES]
+    events = layout.weighted[1:].sum(axis=1)
+    return bool(np.all((expected <= 2 * events) | (events == 0)))
 
 
 def _mean_weight(layout: Layout) -> float:

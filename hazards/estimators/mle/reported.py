@@ -1,12 +1,6 @@
-"""The parameters as a `Fit` states them: slopes, baselines, fixed effects and mass points.
+"""The likelihood's `Reported` parameters: slopes, baselines, fixed effects and mass points."""
 
-Each is a function `f(theta)` of the fitted parameters, and comes with its gradient `d`, so that its
-variance by the delta method is `d' V d`.
-"""
-
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -16,85 +10,39 @@ from scipy import special
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.compute.workers import Kept
 from hazards.data.ages import CAUSES
-from hazards.errors import listing
 from hazards.estimators.mle import mixture
 from hazards.estimators.mle.blocks import Baseline, Block, Specification, Summary
-from hazards.estimators.mle.covariance import Covariance
-from hazards.estimators.mle.layout import Label, Layout, add_by_age
+from hazards.estimators.mle.layout import Layout, add_by_age
 from hazards.estimators.mle.sums import row_hazards
 from hazards.fitting.ages import FEWEST_EVENTS, age_notes, pool_ages, pool_name, weight_of_one_loan
 from hazards.fitting.driver import sum_over
+from hazards.fitting.reported import Reported
 from hazards.results.absorbed import EFFECT_COLUMNS
-from hazards.results.estimates import ZERO_HAZARD, two_way_variances
+from hazards.results.estimates import ZERO_HAZARD
 
 _THIN_SHARE = 0.1  # of the rows
 
 
-@dataclass
-class Reported:
-    """`own_variances` are those that do not come through the fitted parameters."""
+def add_slopes(reported: Reported, spec: Specification, layout: Layout, theta: FloatArray) -> None:
+    """The coefficients in the order of the formulas, each followed by its smooth baseline's."""
+    places = {
+        (cause, term): place
+        for place, (kind, cause, term) in enumerate(layout.labels)
+        if kind in ("coefficient", ZERO_HAZARD)
+    }
+    for cause, design in spec.designs.items():
+        for term in (*design.terms, *(spec.baseline.terms if spec.baseline else ())):
+            place, derivative = places[cause, term], np.zeros(len(theta))
+            derivative[place] = 1
+            reported.add(layout.labels[place], theta[place], derivative)
 
-    labels: list[Label] = field(default_factory=list)
-    values: list[float] = field(default_factory=list)
-    derivatives: list[FloatArray] = field(default_factory=list)
-    own_variances: list[float] = field(default_factory=list)
-    ages: dict[str, dict[int, int]] = field(default_factory=lambda: defaultdict(dict))
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
-    def add(
-        self, label: Label, value: float, derivative: FloatArray, own_variance: float = 0.0
-    ) -> int:
-        self.labels.append(label)
-        self.values.append(float(value))
-        self.derivatives.append(derivative)
-        self.own_variances.append(own_variance)
-        return len(self.labels) - 1
-
-    def add_slopes(self, spec: Specification, layout: Layout, theta: FloatArray) -> None:
-        """The coefficients in the order of the formulas, each followed by its smooth baseline's."""
-        places = {
-            (cause, term): place
-            for place, (kind, cause, term) in enumerate(layout.labels)
-            if kind in ("coefficient", ZERO_HAZARD)
-        }
-        for cause, design in spec.designs.items():
-            for term in (*design.terms, *(spec.baseline.terms if spec.baseline else ())):
-                place, derivative = places[cause, term], np.zeros(len(theta))
-                derivative[place] = 1
-                self.add(layout.labels[place], theta[place], derivative)
-
-    def covariances(self, covariance: Covariance) -> tuple[FloatArray, list[FloatArray]]:
-        """A fit's `joint_cov` and `one_way_covs`, with a warning of negative two-way variances."""
-        own = np.diag(self.own_variances)
-        cov, *one_way = ((m + m.T) / 2 + own for m in (covariance.matrix, *covariance.one_way))
-        if one_way:
-            variances, negative = two_way_variances(*(matrix.diagonal() for matrix in one_way))
-            np.fill_diagonal(cov, variances)
-            labels = [self.labels[row] for row in np.flatnonzero(negative)]
-            if terms := [f"{term} ({cause})" for kind, cause, term in labels if kind != "baseline"]:
-                self.warnings.append(
-                    f"The two-way variance of {listing(terms)} is negative, so the larger one-way "
-                    "variance stands in. There may be too few clusters."
-                )
-            if ages := sum(kind == "baseline" for kind, _, _ in labels):
-                self.notes.append(
-                    f"The two-way variance of {ages:,} baseline hazards is negative, so the larger "
-                    "one-way variance stands in."
-                )
-        return cov, one_way
-
-    def shift_baselines(self, cause: str, amount: float, derivative: FloatArray) -> None:
-        for row in set(self.ages.get(cause, {}).values()):
-            self.values[row] += float(amount)
-            self.derivatives[row] = self.derivatives[row] + derivative
-
-    def uncentre(self, layout: Layout, theta: FloatArray) -> None:
-        """Turn the age effects at the terms' centres into effects at zero."""
-        for cause, (terms, offset, _) in zip(CAUSES, layout.equations, strict=True):
-            derivative = np.zeros(len(theta))
-            derivative[offset : offset + len(terms)] = -layout.centres[terms]
-            self.shift_baselines(cause, float(derivative @ theta), derivative)
+def uncentre(reported: Reported, layout: Layout, theta: FloatArray) -> None:
+    """Turn the age effects at the terms' centres into effects at zero."""
+    for cause, (terms, offset, _) in zip(CAUSES, layout.equations, strict=True):
+        derivative = np.zeros(len(theta))
+        derivative[offset : offset + len(terms)] = -layout.centres[terms]
+        reported.shift_baselines(cause, float(derivative @ theta), derivative)
 
 
 def add_smooth_baselines(

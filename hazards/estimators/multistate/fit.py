@@ -1,61 +1,49 @@
 """The multistate model: moves between payment states, to prepayment and to default."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.compute.workers import Kept, one_blas_thread
 from hazards.covariates.payment_states import FORBEARANCE, NEXT_STATE, STATE
 from hazards.data.arguments import checked_panel
-from hazards.data.partitions import Partition, PartitionedPanel, unique
-from hazards.data.rows import complete_rows, loan_starts, loan_weights, require_columns
-from hazards.errors import InputError, listing
-from hazards.estimators.mle.layout import Label
-from hazards.estimators.mle.reported import Reported
-from hazards.estimators.multistate.outcomes import find_moves, outcomes_of, with_next_states
+from hazards.data.partitions import PartitionedPanel
+from hazards.data.rows import require_columns
+from hazards.errors import InputError
+from hazards.estimators.multistate.blocks import Specification, Summary, add_summaries, make_block
+from hazards.estimators.multistate.layout import Layout
+from hazards.estimators.multistate.outcomes import find_moves, with_next_states
 from hazards.estimators.multistate.terms import (
     LOANS_PER_PARAMETER,
-    Chosen,
     Formulas,
-    Moments,
-    discriminant,
 )
 from hazards.estimators.options import MultistateOptions
 from hazards.estimators.preset.preset import PRESET
 from hazards.estimators.preset.terms import TEXT_COLUMNS
 from hazards.fitting.driver import (
     Sample,
-    add_left_out,
     fit_hazards,
     likelihood_of,
     no_usable_rows,
     period_of,
 )
-from hazards.fitting.fit import Fit, parameter_table
-from hazards.fitting.identification import NEVER, check_rank
-from hazards.fitting.multinomial import Block, Multinomial
+from hazards.fitting.fit import Fit
+from hazards.fitting.identification import check_rank
+from hazards.fitting.multinomial import Block
 from hazards.fitting.newton import Maximum, NotConvergedError, maximize
 from hazards.fitting.recency import Recency
-from hazards.formulas.design import Design, check_formulas, formula_columns, required_by
+from hazards.formulas.design import check_formulas, formula_columns
 from hazards.formulas.learning import learn_designs
-from hazards.results.estimates import MOVES, OMITTED, ZERO_HAZARD
+from hazards.results.estimates import MOVES
 from hazards.results.multistate import (
-    CONSTANT,
-    EXITS,
     MOVE_COLUMNS,
-    move_name,
-    nearest,
-    state_codes,
 )
 
 _CAUTION = (1, 3, 10)  # times the usual loans for each parameter, until the fit converges
-_MANY_UNKNOWN = 0.25  # of a state's rows
 _NO_ODDS = (
     "The rows of each state all end alike, so there are no odds to estimate. Use more loans or a "
     f"longer period, and check {STATE}."
@@ -128,47 +116,6 @@ def fit_multistate(
     return replace(fit, warnings=(*fit.warnings, *warnings), period=period_of(panel))
 
 
-@dataclass(frozen=True)
-class _Specification:
-    """`designs` has each move's, by its name. Moves with one formula share a design."""
-
-    states: Sequence[str]
-    designs: Mapping[str, Design]
-    options: MultistateOptions
-    recency: Recency | None
-
-    @property
-    def outcomes(self) -> list[str]:
-        return [*self.states, *EXITS]
-
-    @cached_property
-    def distinct(self) -> dict[str, Design]:
-        return {design.formula: design for design in self.designs.values()}
-
-    @cached_property
-    def terms(self) -> list[str]:
-        """Those of `Block.x`."""
-        return unique([CONSTANT, *(term for one in self.distinct.values() for term in one.terms)])
-
-    def places_of(self, design: Design) -> IntArray:
-        return np.array([self.terms.index(term) for term in design.terms], dtype=np.int64)
-
-
-class _Summary(NamedTuple):
-    """`counts`, `weighted` and `movers`, which counts loans, are laid out as `Block.counts`."""
-
-    counts: IntArray
-    weighted: FloatArray
-    movers: IntArray
-    loans_by_state: IntArray
-    moments: Moments
-    lowest: FloatArray
-    highest: FloatArray
-    ages: tuple[float, float]
-    loans: int
-    left_out: dict[str, int]
-
-
 def _solve(options: MultistateOptions, sample: Sample) -> Fit:
     panel = sample.rows
     require_columns(options.columns, panel.columns, "weights, half_life or cluster")
@@ -186,9 +133,9 @@ def _solve(options: MultistateOptions, sample: Sample) -> Fit:
     distinct = {move: formula for formula, move in one_move_each.items()}
     learnt = learn_designs(panel, distinct, options.columns, takes_gaps=True)
     designs = {move: learnt[one_move_each[own]] for move, own in formulas.by_move.items()}
-    spec = _Specification(states, designs, options, Recency.of(panel, options.half_life))
-    with panel.workers.keep(partial(_block, spec), panel.partitions) as blocks:
-        summary = _added(blocks.summaries)
+    spec = Specification(states, designs, options, Recency.of(panel, options.half_life))
+    with panel.workers.keep(partial(make_block, spec), panel.partitions) as blocks:
+        summary = add_summaries(blocks.summaries)
         _check(spec, summary)
         layout, top = _maximum(spec, summary, blocks)
         reported = layout.report(top)
@@ -200,24 +147,19 @@ def _solve(options: MultistateOptions, sample: Sample) -> Fit:
             options.clusters,
             is_weighted=bool(options.weights or spec.recency),
         )
-    cov, one_way_covs = reported.covariances(covariance)
     fitted = {name: designs[name] for name in reported.ages}
     written = pd.DataFrame({"move": [*fitted], "formula": [d.formula for d in fitted.values()]})
-    notes = [*formulas.notes, *layout.notes(), *([spec.recency.note] if spec.recency else [])]
+    reported.notes += [*formulas.notes, *layout.notes()]
+    reported.notes += [spec.recency.note] if spec.recency else []
+    reported.warnings += [*formulas.warnings, *layout.warnings()]
     details = {MOVES: _move_table(spec, summary), "formulas": written}
-    return Fit(
+    return reported.fit(
+        covariance,
         estimator="multistate",
-        covariance=covariance.description,
-        parameters=parameter_table(reported.labels, np.array(reported.values)),
-        joint_cov=cov,
-        one_way_covs=one_way_covs,
         designs=fitted,
-        ages=dict(reported.ages),
         statistics={**layout.statistics(top), **covariance.counts},
         details=details if formulas.keys is None else {**details, PRESET: formulas.keys},
         left_out=summary.left_out,
-        warnings=(*formulas.warnings, *layout.warnings(), *reported.warnings, *covariance.warnings),
-        notes=tuple(notes),
     )
 
 
@@ -242,56 +184,7 @@ def _has_forbearance(rows: pd.DataFrame) -> bool:
     return bool(flags.any())
 
 
-def _block(spec: _Specification, partition: Partition) -> tuple[Block, _Summary]:
-    options, covariates = spec.options, formula_columns(*spec.distinct)
-    required = unique([*required_by(spec.distinct), *options.columns])
-    rows = partition.read(unique(["loan_id", "age", "event", NEXT_STATE, *covariates, *required]))
-    rows, left_out = complete_rows(rows, required)
-    values = dict.fromkeys(spec.terms[1:], np.empty(0))
-    for design in spec.distinct.values() if len(rows) else ():
-        if wanted := [term for term in design.terms if not len(values[term])]:
-            values |= zip(wanted, design.arrays(rows, wanted), strict=True)
-    starts, weight = loan_starts(rows["loan_id"]), None
-    if options.weights:
-        weight = np.repeat(loan_weights(options.weights, rows, starts), np.diff(starts))
-    if spec.recency:
-        weight = spec.recency.weights(rows["quarter"]) * (1 if weight is None else weight)
-    state, outcome = state_codes(rows[STATE], spec.states), outcomes_of(rows, spec.states)
-    shape, loans = (len(spec.states), len(spec.outcomes)), len(starts) - 1
-    block = Block.of(rows, [*values.values()], state, outcome, shape, weight, options.clusters)
-    made = np.zeros((shape[0], shape[1] + 1, loans), dtype=bool)
-    made[state, outcome, np.repeat(np.arange(loans), np.diff(starts))] = True
-    age = rows["age"].to_numpy()
-    return block, _Summary(
-        counts=block.counts,
-        weighted=block.weighted_counts,
-        movers=np.count_nonzero(made, axis=2),
-        loans_by_state=np.count_nonzero(made.any(axis=1), axis=1),
-        moments=Moments.of(block),
-        lowest=block.x.min(axis=1, initial=np.inf),
-        highest=block.x.max(axis=1, initial=-np.inf),
-        ages=(age.min(), age.max()) if len(age) else (np.inf, -np.inf),
-        loans=loans,
-        left_out=left_out,
-    )
-
-
-def _added(parts: Sequence[_Summary]) -> _Summary:
-    return _Summary(
-        counts=np.sum([part.counts for part in parts], axis=0),
-        weighted=np.sum([part.weighted for part in parts], axis=0),
-        movers=np.sum([part.movers for part in parts], axis=0),
-        loans_by_state=np.sum([part.loans_by_state for part in parts], axis=0),
-        moments=Moments.pooled([part.moments for part in parts]),
-        lowest=np.min([part.lowest for part in parts], axis=0),
-        highest=np.max([part.highest for part in parts], axis=0),
-        ages=(min(part.ages[0] for part in parts), max(part.ages[1] for part in parts)),
-        loans=sum(part.loans for part in parts),
-        left_out=add_left_out(part.left_out for part in parts),
-    )
-
-
-def _check(spec: _Specification, summary: _Summary) -> None:
+def _check(spec: Specification, summary: Summary) -> None:
     """Refuse rows with no move, and a stated term that adds nothing in any state."""
     if not summary.loans:
         raise no_usable_rows(summary.left_out)
@@ -305,11 +198,11 @@ def _check(spec: _Specification, summary: _Summary) -> None:
 
 
 def _maximum(
-    spec: _Specification, summary: _Summary, blocks: Kept[Block, _Summary]
-) -> tuple["_Layout", Maximum]:
+    spec: Specification, summary: Summary, blocks: Kept[Block, Summary]
+) -> tuple[Layout, Maximum]:
     """A few loans may still be told from the rest by their terms. Rare moves then get fewer."""
     for caution in _CAUTION:
-        layout = _Layout(spec, summary, caution * LOANS_PER_PARAMETER)
+        layout = Layout(spec, summary, caution * LOANS_PER_PARAMETER)
         labels, start, fixed, ranges = zip(*layout.parameters, strict=True)
         names = [f"{term} in {move}" for _, move, term in labels]
         evaluate = likelihood_of(blocks, layout.model.derivatives)
@@ -325,168 +218,7 @@ def _maximum(
     return layout, top
 
 
-class _Layout:
-    """Each move's base outcome, its `chosen` terms, and their places among the `parameters`.
-
-    A parameter has a label, a start, whether it is fixed, and its term's range.
-    """
-
-    def __init__(self, spec: _Specification, summary: _Summary, loans_per_parameter: int) -> None:
-        self.spec, self.summary, self.loans_per_parameter = spec, summary, loans_per_parameter
-        self.bases = [self._base(state) for state in range(len(spec.states))]
-        overall = summary.moments.overall()
-        is_dummy = _are_dummies(overall, summary)
-        self.chosen = {
-            (state, outcome): self._choose(state, outcome, is_dummy)
-            for state, outcome in np.argwhere(summary.counts[:, :-1]).tolist()
-            if outcome != self.bases[state]
-        }
-        places = np.full((len(spec.states), len(spec.outcomes), len(spec.terms)), -1)
-        centres, spread = np.append(0, overall.means[1:]), summary.highest - summary.lowest
-        self.parameters: list[tuple[Label, float, bool, float]] = []
-        for chosen in self.chosen.values():
-            centres[chosen.never] = 0
-        for (state, outcome), chosen in self.chosen.items():
-            move, weights = self._name(state, outcome), summary.weighted[state]
-            terms = [0, *chosen.free, *chosen.never]
-            places[state, outcome, terms] = len(self.parameters) + np.arange(len(terms))
-            odds = weights[outcome] / (weights[self.bases[state]] or weights[-1])
-            movers, base = (summary.moments.at(state, s) for s in (outcome, self.bases[state]))
-            shift, slopes = discriminant(movers, base, chosen.free, centres)
-            constant = math.log(odds) + shift
-            self.parameters.append((("coefficient", move, CONSTANT), constant, False, 1.0))
-            for term, slope in zip(chosen.free, slopes, strict=True):
-                label = ("coefficient", move, spec.terms[term])
-                self.parameters.append((label, slope, False, spread[term]))
-            for term in chosen.never:
-                self.parameters.append(((ZERO_HAZARD, move, spec.terms[term]), NEVER, True, 1.0))
-        survives = np.arange(len(spec.outcomes)) < len(spec.states)
-        self.model = Multinomial(places, centres, survives)
-
-    def _base(self, state: int) -> int:
-        """Staying. If no loan stays, the commonest move, to another state if there is any."""
-        counts, live = self.summary.counts[state], len(self.spec.states)
-        if counts[state] or not counts[:-1].any() or (counts[-1] and not counts[:live].any()):
-            return state
-        return int(np.argmax(counts[:live] if counts[:live].any() else counts[:-1]))
-
-    def _choose(self, state: int, outcome: int, is_dummy: BoolArray) -> Chosen:
-        sides = outcome, self.bases[state]
-        loans = int(self.summary.movers[state, list(sides)].min())
-        terms = self.spec.places_of(self.spec.designs[self._name(state, outcome)])
-        movers, base = (self.summary.moments.at(state, side) for side in sides)
-        return Chosen.of(terms, movers, base, loans // self.loans_per_parameter - 1, is_dummy)
-
-    def _name(self, state: int, outcome: int) -> str:
-        return move_name(self.spec.states[state], self.spec.outcomes[outcome])
-
-    def report(self, top: Maximum) -> Reported:
-        """Every term of each move. One that is left out is zero, as are all of a base move's."""
-        reported, linear = Reported(), self.model.uncentring()
-        for state, outcome in np.argwhere(self.summary.counts[:, :-1]).tolist():
-            if outcome == state:
-                continue
-            move = self._name(state, outcome)
-            ages = map(int, self.summary.ages)
-            reported.ages[move] = dict.fromkeys(ages, len(reported.labels))
-            for term in (0, *self.spec.places_of(self.spec.designs[move])):
-                if (place := self.model.places[state, outcome, term]) < 0:
-                    reported.add((OMITTED, move, self.spec.terms[term]), 0, np.zeros(len(linear)))
-                else:
-                    reported.add(
-                        self.parameters[place][0], linear[place] @ top.point, linear[place]
-                    )
-        return reported
-
-    def notes(self) -> Iterator[str]:
-        spec, counts = self.spec, self.summary.counts
-        yield "Coefficients are log odds against staying."
-        for state, base in enumerate(self.bases):
-            if base != state:
-                yield (
-                    f"No loan stays {spec.states[state]}, so its moves are against "
-                    f"{spec.outcomes[base]}."
-                )
-        if unknown := int(counts[:, -1].sum()):
-            yield (
-                f"{unknown:,} rows end in a state that is not known. They count as quarters that "
-                "the loan survived."
-            )
-        for (state, outcome), chosen in self.chosen.items():
-            move, loans = self._name(state, outcome), self.summary.movers[state, outcome]
-            crowded, flat, never = (
-                listing([spec.terms[term] for term in terms], 6)
-                for terms in (chosen.crowded, chosen.flat, chosen.never)
-            )
-            if chosen.crowded and not chosen.free:
-                yield f"{move} is too rare for more than a constant: {loans:,} loans make it."
-            elif chosen.crowded:
-                yield f"{move} is rare, with {loans:,} loans, and falls back to omit {crowded}."
-            if chosen.flat:
-                yield f"{move} omits {flat}, for want of variation among its rows."
-            if chosen.never:
-                yield f"No loan moves from {move} with {never}, so that has zero probability."
-
-    def warnings(self) -> Iterator[str]:
-        states, counts = self.spec.states, self.summary.counts
-        origins = {states[state] for state, _ in self.chosen}
-        origins |= {name for state, name in enumerate(states) if self.bases[state] != state}
-        made = {self._name(*pair) for pair in np.argwhere(counts[:, :-1]).tolist()}
-        if lost := [move for move in self.spec.designs if move not in made]:
-            yield (
-                f"Every row that moves from {listing(lost)} is left out for a missing value, so "
-                "the model predicts that no loan will. Supply the values, or drop their terms."
-            )
-        for state, (name, own) in enumerate(zip(states, counts, strict=True)):
-            if not own[:-1].any() and not counts[:, state].any():
-                yield f"No usable row moves to or from {name}, so it has no predictions."
-            elif name not in origins:
-                other = nearest(name, origins)
-                fate = f"takes the equations of {other}" if other else "is never left"
-                yield f"No loan is seen to leave {name}, so in predictions it {fate}."
-            elif own[-1] > _MANY_UNKNOWN * own.sum():
-                yield (
-                    f"{own[-1] / own.sum():.0%} of the rows that begin in {name} end in a state "
-                    "that is not known. If that depends on where they ended, as it does when a "
-                    "panel's rows are chosen by their state, the estimates are biased."
-                )
-        for cause, own in zip(EXITS, counts[:, len(states) : -1].T, strict=True):
-            if not own.any():
-                yield f"No loan in these rows has {cause}, so the model predicts that none will."
-
-    def statistics(self, top: Maximum) -> dict[str, float]:
-        summary, states = self.summary, self.spec.states
-        parameters = sum(not is_fixed for _, _, is_fixed, _ in self.parameters)
-        prepayments, defaults, unknown = summary.counts[:, len(states) :].sum(axis=0).tolist()
-        by_state = {"rows": summary.counts.sum(axis=1), "loans": summary.loans_by_state}
-        return {
-            "rows": int(summary.counts.sum()),
-            "loans": summary.loans,
-            "prepayments": prepayments,
-            "defaults": defaults,
-            "unknown_outcomes": unknown,
-            "log_likelihood": top.value,
-            "parameters": parameters,
-            "aic": 2 * parameters - 2 * top.value,
-            "bic": math.log(summary.loans) * parameters - 2 * top.value,
-            "iterations": top.iterations,
-            "weighted": int(self.spec.options.weights is not None),
-            **{
-                f"{key}_{state}": int(count)
-                for key, counts in by_state.items()
-                for state, count in zip(states, counts, strict=True)
-            },
-        }
-
-
-def _are_dummies(overall: Moments, summary: _Summary) -> BoolArray:
-    """A term between 0 and 1 takes only those values if its square has the same mean."""
-    squares = overall.products.diagonal() / overall.rows + overall.means**2
-    is_bounded = (summary.lowest == 0) & (summary.highest == 1)
-    return is_bounded & np.isclose(squares, overall.means, rtol=1e-9, atol=0)
-
-
-def _move_table(spec: _Specification, summary: _Summary) -> pd.DataFrame:
+def _move_table(spec: Specification, summary: Summary) -> pd.DataFrame:
     """The shares are of the rows whose outcome is known, with their weights."""
     weights = summary.weighted[:, :-1]
     lines = [

@@ -15,7 +15,7 @@ from hazards.compute.arrays import BoolArray, IntArray
 from hazards.covariates.payment_states import NEXT_STATE, STATE
 from hazards.data.ages import CAUSES
 from hazards.data.partitions import Partition, PartitionedPanel, unique
-from hazards.data.rows import loan_starts
+from hazards.data.rows import loan_starts, run_starts
 from hazards.errors import InputError, listing
 from hazards.formulas.design import codes_and_values, level_text
 from hazards.results.multistate import EXITS, in_order, state_codes
@@ -89,7 +89,8 @@ def _moves_in(rows: pd.DataFrame) -> tuple[set[str], set[tuple[str, str]]]:
     destinations = [None, *map(level_text, ends), *EXITS]
     event = rows["event"].to_numpy().astype(np.int32)
     outcome = np.where(event > 0, len(ends) + event, end + 1)
-    codes = pd.unique((start.astype(np.int64) + 1) * len(destinations) + outcome)
+    pairs_by_row = pd.Series((start.astype(np.int64) + 1) * len(destinations) + outcome, copy=False)
+    codes = pairs_by_row.iloc[run_starts(pairs_by_row)[:-1]].unique()
     places = [divmod(code, len(destinations)) for code in codes.tolist()]
     live = {origins[a] for a, _ in places} | {destinations[b] for _, b in places if b <= len(ends)}
     pairs = [(origins[a], destinations[b]) for a, b in places]

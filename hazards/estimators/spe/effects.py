@@ -11,9 +11,9 @@ from scipy import linalg, sparse
 
 from hazards.compute.arrays import FloatArray, IntArray
 from hazards.errors import listing
-from hazards.estimators.mle.reported import Reported
 from hazards.fitting.covariance import cluster_codes, cluster_scores, clustered_covariance
 from hazards.fitting.fit import Fit
+from hazards.fitting.reported import Reported
 from hazards.formulas.design import level_text
 from hazards.results.absorbed import EFFECT_COLUMNS
 

@@ -31,6 +31,17 @@ def test_a_start_from_a_draw_reaches_the_same_maximum_in_fewer_steps(panel, monk
     assert steps[0] < steps[1] == plain.statistics["iterations"]
 
 
+def test_a_start_that_makes_hazards_enormous_is_given_up(panel, monkeypatch):
+    rows, model = panel[:50_000], {"prepay": "poption", "default": "pneq", "absorb": "region"}
+    cold = hazards.fit_mle(rows, **model)
+
+    def steep(spec, layout, blocks):
+        return layout.start + 90 * layout.of_kind("coefficient", "default")
+
+    monkeypatch.setattr("hazards.estimators.mle.fit.warm_start", steep)
+    assert hazards.fit_mle(rows, **model).to_dict() == cold.to_dict()
+
+
 def test_a_draw_serves_ages_and_absorbed_levels_whatever_the_partitions(panel, monkeypatch):
     """A region is made of areas, so the effects overlap, and the same ones must stay fixed."""
     rows = panel[:100_000].assign(

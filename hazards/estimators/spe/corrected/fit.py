@@ -19,10 +19,11 @@ from hazards.estimators.mle.covariance import row_cluster_sums
 from hazards.estimators.mle.fit import learn_baseline
 from hazards.estimators.mle.layout import ABSORBED, Layout
 from hazards.estimators.mle.reported import (
-    Reported,
     add_pooled_baselines,
+    add_slopes,
     add_smooth_baselines,
     report_effects,
+    uncentre,
 )
 from hazards.estimators.options import SpeOptions
 from hazards.estimators.spe.corrected.cells import Cuts, rows_as_cells
@@ -43,10 +44,11 @@ from hazards.fitting.covariance import (
     clustered_covariance,
 )
 from hazards.fitting.driver import Sample, add_left_out
-from hazards.fitting.fit import Fit, parameter_table
+from hazards.fitting.fit import Fit
 from hazards.fitting.identification import NEVER, explained_by, levels_without_events
 from hazards.fitting.newton import Bordered
 from hazards.fitting.recency import Recency
+from hazards.fitting.reported import Reported
 from hazards.results.absorbed import EFFECTS, find_levels
 
 CORRECTED_SPE = "corrected_spe"
@@ -85,21 +87,20 @@ def fit_corrected(options: SpeOptions, sample: Sample) -> Fit:
                 notes += overlaps
             steps, table = refine(spec, layout, blocks, options.bins)
         last, reported = steps[-1], Reported(notes=notes)
-        reported.add_slopes(spec, layout, last.theta)
+        add_slopes(reported, spec, layout, last.theta)
         if spec.baseline:
             add_smooth_baselines(reported, layout, last.theta, spec.baseline, CAUSES)
             reported.notes.append(f"The baseline is a constant plus {options.baseline}.")
         else:
             is_sandwich = options.errors != "unadjusted"
             add_pooled_baselines(reported, blocks, layout, last.theta, CAUSES, is_sandwich)
-        reported.uncentre(layout, last.theta)
+        uncentre(reported, layout, last.theta)
         details = {"refinement": _refinement(layout, steps)}
         if spec.absorbed:
             details[EFFECTS] = report_effects(reported, spec, blocks, layout, last.theta)
         derivatives = np.array(reported.derivatives)
         covariance = system_covariance(derivatives, options, blocks, layout, last, table)
 
-    joint_cov, one_way_covs = reported.covariances(covariance)
     rows = int(layout.exits.sum())
     statistics = {
         "rows": rows,
@@ -117,19 +118,14 @@ def fit_corrected(options: SpeOptions, sample: Sample) -> Fit:
             f"The estimates may not have settled at bins = {last.bins}. Raise it, or leave it out."
         )
     reported.warnings += _high_hazard_warnings(layout)
-    return Fit(
+    reported.notes.insert(0, _cells_note(steps, rows))
+    return reported.fit(
+        covariance,
         estimator=CORRECTED_SPE,
-        covariance=covariance.description,
-        parameters=parameter_table(reported.labels, np.array(reported.values)),
-        joint_cov=joint_cov,
-        one_way_covs=one_way_covs,
         designs=spec.designs,
-        ages=dict(reported.ages),
         statistics=statistics,
         details=details,
         left_out=left_out,
-        warnings=(*reported.warnings, *covariance.warnings),
-        notes=(_cells_note(steps, rows), *reported.notes),
     )
 
 
