@@ -1,6 +1,6 @@
 """A million simulated loans under three scenarios for their lifetimes, against vectorised NumPy.
 
-    python benchmarks/stress.py [--loans 1000000] [--partition-size 100000] [--keep FOLDER]
+    python benchmarks/stress.py [--loans 1000000] [--partition-size 20000] [--keep FOLDER]
 
 The model is the forecast preset, fitted to 60,000 other simulated loans. The scenarios are made up,
 in the Federal Reserve's layout. Each side runs in a process of its own, from the stored loan table
@@ -142,24 +142,25 @@ SIDES = {
 }
 
 
-def time_side(side, folder):
-    tune_process()  # as the command does, and it suits NumPy too
-    work, threads = SIDES[side]
-    book, *others = stored(folder, threads)
+def time_work(work, book, others, path):
+    """Print the seconds, and the CPU seconds, from the stored loans to the results at `path`."""
     some_loans = book.partitions[-1]()[-100:]
     work(replace(book, partitions=[lambda columns=None: some_loans]), *others, len)  # compiles
     started, cpu = time.perf_counter(), time.process_time()
-    with appending_parquet(folder / f"{side}.parquet") as append:
+    with appending_parquet(path) as append:
         work(book, *others, append)
     print(json.dumps([time.perf_counter() - started, time.process_time() - cpu]))
 
 
-def compare(folder, size, partition_size):
+def time_side(side, folder):
+    work, threads = SIDES[side]
+    book, *others = stored(folder, threads)
+    time_work(work, book, others, folder / f"{side}.parquet")
+
+
+def compare(study, size):
     heading(f"{size:,} simulated loans, three scenarios, lifetimes, the forecast preset")
-    study, seconds = folder / "book.toml", {}
-    if not study.exists():
-        write_files(folder, size)
-    study.write_text(STUDY.replace("[loans]", f"[loans]\npartition_size = {partition_size}"))
+    folder, seconds = study.parent, {}
     run_hazards("project", study, "--out", folder)  # fits, and compiles
     shutil.rmtree(folder / "data" / "book" / "project")
     command = run_hazards("project", study, "--out", folder)
@@ -177,21 +178,31 @@ def compare(folder, size, partition_size):
     print(
         f"On one thread, in CPU seconds: {seconds['numpy'][1] / seconds['one-thread'][1]:.2f} times"
     )
-    target("Speed over NumPy", seconds["numpy"][0] / seconds["all-cores"][0], least=5)
+    target("Speed over NumPy", seconds["numpy"][0] / seconds["all-cores"][0], least=6)
     target("Peak memory of the command, GiB", command.gib, most=2)
     target("Largest relative difference in a loan's result", np.abs(ratios - 1).max(), most=1e-9)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(description, sides, time_side, compare):
+    """The command line, which stress_states.py shares."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--loans", type=int, default=1_000_000)
-    parser.add_argument("--partition-size", type=int, default=100_000)
+    parser.add_argument("--partition-size", type=int, help="by default, a study's own default")
     parser.add_argument("--keep", type=Path, help="a folder for the study, reused if it is there")
-    parser.add_argument("--side", choices=SIDES)
+    parser.add_argument("--side", choices=sides)
     options = parser.parse_args()
     if options.side:
+        tune_process()  # as the command does, and it suits NumPy too
         time_side(options.side, options.keep)
-    else:
-        with TemporaryDirectory() as scratch:
-            (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
-            compare(folder, options.loans, options.partition_size)
+        return
+    with TemporaryDirectory() as scratch:
+        (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
+        if not (study := folder / "book.toml").exists():
+            write_files(folder, options.loans)
+        stated = f"\npartition_size = {options.partition_size}" if options.partition_size else ""
+        study.write_text(STUDY.replace("[loans]", f"[loans]{stated}"))
+        compare(study, options.loans)
+
+
+if __name__ == "__main__":
+    main(__doc__, SIDES, time_side, compare)

@@ -1,20 +1,16 @@
 """A stress test by payment states, against the same with two exits.
 
-    python benchmarks/stress_states.py [--loans 1000000] [--partition-size 100000] [--keep FOLDER]
+    python benchmarks/stress_states.py [--loans 1000000] [--partition-size 20000] [--keep FOLDER]
 
 The book and its three scenarios are those of stress.py, and its loans get simulated states. The
 models by states have five states and 22 moves. Each side runs in a process of its own, from the
 stored loan table to a Parquet file of each loan's results over its lifetime.
 """
 
-import argparse
 import json
 import sys
-import time
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -23,8 +19,6 @@ from measuring import heading, run, run_hazards, target
 
 import hazards
 from hazards.covariates.payment_states import STATES
-from pipelines.running.process import tune_process
-from pipelines.stored.parquet import appending_parquet
 
 FORMULA = "cltv + fico + unemploy + poption"
 SIDES = {
@@ -66,25 +60,15 @@ def with_states(read, columns=None):
 
 
 def time_side(side, folder):
-    tune_process()
     book, _, spec, scenarios = stress.stored(folder, None)
     book = replace(book, partitions=[partial(with_states, read) for read in book.partitions])
     fit = hazards.Fit.from_dict(json.loads((folder / f"{side}.json").read_text()))
-    some_loans = book.partitions[-1]()[-100:]
-    few = replace(book, partitions=[lambda columns=None: some_loans])
-    stress.with_hazards(few, fit, spec, scenarios, len)  # compiles
-    started, cpu = time.perf_counter(), time.process_time()
-    with appending_parquet(folder / "by_loan.parquet") as append:
-        stress.with_hazards(book, fit, spec, scenarios, append)
-    print(json.dumps([time.perf_counter() - started, time.process_time() - cpu]))
+    stress.time_work(stress.with_hazards, book, (fit, spec, scenarios), folder / "by_loan.parquet")
 
 
-def compare(folder, size, partition_size):
+def compare(study, size):
     heading(f"{size:,} simulated loans, three scenarios, lifetimes")
-    study, seconds = folder / "book.toml", {}
-    if not study.exists():
-        stress.write_files(folder, size)
-    study.write_text(stress.STUDY.replace("[loans]", f"[loans]\npartition_size = {partition_size}"))
+    folder, seconds = study.parent, {}
     run_hazards("estimate", study, "--out", folder)
     fit_models(folder)
     for side in SIDES:
@@ -98,15 +82,4 @@ def compare(folder, size, partition_size):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--loans", type=int, default=1_000_000)
-    parser.add_argument("--partition-size", type=int, default=100_000)
-    parser.add_argument("--keep", type=Path, help="a folder for the study, reused if it is there")
-    parser.add_argument("--side", choices=SIDES)
-    options = parser.parse_args()
-    if options.side:
-        time_side(options.side, options.keep)
-    else:
-        with TemporaryDirectory() as scratch:
-            (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
-            compare(folder, options.loans, options.partition_size)
+    stress.main(__doc__, SIDES, time_side, compare)
