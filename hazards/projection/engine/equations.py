@@ -1,7 +1,8 @@
 """A model's equations, such as its log hazards, along paths, for a batch of loans at a time."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from hazards.projection.engine.piecewise_linear import (
     joined,
     lay_out,
     ramps_of,
+    simple_ramps,
 )
 from hazards.projection.scope import check_both_causes
 from hazards.results.absorbed import EFFECTS, absorbed_effects
@@ -122,13 +124,22 @@ class CompiledEquations(Equations):
         self._sizes = np.append(ramps.sizes, np.ones(len(self.absorbed)))
         named = [*columns_read(self.design), *([name] for name in self.absorbed)]
         reads = [{*opening.setting.sources(columns)} for columns in named]
-        is_timed = [bool(columns & CLOCK) for columns in reads]
-        self._timed = np.flatnonzero(is_timed)
-        self._fixed = np.flatnonzero(np.logical_not(is_timed))
+        products = [*ramps.products, *[()] * len(self.absorbed)]
+        is_timed = np.array([bool(columns & CLOCK) for columns in reads], dtype=bool)
+        is_simple = np.array(
+            [
+                len(product) == 1 and math.isnan(product[0].if_missing) and columns <= {*moving}
+                for product, columns in zip(products, reads, strict=True)
+            ],
+            dtype=bool,
+        )
+        self._simple, self._timed = np.flatnonzero(is_simple), np.flatnonzero(is_timed)
+        self._fixed = np.flatnonzero(~is_simple & ~is_timed)
+        self._simple_ramps = [products[column][0] for column in self._simple]
         with_clock = {name for column in self._timed for name in reads[column]}
         self.cohort_keys = sorted(with_clock - CLOCK - {*moving})
-        products = [*ramps.products, *[()] * len(self.absorbed)]
-        self._products, self._product_of = lay_out(products, is_timed, opening.slots)
+        others = [() if is_simple[column] else own for column, own in enumerate(products)]
+        self._products, self._product_of = lay_out(others, opening.slots)
         self.values_per_row *= self._copies
 
     def prepare(self, loans: IntArray, cohorts: IntArray) -> None:
@@ -140,7 +151,16 @@ class CompiledEquations(Equations):
         lives = opening.at_risk[leaders]
         owners = np.concatenate([loans, np.repeat(leaders, lives)])
         ahead = np.concatenate([np.ones_like(loans), counted_within(lives)])
-        values = self._shared_values(owners, ahead)
+        shared = self._shared_values(owners, ahead)
+        coefficients = self._coefficients.swapaxes(0, 1)
+        of_first_loan = shared(self._simple, slice(1)).sum(axis=1)  # or zero, if there is none
+        weights = coefficients[:, :, self._simple] * of_first_loan
+        simple, offsets = simple_ramps(self._simple_ramps, weights, opening.slots)
+
+        def parts(columns: IntArray, rows: slice) -> SharedParts:
+            own, values = coefficients.take(columns, axis=2), shared(columns, rows)
+            return SharedParts(self._product_of[columns][None], own, values[None])
+
         fixed_places, own_cohorts = np.zeros((2, len(opening)), dtype=np.int64)
         fixed_places[loans] = np.arange(len(loans))
         own_cohorts[loans] = np.searchsorted(numbers, cohorts[loans])
@@ -148,9 +168,10 @@ class CompiledEquations(Equations):
         self.terms = Terms(
             lines=self._lines,
             formulas=np.zeros_like(self._lines),
-            baselines=np.ascontiguousarray(self._baselines.swapaxes(0, 1)),
-            fixed=self._shared_parts(self._fixed, values[:, : len(loans)]),
-            timed=self._shared_parts(self._timed, values[:, len(loans) :]),
+            baselines=np.ascontiguousarray(self._baselines.swapaxes(0, 1) + offsets[:, :, None]),
+            simple=simple,
+            fixed=parts(self._fixed, slice(len(loans))),
+            timed=parts(self._timed, slice(len(loans), None)),
             products=self._products,
             places=Places(opening.age, fixed_places, own_cohorts, np.append(0, np.cumsum(lives))),
             weights=np.empty(products),
@@ -164,13 +185,10 @@ class CompiledEquations(Equations):
         assert self.terms is not None
         fill_scores(self._batch, self.terms, draw, self._covariates, scores)
 
-    def _shared_parts(self, columns: IntArray, values: FloatArray) -> SharedParts:
-        coefficients = self._coefficients.swapaxes(0, 1).take(columns, axis=2)
-        values = values.take(columns, axis=0)
-        return SharedParts(self._product_of[columns][None], coefficients, values[None])
-
-    def _shared_values(self, owners: IntArray, ahead: IntArray) -> FloatArray:
-        """By column, its value on these rows over that of its ramps."""
+    def _shared_values(
+        self, owners: IntArray, ahead: IntArray
+    ) -> Callable[[IntArray, slice], FloatArray]:
+        """A function that gives some columns' values over their ramps', on some of these rows."""
         copies, opening = self._copies, self.opening
         moving = dict.fromkeys(opening.moving, np.zeros(len(owners) * copies))
         moving |= {name: probes.repeat(len(owners)) for name, probes in self._probes.items()}
@@ -178,11 +196,15 @@ class CompiledEquations(Equations):
             np.tile(owners, copies), np.tile(ahead, copies), moving, self.fitted_ages
         )
         columns = self._columns(rows)
-        values = np.empty((len(columns), len(owners)))
-        for k, column in enumerate(columns):
-            probed = column.reshape(copies, len(owners))[self._probe_of[k]]
-            np.multiply(probed, 1 / self._sizes[k], out=values[k])
-        return values
+
+        def shared(chosen: IntArray, some: slice) -> FloatArray:
+            values = np.empty((len(chosen), len(owners[some])))
+            for own, k in zip(values, chosen, strict=True):
+                probed = columns[k].reshape(copies, len(owners))[self._probe_of[k], some]
+                np.multiply(probed, 1 / self._sizes[k], out=own)
+            return values
+
+        return shared
 
 
 def equations_of(

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hazards.compute.arrays import FloatArray, kernel
+from hazards.compute.vectors import lane_zeros
 from hazards.covariates.evaluation import ROW_OPTIONS, Batch, first_row, row_kernel, row_step
 from hazards.projection.engine.chain import Moves, Transitions, carry_forward, clip
+from hazards.results.multistate import EXITS
 from hazards.scenarios.paths import Paths
 
 PREPAID, DEFAULTED, LOSS, ACTIVE, PREPAID_BALANCE, DEFAULTED_BALANCE, BALANCE, MATURED = range(8)
@@ -96,22 +98,24 @@ class Outcomes(NamedTuple):
 
 
 class Course(NamedTuple):
-    """Working arrays for one loan on one path. The first three are those of `carry_forward`.
+    """Working arrays for one loan, by quarter. The first three are those of `carry_forward`.
 
-    `sums` has the measures by quarter, over all states, and its balances are the arrears alone.
+    A default loses the share `lost` of its balance, discounted. `sums` has the measures over all
+    paths, and its balances are the arrears alone: without late states they stay at zero.
     """
 
     scheduled: FloatArray
     chances: FloatArray
     arrears: FloatArray
     discounts: FloatArray
+    lost: FloatArray
     sums: FloatArray
 
     @classmethod
     def empty(cls, states: int, quarters: int) -> "Course":
-        chances, arrears = np.empty((2, states, quarters + 1))
-        scheduled, discounts = np.empty((2, quarters + 1))
-        return cls(scheduled, chances, arrears, discounts, np.empty((MATURED, quarters)))
+        chances, arrears = (lane_zeros(states, quarters + 1) for _ in range(2))
+        scheduled, discounts, lost = lane_zeros(3, quarters + 1)
+        return cls(scheduled, chances, arrears, discounts, lost, lane_zeros(MATURED, quarters))
 
 
 @kernel(**ROW_OPTIONS | {"fastmath": {"contract", "reassoc"}})
@@ -131,13 +135,13 @@ def add_flows(
     In a quarter, a move out of state `s` with probability `p` takes `chances[s] * p` of the loan,
     and so much of its balance. A default loses that balance times the severity and the discount.
     A chain that `has_two_exits_only` needs no `moves`, and then compiles no code for them: its
-    states never mix, so each is followed alone, as a product of survivals.
+    states never mix, so the chance of each is a product of survivals.
     """
     (probabilities, stays, _), (by_path, others, by_state, results) = transitions, outcomes
     lengths, places, values = batch.schedules
     weights, balances, unpaid, severities, slope, rates = exposures
-    scheduled, chances, arrears, discounts, sums = course
-    horizon, rate = others.shape[1], np.nan
+    scheduled, chances, arrears, discounts, lost, sums = course
+    states, rate = len(stays), np.nan
     for k in range(len(batch.loans)):
         loan = batch.loans[k]
         quarters, place, weight = lengths[loan], max(places[loan], 0), weights[loan]
@@ -145,71 +149,136 @@ def add_flows(
         each = weight / batch.paths
         if rates[loan] != rate:
             rate = rates[loan]
-            discount, step = 1.0, 1 / (1 + rate / YEAR)
-            for q in range(horizon):
-                discount *= step
-                discounts[q] = discount
+            _fill_discounts(rate, discounts)
         for q in range(quarters + 1):
             scheduled[q] = payment * values[place + q]
-        for state in range(len(stays)):
+        for measure in range(ACTIVE + 1 if moves is None else len(sums)):
+            for q in range(quarters):
+                sums[measure, q] = 0.0
+        for state in range(states):
             chances[state, 0] = opening[loan, state]
             arrears[state, 0] = opening[loan, state] * unpaid[loan]
-        prepayments = defaults = losses = survivals = exposure = undiscounted = 0.0
-        defaults_12m = losses_12m = defaults_9q = losses_9q = 0.0
         for path in range(batch.paths):
             first = first_row(batch.starts[k], quarters, path)
-            if moves is not None:
-                _fill_course(moves, transitions, first, quarters, course, each, by_state)
-            for state in range(len(stays) if moves is None else 1):
-                if moves is None:
-                    left = chances[state, 0]
-                    for q in range(quarters):
-                        left *= stays[state, first + q]
-                        chances[state, q + 1] = left
-                else:
-                    left = sums[ACTIVE, quarters - 1] if quarters else 1.0
-                if quarters < horizon:
-                    others[MATURED, quarters] += each * left
-                else:
-                    survivals -= left  # which begin a quarter beyond the horizon
+            for q in range(quarters if path == 0 or slope != 0 else 0):
+                lost[q] = _share_lost(severity, slope, cltvs[first + q]) * discounts[q]
+            if moves is None:
+                _carry_survivals(stays, first, quarters, chances)
+            else:
+                due = scheduled[: quarters + 1]
+                carry_forward(moves, transitions, first, due, chances, arrears)
+                _add_arrears(
+                    moves, probabilities, first, quarters, weight, course, by_path[LOSS, path]
+                )
+            for state in range(states):
                 for q in range(quarters):
-                    row, owed, owed_later = first + q, scheduled[q], scheduled[q + 1]
-                    if moves is None:
-                        prepaid = chances[state, q] * probabilities[2 * state + PREPAID, row]
-                        defaulted = chances[state, q] * probabilities[2 * state + DEFAULTED, row]
-                        active = chances[state, q + 1]
-                        repaid, exposed = prepaid * owed, defaulted * owed
-                        balance = active * owed_later
-                        by_state[state, q] += each * active
-                    else:
-                        prepaid, defaulted = sums[PREPAID, q], sums[DEFAULTED, q]
-                        active = sums[ACTIVE, q]
-                        repaid = prepaid * owed + sums[PREPAID_BALANCE, q]
-                        exposed = defaulted * owed + sums[DEFAULTED_BALANCE, q]
-                        balance = active * owed_later + sums[BALANCE, q]
-                    lost = exposed * _share_lost(severity, slope, cltvs[row])
-                    loss = lost * discounts[q]
+                    sums[ACTIVE, q] += chances[state, q + 1]
+                    by_state[state, q] += each * chances[state, q + 1]
+            for move in range(len(probabilities)):
+                if moves is None:
+                    state, kind = move >> 1, move & 1
+                else:
+                    state, kind = moves.origins[move], moves.destinations[move] - states
+                for q in range(quarters if kind == PREPAID else 0):
+                    prepaid = chances[state, q] * probabilities[move, first + q]
+                    sums[PREPAID, q] += prepaid
                     by_path[PREPAID, path, q] += weight * prepaid
+                for q in range(quarters if kind == DEFAULTED else 0):
+                    defaulted = chances[state, q] * probabilities[move, first + q]
+                    loss = defaulted * scheduled[q] * lost[q]
+                    sums[DEFAULTED, q] += defaulted
+                    sums[LOSS, q] += loss
                     by_path[DEFAULTED, path, q] += weight * defaulted
                     by_path[LOSS, path, q] += weight * loss
-                    others[PREPAID_BALANCE, q] += each * repaid
-                    others[DEFAULTED_BALANCE, q] += each * exposed
-                    others[BALANCE, q] += each * balance
-                    prepayments += prepaid
-                    defaults += defaulted
-                    losses += loss
-                    survivals += active
-                    exposure += exposed
-                    undiscounted += lost
-                    defaults_12m += defaulted if q < YEAR else 0.0
-                    losses_12m += loss if q < YEAR else 0.0
-                    defaults_9q += defaulted if q < NINE_QUARTERS else 0.0
-                    losses_9q += loss if q < NINE_QUARTERS else 0.0
-        life = (batch.paths + survivals) / YEAR
-        early = defaults_12m, losses_12m, defaults_9q, losses_9q
-        found = (prepayments, defaults, losses, *early, life, exposure, undiscounted)
-        for column in range(len(found)):
-            results[draw, loan, column] = found[column] / batch.paths
+        _record_loan(course, quarters, batch.paths, weight, others, results[draw, loan])
+
+
+@row_step
+def _fill_discounts(rate: float, discounts: FloatArray) -> None:
+    discount, step = 1.0, 1 / (1 + rate / YEAR)
+    for q in range(len(discounts)):
+        discount *= step
+        discounts[q] = discount
+
+
+@row_step
+def _carry_survivals(stays: FloatArray, first: int, quarters: int, chances: FloatArray) -> None:
+    for state in range(len(stays)):
+        left = chances[state, 0]
+        for q in range(quarters):
+            left *= stays[state, first + q]
+            chances[state, q + 1] = left
+
+
+@row_step
+def _add_arrears(
+    moves: Moves,
+    probabilities: FloatArray,
+    first: int,
+    quarters: int,
+    weight: float,
+    course: Course,
+    losses: FloatArray,
+) -> None:
+    """Add one path's arrears to the loan's balances and losses, and to the path's `losses`."""
+    arrears, lost, sums = course.arrears, course.lost, course.sums
+    for state in range(len(arrears)):
+        for q in range(0 if moves.amortises[state] else quarters):
+            sums[BALANCE, q] += arrears[state, q + 1]
+    for move in range(len(probabilities)):
+        state, kind = moves.origins[move], moves.destinations[move] - len(arrears)
+        if moves.amortises[state]:
+            continue
+        for q in range(quarters if kind == PREPAID else 0):
+            sums[PREPAID_BALANCE, q] += arrears[state, q] * probabilities[move, first + q]
+        for q in range(quarters if kind == DEFAULTED else 0):
+            exposure = arrears[state, q] * probabilities[move, first + q]
+            sums[DEFAULTED_BALANCE, q] += exposure
+            sums[LOSS, q] += exposure * lost[q]
+            losses[q] += weight * exposure * lost[q]
+
+
+@row_step
+def _record_loan(
+    course: Course,
+    quarters: int,
+    paths: int,
+    weight: float,
+    others: FloatArray,
+    results: FloatArray,
+) -> None:
+    """From a loan's sums over the paths: add to the book's balances, and set its `RESULTS`."""
+    scheduled, discounts, sums, each = (
+        course.scheduled,
+        course.discounts,
+        course.sums,
+        weight / paths,
+    )
+    for q in range(quarters):
+        others[BALANCE, q] += each * (sums[ACTIVE, q] * scheduled[q + 1] + sums[BALANCE, q])
+    for kind in range(len(EXITS)):
+        measure = PREPAID_BALANCE + kind
+        for q in range(quarters):
+            others[measure, q] += each * (sums[kind, q] * scheduled[q] + sums[measure, q])
+    prepaid = defaulted = lost = survived = exposure = undiscounted = 0.0
+    defaulted_12m = lost_12m = defaulted_9q = lost_9q = 0.0
+    for q in range(quarters):
+        prepaid += sums[PREPAID, q]
+        defaulted += sums[DEFAULTED, q]
+        lost += sums[LOSS, q]
+        exposure += sums[DEFAULTED, q] * scheduled[q] + sums[DEFAULTED_BALANCE, q]
+        undiscounted += sums[LOSS, q] / discounts[q]
+        survived += sums[ACTIVE, q] if q + 1 < others.shape[1] else 0.0
+        defaulted_12m += sums[DEFAULTED, q] if q < YEAR else 0.0
+        lost_12m += sums[LOSS, q] if q < YEAR else 0.0
+        defaulted_9q += sums[DEFAULTED, q] if q < NINE_QUARTERS else 0.0
+        lost_9q += sums[LOSS, q] if q < NINE_QUARTERS else 0.0
+    if quarters < others.shape[1]:
+        others[MATURED, quarters] += each * sums[ACTIVE, quarters - 1] if quarters else weight
+    early, life = (defaulted_12m, lost_12m, defaulted_9q, lost_9q), (paths + survived) / YEAR
+    found = (prepaid, defaulted, lost, *early, life, exposure, undiscounted)
+    for column in range(len(found)):
+        results[column] = found[column] / paths
 
 
 @row_kernel
@@ -261,35 +330,3 @@ def fill_totals(
 def _share_lost(severity: float, slope: float, cltv: float) -> float:
     """Without a slope, the CLTV is not worked out and may be anything."""
     return severity if slope == 0 else clip(severity + slope * cltv, 0.0, HIGHEST_SEVERITY)
-
-
-@row_step
-def _fill_course(
-    moves: Moves,
-    transitions: Transitions,
-    first: int,
-    quarters: int,
-    course: Course,
-    weight: float,
-    by_state: FloatArray,
-) -> None:
-    """One loan's course on the path that begins at row `first`. It is added to `by_state` too."""
-    (scheduled, chances, arrears, _, sums), probabilities = course, transitions.probabilities
-    carry_forward(moves, transitions, first, scheduled[: quarters + 1], chances, arrears)
-    for measure in range(len(sums)):
-        for q in range(quarters):
-            sums[measure, q] = 0.0
-    for state in range(len(chances)):
-        for q in range(quarters):
-            sums[ACTIVE, q] += chances[state, q + 1]
-            by_state[state, q] += weight * chances[state, q + 1]
-        for q in range(0 if moves.amortises[state] else quarters):
-            sums[BALANCE, q] += arrears[state, q + 1]
-    for move in range(len(moves.origins)):
-        state, kind = moves.origins[move], moves.destinations[move] - len(chances)
-        if kind < 0:  # no exit
-            continue
-        for q in range(quarters):
-            sums[kind, q] += chances[state, q] * probabilities[move, first + q]
-        for q in range(0 if moves.amortises[state] else quarters):
-            sums[PREPAID_BALANCE + kind, q] += arrears[state, q] * probabilities[move, first + q]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from hazards.compute.arrays import FloatArray, IntArray, kernel
+from hazards.compute.arrays import FloatArray, IntArray
 from hazards.covariates.evaluation import Batch, first_row, row_kernel, row_step
 from hazards.formulas.design import Design
 from hazards.formulas.expressions import number_in, syntax_tree
@@ -24,6 +24,7 @@ from hazards.projection.engine.chain import clip
 
 _NEARLY_ZERO = 1e-3  # of a ramp's largest value; dividing by less would cost digits
 _LOW, _HIGH, _OFFSET, _SLOPE, _IF_MISSING = range(5)
+_RAMPS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -130,8 +131,8 @@ def _trial_values(column: str, ramps: Collection[Ramp]) -> tuple[float, float, f
 
 def _is_clear(ramp: Ramp, value: float, trials: Collection[float]) -> bool:
     """Whether the ramp is far enough from zero at this value to be divided by."""
-    largest = np.nanmax([abs(ramp.at(trial)) for trial in trials])
-    return bool(abs(ramp.at(value)) > _NEARLY_ZERO * largest)
+    largest = max(abs(size) for size in map(ramp.at, trials) if not math.isnan(size))
+    return abs(ramp.at(value)) > _NEARLY_ZERO * largest
 
 
 def _named_ramps(design: Design, moving: Collection[str]) -> dict[str, Ramp] | None:
@@ -208,15 +209,26 @@ def _segment_in(node: ast.expr, learnt: Mapping[str, Any]) -> Ramp | None:
     return None
 
 
-class Products(NamedTuple):
-    """By formula, so many distinct products of ramps, and where each one's ramps end.
+class SimpleRamps(NamedTuple):
+    """By equation, so many ramps that stand alone, with one slope for all loans and quarters.
 
-    A ramp has a slot and a shape. The first product has no ramp. So many `simple` ones follow: one
-    ramp each, which keeps a missing value missing, and whose weight is the same in every quarter.
+    They keep a missing value missing. `bounds` has shape (equations, ramps, 2), and `slopes`
+    (equations, draws, ramps). Ramps of zero slope make their number a multiple of `_RAMPS_AT_ONCE`.
     """
 
     counts: IntArray
-    simple: IntArray
+    slots: IntArray
+    bounds: FloatArray
+    slopes: FloatArray
+
+
+class Products(NamedTuple):
+    """By formula, so many other distinct products of ramps, and where each one's ramps end.
+
+    A ramp has a slot and a shape. The first product has no ramp.
+    """
+
+    counts: IntArray
     ends: IntArray
     slots: IntArray
     shapes: FloatArray
@@ -249,14 +261,15 @@ class Places(NamedTuple):
 class Terms(NamedTuple):
     """Compiled equations, each with its line among the scores and the number of its formula.
 
-    `baselines` has shape (equations, draws, ages). The `timed` parts change by the quarter, and the
-    `fixed` ones do not. `weights` and `by_quarter` are working space, with a line for each product;
-    the latter has two more.
+    `baselines` has shape (equations, draws, ages), and holds the `simple` ramps' offsets. The
+    `timed` parts change by the quarter, and the `fixed` ones do not. `weights` and `by_quarter` are
+    working space, with a line for each product; the latter has two more.
     """
 
     lines: IntArray
     formulas: IntArray
     baselines: FloatArray
+    simple: SimpleRamps
     fixed: SharedParts
     timed: SharedParts
     products: Products
@@ -272,6 +285,7 @@ def joined(terms: Sequence[Terms]) -> Terms:
         lines=_stacked(*(own.lines for own in terms)),
         formulas=_stacked(*(own.formulas + k for k, own in enumerate(terms))),
         baselines=_stacked(*(own.baselines for own in terms)),
+        simple=SimpleRamps(*map(_stacked, *(own.simple for own in terms))),
         fixed=SharedParts(*map(_stacked, *(own.fixed for own in terms))),
         timed=SharedParts(*map(_stacked, *(own.timed for own in terms))),
         products=Products(*map(_stacked, *(own.products for own in terms))),
@@ -291,26 +305,37 @@ def _stacked(*arrays: np.ndarray) -> np.ndarray:
 
 
 def lay_out(
-    products: Sequence[tuple[Ramp, ...]], timed: Sequence[bool], slots: Mapping[str, int]
+    products: Sequence[tuple[Ramp, ...]], slots: Mapping[str, int]
 ) -> tuple[Products, IntArray]:
-    """One formula's ramps, and each column's product. Columns with the same ramps share one."""
-    changing = {product for product, is_timed in zip(products, timed, strict=True) if is_timed}
-
-    def is_simple(product: tuple[Ramp, ...]) -> bool:
-        return len(product) == 1 and math.isnan(product[0].if_missing) and product not in changing
-
-    found = [product for product in dict.fromkeys(products) if product]
-    distinct = [(), *sorted(found, key=is_simple, reverse=True)]
+    """Some columns' ramps, and each column's product. Columns with the same ramps share one."""
+    distinct = [*dict.fromkeys([(), *products])]
     ramps = [ramp for product in distinct for ramp in product]
     shapes = [(r.low, r.high, r.offset, r.slope, r.if_missing) for r in ramps]
     laid_out = Products(
         counts=np.array([len(distinct)]),
-        simple=np.array([sum(map(is_simple, found))]),
         ends=np.cumsum([len(product) for product in distinct], dtype=np.int64)[None],
         slots=np.array([[slots[ramp.column] for ramp in ramps]], dtype=np.int64),
         shapes=np.array(shapes, dtype=float).reshape(1, len(ramps), 5),
     )
     return laid_out, np.array([distinct.index(product) for product in products], dtype=np.int64)
+
+
+def simple_ramps(
+    ramps: Sequence[Ramp], weights: FloatArray, slots: Mapping[str, int]
+) -> tuple[SimpleRamps, FloatArray]:
+    """For `weights` of shape (equations, draws, ramps). With them comes the sum of the offsets."""
+    equations, draws, count = weights.shape
+    room = -(-count // _RAMPS_AT_ONCE) * _RAMPS_AT_ONCE
+    simple = SimpleRamps(
+        counts=np.full(equations, room),
+        slots=np.full((equations, room), slots[ramps[0].column] if ramps else 0),
+        bounds=np.zeros((equations, room, 2)),
+        slopes=np.zeros((equations, draws, room)),
+    )
+    for r, ramp in enumerate(ramps):
+        simple.slots[:, r], simple.bounds[:, r] = slots[ramp.column], (ramp.low, ramp.high)
+        simple.slopes[:, :, r] = ramp.slope * weights[:, :, r]
+    return simple, weights @ np.array([ramp.offset for ramp in ramps], dtype=float)
 
 
 @row_kernel
@@ -321,25 +346,25 @@ def fill_scores(
 
     Each column adds its coefficient, times its shared part, times its ramps.
     """
-    places, products, weights = terms.places, terms.products, terms.weights
+    cohorts = terms.places.cohorts
     for equation in range(len(terms.lines)):
         formula, out, cohort = terms.formulas[equation], scores[terms.lines[equation]], -1
         for k in range(len(batch.loans)):
-            loan, start = batch.loans[k], max(batch.starts[k], 0)
+            loan = batch.loans[k]
             quarters = batch.schedules.quarters[loan]
             if quarters == 0:
                 continue
-            if places.cohorts[loan] != cohort:
-                cohort = places.cohorts[loan]
+            if cohorts[loan] != cohort:
+                cohort = cohorts[loan]
                 _weigh_timed(terms, equation, draw, loan)
             constant = _weigh_fixed(terms, equation, draw, loan)
             for path in range(batch.paths):
-                first = first_row(start, quarters, path)
+                first = first_row(batch.starts[k], quarters, path)
                 for q in range(quarters):
                     out[first + q] = constant + terms.by_quarter[0, q]
-                for product in range(products.simple[formula] + 1, products.counts[formula]):
+                for product in range(1, terms.products.counts[formula]):
                     _add_product(terms, formula, product, covariates, first, quarters, out)
-            _add_simple(products, formula, weights, covariates, start, quarters * batch.paths, out)
+        _add_simple(terms.simple, equation, draw, covariates, batch.starts[-1], out)
 
 
 @row_step
@@ -351,7 +376,7 @@ def _weigh_timed(terms: Terms, equation: int, draw: int, loan: int) -> None:
     quarters = places.starts[cohort + 1] - start
     for q in range(min(quarters, terms.baselines.shape[2] - age)):
         out[0, q] = terms.baselines[equation, draw, age + q]
-    for product in range(terms.products.simple[formula] + 1, terms.products.counts[formula]):
+    for product in range(1, terms.products.counts[formula]):
         for q in range(quarters):
             out[product, q] = 0.0
     for column in range(products.shape[1]):
@@ -362,7 +387,7 @@ def _weigh_timed(terms: Terms, equation: int, draw: int, loan: int) -> None:
 
 @row_step
 def _weigh_fixed(terms: Terms, equation: int, draw: int, loan: int) -> float:
-    """Set the loan's `weights`. Return what no ramp multiplies, with the simple ramps' offsets."""
+    """Set the loan's `weights`. Return the part that no ramp multiplies."""
     (products, coefficients, values), weights = terms.fixed, terms.weights
     formula, place, constant = terms.formulas[equation], terms.places.fixed[loan], 0.0
     for product in range(len(weights)):
@@ -373,8 +398,6 @@ def _weigh_fixed(terms: Terms, equation: int, draw: int, loan: int) -> float:
             constant += term
         else:
             weights[products[formula, column]] += term
-    for r in range(terms.products.simple[formula]):
-        constant += terms.products.shapes[formula, r, _OFFSET] * weights[r + 1]
     return constant
 
 
@@ -392,7 +415,8 @@ def _add_product(
     products, by_quarter = terms.products, terms.by_quarter
     weight, line, last = terms.weights[product], product, products.ends[formula, product] - 1
     for r in range(products.ends[formula, product - 1], last + 1):
-        slot, shape = products.slots[formula, r], _shape(products.shapes, formula, r)
+        slot, own = products.slots[formula, r], products.shapes[formula, r]
+        shape = own[_LOW], own[_HIGH], own[_OFFSET], own[_SLOPE], own[_IF_MISSING]
         spare = len(terms.weights) + (r & 1)
         if r < last:
             for q in range(quarters):
@@ -407,43 +431,29 @@ def _add_product(
 
 @row_step
 def _add_simple(
-    products: Products,
-    formula: int,
-    weights: FloatArray,
+    simple: SimpleRamps,
+    equation: int,
+    draw: int,
     covariates: FloatArray,
-    start: int,
     rows: int,
     out: FloatArray,
 ) -> None:
     """Four ramps to a pass, which saves reading and writing the sum."""
-    for r in range(0, products.simple[formula], 4):
-        slot_a, low_a, high_a, a = _simple_ramp(products, formula, r, weights)
-        slot_b, low_b, high_b, b = _simple_ramp(products, formula, r + 1, weights)
-        slot_c, low_c, high_c, c = _simple_ramp(products, formula, r + 2, weights)
-        slot_d, low_d, high_d, d = _simple_ramp(products, formula, r + 3, weights)
-        for k in range(rows):
-            row = start + k
+    slots, bounds, slopes = (
+        simple.slots[equation],
+        simple.bounds[equation],
+        simple.slopes[equation, draw],
+    )
+    for r in range(0, simple.counts[equation], _RAMPS_AT_ONCE):
+        slot_a, low_a, high_a, a = slots[r], bounds[r, 0], bounds[r, 1], slopes[r]
+        slot_b, low_b, high_b, b = slots[r + 1], bounds[r + 1, 0], bounds[r + 1, 1], slopes[r + 1]
+        slot_c, low_c, high_c, c = slots[r + 2], bounds[r + 2, 0], bounds[r + 2, 1], slopes[r + 2]
+        slot_d, low_d, high_d, d = slots[r + 3], bounds[r + 3, 0], bounds[r + 3, 1], slopes[r + 3]
+        for row in range(rows):
             total = out[row] + a * clip(covariates[slot_a, row], low_a, high_a)
             total += b * clip(covariates[slot_b, row], low_b, high_b)
             total += c * clip(covariates[slot_c, row], low_c, high_c)
             out[row] = total + d * clip(covariates[slot_d, row], low_d, high_d)
-
-
-@kernel(forceinline=True, _nrt=False)
-def _simple_ramp(
-    products: Products, formula: int, r: int, weights: FloatArray
-) -> tuple[int, float, float, float]:
-    """A ramp's slot, bounds and weighted slope. Past the last ramp, one that adds nothing."""
-    if r >= products.simple[formula]:
-        return products.slots[formula, 0], 0.0, 0.0, 0.0
-    shape = _shape(products.shapes, formula, r)
-    return products.slots[formula, r], shape[_LOW], shape[_HIGH], shape[_SLOPE] * weights[r + 1]
-
-
-@row_step
-def _shape(shapes: FloatArray, formula: int, r: int) -> tuple[float, ...]:
-    own = shapes[formula, r]
-    return own[0], own[1], own[2], own[3], own[4]
 
 
 @row_step
