@@ -13,35 +13,27 @@ projection of today's loans, and each line is the difference between two of them
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from hazards.compute.arrays import FloatArray
-from hazards.covariates.payment_states import FORBEARANCE, HISTORY, STATE, STATES
-from hazards.covariates.registry import PRICES, RATE
+from hazards.covariates.payment_states import HISTORY
 from hazards.data.groups import groupings
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing, naming, suggestion
 from hazards.fitting.fit import Fit
 from hazards.formulas.variables import Variables
-from hazards.market.whole import Market
 from hazards.projection.book import Book, ReadLoans, with_fixed_variables
-from hazards.projection.delinquency import payment_states
 from hazards.projection.first_lien import first_lien_paths
-from hazards.projection.live_loans import live_loans, with_horizon
-from hazards.projection.options import FEDERAL_RESERVE, Options, SeverityBands, SeverityColumn
-from hazards.projection.reconciliation import owing, with_standing
-from hazards.projection.results.breakdowns import UNRESOLVED, WHOLE_BOOK, TakeLoans
+from hazards.projection.live_loans import with_horizon
+from hazards.projection.options import FEDERAL_RESERVE, Options
 from hazards.projection.results.projected import (
     CHANGE,
     CHANGE_COLUMNS,
     PRESENT,
     PREVIOUS,
     PREVIOUS_RUN,
-    Computed,
     Disclosures,
 )
 from hazards.projection.saved_run import (
@@ -51,18 +43,13 @@ from hazards.projection.saved_run import (
     Basis,
     LossModel,
     Run,
-    SavedPaths,
     ids_as_text,
-    plain_groups,
-    state_rows,
     weighted_losses,
 )
-from hazards.projection.scope import loans_meeting
-from hazards.projection.severity import chosen_severity
 from hazards.projection.steps import project_book
 from hazards.published.federal_reserve_2025 import SCENARIO_QUARTERS
-from hazards.results.prediction import covariates_of, where_of
 from hazards.scenarios.paths import Paths
+from hazards.scenarios.rolling import are_alike, extended, rolled_on
 
 _PARTS_OF_MODEL = {
     **dict.fromkeys(("name", "fit", "variables", "groups"), "equations"),
@@ -75,135 +62,9 @@ _PARTS_OF_MODEL = {
 }
 
 
-def project_run(
-    fit: Fit | None,
-    book: Book,
-    spec: Options,
-    *,
-    quarters: int | Literal["lifetime"],
-    previous: Run | None,
-    stated_paths: Mapping[str, Paths],
-    delays: Mapping[str, Sequence[int]],
-    weights: str | None,
-    seed: int,
-    take_loans: TakeLoans,
-    take_states: TakeLoans,
-) -> Computed:
-    """`project_book`, with the `basis` that a later run needs and the `change` since `previous`.
-
-    `quarters` is the horizon as it was asked for, and `delays` are the series' lags. `take_states`
-    is given the live loans' opening states, a partition at a time. Only a run with a `previous`
-    holds a row for each loan.
-    """
-    project = partial(
-        project_book, fit, book, spec, stated_paths=stated_paths, weights=weights, seed=seed
-    )
-    if not spec.is_comparable:
-        return project(take_loans=take_loans)
-    pairs = _paired(spec, stated_paths, previous.basis, book.end) if previous else {}
-    losses: list[pd.DataFrame] = []
-    states: list[pd.DataFrame] = []
-
-    def take(by_loan: pd.DataFrame) -> None:
-        take_loans(by_loan)
-        if previous:
-            losses.append(weighted_losses(by_loan))
-
-    computed = project(take_loans=take)
-    book = with_standing(book, book.partitions[0]().columns)
-    basis = _basis(fit, book, spec, quarters, stated_paths, weights, computed)
-    for rows in _opening_states(book, spec, basis.state_columns):
-        take_states(rows)
-        if previous:
-            states.append(rows)
-    computed = replace(computed, basis=basis)
-    if previous is None:
-        return computed
-    present = Run.of(basis, pd.concat(states), losses)
-    steps = _Steps(book, spec, weights, previous, present, pairs, delays)
-    return replace(computed, change=steps.sums(computed.disclosures))
-
-
-def _basis(
-    fit: Fit | None,
-    book: Book,
-    spec: Options,
-    quarters: int | Literal["lifetime"],
-    stated_paths: Mapping[str, Paths],
-    weights: str | None,
-    computed: Computed,
-) -> Basis:
-    where = where_of(fit) if fit else None
-    terms = [*(covariates_of(fit) if fit else ()), *(where.columns if where else ())]
-    derived = book.derived.only(terms)
-    sources = set(derived.sources(terms))
-    reads_states = fit is None or fit.has_states or sources & {STATE, FORBEARANCE}
-    columns = book.partitions[0]().columns if reads_states else ()
-    sums = computed.groups
-    losses = sums.loc[sums["by"] == WHOLE_BOOK, "expected_loss"]
-    return Basis(
-        end=book.end,
-        model=LossModel(
-            name=None if fit else spec.model,
-            fit=fit.to_dict() if fit else None,
-            variables=dict(derived.expressions),
-            groups=plain_groups(derived.groups),
-            lattice=book.market.lattice if "latpoption" in sources else None,
-            dispersion=dict(book.market.dispersion) if sources & {"pneq", "logpneq"} else {},
-            severity=_settled_severity(fit, book, spec, weights),
-            discount_rate=spec.discount_rate,
-            quarters=quarters,
-            forbearance_quarters=spec.forbearance_quarters,
-        ),
-        state_columns=[name for name in STATE_COLUMNS if name in columns],
-        cases=spec.model_dump()["cases"],
-        paths={name: SavedPaths.of(paths) for name, paths in stated_paths.items()},
-        expected_loss=dict(zip(computed.cases["scenario"], losses, strict=True)),
-        unresolved_loss=sums.loc[sums["by"] == UNRESOLVED, "expected_loss"].head(1).sum(),
-    )
-
-
-def _settled_severity(fit: Fit | None, book: Book, spec: Options, weights: str | None) -> Any:
-    """The severity as a study would state it, so that a later book does not estimate it anew."""
-    given = spec.severity
-    lacks_values = isinstance(given, SeverityBands) and given.values is None
-    if not lacks_values and given not in ("estimated", "regression"):
-        return spec.model_dump(mode="json", include={"severity"})["severity"]
-    if fit and (where := where_of(fit)):
-        book, _ = loans_meeting(book, where, len)
-    found = chosen_severity(book, spec, weights, Disclosures())
-    values = [float(value) for value in found.values]
-    if found.is_bounded:
-        return {"intercept": values[0], **found.slopes}
-    return {"breaks": list(found.breaks), "values": values} if found.breaks else values[0]
-
-
-def _opening_states(book: Book, spec: Options, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
-    """The `state_rows` of the live loans, and of those that owe but were dropped on reading."""
-    severity = spec.severity.column if isinstance(spec.severity, SeverityColumn) else None
-    live = book.map(partial(_live_states, book.end, spec.model, columns, severity))
-    dropped = book.run(partial(_dropped_states, book.end, columns, severity), book.dropped)
-    return (rows for parts in (live, dropped) for rows in parts if len(rows))
-
-
-def _live_states(
-    end: int, model: str, columns: Sequence[str], severity: str | None, loans: pd.DataFrame
-) -> pd.DataFrame:
-    live, _ = live_loans(loans, end)
-    if model == FEDERAL_RESERVE:  # by its definition, the latest loans have defaulted
-        live = live[payment_states(live) != STATES.index("late_180")]
-    return state_rows(live, columns, severity)
-
-
-def _dropped_states(
-    end: int, columns: Sequence[str], severity: str | None, read: ReadLoans
-) -> pd.DataFrame:
-    loans = read()
-    ids = loans.reindex(columns=["loan_id"])
-    return state_rows(ids[owing(loans, end)[0]].dropna(), columns, severity)
-
-
-def _paired(spec: Options, names: Collection[str], before: Basis, end: int) -> dict[str, str]:
+def paired_scenarios(
+    spec: Options, names: Collection[str], before: Basis, end: int
+) -> dict[str, str]:
     """For each of today's scenarios that has one, the previous run's that it continues."""
     if before.end > end:
         raise InputError(
@@ -230,7 +91,7 @@ def _paired(spec: Options, names: Collection[str], before: Basis, end: int) -> d
 
 
 @dataclass(frozen=True)
-class _Steps:
+class Steps:
     """The projections between two runs. `book` and `spec` are today's."""
 
     book: Book
@@ -318,10 +179,10 @@ class _Steps:
             if today is not None and elapsed >= len(saved.growth):  # it said nothing of the future
                 rolled[name] = today
             else:
-                rolled[name] = _rolled(saved.restored(), elapsed, market)
-            old_paths[name] = _extended(rolled[name], quarters, today)
+                rolled[name] = rolled_on(saved.restored(), elapsed, market)
+            old_paths[name] = extended(rolled[name], quarters, today)
         new_paths = {
-            name: _extended(paths, quarters, rolled.get(self.pairs.get(name, name)))
+            name: extended(paths, quarters, rolled.get(self.pairs.get(name, name)))
             for name, paths in stated.items()
         }
         project = partial(self._project, replace(self.book, market=market), spec, both)
@@ -330,7 +191,7 @@ class _Steps:
         if not is_same_model:
             forecast = project(new_paths, now.cases, None)
         if before.cases == now.cases and all(
-            name in continued and _are_alike(paths, new_paths[continued[name]])
+            name in continued and are_alike(paths, new_paths[continued[name]])
             for name, paths in old_paths.items()
         ):
             moved = pd.DataFrame({name: forecast[continued[name]] for name in old_paths})
@@ -486,76 +347,3 @@ def _replaced(
     columns: Collection[str] | None = None,
 ) -> pd.DataFrame:
     return change(read(columns))
-
-
-def _rolled(paths: Paths, elapsed: int, market: Market) -> Paths:
-    """What remains of stated paths after so many quarters, for today's `market`.
-
-    A series of which only the change counts starts from its value in the last quarter passed.
-    """
-    known = {RATE, *market.series}
-    series = {name: values for name, values in paths.series.items() if name in known}
-    last = min(elapsed, len(paths.growth)) - 1
-    start = {name: paths.start[name] for name in series if name in paths.start}
-    if elapsed:
-        start = {name: float(series[name][last].mean()) for name in start}
-    shifts = {}
-    for name, values in paths.shifts.items():
-        whole = {RATE: market.rate, PRICES: market.house_prices, **market.series}.get(name)
-        lacking = 1 + len(whole.alternatives) - len(values) if whole else 0
-        passed = values[:, [last]] if elapsed and name != PRICES else 0.0
-        shifts[name] = np.pad(values - passed, ((0, max(lacking, 0)), (0, 0)))[:, elapsed:]
-    if elapsed >= len(paths.growth):  # its last quarter stands for all that follow
-        held = {name: values[-1:] for name, values in series.items()}
-        return Paths(paths.growth[-1:], held, start)
-    ahead = {name: values[elapsed:] for name, values in series.items()}
-    return Paths(paths.growth[elapsed:], ahead, start, shifts=shifts)
-
-
-def _extended(paths: Paths, quarters: int, other: Paths | None) -> Paths:
-    """The paths over so many `quarters`. Past their end they move as the `other` run's do.
-
-    Past the end of both, each series and the growth of prices keep their last values.
-    """
-    known, width = paths.growth.shape
-
-    def later(values: FloatArray) -> FloatArray:
-        """The other's values from these paths' last quarter on, for as many paths as these."""
-        own = values if values.shape[1] == width else values.mean(axis=1, keepdims=True)
-        return np.broadcast_to(own[known - 1 :], (len(own[known - 1 :]), width))
-
-    def whole(values: FloatArray) -> FloatArray:
-        lacking = max(quarters - len(values), 0)
-        return np.pad(values, ((0, lacking), (0, 0)), mode="edge")[:quarters]
-
-    growth, series = paths.growth, dict(paths.series)
-    if other is not None and len(other.growth) > known:
-        growth = np.vstack([growth, later(other.growth)[1:]])
-        for name in series.keys() & other.series.keys():
-            theirs = later(other.series[name])
-            moved = theirs[1:] + (series[name][-1] - theirs[0])
-            floor = np.minimum(series[name].min(), theirs.min())  # so that no rate turns negative
-            series[name] = np.vstack([series[name], np.maximum(moved, floor)])
-    return Paths(
-        whole(growth),
-        {name: whole(values) for name, values in series.items()},
-        paths.start,
-        shifts={name: whole(values.T).T for name, values in paths.shifts.items()},
-    )
-
-
-def _are_alike(one: Paths, other: Paths) -> bool:
-    """Whether two scenarios move the loans alike, but for rounding."""
-
-    def arrays(paths: Paths) -> dict[tuple[str, str], FloatArray]:
-        found = {("growth", PRICES): paths.growth}
-        for name, values in paths.series.items():
-            kind = "change" if name in paths.start else "level"
-            found[kind, name] = values - paths.start.get(name, 0.0)
-        return found | {("shift", name): values for name, values in paths.shifts.items()}
-
-    ours, theirs = arrays(one), arrays(other)
-    return ours.keys() == theirs.keys() and all(
-        values.shape == theirs[key].shape and np.allclose(values, theirs[key], 1e-12, 1e-14)
-        for key, values in ours.items()
-    )

@@ -26,7 +26,6 @@ from hazards.projection.book import (
     tape_quarter,
     warn_of,
 )
-from hazards.projection.change import project_run
 from hazards.projection.engine.equations import check_hazard_model
 from hazards.projection.first_lien import first_lien_book
 from hazards.projection.live_loans import with_horizon
@@ -46,6 +45,7 @@ from hazards.projection.options import (
 from hazards.projection.results.projected import Projected
 from hazards.projection.results.schedules import schedule_workbook
 from hazards.projection.results.tables import projection_tables
+from hazards.projection.run import project_run
 from hazards.projection.saved_run import (
     LOANS_FILE,
     STATES_FILE,

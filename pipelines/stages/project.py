@@ -5,10 +5,10 @@ from typing import Any
 
 from hazards.errors import naming
 from hazards.projection import frozen
-from hazards.projection.change import project_run
 from hazards.projection.first_lien import first_lien_book
 from hazards.projection.live_loans import with_horizon
 from hazards.projection.options import FEDERAL_RESERVE
+from hazards.projection.run import project_run
 from hazards.projection.saved_run import LOANS_FILE, STATES_FILE, read_run
 from pipelines.exhibits.projections import write_reports
 from pipelines.running.build import Build
