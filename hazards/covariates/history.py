@@ -12,7 +12,7 @@ import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray, IntArray
 from hazards.covariates import evaluation
-from hazards.covariates.definitions import COVARIATES
+from hazards.covariates.definitions import COLUMNS, COVARIATES
 from hazards.covariates.evaluation import LOOK_BACK, SUMS, Batch, Sources, row_kernel
 from hazards.covariates.registry import PRICES, RATE, SERIES
 from hazards.data.ages import RiskWindows
@@ -41,21 +41,28 @@ def along_history(
     return dict(zip(names, values, strict=True))
 
 
-def own_past(loans: pd.DataFrame, market: Market, quarter: int) -> dict[str, FloatArray]:
-    """The `PAST_COLUMNS` and `SUM_COLUMNS` of loans that are live in `quarter`."""
-    windows = RiskWindows.of(loans)
+def up_to_now(
+    loans: pd.DataFrame, windows: RiskWindows, market: Market, quarter: int
+) -> tuple[dict[str, FloatArray], dict[str, FloatArray]]:
+    """For windows that end in `quarter`: every covariate `along_history`, and each loan's past.
+
+    That is its `PAST_COLUMNS` and `SUM_COLUMNS`.
+    """
     history = _History(loans, windows, market)
-    columns = dict(zip(SUM_COLUMNS, history.sums_through(windows.exit_age), strict=True))
+    names = [name for name in COLUMNS if name != "latpoption" or market.lattice]
+    values, sums = history.evaluate(windows, names, history.sums_through(windows.entry_age), SUMS)
+    sums[:, windows.exit_age == 0] = 0.0  # sums begin at age 1
+    past = dict(zip(SUM_COLUMNS, sums, strict=True))
     for series, grid in _recent_grids(market, quarter).items():
-        own = grid[history.lines[SERIES[series]]]
-        columns |= dict(zip(PAST_COLUMNS[series], own.T, strict=True))
-    return columns
+        own = grid.T.take(history.lines[SERIES[series]], axis=1)
+        past |= dict(zip(PAST_COLUMNS[series], own, strict=True))
+    return dict(zip(names, values, strict=True)), past
 
 
 def typical_past(
     market: Market, opening_rates: FloatArray, sources: IntArray, areas: IntArray, quarter: int
 ) -> dict[str, FloatArray]:
-    """The same for new loans. Rates are their `sources`' means, moved to end at `opening_rates`.
+    """The past of new loans. Rates are their `sources`' means, moved to end at `opening_rates`.
 
     Prices are those of each loan's area, or the areas' mean where that is -1.
     """

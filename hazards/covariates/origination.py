@@ -31,7 +31,9 @@ def loan_covariates(loans: pd.DataFrame, market: Market) -> pd.DataFrame:
     `income` is annual. A loan table that has `income_ratio`, `income_group` or
     `payment_to_income` keeps its own.
     """
-    fixed = loans.drop(columns=[*_LIFE_HISTORY, *LOSSES], errors="ignore")
+    fixed = loans.copy(deep=False)
+    for name in {*_LIFE_HISTORY, *LOSSES} & {*loans.columns}:
+        del fixed[name]  # unlike `drop`, this copies no other column
     fixed["vintage"] = (quarter_of(loans["origination_date"]) // 4).astype(np.int16)
     fixed["sato"] = loans["note_rate"] - at_origination(market.rate, loans)
     if "income" in loans:

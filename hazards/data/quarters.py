@@ -7,11 +7,23 @@ from hazards.compute.arrays import IntArray
 
 QUARTER_PATTERN = r"\d{4}Q[1-4]"
 """What the whole of a quarter's label matches."""
+_FEW_DATES = 1_000
 
 
 def month_of(dates: ArrayLike) -> IntArray:
     """The number of each date's calendar month: 12 * year + month - 1."""
-    return np.asarray(dates).astype("datetime64[M]").astype(np.int64) + 12 * 1970
+    dates = np.asarray(dates)
+    if dates.dtype.kind == "M" and dates.size > _FEW_DATES:
+        # The calendar is slow, so it is asked once for each day. NaT lies far before any day.
+        days = dates.astype("datetime64[D]").view(np.int64)
+        first, last = int(days.min()), int(days.max())
+        if last - first < dates.size and last > np.iinfo(np.int64).min:
+            return _months(np.arange(first, last + 1).view("datetime64[D]")).take(days - first)
+    return _months(dates)
+
+
+def _months(dates: np.ndarray) -> IntArray:
+    return dates.astype("datetime64[M]").astype(np.int64) + 12 * 1970
 
 
 def quarter_of(dates: ArrayLike) -> IntArray:

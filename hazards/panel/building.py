@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazards.compute.arrays import IntArray, kernel
+from hazards.compute.arrays import FloatArray, IntArray, kernel
 from hazards.covariates.definitions import COVARIATES, RESERVED_COVARIATES, optional_covariates
 from hazards.covariates.history import along_history
 from hazards.covariates.origination import loan_covariates
@@ -113,15 +113,20 @@ def expand(
     market: Market,
     groups: Mapping[str, Grouping] | None,
     variables: Mapping[str, str] | None = None,
+    covariates: Mapping[str, FloatArray] | None = None,
 ) -> pd.DataFrame:
-    """The rows of loans that each have at least one, and an area with a house price index."""
+    """The rows of loans that each have at least one, and an area with a house price index.
+
+    `covariates` are those `along_history`, if they have been worked out already.
+    """
     fixed = loan_covariates(loans, market)
     for name in loans.columns.intersection(list(variables or ())):  # a book's loans have them
         del fixed[name]
     computed = [*RESERVED_COVARIATES, *optional_covariates(fixed, market.series, groups or ())]
     if market.lattice is None:
         computed.remove("latpoption")
-    varying = _calendar(windows) | along_history(loans, windows, market, computed)
+    covariates = covariates or along_history(loans, windows, market, computed)
+    varying = _calendar(windows) | {name: covariates[name] for name in computed}
     if HISTORY in fixed:  # the user's own column of one of these names wins
         states = state_columns(fixed.pop(HISTORY), varying["age"], varying["event"], windows.rows)
         own = {*fixed.columns, *market.series, *(groups or ()), *(variables or ())}
@@ -233,14 +238,17 @@ def _check_free(name: str, section: str, fixed: pd.DataFrame, varying: dict[str,
 
 def _repeat(values: pd.Series, rows: IntArray) -> np.ndarray | pd.Categorical:
     """A loan's value on each of its rows. Text becomes categories, sorted except for the ids."""
-    loans = np.arange(len(rows))
+
+    def repeated(own: np.ndarray) -> np.ndarray:
+        return own if (rows == 1).all() else _runs(own, np.arange(len(rows)), rows, 0)
+
     if pd.api.types.is_numeric_dtype(values):
-        return _runs(np.array(values), loans, rows, 0)
+        return repeated(np.array(values))
     levels = values.astype("category").array
     if not levels.ordered and values.name != "loan_id":
         levels = levels.reorder_categories(levels.categories.sort_values())
     codes, dtype = np.array(levels.codes), levels.dtype
-    return pd.Categorical.from_codes(_runs(codes, loans, rows, 0), dtype=dtype, validate=False)
+    return pd.Categorical.from_codes(repeated(codes), dtype=dtype, validate=False)
 
 
 def _runs(source: np.ndarray, starts: IntArray, lengths: IntArray, step: int) -> np.ndarray:

@@ -1,300 +1,60 @@
-"""Projecting the loans that are still active, one partition at a time, and adding them up."""
+"""The active loans' results in each case, with their intervals and what must be said of them."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
-from hazards.covariates.payment_states import LATE, STATE
 from hazards.covariates.registry import RATE
-from hazards.data.ages import LIFE_COLUMNS, RiskWindows
+from hazards.data.ages import LIFE_COLUMNS
 from hazards.data.quarters import quarter_label
 from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
-from hazards.formulas.design import level_text
 from hazards.market.series import DatedSeries
-from hazards.market.whole import Market
 from hazards.projection.book import Book
-from hazards.projection.checks import zero_hazard_warning, zero_hazards
+from hazards.projection.book_totals import (
+    PARTITION,
+    UNRESOLVED,
+    Aggregation,
+    BookTotals,
+    add_up_book,
+)
+from hazards.projection.checks import zero_hazard_warning
 from hazards.projection.delinquency import (
     disclose_states,
-    opening_columns,
-    state_sums,
-    unresolved_losses,
 )
-from hazards.projection.engine.flows import Flows
-from hazards.projection.engine.opening import OPENING, SEVERITY, WEIGHT
 from hazards.projection.engine.projector import Projector
 from hazards.projection.live_loans import (
     ENDED_EARLIER,
     History,
-    are_running,
     book_sums,
     live_loans,
-    opening_rows,
-    scheduled_balances,
-    usable_loans,
 )
 from hazards.projection.options import Options
 from hazards.projection.reconciliation import (
-    ADJUSTMENT,
     IN_DEFAULT,
-    PROJECTED,
-    Items,
-    add_items,
     disclose_standing,
     disclose_unused_arrears,
-    has_status,
-    left_out_item,
-    owed_by,
-    owing,
-    standing_sums,
-    totals,
 )
 from hazards.projection.results.attribution import attribute, steps_from
 from hazards.projection.results.breakdowns import (
     SUMMED,
     WHOLE_BOOK,
     TakeLoans,
-    add_group_sums,
-    check_by,
-    group_sums,
-    loan_rows,
     with_unresolved,
 )
 from hazards.projection.results.projected import RECONCILIATION, Disclosures
-from hazards.projection.results.schedules import loan_schedule
 from hazards.projection.results.summary import Case, Summary, summarise
-from hazards.projection.severity import Severity
-from hazards.results.prediction import has_types, unseen_rows, unseen_warnings
-from hazards.results.stability import Tallies, compare_inputs, tally_inputs
+from hazards.results.prediction import has_types, unseen_warnings
 from hazards.scenarios.paths import Paths
 
-PARTITION = "_partition"
-UNRESOLVED, _PAST_MATURITY = "is in default and unresolved", "still owes after its original term"
-_PARTS_KEPT = 20
 SAMPLED_LOANS = 200
 _CASES_AT_ONCE = 8
 _LOANS_PER_TASK, _CELLS_PER_TASK = 25, 100_000  # a task has at least so many of both
 _POSITION = "_position"
-_LATE_LOANS_DRAWN = 10  # times as often as others, since they hold much of the loss
-
-
-@dataclass(frozen=True, kw_only=True)
-class Aggregation:
-    """How to project loans, and what to keep beside their flows.
-
-    `sample_size` loans are picked by the `seed`. With `labels`, one for each scenario, each loan's
-    own results are kept too, and so are the `schedules` of the loans with these ids. With
-    `checks`, so is what the warnings and the reconciliation need.
-    """
-
-    projector: Projector
-    severity: Severity
-    weights: str | None
-    seed: int = 0
-    sample_size: int = 0
-    by: Sequence[str] = ()
-    labels: Sequence[Case] = ()
-    schedules: Sequence[str] = ()
-    checks: bool = False
-
-
-@dataclass
-class BookTotals:
-    """Some active loans' flows in each scenario, and their `group_sums`. `records` has no weights.
-
-    `unseen` counts, by absorbed column, the loans that start in a level that the fit never saw.
-    `balances` are those of the loans `left_out`. Only a partition's totals hold `by_loan`.
-    `items` are those of the reconciliation, and `standing` the `standing_sums`. `zero` has the
-    `totals` of the loans with a zero hazard, by cause, and `empty_levels` the levels behind it.
-    A multistate model has `unresolved`, as `unresolved_losses` gives it, and the `state_sums`.
-    `inputs` tallies every live loan's covariates, whether it can be projected or not.
-    """
-
-    flows: list[Flows]
-    left_out: Counter[str] = field(default_factory=Counter)
-    balances: dict[str, float] = field(default_factory=dict)
-    records: int = 0
-    has_amounts: bool = False
-    unseen: Counter[str] = field(default_factory=Counter)
-    groups: pd.DataFrame = field(default_factory=pd.DataFrame)
-    sample: pd.DataFrame = field(default_factory=pd.DataFrame)
-    by_loan: pd.DataFrame | None = None
-    schedules: list[pd.DataFrame] = field(default_factory=list)
-    items: Items = field(default_factory=dict)
-    standing: Items = field(default_factory=dict)
-    inputs: list[Tallies] = field(default_factory=list)
-    zero: Items = field(default_factory=dict)
-    empty_levels: set[tuple[str, str]] = field(default_factory=set)
-    unresolved: FloatArray = field(default_factory=lambda: np.zeros(4))
-    states: FloatArray = field(default_factory=lambda: np.zeros(1))
-
-
-def add_up_book(
-    book: Book, aggregation: Aggregation, scenarios: Sequence[Paths], take: TakeLoans | None = None
-) -> BookTotals:
-    """The whole book's totals. `take` is given each partition's results by loan."""
-    whole = BookTotals([aggregation.projector.no_flows(paths) for paths in scenarios])
-    groups: list[pd.DataFrame] = []
-    samples: list[pd.DataFrame] = []
-    parts = book.map(partial(_project_partition, aggregation, book.market, scenarios))
-    for number, part in enumerate(parts):
-        whole.left_out.update(part.left_out)
-        for why, balance in part.balances.items():
-            whole.balances[why] = whole.balances.get(why, 0.0) + balance
-        add_items(whole.items, part.items)
-        whole.inputs += part.inputs
-        whole.unresolved = whole.unresolved + part.unresolved
-        whole.states = whole.states + part.states
-        if not part.records:
-            continue
-        add_items(whole.standing, part.standing)
-        add_items(whole.zero, part.zero)
-        whole.empty_levels |= part.empty_levels
-        whole.flows = [so_far + own for so_far, own in zip(whole.flows, part.flows, strict=True)]
-        whole.records += part.records
-        whole.schedules += part.schedules
-        whole.has_amounts = part.has_amounts
-        whole.unseen.update(part.unseen)
-        groups.append(part.groups)
-        samples.append(part.sample.assign(**{PARTITION: number}))
-        if len(groups) == _PARTS_KEPT:
-            groups, samples = (
-                [add_group_sums(groups, aggregation.by)],
-                [_lowest(samples, aggregation)],
-            )
-        if take and part.by_loan is not None:
-            take(part.by_loan)
-    whole.left_out = +whole.left_out
-    if whole.records == 0:
-        reasons = listing(f"{n:,} each {why}" for why, n in whole.left_out.items())
-        _, suspect = compare_inputs(aggregation.projector.fit.inputs, whole.inputs)
-        raise InputError(
-            f"No loan can be projected from {quarter_label(book.end)}"
-            f"{f' ({reasons})' if reasons else ''}. Set loans.censor_at to a quarter with active "
-            f"loans, or project new loans. {' '.join(suspect)}".strip()
-        )
-    whole.groups, whole.sample = (
-        add_group_sums(groups, aggregation.by),
-        _lowest(samples, aggregation),
-    )
-    return whole
-
-
-def _lowest(samples: list[pd.DataFrame], aggregation: Aggregation) -> pd.DataFrame:
-    return pd.concat(samples).sort_index().head(aggregation.sample_size)
-
-
-def _project_partition(
-    aggregation: Aggregation, market: Market, scenarios: Sequence[Paths], loans: pd.DataFrame
-) -> BookTotals:
-    projector, severity, weights = aggregation.projector, aggregation.severity, aggregation.weights
-    fit, setting = projector.fit, projector.setting
-    live, ended_earlier = live_loans(loans, setting.quarter)
-    rows, others = live, {ENDED_EARLIER: ended_earlier}
-    inputs: list[Tallies] = []
-    if not live.empty:
-        rows = opening_rows(live, market, setting, weights)
-        rows = pd.DataFrame({**rows, **opening_columns(fit, live, rows, setting)}, copy=False)
-        if aggregation.checks:
-            inputs = [tally_inputs(fit.inputs, rows, rows[WEIGHT].fillna(0).to_numpy())]
-        rows, survived, unusable = usable_loans(
-            fit, live, rows, market, setting, weights, severity.columns
-        )
-        others |= unusable
-    left_out = Counter({why: len(own) for why, own in others.items()})
-    balances = {why: float(np.nansum(scheduled_balances(own))) for why, own in others.items()}
-    items: Items = {}
-    unresolved = np.zeros(4)
-    if aggregation.checks:
-        for why, own in _ended_and_owing(loans, setting.quarter).items():
-            left_out[why], others[why] = len(own), own
-            balances[why] = float(owed_by(setting.quarter, None, own)[1])
-        for why, own in others.items():
-            item = IN_DEFAULT if why == UNRESOLVED else left_out_item(why)
-            items[item] = owed_by(setting.quarter, weights, own)
-        if fit.has_states and UNRESOLVED in others:
-            defaults = others[UNRESOLVED]
-            unresolved = unresolved_losses(defaults, severity, market, setting.quarter, weights)
-    if rows.empty:
-        return BookTotals([], left_out, balances, items=items, inputs=inputs, unresolved=unresolved)
-
-    check_by(aggregation.by, rows.columns)
-    rows = rows.copy(deep=False)
-    rows[SEVERITY] = severity.of(rows)
-    flows, results = projector.together(rows, scenarios, survived)
-    part = BookTotals(flows, left_out, balances, records=len(rows), has_amounts="amount" in rows)
-    part.unseen.update({name: int(own.sum()) for name, own in unseen_rows(fit, rows).items()})
-    part.groups = group_sums(rows, results, aggregation.by, setting.groups)
-    if aggregation.checks:
-        part.items, part.inputs, part.unresolved = items, inputs, unresolved
-        _check(part, aggregation, rows, results)
-    if aggregation.sample_size:
-        part.sample = _sample(rows, aggregation.seed, aggregation.sample_size, fit.has_states)
-    chosen = (
-        rows["loan_id"].map(level_text).isin(aggregation.schedules) if aggregation.schedules else []
-    )
-    for k in np.flatnonzero(chosen):
-        loan, own = rows.iloc[[k]], None if survived is None else survived[[k]]
-        named = {"loan_id": level_text(loan["loan_id"].iloc[0])}
-        for case, paths in enumerate(scenarios):
-            schedule = loan_schedule(projector, loan, paths, own)
-            part.schedules.append(pd.DataFrame({"case": case, **named, **schedule}))
-    if aggregation.labels:
-        part.by_loan = loan_rows(
-            rows, aggregation.labels, results, weights is not None, fit.has_states
-        )
-    return part
-
-
-def _ended_and_owing(loans: pd.DataFrame, quarter: int) -> dict[str, pd.DataFrame]:
-    """By reason, the loans that owe although they are at risk no more."""
-    ended = owing(loans, quarter)[0] & ~are_running(RiskWindows.of(loans))
-    defaulted = has_status(loans, "defaulted")
-    found = {UNRESOLVED: ended & defaulted, _PAST_MATURITY: ended & ~defaulted}
-    return {why: loans[chosen] for why, chosen in found.items() if chosen.any()}
-
-
-def _check(
-    part: BookTotals, aggregation: Aggregation, rows: pd.DataFrame, results: FloatArray
-) -> None:
-    """Add to a partition's totals what the checks need of the loans that were projected."""
-    projector, weights, scheduled = (
-        aggregation.projector,
-        aggregation.weights,
-        rows[OPENING].to_numpy(),
-    )
-    part.standing = standing_sums(rows, scheduled, weights)
-    if projector.fit.has_states:
-        part.states = state_sums(rows)
-    part.items[PROJECTED] = np.array([part.flows[0].loans, part.flows[0].balance, 0])
-    part.items[ADJUSTMENT] = part.standing["reported"] - part.standing["scheduled"]
-    for cause, (chosen, levels) in zero_hazards(
-        projector.fit, projector.setting, rows, results
-    ).items():
-        part.zero[cause] = totals(rows[chosen], scheduled[chosen], weights)
-        part.empty_levels |= {(cause, level) for level in levels}
-
-
-def _sample(rows: pd.DataFrame, seed: int, size: int, by_state: bool) -> pd.DataFrame:
-    """The loans of the lowest ranks, indexed by them. A rank depends only on the id and seed.
-
-    With `by_state`, late loans are drawn more often, and weigh so much less.
-    """
-    ids, key = rows["loan_id"].to_numpy(), f"{seed:016}"[-16:]
-    ranks = pd.util.hash_array(ids, hash_key=key, categorize=False)
-    odds = np.ones(len(rows), dtype=ranks.dtype)
-    if by_state:
-        odds[rows[STATE].isin(LATE)] = _LATE_LOANS_DRAWN
-    ranks //= odds
-    lowest = np.argsort(ranks)[:size]
-    chosen = rows.iloc[lowest].set_axis(ranks[lowest])
-    return chosen.assign(**{WEIGHT: chosen[WEIGHT] / odds[lowest]})
 
 
 def book_means(book: Book, weights: str | None) -> dict[str, float]:
@@ -303,7 +63,7 @@ def book_means(book: Book, weights: str | None) -> dict[str, float]:
     add_up = partial(_book_sums, list(series.values()), book.end, weights)
     areas = {one.by for one in series.values() if one.by}
     columns = None if weights else {*LIFE_COLUMNS, *areas}  # a refusal of weights needs them all
-    sums = np.sum(list(book.map(add_up, columns)), axis=0)
+    sums = book.add_up(add_up, columns)
     return {name: total / n for name, (total, n) in zip(series, sums, strict=True) if n}
 
 

@@ -12,6 +12,7 @@ from warnings import catch_warnings, warn
 import numpy as np
 import pandas as pd
 
+from hazards.compute.arrays import FloatArray
 from hazards.compute.workers import Workers
 from hazards.covariates.origination import LOSSES, loan_covariates
 from hazards.covariates.payment_states import COLUMNS as STATE_COLUMNS
@@ -92,6 +93,12 @@ class Book:
     ) -> Iterator[Result]:
         """`function` of each partition's loans, in order. It may say which `columns` it reads."""
         return self.run(partial(_apply, function, columns), self.partitions)
+
+    def add_up(
+        self, function: Callable[[pd.DataFrame], FloatArray], columns: Collection[str] | None = None
+    ) -> FloatArray:
+        """The sum of what `map` gives."""
+        return np.asarray(np.sum(list(self.map(function, columns)), axis=0))
 
 
 def tape_quarter(as_of: str) -> int:

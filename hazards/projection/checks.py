@@ -4,7 +4,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import islice, permutations
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy import special
 from hazards.compute.arrays import BoolArray, FloatArray
 from hazards.covariates.definitions import FOLLOWING, OPTIONAL_COVARIATES
 from hazards.covariates.registry import PRICES, RATE
-from hazards.data.ages import CAUSES, LIFE_COLUMNS, RiskWindows
+from hazards.data.ages import CAUSES, RiskWindows
 from hazards.data.quarters import quarter_label
 from hazards.data.rows import weights_of
 from hazards.errors import InputError, listing
@@ -65,7 +64,7 @@ def against_fit(fit: Fit, inputs: Sequence[Tallies], disclosures: Disclosures) -
 def against_experience(
     book: Book,
     spec: Options,
-    weights: str | None,
+    sums: FloatArray,
     cases: pd.DataFrame,
     quarters: pd.DataFrame,
     disclosures: Disclosures,
@@ -73,10 +72,8 @@ def against_experience(
     """By case and exit, the first year's annual rate beside that of the book's last year.
 
     With `h` the exits over the loan-quarters at risk, a rate is `1 - (1 - h)^4`. A tape of live
-    loans alone has no experience, and its observed rates are NaN.
+    loans alone has no experience, and its observed rates are NaN. `sums` are its `last_year`'s.
     """
-    columns = None if weights else LIFE_COLUMNS
-    sums = np.sum(list(book.map(partial(_last_year, book.end, weights), columns)), axis=0)
     exposure, ever_ended = sums[0], sums[1:, 3].any() and not book.as_of
     observed = sums[1:, 1] / exposure[1] if ever_ended and exposure[1] else np.full(2, np.nan)
     rows = []
@@ -116,10 +113,12 @@ def _annual(quarterly: FloatArray) -> FloatArray:
     return 1 - (1 - quarterly) ** YEAR
 
 
-def _last_year(end: int, weights: str | None, loans: pd.DataFrame) -> FloatArray:
+def last_year(
+    end: int, weights: str | None, loans: pd.DataFrame, windows: RiskWindows | None = None
+) -> FloatArray:
     """For the last year's loan-quarters, then its prepayments and its defaults: their number,
     their weights' sum and sum of squares, and their number over all years."""
-    windows, weight = RiskWindows.of(loans), np.nan_to_num(weights_of(loans, weights))
+    windows, weight = windows or RiskWindows.of(loans), np.nan_to_num(weights_of(loans, weights))
     first, last = np.maximum(windows.first_quarter, end - YEAR + 1), windows.last_quarter
     rows = np.maximum(np.minimum(last, end) - first + 1, 0) * (weight > 0)
     sums = [[rows.sum(), rows @ weight, rows @ weight**2, windows.rows.sum()]]
@@ -220,7 +219,7 @@ def wrong_directions(
     It moves from the mildest value that any case has in each quarter to the harshest. Where the
     cases agree, prices fall and unemployment rises by a standard shock.
     """
-    base, estimates = scenarios[0][1], projector.fit.parameters["estimate"].to_numpy()[None]
+    base = scenarios[0][1]
     for driver in sorted({PRICES, *base.series} & drivers_of(projector)):
         levels = np.array([_levels(paths, driver) for _, paths in scenarios])
         mild, harsh = levels.min(axis=0), levels.max(axis=0)
@@ -234,10 +233,8 @@ def wrong_directions(
                 continue
             harsh = mild * (1 + _UNEMPLOYMENT_SHOCK)
         try:
-            before, after = (
-                projector.totals(loans, _mean_path(base, driver, one), estimates)[0].sum(axis=0)
-                for one in (mild, harsh)
-            )
+            both = [_mean_path(base, driver, one) for one in (mild, harsh)]
+            before, after = (flows.totals for flows in projector.together(loans, both)[0])
         except InputError:  # a term is undefined on this path, which is none of the projection's
             continue
         if is_varied and np.array_equal(before, after):

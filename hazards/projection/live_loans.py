@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
-from hazards.covariates.history import BALANCE_RATIO, own_past
+from hazards.covariates.history import BALANCE_RATIO, up_to_now
 from hazards.covariates.payment_states import STATE
 from hazards.covariates.registry import PRICES, RATE
 from hazards.data.ages import LIFE_COLUMNS, RiskWindows
@@ -39,7 +39,14 @@ def live_loans(loans: pd.DataFrame, quarter: int) -> tuple[pd.DataFrame, pd.Data
     """The loans that are live at the end of `quarter`, and those that were censored before it."""
     windows = RiskWindows.of(loans)
     live = are_live(windows, quarter)
-    return loans if live.all() else loans[live], loans[are_running(windows) & ~live]
+    return _chosen(loans, live), _chosen(loans, are_running(windows) & ~live)
+
+
+def _chosen(loans: pd.DataFrame, chosen: BoolArray) -> pd.DataFrame:
+    """All of them, or none, are had without taking each column's values."""
+    if chosen.all():
+        return loans
+    return loans[chosen] if chosen.any() else loans.iloc[:0]
 
 
 def are_live(windows: RiskWindows, quarter: int) -> BoolArray:
@@ -139,10 +146,10 @@ def opening_rows(
     `amount` column every loan was made for the same amount.
     """
     loans, windows = at_balances(loans), RiskWindows.of(loans)
-    rows = _last_rows(loans, windows, market, setting)
+    rows, past = _last_rows(loans, windows, market, setting)
     added = {
         "loan_id": loans["loan_id"].to_numpy(dtype=object),
-        **own_past(loans, market, setting.quarter),
+        **past,
         AREA: market.house_prices.locate(loans),
         WEIGHT: weights_of(rows, weights),
         OPENING: _unpaid_shares(loans, windows) * rows.get("amount", 1.0),
@@ -154,26 +161,30 @@ def opening_rows(
             added[SOURCE[name]] = series.source_of(series.locate(loans))
     for name, longest in _longest_lags(setting, {RATE, *market.series}).items():
         series = market.rate if name == RATE else market.series[name]
-        past = series.window(setting.quarter - longest, setting.quarter)[series.locate(loans)]
-        added |= {f"{name}_lag{k}": past[:, longest - k] for k in range(1, longest)}
+        recent = series.window(setting.quarter - longest, setting.quarter)[series.locate(loans)]
+        added |= {f"{name}_lag{k}": recent[:, longest - k] for k in range(1, longest)}
     return pd.DataFrame({**rows, **added}, copy=False)
 
 
 def _last_rows(
     loans: pd.DataFrame, windows: RiskWindows, market: Market, setting: Setting
-) -> pd.DataFrame:
-    """Each loan's row at its last age, with the past that the variables' lags go on from."""
+) -> tuple[pd.DataFrame, dict[str, FloatArray]]:
+    """Each loan's row at its last age, with the past that the variables' lags go on from.
+
+    With it comes the past that the covariates go on from.
+    """
     look_back, latest = setting.derived.look_back(setting.variables), windows.last_row()
     first_read = np.maximum(latest.entry_age - look_back, windows.entry_age)
     recent = replace(latest, entry_age=np.minimum(first_read, latest.entry_age))
     numbered = loans.copy(deep=False)
     numbered["loan_id"] = np.arange(len(loans))  # text would be sorted into categories, slowly
-    rows = expand(numbered, recent, market, setting.groups, setting.variables)
+    covariates, past = up_to_now(loans, recent, market, setting.quarter)
+    rows = expand(numbered, recent, market, setting.groups, setting.variables, covariates)
     if not look_back:
-        return rows
+        return rows, past
     last = np.cumsum(recent.rows) - 1
     pasts = setting.derived.pasts(rows, np.where(windows.rows > 0, last, -1))
-    return pd.DataFrame({**rows.iloc[last].reset_index(drop=True), **pasts}, copy=False)
+    return pd.DataFrame({**rows.iloc[last].reset_index(drop=True), **pasts}, copy=False), past
 
 
 def usable_loans(
@@ -209,7 +220,7 @@ def usable_loans(
 
     rows = keep(rows, rows["cltv"].notna().to_numpy(), "lacks a house price index")
     for name in [*_needed(prediction.required_of(fit), setting, weights), *of_severity]:
-        rows = keep(rows, rows[name].notna().to_numpy(), f"lacks {name}")
+        rows = keep(rows, pd.notna(rows[name].array), f"lacks {name}")
     rows = keep(rows, (rows[OPENING] > 0).to_numpy(), "lacks amount")
     if fit.has_states:
         rows = keep(rows, rows[STATE].notna().to_numpy(), f"lacks {STATE}")

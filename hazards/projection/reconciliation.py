@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import BoolArray, FloatArray
+from hazards.data.quarters import quarter_of
 from hazards.io.loans.selection import BY_WHERE
 from hazards.io.text import counted
 from hazards.options.annuities import annuity
@@ -43,12 +44,7 @@ def with_standing(book: Book, columns: Collection[str]) -> Book:
     """
     if book.as_of:  # `on_tape` has given them
         return book
-    own = {
-        name: column
-        for name, pattern in _TAPE_COLUMNS.items()
-        for column in reversed(list(columns))
-        if re.fullmatch(pattern, re.sub(r"[\W_]", "", str(column).lower()))
-    }
+    own = standing_columns(book, columns)
     keeps_last = False
     if balance := own.get(REPORTED):
         keeps_last = sum(book.map(partial(_prepaid_owing, balance), ["status", balance])) > 0
@@ -57,6 +53,16 @@ def with_standing(book: Book, columns: Collection[str]) -> Book:
         return [partial(_read, own, keeps_last, book.censored_at, read) for read in readers]
 
     return replace(book, partitions=wrapped(book.partitions), dropped=wrapped(book.dropped))
+
+
+def standing_columns(book: Book, columns: Collection[str]) -> dict[str, str]:
+    """Those that `with_standing` fills in from these `columns`, each with its source."""
+    return {
+        name: column
+        for name, pattern in _TAPE_COLUMNS.items()
+        for column in reversed(list(columns))
+        if re.fullmatch(pattern, re.sub(r"[\W_]", "", str(column).lower())) and not book.as_of
+    }
 
 
 def _prepaid_owing(balance: str, loans: pd.DataFrame) -> int:
@@ -102,8 +108,8 @@ def _numbers(loans: pd.DataFrame, name: str, absent: float = np.nan) -> FloatArr
 def _quarters(loans: pd.DataFrame, name: str) -> FloatArray:
     if name not in loans:
         return np.full(len(loans), np.nan)
-    months = loans[name].to_numpy().astype("datetime64[M]")
-    return np.where(np.isnat(months), np.nan, months.astype(np.int64) // 3 + 4 * 1970)
+    dates = loans[name].to_numpy().astype("datetime64[D]")
+    return np.where(np.isnat(dates), np.nan, quarter_of(dates))
 
 
 def has_status(loans: pd.DataFrame, status: str) -> BoolArray:
@@ -141,15 +147,23 @@ def totals(loans: pd.DataFrame, balances: FloatArray, weights: str | None) -> Fl
 
     All are weighted. A loan without a weight counts once.
     """
+    return totals_among(loans, np.ones(len(loans), dtype=bool), balances, weights)
+
+
+def totals_among(
+    loans: pd.DataFrame, chosen: BoolArray, balances: FloatArray, weights: str | None
+) -> FloatArray:
+    """The `totals` of the `chosen` loans."""
     weight = _numbers(loans, weights) if weights else np.ones(len(loans))
-    weight = np.where(weight > 0, weight, 1)
+    weight, balances = np.where(weight > 0, weight, 1)[chosen], balances[chosen]
     return np.array([weight.sum(), np.nansum(weight * balances), weight @ np.isnan(balances)])
 
 
 def owed_by(end: int, weights: str | None, loans: pd.DataFrame) -> FloatArray:
     """The `totals` of those of the loans that owe."""
-    is_open, balances = owing(loans, end)
-    return totals(loans.filter([weights])[is_open], balances[is_open], weights)
+    if len(loans) == 0:
+        return np.zeros(3)
+    return totals_among(loans, *owing(loans, end), weights)
 
 
 def left_out_item(reason: str) -> str:
@@ -170,18 +184,19 @@ def reconcile(
     book: Book,
     weights: str | None,
     items: Items,
+    owed: FloatArray,
     disclosures: Disclosures,
     unresolved_loss: float | None = None,
 ) -> pd.DataFrame:
     """A row for each of the projection's `items`, for the loans dropped before it, and for all.
 
-    `book` is whole, whatever the model's `where`. The last row is summed from its loans.
+    `book` is whole, whatever the model's `where`, and `owed` is what its partitions are `owed_by`.
     `unresolved_loss` is that of the loans in default, if the projection gives it.
     """
     dropped: Items = {}
     for part in book.run(partial(_dropped_items, book.end, weights), book.dropped):
         add_items(dropped, part)
-    owed = np.sum([*book.map(partial(owed_by, book.end, weights)), *dropped.values()], axis=0)
+    owed = np.sum([owed, *dropped.values()], axis=0)
     found: Items = defaultdict(lambda: np.zeros(3), items)
     add_items(found, dropped)
     first = [PROJECTED, ADJUSTMENT, IN_DEFAULT]
@@ -237,14 +252,13 @@ def standing_sums(loans: pd.DataFrame, scheduled: FloatArray, weights: str | Non
     """Of projected loans: the `totals` of those that are late, and of those with a balance."""
     reported, arrears = _numbers(loans, REPORTED), _numbers(loans, ARREARS)
     owed, is_known = np.where(np.isnan(reported), scheduled, reported), ~np.isnan(reported)
-    loans = loans.filter([weights])
     chosen = {
         "reported": (is_known, reported),
         "scheduled": (is_known, scheduled),
         "late": (arrears >= 1, owed),
         "90 days late": (arrears >= 3, owed),
     }
-    return {key: totals(loans[own], values[own], weights) for key, (own, values) in chosen.items()}
+    return {key: totals_among(loans, *own, weights) for key, own in chosen.items()}
 
 
 def disclose_standing(sums: Items, disclosures: Disclosures) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hazards.compute.arrays import FloatArray
+from hazards.compute.workers import one_blas_thread
 from hazards.covariates.definitions import optional_covariates
 from hazards.covariates.evaluation import forget_annuities
 from hazards.covariates.payment_states import FORBEARANCE, STATE
@@ -15,18 +16,19 @@ from hazards.errors import InputError, listing
 from hazards.fitting.fit import Fit
 from hazards.formulas.conditions import EXCLUDED
 from hazards.projection.active_loans import (
-    Aggregation,
     book_means,
     checked_schedules,
     project_active_loans,
 )
 from hazards.projection.book import Book
+from hazards.projection.book_totals import Aggregation
 from hazards.projection.cases import Scenarios, check_cases, unit_warnings
 from hazards.projection.checks import (
     against_experience,
     against_fit,
     frozen_columns,
     idle_paths,
+    last_year,
     milder_stresses,
     passing_zero_hazards,
     unemployment_series,
@@ -47,6 +49,7 @@ from hazards.projection.reconciliation import (
     left_out_item,
     owed_by,
     reconcile,
+    standing_columns,
     with_standing,
 )
 from hazards.projection.results.breakdowns import LOAN_COLUMNS, TakeLoans
@@ -71,6 +74,7 @@ _SPE_LEVELS = (
 )
 
 
+@one_blas_thread
 def project_book(
     fit: Fit | None,
     book: Book,
@@ -105,7 +109,7 @@ def project_book(
     fit = first_lien_fit() if is_first_lien else _model(fit, is_calibrated, disclosures)
     setting = _setting(book, is_calibrated, _optional(book, columns, spec, disclosures))
     if fit.has_states and not is_first_lien:
-        check_states(fit, spec, list(book.partitions[0]().columns))
+        check_states(fit, spec, [*columns, *standing_columns(book, columns)])
     series = [*book.market.series, *setting.optional]
     check_scope(fit.options, book.groups, series, on_paths=True, variables=book.variables)
     setting = with_forbearance(setting, fit, spec, columns, disclosures)
@@ -165,7 +169,12 @@ def project_book(
         items = book_totals.items | {left_out_item(EXCLUDED): excluded}
         add_items(items, unscored)
         unresolved_loss = book_totals.unresolved[-1] if fit.has_states else None
-        reconciliation = reconcile(whole_book, weights, items, disclosures, unresolved_loss)
+        owed, recent = book_totals.owed, book_totals.last_year
+        if scored is not whole_book:  # the projection did not read every loan
+            owed = whole_book.add_up(partial(owed_by, book.end, weights))
+        if scored is not book:
+            recent = book.add_up(partial(last_year, book.end, weights))
+        reconciliation = reconcile(whole_book, weights, items, owed, disclosures, unresolved_loss)
         sample, inputs = book_totals.sample, book_totals.inputs
         schedules = checked_schedules(spec.schedules, book_totals.schedules)
     else:
@@ -178,7 +187,7 @@ def project_book(
 
     stability = against_fit(fit, inputs, disclosures)
     if panel is None:
-        experience = against_experience(book, spec, weights, cases, quarters, disclosures)
+        experience = against_experience(book, spec, recent, cases, quarters, disclosures)
     unemployment = unemployment_series(spec, book)
     disclosures.warnings += wrong_directions(projector, sample, scenarios, unemployment)
     disclosures.warnings += milder_stresses(spec, scenarios, cases, unemployment)

@@ -277,7 +277,8 @@ def _accepted(designs: Mapping[str, Design], rows: pd.DataFrame, complete: BoolA
     accepted = complete.copy()
     for design in designs.values():
         if (design.levels or design.transforms) and accepted.any():
-            accepted[accepted] = design.accepts(rows.loc[accepted, design.columns])
+            own = rows if accepted.all() else rows.loc[accepted, design.columns]
+            accepted[accepted] = design.accepts(own)
     return accepted
 
 

@@ -1,6 +1,6 @@
 """The Parquet files that stages hand over."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -63,14 +63,23 @@ def appending_parquet(path: Path) -> Iterator[Callable[[pd.DataFrame], None]]:
 
 
 def read_parquet(
-    stored: StoredFile, columns: Sequence[str] | None = None, *, categories: bool = False
+    stored: StoredFile,
+    columns: Sequence[str] | None = None,
+    *,
+    categories: bool = False,
+    categories_except: Collection[str] | None = None,
 ) -> pd.DataFrame:
     """A stage file as a frame. Workers read one partition each, so this uses one thread.
 
-    With `categories`, text columns become categorical.
+    With `categories`, text columns become categorical. With `categories_except`, all but those
+    do, and are read as the file's own dictionaries, which is far quicker for a few distinct values.
     """
     try:
-        with pq.ParquetFile(stored) as file:
+        metadata, coded = pq.read_metadata(stored), []
+        if categories_except is not None:
+            texts = (own for own in metadata.schema.to_arrow_schema() if own.type == pa.string())
+            coded = [own.name for own in texts if own.name not in categories_except]
+        with pq.ParquetFile(stored, metadata=metadata, read_dictionary=coded) as file:
             table = file.read(None if columns is None else list(columns), use_threads=False)
     except (pa.ArrowInvalid, OSError) as error:
         raise InputError(f"{stored} is damaged ({error}). Delete it and run again.") from error

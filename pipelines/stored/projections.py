@@ -39,6 +39,7 @@ from pipelines.study.projections import Projection
 BOOK_STAGES = ("loans", "market", "index", "panel")
 TAPE_KEYS = ("groups", "variables", "lattice")
 """The keys that reach a tape's projection directly, since it has no panel."""
+_UNIQUE_TEXT = ("loan_id", HISTORY)  # a book's other text is read as categories, as for its panel
 _FRAMES = ("cases", "quarters", "groups", "steps", "percentiles", "schedules", "change", *CHECKS)
 
 
@@ -57,6 +58,7 @@ def stored_book(inputs: Inputs, standing: Standing | None = None) -> Book:
                 file,
                 standing.files.get(file.name),
                 panel.find(f"{PAYMENT_HISTORIES}/{file.name}"),
+                categories_except=_UNIQUE_TEXT,
             )
             for file in loan_files(loans)
         ],
@@ -146,13 +148,17 @@ def _read_loans(
     standing: StoredFile | None,
     histories: StoredFile | None,
     columns: Collection[str] | None = None,
+    categories_except: Collection[str] | None = None,
 ) -> pd.DataFrame:
-    loans = read_parquet(file, None if columns is None else sorted(columns))
+    wanted = None if columns is None else sorted(columns)
+    loans = read_parquet(file, wanted, categories_except=categories_except)
     if histories and (columns is None or HISTORY in columns):
         loans[HISTORY] = read_parquet(histories)[HISTORY]
     if standing and columns is None:
         loans = loans.join(read_parquet(standing).set_index("loan_id"), on="loan_id")
-    return loans.drop(columns=LINE, errors="ignore")
+    if LINE in loans:
+        del loans[LINE]  # unlike `drop`, this copies no other column
+    return loans
 
 
 def store_projection(computed: Computed, folder: Path, name: str) -> dict[str, Any]:

@@ -146,12 +146,17 @@ class OpeningLoans:
 
     def alike(self, columns: list[str]) -> IntArray:
         """A number for each loan, from 0, which the loans with the same values share."""
-        groups = self.rows.groupby(columns, dropna=False, observed=True)
-        return groups.ngroup().to_numpy(dtype=np.int64)[self.order]
+        groups = np.zeros(len(self), dtype=np.int64)
+        for name in columns:
+            codes, values = pd.factorize(self.rows[name])
+            groups = pd.factorize(groups * (len(values) + 1) + codes + 1)[0]  # missing is -1
+        return groups[self.order]
 
     def by_row(self, by_loan: FloatArray) -> FloatArray:
         """Results whose last axis but one is by loan, in the order of the rows that were given."""
-        return by_loan.take(np.argsort(self.order), axis=-2)
+        places = np.empty_like(self.order)
+        places[self.order] = np.arange(len(self))
+        return by_loan.take(places, axis=-2)
 
     @cached_property
     def rate_groups(self) -> IntArray:
@@ -163,7 +168,7 @@ class OpeningLoans:
         if follows not in self._past_groups:
             past = [name for one in SERIES if SERIES[one] == follows for name in PAST_COLUMNS[one]]
             varying = [name for name in past if np.ptp(self.rows[name].to_numpy()) != 0]
-            self._past_groups[follows] = self.alike(varying) if varying else np.zeros_like(self.age)
+            self._past_groups[follows] = self.alike(varying)
         return self._past_groups[follows]
 
     def past_of(self, series: str, loans: IntArray) -> FloatArray:

@@ -1,5 +1,6 @@
 """The active loans' results by loan, by group and by scenario. Each adds up to the book's."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -71,7 +72,7 @@ def loan_rows(
     found = dict(zip(RESULTS, results.T.reshape(len(RESULTS), -1), strict=True))
     columns = {
         "loan_id": loans["loan_id"].infer_objects().to_numpy().repeat(len(cases)),
-        **{name: np.tile(values, len(loans)) for name, values in labels.items()},
+        **{name: np.tile(values.to_numpy(), len(loans)) for name, values in labels.items()},
         **({STATE: loans[STATE].astype(object).repeat(len(cases)).array} if by_state else {}),
         "balance": loans[OPENING].to_numpy(dtype=float).repeat(len(cases)),
         **{name: found[name] for name in REPORTED},
@@ -104,15 +105,18 @@ def group_sums(
     for name in by:
         values = loans[name] if name in loans else pd.Series(ltv_grouping(groups).cut(loans["ltv"]))
         splits[name] = _split(name, values)
-    frames = []
+    terms = [
+        sizes | {key: weights * own[:, RESULTS.index(key)] for key in SUMMED} for own in results
+    ]
+    columns = defaultdict[str, list[np.ndarray]](list)
     for name, (codes, labels, places) in splits.items():
         present = np.bincount(codes, minlength=len(labels)) > 0
-        for case, own in enumerate(results):
-            terms = sizes | {key: weights * own[:, RESULTS.index(key)] for key in SUMMED}
-            sums = {key: np.bincount(codes, term, len(labels)) for key, term in terms.items()}
-            keys = {"case": case, "by": name, "group": labels, "place": places}
-            frames.append(pd.DataFrame(keys | sums)[present])
-    return pd.concat(frames, ignore_index=True)
+        for case, own in enumerate(terms):
+            keys: dict[str, Any] = {"case": case, "by": name, "group": labels, "place": places}
+            sums = {key: np.bincount(codes, term, len(labels)) for key, term in own.items()}
+            for key, values in (keys | sums).items():
+                columns[key].append(np.broadcast_to(values, len(labels))[present])
+    return pd.DataFrame({key: np.concatenate(parts) for key, parts in columns.items()})
 
 
 def add_group_sums(parts: Sequence[pd.DataFrame], by: Sequence[str]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hazards
-from hazards.projection import active_loans as pools
+from hazards.projection import book_totals as pools
 from tests.hazards.projection.test_flows import model
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazards.errors.DataWarning")

@@ -48,7 +48,7 @@ def result(book):
     keys = {"by": ["vintage", "ltv_group", "band"], "scenario_weights": WEIGHTS, "baseline": "calm"}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("hazards.projection.book._LOANS_PER_PARTITION", 150)
-        patch.setattr("hazards.projection.active_loans._PARTS_KEPT", 2)
+        patch.setattr("hazards.projection.book_totals._PARTS_KEPT", 2)
         return hazards.project(**book, **keys, by_loan=True)
 
 
