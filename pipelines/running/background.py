@@ -1,7 +1,7 @@
-"""Files that other processes make while the stages go on.
+"""Work that other processes do while the stages go on.
 
-Drawing a figure holds the GIL, so it takes a process to do it on another core. The processes talk
-to this one through pipes alone. They write no file, and end when it does.
+Drawing figures and compiling kernels hold the GIL, so only a process can do them on another core.
+The processes talk to this one through pipes. They write no output, and end when it does.
 """
 
 import os
@@ -9,7 +9,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from pipelines.running.process import tune_process
 
@@ -86,6 +87,11 @@ class Background:
         self._queued.append(task)
         return task
 
+    def attempt(self, call: Callable[[], None]) -> Future[Any] | None:
+        """Make a call that only saves time, if there is another process. It may fail unseen."""
+        self.start()
+        return self._pool.submit(self._ask_process, call) if self._pool else None
+
     def contents(self, task: Task) -> list[bytes]:
         """What the task returns. While it waits, this process does those that have not begun."""
         while self._queued and not task.future.done():
@@ -125,7 +131,7 @@ class Background:
             pickle.load(process.stdout)
             self._own.process = process
 
-    def _ask_process(self, call: partial[list[bytes]]) -> list[bytes] | None:
+    def _ask_process(self, call: Callable[[], Any]) -> Any:
         if process := getattr(self._own, "process", None):
             with suppress(*_PIPE_FAULTS):
                 process.stdin.write(pickle.dumps(call))

@@ -4,11 +4,12 @@ import shutil
 import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -16,6 +17,7 @@ from hazards.compute.workers import Workers, available_cores
 from hazards.errors import InputError, listing
 from pipelines.running.background import Background
 from pipelines.running.build import Build
+from pipelines.running.compiling import to_compile_ahead
 from pipelines.running.console import Console
 from pipelines.running.files import InputHashes, read_json, remove_drafts, write_json
 from pipelines.running.inputs import Inputs, settings_of
@@ -58,10 +60,8 @@ def run_study(
     with locked(store), resources.workers(store.data) as workers:
         remove_drafts(store.data, store.reports)
         run = Run(study, store, workers, console)
-        with run.drawing_in_background() as background:
+        with run.using_other_cores(order):
             for name in order:
-                if name == "estimate" and "tables" in order:  # they start while models are fitted
-                    background.start()
                 outputs[name] = run.bring_up_to_date(name, outputs)
                 if name == "estimate":  # its notes are the formulas that presets chose
                     for note in outputs[name].notes:
@@ -102,15 +102,18 @@ class Run:
         self.study, self.store, self.workers, self.console = study, store, workers, console
         self.hash_input = InputHashes(store.data / INPUT_HASHES)
         self._background = Background(threads=1)
+        self._planned: list[str] = []
+        self._compiling: dict[str, Future[Any] | None] = {}
         self._uncommitted: dict[str, tuple[Manifest, list[Part]]] = {}
 
     @contextmanager
-    def drawing_in_background(self) -> Iterator[Background]:
-        """Let stages go on while figures are drawn. Those that have been built are committed at
-        the end, even if a later one fails."""
+    def using_other_cores(self, stages: list[str]) -> Iterator[None]:
+        """Let these stages go on while figures are drawn and kernels compiled. Those that have
+        been built are committed at the end, even if a later one fails."""
         self._background = Background(min(self.workers.threads, available_cores()))
+        self._planned = stages
         try:
-            yield self._background
+            yield
         except Exception:
             self._commit(self._uncommitted)
             raise
@@ -135,6 +138,7 @@ class Run:
             self.console.say(f"{name:<9} up to date")
             return finished.output
 
+        self._work_ahead(name)
         parts = Parts(self.store.staging(name), self.store.data / name)
         parts.staging.mkdir(parents=True, exist_ok=True)
         build = Build(inputs, parts, keys, self._background)
@@ -188,6 +192,16 @@ class Run:
             finished = self.store.finished(name)
             if finished and finished.versions == versions():
                 remove_ours(self.store.data / name)
+
+    def _work_ahead(self, stage: str) -> None:
+        """As a stage is about to be built, set the other cores to what later ones will need."""
+        if stage == "panel":
+            for later, compile_kernels in to_compile_ahead(self.study, self._planned).items():
+                self._compiling[later] = self._background.attempt(compile_kernels)
+        if stage == "estimate" and "tables" in self._planned:
+            self._background.start()
+        if (compiling := self._compiling.get(stage)) and not compiling.cancel():
+            compiling.result()  # which is sooner than to begin the same work here
 
     def _commit(self, stages: Iterable[str]) -> None:
         """Wait for these stages' figures, and put each stage in the place of its old output."""

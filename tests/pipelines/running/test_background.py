@@ -1,4 +1,4 @@
-"""Figures drawn by another process, while the stages go on."""
+"""Figures drawn and kernels compiled by another process, while the stages go on."""
 
 import os
 from functools import partial
@@ -6,8 +6,24 @@ from functools import partial
 import pytest
 from matplotlib.figure import Figure
 
+from hazards.covariates.evaluation import fill_covariates
+from hazards.estimators.mle.sums import _add_rows
+from hazards.projection.engine.flows import add_flows
+from hazards.projection.engine.piecewise_linear import fill_scores
+from hazards.projection.engine.projector import _project_pieces
 from hazards.reporting.plots.style import render
 from pipelines.running.background import Background
+from pipelines.running.compiling import compile_likelihood, compile_projection
+
+PROJECTION = """
+[projections.book]
+model = "first"
+loans = "active"
+quarters = 4
+paths = 2
+severity = 0.3
+discount_rate = 0.05
+"""
 
 
 def drawn():
@@ -47,10 +63,7 @@ def test_a_task_that_fails_elsewhere_shows_its_own_error(background, tmp_path):
 
 
 def test_a_stage_whose_figures_are_waiting_is_kept_when_a_later_one_fails(study):
-    study.add(
-        '[projections.book]\nmodel = "first"\nloans = "active"\nquarters = 4\npaths = 2\n'
-        'severity = 0.3\ndiscount_rate = 0.05\nby = ["no_such_column"]'
-    )
+    study.add(PROJECTION + 'by = ["no_such_column"]')
     failed = study.attempt("run", "--threads", 2)
     assert failed.status == 2
     assert "no_such_column" in failed.err
@@ -61,3 +74,16 @@ def test_a_stage_whose_figures_are_waiting_is_kept_when_a_later_one_fails(study)
     alone = study.copy("one-thread")
     alone.run("run", "--threads", 1)
     assert alone.report_bytes() == study.report_bytes()
+
+
+def test_what_is_compiled_ahead_is_what_the_stages_call(study):
+    """Other argument types would be compiled in vain, and nothing else would show it."""
+    study.add('[models.joint]\nestimator = "mle"\nprepay = "poption"\ndefault = "pneq"')
+    study.add(PROJECTION.replace('"first"', '"joint"'))
+    study.run("project")
+    kernels = [_add_rows, fill_covariates, fill_scores, add_flows, _project_pieces]
+    called = [kernel.signatures for kernel in kernels]
+    compile_likelihood()
+    compile_projection()
+    assert all(called)
+    assert [kernel.signatures for kernel in kernels] == called
