@@ -13,7 +13,7 @@ PARAMETERS = $(foreach one,$(SET),--set "$(one)") $(foreach one,$(SWEEP),--sweep
 # spares each subprocess from compiling the source, and idle OpenMP threads leave the cores free.
 PYTEST = PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: run demo status-demo check perpetual merton two-factor clean test bench peers help $(STAGES)
+.PHONY: run demo status-demo check perpetual merton two-factor clean test docs bench peers help $(STAGES)
 
 run: $(READY) ## Run the demo, or your own study with STUDY=my.toml (the default target)
 	$(BIN)/hazards $(if $(STUDY),run "$(STUDY)",demo) $(OPTIONS)
@@ -57,6 +57,11 @@ test: $(READY) ## Run ruff, mypy and pytest
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy & $(PYTEST); status=$$?; wait $$! && exit $$status
 
+docs: $(VENV)/.docs-ready ## Build the manual as a site, in build/docs/; a broken link fails
+	$(BIN)/python docs/site/reference.py
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site . build/docs
+	@echo 'Open build/docs/index.html'
+
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
 	@printf '  make %-12s %s\n' STAGE 'Run one stage and what it needs: $(STAGES)'
@@ -67,4 +72,8 @@ help: ## List the targets
 $(READY): requirements.txt pyproject.toml
 	"$(PYTHON)" -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check -r requirements.txt -e .
+	touch $@
+
+$(VENV)/.docs-ready: $(READY) docs/site/requirements.txt
+	$(BIN)/pip install --quiet --disable-pip-version-check -r docs/site/requirements.txt
 	touch $@

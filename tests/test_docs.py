@@ -1,7 +1,9 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples print what they show, its links hold, and its reference is the code's."""
 
+import inspect
 import json
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -11,35 +13,44 @@ from pydantic import ValidationError
 import hazards
 from pipelines.cli import app
 from pipelines.study.whole import Study
+from tests import manual
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted(DOCS.rglob("*.md"))]
+REFERENCE = runpy.run_path(str(DOCS / "site" / "reference.py"))
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def blocks(page, *languages):
+    return [text for language, text in manual.blocks(page) if language in languages]
 
 
 def anchors(page):
-    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    prose = manual.BLOCK.sub("", page.read_text(encoding="utf-8"))
+    headings = re.findall(r"(?m)^#+ (.*)", prose)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def pages_with(language):
-    pages = [page for page in PAGES if blocks(page, language) and page.stem != "example"]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
+def pages_with(*languages):
+    pages = [page for page in PAGES if not languages or blocks(page, *languages)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: str(page.relative_to(ROOT)))
 
 
-@pages_with("python")
-def test_python_examples_run(page, study, monkeypatch):
-    examples = blocks(page, "python")
-    if any("data/study" in example for example in examples):
-        study.run()
-    monkeypatch.chdir(study.folder)
-    scope = {}
-    for example in examples:
-        exec(example, scope)
-    assert len(scope) > 2
+@pytest.fixture(scope="session")
+def readers_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("manual")
+
+
+@pages_with("python", "pycon", "console")
+def test_a_page_prints_what_it_shows(page, readers_folder):
+    assert manual.follow(page, readers_folder).is_dir()
+
+
+def test_a_wrong_or_misplaced_line_of_output_is_found():
+    printed = "panel     12 rows (0.4 s)\nPOPTION  3.939\nPNEQ  -1.935"
+    assert manual.first_absent(["panel     12 rows", "...", "PNEQ ..."], printed) is None
+    assert manual.first_absent(["POPTION  3.94"], printed) == "POPTION  3.94"
+    assert manual.first_absent(["PNEQ  -1.935", "POPTION  3.939"], printed) == "POPTION  3.939"
 
 
 @pages_with("toml")
@@ -52,10 +63,10 @@ def test_study_examples_have_only_known_keys_and_valid_values(page):
             assert [e for e in faults if e["type"] != "union_tag_not_found"] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}-{page.stem}")
+@pages_with()
 def test_links_commands_and_targets_exist(page):
     text = page.read_text(encoding="utf-8")
-    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", manual.BLOCK.sub("", text)):
         target = page.parent / link if link else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), f"{link}#{anchor}"
@@ -63,21 +74,6 @@ def test_links_commands_and_targets_exist(page):
     assert set(re.findall(r"(?m)(?:^|`|bin/)hazards ([a-z][a-z-]+)", text)) <= commands
     targets = re.search(r"(?m)^\.PHONY: (.*)", (ROOT / "Makefile").read_text())[1].split()
     assert set(re.findall(r"(?m)(?:^|`)make ([a-z][a-z-]+)", text)) <= commands | set(targets)
-
-
-def test_the_worked_example_prints_what_it_shows(tmp_path, command, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page = ROOT / "docs" / "example.md"
-    exec(blocks(page, "python")[0], {})
-    sessions = "".join(blocks(page, "console")).split("$ ")[1:]
-    for typed, *shown in (session.splitlines() for session in sessions):
-        program, *arguments = typed.split()
-        if "project" in arguments:
-            with Path("my.toml").open("a") as study:
-                study.write(blocks(page, "toml")[-1])
-        printed = Path(arguments[0]).read_text() if program == "cat" else command(*arguments).out
-        assert set(shown) - {"..."} <= set(printed.splitlines()), typed
-    assert len(sessions) == 5
 
 
 def test_the_notebook_runs_and_finds_the_examples_numbers():
@@ -93,9 +89,37 @@ def test_the_notebook_runs_and_finds_the_examples_numbers():
         assert f"{loss:,.0f}" in example
 
 
-def test_every_public_name_is_documented_and_loads():
-    library = (ROOT / "docs" / "library.md").read_text(encoding="utf-8")
-    for name in hazards.__all__:
-        assert getattr(hazards, name).__doc__
-        assert getattr(hazards, name).__name__ == name
-        assert f"{name}`" in library
+@pytest.mark.parametrize("file", REFERENCE["PAGES"])
+def test_the_stored_reference_is_what_the_code_gives(file):
+    stored = (DOCS / "reference" / file).read_text(encoding="utf-8")
+    assert stored == REFERENCE["PAGES"][file](), "Run `make docs`."
+
+
+def test_every_study_key_has_a_meaning():
+    unexplained = [
+        f"{heading} {key}"
+        for heading, _, section in REFERENCE["sections"](Study, "", "", ())
+        for key in section.model_fields
+        if key != "estimator" and not REFERENCE["meaning"](section, key)
+    ]
+    assert unexplained == []
+
+
+@pytest.mark.parametrize("name", hazards.__all__)
+def test_a_public_name_documents_its_parameters_its_result_and_an_example(name):
+    """pytest runs the example, as it does every docstring's."""
+    public = getattr(hazards, name)
+    assert public.__name__ == name
+    _, *parts = re.split(r"(?m)^([A-Z][\w ]+)\n-{3,}\n", inspect.getdoc(public))
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    assert ">>> " in sections.get("Examples", "")
+    if name == "InputError":
+        return
+    if inspect.isfunction(public):
+        assert "Returns" in sections
+    described = sections.get("Parameters") or sections["Attributes"]
+    listed = ", ".join(re.findall(r"(?m)^(\S.*?) : ", described)).replace("*", "").split(", ")
+    if "Parameters" in sections:
+        assert sorted(listed) == sorted(inspect.signature(public).parameters)
+    else:  # a result, which users do not construct
+        assert set(listed) <= {*dir(public), *inspect.signature(public).parameters}
