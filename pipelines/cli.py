@@ -68,9 +68,11 @@ def demo(
         DEMO_SIZE,
         LEAST_SIZE,
         SMALL_SIZE,
+        closing_table,
         suit_to_sample,
         write_demo,
     )
+    from pipelines.running.runner import run_study, store_for
 
     if stage is not None and stage not in STAGES:
         raise InputError(f"--stage {stage} is no stage. Choose from: {', '.join(STAGES)}.")
@@ -82,7 +84,13 @@ def demo(
     study = write_demo(place.out / "data" / "demo" / "inputs", size, seed)
     if projects and size < SMALL_SIZE:
         suit_to_sample(study, place.out, place.resources(), console)
-    _run(study, stage, place)
+    outputs = run_study(study, stage, place.out, place.resources(), console)
+    if "tables" in outputs and (table := closing_table(study, outputs["estimate"])):
+        console.say(f"\n{table}")
+    reports = store_for(study, place.out).reports
+    console.say(f"Results are in {reports}")
+    if "report" in outputs:
+        console.say(f"Open {reports / 'report.html'} for every table and figure.")
 
 
 @app.command("status-demo")

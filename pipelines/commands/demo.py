@@ -1,4 +1,4 @@
-"""Laying out the demo study: simulated loans, market series and sales, and its study file."""
+"""The demo study: its simulated files, and the table with which its run ends."""
 
 import hashlib
 import json
@@ -13,12 +13,17 @@ from pyarrow import csv
 
 import hazards
 from hazards.errors import listing
+from hazards.io.truth import read_truth
+from hazards.reporting.table import Number, Row, Table
+from hazards.reporting.term_labels import term_label
 from hazards.simulation.portfolio import simulate
 from pipelines.running.console import Console
 from pipelines.running.files import replacing
 from pipelines.running.resources import Resources
 from pipelines.running.runner import run_study
+from pipelines.running.store import Output
 from pipelines.stored.cells import load_sample
+from pipelines.stored.fits import load_fit
 
 DEMO_SIZE = 100_000
 LEAST_SIZE = 4_000
@@ -27,6 +32,11 @@ SMALL_SIZE = 50_000
 """Below this, the SPE's sample may have no loan of the lowest incomes."""
 LOANS_PER_FILE = 1_000_000
 STUDY = Path(__file__).with_suffix(".toml")
+CLOSING_MODELS = {
+    "spe": "Published SPE",
+    "spe_corrected": "Corrected SPE",
+    "likelihood": "Likelihood",
+}
 SIMULATOR = (
     "simulation/*.py",
     "house_prices/dispersion.py",
@@ -86,6 +96,31 @@ def suit_to_sample(study: Path, out: Path, resources: Resources, console: Consol
             f"The SPE's sample has no loan in {listing(unseen)}, so the projection dqvo_1996 "
             "leaves out those cases. A larger --size has them all."
         )
+
+
+def closing_table(study: Path, estimate: Output) -> Table | None:
+    """Three of the demo's models beside the truth, in 80 columns. None if they were edited out."""
+    saved = {heading: estimate.find(f"{name}.json") for name, heading in CLOSING_MODELS.items()}
+    fits = {heading: load_fit(file) for heading, file in saved.items() if file}
+    if not fits:
+        return None
+    body: list[Row] = []
+    for key, true in read_truth(study.with_name("true_coefficients.csv")).items():
+        cause, term = key
+        estimates = [
+            f"{Number(fit.params[key], 2)} ({Number(fit.std_errors[key], 3)})"
+            if key in fit.params
+            else ""
+            for fit in fits.values()
+        ]
+        label = f"{'Prepayment' if cause == 'prepay' else 'Default'}: {term_label(term, {})}"
+        body.append((label, *estimates, Number(true, 2)))
+    note = (
+        "Changes in the log hazard, with standard errors. The loans are simulated. The papers' "
+        "SPE is biased, and the other two are not."
+    )
+    header = (("", *fits, "True"),)
+    return Table("Estimates beside the truth", header, tuple(body), notes=(note,))
 
 
 def _write_inputs(folder: Path, size: int, seed: int, stamp: Path) -> None:

@@ -11,10 +11,15 @@ def test_the_demo_writes_both_papers_tables(command, tmp_path):
     assert {f"dqvo_{k}" for k in range(1, 5)} | {f"deng_{k}" for k in range(1, 7)} <= models
     for name in ("dqvo_1996_table_1", "deng_1995_table_2", "deng_1995_table_3", "appendix_a4"):
         assert "simulated" in (reports / "tables" / f"{name}.txt").read_text(encoding="utf-8")
-    assert "True value" in outcome.out
+    *_, closing = outcome.out.partition("Estimates beside the truth")
+    *table, _, _, last = closing.splitlines()
+    assert max(map(len, table)) <= 80
+    assert f"{reports / 'report.html'}" in last
+    shown = next(line for line in table if line.startswith("Prepayment: POPTION")).split()
     poption = pd.read_csv(reports / "tables" / "comparison.csv", index_col=0).loc["POPTION"]
     assert float(poption["True value: Prepayment"]) == 4
     assert abs(float(poption["Likelihood: Prepayment"]) - 4) < 0.2  # four standard errors
+    assert (shown[-3], shown[-1]) == (f"{float(poption['Likelihood: Prepayment']):.2f}", "4.00")
     validated = set(pd.read_csv(reports / "validation.csv")["model"])
     assert validated == {"likelihood", "cox", "spe_corrected"}
 
