@@ -67,15 +67,21 @@ def add_navigation(app: Any, page: str, source: list[str]) -> None:
     if page == root_doc:
         manual = source[0].partition("\n## Manual\n")[2]
         for caption, table in re.findall(r"(?m)^\| (.+?) \|.*\n((?:\|.*\n)+)", manual):
-            first_cells = "".join(re.findall(r"(?m)^\|[^|]*", table))
-            pages = re.findall(r"\]\(([^)#]+)\.md\)", first_cells)
-            source[0] += _toctree(pages, f":caption: {caption}")
+            source[0] += _toctree(_pages_listed(table), f":caption: {caption}")
+    elif (ROOT / page).is_dir():  # a page that opens the folder of its name
+        listed = _pages_listed(source[0])
+        source[0] += _toctree([one for one in listed if one.startswith(f"{Path(page).name}/")])
     elif page == "docs/reference/library":
         linked = re.sub(r"`hazards\.(\w+)` \|", r"[`\1`](api/\1.rst) |", source[0])
         source[0] = linked + _toctree(["api/*"], ":glob:")
 
 
-def _toctree(pages: list[str], option: str) -> str:
+def _pages_listed(text: str) -> list[str]:
+    """The pages to which the first column of a table links."""
+    return re.findall(r"(?m)^\| \[[^]]*\]\(([^)#]+)\.md\)", text)
+
+
+def _toctree(pages: list[str], option: str = "") -> str:
     return "\n".join(["", "```{toctree}", ":hidden:", option, *pages, "```", ""])
 
 
