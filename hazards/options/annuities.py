@@ -24,11 +24,28 @@ def annuity(rate: ArrayLike, payments: ArrayLike, per_year: int = 4) -> FloatArr
 def poption(note_rate: ArrayLike, market_rate: ArrayLike, quarters_left: ArrayLike) -> FloatArray:
     """How far the prepayment option is in the money, as a share of the loan's market value.
 
-    Deng, Quigley and Van Order (1996), eq. 3.1: 1 - a(note rate, n) / a(market rate, n), where a
-    is the `annuity` of the n quarters left. Rates are annual decimals.
+    Deng, Quigley and Van Order (1996), eq. 3.1: `1 - a(note_rate, n) / a(market_rate, n)`, where
+    `a` is the present value of the `n` quarterly payments left.
 
+    Parameters
+    ----------
+    note_rate, market_rate : array_like
+        The loan's rate and the market's, as annual decimals from 0 to under 1.
+    quarters_left : array_like
+        The quarterly payments left, at least 1.
+
+    Returns
+    -------
+    ndarray
+        Positive where the market rate is below the note rate. The arguments broadcast, and NaN
+        gives NaN.
+
+    Examples
+    --------
     >>> round(float(poption(0.12, 0.08, 100)), 4)
     0.2668
+    >>> poption(0.06, [0.04, 0.06, 0.08], 100).round(2).tolist()
+    [0.18, 0.0, -0.2]
     """
     check_option_arguments(note_rate, market_rate, quarters_left)
     return 1 - annuity(note_rate, quarters_left) / annuity(market_rate, quarters_left)

@@ -18,10 +18,24 @@ _RATES_AT_ONCE = 20_000
 
 @dataclass(frozen=True, kw_only=True)
 class TianLattice:
-    """The rate process `dr = reversion * (mean - r) dt + volatility * sqrt(r) dz`, on a lattice.
+    """A mean-reverting interest rate on Tian's binomial lattice, which values `latpoption`.
 
-    Deng (1995), section 2.3 and appendix B. Parameters are annual decimals.
+    The process is `dr = reversion * (mean - r) dt + volatility * sqrt(r) dz`, with time in years.
+    See Deng (1995), section 2.3 and appendix B.
 
+    Parameters
+    ----------
+    mean : float
+        The long-run rate, as an annual decimal between 0 and 1.
+    reversion : float
+        The speed of reversion to it, a year; above 0.
+    volatility : float
+        Above 0 and under `2 * sqrt(reversion * mean)`, or the rate would have no lower bound.
+    steps_per_quarter : int, default 1
+        The lattice's steps between payments. The paper takes one.
+
+    Examples
+    --------
     >>> lattice = TianLattice(mean=0.10, reversion=0.08, volatility=0.04)
     >>> round(float(lattice.latpoption(0.12, 0.08, 100)), 4)
     0.2328
@@ -47,9 +61,20 @@ class TianLattice:
 
     @classmethod
     def estimate(cls, rates: ArrayLike) -> Self:
-        """Estimate the process from quarterly rates: one series, or one per row, NaN for gaps.
+        """Estimate the process from a history of rates.
 
-        Each rate is regressed on the one before, weighted by the inverse of that rate.
+        Each rate is regressed on the one before, weighted by the inverse of that rate. A history
+        with fewer than 12 changes, or no reversion to a positive mean, is refused.
+
+        Parameters
+        ----------
+        rates : array_like
+            Quarterly rates as annual decimals: one series, or one in each row. NaN marks a gap.
+
+        Returns
+        -------
+        TianLattice
+            The estimated process, with one step a quarter.
         """
         series = np.atleast_2d(np.asarray(rates, dtype=float))
         before, after = series[:, :-1].ravel(), series[:, 1:].ravel()
@@ -79,13 +104,26 @@ class TianLattice:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The rates at which the probability of an up move root_sumes 1 and 0."""
+        """The lower and upper rates, at which the probability of an up move reaches 1 and 0."""
         edge = self.volatility / (2 * math.sqrt(self._dt))
         root_sum = edge + math.sqrt(edge**2 + 2 * self.reversion * self._push)
         return (2 * self._push / root_sum) ** 2, (root_sum / self.reversion) ** 2
 
     def annuities(self, market_rates: ArrayLike, most_quarters: int) -> FloatArray:
-        """The value of 0, 1, ... `most_quarters` quarterly payments of 1: a row for each rate."""
+        """Value quarterly payments of 1, in arrears, on the lattice.
+
+        Parameters
+        ----------
+        market_rates : array_like
+            The rates to start from, as annual decimals.
+        most_quarters : int
+            The greatest number of payments.
+
+        Returns
+        -------
+        ndarray
+            A row for each rate, and a column for each of 0 to `most_quarters` payments.
+        """
         rates = np.atleast_1d(np.asarray(market_rates, dtype=float))
         values = np.full((len(rates), most_quarters + 1), np.nan)
         lower, upper = np.sqrt(self.bounds)
@@ -96,7 +134,20 @@ class TianLattice:
     def latpoption(
         self, note_rate: ArrayLike, market_rate: ArrayLike, quarters_left: ArrayLike
     ) -> FloatArray:
-        """POPTION with the payments valued on the lattice instead of at today's rate."""
+        """POPTION with the payments valued on the lattice instead of at today's rate.
+
+        Parameters
+        ----------
+        note_rate, market_rate : array_like
+            The loan's rate and the market's, as annual decimals.
+        quarters_left : array_like
+            The quarterly payments left: a whole number, at least 1.
+
+        Returns
+        -------
+        ndarray
+            The option as a share of the loan's market value. The arguments broadcast.
+        """
         check_option_arguments(note_rate, market_rate, quarters_left)
         market, left = np.broadcast_arrays(
             np.asarray(market_rate, dtype=float), np.asarray(quarters_left, dtype=float)

@@ -51,8 +51,24 @@ LARGEST_LOG_SCALE = 5
 class Simulation:
     """Simulated inputs for a study, and the truth behind them.
 
-    `rates` (by region), `house_prices` (by metro) and each of `series` have area, date and value.
-    `coefficients` has equation, term and value; `baselines` has equation, age and log_hazard.
+    Attributes
+    ----------
+    loans : DataFrame
+        `loan_id`, `origination_date`, `end_date`, `status`, `note_rate`, `term_months`, `ltv`,
+        `amount`, annual `income`, `metro`, `district` and `region`; with late entry,
+        `first_observed` too.
+    rates, house_prices : DataFrame
+        `area`, `date` and `value`, by quarter: mortgage rates by region, and the true index by
+        metro.
+    series : dict of str to DataFrame
+        The same columns for `unemploy` (by district and quarter, in percent), `divorce` (by
+        district and year, per 1,000 people) and `median_income` (by metro and year).
+    dispersion : Dispersion
+        The true `A`, `B` and `C` of a house's variance about its index: 0.005, 0.0018 and 0.
+    coefficients : DataFrame
+        The true model's `equation`, `term` and `value`.
+    baselines : DataFrame
+        Its `equation`, `age` and `log_hazard`, with every covariate at 0.
     """
 
     loans: pd.DataFrame
@@ -66,7 +82,7 @@ class Simulation:
 
     @cached_property
     def sales(self) -> pd.DataFrame:
-        """House sales as house_id, date, price, area and deed. They are drawn on first use."""
+        """House sales as `house_id`, `date`, `price`, `area` and `deed`, drawn on first use."""
         return simulate_sales(self._market)
 
     @cached_property
@@ -87,9 +103,17 @@ class Simulation:
         )
 
     def panel(self, *, before_entry: bool = False) -> pd.DataFrame:
-        """The loans' quarterly panel on the true market, with `ltv_group` cut at 0.8 and 0.9.
+        """Build the loans' quarterly panel on the true market.
 
-        With `before_entry`, it holds instead the quarters before late entrants were observed.
+        Parameters
+        ----------
+        before_entry : bool, default False
+            Whether to give instead the quarters before late entrants were observed.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `build_panel`, and `ltv_group`, which is cut at 0.8 and 0.9.
         """
         groups = {"ltv_group": Grouping("ltv", (0.8, 0.9))}
         panel = expand_loans(self.loans, self.market, groups)
@@ -109,17 +133,42 @@ def simulate(
     types: Sequence[tuple[float, float, float]] | None = None,
     start: int = 0,
 ) -> Simulation:
-    """Simulate `size` loans of 1976-83, followed to 1992Q1, from the joint likelihood.
+    """Simulate 30-year loans of 1976-83 with known coefficients, followed to 1992Q1.
 
-    late_entry: the share of loans first observed 1 to 20 quarters after origination. Those that
-        have ended by then are never seen, and `size` counts the loans that are.
-    types: unobserved kinds of borrower, each as (share, log scale of the prepayment hazard,
-        log scale of the default hazard).
-    start: how many loans to skip, for making a large portfolio in chunks on one market.
+    Their exits are drawn from the competing risks model that `fit_mle` fits.
 
+    Parameters
+    ----------
+    size : int
+        The number of loans that are observed.
+    seed : int, default 0
+        Seeds every draw. The market and the house sales depend on it alone.
+    late_entry : float, default 0
+        The share of loans that is left-truncated: first observed 1 to 20 quarters after
+        origination. Those that have ended by then are never seen, so the observed share is a
+        little lower.
+    types : list of tuple, optional
+        Mass points of unobserved heterogeneity, each as its share and what it adds to the log
+        hazards of prepayment and default, such as `[(0.6, -0.5, 0.0), (0.4, 1.0, 0.5)]`.
+    start : int, default 0
+        How many loans to skip, for making a large portfolio in chunks on one market.
+        `simulate(n, seed, start=m)` gives the last `n` loans of `simulate(m + n, seed)`.
+
+    Returns
+    -------
+    Simulation
+        `loans`; their market in `rates`, `house_prices`, `series` and `sales`; and the truth in
+        `coefficients`, `baselines` and `dispersion`. Its `panel()` is ready to fit.
+
+    Examples
+    --------
     >>> whole = simulate(100, seed=1)
     >>> whole
     <Simulation of 100 loans, seed 1>
+    >>> whole.coefficients.head(2)
+      equation     term  value
+    0   prepay  poption    4.0
+    1   prepay     pneq   -2.2
     >>> simulate(40, seed=1, start=60).loans.equals(whole.loans[60:])
     True
     """

@@ -44,19 +44,54 @@ def fit_spread(
     covariance: Literal["unadjusted", "clustered"] = "unadjusted",
     where: str | None = None,
 ) -> Fit:
-    """Regress the spread, in percentage points, on LTV buckets, years, areas and `formula`.
+    """Regress mortgage spreads on LTV buckets, with fixed effects of area and origination year.
 
-    Krainer, LeRoy and O (2009), eq. 3.1.
+    This is eq. 3.1 of Krainer, LeRoy and O (2009). Spreads are in percentage points. The buckets
+    are five points wide, from 45% to 100%, and the lowest that has loans is the base.
 
-    loans: a loan table, with rates and ratios as decimals.
-    product: a fixed-rate loan's spread is its note rate less the Treasury yield of the month
-        before it was made. An adjustable one's is its `margin`.
-    treasury: the 10-year yield, as a frame with `date` and `value` or a series by date. Without
-        `treasury_units`, its size says whether it is in percent.
-    area: a loan column, or False for none. The default is `msa`, or else `state`.
-    covariance: `"unadjusted"`, or `"clustered"` by area.
-    where: a condition that the loans must meet, such as `"vintage >= 2005"`. The descriptions in
+    Parameters
+    ----------
+    loans : DataFrame
+        A loan table, with rates and ratios as decimals.
+    formula : str, optional
+        Risk controls from the loans' columns, such as `"fico + log(amount)"`.
+    product : {"fixed", "adjustable"}, default "fixed"
+        The loans to fit. A fixed-rate loan's spread is its note rate less the Treasury yield of
+        the month before it was made. An adjustable one's is its `margin`.
+    treasury : DataFrame or Series, optional
+        The 10-year yield, as a frame with `date` and `value` or a series by date. Fixed-rate loans
+        need it.
+    treasury_units : {"percent", "decimal"}, optional
+        By default the yield is in percent if any month's is above 0.2.
+    area : str or False, optional
+        The loans' column of areas, or False for no area effects. By default it is `msa`, or else
+        `state`. Loans without an MSA form one rural area.
+    min_term_months : int, default 180
+        Shorter fixed-rate loans are left out.
+    covariance : {"unadjusted", "clustered"}, default "unadjusted"
+        The kind of standard errors. Clusters are areas.
+    where : str, optional
+        A condition that the loans must meet, such as `"vintage >= 2005"`. The descriptions in
         `details` are then of those loans too.
+
+    Returns
+    -------
+    Fit
+        `details["spread_buckets"]` has `controls` (without or with), `bucket`, `ltv_midpoint`,
+        `loans`, `estimate` and `std_error`. `spread_summary`, `spread_correlations` and
+        `spread_default` describe all the loans: their means by vintage, their correlations, and
+        their cumulative incidence of default.
+
+    Examples
+    --------
+    The simulated loans in the top bucket pay 0.95 points more than those in the lowest.
+
+    >>> from hazards.simulation.histories import simulate_histories
+    >>> book = simulate_histories(600, seed=1)
+    >>> buckets = fit_spread(book.loans, treasury=book.treasury).details["spread_buckets"]
+    >>> buckets[["bucket", "estimate", "std_error"]].tail(1).round(2)
+        bucket  estimate  std_error
+    7  95-100%      1.02       0.04
     """
     options = SpreadOptions.of({**locals(), "treasury": None if treasury is None else "given"})
     table, excluded, notes = _partitioned(loans), dict[str, int](), options.notes

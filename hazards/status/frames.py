@@ -31,14 +31,47 @@ def build_transitions(
     series: Mapping[str, SeriesLike] | None = None,
     groups: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """One row for each loan and pair of consecutive months, from `previous` to `state`.
+    """Pair each loan's consecutive months into moves between payment states.
 
-    history: `loan_id`, `month`, `delinquency` and optionally `balance`. `delinquency` is the number
-        of missed payments, or foreclosure, bankruptcy or REO, and NaN where it is unknown.
-        Or the result of `read_history`. Loans that were read with `censor_at` stop there.
+    The states are `current`, `late` (one or two missed payments), `serious` (three or more),
+    `foreclosure` and `prepaid`. A gap or an unknown status gives no transition.
 
-    The other arguments are those of `build_panel`. Series are averaged by month, and a row has
-    those of its later month. What is left out gives a warning, and `.attrs["left_out"]` counts it.
+    Parameters
+    ----------
+    loans : DataFrame
+        The loan table, as `build_panel` takes it. A prepaid loan pays off in the month of its
+        `end_date`. Loans that were read with `censor_at` stop there.
+    history : DataFrame
+        `loan_id`, `month`, `delinquency` and optionally `balance`, or the result of `read_history`.
+        `delinquency` is the number of missed payments, or foreclosure, bankruptcy or REO, and NaN
+        where it is unknown.
+    rate : DataFrame or MarketSeries, optional
+        The market's mortgage rate in annual decimals, with `date` and `value`. It gives the column
+        `market_rate`.
+    series : dict of str to DataFrame or MarketSeries, optional
+        Further market series, by the name of their column. Each is averaged by month.
+    groups : dict, optional
+        Columns to cut into bands, as in `{"ltv_group": {"of": "ltv", "breaks": [0.8, 0.9]}}`.
+
+    Returns
+    -------
+    DataFrame
+        One row for each loan and pair of months: `loan_id`, the later `month`, the states
+        `previous` and `state`, `loan_age_months`, `vintage`, the earlier month's `balance`, the
+        loans' own columns, and the later month's series. What is left out gives a warning, and
+        `attrs["left_out"]` counts the loans by reason.
+
+    Examples
+    --------
+    >>> loan = {"loan_id": "A", "origination_date": "2010-01", "end_date": "2010-04"}
+    >>> loan |= {"status": "prepaid", "note_rate": 0.05, "ltv": 0.8, "term_months": 360}
+    >>> months = ["2010-01", "2010-02", "2010-03"]
+    >>> history = pd.DataFrame({"loan_id": "A", "month": months, "delinquency": [0, 1, 0]})
+    >>> build_transitions(pd.DataFrame([loan]), history)[["month", "previous", "state"]]
+         month previous    state
+    0  2010-02  current     late
+    1  2010-03     late  current
+    2  2010-04  current  prepaid
     """
     loans = as_pandas("loans", loans)
     usable, left_out = checked_loans(loans, for_panel=False)

@@ -55,13 +55,43 @@ def fit_multinomial(
     covariance: Literal["unadjusted", "clustered"] = "unadjusted",
     where: str | None = None,
 ) -> Fit:
-    """The log odds of each move against staying, as equations such as `current to late`.
+    """Fit a multinomial logit of the monthly moves out of each payment state.
 
-    A move made by fewer than ten loans for each parameter gets a constant alone. Errors are
-    unadjusted or clustered by loan. With a `month` column, `details["status_projection"]` holds
-    the states of the last month's loans over the next twelve, their covariates held fixed.
-    `where` is a condition that the transitions must meet. One that names `previous` leaves some
-    states without moves, so nothing is projected.
+    A coefficient is the change in the log odds of a move against staying. A move made by fewer
+    than ten loans for each parameter gets a constant alone.
+
+    Parameters
+    ----------
+    transitions : DataFrame
+        The result of `build_transitions`, or any frame with `loan_id`, `previous`, `state` and the
+        covariates.
+    formula : str
+        The terms of every move's equation, such as `"ltv + fico"`. A constant is added.
+    covariance : {"unadjusted", "clustered"}, default "unadjusted"
+        The kind of standard errors. Clusters are loans.
+    where : str, optional
+        A condition that the transitions must meet, such as `"vintage >= 2005"`. It may not name
+        `state`. One that names `previous` leaves some states without moves, so nothing is
+        projected.
+
+    Returns
+    -------
+    Fit
+        Its equations have names such as `current to late`. With a `month` column,
+        `details["status_projection"]` has `months_ahead`, from 0 to 12, and the share of the last
+        month's loans in each state, with their covariates held fixed.
+
+    Examples
+    --------
+    The simulated loans fall behind with a coefficient of 2 on LTV.
+
+    >>> from hazards import build_transitions
+    >>> from hazards.simulation.histories import simulate_histories
+    >>> book = simulate_histories(600, seed=1)
+    >>> transitions = build_transitions(book.loans, book.history)
+    >>> fit = fit_multinomial(transitions, formula="ltv")
+    >>> round(float(fit.params["current to late", "ltv"]), 1)
+    2.2
     """
     MultinomialOptions.of(locals())
     panel, excluded, notes = own_transitions(transitions, where)

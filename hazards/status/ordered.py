@@ -61,17 +61,59 @@ def fit_ordered_logit(
     what_if: Mapping[str, Mapping[str, Any]] | None = None,
     where: str | None = None,
 ) -> Fit:
-    """Fit `P(outcome <= j) = logistic(cut[j] - x'b)`, so that a positive coefficient means worse.
+    """Fit an ordered logit of whether payment status improves, is unchanged or worsens in a month.
 
-    transitions: a row per loan and pair of consecutive months, with `loan_id`, `previous`,
-        `state` and the covariates. Moves to `prepaid` are left out and counted.
-    holdout: the share of loans, drawn with `seed`, that is classified but not fitted.
-    by: a column whose groups are also fitted apart. Their results are in `details`.
-    expected_signs: `"+"` or `"-"` for some terms.
-    pooled: named sets of variables whose marginal effect is also taken together.
-    what_if: named changes, each as `{"add": {column: amount}, "previous": state}`. The state is
-        optional.
-    where: a condition that the transitions must meet, such as `"vintage >= 2005"`.
+    The model is `P(outcome <= k) = logistic(cut[k] - x'b)`, so a positive coefficient means worse.
+
+    Parameters
+    ----------
+    transitions : DataFrame
+        The result of `build_transitions`, or any frame with `loan_id`, `previous`, `state` and the
+        covariates. Moves to `prepaid` are left out and counted.
+    formula : str
+        The terms, from any column but `state`, such as `"previous + ltv + fico"`.
+    covariance : {"clustered", "unadjusted"}, default "clustered"
+        The kind of standard errors. Clusters are loans.
+    holdout : float, default 0.25
+        The share of loans that is classified but not fitted. 0 fits them all.
+    seed : int, default 0
+        Draws the hold-out, and the rows over which marginal effects are averaged.
+    by : str, optional
+        A column of up to 60 values, each of which is also fitted apart.
+    expected_signs : dict of str to str, optional
+        `"+"` or `"-"` for some terms, to be compared with the estimates.
+    marginal_effects : bool, default True
+        Whether to compute the effects on the three monthly probabilities.
+    pooled : dict of str to list of str, optional
+        Named sets of variables whose marginal effect is also taken together. Write a category as
+        `"previous=late"`.
+    what_if : dict, optional
+        Named changes, each as `{"add": {column: amount}, "previous": state}`. Amounts are in the
+        columns' own units. Without the state, every transition is changed.
+    where : str, optional
+        A condition that the transitions must meet, such as `"vintage >= 2005"`. It may not name
+        `state`.
+
+    Returns
+    -------
+    Fit
+        The fit on all groups, with one equation, `status`. `details` has the frames `status_means`
+        and `status_classification`; where asked for, `status_effects`, `status_signs` and
+        `status_what_if`; and with `by`, `status_estimates` and `status_statistics`. Each has a
+        `group`, which is `(all)` for this fit.
+
+    Examples
+    --------
+    Only late and serious loans can move both ways. Their true coefficient on FICO is -0.006.
+
+    >>> from hazards import build_transitions
+    >>> from hazards.simulation.histories import simulate_histories
+    >>> book = simulate_histories(600, seed=1)
+    >>> transitions = build_transitions(book.loans, book.history)
+    >>> behind = "previous in ['late', 'serious']"
+    >>> fit = fit_ordered_logit(transitions, formula="ltv + fico", where=behind, holdout=0)
+    >>> round(float(fit.params["status", "fico"]), 3)
+    -0.006
     """
     options = OrderedLogitOptions.of(locals())
     check_whole("seed", seed, least=0)

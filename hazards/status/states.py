@@ -64,14 +64,27 @@ def partitioned_transitions(transitions: pd.DataFrame | PartitionedPanel) -> Par
 
 
 def roll_rates(transitions: pd.DataFrame | PartitionedPanel) -> pd.DataFrame:
-    """The monthly moves between payment states, from the result of `build_transitions`.
+    """Count the monthly moves between payment states, and give each one's share.
 
-    Returns `previous`, `state`, the count of `transitions`, and their `share` of the previous
-    state's, as a decimal.
+    Parameters
+    ----------
+    transitions : DataFrame
+        The result of `build_transitions`, or any frame with `loan_id`, `previous` and `state`.
 
+    Returns
+    -------
+    DataFrame
+        A row for each pair of states: `previous`, `state`, the count of `transitions`, and their
+        `share` of all from that previous state, as a decimal. The share is NaN if there are none.
+
+    Examples
+    --------
     >>> moves = pd.DataFrame({"loan_id": 1, "previous": "current", "state": ["current", "late"]})
-    >>> roll_rates(moves)["share"][:3].tolist()
-    [0.5, 0.5, 0.0]
+    >>> roll_rates(moves).head(3)
+      previous    state  transitions  share
+    0  current  current            1    0.5
+    1  current     late            1    0.5
+    2  current  serious            0    0.0
     """
     parts = partitioned_transitions(transitions).map(count_moves, ["previous", "state"])
     counts = sum(parts, np.zeros((len(STATES), _SIZE), dtype=np.int64))

@@ -12,11 +12,26 @@ from hazards.structural.domain import check_range
 
 @dataclass(frozen=True, kw_only=True)
 class MertonLoan:
-    """A debt of `ltv` due in `years` on a house worth 1 today. Rates are annual decimals.
+    """Merton's model of a loan that can default only at maturity.
 
-    The borrower defaults if the house is then worth less than the debt less `psychic_income`,
-    the worth of staying, as a share of today's house value. Values are shares of it too.
+    The house is worth 1 today, and all values are shares of that. The borrower defaults if it is
+    worth less than the debt less `psychic_income` when the debt falls due.
 
+    Parameters
+    ----------
+    ltv : float, default 0.8
+        The debt that is due; above 0 and at most 10.
+    volatility : float, default 0.133
+        The annual volatility of the house's price; above 0 and at most 1.
+    rate : float, default 0.06
+        The riskless rate, as an annual decimal compounded continuously; between -1 and 1.
+    years : float, default 1
+        The time to maturity; above 0 and at most 100.
+    psychic_income : float, default 0
+        The worth to the borrower of staying in the house; at least 0.
+
+    Examples
+    --------
     >>> round(MertonLoan(ltv=1.0).default_probability, 4)
     0.3503
     """
@@ -41,13 +56,14 @@ class MertonLoan:
 
     @property
     def distance_to_default(self) -> float:
+        """Standard deviations by which the log price is expected to end above the threshold: d2."""
         return float(
             distance_to_default(self.default_threshold, self.volatility, self.rate, self.years)
         )
 
     @property
     def default_probability(self) -> float:
-        """Under the risk-neutral measure."""
+        """The probability of default at maturity, under the risk-neutral measure."""
         return float(ndtr(-self.distance_to_default))
 
     @property
@@ -57,6 +73,7 @@ class MertonLoan:
 
     @property
     def debt_value(self) -> float:
+        """The present value of the loan: safe debt less `put_value`."""
         return self._safe_value * float(ndtr(self.distance_to_default)) + self._collateral_value
 
     @property

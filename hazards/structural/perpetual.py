@@ -54,6 +54,7 @@ class PerpetualTerms:
 
     @property
     def house_price(self) -> float:
+        """The house's price at origination, in years of its services."""
         return 1 / (self.discount_rate - self.growth)
 
     @property
@@ -72,7 +73,19 @@ class PerpetualTerms:
 
 @dataclass(frozen=True)
 class Lien:
-    """One of the loans that make up a mortgage."""
+    """One of the loans that make up a mortgage.
+
+    Attributes
+    ----------
+    coupon : float
+        Its yearly payment, in years of housing services at origination.
+    ltv : float
+        Its advance, as a share of the house's price.
+    mortgage_yield : float
+        Its coupon over its advance.
+    recovery : float
+        What it is repaid at default, over its advance. NaN if the borrower never defaults.
+    """
 
     coupon: float
     ltv: float
@@ -82,10 +95,17 @@ class Lien:
 
 @dataclass(frozen=True)
 class PerpetualSolution:
-    """Points and `services` are house prices as shares of the price at origination.
+    """When the borrower of a `PerpetualMortgage` defaults and prepays, and what the loan is worth.
 
-    `default_point` is 0 if the borrower never defaults and at least 1 if default is immediate.
-    `prepay_point` is infinite if the borrower never prepays.
+    Attributes
+    ----------
+    mortgage : PerpetualMortgage
+        The loan that was solved.
+    default_point : float
+        The house price at which the borrower defaults, as a share of the price at origination. It
+        is 0 if the borrower never defaults, and at least 1 if default is immediate.
+    prepay_point : float
+        The same for prepayment. It is infinite if the borrower never prepays.
     """
 
     mortgage: PerpetualTerms = field(repr=False)
@@ -94,10 +114,12 @@ class PerpetualSolution:
 
     @property
     def never_defaults(self) -> bool:
+        """Whether default costs the borrower at least as much as paying for ever."""
         return self.default_point == 0
 
     @property
     def defaults_at_once(self) -> bool:
+        """Whether the borrower defaults at the price of origination."""
         return self.default_point >= 1 - 1e-12
 
     @property
@@ -118,6 +140,7 @@ class PerpetualSolution:
 
     @property
     def spread(self) -> float:
+        """The yield less the discount rate, as an annual decimal."""
         return self.mortgage_yield - self.mortgage.discount_rate
 
     @property
@@ -127,21 +150,65 @@ class PerpetualSolution:
         return math.nan if self.never_defaults or advance <= 0 else self._proceeds / advance
 
     def mortgage_value(self, services: ArrayLike) -> NDArray[np.float64]:
-        """The mortgage as the lender's asset."""
+        """The mortgage as the lender's asset.
+
+        Parameters
+        ----------
+        services : array_like
+            The house's price, as a share of its price at origination.
+
+        Returns
+        -------
+        ndarray
+            The value at each price, in years of housing services at origination.
+        """
         return self._value(services, -self.mortgage.lender_cost)
 
     def liability(self, services: ArrayLike) -> NDArray[np.float64]:
-        """The mortgage as the borrower's liability."""
+        """The mortgage as the borrower's liability, which includes the cost of default.
+
+        Parameters
+        ----------
+        services : array_like
+            The house's price, as a share of its price at origination.
+
+        Returns
+        -------
+        ndarray
+            The value at each price, in years of housing services at origination.
+        """
         return self._value(services, self.mortgage.borrower_cost)
 
     def equity(self, services: ArrayLike) -> NDArray[np.float64]:
+        """The house's value less the borrower's liability.
+
+        Parameters
+        ----------
+        services : array_like
+            The house's price, as a share of its price at origination.
+
+        Returns
+        -------
+        ndarray
+            The value at each price, in years of housing services at origination.
+        """
         owed = self.liability(services)
         return np.asarray(services, dtype=float) * self.mortgage.house_price - owed
 
     def default_probability(self, years: float, *, growth: float | None = None) -> float:
         """The chance of default within `years` of origination, and before any prepayment.
 
-        `growth` is the actual drift of house prices, if it differs from the one that prices loans.
+        Parameters
+        ----------
+        years : float
+            The horizon.
+        growth : float, optional
+            The actual annual drift of house prices, if it differs from the one that prices loans.
+
+        Returns
+        -------
+        float
+            A probability.
         """
         check_range("years", years, 0, 1e6)
         growth = self.mortgage.growth if growth is None else growth
@@ -167,9 +234,20 @@ class PerpetualSolution:
         return float(np.clip(np.sum(np.sign(images) * passages), 0, 1))
 
     def liens(self, first_ltv: float) -> tuple[Lien, Lien]:
-        """Divide the mortgage into a first lien of `first_ltv` and a second for the rest.
+        """Divide the mortgage into a first lien and a second for the rest.
 
-        The combined coupon decides default, and the first lien is repaid first (section 1.5).
+        The combined coupon decides default, and the first lien is repaid first (section 1.5). A
+        loan that defaults at once, or is ever prepaid, is refused.
+
+        Parameters
+        ----------
+        first_ltv : float
+            The first lien's advance, as a share of the house's price; between 0 and `ltv`.
+
+        Returns
+        -------
+        tuple of Lien
+            The first and the second.
         """
         loan = self.mortgage
         if self.defaults_at_once or math.isfinite(self.prepay_point):
@@ -218,18 +296,45 @@ class PerpetualSolution:
 
 @dataclass(frozen=True, kw_only=True)
 class PerpetualMortgage(PerpetualTerms):
-    """A loan that pays `coupon` a year until the borrower chooses to default or prepay.
+    """A loan that pays a coupon for ever, until the borrower chooses to default or prepay.
 
-    Money is in years of housing services at origination, so by default the house costs 25.
-    Rates are annual decimals. Without a `prepay_penalty` the loan cannot be prepaid.
+    The model is that of Krainer, LeRoy and O (2009). Money is in years of housing services at
+    origination. The house costs `1 / (discount_rate - growth)`, which by default is 25.
 
+    Parameters
+    ----------
+    coupon : float, default 1.5
+        The yearly payment; above 0.
+    volatility : float, default 0.15
+        The annual volatility of housing services, and so of the house's price; 0.001 to 1.
+    borrower_cost : float, default 0
+        What a default costs the borrower beyond the house; at least 0.
+    lender_cost : float, default 0
+        What it costs the lender; below the house's price. It may be as low as `-borrower_cost`,
+        which makes the borrower's cost a transfer to the lender.
+    prepay_penalty : float, optional
+        The cost of prepaying; above 0. Without it the loan cannot be prepaid. With it, as in the
+        paper, both default costs must be 0.
+    discount_rate : float, default 0.07
+        The riskless rate, as an annual decimal between 0 and 1.
+    growth : float, default 0.03
+        The annual growth of housing services; between -1 and `discount_rate`.
+
+    Examples
+    --------
     >>> solution = PerpetualMortgage(coupon=1.75, volatility=0.10).solve()
     >>> round(solution.ltv, 4), round(solution.default_point, 3)
     (0.9509, 0.875)
     """
 
     def solve(self) -> PerpetualSolution:
-        """Find the house prices at which the borrower defaults and prepays."""
+        """Find the house prices at which the borrower defaults and prepays.
+
+        Returns
+        -------
+        PerpetualSolution
+            Those prices, with the loan's `ltv`, `mortgage_yield`, `spread` and `recovery`.
+        """
         at_stake = max(self.safe_value - self.borrower_cost, 0)
         held = PerpetualSolution(self, at_stake / self._debt_per_default_point)
         if self.prepay_penalty is None:
@@ -246,7 +351,13 @@ class PerpetualMortgage(PerpetualTerms):
         return self._smoothly_pasted(brentq(gain_from_prepaying, 1e-12, _WIDEST_BAND, xtol=1e-14))
 
     def largest_loan(self) -> "PerpetualMortgage":
-        """The mortgage with the coupon that maximises LTV. Any higher coupon is dominated."""
+        """Find the coupon that maximises LTV. Any higher coupon is dominated.
+
+        Returns
+        -------
+        PerpetualMortgage
+            This mortgage with that coupon.
+        """
         if self.prepay_penalty is not None:
             low = high = self._coupon_at(0.5)
             while replace(self, coupon=high).solve().default_point < 1:
@@ -268,16 +379,38 @@ class PerpetualMortgage(PerpetualTerms):
         return max((replace(self, coupon=c) for c in coupons), key=lambda loan: loan.solve().ltv)
 
     def with_ltv(self, ltv: float) -> "PerpetualMortgage":
-        """The mortgage with the lowest coupon for which a lender advances `ltv`."""
+        """Find the lowest coupon for which a lender advances `ltv`.
+
+        Parameters
+        ----------
+        ltv : float
+            The advance as a share of the house's price; above 0 and at most the largest loan's.
+
+        Returns
+        -------
+        PerpetualMortgage
+            This mortgage with that coupon.
+        """
         largest = self.largest_loan()
         check_range("ltv", ltv, 0, largest.solve().ltv + 1e-12, open_low=True)
         return largest._reduced_to(ltv)
 
     def ltv_yield_curve(self, points: int = 200, *, dominated: bool = False) -> pd.DataFrame:
-        """Loans in order of coupon, up to the largest: the undominated LTV-yield curve.
+        """Trace yield against LTV as the coupon rises. This mortgage's own coupon plays no part.
 
-        With `dominated`, it runs on to immediate default, and a column marks the loans for
-        which a lower coupon raises as much. This mortgage's own coupon plays no part.
+        Parameters
+        ----------
+        points : int, default 200
+            How many coupons to solve up to the largest loan's. Prepayment and `dominated` add more.
+        dominated : bool, default False
+            Whether to run on to immediate default, along the curve's backward bend.
+
+        Returns
+        -------
+        DataFrame
+            `coupon`, `ltv`, `borrower_ltv`, `mortgage_yield`, `spread`, `recovery` and
+            `default_point`. With `dominated`, a column of that name marks the loans for which a
+            lower coupon raises as much.
         """
         check_range("points", points, 2, 100_000)
         peak, last = self.largest_loan().coupon, self._coupon_at(1)
@@ -297,7 +430,23 @@ class PerpetualMortgage(PerpetualTerms):
         )
 
     def calibrated(self, *, ltv: float, spread: float, recovery: float) -> "PerpetualMortgage":
-        """The mortgage whose coupon and two costs give these outcomes exactly (section 4)."""
+        """Find the coupon and the two default costs that give these outcomes exactly (section 4).
+
+        Parameters
+        ----------
+        ltv : float
+            The advance, as a share of the house's price.
+        spread : float
+            The yield less the discount rate, as an annual decimal.
+        recovery : float
+            What the lender gets at default, over the advance.
+
+        Returns
+        -------
+        PerpetualMortgage
+            This mortgage with that coupon and those costs. Outcomes that no undominated loan has
+            are refused, and so is a mortgage with a `prepay_penalty`.
+        """
         check_range("ltv", ltv, 0, 2, open_low=True)
         check_range("spread", spread, 0, 1, open_low=True, open_high=True)
         check_range("recovery", recovery, -1, 1, open_high=True)

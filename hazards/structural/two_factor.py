@@ -40,7 +40,17 @@ WAIT, DEFAULT, PREPAY, TRIGGER_DEFAULTS = range(4)
 
 @dataclass(frozen=True)
 class Terminations:
-    """How a loan stands at the horizon: five probabilities that sum to one."""
+    """How a loan stands at the horizon: five probabilities that sum to one.
+
+    Attributes
+    ----------
+    optimal_default, optimal_prepayment : float
+        The borrower chose to default, or to refinance.
+    triggered_default, triggered_prepayment : float
+        A trigger event forced the loan to end, and that exit was the cheaper.
+    survival : float
+        The loan is still live, or has matured.
+    """
 
     optimal_default: float
     triggered_default: float
@@ -50,10 +60,12 @@ class Terminations:
 
     @property
     def default(self) -> float:
+        """The probability of default of either kind."""
         return self.optimal_default + self.triggered_default
 
     @property
     def prepayment(self) -> float:
+        """The probability of prepayment of either kind."""
         return self.optimal_prepayment + self.triggered_prepayment
 
     @property
@@ -70,10 +82,50 @@ class Terminations:
 
 @dataclass(frozen=True, kw_only=True)
 class TwoFactorMortgage:
-    """The defaults are the paper's base case. Rates are annual decimals; times are months.
+    """A mortgage with options to default and refinance, on a lattice of house prices and rates.
 
-    `bcltv` is the balance over the house's value, just after the payment at `age`.
+    The model is that of Capozza, Kazarian and Thomson (1998), and the defaults are their base case.
+    Each month the borrower defaults, refinances or pays, and a trigger event may force the loan to
+    end. The first decision is one month ahead. Rates are annual decimals.
 
+    Parameters
+    ----------
+    amount : float, default 90000
+        The amount lent, in the currency of the fixed costs.
+    coupon : float, default 0.102
+        The note rate.
+    term : int, default 360
+        The months to maturity at origination; at most 600.
+    spot_rate, mean_rate : float, default 0.096
+        The short rate now, and in the long run.
+    reversion : float, default 0.1
+        The speed at which the rate reverts, a year.
+    rate_volatility : float, default 0.01
+        The annual standard deviation of changes in the rate's level; at most 0.05.
+    housing_return : float, default 0.11
+        The house's actual expected return, rent included. It moves probabilities, not decisions.
+    rental_rate : float, default 0.05
+        The rent, as a share of the house's value.
+    house_volatility : float, default 0.1
+        The annual volatility of the house's price. A month's step must exceed a month's drift.
+    refinance_fee : float, default 500
+        The fixed cost of refinancing.
+    refinance_share : float, default 0.005
+        Its further cost, as a share of the balance.
+    default_cost : float, default 5000
+        What a default costs the borrower beyond the house.
+    psa : float, default 0.5
+        The rate of trigger events, as a multiple of the PSA curve: 1 is 0.5% a month from month 30.
+    cost_after_trigger : bool, default True
+        Whether a triggered default bears `default_cost`.
+    foster_van_order : bool, default False
+        Whether to apply Foster and Van Order's correction. Above `mean_rate`, the loan is then
+        valued at the coupon plus the rise, as if repaid after 40% of its remaining life.
+    can_default, can_prepay : bool, default True
+        Whether the borrower has each option. With neither, and `psa` 0, the loan is an annuity.
+
+    Examples
+    --------
     >>> round(TwoFactorMortgage(psa=1.5).default_probability(bcltv=1.1, age=60, horizon=12), 3)
     0.663
     """
@@ -120,26 +172,93 @@ class TwoFactorMortgage:
         return self.amount / float(monthly_annuity(self.coupon, self.term))
 
     def default_probability(self, *, bcltv: float, age: int = 60, horizon: int = 12) -> float:
-        """The probability of default within `horizon` months, under the actual measure."""
+        """The probability of default within `horizon` months, under the actual measure.
+
+        Parameters
+        ----------
+        bcltv : float
+            The balance over the house's value, just after the payment at `age`.
+        age : int, default 60
+            The loan's age in months.
+        horizon : int, default 12
+            The months ahead.
+
+        Returns
+        -------
+        float
+            Optimal and triggered defaults together.
+        """
         return self.terminations(bcltv=bcltv, age=age, horizon=horizon).default
 
     def terminations(self, *, bcltv: float, age: int = 60, horizon: int = 12) -> Terminations:
-        """Defaults and prepayments, optimal and triggered. A loan that matures has survived."""
+        """The probabilities of default and prepayment, optimal and triggered, and of survival.
+
+        Parameters
+        ----------
+        bcltv : float
+            The balance over the house's value, just after the payment at `age`.
+        age : int, default 60
+            The loan's age in months.
+        horizon : int, default 12
+            The months ahead.
+
+        Returns
+        -------
+        Terminations
+            Five probabilities that sum to one. A loan that matures has survived.
+        """
         tree = self._solve(bcltv, age, _months("horizon", horizon, 1, LONGEST_TERM))
         actual_up = float(house_up(self, np.array(self.housing_return)))
         totals = follow(tree.choices, actual_up, rate_up(self, tree.rates), tree.triggers)
         return Terminations(*np.minimum(totals, 1).tolist())
 
     def value(self, *, bcltv: float, age: int = 60) -> float:
-        """What the loan is expected to cost the borrower, costs of exercise included."""
+        """What the loan is expected to cost the borrower, costs of exercise included.
+
+        Parameters
+        ----------
+        bcltv : float
+            The balance over the house's value, just after the payment at `age`.
+        age : int, default 60
+            The loan's age in months.
+
+        Returns
+        -------
+        float
+            A risk-neutral present value, in the currency of `amount`.
+        """
         return self._solve(bcltv, age, 0).value
 
     def market_cltv(self, *, bcltv: float, age: int = 60) -> float:
-        """The loan's value over the house's."""
+        """The loan's value over the house's.
+
+        Parameters
+        ----------
+        bcltv : float
+            The balance over the house's value, just after the payment at `age`.
+        age : int, default 60
+            The loan's age in months.
+
+        Returns
+        -------
+        float
+            The current LTV with `value` in place of the balance.
+        """
         return self.value(bcltv=bcltv, age=age) * bcltv / float(balances(self)[int(age)])
 
     def fair_coupon(self, *, ltv: float = 0.9) -> float:
-        """The coupon at which a new loan's value is its amount."""
+        """The coupon at which a new loan's value is its amount.
+
+        Parameters
+        ----------
+        ltv : float, default 0.9
+            The amount over the house's value.
+
+        Returns
+        -------
+        float
+            An annual decimal.
+        """
         from scipy.optimize import brentq
 
         def excess(coupon: float) -> float:
@@ -157,7 +276,20 @@ class TwoFactorMortgage:
     def boundaries(self, *, bcltv: float, age: int = 60, horizon: int = 12) -> pd.DataFrame:
         """By age and spot rate, the dearest house that defaults and the cheapest that prepays.
 
-        Only nodes that the tree reaches count. NaN means that none of them does so.
+        Parameters
+        ----------
+        bcltv : float
+            The balance over the house's value, just after the payment at `age`.
+        age : int, default 60
+            The loan's age in months.
+        horizon : int, default 12
+            The months ahead.
+
+        Returns
+        -------
+        DataFrame
+            `age`, `spot_rate`, and the house values `default_below` and `prepay_above`. Only nodes
+            that the tree reaches count, and NaN means that none of them does so.
         """
         tree = self._solve(bcltv, age, _months("horizon", horizon, 1, LONGEST_TERM))
         n, frames = len(tree.triggers) - 1, []
