@@ -145,7 +145,7 @@ def test_a_frames_period_reaches_the_fit_and_bars_the_preset():
 
 
 def test_the_manuals_table_of_options_is_true():
-    page = (Path(hazards.__file__).parents[1] / "docs" / "estimators.md").read_text("utf-8")
+    page = (Path(hazards.__file__).parents[1] / "docs/reference/estimators.md").read_text("utf-8")
     section = page.split("## Which estimator takes which option")[1].split("\n## ")[0]
     header, _, *lines = (line.split("|")[1:-1] for line in section.strip().splitlines())
     shown, listed = [name.replace("`", "").strip() for name in header[1:-1]], set()
