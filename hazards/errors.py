@@ -6,7 +6,19 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used, with a message that names the cause and the remedy.
+
+    It is a `ValueError`. The command line prints the message and exits with status 2.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> try:
+    ...     hazards.read_loans("loans.csv", fromat="freddie")
+    ... except hazards.InputError as error:
+    ...     print(error)
+    unknown key fromat. Did you mean format?
+    """
 
 
 class DataWarning(UserWarning):

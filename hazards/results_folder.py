@@ -18,10 +18,37 @@ NEWEST_FORMAT = 1
 
 
 def open_study(path: str | os.PathLike[str], out: str | os.PathLike[str] = ".") -> "StudyResults":
-    """What `hazards run` stored for a study. Nothing is run, and no input file is read.
+    """The loans, panel and fits that a study's run stored.
 
-    path: the study file, or its folder of data such as `data/my`.
-    out: the folder that holds `data/`, if the run had `--out`.
+    Nothing is run, and no input file is read.
+
+    Parameters
+    ----------
+    path : str or Path
+        The study file, or its folder of data such as `data/my`.
+    out : str or Path
+        The folder that holds `data/`, if the run had `--out`.
+
+    Returns
+    -------
+    StudyResults
+        It has `loans`, `panel`, `before_entry`, `transitions` and `fits`.
+
+    Examples
+    --------
+    `app` stands here for the command line, `hazards loans my.toml --out FOLDER`:
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from hazards import simulate
+    >>> from pipelines.cli import app
+    >>> with TemporaryDirectory() as folder:  # doctest: +ELLIPSIS
+    ...     simulate(200, seed=1).loans.to_csv(f"{folder}/loans.csv", index=False)
+    ...     _ = Path(folder, "my.toml").write_text('loans.path = "loans.csv"')
+    ...     app(["loans", f"{folder}/my.toml", "--out", folder], standalone_mode=False)
+    ...     loans = open_study(f"{folder}/my.toml").loans
+    loans     200 of 200 loans...
+    >>> loans["note_rate"].head(2).tolist()
+    [0.165, 0.125]
     """
     path = Path(path)
     places = [path, *(Path(top) / "data" / path.stem for top in (out, path.parent))]
@@ -36,7 +63,16 @@ def open_study(path: str | os.PathLike[str], out: str | os.PathLike[str] = ".") 
 
 @dataclass(frozen=True)
 class StudyResults:
-    """Each part is read whole on first use. Rates and ratios are decimals."""
+    """What a study's run stored, as `open_study` gives it.
+
+    Each part is read whole on first use, and refused if an earlier stage has changed since it was
+    made. Rates and ratios are decimals.
+
+    Attributes
+    ----------
+    folder : Path
+        The study's folder of data, such as `data/my`.
+    """
 
     folder: Path
 
@@ -64,7 +100,7 @@ class StudyResults:
 
     @cached_property
     def before_entry(self) -> pd.DataFrame | None:
-        """The late entrants' earlier quarters, which a fit with borrower types takes."""
+        """The late entrants' earlier quarters, for a fit with mass points, or None."""
         files = self._manifest("panel")["files"]
         names = [name for name in files if name.startswith("_before_entry/")]
         return self._read("panel", names) if names else None

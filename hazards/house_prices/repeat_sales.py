@@ -35,10 +35,25 @@ ROUNDING = 1e-8
 class HousePriceIndex:
     """Each area's index and dispersion, and an account of the sales behind them.
 
-    index: area, quarter, index, std_error, pairs, status (estimated, thin, empty, unconnected).
-    counts: area, reason, count, unit. The counts and `pairs` add up to the number of sales.
-    pairs: the pairs used, for each area that has an index.
-    sales, clean: what it was estimated from, so that a back-test can use the earlier sales alone.
+    Attributes
+    ----------
+    index : DataFrame
+        A row for each `area` and `quarter`: the `index`, its `std_error` in index points, the
+        `pairs` that begin or end there, and a `status` (estimated, thin, empty or unconnected).
+    dispersion : dict
+        For each area, `A`, `B` and `C` of the variance of single houses around the index, with
+        `variance(quarters)` and `five_year_deviation`.
+    counts : DataFrame
+        What was not used: `area`, `reason`, `count` and `unit` (sales or pairs). The counts and
+        `pairs` add up to the number of sales.
+    pairs : dict
+        The pairs used, for each area that has an index.
+    warnings : list of str
+        Areas with few pairs or an implausible dispersion, and quarters with few pairs or none.
+    sales : DataFrame
+        What it was estimated from, so that a back-test can use the earlier sales alone.
+    clean : bool
+        Whether the sales were cleaned.
     """
 
     index: pd.DataFrame
@@ -62,10 +77,27 @@ class LogIndex:
 
 
 def repeat_sales_index(sales: pd.DataFrame, *, clean: bool = True) -> HousePriceIndex:
-    """Estimate a quarterly index, 100 in its first quarter, and A, B and C for each area.
+    """A weighted repeat-sales index for each area, and the dispersion of houses around it.
 
-    `sales` has house_id, date and price, and may have area and deed. Without areas, the one area
-    is named "". Cleaning removes deeds for several houses, holds under a year and outliers.
+    The method is that of Deng, Quigley and Van Order (1996), note 13.
+
+    Parameters
+    ----------
+    sales : DataFrame
+        `house_id`, `date` and `price`, and optionally `area` and `deed`. Without areas, the one
+        area is named "".
+    clean : bool
+        Whether to remove deeds for several houses, resales within a year and outliers.
+
+    Returns
+    -------
+    HousePriceIndex
+        Its `index` is quarterly, and 100 in the first estimated quarter. Give the whole result to
+        `build_panel` as `house_prices`.
+
+    Examples
+    --------
+    Twelve houses, of which half gain 21% in a year and half gain nothing:
 
     >>> sales = pd.DataFrame({
     ...     "house_id": 2 * list(range(12)),

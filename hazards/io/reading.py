@@ -68,10 +68,10 @@ def read_loans(
     ----------
     path : str or Path
         A file, a folder or a glob. Tables may be text, Parquet, Excel, Stata or SAS.
-    products : "fixed_rate" or "all"
+    products : {"fixed_rate", "all"}
         Panels and projections take an agency's fixed-rate loans. "all" adds the adjustable-rate
         and interest-only ones, with `product` and `margin`, as a study's transitions have them.
-    **keys
+    **keys : dict
         Those of a study's `[loans]`: `format` ("table", "freddie" or "fannie"), `where`,
         `censor_at` and `invalid` ("stop" or "drop"). For a table, `columns`, `units`, `statuses`,
         `types`, `sheet`, `encoding`, `decimal` and `day_first`, and `as_of` if it is a tape of
@@ -80,16 +80,30 @@ def read_loans(
     Returns
     -------
     DataFrame
-        The loan table, with rates and ratios in decimals. `.attrs["left_out"]` counts the loans
-        that are left out, by reason, and `.attrs["notes"]` says how each file was read.
+        `loan_id`, `origination_date`, `end_date`, `status`, `note_rate`, `term_months`, `ltv` and
+        any further columns. The rate and the LTV are decimals. `.attrs["left_out"]` counts the
+        loans that are left out, by reason, and `.attrs["notes"]` says how each file was read.
         A tape keeps its date in `.attrs["as_of"]`, and for `project`'s reconciliation the balances
         of any loans that are left out. It keeps the loans that `project` lists, such as ARMs.
 
     Examples
     --------
-    >>> read_loans("tape.csv", as_of="2023-12")  # doctest: +SKIP
-    >>> read_loans("loans.csv", where="vintage >= 2005", columns={"ltv": "OLTV"})  # doctest: +SKIP
-    >>> read_loans("downloads/", format="freddie", default="90_days")  # doctest: +SKIP
+    >>> from tempfile import TemporaryDirectory
+    >>> from hazards import simulate
+    >>> table = simulate(200, seed=1).loans
+    >>> table["Coupon"] = 100 * table.pop("note_rate")
+    >>> with TemporaryDirectory() as folder:
+    ...     table.to_csv(f"{folder}/loans.csv", index=False)
+    ...     loans = read_loans(f"{folder}/loans.csv", columns={"note_rate": "Coupon"})
+    >>> loans[["loan_id", "status", "note_rate"]].head(2)
+         loan_id   status  note_rate
+    0  L00000001  prepaid      0.165
+    1  L00000002  prepaid      0.125
+
+    For an agency's downloads, or a tape::
+
+        read_loans("downloads/", format="freddie", default="90_days")
+        read_loans("tape.csv", as_of="2023-12")
     """
     check_choice("products", products, ("fixed_rate", "all"))
     if "history" in keys:
@@ -116,7 +130,7 @@ def read_history(path: FilePath, **keys: Any) -> pd.DataFrame:
     path : str or Path
         A file, a folder or a glob: tables of `loan_id`, `month`, `delinquency` and optionally
         `balance`, `forbearance` and `modified`, or an agency's downloads.
-    **keys
+    **keys : dict
         For tables, those of a study's `[loans.history]`: `columns`, `sheet`, `encoding`,
         `decimal` and `day_first`. For downloads, `format` and the other keys of `read_loans`.
         For both, `censor_at` and `invalid`. With `invalid="drop"`, `build_transitions` too counts
@@ -133,9 +147,19 @@ def read_history(path: FilePath, **keys: Any) -> pd.DataFrame:
 
     Examples
     --------
-    >>> loans = read_loans("downloads/", format="freddie", products="all")  # doctest: +SKIP
-    >>> history = read_history("downloads/", format="freddie")  # doctest: +SKIP
-    >>> hazards.build_transitions(loans, history)  # doctest: +SKIP
+    >>> from tempfile import TemporaryDirectory
+    >>> months = ["2023-01", "2023-02", "2023-03"]
+    >>> table = pd.DataFrame({"loan_id": "a", "month": months, "delinquency": ["0", "1", "FC"]})
+    >>> with TemporaryDirectory() as folder:
+    ...     table.to_csv(f"{folder}/history.csv", index=False)
+    ...     history = read_history(f"{folder}/history.csv")
+    >>> history["delinquency"].tolist()
+    ['0', '1', 'foreclosure']
+
+    An agency's downloads hold both the loans and their history::
+
+        loans = read_loans("downloads/", format="freddie", products="all")
+        history = read_history("downloads/", format="freddie")
     """
     is_table = keys.get("format", "table") == "table"
     shared: dict[str, Any] = {
@@ -169,20 +193,33 @@ def read_panel(path: FilePath, **keys: Any) -> pd.DataFrame:
     ----------
     path : str or Path
         A file, a folder or a glob, with `loan_id`, `age`, `event` and covariates, in any order.
-    **keys
+    **keys : dict
         Those of a study's `[panel]`: `columns`, `events`, `types`, `period` ("quarter" or
         "month"), `start`, `invalid`, `sheet`, `encoding`, `decimal` and `day_first`.
 
     Returns
     -------
     DataFrame
-        The rows by loan and age, with start-stop rows expanded. `.attrs["period"]` becomes a
+        `loan_id`, `age`, `event` (0 for no exit, 1 for prepaid, 2 for defaulted) and the
+        covariates, by loan and age, with start-stop rows expanded. `.attrs["period"]` becomes a
         fit's `period`. `merge_file` keeps it, but pandas' merge does not. `.attrs["left_out"]`
         counts the duplicate rows that are dropped.
 
     Examples
     --------
-    >>> read_panel("rows.dta", period="month", events={"defaulted": [1]})  # doctest: +SKIP
+    Two rows in start-stop form, for loans that are first seen at age 2:
+
+    >>> from tempfile import TemporaryDirectory
+    >>> table = pd.DataFrame({"loan_id": ["a", "b"], "entry": 2, "age": [5, 3], "event": [2, 1]})
+    >>> with TemporaryDirectory() as folder:
+    ...     table.to_csv(f"{folder}/rows.csv", index=False)
+    ...     panel = read_panel(f"{folder}/rows.csv", start="entry")
+    >>> panel[["loan_id", "age", "event"]]
+      loan_id  age  event
+    0       a    3      0
+    1       a    4      0
+    2       a    5      2
+    3       b    3      1
     """
     spec = _checked(ReadyPanel, path, keys)
     with _logged("Rows") as log:
@@ -204,7 +241,7 @@ def merge_file(rows: pd.DataFrame, path: FilePath, **keys: Any) -> pd.DataFrame:
         A loan table or a panel. Merge by loan into the loans, so that projections have the columns.
     path : str or Path
         A file, a folder or a glob, with one row for each loan, or for each loan and quarter.
-    **keys
+    **keys : dict
         Those of a study's `[merge.NAME]`. `on` is the file's column of loan ids, by default
         `loan_id`. `date` is its column of dates, which are matched to a panel's `quarter`.
         `columns` lists the headings to take, or names them as in `{"score": "Credit Score"}`.
@@ -218,8 +255,15 @@ def merge_file(rows: pd.DataFrame, path: FilePath, **keys: Any) -> pd.DataFrame:
 
     Examples
     --------
-    >>> loans = merge_file(loans, "scores.dta", on="LoanNumber")  # doctest: +SKIP
-    >>> panel = merge_file(panel, "jobs.csv", date="month", columns=["employed"])  # doctest: +SKIP
+    >>> from tempfile import TemporaryDirectory
+    >>> loans = pd.DataFrame({"loan_id": ["a", "b"], "ltv": [0.8, 0.95]})
+    >>> scores = pd.DataFrame({"Loan Number": ["b", "a"], "Credit Score": [640, 720]})
+    >>> with TemporaryDirectory() as folder:
+    ...     scores.to_csv(f"{folder}/scores.csv", index=False)
+    ...     merge_file(loans, f"{folder}/scores.csv", on="Loan Number")
+      loan_id   ltv  credit_score
+    0       a  0.80         720.0
+    1       b  0.95         640.0
     """
     rows, spec = check_frame("rows", rows), _checked(Merge, path, keys)
     require_columns(["loan_id"], rows.columns, "A merge")
@@ -239,7 +283,7 @@ def read_rate(path: FilePath, **keys: Any) -> MarketSeries:
     ----------
     path : str or Path
         A file, a folder or a glob: FRED's or Freddie Mac's download, or a table of dates and rates.
-    **keys
+    **keys : dict
         Those of a study's `[market.rate]`: the keys of `read_series`, `units` ("percent" or
         "decimal"), and `fifteen_year`, a dictionary of the same keys with its own `path` or
         `columns`, and `max_term_months`.
@@ -251,7 +295,16 @@ def read_rate(path: FilePath, **keys: Any) -> MarketSeries:
 
     Examples
     --------
-    >>> read_rate("MORTGAGE30US.csv", fifteen_year={"path": "MORTGAGE15US.csv"})  # doctest: +SKIP
+    A file in FRED's layout, in percent:
+
+    >>> from tempfile import TemporaryDirectory
+    >>> weeks = pd.date_range("2024-01-04", periods=3, freq="7D")
+    >>> table = pd.DataFrame({"observation_date": weeks, "MORTGAGE30US": [6.5, 6.75, 7.0]})
+    >>> with TemporaryDirectory() as folder:
+    ...     table.to_csv(f"{folder}/MORTGAGE30US.csv", index=False)
+    ...     rate = read_rate(f"{folder}/MORTGAGE30US.csv")
+    >>> rate.frequency, rate.frame["value"].round(4).tolist()
+    ('weekly', [0.065, 0.0675, 0.07])
     """
     spec = _checked(Rate, path, keys)
     with _logged() as log:
@@ -268,9 +321,9 @@ def read_house_prices(path: FilePath | None = None, **keys: Any) -> MarketSeries
 
     Parameters
     ----------
-    path : str or Path
+    path : str or Path, optional
         A published index, such as FHFA's, Case-Shiller's or Zillow's, or a table of levels.
-    **keys
+    **keys : dict
         Those of a study's `[market.house_prices]`: the keys of `read_series` but `lags`;
         `variance`, as (A, B, C), unless `build_panel` is given it; and `fallback`, a dictionary of
         the same keys with its own `path`. In place of `path`, `sales` names house sales from which
@@ -283,9 +336,21 @@ def read_house_prices(path: FilePath | None = None, **keys: Any) -> MarketSeries
 
     Examples
     --------
-    >>> by_state = {"path": "hpi_at_state.csv", "by": "state"}
-    >>> read_house_prices("hpi_at_metro.csv", by="msa", fallback=by_state)  # doctest: +SKIP
-    >>> read_house_prices(sales="sales.csv", by="metro")  # doctest: +SKIP
+    >>> from tempfile import TemporaryDirectory
+    >>> table = pd.DataFrame({"state": "Ohio", "date": ["2020Q1", "2020Q2"], "value": [100, 102]})
+    >>> with TemporaryDirectory() as folder:
+    ...     table.to_csv(f"{folder}/hpi.csv", index=False)
+    ...     index = read_house_prices(f"{folder}/hpi.csv", by="state", variance=(0, 0.0025, 0))
+    >>> index.frame
+      state       date  value
+    0    OH 2020-01-01  100.0
+    1    OH 2020-04-01  102.0
+
+    With a fallback, or from sales::
+
+        by_state = {"path": "hpi_at_state.csv", "by": "state"}
+        read_house_prices("hpi_at_metro.csv", by="msa", fallback=by_state)
+        read_house_prices(sales="sales.csv", by="metro")
     """
     spec = _checked(HousePrices, path, keys)
     with _logged("Sales") as log:
@@ -293,13 +358,13 @@ def read_house_prices(path: FilePath | None = None, **keys: Any) -> MarketSeries
 
 
 def read_series(path: FilePath, **keys: Any) -> MarketSeries:
-    """Any other market series, for the `series` of `build_panel` and the like.
+    """A further market series, such as unemployment, for the `series` of `build_panel`.
 
     Parameters
     ----------
     path : str or Path
         A file, a folder or a glob, such as the BLS's table of states or FRED's file for each.
-    **keys
+    **keys : dict
         Those of a study's `[market.series.NAME]`. `by` names the loans' column of areas, or `area`
         one area for all. `lag`, `lags`, `max_gap` and `extend` are in quarters, as in
         `MarketSeries`. `select`, `columns`, `sheet`, `encoding`, `decimal` and `day_first` settle
@@ -313,7 +378,16 @@ def read_series(path: FilePath, **keys: Any) -> MarketSeries:
 
     Examples
     --------
-    >>> read_series("ststdsadata.xlsx", by="state", lags=[4])  # doctest: +SKIP
+    A file in FRED's layout, whose headings name the states:
+
+    >>> from tempfile import TemporaryDirectory
+    >>> months = ["2020-01-01", "2020-02-01"]
+    >>> table = pd.DataFrame({"DATE": months, "CAUR": [4.0, 4.5], "TXUR": [3.0, 3.5]})
+    >>> with TemporaryDirectory() as folder:
+    ...     table.to_csv(f"{folder}/states.csv", index=False)
+    ...     unemploy = read_series(f"{folder}/states.csv", by="state", lags=[4])
+    >>> unemploy.frame.groupby("state")["value"].mean().to_dict()
+    {'CA': 4.25, 'TX': 3.25}
     """
     spec = _checked(Series, path, keys)
     with _logged() as log:
@@ -330,7 +404,7 @@ def read_scenarios(path: FilePath, **keys: Any) -> pd.DataFrame | Forecast | Fed
         A table of `quarter` (1, 2, ...), `market_rate` and `house_price_growth`; or a forecast,
         with `date` (2024Q1, ...) in place of `quarter`. Or, with `history`, the Federal Reserve's
         scenarios: a file, a folder, a glob or a zip archive.
-    **keys
+    **keys : dict
         Those of a projection's `scenarios` in a study: `history`, the path of the Federal Reserve's
         historic domestic table; `unemployment`, `reversion` and `house_price_scale`, as in
         `Forecast` and `FedScenarios`; `sheet`, `encoding`, `decimal` and `day_first`.
@@ -338,11 +412,22 @@ def read_scenarios(path: FilePath, **keys: Any) -> pd.DataFrame | Forecast | Fed
     Returns
     -------
     DataFrame, Forecast or FedScenarios
-        The second if the table has dates, and the last if there is a `history`.
+        A frame of the file's columns if its quarters are numbered, a `Forecast` if they are dated,
+        and `FedScenarios` if there is a `history`.
 
     Examples
     --------
-    >>> read_scenarios("2024_*.csv", history="2024_historic.csv")  # doctest: +SKIP
+    >>> from tempfile import TemporaryDirectory
+    >>> table = pd.DataFrame({"quarter": [1, 2], "market_rate": 0.06, "house_price_growth": -0.1})
+    >>> with TemporaryDirectory() as folder:
+    ...     table.to_csv(f"{folder}/slump.csv", index=False)
+    ...     slump = read_scenarios(f"{folder}/slump.csv")
+    >>> slump["house_price_growth"].tolist()
+    [-0.1, -0.1]
+
+    For the Federal Reserve's files::
+
+        read_scenarios("2024_*.csv", history="2024_historic.csv")
     """
     spec = _checked(ScenarioFile, path, keys)
     options: dict[str, Any] = {

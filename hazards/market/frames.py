@@ -44,21 +44,50 @@ class _Settings(Timing):
 
 @dataclass(frozen=True, eq=False)
 class MarketSeries:
-    """A market frame with the settings that a study has for it. It serves wherever a frame does.
+    """A market frame with its lags, its rule for gaps and any fallback.
 
-    frame: `date`, `value` and any column of areas, or the result of `repeat_sales_index`.
-    by: the loans' column that holds the areas, if the frame has another name for it. For a
+    It serves wherever a frame does. A plain frame as `fallback` or `fifteen_year` takes this
+    series' `lag`, `max_gap` and `extend`.
+
+    Parameters
+    ----------
+    frame : DataFrame or HousePriceIndex
+        `date`, `value` and any column of areas, or the result of `repeat_sales_index`.
+    by : str, optional
+        The loans' column that holds the areas, if the frame has another name for it. For a
         repeat-sales index it defaults to `area`, or else the one column that names those areas.
-    lag: how many quarters late the series is seen.
-    lags: further lags, in quarters. Each adds a column such as `unemploy_lag4`.
-    max_gap: the longest gap that is interpolated, in quarters.
-    extend: the quarters for which the last value is held: by default 0, or 4 if it is annual.
-    fallback: for house prices, the index of the loans that this one does not serve.
-    variance: for house prices, this index's own (A, B, C).
-    fifteen_year: for the rate, that of the loans whose term is at most `max_term_months`.
-    frequency: "daily", "weekly", "monthly", "quarterly" or "annual". By default the dates tell.
+    lag : int
+        Use the value of so many quarters earlier.
+    lags : list of int
+        Further lags, in quarters. Each adds a column such as `unemploy_lag4`.
+    max_gap : int
+        The longest gap that is interpolated, in quarters.
+    extend : int, optional
+        The quarters for which the last value is held: by default 0, or 4 if the series is annual.
+    fallback : DataFrame or MarketSeries, optional
+        For house prices, the index of the loans that this one does not serve.
+    variance : tuple of float, optional
+        For house prices, this index's own (A, B, C), as in `build_panel`.
+    fifteen_year : DataFrame or MarketSeries, optional
+        For the rate, that of the loans whose term is at most `max_term_months`.
+    max_term_months : int
+        The longest term that takes the `fifteen_year` rate.
+    frequency : {"daily", "weekly", "monthly", "quarterly", "annual"}, optional
+        By default the dates tell.
 
-    A plain frame as `fallback` or `fifteen_year` takes this series' `lag`, `max_gap` and `extend`.
+    Examples
+    --------
+    >>> from hazards import build_panel, simulate
+    >>> book = simulate(200, seed=1)
+    >>> panel = build_panel(
+    ...     book.loans,
+    ...     rate=MarketSeries(book.rates, by="region", lags=[1]),
+    ...     house_prices=MarketSeries(book.house_prices, by="metro", variance=(0, 0.0025, 0)),
+    ... )
+    >>> panel[["age", "market_rate", "market_rate_lag1"]].head(2).round(3)
+       age  market_rate  market_rate_lag1
+    0    1        0.171             0.166
+    1    2        0.163             0.171
     """
 
     frame: pd.DataFrame | HousePriceIndex

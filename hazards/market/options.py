@@ -26,8 +26,11 @@ class Timing(Section):
     """
 
     lag: int = Field(default=0, ge=0, le=_MOST_QUARTERS)
+    """Use the value of so many quarters earlier."""
     max_gap: int = Field(default=4, ge=0)
+    """The longest gap that is filled by linear interpolation, in quarters."""
     extend: int | None = Field(default=None, ge=0, le=_MOST_QUARTERS)
+    """Hold the last value for so many quarters. By default 0, or 4 for an annual series."""
 
 
 TIMING = tuple(Timing.model_fields)
@@ -37,8 +40,13 @@ class VarianceTerms(Section):
     """A + B*k + C*k^2, the variance of a house's log price about the index after k quarters."""
 
     A: float = Field(default=0.0, ge=0)
+    """The variance that does not grow with time, such as the noise in a sale's price."""
     B: float = Field(default=0.0, ge=0)
+    """The variance added each quarter. 0.0025 is a standard deviation of 10% after a year."""
     C: float = 0.0
+    """The coefficient of the squared quarters. If it is negative, the variance stays at its peak
+    once it has reached it.
+    """
 
     @model_validator(mode="before")
     @classmethod

@@ -45,28 +45,68 @@ def build_panel(
     censor_at: str | None = None,
     before_entry: bool = False,
 ) -> pd.DataFrame:
-    """One row for each loan and quarter at risk, with `age`, `event` and every covariate.
+    """One row for each loan and quarter at risk, with its age, its event and every covariate.
 
-    loans: `loan_id`, `origination_date`, `end_date`, `status` (prepaid, defaulted or censored),
-        `note_rate` and `ltv` in decimals, `term_months`, optionally `first_observed`, and any
-        further columns. Dates are timestamps, or text such as 2006-02-15, 2006-02 or 2006Q1.
-    rate: the market's mortgage rate, in annual decimals. Like every market frame it has `date`
-        and `value`, and for areas one more column, named as in `loans`. Values are averaged by
-        quarter. `MarketSeries` adds lags, a rule for gaps, a fallback index or a 15-year rate.
-    house_prices: the level of an index, or the result of `repeat_sales_index`.
-    variance: (A, B, C) in A + B*k + C*k^2, the variance of a house's log price about the index
-        after k quarters. A repeat-sales index has its own, which this replaces.
-    series: further market frames, by the name of their column in the panel.
-    lattice: the rate process for `latpoption`. By default it is estimated from `rate`, and where
-        that fails the panel has no `latpoption`.
-    groups: columns to cut, as in `{"ltv_group": {"of": "ltv", "breaks": [0.8, 0.9]}}`.
-    variables: your own columns, as in `add_variables`. A group may be cut from one.
-    history: monthly records, as `read_history` gives them or `build_transitions` takes them. They
-        add `payment_state` and `forbearance` as each quarter begins, and `next_payment_state`.
-    censor_at: the last quarter in which loans are followed, such as "2019Q4".
-    before_entry: return instead the late entrants' earlier quarters, which `fit_mle` takes.
+    Parameters
+    ----------
+    loans : DataFrame
+        `loan_id`, `origination_date`, `end_date`, `status` (prepaid, defaulted or censored),
+        `note_rate` and `ltv` in decimals, `term_months`, and any further columns. An optional
+        `first_observed` dates a late entry (left truncation). Dates are timestamps, or text such
+        as 2006-02-15, 2006-02 or 2006Q1.
+    rate : DataFrame or MarketSeries
+        The market's mortgage rate, in annual decimals. Like every market frame it has `date` and
+        `value`, and for areas one more column, named as in `loans`. Values are averaged by quarter.
+        `MarketSeries` adds lags, a rule for gaps, a fallback index or a 15-year rate.
+    house_prices : DataFrame, MarketSeries or HousePriceIndex
+        The level of an index, or the result of `repeat_sales_index`.
+    variance : tuple of float, optional
+        (A, B, C) in `A + B*k + C*k^2`, the variance of a house's log price about the index after
+        `k` quarters. A published index needs it. A repeat-sales index has its own, which this
+        replaces.
+    series : dict, optional
+        Further market frames, by the name of their column in the panel.
+    lattice : TianLattice, optional
+        The rate process for `latpoption`. By default it is estimated from `rate`, and where that
+        fails the panel has no `latpoption`.
+    groups : dict, optional
+        Columns to cut, as in `{"ltv_group": {"of": "ltv", "breaks": [0.8, 0.9]}}`.
+    variables : dict, optional
+        Your own columns, as in `add_variables`. A group may be cut from one.
+    history : DataFrame, optional
+        Monthly records, as `read_history` gives them or `build_transitions` takes them. They add
+        `payment_state` and `forbearance` as each quarter begins, and `next_payment_state`.
+    censor_at : str, optional
+        The last quarter in which loans are followed, such as "2019Q4".
+    before_entry : bool
+        Return instead the late entrants' earlier quarters, which `fit_mle` takes for a model with
+        mass points.
 
-    Loans that are left out give a warning, and `.attrs["left_out"]` counts them by reason.
+    Returns
+    -------
+    DataFrame
+        `loan_id`, `quarter`, `age` in quarters and `event` (0 for no exit, 1 for prepaid, 2 for
+        defaulted); the loans' own columns, without their outcome; covariates such as `poption`,
+        `cltv` and `pneq`; and each series, group and variable. Loans that are left out give a
+        warning, and `.attrs["left_out"]` counts them by reason.
+
+    Examples
+    --------
+    A loan at 8% that prepays in its third quarter, as rates fall:
+
+    >>> loans = pd.DataFrame({
+    ...     "loan_id": ["a"], "origination_date": "2001-02", "end_date": "2001-11",
+    ...     "status": "prepaid", "note_rate": 0.08, "term_months": 360, "ltv": 0.8,
+    ... })
+    >>> quarters = ["2001Q1", "2001Q2", "2001Q3", "2001Q4"]
+    >>> rate = pd.DataFrame({"date": quarters, "value": [0.08, 0.08, 0.07, 0.06]})
+    >>> prices = pd.DataFrame({"date": quarters, "value": [100, 101, 102, 103]})
+    >>> panel = build_panel(loans, rate=rate, house_prices=prices, variance=(0, 0.0025, 0))
+    >>> panel[["age", "event", "poption", "cltv"]].round(3)
+       age  event  poption   cltv
+    0    1      0    0.000  0.790
+    1    2      0    0.092  0.781
+    2    3      1    0.180  0.772
     """
     derived = Variables.of(variables, groupings(groups))
     usable, left_out = checked_loans(loans)
@@ -162,11 +202,35 @@ def add_structural_covariates(
     loan: "TwoFactorMortgage | None" = None,
     spread: float = 0.006,
 ) -> pd.DataFrame:
-    """A copy of the panel with `lattice_default`, `market_cltv` and `distance_to_default`.
+    """A copy of the panel with covariates from the structural models of default.
 
-    names: those that are wanted. The first two solve a lattice for each coupon, which is slow.
-    loan: the model's parameters, by default its base case. Each row brings its rates and term.
-    spread: the mortgage rate less the spot rate, as an annual decimal.
+    Parameters
+    ----------
+    panel : DataFrame
+        Rows with `age` in quarters, `term_months`, `note_rate`, `market_rate` and `cltv`.
+    names : str or list of str
+        Those that are wanted of `lattice_default`, `market_cltv` and `distance_to_default`. The
+        first two solve a lattice for each coupon, which is slow.
+    loan : TwoFactorMortgage, optional
+        The model's parameters, by default its base case. Each row brings its rates and term.
+    spread : float
+        The mortgage rate less the spot rate, as an annual decimal from 0 to 0.05.
+
+    Returns
+    -------
+    DataFrame
+        The panel with the named columns, which are missing where an input is. `lattice_default` is
+        the two-factor model's probability of default within a year. `market_cltv` is the loan's
+        value in that model over the house's. `distance_to_default` is Merton's, at one year, in
+        standard deviations.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"age": 8, "term_months": 360, "cltv": [0.8, 1.1]})
+    >>> rows = rows.assign(note_rate=0.06, market_rate=0.06)
+    >>> added = add_structural_covariates(rows, "distance_to_default")
+    >>> added["distance_to_default"].round(2).tolist()
+    [2.72, -0.46]
     """
     # Imported here, since most panels need no lattice and its kernels are slow to load.
     from hazards.structural.covariates import SOURCES, StructuralCovariates

@@ -37,27 +37,69 @@ from pipelines.study.weighting import Weighting
 
 class Study(Section):
     seed: int = Field(0, ge=0)
+    """The seed of every random draw: samples, hold-outs, restarts and paths."""
     title: str | None = None
+    """The report's title, and that of any table of estimates without its own."""
     simulated: bool = False
+    """Whether to mark tables and figures as made from simulated data."""
     loans: Loans | None = None
+    """The loans: a table with one row a loan, a tape of live loans, or an agency's downloads."""
     panel: ReadyPanel | None = None
+    """A ready panel, with one row for each loan and period at risk, in place of `[loans]` and
+    `[market]`.
+    """
     market: Market = Market()
+    """The series that are joined to each loan by area and quarter. A quarter's value is the mean of
+    its observations.
+    """
     lattice: Lattice | None = None
+    """The interest rate process behind `latpoption`. Without this section, it is estimated from
+    `[market.rate]`.
+    """
     merge: dict[str, Merge] = Field(default_factory=dict)
+    """A file of further columns, joined by loan, or by loan and quarter. A loan without a match
+    stays, with missing values.
+    """
     variables: dict[str, str] = Field(default_factory=dict)
+    """Your own columns, as name = expression: `burden = "amount / income"`, or `before = "lag(pneq,
+    2)"`.
+    """
     groups: dict[str, Group] = Field(default_factory=dict)
+    """A category `NAME`, made by cutting a numeric column into bands."""
     cells: Cells | None = None
+    """The cells of the published semiparametric estimator (SPE), whose hazards are in
+    `cell_hazards.csv`.
+    """
     sample: Sample = Sample()
+    """The sample of loans on which the published SPE's regression runs."""
     models: dict[str, ModelSection] = Field(default_factory=dict)
+    """A model to estimate. Its `estimator` decides which other keys it takes."""
     summaries: dict[str, Summary] = Field(default_factory=dict)
+    """A table of summary statistics, such as a paper's Table 1."""
     curves: dict[str, Curves] = Field(default_factory=dict)
+    """Cumulative incidence and Kaplan-Meier curves by group, with log-rank and Gray's tests."""
     tables: dict[str, Table] = Field(default_factory=dict)
+    """A regression table. A study without any has tables of all its models, four to a table."""
     tests: dict[str, Hypothesis] = Field(default_factory=dict)
+    """A hypothesis test: Wald, likelihood-ratio, linear restrictions or Vuong's."""
     projections: dict[str, Projection] = Field(default_factory=dict)
+    """A projection of prepayments, defaults and losses, along simulated paths or stated scenarios,
+    as in a stress test.
+    """
     backtests: dict[str, Backtest] = Field(default_factory=dict)
+    """A back-test, or out-of-time validation: fit up to a quarter, project from there, and compare
+    with what happened.
+    """
     structural: StructuralSection = Field(Structural(), validate_default=True)
+    """The parameters of the structural model behind `lattice_default`, `market_cltv` and
+    `distance_to_default`.
+    """
     monthly: dict[str, Monthly] = Field(default_factory=dict)
+    """A monthly covariate `NAME`, made from a market series, for models of payment status and
+    spreads.
+    """
     labels: Labels = Field(default_factory=dict)
+    """How every table prints a term: `pneq = "Negative equity"`."""
 
     _folder: Path = PrivateAttr(default_factory=Path)
 
