@@ -2,7 +2,7 @@
 
     python benchmarks/check_market_files.py FOLDER
 
-docs/market-files.md lists the files that FOLDER holds. The exit status is 1 if a check fails.
+docs/reference/market-files.md lists the files in FOLDER. The exit status is 1 if a check fails.
 """
 
 import argparse
