@@ -65,10 +65,13 @@ def is_saved_fit(model: str) -> bool:
 
 
 class SeverityBands(Section):
-    """Without `values`, each band's severity is estimated."""
+    """A loss given default (LGD) for each band of original LTV."""
 
     breaks: tuple[Annotated[float, Field(gt=0, le=2)], ...] = Field(min_length=1)
+    """The LTVs between the bands, as decimals. A loan on a break is in the lower band."""
     values: tuple[Share, ...] | None = None
+    """Each band's LGD, so one more than the breaks. Without them, each is estimated from the band's
+    defaults, of which it needs ten."""
 
     @model_validator(mode="after")
     def _one_value_a_band(self) -> Self:
@@ -78,18 +81,23 @@ class SeverityBands(Section):
 
 
 class SeverityTerms(Section):
-    """A severity's stated coefficients."""
+    """An LGD that follows house prices: the sum of these terms, kept between 0 and 2."""
 
     intercept: float = Field(ge=-10, le=10)
+    """The LGD when every other term is zero."""
     cltv: float = Field(default=0, ge=-10, le=10)
+    """The slope in the current LTV, a decimal, in the quarter of default."""
     mortgage_insurance: float = Field(default=0, ge=-10, le=10)
+    """The slope in the loans' column of this name: the insured share, from 0 to 1."""
     log_amount: float = Field(default=0, ge=-10, le=10)
+    """The slope in `ln(amount / 200,000)`."""
 
 
 class SeverityColumn(Section):
-    """Each loan's own severity, as a decimal."""
+    """Each loan's own LGD."""
 
     column: str
+    """The loan column that holds it, as a decimal from 0 to 2."""
 
 
 def _kind_of_severity(given: Any) -> str:
@@ -126,27 +134,63 @@ class Options(Section):
     """`scenarios` is whatever states the paths, and `previous` an earlier run. Others read them."""
 
     model: str
+    """A hazard or multistate model of the study, or the path of a saved fit, a `.json` file.
+    `"federal_reserve_2025"`, `"dqvo_1996_published"` and `"dqvo_1996_calibrated"` need no fit."""
     title: str | None = None
+    """The heading of the projection's tables and figures, by default its name."""
     loans: Literal["new", "active"] = "new"
+    """Whether to project a typical new loan in each case, or the loans that are live when the data
+    end. In Python this is `book`."""
     quarters: Annotated[int, Field(ge=1, le=MOST_QUARTERS)] | Literal["lifetime"] = 60
+    """How many quarters to project, up to 200. `"lifetime"` follows each loan to its maturity."""
     by_loan: bool = False
+    """Whether to write each active loan's PD, LGD, EAD and expected loss. It needs 4 quarters or
+    more."""
     by: Names = ()
+    """Columns by which to sum the active loans' losses, one at a time: loan columns, groups, or the
+    panel's columns as they stand at the start, with up to 1,000 values. `ltv_group` is the study's
+    first group of `ltv`, or else cuts at 0.8 and 0.9."""
     paths: int = Field(PATHS, ge=1, le=10_000)
+    """How many paths of the market to simulate. It cannot go with `scenarios`."""
     draws: int = Field(200, ge=0, le=10_000)
+    """How many draws of the model's parameters give the 95% intervals: 40 or more, or 0 for no
+    intervals."""
     discount_rate: DiscountRate
+    """An annual decimal, compounded quarterly, or `"note_rate"` for each loan's own. 0 gives plain
+    sums."""
     severity: GivenSeverity | None = Field(default=None, validate_default=True)
+    """The loss given default (LGD), as a share of the balance. `"estimated"` is past defaults'
+    `loss` over their `balance_at_default`, `"regression"` fits that on CLTV, insurance and size,
+    and `"calibrated"` suits the 1996 paper's Table 3. A table has one of the three forms below.
+    Only the Federal Reserve's model can do without it."""
     schedules: Annotated[tuple[str, ...], BeforeValidator(_as_ids), Field(max_length=100)] = ()
+    """The ids of up to 100 active loans, for a workbook of their losses quarter by quarter."""
     forbearance_quarters: int = Field(0, ge=0, le=40)
+    """How many quarters the active loans that are in forbearance stay in it, if the model has that
+    term."""
     process: Process = Process()
+    """The process that simulates mortgage rates and house prices when there are no `scenarios`.
+    What is left out is estimated from the study's series."""
     scenarios: Any = None
     scenario_weights: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)
+    """Each scenario's probability, by name, for the active loans' weighted mean. Every scenario
+    needs one, and they add up to 1. Changing them projects nothing again."""
     baseline: str | None = None
+    """The scenario from which each other's step in the active loans' loss is attributed to house
+    prices, the rate and each series."""
     previous: Any = None
     previous_scenarios: dict[str, str] = Field(default_factory=dict)
+    """For each scenario that was renamed, its name in the `previous` run, by its present name."""
     cases: dict[str, Value | tuple[Value, ...]] = Field(default_factory=dict)
+    """Values of series, of the process's keys, of the starting `market_rate` and, for new loans, of
+    covariates. Lists give every combination: `{ ltv = [0.9, 0.95], unemploy = 8 }`."""
     names: dict[str, str] = Field(default_factory=dict)
+    """Other names for the columns of `cases` in the CSV files."""
     priced_as: dict[str, Value] = Field(default_factory=dict, max_length=1)
+    """One value of a list in `cases`, such as `{ ltv = 0.9 }`. It adds the subsidy: each case's
+    loss less that of the same case at this value."""
     figures_by: str | None = None
+    """A key of `cases` that holds a list. Each of its values gets a figure of loss curves."""
 
     @property
     def horizon(self) -> int:

@@ -67,16 +67,38 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ProjectionResult(Projected):
-    """A projection. It prints as its tables, and shows them in Jupyter.
+    """What `project` returns. It prints as its tables, and shows them in Jupyter.
 
-    `cases`, `quarters` and `assumptions` are the frames of a study's projection.csv,
-    projection_quarters.csv and projection_assumptions.csv, less their column `projection`.
-    Probabilities and rates are decimals, and losses are present values per million of opening
-    balance. `left_out` counts loans by reason, and `warnings` say why the numbers may mislead.
-    `losses`, `attribution`, `percentiles`, `reconciliation`, `experience` and `stability` are
-    those of the like files, or empty.
-    With `by_loan`, `loans` is the frame of projection_loans_NAME.parquet.
-    With `previous`, `change` is that of projection_change.csv.
+    Probabilities and rates are decimals, and losses are present values. Each frame is that of a
+    study's file, less its column `projection`. One that does not apply is empty.
+
+    Attributes
+    ----------
+    cases : DataFrame
+        By case: `prepay_probability`, `default_probability` and `loss_per_million` of opening
+        balance, with their Monte Carlo errors, percentiles over paths and 95% intervals.
+    quarters : DataFrame
+        By case and quarter: hazards, `cpr`, `cdr`, cumulative shares, `balance` and losses.
+    loans : DataFrame or None
+        With `by_loan`, each loan's `pd`, `lgd`, `ead`, `expected_loss` and `expected_life`.
+    losses : DataFrame
+        The active loans' `expected_loss` by case, `by` and `group`, with any weighted mean.
+    attribution : DataFrame
+        What each `driver` adds to the results of the `baseline`.
+    percentiles : DataFrame
+        By case, `measure` and quarter, `p05` to `p95` over the paths.
+    schedules : DataFrame
+        The chosen loans' `pd`, `ead`, `lgd` and `expected_loss` by quarter.
+    change : DataFrame
+        By scenario, the steps from the loss of the `previous` run.
+    reconciliation, experience, stability : DataFrame
+        The checks against the balance owed, the last year's exits and the fitted rows.
+    assumptions : DataFrame
+        Each `subject` and the `assumption` that was stated, estimated or filled in.
+    left_out, left_out_balances : dict
+        The number and the balance of the loans that are not projected, by reason.
+    warnings : tuple of str
+        Why the numbers may mislead.
     """
 
     compared: Projected | None = None
@@ -84,11 +106,22 @@ class ProjectionResult(Projected):
     _states: pd.DataFrame | None = None
 
     def tables(self) -> dict[str, Table]:
-        """A study's tables, by the endings of their files' names, such as `summary`."""
+        """A study's tables, by the endings of their files' names, such as `summary`.
+
+        Returns
+        -------
+        dict of str to Table
+        """
         return projection_tables(self, self.compared)
 
     def write_schedules(self, path: str | os.PathLike[str]) -> None:
-        """Write the chosen loans' `schedules` as an Excel workbook that recomputes their losses."""
+        """Write the chosen loans' `schedules` as an Excel workbook that recomputes their losses.
+
+        Parameters
+        ----------
+        path : str or path
+            The .xlsx file to write.
+        """
         if self.schedules.empty:
             raise InputError("The projection has no schedules. Name some loans in schedules.")
         Path(path).write_bytes(schedule_workbook(self.schedules, [self.source]))
@@ -98,9 +131,9 @@ class ProjectionResult(Projected):
 
         Parameters
         ----------
-        folder
+        folder : str or path
             It is made if need be. Files of an earlier run of this name are replaced.
-        name
+        name : str
             The projection's name in the three files' names, as in a study's reports.
         """
         basis, states, loans = self._kept()
@@ -117,7 +150,12 @@ class ProjectionResult(Projected):
         return basis, self._states, self.loans
 
     def figures(self) -> dict[str, "Figure"]:
-        """A study's figures, by the endings of their files' names, such as `course`."""
+        """A study's figures, by the endings of their files' names, such as `course`.
+
+        Returns
+        -------
+        dict of str to matplotlib.figure.Figure
+        """
         # Imported here, since matplotlib is slow to load.
         from hazards.projection.results.figures import projection_figures
 
@@ -172,59 +210,134 @@ def project(
     previous: ProjectionResult | str | os.PathLike[str] | None = None,
     previous_scenarios: Mapping[str, str] | None = None,
 ) -> ProjectionResult:
-    """Expected prepayments, defaults and losses from the quarter in which the loans' data end.
+    """Project prepayments, defaults and expected losses, with each loan's PD, LGD and EAD.
 
-    fit: a hazard model; the path of a saved one, a .json file whose SHA-256 the results record;
-        "dqvo_1996_published" for the 1996 paper's own coefficients; or
-        "dqvo_1996_calibrated" for the same, calibrated to reproduce its Tables 2 and 3.
-        Or "federal_reserve_2025" for our reading of the Federal Reserve's proposed first-lien
-        model, which needs `book="active"` and `FedScenarios`, and alone needs no `severity`.
-    loans, and `rate` to `censor_at`: as in `build_panel`. Give what the fit's panel was given.
-        A fit remembers the `variables` that it names, so only any others need be given.
-    as_of: the date of a tape, such as "2023-12", by default that which `read_loans` was given. Its
+    The projection starts from the quarter in which the loans' data end. Give the loans and the
+    market as they were given to `build_panel` for the fit.
+
+    Parameters
+    ----------
+    fit : Fit, str or path
+        A hazard or multistate model, or the path of a saved one: a .json file, whose SHA-256 the
+        results record. Three names need no fit. "dqvo_1996_published" has the 1996 paper's
+        coefficients, and "dqvo_1996_calibrated" is the same, calibrated to its Tables 2 and 3.
+        "federal_reserve_2025" is our reading of the Federal Reserve's proposed first-lien model,
+        which needs `book="active"` and `FedScenarios`.
+    loans : DataFrame
+        One row a loan, as in `build_panel`, or a tape.
+    rate, house_prices : DataFrame or MarketSeries
+        The mortgage rate and the house price index, as in `build_panel`. With `FedScenarios`, a
+        tape needs neither, nor unemployment: the nation's come from the scenarios' history.
+    variance : tuple of float, optional
+        A, B and C of a house's variance about its index, as in `build_panel`.
+    series : dict, optional
+        Further series by name, such as `unemploy`, as in `build_panel`.
+    lattice : TianLattice, optional
+        The rate process behind `latpoption`.
+    groups, variables : dict, optional
+        As in `build_panel`. A fit remembers the `variables` that it names, so give only others.
+    censor_at : str, optional
+        A quarter, such as "2019Q4", to start from if the data go on past it.
+    history : DataFrame, optional
+        Monthly records, as `read_history` gives them. They add each loan's reported balance and
+        arrears to the reconciliation, and a multistate model starts each loan in its state.
+    as_of : str, optional
+        The date of a tape, such as "2023-12", by default that which `read_loans` was given. Its
         loans need no `status` or `end_date`, and may have `balance`, `days_past_due` or
-        `delinquency`, `maturity_date` and `product`. With `FedScenarios`, a tape needs no `rate`,
-        `house_prices` or unemployment: the nation's come from the scenarios' history.
-    history: monthly records, as `read_history` gives them. They add each loan's reported balance
-        and arrears to the reconciliation, and a multistate model starts each loan in its state.
-    severity: the share of a defaulted balance that is lost; or "estimated" from the loans' `loss`
-        and `balance_at_default`; or bands of LTV, `{"breaks": [0.8], "values": [0.2, 0.4]}`,
-        which are estimated if they have no values; or "calibrated" to the 1996 paper's Table 3.
-        To follow the stress: "regression" on CLTV at default, insurance and size, or coefficients,
-        as in `{"intercept": 0.1, "cltv": 0.3, "mortgage_insurance": -0.6, "log_amount": -0.1}`.
-        Or each loan's own, as in `{"column": "lgd"}`.
-    discount_rate: an annual decimal, compounded quarterly, or "note_rate" for each loan's own.
-    book: "active" for the loans that are still live, or "new" for a new loan in each case, which
-        is typical of `loans` in all that the case does not state.
-    quarters, paths: how far to project, and along how many simulated paths of the market.
-        "lifetime" follows each loan to its maturity.
-    by_loan: whether to give each active loan's own results, as the result's `loans`.
-    by: columns or groups by which to sum the active loans' results, in the result's `losses`.
-    schedules: the ids of up to 100 active loans whose losses are wanted quarter by quarter, as the
+        `delinquency`, `maturity_date` and `product`.
+    severity : float, str or dict
+        The loss given default (LGD), as a share of the balance. Only the Federal Reserve's model
+        can do without it. Beside a number, it may be:
+
+        - "estimated" from the loans' `loss` and `balance_at_default`;
+        - bands of LTV, `{"breaks": [0.8], "values": [0.2, 0.4]}`, estimated if without values;
+        - "regression" on CLTV at default, insurance and size, so that it follows a stress;
+        - such coefficients: `intercept`, and any of `cltv`, `mortgage_insurance` and `log_amount`;
+        - each loan's own, as in `{"column": "lgd"}`;
+        - "calibrated" to the 1996 paper's Table 3.
+    discount_rate : float or "note_rate"
+        An annual decimal, compounded quarterly, or each loan's own note rate.
+    book : {"new", "active"}
+        A new loan in each case, typical of `loans` in all that the case does not state; or the
+        loans that are still live. In a study this key is `loans`.
+    quarters : int or "lifetime"
+        How far to project. "lifetime" follows each loan to its maturity.
+    by_loan : bool
+        Whether to give each active loan's own results, as the result's `loans`.
+    by : str or list of str, optional
+        Columns or groups by which to sum the active loans' results, in the result's `losses`.
+    schedules : list, optional
+        The ids of up to 100 active loans whose losses are wanted quarter by quarter, as the
         result's `schedules` and its `write_schedules`.
-    forbearance_quarters: how long the loans that are in forbearance stay in it, if the model has
-        that term. By default it ends at once.
-    draws: how many draws of the parameters give the 95% intervals. 0 gives none.
-    process: any of `rate_mean`, `rate_reversion`, `rate_volatility`, `house_price_growth`,
+    forbearance_quarters : int
+        How long the loans that are in forbearance stay in it, if the model has that term.
+    paths : int
+        How many paths of the market to simulate, if there are no `scenarios`.
+    draws : int
+        How many draws of the parameters give the 95% intervals: 40 or more, or 0 for none.
+    process : dict, optional
+        Any of `rate_mean`, `rate_reversion`, `rate_volatility`, `house_price_growth`,
         `growth_reversion`, `growth_volatility` and `correlation`, in annual decimals. The others
         are estimated from the series. `"regional": True` gives each area a path of its own.
-    scenarios: paths in place of the process, in rows of `quarter` (1, 2, ...), `market_rate` and
-        `house_price_growth` (annual decimals), and optionally `scenario`, `path` and any series.
-        Or a few quarters with a `date`, as a frame or a `Forecast`, and then reversion to the long
-        run. Or the Federal Reserve's tables, as `FedScenarios`.
-    scenario_weights: each scenario's probability, by name, for their weighted mean.
-    baseline: the scenario from which each other's step is split among prices, rates and series.
-    cases: values of the process, the series or new loans' covariates, as in
-        `{"ltv": [0.8, 0.95]}`. Lists give every combination.
-    weights: the column that weights the loans: by default the fit's, and none if False.
-    seed: fixes the paths and the draws.
-    title, names: the tables' title, and other names for the columns of `cases`.
-    priced_as: one value of a list in `cases`, against which `subsidy_per_million` is measured.
-    figures_by, compare: a list in `cases` to draw losses by, and another projection to show
-        beside this one, in the result's `figures()` and `tables()`.
-    previous: an earlier result, its saved folder, or a study's reports folder. The result's
-        `change` splits the change in loss since then. Both runs need `by_loan` and `scenarios`.
-    previous_scenarios: the previous name of each scenario that was renamed, by its present name.
+    scenarios : DataFrame, Forecast or FedScenarios, optional
+        Paths in place of the process. A frame with a `date` is read as a `Forecast`. Any other has
+        `quarter` (1, 2, ...), `market_rate` and `house_price_growth` (annual decimals), and may
+        have `scenario`, `path` and any series.
+    scenario_weights : dict, optional
+        Each scenario's probability, by name, for their weighted mean. They add up to 1.
+    baseline : str, optional
+        The scenario from which each other's step is attributed to prices, the rate and each series.
+    cases : dict, optional
+        Values of the process, the series or new loans' covariates, as in `{"ltv": [0.8, 0.95]}`.
+        Lists give every combination.
+    weights : str or False, optional
+        The column that weights the loans: by default the fit's, and none if False.
+    seed : int
+        Fixes the paths and the draws.
+    title : str, optional
+        The heading of the tables and figures.
+    names : dict, optional
+        Other names for the columns of `cases`.
+    priced_as : dict, optional
+        One value of a list in `cases`, against which `subsidy_per_million` is measured.
+    figures_by : str, optional
+        A list in `cases`. Each of its values gets a figure of losses in the result's `figures()`.
+    compare : ProjectionResult, optional
+        Another projection to show beside this one, in the result's `figures()` and `tables()`.
+    previous : ProjectionResult, str or path, optional
+        An earlier result, its saved folder, or a study's reports folder. The result's `change`
+        splits the change in loss since then. Both runs need `by_loan` and `scenarios`.
+    previous_scenarios : dict, optional
+        The previous name of each scenario that was renamed, by its present name.
+
+    Returns
+    -------
+    ProjectionResult
+        It prints as its tables. Its `cases` has each case's `prepay_probability`,
+        `default_probability` and discounted `loss_per_million`, and `quarters` their course.
+
+    Examples
+    --------
+    Five years' losses on simulated loans, with house prices rising or falling by 4% a year:
+
+    >>> import hazards
+    >>> simulated = hazards.simulate(500, seed=1)
+    >>> result = hazards.project(
+    ...     hazards.fit_mle(simulated.panel(), prepay="poption", default="pneq"),
+    ...     simulated.loans,
+    ...     rate=hazards.MarketSeries(simulated.rates, by="region"),
+    ...     house_prices=hazards.MarketSeries(simulated.house_prices, by="metro"),
+    ...     variance=(0, 0.0025, 0),
+    ...     book="active",
+    ...     quarters=20,
+    ...     severity=0.3,
+    ...     discount_rate=0.05,
+    ...     draws=0,
+    ...     paths=20,
+    ...     cases={"house_price_growth": [0.04, -0.04]},
+    ... )
+    >>> result.cases["loss_per_million"].round(-1).tolist()
+    [2820.0, 3980.0]
     """
     saved = _fitted_model(fit)
     model = saved.fit if saved else None

@@ -52,6 +52,8 @@ _LOWEST_RATE = 0.001  # below it, a decimal was divided by 100 again
 class Forecast:
     """A forecast of a few quarters and its reversion to the long run, for `project`'s `scenarios`.
 
+    In CECL's terms, these are the reasonable and supportable period and its reversion.
+
     Parameters
     ----------
     scenarios : DataFrame
@@ -71,9 +73,28 @@ class Forecast:
 
     Examples
     --------
-    >>> rows = {"date": ["2024Q1", "2024Q2"], "market_rate": [0.066, 0.064]}
-    >>> frame = pd.DataFrame(rows).assign(house_price_growth=0.02)
-    >>> forecast = Forecast(frame, reversion={"quarters": 4, "market_rate": 0.055})
+    Prices fall at 10% a year for two quarters, in a made-up forecast for simulated loans:
+
+    >>> import pandas as pd
+    >>> rows = {"date": ["1992Q2", "1992Q3"], "market_rate": [0.08, 0.075]}
+    >>> outlook = pd.DataFrame(rows).assign(house_price_growth=-0.1)
+    >>> import hazards
+    >>> simulated = hazards.simulate(500, seed=1)
+    >>> result = hazards.project(
+    ...     hazards.fit_mle(simulated.panel(), prepay="poption", default="pneq"),
+    ...     simulated.loans,
+    ...     rate=hazards.MarketSeries(simulated.rates, by="region"),
+    ...     house_prices=hazards.MarketSeries(simulated.house_prices, by="metro"),
+    ...     variance=(0, 0.0025, 0),
+    ...     book="active",
+    ...     quarters=20,
+    ...     severity=0.3,
+    ...     discount_rate=0.05,
+    ...     draws=0,
+    ...     scenarios=hazards.Forecast(outlook, reversion={"quarters": 4}),
+    ... )
+    >>> result.cases["loss_per_million"].round(-1).tolist()
+    [3700.0]
     """
 
     scenarios: pd.DataFrame

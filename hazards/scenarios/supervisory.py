@@ -282,16 +282,58 @@ def _long_run(rule: Reversion, history: pd.DataFrame) -> dict[str, float]:
 class FedScenarios:
     """The Federal Reserve's supervisory scenarios, for the `scenarios` of `project`.
 
-    scenarios: one year's domestic tables as `pandas.read_csv` gives them, joined by
-        `pandas.concat`. Rates are in percent, and `Date` is as in "2024 Q1" or "2024-03-31".
-    history: the historic domestic table that was published with them.
-    unemployment: the series that the unemployment rate moves, by default `unemploy`.
-    reversion: how the market goes on past a scenario's end. Any of `half_life` (8 quarters), or
-        `quarters` for a straight line, and the long run's `market_rate`, `house_price_growth`
-        (annual decimals) and `unemployment` (percent), which are by default the means of the
-        history's last 20 years.
-    house_price_scale: multiplies each scenario's changes in log house prices, for a model that was
-        fitted on an index that moves less than the Federal Reserve's.
+    Every area moves from its own level by the nation's change in the mortgage rate, house prices
+    and unemployment. `read_scenarios` makes one from the files of a CCAR or DFAST stress test.
+
+    Parameters
+    ----------
+    scenarios : DataFrame
+        One year's domestic tables as `pandas.read_csv` gives them, joined by `pandas.concat`.
+        Rates are in percent, and `Date` is as in "2024 Q1" or "2024-03-31".
+    history : DataFrame
+        The historic domestic table that was published with them.
+    unemployment : str, optional
+        The series that the unemployment rate moves, by default `unemploy`.
+    reversion : dict, optional
+        How the market goes on past a scenario's end: `half_life` (8 quarters by default), or
+        `quarters` for a straight line. The long run's `market_rate`, `house_price_growth` (annual
+        decimals) and `unemployment` (percent) are by default the means of the history's last 20
+        years.
+    house_price_scale : float
+        Multiplies each scenario's changes in log house prices, for a model that was fitted on an
+        index that moves less than the Federal Reserve's.
+
+    Examples
+    --------
+    A made-up table, of two quarters' history and a scenario of two, for simulated loans:
+
+    >>> import pandas as pd
+    >>> table = pd.DataFrame(
+    ...     {
+    ...         "Date": ["1991 Q4", "1992 Q1", "1992 Q2", "1992 Q3"],
+    ...         "Mortgage rate": [8.7, 8.7, 8.2, 7.7],
+    ...         "House Price Index": [99, 100, 95, 90],
+    ...         "Unemployment rate": [7.1, 7.4, 8.5, 9.5],
+    ...     }
+    ... )
+    >>> import hazards
+    >>> simulated = hazards.simulate(500, seed=1)
+    >>> result = hazards.project(
+    ...     hazards.fit_mle(simulated.panel(), prepay="poption", default="pneq + unemploy"),
+    ...     simulated.loans,
+    ...     rate=hazards.MarketSeries(simulated.rates, by="region"),
+    ...     house_prices=hazards.MarketSeries(simulated.house_prices, by="metro"),
+    ...     variance=(0, 0.0025, 0),
+    ...     book="active",
+    ...     quarters=20,
+    ...     severity=0.3,
+    ...     discount_rate=0.05,
+    ...     draws=0,
+    ...     series={"unemploy": hazards.MarketSeries(simulated.series["unemploy"], by="district")},
+    ...     scenarios=hazards.FedScenarios(table[2:], history=table[:2]),
+    ... )
+    >>> result.cases["loss_per_million"].round(-2).tolist()
+    [8100.0]
     """
 
     scenarios: pd.DataFrame

@@ -11,8 +11,14 @@ VALIDATION_CSV = "validation.csv"
 
 class Projection(Options):
     scenarios: ScenarioFile | None = None
+    """Paths of the market from a file, in place of simulated ones: a dated forecast, the Federal
+    Reserve's scenarios, or numbered quarters."""
     compare: str | None = None
+    """Another projection, such as a challenger's. Their cumulative prepayment and default are drawn
+    together, and for active loans their losses stand in one table."""
     previous: StudyPath | None = None
+    """An earlier run's reports folder, to split the change in expected loss since then by cause.
+    Both runs need `by_loan`, `scenarios`, and no list in `cases`."""
 
     @property
     def scenarios_name(self) -> str:

@@ -40,13 +40,47 @@ _MARKET = {
 def plot_projection(
     result: Projected, ax: Axes | None = None, *, measure: str = "cumulative_default"
 ) -> Axes:
-    """Draw a line for each of a projection's cases over the years ahead, and return the axes.
-
-    measure: "cumulative_default" or "cumulative_prepay" (percent of loans), "cpr" or "cdr"
-        (percent a year), or "cumulative_loss_per_million" (present value).
+    """Draw a line for each of a projection's cases over the years ahead.
 
     With one or two cases, a cumulative measure has bands from the 5th to the 95th percentile of
     paths.
+
+    Parameters
+    ----------
+    result : ProjectionResult
+        What `project` returned.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on, by default new ones.
+    measure : str
+        "cumulative_default" or "cumulative_prepay" (percent of loans), "cpr" or "cdr" (percent a
+        year), or "cumulative_loss_per_million" (present value).
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import hazards
+    >>> simulated = hazards.simulate(500, seed=1)
+    >>> result = hazards.project(
+    ...     hazards.fit_mle(simulated.panel(), prepay="poption", default="pneq"),
+    ...     simulated.loans,
+    ...     rate=hazards.MarketSeries(simulated.rates, by="region"),
+    ...     house_prices=hazards.MarketSeries(simulated.house_prices, by="metro"),
+    ...     variance=(0, 0.0025, 0),
+    ...     book="active",
+    ...     quarters=20,
+    ...     severity=0.3,
+    ...     discount_rate=0.05,
+    ...     draws=0,
+    ...     paths=20,
+    ...     cases={"house_price_growth": [0.04, -0.04]},
+    ... )
+    >>> axes = hazards.plot_projection(result, Figure().subplots())
+    >>> [round(float(line.get_ydata()[-1]), 1) for line in axes.lines]  # percent defaulted
+    [1.0, 1.2]
     """
     if not isinstance(result, Projected):
         raise InputError("plot_projection draws the result of hazards.project. Give one.")
