@@ -37,7 +37,7 @@ def logrank_test(
     weights: str | None = None,
     where: str | None = None,
 ) -> GroupTest:
-    """Test that the groups have the same hazard at every age.
+    """Test that the groups have the same hazard at every age, by the log-rank test.
 
     Parameters
     ----------
@@ -80,13 +80,17 @@ def gray_test(
 
     Parameters
     ----------
-    panel, weights, where
-        As in `logrank_test`.
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age` and `event`.
     by : str or list of str
         The columns whose values make the groups. Each loan must stay in one group, and the groups
         must be observed from the same age.
     cause : {"prepay", "default"}
         The exit. The other competes with it.
+    weights : str, optional
+        A column of sampling weights. The variance then comes from each loan's influence.
+    where : str, optional
+        A condition that the rows must meet.
 
     Returns
     -------

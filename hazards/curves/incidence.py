@@ -63,12 +63,18 @@ def incidence(
     where: str | None = None,
     bands: bool = False,
 ) -> pd.DataFrame:
-    """The shares of loans that have prepaid, have defaulted and survive, by each age in quarters.
+    """Cumulative incidence: the shares of loans prepaid, defaulted and surviving by each age.
 
     Parameters
     ----------
-    panel, by, weights, where
-        As in `cell_hazards`.
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age` and `event`.
+    by : str or list of str, optional
+        The columns whose values make the groups. A loan whose values change moves between them.
+    weights : str, optional
+        A column of sampling weights.
+    where : str, optional
+        A condition that the rows must meet.
     bands : bool
         Whether to add `prepaid_std_error`, the pointwise 95% band `prepaid_lower` and
         `prepaid_upper`, and the same for `defaulted`. `plot_incidence` then draws them.
@@ -96,21 +102,28 @@ def survival(
     *,
     where: str | None = None,
 ) -> pd.DataFrame:
-    """Kaplan-Meier curves for each `cause`: any, prepay and default.
+    """Kaplan-Meier survival curves, for either exit and for each alone.
 
     The curve of one cause treats the other as censoring, so for the share of loans that leave by
     it, use `incidence`.
 
     Parameters
     ----------
-    panel, by, weights, where
-        As in `cell_hazards`.
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age` and `event`.
+    by : str or list of str, optional
+        The columns whose values make the groups. A loan whose values change moves between them.
+    weights : str, optional
+        A column of sampling weights.
+    where : str, optional
+        A condition that the rows must meet.
 
     Returns
     -------
     DataFrame
         The columns of `by`, `cause`, `age` in quarters, `survival`, and its 95% band `lower` and
-        `upper`. The band takes weights as sampling weights, whose scale does not matter.
+        `upper`. The cause is `"any"`, `"prepay"` or `"default"`. The band takes weights as sampling
+        weights, whose scale does not matter.
 
     Examples
     --------

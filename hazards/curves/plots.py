@@ -50,12 +50,35 @@ def plot_hazards(
     period: str = "quarter",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a cause's conditional rate, in percent a period, against age. Returns the axes.
+    """Draw an exit's empirical hazard, in percent a period, against age.
 
-    `hazards` is the result of `cell_hazards`, and each of its groups gets a line. An age with fewer
-    than 100 loans at risk is a hollow point off the line, and does not set the scale: above the
-    scale it is a triangle. `period`, "quarter" or "month", names the unit of age. Without `ax`, the
-    plot gets a new figure.
+    An age with fewer than 100 loans at risk is a hollow point off the line, and does not set the
+    scale. Above the scale it is a triangle.
+
+    Parameters
+    ----------
+    hazards : DataFrame
+        The result of `cell_hazards`. Each of its groups gets a line.
+    cause : {"prepay", "default"}
+        The exit.
+    legend : bool
+        Whether to name the groups.
+    period : {"quarter", "month"}
+        The unit of age.
+    ax : Axes, optional
+        Where to draw. By default the plot gets a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from hazards import cell_hazards
+    >>> panel = pd.DataFrame({"loan_id": range(4), "age": 1, "event": [0, 1, 2, 2]})
+    >>> plot_hazards(cell_hazards(panel), cause="default", ax=Figure().subplots()).get_ylabel()
+    'Default rate (% per quarter)'
     """
     check_choice("cause", cause, EQUATIONS)
     hazards, column = as_pandas("hazards", hazards), f"{cause}_hazard"
@@ -83,11 +106,34 @@ def plot_incidence(
     period: str = "quarter",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the percentage of loans that have ended by a cause, against age. Returns the axes.
+    """Draw an exit's cumulative incidence, in percent of loans, against age.
 
-    `incidence` is the result of `incidence`, and each of its groups gets a line. If it was made
-    with `bands=True`, the 95% bands are shaded. `period`, "quarter" or "month", names the unit of
-    age. Without `ax`, the plot gets a new figure.
+    Parameters
+    ----------
+    incidence : DataFrame
+        The result of `incidence`. Each of its groups gets a line. If it was made with `bands=True`,
+        the 95% bands are shaded.
+    cause : {"prepay", "default"}
+        The exit.
+    legend : bool
+        Whether to name the groups.
+    period : {"quarter", "month"}
+        The unit of age.
+    ax : Axes, optional
+        Where to draw. By default the plot gets a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from hazards import incidence
+    >>> panel = pd.DataFrame({"loan_id": range(4), "age": 1, "event": [0, 1, 2, 2]})
+    >>> ax = plot_incidence(incidence(panel), cause="default", ax=Figure().subplots())
+    >>> ax.lines[0].get_ydata().tolist()
+    [0.0, 50.0]
     """
     check_choice("cause", cause, EQUATIONS)
     incidence, column = as_pandas("incidence", incidence), _EXITS[cause]
@@ -133,6 +179,7 @@ def plot_survival(
     Returns
     -------
     Axes
+        The axes drawn on.
 
     Examples
     --------

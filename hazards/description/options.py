@@ -47,22 +47,35 @@ Statistics = Annotated[
 
 
 class SummaryOptions(Options):
-    """`describe` says what they mean."""
+    """What a table of summary statistics shows."""
 
     rows = "panel"
 
     columns: Names | None = None
+    """The panel's columns to describe. Text and groups get the count and share of each value, as
+    does a number written `C(vintage)`. Left out, they are the variables of `model`."""
     by: Names | None = None
+    """One column or several, whose groups stand side by side. `"outcome"` is how the loan's last
+    row in the sample ends, and `"event"` how the row itself does. Missing values form a group."""
     unit: Annotated[
         Literal["loans", "rows"], advised('Use "loans", or "rows" for loan-quarters.')
     ] = "loans"
+    """Whether each loan counts once, or each loan-quarter, so that long-lived loans count more."""
     at: Annotated[Literal["first", "last"], advised('Use "first" or "last".')] = "first"
+    """Which of a loan's rows in the sample gives its values, where each loan counts once."""
     weights: Name | None = None
+    """A column of sampling weights. Counts are never weighted."""
     statistics: Statistics | None = None
+    """Any of `count`, `missing`, `mean`, `sd`, `min`, `median`, `max`, and percentiles such as
+    `p95`. Left out, a table with `by` has the mean and SD, and any other has all, with the
+    quartiles."""
     digits: (
         Annotated[int, Field(ge=0, le=10), advised("Give a whole number from 0 to 10.")] | None
     ) = None
+    """Decimals, from 0 to 10. Left out, there are 3, or fewer for large numbers, and 2 for
+    correlations."""
     title: Label | None = None
+    """The table's title."""
 
     @property
     def named(self) -> list[str]:

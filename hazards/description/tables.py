@@ -42,11 +42,18 @@ _HEADINGS = {"count": "N", "sd": "SD"}
 
 @dataclass(frozen=True, repr=False)
 class DescriptiveTable(Table):
-    """A table in every format, with its unrounded numbers as `frame`."""
+    """A table of summary statistics or correlations, with the formats of any other `Table`.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        Its numbers, unrounded.
+    """
 
     frame: pd.DataFrame = field(kw_only=True, compare=False)
 
     def without_frame(self) -> Table:
+        """The same table as a plain `Table`."""
         return Table(**{own.name: getattr(self, own.name) for own in fields(Table)})
 
 
@@ -120,14 +127,18 @@ def describe(
         `p95`. By default a table with groups shows the mean and SD, and one without shows all.
     digits : int, optional
         Decimals. By default three, and fewer for a column of large numbers.
-    labels, title, notes
-        As in `table`.
+    labels : dict, optional
+        The text to show for a column, or for a group such as `"outcome[prepaid]"`.
+    title : str, optional
+        The table's title.
+    notes : str or list of str, optional
+        Notes to put beneath it.
 
     Returns
     -------
-    Table
-        In every format. Its `frame` has a row for each variable, level and group, with all the
-        statistics.
+    DescriptiveTable
+        In every format. Its `frame` has a row for each `variable`, `level` and `group`, and a
+        column for each statistic.
 
     Examples
     --------
@@ -160,14 +171,31 @@ def correlations(
 
     Parameters
     ----------
-    panel, columns, unit, at, model, weights, where, labels, title, notes
-        As in `describe`. Categories have no correlation, and a note names any that are left out.
+    panel : DataFrame
+        One row per loan and age at risk. Without a model, a table of loans will do.
+    columns : list of str, optional
+        Two or more columns of numbers: by default, the model's variables. A note names any
+        categories, which are left out.
+    unit : {"loans", "rows"}
+        Whether each loan counts once, or each loan-quarter.
+    at : {"first", "last"}
+        For loans, which of a loan's rows in the sample gives its values.
+    model : Fit, optional
+        Use exactly the rows that this model was fitted on, with its weights.
+    weights, where : str, optional
+        Without a model, a column of sampling weights, and a condition that the rows must meet.
     digits : int, optional
         Decimals, by default two.
+    labels : dict, optional
+        The text to show for a column.
+    title : str, optional
+        The table's title.
+    notes : str or list of str, optional
+        Notes to put beneath it.
 
     Returns
     -------
-    Table
+    DescriptiveTable
         The lower triangle, in every format. Its `frame` is the whole matrix.
 
     Examples

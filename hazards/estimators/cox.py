@@ -62,29 +62,46 @@ def fit_cox(
     holdout: float | str | None = None,
     where: str | None = None,
 ) -> Fit:
-    """Maximise each cause's partial likelihood, with the other exit as censoring.
+    """Fit a Cox regression for each cause-specific hazard, with Efron's rule for ties.
 
-    A loan is at risk at the ages for which it has rows, so late entry needs nothing more.
+    The other exit is censoring. A loan is at risk at the ages for which it has rows, so left
+    truncation needs nothing more.
 
     Parameters
     ----------
-    panel
-        One row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
-    prepay, default
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age`, the covariates, and `event`: 1 for
+        a prepayment, 2 for a default, and otherwise 0.
+    prepay, default : str, optional
         The formulas. Give one, or both.
-    strata
+    strata : str or list of str, optional
         Columns. Each combination of their values has a baseline hazard of its own.
-    absorb
+    absorb : str or list of str, optional
         Further strata, so that a model written for `fit_mle` can be refitted as it is.
-    max_rows
-        If given, whole loans are drawn with `seed` to stay within so many rows.
-    covariance, cluster, weights, half_life, half_life_for, holdout, seed, where
-        As for `fit_mle`.
+    covariance : {"unadjusted", "robust", "clustered"}, optional
+        The standard errors: from the observed Hessian, robust by row, or clustered. By default they
+        are clustered if `cluster`, `weights` or `half_life` is given, and otherwise unadjusted.
+    cluster : str or list of str, optional
+        The column to cluster by, or two for two-way clustering. By default clusters are loans.
+    weights : str, optional
+        A column with each loan's sampling weight, such as 10 where one loan in ten was kept.
+    half_life : float, optional
+        In quarters. A row's weight halves for every so many that it lies before the last.
+    half_life_for : {"prepay", "default"}, optional
+        The one equation that takes the half-life. By default both do.
+    max_rows : int, optional
+        Fit a sample of whole loans with at most so many rows.
+    seed : int
+        Seeds that sample, and the draw of a hold-out.
+    holdout : float or str, optional
+        A share of the loans, or a first quarter such as `"2015Q1"`, to keep for `validate`.
+    where : str, optional
+        A condition that the rows must meet, such as `"vintage >= 2005 and state != 'CA'"`.
 
     Returns
     -------
     Fit
-        It predicts and validates. Without strata it also projects.
+        It predicts and validates. With both formulas and no strata it also projects.
 
     Examples
     --------

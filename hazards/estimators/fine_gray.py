@@ -70,23 +70,33 @@ def fit_fine_gray(
     seed: int = 0,
     where: str | None = None,
 ) -> Fit:
-    """Fit how covariates fixed at origination move each exit's cumulative incidence.
+    """Fit Fine and Gray's regression of cumulative incidence on covariates fixed at origination.
 
     `exp(b)` is a ratio of subdistribution hazards. It is above 1 if such loans end that way more
     often in all, whether they are likelier to in a quarter or less likely to leave the other way.
 
     Parameters
     ----------
-    panel
-        One row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
-    prepay, default
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age`, the covariates, and `event`: 1 for
+        a prepayment, 2 for a default, and otherwise 0.
+    prepay, default : str, optional
         The formulas. Give one, or both. A column that changes over a loan's life is refused.
-    strata, absorb
+    strata, absorb : str or list of str, optional
         Columns. Each combination of their values has its own baseline and censoring weights.
-    covariance
-        `"robust"` by loan, as in R's `crr`; or `"clustered"`, which `cluster` implies.
-    cluster, weights, holdout, seed, where
-        As for `fit_mle`.
+    covariance : {"robust", "clustered"}, optional
+        By default the errors are robust by loan, as in R's `crr`, or clustered if `cluster` is
+        given.
+    cluster : str or list of str, optional
+        The column to cluster by, or two for two-way clustering. By default clusters are loans.
+    weights : str, optional
+        A column with each loan's sampling weight, such as 10 where one loan in ten was kept.
+    holdout : float or str, optional
+        A share of the loans, or a first quarter such as `"2015Q1"`, to keep for `validate`.
+    seed : int
+        Seeds the draw of a hold-out.
+    where : str, optional
+        A condition on columns that are fixed at origination, or on `age`, `quarter` or `year`.
 
     Returns
     -------

@@ -57,20 +57,34 @@ def fit_logit(
     seed: int = 0,
     where: str | None = None,
 ) -> Fit:
-    """Fit the log odds of prepaying and of defaulting in a quarter, against staying.
+    """Fit the multinomial logit of prepaying and of defaulting in a quarter, against staying.
 
-    Each is `effect[age] + x'b`, so `exp(b)` is a ratio of odds, and not of hazards.
+    Each exit's log odds are `effect[age] + x'b`, so `exp(b)` is a ratio of odds, not of hazards.
 
     Parameters
     ----------
-    panel
-        One row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
-    prepay, default
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age`, the covariates, and `event`: 1 for
+        a prepayment, 2 for a default, and otherwise 0.
+    prepay, default : str, optional
         The formulas. With only one, this is a binary logit, and the other exit counts as staying.
-    baseline
+    baseline : str, optional
         A formula in `age`, such as `"bs(age, df=5)"`, in place of one effect for each age.
-    covariance, cluster, weights, half_life, holdout, seed, where
-        As for `fit_mle`.
+    covariance : {"unadjusted", "robust", "clustered"}, optional
+        The standard errors: from the observed Hessian, robust by row, or clustered. By default they
+        are clustered if `cluster`, `weights` or `half_life` is given, and otherwise unadjusted.
+    cluster : str or list of str, optional
+        The column to cluster by, or two for two-way clustering. By default clusters are loans.
+    weights : str, optional
+        A column with each loan's sampling weight, such as 10 where one loan in ten was kept.
+    half_life : float, optional
+        In quarters. A row's weight halves for every so many that it lies before the last.
+    holdout : float or str, optional
+        A share of the loans, or a first quarter such as `"2015Q1"`, to keep for `validate`.
+    seed : int
+        Seeds the draw of a hold-out.
+    where : str, optional
+        A condition that the rows must meet, such as `"vintage >= 2005 and state != 'CA'"`.
 
     Returns
     -------

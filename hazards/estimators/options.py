@@ -1,6 +1,7 @@
 """Each estimator's options, checked one by one and against each other.
 
-The estimator's function says what they mean. A study's `[models.NAME]` has these keys and `label`.
+A study's `[models.NAME]` has these keys and `label`. The manual prints their docstrings, and the
+first paragraph of each class's.
 """
 
 import re
@@ -52,16 +53,32 @@ def _check_effects(key: str, names: list[str]) -> None:
 
 
 class MleOptions(WeightedOptions):
+    """The joint likelihood of prepayment and default: proportional hazards for competing risks, on
+    every loan-quarter. Give one formula, both, or a preset."""
+
     mass_points: Annotated[
         int, Field(ge=1, le=50), advised("Give a whole number, 1 or more: the limit is 50.")
     ] = 1
+    """The number of unobserved borrower types, up to 50, each with its own level of both hazards.
+    With 1 there is no unobserved heterogeneity."""
     restarts: Count = 4
+    """How many seeded starts search for the mass points. The highest maximum is kept."""
     absorb: Columns = ()
+    """Columns whose every value gets a fixed effect in each equation."""
     baseline: Formula | None = None
+    """A formula in `age` alone, such as `"log(age)"` or `"bs(age, df=5)"`, for a smooth baseline.
+    Left out, each age has its own effect."""
     proportional_hazards: Flag = False
+    """Whether to test that each term's effect does not change with age. The tests go to
+    `proportional_hazards.csv`."""
     half_life: HalfLife | None = None
+    """In quarters, 1 or more. A row's weight halves for every so many quarters that it lies before
+    the last one fitted. Left out, all quarters count alike, unless a preset sets it."""
     half_life_for: Annotated[Literal["prepay", "default"], Choice] | None = None
+    """The one equation that takes the half-life. Left out, both do."""
     preset: PresetName | None = None
+    """Writes the formulas to suit the loans, in place of `prepay` and `default`. It also sets a
+    baseline and a half-life, unless they are given. The run prints its choices as keys."""
 
     @property
     def absorbed(self) -> list[str]:
@@ -124,8 +141,15 @@ class MleOptions(WeightedOptions):
 
 
 class LogitOptions(WeightedOptions):
+    """The multinomial logit of prepaying and of defaulting in a quarter, against staying. Its
+    coefficients are log odds."""
+
     baseline: Formula | None = None
+    """A formula in `age` alone, such as `"log(age)"` or `"bs(age, df=5)"`, for a smooth baseline.
+    Left out, each age has its own effect."""
     half_life: HalfLife | None = None
+    """In quarters, 1 or more. A row's weight halves for every so many quarters that it lies before
+    the last one fitted. Left out, all quarters count alike, unless a preset sets it."""
 
     @property
     def columns(self) -> list[str]:
@@ -141,7 +165,9 @@ class StratifiedOptions(WeightedOptions):
     """A partial likelihood, in which a column's effects are absorbed by making it a stratum."""
 
     strata: Columns = ()
+    """Columns. Each combination of their values has its own baseline hazard."""
     absorb: Columns = ()
+    """Further strata, so that a model written for the likelihood can be refitted as it is."""
 
     @property
     def stratifying(self) -> list[str]:
@@ -164,9 +190,15 @@ class StratifiedOptions(WeightedOptions):
 
 
 class CoxOptions(StratifiedOptions):
+    """A Cox regression for each cause-specific hazard, with Efron's rule for ties."""
+
     half_life: HalfLife | None = None
+    """In quarters, 1 or more. A row's weight halves for every so many quarters that it lies before
+    the last one fitted. Left out, all quarters count alike, unless a preset sets it."""
     half_life_for: Annotated[Literal["prepay", "default"], Choice] | None = None
+    """The one equation that takes the half-life. Left out, both do."""
     max_rows: Count | None = None
+    """Fit a seeded sample of whole loans with at most so many rows. Left out, every row is used."""
 
     @property
     def columns(self) -> list[str]:
@@ -181,9 +213,12 @@ class CoxOptions(StratifiedOptions):
 
 
 class FineGrayOptions(StratifiedOptions):
-    """The weights for censoring are estimated, so the errors are always sandwich ones."""
+    """Fine and Gray's regression for cumulative incidence, on covariates that are fixed at
+    origination."""
 
     covariance: Annotated[Literal["robust", "clustered"], Choice] | None = None
+    """The standard errors: robust by loan, or clustered. Both allow for the estimated censoring
+    weights. Left out, they are clustered if there is a `cluster`, and otherwise robust."""
 
     @property
     def errors(self) -> str:
@@ -191,13 +226,24 @@ class FineGrayOptions(StratifiedOptions):
 
 
 class MultistateOptions(WeightedOptions):
-    """`prepay` and `default` are the formulas of the moves to those exits."""
+    """A multinomial logit for each payment state, over the moves from it. Give a `formula` or a
+    preset. Here `prepay` and `default` replace `formula` in the moves to those exits."""
 
     formula: Formula | None = None
+    """The terms of every move that has no formula of its own. There are no age effects, so add
+    `log(age)` or a spline if you want one. A rare move keeps only the first terms, so write the
+    important ones first."""
     moves: Annotated[dict[str, Formula], ByName] = Field(default_factory=dict)
+    """The formulas of single moves, as in `moves."current to late_30" = "cltv + fico"`. A move that
+    no loan makes gets a warning."""
     preset: PresetName | None = None
+    """Writes the formulas, in place of `formula`, `prepay` and `default`. The run prints them as
+    keys."""
     forbearance: Flag = True
+    """Whether the column `forbearance` enters every move, if any row is in forbearance."""
     half_life: HalfLife | None = None
+    """In quarters, 1 or more. A row's weight halves for every so many quarters that it lies before
+    the last one fitted. Left out, all quarters count alike, unless a preset sets it."""
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -233,16 +279,29 @@ class MultistateOptions(WeightedOptions):
 
 
 class SpeOptions(WeightedOptions):
-    """The published SPE, or with `cells = "auto"` the corrected one."""
+    """The semiparametric estimator of Deng, Quigley and Van Order as published, which is biased, or
+    with `cells = "auto"` the corrected one. Only the corrected one takes `bins`, `weights`,
+    `baseline` and `half_life`."""
 
     prepay: Formula
+    """The formula for prepayment."""
     default: Formula
+    """The formula for default."""
     covariance: SpeCovariance | None = "clustered"  # type: ignore[assignment]
+    """The standard errors. Unless `cluster` is given, clusters are the cells of the published SPE,
+    or the loans of the corrected one. The papers' errors are `"unadjusted"`. Only the published SPE
+    takes `"bootstrap"`, and only the corrected one `"robust"`."""
     replications: Annotated[int, Field(ge=2), advised("Give a whole number, 2 or more.")] = 200
+    """How many times the bootstrap resamples the loans. It has no effect with another
+    `covariance`."""
     regression: Annotated[Literal["loans", "cell_means"], Choice] = "loans"
+    """The published SPE's rows: each loan's last quarter, as in the papers, or each cell's means,
+    from all loans."""
     cells: Annotated[
         Literal["auto"] | Names | None, advised('Give a list of columns, or "auto".')
     ] = None
+    """`"auto"` for the corrected SPE. Or the columns that, with age, form this model's own cells,
+    from which it makes its own draw. Left out, they are `cells.by`."""
     choose_cells: (
         Annotated[
             tuple[Names, ...],
@@ -252,6 +311,8 @@ class SpeOptions(WeightedOptions):
         ]
         | None
     ) = None
+    """Two or more candidates for `cells`, such as `[["metro"], ["vintage", "metro"]]`.
+    Cross-validation picks one."""
     bins: (
         Annotated[
             int,
@@ -260,9 +321,16 @@ class SpeOptions(WeightedOptions):
         ]
         | None
     ) = None
+    """The corrected SPE's bins for each term, from 4 to 1,000. Left out, they double from 4 until
+    the coefficients settle."""
     absorb: Columns = ()
+    """Columns whose every value gets a fixed effect in each equation."""
     baseline: Formula | None = None
+    """A formula in `age` alone, such as `"log(age)"` or `"bs(age, df=5)"`, for a smooth baseline.
+    Left out, each age has its own effect."""
     half_life: HalfLife | None = None
+    """In quarters, 1 or more. A row's weight halves for every so many quarters that it lies before
+    the last one fitted. Left out, all quarters count alike, unless a preset sets it."""
 
     @property
     def absorbed(self) -> list[str]:
@@ -328,22 +396,36 @@ class SpeOptions(WeightedOptions):
 
 
 class BoostedOptions(HazardOptions):
-    """Boosted trees on the formulas' terms or, without any, on the forecast columns."""
+    """Boosted trees, as a challenger to a forecast. Their inputs are age and the terms of `prepay`
+    and `default`. They need the extra `boosted`."""
 
     preset: PresetName | None = None
+    """Takes as inputs those of the forecast preset's columns that the panel has, drops no row for a
+    missing one, and sets `half_life` to 16 unless it is given. It is implied if there is no
+    formula."""
     weights: Name | None = None
+    """A column with each loan's sampling weight, such as 10 where one loan in ten was kept."""
     half_life: HalfLife | None = None
+    """In quarters, 1 or more. A row's weight halves for every so many quarters that it lies before
+    the last one fitted. Left out, all quarters count alike, unless a preset sets it."""
     trees: Annotated[
         int, Field(ge=1, le=5_000), advised("Give a whole number, 1 or more and at most 5,000.")
     ] = 150
+    """The most trees for each exit, up to 5,000."""
     leaves: Annotated[
         int, Field(ge=2, le=1_024), advised("Give a whole number, 2 or more and at most 1,024.")
     ] = 31
+    """The most leaves in a tree, from 2 to 1,024."""
     leaf_rows: Count | None = None
+    """The fewest rows in a leaf, as LightGBM estimates them. Left out, it is 500, or 1% of the rows
+    if that is less, but at least 20."""
     learning_rate: Annotated[
         float, Field(gt=0, le=1), advised("Give a number above 0, and at most 1.")
     ] = 0.1
+    """The share of each tree's step that is taken: above 0, and at most 1."""
     monotone: Annotated[bool, advised("Give true or false.")] = True
+    """Whether each market term, such as `cltv`, may move an exit only in the direction that theory
+    gives."""
 
     @property
     def columns(self) -> list[str]:
@@ -362,21 +444,39 @@ class WhatIf(BaseModel):
     model_config = Options.model_config
 
     add: Annotated[dict[str, float], ByName]
+    """The amount to add to each column of the formula that is named, in its own units, as in `{ ltv
+    = -0.1 }`."""
     previous: Annotated[Literal["current", "late", "serious", "foreclosure"], Choice] | None = None
+    """Change only the loans that were in this state. Left out, all are changed."""
 
 
 class OrderedLogitOptions(StatusOptions):
+    """An ordered logit of whether a loan's payment status improves, stays or worsens in a month. A
+    positive coefficient means worse."""
+
     covariance: PlainOrClustered = "clustered"
+    """The standard errors. Clustered ones are by loan."""
     holdout: Annotated[
         float, Field(ge=0, lt=1), advised("Use a share below 1, or 0 to fit every loan.")
     ] = 0.25
+    """The share of loans, drawn with the study's seed, that is classified but not fitted. With 0,
+    all are fitted."""
     by: Name | None = None
+    """A column of up to 60 values, each of which is also fitted apart. The saved fit is the pooled
+    one."""
     expected_signs: Annotated[dict[str, Annotated[Literal["+", "-"], Choice]], ByName] = Field(
         default_factory=dict
     )
+    """The sign that you expect of some terms, spelt as in `estimates.csv`: `{ ltv = "+", fico = "-"
+    }`."""
     marginal_effects: Flag = True
+    """Whether to compute each variable's effect on the three monthly probabilities."""
     pooled: Annotated[dict[str, Names], ByName] = Field(default_factory=dict)
+    """Named sets of variables whose marginal effect is also taken together, as in `{ underwriting =
+    ["ltv", "fico"] }`. Write a category's level as `"previous=late"`."""
     what_if: Annotated[dict[str, Annotated[WhatIf, ByName]], ByName] = Field(default_factory=dict)
+    """A change to the covariates, such as a principal reduction. The mean probabilities are
+    reported before and after it."""
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -399,7 +499,11 @@ class OrderedLogitOptions(StatusOptions):
 
 
 class MultinomialOptions(StatusOptions):
+    """A multinomial logit for each previous payment status, over the monthly moves that occur from
+    it, prepayment included."""
+
     covariance: PlainOrClustered = "unadjusted"
+    """The standard errors. Clustered ones are by loan."""
 
     @model_validator(mode="after")
     def _names_no_state(self) -> Self:
@@ -409,21 +513,31 @@ class MultinomialOptions(StatusOptions):
 
 
 class SpreadOptions(Options):
-    """`formula` holds the risk controls: the LTV buckets and the effects are always there.
+    """A regression of each loan's spread, in percentage points, on five-point LTV buckets, with
+    fixed effects for the area and the year of origination.
 
-    `area` is a loan column, or false for none. It defaults to `msa`, or failing that `state`.
-    `treasury` names a study's series. The function takes the series itself.
+    In a study `treasury` names a series. The function takes the series itself.
     """
 
     rows = "loans"
 
     formula: Formula | None = None
+    """The risk controls, from loan columns and their groups. Left out, there are none."""
     product: Annotated[Literal["fixed", "adjustable"], Choice] = "fixed"
+    """Which loans to fit. A fixed-rate loan's spread is its note rate less the Treasury yield of
+    the month before origination. An adjustable-rate loan's is its margin."""
     treasury: Name | None = None
+    """The name of the 10-year yield in `[market.series]`. Left out, it is `gs10`, `dgs10`,
+    `treasury`, or the only series without `by`."""
     treasury_units: Annotated[Literal["percent", "decimal"], Choice] | None = None
+    """The yield's units. Left out, it is in percent if any value is above 0.2."""
     area: Annotated[str | Literal[False] | None, advised("Name a column, or give false.")] = None
+    """The loan column for the area effects, or `false` for none. Left out, it is `msa`, or failing
+    that `state`. Loans without an MSA form one rural area."""
     min_term_months: Annotated[int | float, advised("Give a number of months.")] = 180
+    """Fixed-rate loans with a shorter term are left out."""
     covariance: PlainOrClustered = "unadjusted"
+    """The standard errors. Clustered ones are by area."""
 
     @property
     def notes(self) -> list[str]:

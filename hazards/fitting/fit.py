@@ -17,21 +17,78 @@ from hazards.results.trees import GAIN, Trees
 
 
 class Fit(Estimates):
-    """A converged fit. It predicts, tests its terms, shows itself and can be saved.
+    """A fitted model, which predicts, tests its terms, prints itself and can be saved.
 
-    `params`, `std_errors`, `cov` and `tidy()` give the coefficients, and `baselines` the age
-    effects. `notes` say how the fit was made, and `warnings` why it may mislead.
+    Every estimator returns one. `tidy()` gives its coefficients as a table.
+
+    Attributes
+    ----------
+    estimator : str
+        Its name, such as `"mle"`.
+    params, std_errors : Series
+        The coefficients and their standard errors, indexed by equation and term.
+    cov : DataFrame
+        The coefficients' covariance.
+    covariance : str
+        Its kind, such as `"clustered by state"`.
+    baselines : DataFrame
+        The log baseline hazard at each age.
+    types : DataFrame
+        The shares and locations of any mass points.
+    statistics : dict
+        Counts such as `rows` and `loans`, and measures such as `log_likelihood`, `aic` and `bic`.
+    details : dict of DataFrame
+        The estimator's further tables, such as `absorbed_effects`.
+    left_out : dict
+        The number of loans left out, by reason.
+    notes, warnings : tuple of str
+        How the fit was made, and why it may mislead.
+    options : dict
+        A hazard model's arguments, from which `validate`, `backtest` and `project` take its
+        hold-out and weights.
+    period : str
+        The unit of its ages: `"quarter"` or `"month"`.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> panel = hazards.simulate(500, seed=1).panel()
+    >>> fit = hazards.fit_mle(panel, prepay="poption", default="pneq")
+    >>> fit.tidy()[["equation", "term", "estimate", "std_error"]].round(1)
+      equation     term  estimate  std_error
+    0   prepay  poption       3.6        0.3
+    1  default     pneq       6.0        1.7
     """
 
     def predict(
         self, panel: pd.DataFrame, before_entry: pd.DataFrame | None = None
     ) -> pd.DataFrame:
-        """Each row's probabilities, `prepay` and `default`, given the loan's survival so far.
+        """Give each row's probability of each exit in its period, if the loan has survived so far.
 
-        The result has the panel's index, and NaN where a covariate is missing. Borrower types are
-        weighed by a loan's earlier rows, so they need `loan_id`. `before_entry` holds the rows
-        before a late entrant's first; without them its first row's covariates stand in.
         A warning names any input that seems to be in other units or codes than in the fit.
+
+        Parameters
+        ----------
+        panel : DataFrame
+            Rows with `age` and the model's columns. Mass points also need `loan_id`, since a loan's
+            earlier rows weigh its types.
+        before_entry : DataFrame, optional
+            For mass points, the rows before a late entrant's first. Without them, its first row's
+            covariates stand in.
+
+        Returns
+        -------
+        DataFrame
+            `prepay` and `default`, on the panel's index, with NaN where a covariate is missing. A
+            multistate model adds a column for each payment state.
+
+        Examples
+        --------
+        >>> import hazards
+        >>> panel = hazards.simulate(500, seed=1).panel()
+        >>> fit = hazards.fit_mle(panel, prepay="poption", default="pneq")
+        >>> fit.predict(panel).sum().round().to_dict()  # the exits expected
+        {'prepay': 376.0, 'default': 15.0}
         """
         subdistribution.check_cause_specific(self, "prediction for a quarter")
         return prediction.predict(self, panel, before_entry)
@@ -41,9 +98,9 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        loans
+        loans : DataFrame
             Rows with the model's columns: loans, or rows of a panel.
-        age
+        age : int, optional
             The age by which the loan has ended that way. By default it is each row's `age`.
 
         Returns
@@ -55,19 +112,46 @@ class Fit(Estimates):
         return subdistribution.predict_incidence(self, loans, age)
 
     def stability(self, panel: pd.DataFrame) -> pd.DataFrame:
-        """How each input of these rows compares with the fitted rows', one to a line.
+        """Compare the distribution of each input with that of the rows fitted.
 
-        `psi` is the population stability index: by convention, under 0.1 is stable and over 0.25
-        a large shift. `outside` is the share of values beyond the fitted range or levels.
+        Parameters
+        ----------
+        panel : DataFrame
+            Rows with the model's columns.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `input`. `psi` is the population stability index (PSI): by convention,
+            under 0.1 is stable and over 0.25 a large shift. `outside` is the share of values beyond
+            the fitted range or levels.
         """
         return prediction.stability(self, panel)
 
     def wald_test(
         self, terms: str | Sequence[str], equation: str | None = None
     ) -> hypotheses.ChiSquareTest:
-        """Test that the terms are all zero, in one equation or in every one that has them.
+        """Test that some terms are all zero, with the fit's own covariance.
 
-        The name of a category or a spline stands for all of its columns.
+        Parameters
+        ----------
+        terms : str or list of str
+            The name of a category or a spline stands for all of its columns.
+        equation : str, optional
+            The one equation to test them in. By default it is every one that has them.
+
+        Returns
+        -------
+        ChiSquareTest
+            With `statistic`, `df` and `p_value`.
+
+        Examples
+        --------
+        >>> import hazards
+        >>> panel = hazards.simulate(500, seed=1).panel()
+        >>> fit = hazards.fit_mle(panel, prepay="poption", default="pneq")
+        >>> round(fit.wald_test("poption").statistic)
+        145
         """
         return hypotheses.wald_test(self, terms, equation)
 
@@ -102,11 +186,39 @@ class Fit(Estimates):
         return hypotheses.restriction_test(self, restrictions, equation)
 
     def likelihood_ratio_test(self, restricted: "Fit") -> hypotheses.ChiSquareTest:
-        """Test this fit against one on the same rows that lacks some of its terms."""
+        """Test this fit against one that lacks some of its terms.
+
+        Parameters
+        ----------
+        restricted : Fit
+            By the same estimator, on the same rows, with the same causes, fixed effects, mass
+            points and kind of baseline. Neither fit may have weights or a half-life.
+
+        Returns
+        -------
+        ChiSquareTest
+            With `statistic`, `df` and `p_value`.
+
+        Examples
+        --------
+        >>> import hazards
+        >>> panel = hazards.simulate(500, seed=1).panel()
+        >>> fit = hazards.fit_mle(panel, prepay="poption", default="pneq")
+        >>> restricted = hazards.fit_mle(panel, prepay="poption", default="1")
+        >>> round(fit.likelihood_ratio_test(restricted).statistic, 1)
+        8.4
+        """
         return hypotheses.likelihood_ratio_test(self, restricted)
 
     def summary(self) -> str:
-        """The coefficients or the inputs' gains, statistics, notes and warnings as text."""
+        """Give the fit as text, as it prints.
+
+        Returns
+        -------
+        str
+            The coefficients, or the gains of boosted trees' inputs, with the statistics, notes and
+            warnings.
+        """
         table = self.details[GAIN] if self.trees else self.tidy().drop(columns="model")
         frames = [table, self.types] if len(self.types) else [table]
         lines = [
@@ -132,7 +244,13 @@ class Fit(Estimates):
         return table(self, statistic="se", notes=left_out, diagnostics=True).to_html()
 
     def to_dict(self) -> dict[str, Any]:
-        """The whole fit as data that `json.dump` accepts."""
+        """Give the whole fit as plain data, for saving.
+
+        Returns
+        -------
+        dict
+            What `json.dump` accepts, and `from_dict` reads.
+        """
         trees = {
             cause: {"text": own.text, "sha256": own.checksum} for cause, own in self.trees.items()
         }
@@ -165,7 +283,18 @@ class Fit(Estimates):
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`. Every field is checked, and nothing in one is run as code."""
+        """Rebuild a saved fit. Every field is checked, and nothing in one is run as code.
+
+        Parameters
+        ----------
+        saved : dict
+            The result of `to_dict`. A damaged one raises `InputError`.
+
+        Returns
+        -------
+        Fit
+            The fit as it was saved.
+        """
         check_saved(saved)
         size = len(saved["parameters"]["rows"])
         return cls(

@@ -102,6 +102,8 @@ class Options(BaseModel):
     rows: ClassVar[Literal["panel", "transitions", "loans"]]
 
     where: Annotated[str, advised('Give a condition as text, such as "ltv <= 0.95".')] | None = None
+    """A condition that the rows must meet, such as `"state == 'CA' and vintage >= 2005"`. A row
+    that lacks one of its columns is left out. A model's may not name the outcome."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
@@ -130,18 +132,23 @@ class Options(BaseModel):
 
 
 class PanelOptions(Options):
-    """`holdout` is a share of the loans, or the first quarter that is held out."""
+    """A model that is fitted on the panel, of which a part may be held out."""
 
     rows = "panel"
 
     holdout: HoldoutRule | None = None
+    """What to keep out of the fit, for validation: a share of the loans, drawn with the study's
+    seed, or the first quarter of an out-of-time sample, such as `"2015Q1"`."""
 
 
 class HazardOptions(PanelOptions):
     """A model of prepayment, of default, or of both, on the loan-quarters."""
 
     prepay: Formula | None = None
+    """The formula for prepayment, such as `"poption + pneq"`. In a model of the two hazards, an
+    exit with no formula counts as censoring."""
     default: Formula | None = None
+    """The formula for default, such as `"pneq + ltv"`."""
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -177,8 +184,13 @@ class WeightedOptions(HazardOptions):
     """A hazard model with sampling weights, and errors that may be clustered one way or two."""
 
     covariance: Annotated[Literal["unadjusted", "robust", "clustered"], Choice] | None = None
+    """The standard errors: from the observed Hessian, robust by row, or clustered. Left out, they
+    are clustered if there is a `cluster`, `weights` or `half_life`, and otherwise unadjusted."""
     cluster: Columns | None = None
+    """The column to cluster by, or two columns for two-way clustering. Either may be `loan_id`.
+    Left out, clustered errors are by loan, or in the published SPE by cell."""
     weights: Name | None = None
+    """A column with each loan's sampling weight, such as 10 where one loan in ten was kept."""
 
     @property
     def errors(self) -> str:
@@ -223,6 +235,8 @@ class StatusOptions(Options):
     rows = "transitions"
 
     formula: Formula
+    """The terms, from any columns of the monthly transitions but `state`, the outcome. A
+    multinomial logit cannot name `previous` either."""
 
 
 def distinct(names: str | Iterable[str] | None) -> list[str]:

@@ -76,6 +76,7 @@ class Estimates:
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The coefficients' covariance, with NaN for one that has no standard error."""
         index, rows = self.params.index, self._coefficients
         cov, unknown = self.joint_cov[np.ix_(rows, rows)], index.isin(self.without_errors)
         cov[unknown, :] = cov[:, unknown] = np.nan
@@ -83,6 +84,7 @@ class Estimates:
 
     @property
     def std_errors(self) -> pd.Series:
+        """The coefficients' standard errors, indexed by equation and term."""
         cov = self.cov
         return pd.Series(np.sqrt(np.diag(cov)), index=cov.index, name="std_error")
 
@@ -102,7 +104,11 @@ class Estimates:
 
     @property
     def baselines(self) -> pd.DataFrame:
-        """The log hazard at each age when every term is zero. A multistate model has none."""
+        """The log hazard at each age when every term is zero. A multistate model has none.
+
+        The columns are `equation`, `age`, `log_hazard` and `std_error`. Sparse ages are pooled. A
+        logit's values are log odds.
+        """
         estimates, variances = self.parameters["estimate"].to_numpy(), np.diag(self.joint_cov)
         rows = [
             (equation, age, estimates[row], np.sqrt(variances[row]))
@@ -122,7 +128,11 @@ class Estimates:
 
     @property
     def types(self) -> pd.DataFrame:
-        """The borrower types' shares and locations with their errors. Empty if there are none."""
+        """The mass points' shares and locations. Empty if there are none.
+
+        The columns are `kind`, `equation`, `term`, `estimate` and `std_error`. A location is a
+        type's log hazard less that of type 1, the most common.
+        """
         chosen = self.parameters["kind"].isin(["share", "location"]).to_numpy()
         errors = np.sqrt(np.diag(self.joint_cov)[chosen])
         return self.parameters[chosen].assign(std_error=errors).reset_index(drop=True)
@@ -157,7 +167,19 @@ class Estimates:
         return list(self.details[EFFECTS]["variable"].unique()) if EFFECTS in self.details else []
 
     def tidy(self, model: str | None = None) -> pd.DataFrame:
-        """One row per coefficient, with its t-ratio, p-value and 95% interval."""
+        """Give the coefficients as a table, in the form of `estimates.csv`.
+
+        Parameters
+        ----------
+        model : str, optional
+            The name in the first column. By default it is the estimator's.
+
+        Returns
+        -------
+        DataFrame
+            `model`, `equation`, `term`, `estimate`, `std_error`, `t_ratio`, `p_value`, and the 95%
+            interval `lower` and `upper`. The last three use the normal distribution.
+        """
         table = pd.concat([self.params, self.std_errors], axis=1).reset_index()
         table.insert(0, "model", model or self.estimator)
         table["t_ratio"] = table["estimate"] / table["std_error"]

@@ -23,9 +23,18 @@ _ROUNDING = 1e-9  # of a log-likelihood, relative
 
 @dataclass(frozen=True)
 class ChiSquareTest:
-    """A test that some coefficients, each named by equation and term, are all zero.
+    """A test that some coefficients are all zero, or that they meet linear restrictions.
 
-    If it has `restrictions`, it tests those instead, and `terms` are the coefficients in them.
+    Attributes
+    ----------
+    method : str
+        `"Wald"` or `"Likelihood ratio"`.
+    terms : tuple
+        The equation and term of each coefficient tested.
+    statistic : float
+        Chi-square under the hypothesis.
+    restrictions : tuple of str
+        Any restrictions, as they were read.
     """
 
     method: str
@@ -35,16 +44,32 @@ class ChiSquareTest:
 
     @property
     def df(self) -> int:
+        """The degrees of freedom."""
         return len(self.restrictions or self.terms)
 
     @property
     def p_value(self) -> float:
+        """The chance of so large a statistic under the hypothesis."""
         return float(special.chdtrc(self.df, self.statistic))
 
 
 @dataclass(frozen=True)
 class GroupTest:
-    """A chi-square test that groups of loans share the curve of a `cause`."""
+    """A test that groups of loans share a curve.
+
+    Attributes
+    ----------
+    method : str
+        `"Log-rank"` or `"Gray"`.
+    cause : str
+        The exit: `"any"`, `"prepay"` or `"default"`.
+    statistic : float
+        Chi-square under the hypothesis.
+    df : int
+        The degrees of freedom, usually the number of groups less one.
+    warnings : tuple of str
+        Why the test may mislead.
+    """
 
     method: str
     cause: str
@@ -54,6 +79,7 @@ class GroupTest:
 
     @property
     def p_value(self) -> float:
+        """The chance of so large a statistic under the hypothesis."""
         return float(special.chdtrc(self.df, self.statistic))
 
 

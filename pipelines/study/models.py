@@ -20,6 +20,8 @@ class Model(Options):
 
     estimator: str
     label: str | None = Field(default=None, exclude=True)
+    """The model's heading in tables. Left out, it is the model's name. Changing it refits
+    nothing."""
 
     def without_label(self) -> Self:
         values = {key: value for key, value in self if key != "label"}

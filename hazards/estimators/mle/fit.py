@@ -82,26 +82,64 @@ def fit_mle(
     half_life: float | None = None,
     half_life_for: Literal["prepay", "default"] | None = None,
 ) -> Fit:
-    """Fit both hazards, each `exp(effect[age] + x'b)`, by the grouped-time likelihood.
+    """Fit the hazards of prepayment and default by their joint likelihood.
 
-    panel: one row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
-    prepay, default: the formulas. With only one, the other exit counts as censoring.
-    preset: `"forecast"` chooses the formulas from the rows fitted, and a baseline and a half-life
-        unless they are given. See `details["preset"]`, and `forecast_preset`.
-    covariance: `"unadjusted"`, `"robust"`, or `"clustered"` by `cluster` or else by loan. It is
-        clustered when `cluster`, `weights` or `half_life` is given, and otherwise unadjusted.
-    cluster: one column, or two for two-way clustering.
-    weights: a column with each loan's weight, such as 10 where one loan in ten was kept.
-    mass_points: how many unobserved borrower types; they are sought from `restarts` seeded starts.
-    before_entry: late entrants' rows for the ages before they were observed. Only types use them.
-    holdout: a share of the loans, drawn with `seed`, or a first quarter such as `"2015Q1"`. These
-        rows are kept from the fit, for `validate`.
-    where: a condition that the rows must meet, such as `"vintage >= 2005 and state != 'CA'"`.
-    absorb: columns whose every value gets an effect. See `details["absorbed_effects"]`.
-    baseline: a formula in `age`, such as `"bs(age, df=5)"`, in place of one effect for each age.
-    proportional_hazards: whether to test each term for it. See `details["proportional_hazards"]`.
-    half_life: a row's weight halves for every so many quarters that it lies before the last.
-    half_life_for: the one equation that takes the half-life. The other is fitted without it.
+    Each cause-specific hazard is `exp(effect[age] + x'b)`, and is constant within a period. Right
+    censoring and left truncation follow from the ages at which a loan has rows.
+
+    Parameters
+    ----------
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age`, the covariates, and `event`: 1 for
+        a prepayment, 2 for a default, and otherwise 0.
+    prepay, default : str, optional
+        The formulas, such as `"poption + pneq"`. With only one, the other exit is censoring.
+    preset : {"forecast"}, optional
+        Chooses the formulas from the rows fitted, and a baseline and a half-life unless they are
+        given. See `details["preset"]`, and `forecast_preset`.
+    covariance : {"unadjusted", "robust", "clustered"}, optional
+        The standard errors: from the observed Hessian, robust by row, or clustered. By default they
+        are clustered if `cluster`, `weights` or `half_life` is given, and otherwise unadjusted.
+    cluster : str or list of str, optional
+        The column to cluster by, or two for two-way clustering. By default clusters are loans.
+    weights : str, optional
+        A column with each loan's sampling weight, such as 10 where one loan in ten was kept.
+    mass_points : int
+        The number of unobserved borrower types, up to 50. See the fit's `types`.
+    restarts : int
+        How many starts search for the mass points.
+    seed : int
+        Seeds those starts, and the draw of a hold-out.
+    before_entry : DataFrame, optional
+        Late entrants' rows for the ages before they were observed. Only mass points use them.
+    holdout : float or str, optional
+        A share of the loans, or a first quarter such as `"2015Q1"`, to keep for `validate`.
+    where : str, optional
+        A condition that the rows must meet, such as `"vintage >= 2005 and state != 'CA'"`.
+    absorb : str or list of str, optional
+        Columns whose every value gets a fixed effect. See `details["absorbed_effects"]`.
+    baseline : str, optional
+        A formula in `age`, such as `"bs(age, df=5)"`, in place of one effect for each age.
+    proportional_hazards : bool
+        Whether to test that each term's effect does not change with age. See
+        `details["proportional_hazards"]`.
+    half_life : float, optional
+        In quarters. A row's weight halves for every so many that it lies before the last.
+    half_life_for : {"prepay", "default"}, optional
+        The one equation that takes the half-life. By default both do.
+
+    Returns
+    -------
+    Fit
+        Its coefficients are log hazard ratios. With both formulas it can be projected.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> panel = hazards.simulate(500, seed=1).panel()
+    >>> fit = hazards.fit_mle(panel, prepay="poption", default="pneq")
+    >>> fit.params.round(1).to_dict()
+    {('prepay', 'poption'): 3.6, ('default', 'pneq'): 6.0}
     """
     options = MleOptions.of(locals())
     if options.mass_points > 1 and seed is not None:
@@ -115,12 +153,27 @@ def fit_mle(
 
 @one_blas_thread
 def forecast_preset(panel: pd.DataFrame | PartitionedPanel) -> Preset:
-    """The formulas, baseline and half-life that `fit_mle(panel, preset="forecast")` would use.
+    """Give the formulas, baseline and half-life that the forecast preset chooses for a panel.
 
-    panel: one row per loan and quarter of age, as `build_panel` makes it. Loan columns are known by
+    They are those of `fit_mle(panel, preset="forecast")`. The model is fitted, to check its signs.
+
+    Parameters
+    ----------
+    panel : DataFrame
+        One row per loan and quarter of age, as `build_panel` makes it. Loan columns are known by
         the agency readers' names and units, and unemployment as `unemploy`, in percent.
 
-    The model is fitted, to check its signs. Edit the result's `options` for `fit_mle`.
+    Returns
+    -------
+    Preset
+        It prints as lines for a study file. Edit its `options`, and pass them to `fit_mle`.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> panel = hazards.simulate(500, seed=1).panel()
+    >>> hazards.forecast_preset(panel).options["default"]
+    'ls(cltv, knots=[0, 1.4])'
     """
     _require_quarters(panel)
     rows = checked_panel(panel, used=TEXT_COLUMNS)[0]

@@ -50,10 +50,16 @@ _MOST_LACKING, _MOST_LACKING_IF_ESSENTIAL = 0.1, 0.5
 
 @dataclass(frozen=True, repr=False)
 class Preset:
-    """What the preset chose. `options` are arguments of `fit_mle`, and keys of a study's model.
+    """What the forecast preset chose. It prints as lines for a study file.
 
-    `notes` say what it lacked and what it left out, and `warnings` what it can hardly do without.
-    It prints as lines for a study file.
+    Attributes
+    ----------
+    options : dict
+        Arguments of `fit_mle`, which are also keys of a study's model.
+    notes : tuple of str
+        The columns that it lacked, and the terms that it left out.
+    warnings : tuple of str
+        What it lacked and can hardly do without, and columns that seem to be in other units.
     """
 
     options: Mapping[str, Any]

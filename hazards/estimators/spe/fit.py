@@ -57,21 +57,62 @@ def fit_spe(
     baseline: str | None = None,
     half_life: float | None = None,
 ) -> Fit:
-    """Regress the log Kaplan-Meier hazards of cells on covariates, as published or corrected.
+    """Fit the semiparametric estimator of Deng, Quigley and Van Order, as published or corrected.
 
-    `cells="auto"` gives the corrected SPE. It cuts every loan-quarter into cells by age and `bins`
-    bins of each term, by default doubling them until the estimates settle: see
-    `details["refinement"]`. `covariance`, `cluster`, `weights`, `absorb`, `baseline` and
-    `half_life` are as in `fit_mle`, except that errors are clustered by loan unless stated. `seed`
-    draws only the hold-out.
+    It regresses the log hazards of cells of loans on covariates. As published it sees only
+    variation between cells, and is biased: read the fit's `warnings`.
 
-    Otherwise it is the published SPE, on each loan's last cell.
-    `cells` names the columns that, with age, form the cells; or `choose_cells` lists candidates,
-    and cross-validation picks one. `size` loans are drawn with `seed`, except that the regression
-    on `"cell_means"` uses every loan. `replications` is for the bootstrap. `panel`, `holdout`,
-    `where`, `absorb` and `cluster` are as in `fit_mle`. Errors are otherwise clustered by cell.
+    Parameters
+    ----------
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age`, the covariates, and `event`: 1 for
+        a prepayment, 2 for a default, and otherwise 0.
+    prepay, default : str
+        The formulas. Both are needed.
+    cells : list of str or "auto", optional
+        The columns that, with age, form the published SPE's cells. `"auto"` gives the corrected
+        SPE, which cuts its cells on the terms. Give this or `choose_cells`.
+    size : int or "all"
+        Published only: how many loans to draw. The regression on cell means uses them all.
+    seed : int
+        Seeds that draw, the bootstrap and a hold-out.
+    covariance : {"clustered", "unadjusted", "bootstrap", "robust"}
+        The standard errors. Only the published SPE takes the bootstrap, and only the corrected one
+        robust errors.
+    replications : int
+        How many times the bootstrap resamples the loans.
+    regression : {"loans", "cell_means"}
+        Published only: whether a row is a loan's last quarter, or a cell's means.
+    choose_cells : list of list of str, optional
+        Published only: candidates for `cells`, of which cross-validation picks one.
+    holdout : float or str, optional
+        A share of the loans, or a first quarter such as `"2015Q1"`, to keep for `validate`.
+    where : str, optional
+        A condition that the rows must meet, such as `"vintage >= 2005 and state != 'CA'"`.
+    bins : int, optional
+        Corrected only: the bins of each term. By default they double until the estimates settle.
+    cluster : str or list of str, optional
+        One column or two. By default clusters are cells, or in the corrected SPE loans.
+    absorb : str or list of str, optional
+        Columns whose every value gets a fixed effect. See `details["absorbed_effects"]`.
+    weights, baseline : str, optional
+        Corrected only: as in `fit_mle`.
+    half_life : float, optional
+        Corrected only: in quarters, as in `fit_mle`.
 
-    That SPE sees only variation between cells: read `warnings` and `details["visibility"]`.
+    Returns
+    -------
+    Fit
+        As published, `details["visibility"]` has the share of each term that the cells see.
+        Corrected, `details["refinement"]` has the estimates at each number of bins.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> panel = hazards.simulate(500, seed=1).panel()
+    >>> fit = hazards.fit_spe(panel, prepay="poption", default="pneq", cells="auto")
+    >>> fit.estimator, round(float(fit.params["prepay", "poption"]), 1)
+    ('corrected_spe', 3.6)
     """
     if prepay is None or default is None:
         raise InputError("The SPE is a system of two equations. Give both prepay and default.")
