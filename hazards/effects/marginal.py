@@ -43,16 +43,35 @@ class _Change:
 
 
 def marginal_effects(fit: Estimates, panel: pd.DataFrame | PartitionedPanel) -> pd.DataFrame:
-    """Each variable's average effect on the probabilities of exit in one period.
+    """Each variable's average marginal effect on the probabilities of exit in one period.
 
-    `fit` comes from `fit_mle` or `fit_logit`, which was given `panel`. The average is over the
-    rows that were fitted, with their weights. A variable acts through every term that it enters,
-    in both hazards, and all other columns stay as they are. A number that is missing stays so.
+    The average is over the rows that were fitted, with their weights. A variable acts through every
+    term that it enters, in both hazards, and all other columns stay as they are. A number that is
+    missing stays so. A variable that has no such effect is left out with a warning.
 
-    Returns a row for each `equation` and `variable`. A number's `estimate` is the derivative, as a
-    probability per unit. That of a category or a 0/1 column is the change from `base` to `level`.
-    `std_error`, `p_value` and the 95% interval `lower` to `upper` are by the delta method.
-    A variable that has no such effect is left out with a warning.
+    Parameters
+    ----------
+    fit : Fit
+        A fit of `fit_logit`, or of `fit_mle` without mass points.
+    panel : DataFrame
+        The panel that it was fitted on.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `equation` and `variable`. A number's `estimate` is the derivative, as a
+        probability per unit. That of a category or a 0/1 column is the change from `base` to
+        `level`. `std_error`, `p_value` and the 95% interval from `lower` to `upper` are by the
+        delta method.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> panel = hazards.simulate(300).panel()
+    >>> fit = hazards.fit_mle(panel, prepay="poption")
+    >>> marginal_effects(fit, panel)[["equation", "variable", "estimate", "std_error"]].round(3)
+      equation variable  estimate  std_error
+    0   prepay  poption     0.082       0.01
     """
     effects, warnings = average_effects(fit, panel)
     for warning in warnings:

@@ -45,13 +45,42 @@ def plot_effect(
     labels: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a variable's hazard ratio against its typical value, with a 95% band. Returns the axes.
+    """Draw a variable's hazard ratio against its typical value, with a 95% band.
 
-    Typical is the median, or a category's commonest value, on the rows of `panel` that were
-    fitted. Other variables are held there. A number runs from its 1st to its 99th percentile.
-    `equation` is "prepay" or "default", and is needed if both have the variable. `by` names a
-    variable that interacts with it: each of its values gets a curve, or a number's 10th, 50th and
-    90th percentiles do. `labels` renames variables. Without `ax`, the plot gets a new figure.
+    Typical is the median, or a category's commonest value, on the rows that were fitted. Other
+    variables are held there. A number runs from its 1st to its 99th percentile.
+
+    Parameters
+    ----------
+    fit : Fit
+        A hazard model with coefficients, other than Fine-Gray's or a multistate one.
+    panel : DataFrame
+        The panel that it was fitted on.
+    variable : str
+        A column that the formulas read. It acts through all of its terms.
+    equation : {"prepay", "default"}, optional
+        Needed if both have the variable.
+    by : str, optional
+        A variable that interacts with it. Each of up to 12 values gets a curve, or a number's 10th,
+        50th and 90th percentiles do.
+    labels : dict, optional
+        New names for the variables.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default the plot gets a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the hazard ratio, on a log scale, against the variable.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> from matplotlib.figure import Figure
+    >>> panel = hazards.simulate(300).panel()
+    >>> fit = hazards.fit_mle(panel, prepay="poption + I(poption**2)")
+    >>> plot_effect(fit, panel, "poption", ax=Figure().subplots()).get_ylabel()
+    'Hazard ratio against -0.0795 (log scale)'
     """
     ratios, labels = hazard_ratios(fit, panel, variable, equation, by), labels or {}
     if ratios["equation"].nunique() > 1:

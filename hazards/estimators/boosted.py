@@ -131,20 +131,51 @@ def fit_boosted(
     holdout: float | str | None = None,
     where: str | None = None,
 ) -> Fit:
-    """Fit each exit's probability in a quarter by boosted trees. It needs the extra `boosted`.
+    """Fit each exit's probability in a quarter by boosted trees, as a challenger model.
 
-    panel: one row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
-    prepay, default: formulas whose terms, and age, are the inputs. With only one, that exit alone
-        is predicted.
-    preset: with `"forecast"`, or with neither formula, the inputs are the forecast columns that
-        the panel has, a missing value drops no loan, and `half_life` is 16 unless given.
-    weights, half_life, holdout, where: as in `fit_mle`.
-    trees, leaves, learning_rate: each exit's trees, their most leaves, and the share of each step.
-    leaf_rows: the fewest rows in a leaf; by default 500, or 1% of the rows if that is less.
-    monotone: whether each market term may move an exit only in the direction that theory gives.
+    It needs LightGBM, from the extra `boosted`, and holds every row in memory.
 
-    The fit predicts, validates and back-tests. It has no coefficients: `details["gain"]` holds each
-    input's share of the gain in likelihood.
+    Parameters
+    ----------
+    panel : DataFrame
+        One row per loan and age at risk, with `loan_id`, `age`, `event` and the covariates.
+    prepay, default : str, optional
+        Formulas whose terms, and age, are the inputs. With only one, that exit alone is predicted.
+    preset : {"forecast"}, optional
+        With it, or with neither formula, the inputs are the forecast preset's columns that the
+        panel has, and a missing value drops no row.
+    weights : str, optional
+        A column of sampling weights, with one value for each loan.
+    half_life : float, optional
+        The quarters over which an earlier row's weight halves. With the preset it is 16 by default.
+    trees, leaves : int
+        The trees for each exit, and the most leaves in each.
+    leaf_rows : int, optional
+        The fewest rows in a leaf, as LightGBM estimates them. By default 500, or 1% of the rows if
+        that is less, but at least 20.
+    learning_rate : float
+        The share of each tree's step that is taken.
+    monotone : bool
+        Whether each market term may move an exit only in the direction that theory gives.
+    seed : int
+        Draws the loans of a hold-out.
+    holdout : float or str, optional
+        A share of the loans, or a first quarter such as `"2015Q1"`, to keep for validation.
+    where : str, optional
+        A condition that the rows must meet.
+
+    Returns
+    -------
+    Fit
+        It predicts, validates and back-tests. It has no coefficients: `details["gain"]` holds each
+        input's `share` of the gain in likelihood.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> fit = fit_boosted(hazards.simulate(300).panel(), prepay="poption + ltv", trees=10)
+    >>> fit.details["gain"].nlargest(1, "share")["input"].item()
+    'poption'
     """
     options = BoostedOptions.of(locals())
     check_whole("seed", seed, least=0)

@@ -91,22 +91,43 @@ _Entries = Annotated[tuple[Annotated[Any, PlainValidator(_entry)], ...], BeforeV
 
 
 class TableOptions(Section):
-    """`hazards.table` says what each means."""
+    """The layout of a regression table."""
 
     title: Label | None = None
+    """The caption. Left out, it is the study's `title`, or else says what was estimated."""
     statistic: Annotated[Statistic, Choice] = "t"
+    """What stands beneath each estimate: the absolute t-ratio, the standard error, the 95%
+    confidence interval or the p-value."""
     digits: Annotated[int, Field(ge=0, le=10), advised("Use 0 to 10.")] = 3
+    """Decimals of the estimates, from 0 to 10."""
     labels: Labels = Field(default_factory=dict)
+    """New names for terms, variables or levels, as in `{ pneq = "Put option" }`. They are added to
+    the study's `[labels]`. For maths, give `{ latex = ..., text = ... }`."""
     stars: bool | tuple[float, ...] = False
+    """`true` marks two-sided p-values below 0.1, 0.05 and 0.01. Or give up to four levels, as in
+    `[0.05, 0.01]`."""
     hazard_ratios: bool = False
+    """Show `exp(coefficient)`. A note says which kind of ratio that is in each model."""
     keep: _Names | None = None
+    """The terms to show; by default all. A category's or a spline's name stands for all of its
+    columns."""
     drop: _Names = ()
+    """The terms to hide. A category that is hidden altogether gets a row of "Yes" and "No"."""
     order: _Names = ()
+    """The terms to put first."""
     statistics: Annotated[Any, PlainValidator(_footer_names)] | None = None
+    """The rows at the foot, in order, as in `["rows", "aic"]`. `{ rows = "Loan-quarters" }` also
+    labels them. By default, all that any model has, except `parameters`."""
     extra_rows: dict[str, _Entries] = Field(default_factory=dict)
+    """Rows of your own: a label, and a list with one value a model. A value is text, a number, or
+    `true` or `false` for "Yes" or "No". Empty text leaves the cell empty."""
     notes: Annotated[tuple[Label, ...], BeforeValidator(_as_list)] = ()
+    """Notes of your own, which follow the standard ones."""
     standard_notes: _Names = NOTE_KINDS
+    """Which of the table's own notes to print, in order. A warning of bias is always printed."""
     diagnostics: bool = False
+    """Also print the fits' diagnostic notes, such as the count of pooled ages, in the table's
+    files."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:

@@ -74,39 +74,38 @@ def table(
 
     Parameters
     ----------
-    fits
+    fits : Fit, list or dict
         One fit, a list of fits, or a dict or list of headings and fits.
-    title
+    title : str or dict, optional
         The caption.
-    statistic
-        What stands beneath each estimate: the absolute t-ratio `"t"`, the standard error `"se"`,
-        the 95% interval `"ci"` or the p-value `"p"`.
-    digits
+    statistic : {"t", "se", "ci", "p"}
+        What stands beneath each estimate: the absolute t-ratio, the standard error, the 95%
+        interval or the p-value.
+    digits : int
         Decimals of the coefficients, which are in the fits' own units.
-    labels
+    labels : dict, optional
         New names for whole terms or single variables. A key that matches nothing gets a warning.
         Text is literal. For maths, give `{"latex": r"$\beta_1$", "text": "beta 1"}`.
-    truth
-        Columns of known values: a dict or series by equation and term, or a frame of `equation`,
-        `term` and `value`.
-    notes
+    truth : dict, Series or DataFrame, optional
+        Columns of known values: by equation and term, or a frame of `equation`, `term` and `value`.
+    notes : str or list of str
         Notes of your own, which follow the standard ones.
-    stars
+    stars : bool or list of float
         Marks p-values below 0.1, 0.05 and 0.01, or below the levels given.
-    hazard_ratios
+    hazard_ratios : bool
         Shows `exp(coefficient)`. A note says which kind of ratio that is in each model.
-    keep, drop, order
+    keep, drop, order : str or list of str
         The terms to show, to hide and to put first. The name of a category or a spline stands for
         all of its columns. A hidden category gets a row of "Yes" and "No".
-    statistics
+    statistics : list or dict, optional
         The rows at the foot, in order, such as `["rows", "clusters", "aic"]`. A dict also gives
-        their labels. By default, all that the fits have.
-    extra_rows
+        their labels. By default, all that the fits have, except `parameters`.
+    extra_rows : dict, optional
         Rows of your own: a label, and one value for each model.
-    standard_notes
+    standard_notes : list of str
         Which of the table's own notes to print, in order: `"errors"`, `"ratios"`, `"stars"`,
         `"bases"`, `"omitted"`, `"comparison"`, `"sample"` and `"warnings"`.
-    diagnostics
+    diagnostics : bool
         Also prints the fits' `notes` on how they were made.
 
     Returns
@@ -119,9 +118,15 @@ def table(
     --------
     >>> import hazards
     >>> fit = hazards.fit_mle(hazards.simulate(300).panel(), prepay="poption")
-    >>> made = table(fit, statistics=["loans"], extra_rows={"Controls": [False]})
-    >>> [row[0] for row in made.footer]
-    ['Controls', 'Loans']
+    >>> made = table({"(1)": fit}, statistic="se", digits=2, statistics=["loans"])
+    >>> print(made)  # doctest: +ELLIPSIS
+    Estimates of prepayment
+    ...
+    POPTION         3.68
+                   (0.37)
+    ...
+    Loans            300
+    ...
     """
     options = TableOptions.of(locals())
     whole = compare(fits, labels, truth, options.extra_rows)

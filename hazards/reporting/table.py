@@ -19,41 +19,127 @@ class Table(Grid):
 
     Each `to_` method returns text or bytes. Given a `path`, it also writes them there, text as
     UTF-8, in place of any file of that name.
+
+    Attributes
+    ----------
+    title : str
+        The caption.
+    header, body, footer : tuple
+        The rows of each part. A row's first cell is its label.
+    notes : tuple of str
+        The notes beneath the table.
     """
 
     def to_text(self, path: Target = None) -> str:
-        """Fixed-width text."""
+        """The table as fixed-width text.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        str
+            The lines, with the notes last.
+        """
         return _keep_text(as_text(self), path)
 
     def to_markdown(self, path: Target = None) -> str:
-        """GitHub-flavoured Markdown."""
+        """The table as GitHub-flavoured Markdown.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        str
+            The title, the table and its notes.
+        """
         return _keep_text(as_markdown(self), path)
 
     def to_html(self, path: Target = None) -> str:
-        """A fragment of HTML in ASCII, with styles that touch nothing else on its page."""
+        """The table as a fragment of HTML.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        str
+            ASCII, with styles that touch nothing else on its page.
+        """
         fragment = f"<style>{STYLE}</style>\n{as_html(replace(self, diagnostics=()))}"
         return _keep_text(fragment.encode("ascii", "xmlcharrefreplace").decode(), path)
 
     def to_latex(self, path: Target = None, *, label: str | None = None) -> str:
-        """Floats that need booktabs and graphicx, labelled `tab:label`.
+        """The table as LaTeX, which needs the packages booktabs and graphicx.
 
-        The label is by default the file's name without its suffix, or else `estimates`.
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to.
+        label : str, optional
+            The table is labelled `tab:label`. By default that is the file's name without its
+            suffix, or else `estimates`.
+
+        Returns
+        -------
+        str
+            A float, or several if the table is too large for a page.
         """
         label = label or (Path(path).stem if path else "estimates")
         return _keep_text(as_latex(self, label), path)
 
     def to_csv(self, path: Target = None) -> str:
-        """CSV with bare numbers of ten significant digits."""
+        """The table as CSV.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        str
+            Bare numbers of ten significant digits.
+        """
         text = as_csv(self)
         # Without a byte order mark, Excel misreads all but ASCII.
         return _keep_text(text, path, "ascii" if text.isascii() else "utf-8-sig")
 
     def to_word(self, path: Target = None) -> bytes:
-        """A .docx document."""
+        """The table as a Word document.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        bytes
+            A .docx file, with numbers as printed.
+        """
         return _keep(as_word(self), path)
 
     def to_excel(self, path: Target = None) -> bytes:
-        """An .xlsx workbook with unrounded numbers."""
+        """The table as an Excel workbook.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        bytes
+            An .xlsx file, with unrounded numbers.
+        """
         from hazards.reporting.renderers.excel import as_excel  # openpyxl is slow to load
 
         return _keep(as_excel(self), path)

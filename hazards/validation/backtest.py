@@ -41,18 +41,37 @@ _YEARS = (1, 2, 3, 5, 10, 15, 20)
 class BacktestResult:
     """What the loans did, beside what a fit of the quarters before predicted.
 
-    `quarters` has the columns of backtest_NAME.csv: the loans at risk, and each cause's actual and
-    predicted quarterly hazard and cumulative share, as decimals. `fit` is the fit of the quarters
-    before the start. `left_out` counts loans by reason. `stability` compares the loans' inputs in
-    the first quarter with the fit's, as `Fit.stability` does.
+    `by_state` and `states` count only the loans that are projected, and are empty where they do
+    not apply.
 
-    `by_state` has the cumulative shares by `payment_state` at the start, for any model, if the
-    loans' history shows more than current loans then. `states` has each state's actual and
-    predicted share of the live loans at each quarter's end, for a multistate model. Both count
-    only the loans that are projected, and are empty where they do not apply.
-
-    The rest serves rolling back-tests: `recent_hazards` are those of the naive forecast, `tallies`
-    counts exits by group, and `method` has the assumptions that hold for any start.
+    Attributes
+    ----------
+    title : str
+        The caption of its tables.
+    quarters : DataFrame
+        By `quarter`, the loans `at_risk`, and each cause's actual and predicted quarterly rate and
+        cumulative share, as decimals: `actual_prepay_hazard`, `predicted_default_cumulative` and
+        so on.
+    fit : Fit
+        The fit of the quarters before the start.
+    assumptions, warnings : tuple of str
+        The notes under its tables.
+    left_out : dict
+        The loans left out, by reason.
+    stability : DataFrame
+        The loans' inputs in the first quarter against the fit's, as `Fit.stability` gives them.
+    by_state : DataFrame
+        The cumulative shares by `payment_state` at the start, for any model, if the loans' history
+        shows more than current loans then.
+    states : DataFrame
+        For a multistate model, each `payment_state`'s `actual_share` and `predicted_share` of the
+        live loans, at each `quarter`'s end.
+    recent_hazards : tuple of float
+        The rates of prepayment and default that a rolling back-test's naive forecast holds.
+    tallies : DataFrame
+        Exits by group, for a rolling back-test's breakdown.
+    method : tuple of str
+        Those of the assumptions that hold for any start.
     """
 
     title: str

@@ -44,12 +44,39 @@ def plot_calibration(
     period: str = "quarter",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a cause's actual and predicted rates, in percent a period. Returns the axes.
+    """Draw a cause's actual and predicted rates by decile of risk, age, quarter or vintage.
 
-    `validation` is the result of `validate`, or its `calibration`. `by` is "decile" of predicted
-    risk, "age", "quarter" or "vintage". Groups of fewer than 100 rows are not drawn. `cause` is
-    "prepay" or "default": by default the first that was modelled. `period`, "quarter" or "month",
-    names the unit of age. Without `ax`, the plot gets a new figure.
+    Groups of fewer than 100 rows are not drawn.
+
+    Parameters
+    ----------
+    validation : Validation or DataFrame
+        What `validate` returns, or its `calibration`.
+    cause : {"prepay", "default"}, optional
+        By default, the first that was modelled.
+    by : {"decile", "age", "quarter", "vintage"}
+        The groups along the horizontal axis.
+    legend : bool
+        Whether to draw the legend.
+    period : {"quarter", "month"}
+        The unit of age, for the axes' labels.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default the plot gets a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With rates in percent a period: points for the actual ones, and lines for the predicted.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> from matplotlib.figure import Figure
+    >>> panel = hazards.simulate(300).panel()
+    >>> checked = hazards.validate(hazards.fit_mle(panel, prepay="poption"), panel)
+    >>> axes = plot_calibration(checked, ax=Figure().subplots())
+    >>> [line.get_label() for line in axes.lines]
+    ['Actual, in sample', 'Predicted, in sample']
     """
     validation = as_pandas("validation", validation)
     rates = validation if isinstance(validation, pd.DataFrame) else None

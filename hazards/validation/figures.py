@@ -39,12 +39,39 @@ def plot_backtest(
     cause: str = "prepay",
     measure: str | None = None,
 ) -> Axes:
-    """Draw a back-test's actual and predicted rates over calendar time, and return the axes.
+    """Draw a back-test's actual and predicted rates over calendar time.
 
-    cause: "prepay" or "default".
-    measure: "cumulative" for the share so far, or "hazard" for each quarter's, both in percent,
-        or "annual" for the CPR or CDR. It is "cumulative" for one start, and "annual" for a
-        rolling back-test, which has a line for each model and start.
+    Parameters
+    ----------
+    result : BacktestResult or RollingBacktest
+        What `backtest` returns. A rolling one gets a line for each model and start.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default the plot gets a new figure.
+    cause : {"prepay", "default"}
+        The exit to draw.
+    measure : {"cumulative", "hazard", "annual"}, optional
+        The share so far, each quarter's rate, or the CPR or CDR. By default it is `"cumulative"`
+        for one start, and `"annual"` for a rolling back-test.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the measure, in percent, against the calendar year.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> from matplotlib.figure import Figure
+    >>> book = hazards.simulate(300)
+    >>> market = {
+    ...     "rate": book.rates.rename(columns={"area": "region"}),
+    ...     "house_prices": book.house_prices.rename(columns={"area": "metro"}),
+    ...     "variance": (0.005, 0.0018, 0),
+    ... }
+    >>> fit = hazards.fit_mle(book.panel(), prepay="poption", default="pneq")
+    >>> result = hazards.backtest(fit, book.loans, **market, start="1987Q1", quarters=4)
+    >>> plot_backtest(result, Figure().subplots(), measure="annual").get_ylabel()
+    'Prepayment (CPR, % a year)'
     """
     if not isinstance(result, BacktestResult | RollingBacktest):
         raise InputError("plot_backtest draws the result of hazards.backtest. Give one.")

@@ -44,20 +44,59 @@ def backtest(
     history: pd.DataFrame | None = None,
     weights: Weights = None,
 ) -> BacktestResult | RollingBacktest:
-    """Fit a model again on the quarters before `start`, and compare its forecast with the facts.
+    """Fit a model again on the quarters before a date, and compare its forecast with the facts.
 
-    The loans at risk in `start` are projected on the rates and prices that came about. With a
-    list of starts or a dictionary of fits the result is a `RollingBacktest`, which scores them.
+    The loans at risk in `start` are projected on the rates and prices that came about, with no look
+    at what they did. A list of starts or a dict of fits makes a rolling back-test.
 
-    fit: a hazard model, or several by name. Its formulas and options are used, and not its
-        estimates or hold-out.
-    loans, and `rate` to `censor_at`: as in `build_panel`. A fit remembers its own `variables`.
-    history: monthly records, as `read_history` gives them. A multistate model needs them, and
-        starts each loan in its own state. Any model's result then has `by_state`.
-    start: the first quarter that is predicted, such as "2015Q1", or a list of them.
-    quarters: how many are predicted: by default all until the data end, or 8 if rolling.
-    weights: the column that weights the actual and predicted rates: by default the fit's, and
-        none if False. The model is fitted with its own weights in any case.
+    Parameters
+    ----------
+    fit : Fit or dict
+        A hazard model of both causes, or several by name. Its formulas and options are used, and
+        not its estimates or hold-out.
+    loans : DataFrame
+        One row for each loan, as in `build_panel`.
+    start : str or list of str
+        The first quarter that is predicted, such as `"2015Q1"`, or a list of them.
+    quarters : int, optional
+        How many are predicted. By default all until the data end, or 8 in a rolling back-test.
+    rate, house_prices : DataFrame or MarketSeries
+        The mortgage rate, in annual decimals, and the house price index, as in `build_panel`.
+    variance : tuple of float, optional
+        `(A, B, C)` of a house's variance around the index, as in `build_panel`.
+    series, groups, variables : dict, optional
+        As in `build_panel`. A fit remembers its own `variables`.
+    lattice : TianLattice, optional
+        The rate process behind `latpoption`. By default it is estimated before the start.
+    censor_at : str, optional
+        The last quarter in which loans are followed.
+    history : DataFrame, optional
+        Monthly records, as `read_history` gives them. A multistate model needs them, and starts
+        each loan in its own state. Any model's result then has `by_state`.
+    weights : str or False, optional
+        The column that weights the actual and predicted rates: by default the fit's, and none if
+        False. The model is fitted with its own weights in any case.
+
+    Returns
+    -------
+    BacktestResult or RollingBacktest
+        Either prints as a table, and has the actual and predicted rates in `quarters`. A rolling
+        one also has `scores` and `overall`, beside a naive forecast's.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> book = hazards.simulate(300)
+    >>> market = {
+    ...     "rate": book.rates.rename(columns={"area": "region"}),
+    ...     "house_prices": book.house_prices.rename(columns={"area": "metro"}),
+    ...     "variance": (0.005, 0.0018, 0),
+    ... }
+    >>> fit = hazards.fit_mle(book.panel(), prepay="poption", default="pneq")
+    >>> result = backtest(fit, book.loans, **market, start="1987Q1", quarters=4)
+    >>> result.quarters.filter(like="prepay_cumulative").round(2).tail(1)
+       actual_prepay_cumulative  predicted_prepay_cumulative
+    3                      0.22                          0.2
     """
     fits, starts = _named_fits(fit), _starts(start)
     is_rolling = not (isinstance(fit, Fit) and isinstance(start, str))

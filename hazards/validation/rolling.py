@@ -74,10 +74,24 @@ class Trial:
 class RollingBacktest:
     """What the loans did after each start, beside what each model and the naive forecast said.
 
-    `quarters` has `model`, `start` and the columns of a single back-test. `breakdown` has, by
-    `model`, variable (`by`) and `group`, the loan-quarters at risk and the actual and predicted
-    quarterly hazards, over all starts. Both hold decimals. `labels` names the models in tables.
-    `stability`, `by_state` and `states` have each single back-test's, by `model` and `start`.
+    Attributes
+    ----------
+    quarters : DataFrame
+        `model`, `start` and the columns of a single back-test, as decimals. The naive forecast is
+        the model `naive`.
+    breakdown : DataFrame
+        By `model`, variable (`by`) and `group`, over all starts: the loan-quarters `at_risk`, and
+        the actual and predicted quarterly rates, as decimals.
+    labels : dict
+        The models' headings in tables.
+    title : str
+        The caption of its tables.
+    assumptions, warnings : tuple of str
+        The notes under its tables.
+    left_out : dict
+        The loans left out, by model, start and reason.
+    stability, by_state, states : DataFrame
+        Those of each single back-test, by `model` and `start`.
     """
 
     quarters: pd.DataFrame

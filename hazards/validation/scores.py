@@ -44,17 +44,30 @@ _WIDEST_LOGIT = 30
 
 @dataclass(frozen=True)
 class Validation:
-    """`scores` has a row for each sample and cause, and `calibration` one for each group of them.
+    """A model's predicted exits against the actual ones, as `validate` returns them.
 
-    `left_out` counts, by reason, the loans with rows that could not be scored in a sample.
-    `warnings` count the scored rows whose absorbed level the fit never saw, and name any input that
-    seems to be in other units or codes. `stability` is as `Fit.stability` gives it, for the rows
-    out of sample if there are any.
+    The three frames by payment state are empty where they do not apply.
 
-    `by_state` has the scores within each `payment_state`, for any model, if the panel has states.
-    Judge a multistate model by these, since pooling the states flatters it. Such a model also has
-    `roll_rates`, by sample, `origin` and `destination`, and `roll_rates_by_quarter`. Each of the
-    three is empty where it does not apply.
+    Attributes
+    ----------
+    scores : DataFrame
+        By `sample` and `cause`: `rows`, the weighted `at_risk`, `actual` and `predicted` events,
+        `auc`, `brier`, and `brier_constant`, the Brier score of the sample's own mean rate.
+    calibration : DataFrame
+        The same counts, with `actual_rate` and `predicted_rate` as decimals, for each `group` of
+        `by`: age, quarter, vintage and decile of risk.
+    left_out : dict
+        By reason, the loans with rows that could not be scored in a sample.
+    warnings : tuple of str
+        They count the scored rows with a level of a fixed effect that the fit never saw, and name
+        any input that seems to be in other units or codes.
+    stability : DataFrame
+        Each input's PSI, as `Fit.stability` gives it, for the rows out of sample if there are any.
+    by_state : DataFrame
+        The scores within each `payment_state`, for any model, if the panel has states. Judge a
+        multistate model by these, since pooling the states flatters it.
+    roll_rates, roll_rates_by_quarter : DataFrame
+        A multistate model's actual and predicted moves, by `sample`, `origin` and `destination`.
     """
 
     scores: pd.DataFrame
@@ -95,15 +108,38 @@ def validate(
 ) -> Validation:
     """Compare a hazard model's predicted exits with the actual ones, in and out of sample.
 
-    holdout: the rows that count as out of sample: a share of the loans, a first quarter such as
-        "2015Q1", or None. By default they are those that the fit held out.
-    weights: a column of sampling weights, or None. By default it is the fit's.
-    before_entry: the late entrants' earlier quarters, for a fit with borrower types.
+    Only the fit's causes are scored, and only the rows that meet its `where`. Loans with rows that
+    cannot be scored give a warning.
 
-    Returns `scores` (totals, AUC and Brier scores) and `calibration` (quarterly rates, as
-    decimals, by age, quarter, vintage and tenth of risk). Unscored loans give a warning.
-    A panel with payment states gives `by_state` too, and a multistate model its `roll_rates`.
-    Only the fit's causes are scored, and only the rows that meet its `where`.
+    Parameters
+    ----------
+    fit : Fit
+        Any hazard model but Fine-Gray's.
+    panel : DataFrame
+        The rows to score, with their `event`.
+    holdout : float, str or None, optional
+        The rows that count as out of sample: a share of the loans, a first quarter such as
+        `"2015Q1"`, or None. By default they are those that the fit held out.
+    weights : str or None, optional
+        A column of sampling weights, or None. By default it is the fit's.
+    before_entry : DataFrame, optional
+        The late entrants' earlier quarters, for a fit with mass points.
+
+    Returns
+    -------
+    Validation
+        It has `scores` (totals, AUC and Brier scores), `calibration` and `stability` (PSI). A panel
+        with payment states gives `by_state` too, and a multistate model its `roll_rates`.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> panel = hazards.simulate(300).panel()
+    >>> fit = hazards.fit_mle(panel, prepay="poption", holdout=0.25)
+    >>> validate(fit, panel).scores[["sample", "actual", "predicted", "auc"]].round(1)
+              sample  actual  predicted  auc
+    0      in sample   156.0      156.0  0.8
+    1  out of sample    67.0       53.5  0.8
     """
     check_cause_specific(fit, "validation")
     if not isinstance(fit, Fit) or not fit.causes:

@@ -49,20 +49,42 @@ def plot_states(
 
     Parameters
     ----------
-    backtest
+    backtest : BacktestResult or RollingBacktest
         What `backtest` returns for one multistate model, from one start or several.
-    projection
+    projection : Projected, optional
         What `project` returns for the active loans under a multistate model. Each of its first six
         cases gets a line.
-    state
+    state : str
         A payment state, or `"late"` for the three late states together.
-    ax
+    ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default the plot gets a new figure.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
         With the percent of the live loans against calendar time.
+
+    Examples
+    --------
+    Here each simulated loan has a one in ten chance of being a payment behind at a quarter's end.
+
+    >>> import hazards
+    >>> from matplotlib.figure import Figure
+    >>> book = hazards.simulate(100)
+    >>> market = {
+    ...     "rate": book.rates.rename(columns={"area": "region"}),
+    ...     "house_prices": book.house_prices.rename(columns={"area": "metro"}),
+    ...     "variance": (0.005, 0.0018, 0),
+    ... }
+    >>> rows = book.panel().query("event == 0")
+    >>> market["history"] = rows[["loan_id"]].assign(
+    ...     month=pd.PeriodIndex(rows["quarter"], freq="Q").asfreq("M").astype(str),
+    ...     delinquency=np.random.default_rng(0).binomial(1, 0.1, len(rows)),
+    ... )
+    >>> fit = hazards.fit_multistate(hazards.build_panel(book.loans, **market), formula="1")
+    >>> result = hazards.backtest(fit, book.loans, **market, start="1986Q1", quarters=4)
+    >>> plot_states(result, ax=Figure().subplots()).get_ylabel()
+    'Late (% of the live loans)'
     """
     shares = getattr(backtest, "states", None)
     if not isinstance(shares, pd.DataFrame) or shares.empty:
@@ -155,18 +177,33 @@ def plot_roll_rates(validation: Validation, move: str, *, ax: Axes | None = None
 
     Parameters
     ----------
-    validation
+    validation : Validation
         What `validate` returns for a multistate model.
-    move
+    move : str
         Such as `"late_30 to current"`. A quarter in which fewer than 20 loans begin in its first
         state is not drawn.
-    ax
+    ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default the plot gets a new figure.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
         With the percent that make the move against calendar time.
+
+    Examples
+    --------
+    Of 100 late loans, 20 cure.
+
+    >>> import hazards
+    >>> from matplotlib.figure import Figure
+    >>> rows = pd.DataFrame({"loan_id": range(100), "age": 1, "payment_state": "late_90"})
+    >>> rows["quarter"] = pd.Period("2010Q1")
+    >>> rows["event"] = [1] * 10 + [2] * 30 + [0] * 60
+    >>> rows["next_payment_state"] = ["late_90"] * 80 + ["current"] * 20
+    >>> checked = hazards.validate(hazards.fit_multistate(rows, formula="1"), rows)
+    >>> axes = plot_roll_rates(checked, "late_90 to current", ax=Figure().subplots())
+    >>> axes.lines[0].get_ydata().round(1)
+    array([20.])
     """
     if not isinstance(validation, Validation) or validation.roll_rates_by_quarter.empty:
         raise InputError(

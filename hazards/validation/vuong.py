@@ -44,7 +44,7 @@ def vuong_test(
     panel : DataFrame
         The panel that they were fitted on. Their `where` and hold-out are applied to it.
     before_entry : DataFrame, optional
-        As in `fit_mle`, for models with borrower types.
+        As in `fit_mle`, for models with mass points.
 
     Returns
     -------
@@ -54,10 +54,10 @@ def vuong_test(
     Examples
     --------
     >>> import hazards
-    >>> panel = hazards.simulate(1000, seed=1).panel()
+    >>> panel = hazards.simulate(300, seed=1).panel()
     >>> true, other = (hazards.fit_mle(panel, prepay=term) for term in ("poption", "ltv"))
-    >>> vuong_test(true, other, panel).statistic > 1.96
-    True
+    >>> round(vuong_test(true, other, panel).statistic, 1)
+    5.8
     """
     _check_comparable(first, second)
     fits, whole = (first, second), checked_panel(panel, before_entry)[0]

@@ -13,9 +13,16 @@ class Table(TableOptions):
     """The options of `hazards.table`, with the models to show and their further exhibits."""
 
     models: tuple[str, ...] = Field(min_length=1)
+    """The models' names, in the order of their columns."""
     truth: StudyPath | None = None
+    """A file of known values, with the columns `equation`, `term` and `value`. They stand before
+    the estimates."""
     marginal_effects: bool = False
+    """Also write the models' average marginal effects on the probabilities of exit, as the table
+    `NAME_marginal_effects`. It needs the logit, or the likelihood without mass points."""
     effect_plots: tuple[str, ...] = ()
+    """Variables whose hazard ratio is drawn along their range, as in `["cltv", "poption by
+    purpose"]`. `by` names a variable that the first interacts with."""
 
     @field_validator("effect_plots", mode="before")
     @classmethod

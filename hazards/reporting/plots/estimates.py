@@ -50,11 +50,37 @@ def plot_coefficients(
     truth: Truth | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each coefficient, in its term's own units, with its 95% interval. Returns the axes.
+    """Draw each coefficient, in its term's own units, with its 95% interval.
 
-    `fits`, `labels` and `truth` are as in `table`. A point is hollow if its interval includes zero,
-    and a cross if it has no standard error. Intercepts are not drawn. `equation` picks one, such as
-    "prepay" or "default"; otherwise all are drawn. Without `ax`, the plot gets a new figure.
+    A point is hollow if its interval includes zero, and a cross if it has no standard error.
+    Intercepts are not drawn. A plot takes up to 200 coefficients.
+
+    Parameters
+    ----------
+    fits : Fit, list or dict
+        One fit, a list of fits, or a dict of headings and fits.
+    equation : str, optional
+        The one to draw, such as `"prepay"` or `"default"`. By default all are drawn.
+    labels : dict, optional
+        New names for terms or variables, as in `table`.
+    truth : dict, Series or DataFrame, optional
+        Known values to mark, as in `table`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default the plot gets a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With a row for each term, and a point for each fit.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> from matplotlib.figure import Figure
+    >>> fit = hazards.fit_mle(hazards.simulate(300).panel(), prepay="poption + ltv")
+    >>> axes = plot_coefficients(fit, labels={"poption": "Call option"}, ax=Figure().subplots())
+    >>> [label.get_text() for label in axes.get_yticklabels()]
+    ['Call option', 'LTV']
     """
     compared = compare(fits, labels, truth)
     by_equation = _rows_by_equation(compared)
@@ -187,11 +213,33 @@ def _draw(axes: Axes, compared: Comparison, rows: Rows) -> None:
 def plot_baselines(
     fit: Estimates, *, equation: str | None = None, period: str = "quarter", ax: Axes | None = None
 ) -> Axes:
-    """Draw the log of a period's hazard when every term is zero, by age. Returns the axes.
+    """Draw the baseline hazard by age: the log of a period's hazard when every term is zero.
 
-    Bars are pointwise 95% intervals, and an age without an estimate is a gap. `equation` picks
-    "prepay" or "default"; otherwise both are drawn. `period`, "quarter" or "month", names the unit
-    of age. Without `ax`, the plot gets a new figure.
+    Bars are pointwise 95% intervals, and an age without an estimate is a gap.
+
+    Parameters
+    ----------
+    fit : Fit
+        A hazard model. Boosted trees and multistate models have no baseline.
+    equation : {"prepay", "default"}, optional
+        The one to draw. By default both are drawn.
+    period : {"quarter", "month"}
+        The unit of age, for the axes' labels.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default the plot gets a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With the log hazard against age.
+
+    Examples
+    --------
+    >>> import hazards
+    >>> from matplotlib.figure import Figure
+    >>> fit = hazards.fit_mle(hazards.simulate(300).panel(), prepay="poption")
+    >>> plot_baselines(fit, ax=Figure().subplots()).get_ylabel()
+    'Log of the quarterly hazard'
     """
     require_coefficients(fit, "baseline hazards")
     if isinstance(fit, Estimates) and fit.has_states:
