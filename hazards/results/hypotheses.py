@@ -85,10 +85,20 @@ class GroupTest:
 
 @dataclass(frozen=True)
 class VuongTest:
-    """A test that two models fit equally well. A positive `statistic` favours the first.
+    """Vuong's test that two models fit equally well.
 
-    It is standard normal, and `p_value` is two-sided. `aic_statistic` and `bic_statistic` first
-    charge each model for its parameters. `log_likelihood_ratio` is the first's less the second's.
+    Attributes
+    ----------
+    statistic : float
+        Standard normal under the hypothesis. A positive one favours the first model.
+    aic_statistic, bic_statistic : float
+        The same, after each model is charged for its parameters.
+    log_likelihood_ratio : float
+        The first model's log-likelihood less the second's.
+    loans : int
+        The loans, which are taken as independent.
+    method : str
+        `"Vuong"`.
     """
 
     statistic: float
@@ -100,6 +110,7 @@ class VuongTest:
 
     @property
     def p_value(self) -> float:
+        """The two-sided chance of so large a statistic under the hypothesis."""
         return float(2 * special.ndtr(-abs(self.statistic)))
 
 
