@@ -75,34 +75,59 @@ def fit_multistate(
 
     Parameters
     ----------
-    panel
-        Loan-quarters with `payment_state`, the state as the quarter begins. The state as it ends
-        is `next_payment_state`, or else that of the loan's next row. `event` gives the exits.
-    formula
-        The terms of every move that has no formula of its own.
-    prepay, default
-        Those of every move to that exit.
-    moves
-        Those of single moves, as in `{"current to late_30": "cltv + fico + log(age)"}`.
-    preset
-        `"forecast"` writes the formulas. `details["preset"]` has them as a study's keys, and
-        `details["formulas"]` by move.
-    forbearance
+    panel : DataFrame
+        One row for each loan and quarter at risk, as `build_panel` makes it when given `history`.
+        It has `loan_id`, `age`, `event`, the covariates, and `payment_state`, the state as the
+        quarter begins. The state as it ends is `next_payment_state`, or else that of the loan's
+        next row.
+    formula : str, optional
+        The terms of every move that has no formula of its own, the most important first. There
+        are no age effects unless it has a term such as `log(age)`. Give this or `preset`.
+    prepay, default : str, optional
+        The terms of every move to that exit, in place of `formula`.
+    moves : dict of str, optional
+        The terms of single moves, as in `{"current to late_30": "cltv + fico + log(age)"}`.
+    preset : {"forecast"}, optional
+        Writes the formulas from the panel's columns. `details["preset"]` has them as study keys.
+    forbearance : bool, default True
         Whether the column of that name enters every move, if any row is in forbearance.
-    covariance, cluster, weights, half_life, holdout, seed, where
-        As for `fit_mle`.
+    covariance : {"unadjusted", "robust", "clustered"}, optional
+        By default it is clustered if `cluster`, `weights` or `half_life` is given, and otherwise
+        unadjusted.
+    cluster : str or list of str, optional
+        The column to cluster by, or two for two-way clustering. By default it is the loan.
+    weights : str, optional
+        A column with each loan's weight, such as 10 where one loan in ten was kept.
+    half_life : float, optional
+        A row's weight halves for every so many quarters that it lies before the last.
+    holdout : float or str, optional
+        A share of the loans, or a first quarter such as `"2015Q1"`. These rows are kept from the
+        fit, for `validate`.
+    seed : int, default 0
+        Seeds the draw of the loans that are held out.
+    where : str, optional
+        A condition that the rows must meet, such as `"year < 2020"`. It may not name
+        `next_payment_state`.
 
     Returns
     -------
     Fit
-        `details["moves"]` counts the moves. `predict` gives the chance of each exit and each state.
+        Its equations are the moves. `details["moves"]` has the observed roll rates, with the
+        columns `origin`, `destination`, `transitions`, `loans` and `share`, and
+        `details["formulas"]` each move's formula. `predict` gives the chance of each exit and
+        each state.
 
     Examples
     --------
+    Of 100 late loans, 10 prepay, 30 default, 20 cure and 40 stay late. With only a constant, the
+    fit gives those shares back.
+
+    >>> import pandas as pd
+    >>> import hazards
     >>> rows = pd.DataFrame({"loan_id": range(100), "age": 1, "payment_state": "late_90"})
     >>> rows["event"] = [1] * 10 + [2] * 30 + [0] * 60
     >>> rows["next_payment_state"] = ["late_90"] * 80 + ["current"] * 20
-    >>> fit_multistate(rows, formula="1").predict(rows[:1]).round(6)
+    >>> hazards.fit_multistate(rows, formula="1").predict(rows[:1]).round(6)
        prepay  default  current  late_90
     0     0.1      0.3      0.2      0.4
     """
