@@ -80,7 +80,7 @@ def _notes(projected: Projected, *own: str) -> tuple[str, ...]:
         first, last = quarter_label(end + 1), quarter_label(end + NINE_QUARTERS)
         notes.append(f"The first nine quarters are {first} to {last}.")
     if dated := projected.computed.disclosures.assumed.get("scenarios"):
-        notes.append(f"The scenarios {dated}.")
+        notes.append(f"Scenarios: {dated}.")
     return (*notes, *projected.notes)
 
 

@@ -200,6 +200,8 @@ def test_a_study_from_init_to_a_rerun_and_the_library(untidy):
     untidy.edit('*.csv", history = "fed/history.csv"', 'own.csv", reversion = { quarters = 4 }')
     assert "in a straight line over 4 quarters" in untidy.command("check", untidy.file).out
     untidy.run("project", "--threads", "1")
+    (losses_table,) = (untidy.reports / "tables").glob("projection_*_scenarios.txt")
+    assert "Scenarios: a forecast from" in losses_table.read_text()
     in_study = list(untidy.report("projection.csv")["loss_per_million"])
     forecast = hazards.Forecast(own, reversion={"quarters": 4})
     assert losses(forecast, house_prices=prices) == pytest.approx(in_study)
