@@ -2,7 +2,7 @@
 
     python benchmarks/check_house_prices.py SALES_FOLDER REFERENCE_FOLDER
 
-docs/methods.md names the files. The exit status is 1 if any figure differs.
+docs/methods/house-prices.md names the files. The exit status is 1 if any figure differs.
 """
 
 import argparse

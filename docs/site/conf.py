@@ -16,7 +16,20 @@ import hazards
 ROOT = Path(__file__).resolve().parents[2]
 API = "docs/reference/api"
 # What the public functions return. These are documented, but not imported by name.
-RESULTS: tuple[str, ...] = ()
+RESULTS = (
+    "hazards.description.tables.DescriptiveTable",
+    "hazards.estimators.preset.preset.Preset",
+    "hazards.house_prices.repeat_sales.HousePriceIndex",
+    "hazards.projection.project.ProjectionResult",
+    "hazards.results.hypotheses.ChiSquareTest",
+    "hazards.results.hypotheses.GroupTest",
+    "hazards.results_folder.StudyResults",
+    "hazards.simulation.portfolio.Simulation",
+    "hazards.structural.perpetual.Lien",
+    "hazards.structural.perpetual.PerpetualSolution",
+    "hazards.structural.two_factor.Terminations",
+)
+WITH_INHERITED_MEMBERS = ("Fit", "PerpetualMortgage")
 
 project = "mortgage-hazards"
 release = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
@@ -53,6 +66,7 @@ def write_api_pages(app: Any) -> None:
             if is_class
             else f"autofunction:: hazards.{name}"
         )
+        body += "\n   :inherited-members:" * (name in WITH_INHERITED_MEMBERS)
         _write_page(folder, name, body)
     for path in RESULTS:
         _write_page(folder, path.rpartition(".")[2], f"autoclass:: {path}()\n   :members:")

@@ -31,7 +31,6 @@ class Estimator:
 
 
 ESTIMATORS = {
-    "spe": Estimator("estimators.spe.fit", "fit_spe", options.SpeOptions),
     "mle": Estimator("estimators.mle.fit", "fit_mle", options.MleOptions),
     "logit": Estimator("estimators.logit", "fit_logit", options.LogitOptions),
     "multistate": Estimator(
@@ -39,6 +38,7 @@ ESTIMATORS = {
     ),
     "cox": Estimator("estimators.cox", "fit_cox", options.CoxOptions),
     "fine_gray": Estimator("estimators.fine_gray", "fit_fine_gray", options.FineGrayOptions),
+    "spe": Estimator("estimators.spe.fit", "fit_spe", options.SpeOptions),
     "boosted": Estimator("estimators.boosted", "fit_boosted", options.BoostedOptions),
     "ordered_logit": Estimator("status.ordered", "fit_ordered_logit", options.OrderedLogitOptions),
     "multinomial": Estimator("status.multinomial", "fit_multinomial", options.MultinomialOptions),

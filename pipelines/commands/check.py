@@ -63,7 +63,7 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
     check_extras(study, ["estimate"])
     Variables.of(study.variables, groupings(study.groups))
     check_models_ahead(study)
-    doubts: list[str] = []
+    warnings: list[str] = []
     if study.panel:
         files = find_files(study.panel.path, "panel.path")
         study = study.model_copy(update={"panel": FirstRows.of(study.panel, len(files))})
@@ -73,11 +73,11 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
         files = find_files(study.loans.path, "loans.path")
         study = study.model_copy(update={"loans": SampledLoans.of(study.loans, len(files))})
     elif study.loans:
-        for line in describe_agency(study.loans):
-            console.say(line)
+        layouts = describe_agency(study.loans)
         size = sum(file.stat().st_size for file in find_files(study.loans.path, "loans.path"))
-        if size > LARGEST_AGENCY_FILES:
-            doubts = _check_first_loans(study.loans, size, console)
+        if size > LARGEST_AGENCY_FILES:  # the loans stage, which would name them, does not run
+            console.say("\n".join(layouts))
+            warnings = _check_first_loans(study.loans, size, console)
             stages = [name for name in stages if name in ("market", "index")]
     outputs: dict[str, Output] = {}
     with TemporaryDirectory(prefix="hazards-check-") as scratch:
@@ -92,28 +92,28 @@ def check_study(study_file: Path, workers: Workers, console: Console) -> None:
             run.study = _without_unused_history(study, outputs) if name == "panel" else study
             outputs[name] = run.bring_up_to_date(name, outputs)
             _describe(name, outputs[name], console)
-        doubts += ModelCheck(study, outputs, workers, console).run()
-        doubts += _check_projections(study, outputs, workers, console)
-    doubts += _check_backtests(study, outputs)
+        warnings += ModelCheck(study, outputs, workers, console).run()
+        warnings += _check_projections(study, outputs, workers, console)
+    warnings += _check_backtests(study, outputs)
     _check_other_files(study)
-    for doubt in doubts:
-        console.warn(doubt)
-    warnings = len(doubts) + sum(len(output.warnings) for output in outputs.values())
-    console.say(f"\nNo error in what was checked. Warnings: {warnings}.")
+    for warning in warnings:
+        console.warn(warning)
+    count = len(warnings) + sum(len(output.warnings) for output in outputs.values())
+    console.say(f"\nNo error in what was checked. Warnings: {count}.")
 
 
 def _check_first_loans(spec: Loans, size: int, console: Console) -> list[str]:
-    """Show the agency reader's checks of its own reading. Returns the doubts."""
+    """Show the agency reader's checks of its own reading. Returns the warnings."""
     from hazards.io.agency.scanning import check_first_loans  # it loads the compiler
 
-    notes, doubts = check_first_loans(spec)
+    notes, warnings = check_first_loans(spec)
     for note in notes:
         console.say(f"  {note}")
     unread = (
         f"The loans' {size / 1e6:,.0f} MB are not read whole, so match rates and formulas are not "
         "checked. `hazards panel` reads them and keeps the work."
     )
-    return [*doubts, unread]
+    return [*warnings, unread]
 
 
 def _describe(stage: str, output: Output, console: Console) -> None:
@@ -161,8 +161,8 @@ def _can_read_history(spec: Loans, loans: Output) -> bool:
 def _check_projections(
     study: Study, outputs: dict[str, Output], workers: Workers, console: Console
 ) -> list[str]:
-    """Read the scenario files and check the cases. Returns the doubts about their units."""
-    doubts = []
+    """Read the scenario files and check the cases. Returns the warnings about their units."""
+    warnings = []
     columns = PanelSummary.of(outputs["panel"]).columns if "panel" in outputs else None
     market = None
     if study.projections and study.market.rate and {"market", "index"} <= outputs.keys():
@@ -181,7 +181,7 @@ def _check_projections(
                 inputs = Inputs("check", settings, outputs, workers, console)
                 book, noted = book_for(inputs, Standing(as_of=study.loans.as_of), spec, model)
                 market = book.market
-                doubts += [f"Projection {name}: {text}" for text in noted.warnings]
+                warnings += [f"Projection {name}: {text}" for text in noted.warnings]
             if _estimates_severity(spec) and "loans" in outputs:
                 defaulted_loans(read_parquet(loan_files(outputs["loans"])[0]))
             stated = StatedPaths()
@@ -196,8 +196,8 @@ def _check_projections(
                     console.say(f"  {key}: {text}.")
         if market:
             texts = [*stated.warnings, *unit_warnings(spec, stated.paths, market)]
-            doubts += [f"Projection {name}: {text}" for text in texts]
-    return doubts
+            warnings += [f"Projection {name}: {text}" for text in texts]
+    return warnings
 
 
 def _estimates_severity(spec: Projection) -> bool:
@@ -236,10 +236,10 @@ def _stated_paths(
 
 
 def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
-    """Refuse a start outside the loans' dates. In a sample of the loans it is only a doubt."""
+    """Refuse a start outside the loans' dates. In a sample of the loans it is only a warning."""
     if "panel" not in outputs or not study.backtests:
         return []
-    loans, doubts = outputs["loans"], []
+    loans, warnings = outputs["loans"], []
     for name, test in study.backtests.items():
         with naming(f"backtests.{name}"):
             for model in test.models:
@@ -251,8 +251,8 @@ def _check_backtests(study: Study, outputs: dict[str, Output]) -> list[str]:
         except InputError as error:
             if not is_sampled(loans):
                 raise
-            doubts.append(f"{error} These dates are the sample's.")
-    return doubts
+            warnings.append(f"{error} These dates are the sample's.")
+    return warnings
 
 
 def _check_other_files(study: Study) -> None:

@@ -26,7 +26,7 @@ def write_study(study: Path, folder: Path | None, console: Console) -> None:
 
 def _proposed(folder: Path, home: Path, console: Console) -> str:
     from pipelines.commands.proposing.choosing import propose
-    from pipelines.commands.proposing.writing import cautions, relative, study_text, unused_files
+    from pipelines.commands.proposing.writing import relative, study_text, unused_files, warnings_of
 
     proposal = propose(folder)
     used = [proposal.loans, proposal.payments, proposal.rate]
@@ -45,6 +45,6 @@ def _proposed(folder: Path, home: Path, console: Console) -> str:
             f"{folder} holds no loans, series or sales that can be used as they stand. "
             "Name another folder, or start from the template: hazards init my.toml"
         )
-    for caution in cautions(proposal):
-        console.warn(caution)
+    for warning in warnings_of(proposal):
+        console.warn(warning)
     return study_text(proposal, home)

@@ -10,6 +10,7 @@ import pandas as pd
 from hazards.errors import naming
 from hazards.io.market.series import read_sales
 from hazards.io.options import HousePrices
+from hazards.io.text import counted
 from hazards.validation import rolling
 from hazards.validation.backtest import BacktestResult, backtest_book, check_start
 from hazards.validation.hindsight import Estimated, SalesIndex
@@ -57,7 +58,7 @@ def build(build: Build) -> dict[str, Any]:
         build.ledger.update(
             {f"back-test {name}: {why}": n for why, n in summary["left_out"].items()}
         )
-    return {"headline": f"{len(findings)} back-tests", "findings": findings}
+    return {"headline": counted(len(findings), "back-test"), "findings": findings}
 
 
 def _make_single(build: Build, inputs: Inputs, name: str, test: Backtest) -> Part:

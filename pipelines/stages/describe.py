@@ -3,6 +3,7 @@
 from typing import Any
 
 from hazards.errors import InputError, naming
+from hazards.io.text import counted
 from pipelines.exhibits.describing import write_curves, write_summary
 from pipelines.exhibits.files import SIMULATED
 from pipelines.running.build import Build
@@ -33,7 +34,11 @@ def build(build: Build) -> dict[str, Any]:
                 f"curves-{name}", write_curves, inputs, name, *_settled(build, curves)
             )
         build.warnings += [f"curves.{name}: {warning}" for warning in part.summary]
-    return {"headline": f"{len(study.summaries)} summaries and {len(study.curves)} sets of curves"}
+    tables, curves = (
+        counted(len(study.summaries), "summary table"),
+        counted(len(study.curves), "set"),
+    )
+    return {"headline": f"{tables} and {curves} of curves"}
 
 
 def _settled(build: Build, section: Summary | Curves) -> tuple[Summary | Curves, list[str]]:

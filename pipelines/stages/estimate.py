@@ -16,6 +16,7 @@ from hazards.estimators.table import fit_model
 from hazards.fitting.fit import Fit
 from hazards.fitting.holdout import HELD_OUT
 from hazards.formulas.conditions import EXCLUDED
+from hazards.io.text import counted
 from pipelines.exhibits.files import SIMULATED, write_frame
 from pipelines.exhibits.models import write_model_exhibits
 from pipelines.running.build import Build
@@ -64,7 +65,7 @@ def build(build: Build) -> dict[str, Any]:
         build.notes += _preset_notes(name, fit)
     build.warnings += _warnings(fits) + (losses_by_model(build) if study.hazard_models else [])
     build.make("estimates", _write_estimates, saved)
-    return {"headline": f"{len(fits)} models", "models": list(fits)}
+    return {"headline": counted(len(fits), "model"), "models": list(fits)}
 
 
 def _needed(inputs: Inputs, model: Model) -> Inputs:

@@ -12,6 +12,7 @@ from hazards.house_prices.dispersion import Dispersion
 from hazards.house_prices.repeat_sales import repeat_sales_index
 from hazards.io.market.series import by_quarter, read_observations, read_sales
 from hazards.io.options import Fallback, HousePrices
+from hazards.io.text import counted
 from hazards.market.series import DatedSeries
 from pipelines.exhibits.files import write_frame
 from pipelines.running.build import Build
@@ -68,11 +69,12 @@ def _estimated(spec: HousePrices, folder: Path) -> dict[str, Any]:
     write_frame(account, folder / REPORTS / "sales_ledger.csv")
     write_frame(pd.DataFrame(dispersion), folder / REPORTS / "house_price_dispersion.csv")
     totals = account.groupby(["reason", "unit"], sort=False)["count"].sum()
-    counted = "; ".join(f"{n:,} {unit}: {reason}" for (reason, unit), n in totals.items())
+    areas, pairs = len(estimate.pairs), sum(estimate.pairs.values())
+    ledger = "; ".join(f"{n:,} {unit}: {reason}" for (reason, unit), n in totals.items())
     return summary | {
-        "headline": f"{len(estimate.pairs)} areas from {sum(estimate.pairs.values()):,} pairs",
+        "headline": f"{counted(areas, 'area')} from {pairs:,} pairs",
         "dispersion": {area: asdict(spread) for area, spread in spreads.items()},
-        "notes": [*sales.notes, f"Sales: {counted}.", *summary["notes"]],
+        "notes": [*sales.notes, f"Sales: {ledger}.", *summary["notes"]],
         "warnings": warnings,
     }
 
@@ -98,7 +100,7 @@ def _published(spec: HousePrices | Fallback, folder: Path, level: str = "") -> d
     table["status"] = np.where(table.pop("filled"), "filled", "published")
     write_frame(table, (folder / REPORTS / INDEX_FILE).with_stem(Path(INDEX_FILE).stem + ending))
     return summary | {
-        "headline": f"{len(series.areas)} areas, as published",
+        "headline": f"{counted(len(series.areas), 'area')}, as published",
         "dispersion": dict.fromkeys(series.areas, asdict(spread)),
         "notes": [*observations.notes, *summary["notes"], *observations.partial_quarters(key)],
         "warnings": [*observations.warnings, *filter(None, [spread.warning()])],

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from hazards.errors import naming
+from hazards.io.text import counted
 from hazards.projection import frozen
 from hazards.projection.first_lien import first_lien_book
 from hazards.projection.live_loans import with_horizon
@@ -68,7 +69,7 @@ def build(build: Build) -> dict[str, Any]:
         build.warnings += [f"Projection {name}: {warning}" for warning in disclosures.warnings]
     write_reports(build, parts)
     cases = sum(part.summary["cases"] for part in parts.values())
-    headline = f"{cases:,} cases in {len(specs)} projections"
+    headline = f"{counted(cases, 'case')} in {counted(len(specs), 'projection')}"
     return {"headline": headline, "projections": list(specs), LEDGER_BALANCES: balances}
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from hazards.io.text import counted
 from pipelines.exhibits.data import draw_curves, write_appendix
 from pipelines.exhibits.effects import make_effect_plots, make_marginal_effects
 from pipelines.exhibits.estimates import (
@@ -45,5 +46,5 @@ def build(build: Build) -> dict[str, Any]:
     files = [Path(name) for name in build.files]
     tables = {file.stem for file in files if file.parent == TABLES}
     figures = {file.stem for file in files if file.parent == FIGURES}
-    headline = f"{len(tables)} tables and {len(figures)} figures"
+    headline = f"{counted(len(tables), 'table')} and {counted(len(figures), 'figure')}"
     return {"headline": headline, "first_table": written[0].summary}

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hazards.errors import InputError, naming
 from hazards.fitting.holdout import Holdout
+from hazards.io.text import counted
 from hazards.results.subdistribution import FINE_GRAY, why_not
 from hazards.validation.roll_rates import roll_rate_table
 from hazards.validation.scores import SAMPLES, score_fit
@@ -72,7 +73,7 @@ def build(build: Build) -> dict[str, Any]:
         if (weights := getattr(study.hazard_models[name], "weights", None))
     ]
     build.make("reports", _report, scored, labels, [*notes, *model_notes, *weighted], period)
-    return {"headline": f"{len(names)} models"}
+    return {"headline": counted(len(names), "model")}
 
 
 def _score(

@@ -133,9 +133,10 @@ def _scenarios(projected: Projected) -> Table:
     unresolved = projected.group_rows[projected.group_rows["by"] == UNRESOLVED]
     for row in unresolved.head(1).to_dict("records"):
         lines.append((row["group"], *_outcomes(projected, row)))
+        lines += [_in_all(projected, case, row) for case in rows.to_dict("records")]
         book += (
-            f" The last line is of {row['loans']:,.0f} more, which owe {row['balance']:,.0f}: "
-            "their loss comes on top in every scenario, and is not discounted."
+            f" {row['loans']:,.0f} more are in default, and owe {row['balance']:,.0f}. Their "
+            "loss is the same in every scenario, and is not discounted."
         )
     return Table(
         f"{projected.title}: expected losses",
@@ -144,6 +145,16 @@ def _scenarios(projected: Projected) -> Table:
         footer=tuple(lines[cases:]),
         notes=_notes(projected, book, *_weights_note(projected)),
     )
+
+
+def _in_all(projected: Projected, case: Mapping[Any, Any], unresolved: Mapping[Any, Any]) -> Row:
+    """A case's loss with that of the unresolved defaults, and per million of both balances."""
+    cells: list[str | Number] = [f"{_name(projected, case)}, in all"]
+    for ending in _periods(projected):
+        loss = case[f"expected_loss{ending}"] + unresolved[f"expected_loss{ending}"]
+        owed = case["balance"] + unresolved["balance"]
+        cells += ["", Number(loss, 0), Number(loss / owed * MILLION, 0)]
+    return tuple(cells)
 
 
 def _comparison(projected: Projected, other: Projected) -> Table:

@@ -103,7 +103,7 @@ def study_text(proposal: Proposal, home: Path) -> str:
             "# severity = 0.3",
             "# discount_rate = 0.05",
         ]
-    for remark in (*cautions(proposal), *unused_files(proposal, home)):
+    for remark in (*warnings_of(proposal), *unused_files(proposal, home)):
         lines += ["", *_comment(remark)]
     return "\n".join(lines) + "\n"
 
@@ -129,7 +129,7 @@ def _tape_projection(proposal: Proposal, home: Path) -> list[str]:
     return ["", *_comment(about), *(key if scenarios else f"# {key}" for key in keys)]
 
 
-def cautions(proposal: Proposal) -> list[str]:
+def warnings_of(proposal: Proposal) -> list[str]:
     """What the reader has to add or decide."""
     if proposal.loans and proposal.loans.kind == "panel":
         return ["Check the panel's period and events, and name its columns in a model."]

@@ -115,7 +115,10 @@ def test_an_unresolved_default_has_its_own_line_and_the_book_reconciles(fit, boo
     assert losses["expected_loss"]["All"] == pytest.approx(result.loans["expected_loss"].sum())
     assert losses["default_probability"]["late_90"] > losses["default_probability"]["current"]
     assert "Unexplained" not in result.reconciliation["item"].tolist()
-    assert "In default and unresolved" in result.tables()["scenarios"].to_text()
+    table = result.tables()["scenarios"]
+    (live,), (unresolved, in_all) = table.body, table.footer
+    assert unresolved[0] == "In default and unresolved"
+    assert in_all[-2].value == pytest.approx(live[-2].value + 0.4 * 90_000)
     case = result.cases.iloc[0]
     assert (
         case["loss_per_million_lower"] < case["loss_per_million"] < case["loss_per_million_upper"]
