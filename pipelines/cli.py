@@ -57,7 +57,9 @@ def run(study: StudyFile, *, place: Place) -> None:
 @app.command()
 @with_place
 def demo(
-    size: Annotated[int | None, typer.Option(min=1, help="How many loans to simulate.")] = None,
+    size: Annotated[
+        int | None, typer.Option(min=1, help="How many loans: 100,000 by default, 4,000 at least.")
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The simulation's seed.")] = 1,
     stage: Annotated[str | None, typer.Option(help="Stop after this stage.")] = None,
     *,

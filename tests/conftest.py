@@ -104,7 +104,8 @@ def sketches(request, monkeypatch):
             text.get_text() for legend in figure.legends for text in legend.findobj(Text)
         ]
         lines = [line.get_xydata().round(9).tolist() for axes in figure.axes for line in axes.lines]
-        file.write(repr([words, lines]).encode())
+        write = Path(file).write_bytes if isinstance(file, str) else file.write
+        write(repr([words, lines]).encode())
 
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr(Figure, "savefig", sketch)

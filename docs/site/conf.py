@@ -21,13 +21,18 @@ RESULTS = (
     "hazards.estimators.preset.preset.Preset",
     "hazards.house_prices.repeat_sales.HousePriceIndex",
     "hazards.projection.project.ProjectionResult",
+    "hazards.reporting.table.Table",
     "hazards.results.hypotheses.ChiSquareTest",
     "hazards.results.hypotheses.GroupTest",
+    "hazards.results.hypotheses.VuongTest",
     "hazards.results_folder.StudyResults",
     "hazards.simulation.portfolio.Simulation",
     "hazards.structural.perpetual.Lien",
     "hazards.structural.perpetual.PerpetualSolution",
     "hazards.structural.two_factor.Terminations",
+    "hazards.validation.backtest.BacktestResult",
+    "hazards.validation.rolling.RollingBacktest",
+    "hazards.validation.scores.Validation",
 )
 WITH_INHERITED_MEMBERS = ("Fit", "PerpetualMortgage")
 
