@@ -47,6 +47,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_dmath_allow_digits = False  # dollar amounts stay text
 myst_heading_anchors = 4
+smartquotes = False
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
@@ -89,15 +90,16 @@ def add_navigation(app: Any, page: str, source: list[str]) -> None:
             source[0] += _toctree(_pages_listed(table), f":caption: {caption}")
     elif (ROOT / page).is_dir():  # a page that opens the folder of its name
         listed = _pages_listed(source[0])
-        source[0] += _toctree([one for one in listed if one.startswith(f"{Path(page).name}/")])
+        source[0] += _toctree([one for one in listed if f"<{Path(page).name}/" in one])
     elif page == "docs/reference/library":
         linked = re.sub(r"`hazards\.(\w+)` \|", r"[`\1`](api/\1.rst) |", source[0])
         source[0] = linked + _toctree(["api/*"], ":glob:")
 
 
 def _pages_listed(text: str) -> list[str]:
-    """The pages to which the first column of a table links."""
-    return re.findall(r"(?m)^\| \[[^]]*\]\(([^)#]+)\.md\)", text)
+    """The pages to which the first column of a table links, each as `title <page>`."""
+    links = re.findall(r"(?m)^\| \[([^]]*)\]\(([^)#]+)\.md\)", text)
+    return [f"{title} <{page}>" for title, page in links]
 
 
 def _toctree(pages: list[str], option: str = "") -> str:

@@ -21,6 +21,7 @@ from pydantic.fields import FieldInfo
 from typer.main import get_command
 
 import hazards
+from hazards.io.options import TableFile
 from pipelines.cli import app
 from pipelines.running.plan import STAGES
 from pipelines.study.whole import Study
@@ -72,7 +73,7 @@ def keys_page() -> str:
     listed_under: dict[tuple[str, ...], str] = {}
     for heading, about, section in sections(Study, "", "", ()):
         rows, repeated = [], defaultdict(list)
-        for key, field in section.model_fields.items():
+        for key, field in sorted(section.model_fields.items(), key=_prominence):
             if key == "estimator" or is_section(field):
                 continue
             row = (f"`{key}`", _values(field.annotation), _default(field), meaning(section, key))
@@ -110,6 +111,12 @@ def sections(
                 if len(kinds) > 1 and "estimator" not in kind.model_fields:
                     heading += f" with {next(iter(kind.model_fields))}"
                 yield heading, *rest
+
+
+def _prominence(item: tuple[str, FieldInfo]) -> tuple[bool, bool]:
+    """Required keys come first, and those that only say how to parse a file last."""
+    key, field = item
+    return not field.is_required(), key in TableFile.model_fields
 
 
 def is_section(field: FieldInfo) -> bool:
