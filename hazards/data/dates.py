@@ -49,7 +49,7 @@ class FrameDates:
                 "Write dates as 2006-02-15, 2006-02 or 2006Q1, or convert them with "
                 "pandas.to_datetime."
             )
-        days = np.append(start.to_numpy().astype("datetime64[D]"), np.datetime64("NaT"))
+        days = np.append(start.to_numpy().astype("datetime64[D]"), np.datetime64("NaT", "D"))
         return cls(days[codes], np.append(span, DAY)[codes])
 
     @property
@@ -57,5 +57,5 @@ class FrameDates:
         """The last day of the period that each date names."""
         if not self.span.any():
             return self.start
-        following = (self.start.astype("datetime64[M]") + self.span).astype("datetime64[D]")
-        return np.where(self.span == DAY, self.start, following - 1)
+        following = self.start.astype("datetime64[M]") + self.span.astype("timedelta64[M]")
+        return np.where(self.span == DAY, self.start, following - np.timedelta64(1, "D"))

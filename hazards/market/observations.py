@@ -72,8 +72,8 @@ class Observations:
         """
         months = self.frame["date"].to_numpy().astype("datetime64[M]")
         rows = pd.concat(
-            self.frame[["area", "value"]].assign(month=(months + k).astype("datetime64[ns]"))
-            for k in range(_MONTHS.get(self.frequency, 1))
+            self.frame[["area", "value"]].assign(month=(months + later).astype("datetime64[ns]"))
+            for later in np.arange(_MONTHS.get(self.frequency, 1)).astype("timedelta64[M]")
         )
         return rows.groupby(["area", "month"], as_index=False).mean()
 
@@ -155,4 +155,5 @@ def _period_starts(dates: pd.Series, frequency: Frequency) -> np.ndarray:
     if frequency not in _MONTHS:
         return dates.to_numpy()
     month = dates.to_numpy().astype("datetime64[M]")
-    return (month - month.astype(np.int64) % _MONTHS[frequency]).astype("datetime64[ns]")
+    since_start = (month.astype(np.int64) % _MONTHS[frequency]).astype("timedelta64[M]")
+    return (month - since_start).astype("datetime64[ns]")
