@@ -20,6 +20,8 @@ import sys
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
+from matplotlib import pyplot
+
 from pipelines.cli import main
 
 BLOCK = re.compile(r"(?ms)^```(\w+)\n(.*?)^```$")
@@ -54,6 +56,7 @@ def follow(page, root, echo=False):
             elif language == "console":
                 for session in re.split(r"(?m)^\$ ", text)[1:]:
                     faults += _run_command(*session.splitlines(), echo=echo)
+    pyplot.close("all")
     assert not faults, f"{page.name}:\n" + "\n".join(faults)
     (folder / ".followed").touch()
     return folder

@@ -372,7 +372,8 @@ class PerpetualMortgage(PerpetualTerms):
             return scale * (1 - point**power) - power * deadweight * point ** (power - 1)
 
         steepest = max((1 - power) * deadweight / scale, 1e-12)
-        coupons = [self._coupon_at(0)] if self.borrower_cost else []
+        riskless = self._coupon_at(0)
+        coupons = [riskless] if riskless > 0 else []
         if steepest < 1 and slope(steepest) > 0:
             coupons.append(self._coupon_at(brentq(slope, steepest, 1, xtol=1e-14)))
         coupons.append(self._coupon_at(1))

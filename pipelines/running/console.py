@@ -31,14 +31,11 @@ class Console:
 
     def track(self, items: Iterable[Item], total: int, description: str) -> Iterator[Item]:
         """The items, with a progress bar while standard error is a terminal."""
+        if not self._err.is_terminal:
+            yield from items
+            return
         columns = TextColumn(description, markup=False), BarColumn(), MofNCompleteColumn()
-        with Progress(
-            *columns,
-            TimeElapsedColumn(),
-            console=self._err,
-            transient=True,
-            disable=not self._err.is_terminal,
-        ) as progress:
+        with Progress(*columns, TimeElapsedColumn(), console=self._err, transient=True) as progress:
             yield from progress.track(items, total=total)
 
     def _encodable(self, text: str) -> str:

@@ -118,6 +118,11 @@ def test_the_coupon_for_an_ltv_is_the_lowest(loan, borrower, lender, share):
         assert replace(loan, coupon=coupon).solve().ltv <= limit + 1e-9
 
 
+def test_a_cost_too_small_to_give_a_riskless_coupon_is_no_cost():
+    tiny, none = (PerpetualMortgage(volatility=0.5, growth=0, borrower_cost=c) for c in (5e-324, 0))
+    assert tiny.largest_loan().coupon == approx(none.largest_loan().coupon)
+
+
 def test_the_coupon_for_an_ltv_with_prepayment():
     assert PerpetualMortgage(prepay_penalty=0.25).with_ltv(0.785896).coupon == approx(1.5, abs=1e-5)
 
