@@ -47,7 +47,8 @@ reruns only when its input files, its own keys or the code have changed. Bad inp
 2 and one message, and the reports stay as they were.
 
 `make` runs the same commands in an environment that it sets up: `make STUDY=my.toml` is
-`hazards run my.toml`, `make check STUDY=my.toml` is `hazards check my.toml`, and `make help` lists the targets."""
+`hazards run my.toml`, `make check STUDY=my.toml` is `hazards check my.toml`, and `make help`
+lists the targets."""
 
 LIBRARY_OPENING = """\
 These are the public names of `import hazards`; submodules may change. Each has its parameters, its
