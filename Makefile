@@ -4,8 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 STAGES := loans market index panel cells sample transitions estimate describe validate tables project backtest report
-BENCHMARKS := curves pipeline likelihood agency_files projection stress two_factor ordered_logit scale \
-	interruptions time_simulation spe_check monte_carlo two_way multistate
+BENCHMARKS := example curves pipeline likelihood agency_files projection stress two_factor ordered_logit scale \
+	interruptions time_simulation spe_check monte_carlo two_way multistate stress_states tape
 OPTIONS = $(if $(OUT),--out "$(OUT)") $(if $(THREADS),--threads $(THREADS)) \
 	$(if $(MEMORY),--memory $(MEMORY)) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)")
 PARAMETERS = $(foreach one,$(SET),--set "$(one)") $(foreach one,$(SWEEP),--sweep "$(one)")
@@ -42,7 +42,7 @@ two-factor: $(READY) ## Solve the two-factor lattice; takes SET= and SWEEP=
 clean: $(READY) ## Remove what the runs of STUDY (default: the demo) wrote
 	$(BIN)/hazards clean "$(or $(STUDY),demo.toml)" $(if $(OUT),--out "$(OUT)")
 
-bench: $(READY) peers ## Rerun every benchmark: over an hour, 12 GiB of memory and 40 GB of disk
+bench: $(READY) peers ## Rerun every benchmark: over an hour, and 12 GiB of memory
 	for script in $(BENCHMARKS); do $(BIN)/python benchmarks/$$script.py || exit 1; done
 
 peers: .venv-peers/.ready ## Set up the environment of the benchmarks' peers

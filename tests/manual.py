@@ -20,6 +20,7 @@ import sys
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
+from filelock import FileLock
 from matplotlib import pyplot
 
 from pipelines.cli import main
@@ -36,11 +37,17 @@ def blocks(page):
 def follow(page, root, echo=False):
     """Follow a page in a folder of its own under `root`, once. Return the folder."""
     folder = root / _name_of(page)
-    if (folder / ".followed").exists():
-        return folder
+    root.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{folder}.lock"):
+        if not (folder / ".followed").exists():
+            _follow(page, folder, echo)
+    return folder
+
+
+def _follow(page, folder, echo):
     shutil.rmtree(folder, ignore_errors=True)
     if earlier := re.search(r"<!-- continues (\S+) -->", page.read_text(encoding="utf-8")):
-        shutil.copytree(follow(page.parent / earlier[1], root), folder)
+        shutil.copytree(follow(page.parent / earlier[1], folder.parent), folder)
         (folder / ".followed").unlink()
     folder.mkdir(parents=True, exist_ok=True)
     scope, faults = {}, []
@@ -59,7 +66,6 @@ def follow(page, root, echo=False):
     pyplot.close("all")
     assert not faults, f"{page.name}:\n" + "\n".join(faults)
     (folder / ".followed").touch()
-    return folder
 
 
 def _name_of(page):

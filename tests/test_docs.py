@@ -37,8 +37,10 @@ def pages_with(*languages):
 
 
 @pytest.fixture(scope="session")
-def readers_folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("manual")
+def readers_folder(tmp_path_factory, worker_id):
+    """One for all of pytest's workers, so that a page which others continue is followed once."""
+    base = tmp_path_factory.getbasetemp()
+    return (base if worker_id == "master" else base.parent) / "manual"
 
 
 @pages_with("python", "pycon", "console")

@@ -34,11 +34,11 @@ def build(build: Build) -> dict[str, Any]:
                 f"curves-{name}", write_curves, inputs, name, *_settled(build, curves)
             )
         build.warnings += [f"curves.{name}: {warning}" for warning in part.summary]
-    tables, curves = (
+    summaries, sets = (
         counted(len(study.summaries), "summary table"),
         counted(len(study.curves), "set"),
     )
-    return {"headline": f"{tables} and {curves} of curves"}
+    return {"headline": f"{summaries} and {sets} of curves"}
 
 
 def _settled(build: Build, section: Summary | Curves) -> tuple[Summary | Curves, list[str]]:

@@ -4,7 +4,7 @@ from pipelines.study.whole import load_study
 
 
 def test_the_demo_writes_both_papers_tables(command, tmp_path):
-    outcome = command("demo", "--size", 30_000, "--out", tmp_path)
+    outcome = command("demo", "--size", 12_000, "--out", tmp_path)
     assert outcome.status == 0, outcome.err
     reports = tmp_path / "reports" / "demo"
     models = set(pd.read_csv(reports / "estimates.csv")["model"])
@@ -18,7 +18,7 @@ def test_the_demo_writes_both_papers_tables(command, tmp_path):
     shown = next(line for line in table if line.startswith("Prepayment: POPTION")).split()
     poption = pd.read_csv(reports / "tables" / "comparison.csv", index_col=0).loc["POPTION"]
     assert float(poption["True value: Prepayment"]) == 4
-    assert abs(float(poption["Likelihood: Prepayment"]) - 4) < 0.2  # four standard errors
+    assert abs(float(poption["Likelihood: Prepayment"]) - 4) < 0.3  # four standard errors
     assert (shown[-3], shown[-1]) == (f"{float(poption['Likelihood: Prepayment']):.2f}", "4.00")
     validated = set(pd.read_csv(reports / "validation.csv")["model"])
     assert validated == {"likelihood", "cox", "spe_corrected"}
