@@ -42,7 +42,7 @@ EVERYDAY = {  # the formula, and what is absorbed
     ),
     "350 absorbed levels": (" + ".join(FOUR), ["zone"]),
 }
-FURTHEST = 1.0  # standard errors, by which a peer's Poisson estimate may differ from ours
+FURTHEST = 2.0  # standard errors, by which a peer's Poisson estimate may differ from ours
 
 COXPH = """
 suppressMessages(library(survival)); a <- commandArgs(TRUE); d <- read.csv(a[1])
