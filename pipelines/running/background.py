@@ -133,7 +133,8 @@ class Background:
 
     def _ask_process(self, call: Callable[[], Any]) -> Any:
         if process := getattr(self._own, "process", None):
-            with suppress(*_PIPE_FAULTS):
+            # Pickle refuses a local function with an AttributeError, and a lock with a TypeError.
+            with suppress(*_PIPE_FAULTS, AttributeError, TypeError):
                 process.stdin.write(pickle.dumps(call))
                 process.stdin.flush()
                 return pickle.load(process.stdout)

@@ -45,6 +45,13 @@ def test_a_figure_has_the_same_bytes_wherever_it_is_drawn(background):
     task = background.submit([], partial(render, drawn()))
     assert task.future.result() == render(drawn())  # only the other process fills the future
 
+    # One that cannot be sent is drawn here.
+    local = drawn()
+    local.axes[0].xaxis.set_major_formatter(lambda value, position: f"{value:.1f}")
+    task = background.submit([], partial(render, local))
+    assert task.future.result() is None
+    assert background.contents(task)[0].startswith(b"\x89PNG")
+
     # A process that is killed, as for lack of memory, loses no figure.
     (process,) = background._processes
     assert process.pid != os.getpid()
