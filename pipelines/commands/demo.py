@@ -14,6 +14,7 @@ from pyarrow import csv
 import hazards
 from hazards.errors import listing
 from hazards.io.truth import read_truth
+from hazards.reporting.comparison import EQUATIONS
 from hazards.reporting.table import Number, Row, Table
 from hazards.reporting.term_labels import term_label
 from hazards.simulation.portfolio import simulate
@@ -113,7 +114,7 @@ def closing_table(study: Path, estimate: Output) -> Table | None:
             else ""
             for fit in fits.values()
         ]
-        label = f"{'Prepayment' if cause == 'prepay' else 'Default'}: {term_label(term, {})}"
+        label = f"{EQUATIONS[cause]}: {term_label(term, {})}"
         body.append((label, *estimates, Number(true, 2)))
     note = (
         "Changes in the log hazard, with standard errors. The loans are simulated. The papers' "
